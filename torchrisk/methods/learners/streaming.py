@@ -1,0 +1,103 @@
+"""A learner with constant time and memory an episode."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from torchrisk.methods.learners.base import Learner, Play, Rate, State
+from torchrisk.methods.learners.steps import average, check_rate, first_state, projected_step
+from torchrisk.model.batch import Estimate
+from torchrisk.parts.errors import whole_number
+from torchrisk.parts.tail import column, mask_weights
+
+# The first samples are kept as a yardstick. A stored run's state is measured against them.
+_YARDSTICK = 32
+
+
+@dataclass(frozen=True)
+class Streaming(Learner):
+    """Stochastic approximation on the paper's `L(x, nu) = nu + E[J(x, xi) - nu]+ / alpha`.
+
+    Each sample is used once, for a step in the action and in the running VaR `nu`. The answer is
+    the average of the actions. `nu` is held as a number of spreads above the mean cost of the first
+    32 samples at the present actions, so it moves at once with the costs and has no unit to tune.
+    `lr` is as for `FirstOrder`, and `samples` are drawn in each episode.
+    """
+
+    name = "streaming"
+
+    lr: Rate = None
+    _: KW_ONLY
+    samples: int = 1
+
+    def __post_init__(self) -> None:
+        check_rate(self.lr)
+        whole_number("samples", self.samples)
+
+    def _warm_up(self) -> int:
+        """Episodes of Algorithm 1 while the yardstick is collected."""
+        return math.ceil(_YARDSTICK / self.samples)
+
+    def rows_held(self, episodes: int) -> int:
+        return _YARDSTICK + self.samples
+
+    def init(self, play: Play) -> State:
+        play.batch.require_cvar("Streaming")
+        x = play.start()
+        zeros = x.new_zeros(len(x), len(play.batch.game))
+        tail = {"score": zeros, "usual": zeros, "risk": zeros}
+        return first_state(play.batch.region, x, self.lr) | tail | {"mean": x}
+
+    def step(self, play: Play, state: State, t: int) -> tuple[State, Estimate]:
+        batch, m, since = play.batch, self.samples, t - self._warm_up()
+        if since <= 0:
+            estimate = batch.estimate(state["x"], play.history.rows(0, t * m))
+            if since == 0:
+                level, spread = (
+                    batch.by_agent(parts)
+                    for parts in zip(*map(_measure, estimate.costs), strict=True)
+                )
+                score = ((estimate.var - level) / spread).nan_to_num(0, 0, 0)
+                state = state | {"score": score, "usual": spread, "risk": estimate.risk}
+        else:
+            state, estimate = self._observe(play, state, t, since)
+        state = projected_step(batch.region, state, estimate.gradient, self.lr, t)
+        return state | {"mean": average(state["mean"], state["x"], max(since, 1))}, estimate
+
+    def _observe(self, play: Play, state: State, t: int, since: int) -> tuple[State, Estimate]:
+        batch, m = play.batch, self.samples
+        head, fresh = play.history.head(_YARDSTICK), play.history.rows((t - 1) * m, t * m)
+        parts, scores, usuals = [], [], []
+        for g, group in enumerate(batch.groups):
+            both = torch.cat([head[g], fresh[g]], 2) if group.noisy else head[g]
+            run = batch.begin(g, state["x"], both)
+            every = next(run)
+            costs, alpha = every[..., -m:], group.measures.alpha
+            score, usual = state["score"][:, group.index], state["usual"][:, group.index]
+            level, spread = _measure(every)
+            # The yardstick may have missed a rare outcome; then go by the usual deviation.
+            usual = average(usual, (costs - level[..., None]).abs().mean(-1), t)
+            var = (level + score * torch.where(spread > 0, spread, usual))[..., None]
+            tail = mask_weights(costs, var, alpha, None) if group.noisy else torch.ones_like(costs)
+            mass = tail.sum(-1, keepdim=True)
+            # -dL/dnu is mass - 1. Its variance is about 1 / (alpha m), which sets the step.
+            step = (column(alpha, costs) * m / (t + 1 / column(alpha, costs))) ** 0.5
+            scores.append(score + (step * t**-0.15 * (mass - 1))[..., 0])
+            usuals.append(usual)
+            tail = torch.where(torch.as_tensor(column(alpha, costs)) < 1, tail, 1 / costs.shape[-1])
+            risk, var, weights = group.measures.blend(costs, var, tail, None)
+            padded = torch.nn.functional.pad(weights, (every.shape[-1] - costs.shape[-1], 0))
+            parts.append((run.send(padded), risk, var, every))
+        estimate = batch.combine(parts)
+        risk = torch.lerp(state["risk"], estimate.risk, 3 / (t + 2))
+        tail_state = {"score": batch.by_agent(scores), "usual": batch.by_agent(usuals)}
+        return state | tail_state | {"risk": risk}, estimate._replace(risk=risk)
+
+
+def _measure(costs: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean cost of the yardstick and its mean absolute deviation, `[trials, agents]` each."""
+    offsets = costs[..., :_YARDSTICK] - costs[..., :1]  # exact zeros where the costs tie
+    mean = offsets.mean(-1, keepdim=True)
+    return (costs[..., :1] + mean)[..., 0], (offsets - mean).abs().mean(-1)

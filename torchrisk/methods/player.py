@@ -1,0 +1,57 @@
+"""A learner at play: its state, advanced one checked episode at a time."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torchrisk.methods.learners.base import Learner, Play
+from torchrisk.model.batch import Batch, Estimate
+from torchrisk.model.game import Game
+from torchrisk.model.samples import History
+from torchrisk.parts.errors import TorchriskError
+
+
+def prepare(game: Game, learner: Learner, **options: Any) -> Batch:
+    """The game as this learner needs it; `options` are those of `Batch`."""
+    if not isinstance(learner, Learner):
+        raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
+    if getattr(game, "constraints", None) is not None:
+        raise TorchriskError(
+            f"the game has shared constraints, which {type(learner).__name__} cannot honour: each "
+            "agent projects onto its own domain alone; use solve"
+        )
+    return Batch(game, gradients=learner.gradients, methods=learner.methods, **options)
+
+
+class Player:
+    def __init__(
+        self, batch: Batch, learner: Learner, history: History, trials: Sequence[int], seed: int
+    ) -> None:
+        self.batch, self.learner = batch, learner
+        self.play = Play(batch, history, trials, seed)
+        self.state = learner.init(self.play)
+        self.episode = 0
+
+    def step(self) -> Estimate:
+        """Play one episode. If it fails, the state is that of the episode before."""
+        t = self.episode + 1
+        try:
+            state, estimate = self.learner.step(self.play, self.state, t)
+            if not math.isfinite(float(estimate.risk.sum()) + float(estimate.gradient.sum())):
+                self._blame(estimate)
+        except TorchriskError as error:
+            error.args = (f"{error} (episode {t})",)
+            raise
+        self.state, self.episode = state, t
+        return estimate
+
+    def _blame(self, estimate: Estimate) -> None:
+        region, layout = self.batch.region, self.batch.layout
+        sizes = {"cost": estimate.risk, "gradient": region.total(estimate.gradient.abs())}
+        for what, values in sizes.items():
+            for trial, i in (~values.isfinite()).nonzero()[:1].tolist():
+                action = [float(f"{v:.6g}") for v in self.state["x"][trial, layout.span(i)][:8]]
+                raise TorchriskError(
+                    f"agent {layout.names[i]!r}: its {what} is NaN or infinite in trial "
+                    f"{self.play.trials[trial]}, near the action {action}"
+                )

@@ -1,0 +1,1 @@
+"""The offline solver and its certificate."""

@@ -1,0 +1,1 @@
+"""Agents, games and their evaluation. Nothing here knows how anyone learns."""

@@ -1,0 +1,98 @@
+"""An agent: an action, where it may lie, a random cost and an attitude to risk."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchrisk.model.others import Others
+from torchrisk.parts.domains.base import Domain
+from torchrisk.parts.errors import TorchriskError
+from torchrisk.parts.noise import Noise, Replay, Scenarios
+from torchrisk.parts.risk import CVaR, RiskMeasure
+from torchrisk.parts.tensors import as_float
+
+
+class Agent(nn.Module):
+    """A player that minimises the risk of its cost. Subclass it and define `forward`.
+
+    `action` is the starting point, of any shape; it becomes the parameter `agent.action`, in
+    float64 unless it is a floating tensor. Only the action is learned. `risk` defaults to the mean.
+    """
+
+    def __init__(
+        self, action: Any, domain: Domain, noise: Noise = None, risk: RiskMeasure | None = None
+    ) -> None:
+        super().__init__()
+        self.action = nn.Parameter(as_float("action", action).detach().clone())
+        self.domain = domain
+        self.noise = noise
+        self.risk = CVaR(1.0) if risk is None else risk
+
+    def forward(self, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+        """The cost `J(x, x_-i, xi)` of one action `x`: `[n]`, for `xi` of shape `[n, *event]`."""
+        raise TorchriskError(f"{type(self).__name__} must define forward(self, x, others, xi)")
+
+    def true_var(self, x: Tensor, others: Others) -> Tensor:
+        """The exact VaR of the cost at `x`. Optional: only `UnbiasedFirstOrder` calls it."""
+        raise TorchriskError(
+            f"the unbiased learner needs the true VaR: add to {type(self).__name__} a method "
+            "true_var(self, x, others) that returns the 1 - alpha quantile of its cost at x, "
+            "or use FirstOrder, which estimates it"
+        )
+
+
+def check_parts(agent: Any) -> None:
+    """Raise unless `agent` is an agent whose parts are of the right kinds."""
+    if not isinstance(agent, Agent):
+        raise TorchriskError(f"expected a torchrisk.Agent, got {type(agent).__name__}")
+    if "_parameters" not in vars(agent):
+        raise TorchriskError("its __init__ must call super().__init__(action, domain, noise, risk)")
+    expected = {
+        "domain": (Domain, "a Domain such as Box(0, 1)"),
+        "risk": (RiskMeasure, "a RiskMeasure such as CVaR(0.05)"),
+        "noise": (
+            (Distribution, Scenarios, Replay, type(None)),
+            "a torch distribution, Scenarios(values), Replay(values) or None",
+        ),
+    }
+    for part, (kinds, words) in expected.items():
+        if not isinstance(getattr(agent, part), kinds):  # type: ignore[arg-type]
+            raise TorchriskError(f"{part} must be {words}, got {getattr(agent, part)!r:.80}")
+    if agent.action.numel() == 0:
+        raise TorchriskError("the action has no entries")
+
+
+def as_costs(result: Any, n: int) -> Tensor:
+    """What `forward` returned for n samples, as `[n]`."""
+    if isinstance(result, Tensor) and result.shape == (n,):
+        return result
+    if isinstance(result, Tensor):
+        if result.numel() == 1 and n == 1:
+            return result.reshape(1)
+        shape = list(result.shape)
+    else:
+        try:  # a simulator may answer in NumPy or with a number
+            return as_costs(torch.as_tensor(result, dtype=torch.float64), n)
+        except (TypeError, RuntimeError):
+            raise TorchriskError(
+                f"forward must return a tensor of costs, got {type(result).__name__}"
+            ) from None
+    hint = "sum over the action's entries, so that one number is left for each row"
+    if shape == [n, n]:
+        hint = "this comes from broadcasting [n, 1] against [n]: use xi[:, 0] or .squeeze(-1)"
+    elif shape == [n, 1]:
+        hint = "drop the last dimension with .squeeze(-1)"
+    elif result.numel() == 1:
+        hint = "do not average over xi; for a cost without noise, pass noise=None"
+    raise TorchriskError(
+        f"forward must return one cost for each row of xi, shape [n] = [{n}], got {shape}; {hint}"
+    )
+
+
+CUT_OFF = (
+    "its cost is cut off from autograd: it does not depend on x through torch operations. Look for "
+    ".item(), .detach(), NumPy or torch.tensor(...) on the way from x, or use the zeroth-order "
+    "learner, which needs no gradient"
+)

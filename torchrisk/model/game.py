@@ -1,0 +1,130 @@
+"""A game: agents by name."""
+
+from collections.abc import Callable, ItemsView, Iterable, Iterator, KeysView, Mapping, ValuesView
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrisk.model.agent import Agent, check_parts
+from torchrisk.model.layout import Layout
+from torchrisk.model.others import Others, Profile
+from torchrisk.parts.domains.region import Region
+from torchrisk.parts.errors import TorchriskError, about
+
+Constraints = Callable[[dict[str, Tensor]], Any]
+
+
+class Game(nn.Module):
+    """A mapping from name to agent. A list of agents gets the names "0", "1", ...
+
+    `constraints(actions)` takes the actions by name and returns values that must be at most 0:
+    convex limits that the agents share. `equilibrium` gives the actions at the equilibrium, where
+    it is known; `learn` then reports its distance from them.
+    """
+
+    def __init__(
+        self,
+        agents: Mapping[str, Agent] | Iterable[Agent],
+        constraints: Constraints | None = None,
+        *,
+        equilibrium: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(agents, Iterable):
+            raise TorchriskError(f"a Game takes a dict or a list of agents, got {agents!r:.80}")
+        if isinstance(agents, Mapping):
+            named = dict(agents)
+        else:
+            named = {str(i): agent for i, agent in enumerate(agents)}
+        if not named:
+            raise TorchriskError("a Game needs at least one agent")
+        seen: dict[int, str] = {}
+        for name, agent in named.items():
+            if not isinstance(name, str) or not name:
+                raise TorchriskError(f"an agent's name must be a non-empty string, got {name!r}")
+            with about(name):
+                check_parts(agent)
+                if seen.setdefault(id(agent), name) != name:
+                    raise TorchriskError(f"it is the same object as {seen[id(agent)]!r}")
+            agent._name = name  # type: ignore[assignment]
+        if constraints is not None and not callable(constraints):
+            raise TorchriskError("constraints must be a function of the actions by name")
+        # A list, because a ModuleDict refuses names such as "train" or "a.b".
+        self.agents = nn.ModuleList(named.values())
+        self.constraints = constraints
+        self.equilibrium = equilibrium
+        self._layout = Layout({name: agent.action.shape for name, agent in named.items()})
+        self._named = named
+        start = joint_action(self).double()
+        check_inside(self, region_of(self, start), start, "start")
+        if equilibrium is not None:
+            self._layout.pack(equilibrium, start, "equilibrium")
+
+    def __getitem__(self, name: str) -> Agent:
+        return self._named[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._named)
+
+    def __len__(self) -> int:
+        return len(self._named)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._named
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self._named.get(name, default)
+
+    def keys(self) -> KeysView[str]:
+        return self._named.keys()
+
+    def values(self) -> ValuesView[Agent]:
+        return self._named.values()
+
+    def items(self) -> ItemsView[str, Agent]:
+        return self._named.items()
+
+    def others(self, name: str) -> Others:
+        """A copy of the present actions of everyone but `name`."""
+        if name not in self:
+            raise TorchriskError(f"the game has no agent {name!r}")
+        return Others(Profile(self._layout, joint_action(self)), self._layout.position[name])
+
+    def param_groups(self) -> list[dict[str, Any]]:
+        """One group for each agent's action, with its domain, for `ProjectedSGD`."""
+        return [
+            {"params": [agent.action], "domain": agent.domain, "name": name}
+            for name, agent in self.items()
+        ]
+
+
+Mapping.register(Game)  # type: ignore[attr-defined]
+
+
+def joint_action(game: Game) -> Tensor:
+    """A copy of the agents' present actions, `[D]`."""
+    with torch.no_grad():
+        return torch.cat([agent.action.flatten() for agent in game.values()])
+
+
+def region_of(game: Game, like: Tensor) -> Region:
+    """The product of the agents' domains."""
+    try:
+        return Region([agent.domain for agent in game.values()], game._layout.shapes, like)
+    except TorchriskError:
+        for name, agent in game.items():  # once more, one at a time, to learn whose it is
+            with about(name):
+                Region([agent.domain], [agent.action.shape], like)
+        raise
+
+
+def check_inside(game: Game, region: Region, flat: Tensor, what: str) -> None:
+    """Raise, naming the agent, if an action in `flat` is outside its domain."""
+    for i in region.outside(flat).nonzero().flatten().tolist():
+        name, span = game._layout.names[i], game._layout.span(i)
+        shown = [[float(f"{v:.6g}") for v in x[span][:8]] for x in (flat, region.project(flat))]
+        raise TorchriskError(
+            f"agent {name!r}: its {what} {shown[0]} is outside its domain "
+            f"{game[name].domain!r:.120}; the nearest point inside is {shown[1]}"
+        )

@@ -1,0 +1,1 @@
+"""Risk measures, domains, noise and the optimizer. Nothing here knows of games."""

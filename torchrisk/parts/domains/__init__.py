@@ -1,0 +1,1 @@
+"""The sets that actions live in."""

@@ -1,0 +1,183 @@
+"""Domains that limit the sum of an action's entries."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrisk.parts.domains.box import Bounded
+from torchrisk.parts.errors import TorchriskError, real_number
+from torchrisk.parts.tensors import decreasing_root, soft_plus
+
+
+class _Summed(Bounded):
+    """Bounds on each entry, and a limit on their sum."""
+
+    _numbers = ("total",)
+
+    def __init__(self, total: float, low: Any, high: Any) -> None:
+        self.total: Any = real_number("total", total)
+        self._set_bounds(low, high)
+        if not bool(self.low.isfinite().all()):
+            raise TorchriskError(f"a {type(self).__name__}'s low must be finite")
+        if max(self.low.numel(), self.high.numel()) > 1:
+            self._stack([self], torch.broadcast_shapes(self.low.shape, self.high.shape))
+
+    def _refuse(self, bound: str, sign: int) -> None:
+        sums = getattr(self, bound).sum(-1, keepdim=True)
+        bad = sign * (sums - self.total) > 1e-12 * (self.total.abs() + self.low.abs().sum(-1, True))
+        if bool(bad.any()):
+            raise TorchriskError(
+                f"the {type(self).__name__} is empty: its {self.low.shape[-1]} {bound}s sum to "
+                f"{sums[bad][0]:g}, and the total is {self.total[bad][0]:g}"
+            )
+
+    def _slack(self) -> tuple[Tensor, Tensor]:
+        """What is left of the total above the lows, and how much of it each entry can take."""
+        slack = (self.total - self.low.sum(-1, keepdim=True)).clamp_min(0)
+        return slack, torch.minimum(self.high - self.low, slack)
+
+    def _threshold(self, u: Tensor) -> Tensor:
+        """The theta at which `clamp(u - theta, 0, caps)` sums to the slack.
+
+        That sum is piecewise linear in theta, and bends where an entry meets either bound.
+        """
+        slack, caps = self._slack()
+        bends, order = torch.cat([u, u - caps], -1).sort(descending=True, stable=True)
+        slopes = torch.where(order < u.shape[-1], 1, -1).cumsum(-1)
+        rises = slopes[..., :-1] * -bends.diff()
+        sums = torch.cat([torch.zeros_like(rises[..., :1]), rises.cumsum(-1)], -1)
+        last = ((sums < slack).sum(-1, keepdim=True) - 1).clamp_min(0)
+        missing = slack - sums.gather(-1, last)
+        return bends.gather(-1, last) - missing / slopes.gather(-1, last).clamp_min(1)
+
+    def _onto_total(self, x: Tensor) -> Tensor:
+        u = x - self.low
+        u = u - u.amax(-1, keepdim=True)
+        y = torch.clamp(self.low + (u - self._threshold(u)), self.low, self.high)
+        # Large inputs leave rounding in the sum; the entries off their bounds absorb it.
+        free = (y > self.low) & (y < self.high)
+        excess = (y.sum(-1, keepdim=True) - self.total) / free.sum(-1, keepdim=True).clamp_min(1)
+        return torch.clamp(y - free * excess, self.low, self.high)
+
+    def _fill(self, g: Tensor, wanted: Tensor | bool) -> Tensor:
+        """Give the slack to the wanted entries, cheapest first."""
+        slack, caps = self._slack()
+        order = g.argsort(stable=True)
+        room = (caps * wanted).expand_as(g).gather(-1, order)
+        taken = torch.minimum((slack - (room.cumsum(-1) - room)).clamp_min(0), room)
+        return self.low + torch.zeros_like(g).scatter(-1, order, taken)
+
+    def _diameter(self) -> Tensor:
+        """A bound on the distance between two points, exact when all entries have one cap."""
+        slack, caps = self._slack()
+        cap = caps.amax(-1, keepdim=True)
+        before = cap * torch.arange(caps.shape[-1], device=caps.device)
+        packed = torch.minimum((slack - before).clamp_min(0), cap)
+        return self._farthest(packed).minimum(caps.norm(dim=-1))
+
+    def _farthest(self, packed: Tensor) -> Tensor:
+        """The diameter, given the vertex that fills the entries in order."""
+        raise NotImplementedError
+
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The common shift of the entries and the unspent total, both from one parameter."""
+        raise NotImplementedError
+
+    def _soften(self, z: Tensor, width: Tensor) -> Tensor:
+        width = width[..., :1]
+
+        def point(z: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+            theta, unspent = self._shift(s, width)
+            x = self._soft_clamp(z - theta, width)
+            return x, x.sum(-1, keepdim=True) + unspent - self.total
+
+        def excess(s: Tensor) -> tuple[Tensor, Tensor]:
+            with torch.enable_grad():
+                s = s.detach().requires_grad_()
+                value = point(z.detach(), s)[1]
+                return value.detach(), torch.autograd.grad(value.sum(), s)[0]
+
+        u, (slack, caps) = z.detach() - self.low, self._slack()
+        far = 1e9 * (u.abs().amax(-1, keepdim=True) + slack + width)
+        rounding = 4e-16 * (self.low.abs().sum(-1, keepdim=True) + slack)
+        root = decreasing_root(excess, -far, far, self._threshold(u), rounding)
+        # One more Newton step, kept in the graph, gives the root its implicit derivative.
+        slope = excess(root)[1].clamp(max=-1e-300)
+        value = point(z, root)[1]
+        x = point(z, root - (value - value.detach()) / slope)[0]
+        return torch.where(self._single(slack, caps), self._project(z.detach()), x)
+
+    def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
+        """Whether the set is one point."""
+        return slack <= 1e-12 * self.total.abs()
+
+
+class Simplex(_Summed):
+    """The actions whose entries sum to `total`, each between `low` and `high`."""
+
+    def __init__(self, total: float = 1, low: Any = 0, high: Any = None) -> None:
+        super().__init__(total, low, high)
+
+    def _check(self) -> None:
+        self._refuse("low", 1)
+        self._refuse("high", -1)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._onto_total(x)
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        return self._fill(g, True)
+
+    def _farthest(self, packed: Tensor) -> Tensor:
+        return (packed - packed.flip(-1)).norm(dim=-1)
+
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Tensor, float]:
+        return s, 0.0
+
+    def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
+        return super()._single(slack, caps) | (caps.sum(-1, keepdim=True) <= slack * (1 + 1e-12))
+
+    def _along(self, v: Tensor) -> Tensor:
+        v = super()._along(v)
+        return super()._along(v - v.sum(-1, True) / super()._dimension()[:, None].clamp_min(1))
+
+    def _dimension(self) -> Tensor:
+        return (super()._dimension() - 1).clamp_min(0)
+
+    def _room(self) -> Tensor:
+        slack = torch.minimum(self._slack()[0][:, 0], self.high.sum(-1) - self.total[:, 0])
+        return torch.minimum(self._half_width(), slack / (self._dimension() + 1))
+
+
+class Budget(_Summed):
+    """The actions whose entries sum to at most `total`, each between `low` and `high`."""
+
+    def __init__(self, total: float, low: Any = 0, high: Any = None) -> None:
+        super().__init__(total, low, high)
+
+    def _check(self) -> None:
+        self._refuse("low", 1)
+
+    def _project(self, x: Tensor) -> Tensor:
+        clamped = torch.clamp(x, self.low, self.high)
+        return torch.where(clamped.sum(-1, True) <= self.total, clamped, self._onto_total(x))
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        return self._fill(g, g < 0)
+
+    def _farthest(self, packed: Tensor) -> Tensor:
+        # The two points use different entries: the first j for one, the rest for the other.
+        squares = torch.nn.functional.pad((packed**2).cumsum(-1), (1, 0))
+        return (squares + squares.flip(-1)).amax(-1).sqrt()
+
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+        return soft_plus(s, width), soft_plus(-s, width)
+
+    def _room(self) -> Tensor:
+        d = self._dimension().to(self.low.dtype)
+        return torch.minimum(self._half_width(), self._slack()[0][:, 0] / (d + d.sqrt()))
+
+    def _shrink(self, delta: Tensor) -> Self:
+        d = self._dimension().to(self.low.dtype)[:, None]
+        return super()._shrink(delta)._with(total=self.total - delta * d.sqrt())

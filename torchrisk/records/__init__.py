@@ -1,0 +1,1 @@
+"""Run folders, TensorBoard, plots and scenario files. Nothing here knows the command line."""
