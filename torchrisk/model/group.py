@@ -54,6 +54,7 @@ class Group:
     ) -> None:
         self.layout, self.members, self.agents, self.mapped = layout, members, agents, mapped
         self.noisy = noisy  # if not, its one sample is a zero that means nothing
+        self.cast = cast  # whether the agents' tensors could be cast to the working dtype
         self.settled = False  # while it is not, `Split` goes to whoever is grouping
         self.names = [layout.names[i] for i in members]
         self.shape, self.size = layout.shapes[members[0]], layout.sizes[members[0]]

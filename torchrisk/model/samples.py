@@ -120,6 +120,15 @@ class Fixed(NamedTuple):
     xi: Tensor  # [1, agents or 1, n, *event]
     p: Tensor | None  # [agents or 1, n], or None for equally likely rows
 
+    def take(self, rows: Tensor, weighted: bool = False) -> "Fixed":
+        """The rows `[agents or 1, m]`: equally likely, or `weighted` in their old proportions."""
+        owners = torch.arange(self.xi.shape[1], device=rows.device)[:, None]
+        xi = self.xi[:, owners, rows]
+        if not weighted or self.p is None:
+            return Fixed(xi, None)
+        p = self.p[owners, rows]
+        return Fixed(xi, p / p.sum(-1, keepdim=True))
+
 
 def default_size(agents: int) -> int:
     """Samples of a distribution: 16,384, halved down to 1,024 to keep all agents' to 2 million."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import handle_torch_function, has_torch_function
 
 from torchrisk.parts.errors import TorchriskError, real_number, whole_number
 from torchrisk.parts.tail import ROUNDING, quantile, tail, tail_mean
@@ -59,6 +60,8 @@ def cvar(costs: Any, alpha: float, dim: int = -1, probabilities: Any = None) -> 
     `alpha n < 1`. `probabilities` has one entry for each sample, or the shape of `costs`.
     The result is differentiable in the costs and the probabilities. A NaN cost gives NaN.
     """
+    if has_torch_function((costs,)):  # lets the solver round it off inside a user's own measure
+        return handle_torch_function(cvar, (costs,), costs, alpha, dim, probabilities)
     level = check_alpha(alpha)
     rows, p = _rows(costs, dim, probabilities)
     var, weights = tail(rows.detach(), level, None if p is None else p.detach())

@@ -7,8 +7,7 @@ from torchrisk.methods.learners.base import Rate, State
 from torchrisk.parts.domains.region import Region
 from torchrisk.parts.errors import TorchriskError, positive_number, real_number
 
-FORGET = 4.0  # the rule remembers about the last 1 / FORGET of the episodes
-GAIN = 1.0
+_FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
 
 
 def check_rate(lr: Rate) -> None:
@@ -29,19 +28,28 @@ def first_state(region: Region, x: Tensor, lr: Rate) -> State:
 
 
 def projected_step(
-    region: Region, state: State, gradient: Tensor, lr: Rate, t: int, age: int | None = None
+    region: Region,
+    state: State,
+    gradient: Tensor,
+    lr: Rate,
+    t: int,
+    age: int | None = None,
+    gain: float = 1.0,
 ) -> State:
-    """Episode t's step. `age` is how many episodes the adaptive rule should count as its past."""
+    """Episode t's step. `age` is how many episodes the adaptive rule should count as its past.
+
+    `gain` lengthens the adaptive step, for a learner that averages its actions.
+    """
     x = state["x"]
     if lr is None:
-        return state | _adaptive_step(region, state, gradient, t if age is None else age)
+        return state | _adaptive_step(region, state, gradient, t if age is None else age, gain)
     rate = real_number(f"lr({t})", lr(t)) if callable(lr) else lr
     if rate < 0:
         raise TorchriskError(f"lr({t}) must be at least 0, got {rate}")
     return state | {"x": region.project(torch.add(x, gradient, alpha=-rate))}
 
 
-def _adaptive_step(region: Region, state: State, gradient: Tensor, age: int) -> State:
+def _adaptive_step(region: Region, state: State, gradient: Tensor, age: int, gain: float) -> State:
     """`eta = distance travelled lately / root of the sum of squared gradients seen lately`.
 
     Both are in the game's own units, so rescaling costs or actions changes nothing. Steady travel
@@ -50,11 +58,11 @@ def _adaptive_step(region: Region, state: State, gradient: Tensor, age: int) -> 
     Each entry of a box has its own step, and any other action has one.
     """
     x, anchor = state["x"], state["anchor"]
-    keep = 1 - FORGET / (age + 2 * FORGET)
+    keep = 1 - _FORGET / (age + 2 * _FORGET)
     radius = torch.maximum(keep * state["radius"], region.magnitude(x - anchor) + state["least"])
     tiny = torch.finfo(x.dtype).tiny ** 0.5
     before = torch.hypot(keep**0.5 * state["norm"], 1e-4 * region.magnitude(gradient) + tiny)
-    rate = GAIN * radius / before
+    rate = gain * radius / before
     target = region.project(torch.addcmul(x, rate, gradient, value=-1))
     norm = torch.hypot(before, region.magnitude(target - x) / rate)
     # Going part of the way counts this gradient too, and needs no second projection.

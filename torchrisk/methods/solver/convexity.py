@@ -1,0 +1,73 @@
+"""Looking for a chord along which an agent's cost is not convex in its own action."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.methods.solver.problem import Problem
+from torchrisk.parts.sampling import generator
+
+_POINTS = 9  # on each chord
+
+
+class Dent(NamedTuple):
+    """The cost at the middle of two actions is above the mean of the costs at them."""
+
+    agent: int
+    ends: Tensor  # [2, d]
+    depth: float
+
+
+def chords(problem: Problem, x: Tensor, reach: Tensor, jacobian: Tensor | None = None) -> Tensor:
+    """`[chords, 2, D]`: feasible ends of chords across the domain, and of short ones through x."""
+    region, source = problem.region, generator("chords")
+    v = region.along(torch.randn(4, len(x), generator=source, dtype=torch.float64).to(x))
+    if jacobian is not None:  # a saddle hides from random directions
+        v[0] = _flattest(problem, jacobian)
+    v = v / region.magnitude(v).clamp_min(problem.eps)
+    far = region.vertex(torch.cat([v[1:], -v[1:]]), x, 4 * reach)
+    across = torch.stack([far[:3], far[3:]], 1)
+    near = [reach * v[0], 0.05 * reach * v[0], reach * v[1]]
+    through = [region.project(torch.stack([x - step, x + step])) for step in near]
+    return torch.cat([across, torch.stack([*through, torch.stack([x, far[0]])])])
+
+
+def _flattest(problem: Problem, jacobian: Tensor) -> Tensor:
+    """Each agent's direction of least curvature, `[D]`."""
+    region, parts = problem.region, []
+    entries = torch.arange(region.size, device=jacobian.device)
+    place = entries - torch.searchsorted(region.owner, region.owner)
+    along = region.along((place == entries[: int(place.max()) + 1, None]).to(jacobian))
+    for group in problem.batch.groups:
+        mine = entries[group.columns].reshape(len(group), group.size)
+        onto = along[: group.size, mine].transpose(0, 1)
+        block = onto @ jacobian[mine[:, :, None], mine[:, None, :]] @ onto
+        parts.append(torch.linalg.eigh(block + block.mT)[1][..., 0])
+    return problem.batch.by_entry(parts)
+
+
+def points_on(chord: Tensor) -> Tensor:
+    share = torch.linspace(0, 1, _POINTS).to(chord)[:, None]
+    return torch.lerp(chord[0], chord[1], share)
+
+
+def find_dent(problem: Problem, x: Tensor, ends: Tensor) -> Dent | None:
+    """The first dent on these chords, facing `x`. For a user's own measure, the risk is tested."""
+    for chord in ends:
+        points, joint = points_on(chord), problem.facing(x).expand(_POINTS, -1)
+        for group, sample in zip(problem.batch.groups, problem.glance, strict=True):
+            own = group.own(points)
+            with torch.no_grad():
+                values = group.costs(own, joint, sample.xi)
+            if group.measures.custom:
+                values = group.measures(values, sample.p).risk[..., None]
+            sizes = values.abs().nan_to_num(0, 0, 0).amax((0, 2))[:, None]
+            # A cost that is a float32 network inside has float32's rounding.
+            eps = problem.eps if group.cast else torch.finfo(torch.float32).eps
+            depth = (values[1:-1] - (values[2:] + values[:-2]) / 2).nan_to_num(0, 0, 0)
+            margin = (depth - min(4096 * eps, eps**0.75) * sizes).amax(-1)
+            if bool((margin > 0).any()):
+                k, a = divmod(int(margin.argmax()), len(group))
+                return Dent(group.members[a], own[[k, k + 2], a], float(depth[k, a].max()))
+    return None

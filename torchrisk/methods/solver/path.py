@@ -1,0 +1,173 @@
+"""Following the smoothed game's equilibrium as the smoothing vanishes, by Newton's method.
+
+The unknown is z, in the units of `Smoothed`, and `v = soften(z)` is always feasible. An
+equilibrium is a root of `field(v) + z - v`: the normal map, whose softening acts as a logarithmic
+barrier. A pull toward the start, of strength `tau²`, makes a merely monotone game strongly so.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.methods.solver.derivatives import pull_backs
+from torchrisk.methods.solver.smoothed import Field, Smoothed
+from torchrisk.parts.tensors import soft_plus
+
+_STEPS = 25  # Newton steps for one width
+_BACKTRACKS = 10
+
+
+class Point(NamedTuple):
+    z: Tensor
+    tau: float
+    v: Tensor  # actions and multipliers
+    field: Field
+    residual: Tensor
+
+    @property
+    def error(self) -> float:
+        return float(self.residual.norm().nan_to_num(torch.inf))
+
+
+class Path:
+    def __init__(self, smoothed: Smoothed, x: Tensor) -> None:
+        self.smoothed, self.region = smoothed, smoothed.problem.region
+        self._size, self._unit = len(x), smoothed.unit
+        self._centre = torch.cat([x, torch.zeros_like(self._unit[len(x) :])]) / self._unit
+        self._is_price = torch.arange(len(self._unit), device=x.device) >= len(x)
+        owner = self.region.owner
+        self._first = torch.where(
+            self.region.separate, torch.arange(len(x)).to(owner), torch.searchsorted(owner, owner)
+        )
+        #: The field's Jacobian at the latest step.
+        self.jacobian: Tensor | None = None
+        self._factors: tuple[Tensor, Tensor] | None = None
+
+    def _soften(self, z: Tensor, tau: float) -> Tensor:
+        size, unit = self._size, self._unit
+        x = self.region.soften(z[:size] * unit[:size], tau * unit[:size])
+        return torch.cat([x, soft_plus(z[size:], tau) * unit[size:]]) if len(z) > size else x
+
+    def sharpen(self, point: Point) -> tuple[Tensor, Tensor]:
+        """The actions and multipliers without the barrier: what is on a bound is exactly on it."""
+        v = point.z * self._unit
+        return self.region.project(v[: self._size]), v[self._size :].clamp_min(0)
+
+    def _pull(self, tau: float) -> Tensor:
+        # Weaker on the multipliers, where it lets a constraint be exceeded.
+        return tau**2 * torch.where(self._is_price, min(1, 0.1 * tau), 1).to(self._unit)
+
+    def _at(self, z: Tensor, tau: float) -> Point:
+        v = self._soften(z, tau)
+        field, scaled = self.smoothed.field(v, tau), v / self._unit
+        pull = self._pull(tau) * (scaled - self._centre)
+        return Point(z, tau, v, field, field.value / self.smoothed.force + pull + (z - scaled))
+
+    def _soften_jacobian(self, z: Tensor, tau: float) -> Tensor:
+        """It is block diagonal, so one pass gives a row of every block."""
+        entries = torch.arange(len(z), device=z.device)
+        first = torch.cat([self._first, entries[self._size :]])
+        place = entries - first
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            scaled = self._soften(z, tau) / self._unit
+        seeds = (place == entries[: int(place.max()) + 1, None]).to(z.dtype)
+        return pull_backs(scaled, [z], seeds, len(z))[0][place] * (first[:, None] == first)
+
+    def _factor(self, point: Point) -> None:
+        self.jacobian = self.smoothed.jacobian(point.v, point.tau, point.field).nan_to_num_(0, 0, 0)
+        matrix = self.jacobian * self._unit / self.smoothed.force[:, None]
+        matrix.diagonal().add_(self._pull(point.tau))
+        inner = self._soften_jacobian(point.z, point.tau)
+        matrix = (matrix @ inner).sub_(inner)
+        # Without the last digit's worth, a direction that nothing depends on is singular.
+        matrix.diagonal().add_(1 + 4 * self.smoothed.problem.eps)
+        self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
+
+    def _solve(self, residual: Tensor) -> Tensor:
+        assert self._factors is not None
+        return -torch.linalg.lu_solve(*self._factors, residual[:, None])[:, 0]
+
+    def _search(self, point: Point, step: Tensor) -> tuple[Point, float] | None:
+        """A point along `step` with a smaller residual, or a shorter next step; and how far."""
+        length = float(step.norm())
+        reach = float((step.abs() / (1 + point.z.abs())).max())
+        t = min(1.0, 10 / max(reach, 1e-30))
+        for _ in range(_BACKTRACKS if length < torch.inf else 0):
+            trial = self._at(point.z + t * step, point.tau)
+            if trial.error <= (1 - 0.1 * t) * point.error or (
+                trial.error <= 10 * point.error
+                and float(self._solve(trial.residual).norm()) <= (1 - 0.5 * t) * length
+            ):
+                return trial, t
+            t *= 0.3
+        return None
+
+    def _correct(self, point: Point, accuracy: float) -> tuple[Point, int | None]:
+        """Newton's method at one width. Returns the Jacobians that it took, or None for failure."""
+        tau, used, fresh, best = point.tau, 0, True, point
+        wanted = min(0.3 * tau, max(3 * tau**2, accuracy))
+        while used < _STEPS and point.error < torch.inf:
+            if float(point.residual.abs().max()) <= wanted:
+                return point, used
+            if fresh:
+                self._factor(point)
+                used += 1
+            step = self._solve(point.residual)
+            noise = 16 * self.smoothed.problem.eps * (1 + point.z.abs())
+            negligible = bool((step.abs() <= noise + 1e-3 * tau).all())
+            if negligible or not fresh:
+                trial = self._at(point.z + step, tau)
+                if negligible and fresh and not trial.error < 0.5 * point.error:
+                    return point, used  # rounding is all that is left
+                found = (trial if trial.error < point.error else point), 1.0
+            elif (searched := self._search(point, step)) is not None:
+                found = searched
+            else:
+                break
+            fresh = found[1] < 1 or found[0].error > 0.15 * point.error
+            point = found[0]
+            best = min(best, point, key=lambda p: p.error)
+        return best, None
+
+    def _predict(self, point: Point, tau: float) -> Point:
+        """The start for the next width, along the path's tangent."""
+        if self._factors is not None:
+            nearby = self._at(point.z, 0.99 * point.tau)
+            tangent = self._solve(nearby.residual - point.residual) * 100
+            z = point.z + self._solve(point.residual) + tangent * (1 - tau / point.tau)
+            if bool(z.isfinite().all()) and (moved := self._at(z, tau)).error < torch.inf:
+                return moved
+        return self._at(point.z, tau)
+
+    def follow(self, tau: float, accuracy: float) -> Iterator[Point]:
+        """Points for smaller and smaller widths, from `tau` until no more can be found."""
+        for _ in range(4):  # with enough smoothing, the root is next to the start
+            point, used = self._correct(self._at(self._centre, tau), accuracy)
+            if used is not None:
+                break
+            tau *= 6
+        else:
+            return
+        yield point
+        ratio, failures = 0.25, 0
+        while point.tau > 200 * self.smoothed.problem.eps and failures < 10:
+            factors = self._factors
+            found, used = self._correct(self._predict(point, ratio * point.tau), accuracy)
+            if used is None:
+                failures += 1
+                if self.smoothed.sample_more() or (ratio < 0.6 and failures < 6):
+                    self._factors, ratio = factors, ratio**0.5
+                    continue
+                if found.error == torch.inf:
+                    return
+                # A kink that is not rounded has no root; the nearest point is still progress.
+                self._factors, ratio = None, 0.1
+            elif used <= 2:
+                ratio = max(ratio**1.5, 0.03)
+            elif used > 8:
+                ratio = min(ratio**0.7, 0.5)
+            point = found
+            yield point

@@ -1,0 +1,70 @@
+"""The equilibrium of a game on a fixed sample, with a certificate."""
+
+from typing import Any
+
+import torch
+
+from torchrisk.methods.solver.gap import gaps
+from torchrisk.methods.solver.problem import Problem
+from torchrisk.methods.solver.resampling import hold_out, replicate
+from torchrisk.methods.solver.solution import Solution
+from torchrisk.methods.solver.verdict import best_candidate, conclude
+from torchrisk.model.batch import Batch
+from torchrisk.model.game import Game
+from torchrisk.model.samples import fixed_sample
+from torchrisk.parts.errors import positive_number, whole_number
+from torchrisk.parts.sampling import private_randomness
+
+
+def solve(
+    game: Game,
+    *,
+    tol: float = 1e-6,
+    samples: int | None = None,
+    seed: int = 0,
+    bootstrap: int = 0,
+    holdout: Any = None,
+    batched: bool = True,
+    dtype: Any = None,
+    device: Any = None,
+) -> Solution:
+    """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
+
+    The scale is the mean absolute change in the agent's costs when it moves its action by about
+    half the action's size. The sample is every row of a table, or `samples` points of a
+    distribution (by default 16,384, and fewer for more than 128 agents), fixed by `seed`.
+
+    Sampling error is no part of the gap. `bootstrap=B` solves B resampled games for intervals on
+    the actions. `holdout` is a share of each table to leave out, or `Scenarios` (for all agents, or
+    by name); the risks and gaps are then also measured on those, or on a fresh sample.
+    """
+    tol = positive_number("tol", tol)
+    if whole_number("bootstrap", bootstrap, 0):
+        whole_number("bootstrap", bootstrap, 2)
+    with private_randomness():
+        batch = Batch(game, dtype=dtype, device=device, batched=batched)
+        if holdout is None:
+            used = fixed_sample(batch, samples, seed)
+        else:
+            used, unseen = hold_out(batch, holdout, samples, seed)
+        problem = Problem(batch, used)
+        problem.require_finite(batch.start, "the start")
+        best = best_candidate(problem, batch.start, tol)
+        solution, layout = conclude(problem, best, tol), batch.layout
+        if best.impossible:
+            return solution
+        if holdout is not None:
+            figures = gaps(batch, unseen, best.certificate.x)
+            solution.holdout_risk, solution.holdout_gap = map(layout.by_name, figures)
+        if bootstrap:
+            answers, missed = [], 0
+            for number in range(bootstrap):
+                again = Problem(batch, replicate(batch, used, samples, seed, number))
+                found = best_candidate(again, batch.start, tol)
+                answers.append(found.certificate.x)
+                missed += found.shortfall(tol) > 1
+            levels = torch.tensor([0.025, 0.975]).to(batch.start)
+            solution.intervals = layout.unpack(torch.stack(answers).quantile(levels, dim=0))
+            if missed:
+                solution.message += f" {missed} of {bootstrap} bootstrap games did not converge."
+    return solution
