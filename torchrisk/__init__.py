@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from torchrisk.version import __version__
 
 if _TYPE_CHECKING:
-    from torchrisk.front import games
+    from torchrisk import games, theory
     from torchrisk.front.learn import learn, resume
     from torchrisk.front.sweep import sweep
-    from torchrisk.methods import theory
     from torchrisk.methods.check import check
     from torchrisk.methods.learners.first_order import FirstOrder
     from torchrisk.methods.learners.streaming import Streaming
@@ -71,8 +70,8 @@ _HOMES = {
     "sweep": "front.sweep",
     "load_run": "records.folder",
     "read_scenarios": "records.scenarios.read",
-    "games": "front.games",
-    "theory": "methods.theory",
+    "games": "games",
+    "theory": "theory",
 }
 
 __all__ = [

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -99,6 +100,10 @@ class Loop:
             "use the Streaming learner, FirstOrder with a window, or fewer trials",
         )
 
+    def is_whole(self) -> bool:
+        """Whether there are results, and an interrupt did not come between record and state."""
+        return self.recording.steps[-1:] == [self.episode]
+
     def record(self) -> dict[str, Any]:
         """The results so far, as flat tensors."""
         return {
@@ -132,9 +137,12 @@ class Loop:
                     self.team.lead(lambda: [o.update(self) for o in observers])
                     longest = max(_STRETCH_NUMBERS // self._width, 8)
                     length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
-        finally:
+        except BaseException:
             for observer in observers:
-                observer.close(self)
+                with suppress(TorchriskError):  # the first failure is the one to report
+                    observer.close(self)
+            raise
+        self.team.lead(lambda: [observer.close(self) for observer in observers])
 
     def _advance(self, stop: int) -> float:
         """Play up to episode `stop` and take in all ranks' reports. Returns seconds an episode."""
@@ -166,7 +174,7 @@ class Loop:
 
         state = joined([report.state for report in reports])
         self.recording.extend(range(first, episode + 1), joined([r.trace for r in reports]))
-        self.episode, self.state = episode, state
+        self.state, self.episode = state, episode
         if failures:
             raise failures[0]
         return max(1e-9, *(report.seconds for report in reports)) / (episode + 1 - first)

@@ -39,6 +39,15 @@ def private_randomness() -> Iterator[None]:
         yield
 
 
+def seed_globally(seed: int) -> None:
+    """Seed what distributions draw from. Use it inside `private_randomness`."""
+    # Seeding every kind of device costs far more than a block of samples.
+    if torch.accelerator.current_accelerator() is None:
+        torch.default_generator.manual_seed(seed)
+    else:
+        torch.manual_seed(seed)
+
+
 def _inverse_cdf(noise: dist.Distribution, u: Tensor) -> Tensor:
     if isinstance(noise, dist.Independent):
         return _inverse_cdf(noise.base_dist, u)
@@ -85,12 +94,9 @@ class Stream:
                 return noise._at(self._sobol(start, stop, ()))
             shape = noise.batch_shape + noise.event_shape
             return _inverse_cdf(noise, self._sobol(start, stop, shape)).detach()
-        # Seeding every device costs far more than a block of samples.
-        on_cpu = torch.accelerator.current_accelerator() is None
-        seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed
         blocks = []
         for number in range(start // BLOCK, -(-stop // BLOCK)):
-            seed(seed_of(*self.key, number))
+            seed_globally(seed_of(*self.key, number))
             blocks.append(noise.sample(torch.Size([BLOCK])))
         drawn = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
         return drawn[start % BLOCK :][: stop - start]

@@ -65,11 +65,17 @@ def assemble(parts: Sequence[Tensor], indices: Sequence[Index], size: int) -> Te
     return whole
 
 
-def soft_plus(z: Tensor, width: float | Tensor) -> Tensor:
-    """`(z + sqrt(z² + 4 width²)) / 2`: `max(z, 0)` as a logarithmic barrier rounds it off."""
-    sign = torch.where(z.detach() >= 0, 1.0, -1.0).to(z.dtype)
-    # This form has no cancellation far from zero, and the right derivative at zero.
-    return z * (sign > 0) + 2 * width**2 / (torch.sqrt(z * z + 4 * width**2) + sign * z)
+def spill(depth: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
+    """What `soft_plus` adds to `max(depth, 0)`, and that term's derivative."""
+    root = torch.sqrt(depth * depth + 4 * width**2)
+    extra = 2 * width**2 / (root + depth.abs())  # this form has no cancellation far from zero
+    return extra, torch.where(depth >= 0, -extra, extra) / root
+
+
+def soft_plus(z: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
+    """`(z + sqrt(z² + 4 width²)) / 2`, which is `max(z, 0)` as a log barrier rounds it; its slope."""
+    extra, slope = spill(z, width)
+    return z.clamp_min(0) + extra, slope + (z >= 0)
 
 
 def decreasing_root(

@@ -26,6 +26,7 @@ def nash_gap(
     *,
     samples: int | None = None,
     seed: int = 0,
+    batched: bool = True,
     dtype: Any = None,
     device: Any = None,
 ) -> dict[str, float]:
@@ -36,7 +37,7 @@ def nash_gap(
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
     with private_randomness():
-        batch = Batch(game, dtype=dtype, device=device)
+        batch = Batch(game, dtype=dtype, device=device, batched=batched)
         x = batch.layout.pack(actions, batch.start)
         check_inside(game, batch.region, x, "action")
         x = batch.region.project(x)

@@ -5,14 +5,14 @@ equilibrium is a root of `field(v) + z - v`: the normal map, whose softening act
 barrier. A pull toward the start, of strength `tau²`, makes a merely monotone game strongly so.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.methods.solver.derivatives import pull_backs
 from torchrisk.methods.solver.smoothed import Field, Smoothed
+from torchrisk.parts.domains.base import Softened
 from torchrisk.parts.tensors import soft_plus
 
 _STEPS = 25  # Newton steps for one width
@@ -23,6 +23,7 @@ class Point(NamedTuple):
     z: Tensor
     tau: float
     v: Tensor  # actions and multipliers
+    slope: Callable[[], Tensor]  # of v in z; entries of one block share a unit
     field: Field
     residual: Tensor
 
@@ -37,18 +38,19 @@ class Path:
         self._size, self._unit = len(x), smoothed.unit
         self._centre = torch.cat([x, torch.zeros_like(self._unit[len(x) :])]) / self._unit
         self._is_price = torch.arange(len(self._unit), device=x.device) >= len(x)
-        owner = self.region.owner
-        self._first = torch.where(
-            self.region.separate, torch.arange(len(x)).to(owner), torch.searchsorted(owner, owner)
-        )
         #: The field's Jacobian at the latest step.
         self.jacobian: Tensor | None = None
         self._factors: tuple[Tensor, Tensor] | None = None
 
-    def _soften(self, z: Tensor, tau: float) -> Tensor:
+    def _soften(self, z: Tensor, tau: float) -> Softened:
         size, unit = self._size, self._unit
-        x = self.region.soften(z[:size] * unit[:size], tau * unit[:size])
-        return torch.cat([x, soft_plus(z[size:], tau) * unit[size:]]) if len(z) > size else x
+        x, slope = self.region.soften(z[:size] * unit[:size], tau * unit[:size])
+        if len(z) == size:
+            return x, slope
+        prices, slopes = soft_plus(z[size:], tau)
+        return torch.cat([x, prices * unit[size:]]), lambda: torch.block_diag(
+            slope(), slopes.diag()
+        )
 
     def sharpen(self, point: Point) -> tuple[Tensor, Tensor]:
         """The actions and multipliers without the barrier: what is on a bound is exactly on it."""
@@ -60,27 +62,18 @@ class Path:
         return tau**2 * torch.where(self._is_price, min(1, 0.1 * tau), 1).to(self._unit)
 
     def _at(self, z: Tensor, tau: float) -> Point:
-        v = self._soften(z, tau)
+        v, slope = self._soften(z, tau)
         field, scaled = self.smoothed.field(v, tau), v / self._unit
         pull = self._pull(tau) * (scaled - self._centre)
-        return Point(z, tau, v, field, field.value / self.smoothed.force + pull + (z - scaled))
-
-    def _soften_jacobian(self, z: Tensor, tau: float) -> Tensor:
-        """It is block diagonal, so one pass gives a row of every block."""
-        entries = torch.arange(len(z), device=z.device)
-        first = torch.cat([self._first, entries[self._size :]])
-        place = entries - first
-        with torch.enable_grad():
-            z = z.detach().requires_grad_()
-            scaled = self._soften(z, tau) / self._unit
-        seeds = (place == entries[: int(place.max()) + 1, None]).to(z.dtype)
-        return pull_backs(scaled, [z], seeds, len(z))[0][place] * (first[:, None] == first)
+        return Point(
+            z, tau, v, slope, field, field.value / self.smoothed.force + pull + (z - scaled)
+        )
 
     def _factor(self, point: Point) -> None:
         self.jacobian = self.smoothed.jacobian(point.v, point.tau, point.field).nan_to_num_(0, 0, 0)
         matrix = self.jacobian * self._unit / self.smoothed.force[:, None]
         matrix.diagonal().add_(self._pull(point.tau))
-        inner = self._soften_jacobian(point.z, point.tau)
+        inner = point.slope()
         matrix = (matrix @ inner).sub_(inner)
         # Without the last digit's worth, a direction that nothing depends on is singular.
         matrix.diagonal().add_(1 + 4 * self.smoothed.problem.eps)
@@ -108,7 +101,8 @@ class Path:
     def _correct(self, point: Point, accuracy: float) -> tuple[Point, int | None]:
         """Newton's method at one width. Returns the Jacobians that it took, or None for failure."""
         tau, used, fresh, best = point.tau, 0, True, point
-        wanted = min(0.3 * tau, max(3 * tau**2, accuracy))
+        # Far from the end, a point need only be good enough to find the next one from.
+        wanted = 0.3 * tau if tau**2 > 400 * accuracy else min(0.3 * tau, max(3 * tau**2, accuracy))
         while used < _STEPS and point.error < torch.inf:
             if float(point.residual.abs().max()) <= wanted:
                 return point, used

@@ -19,6 +19,9 @@ from torchrisk.model.group import cost
 from torchrisk.model.others import Others
 from torchrisk.model.tracing import pull_back
 
+# A softplus turns more sharply than the barrier does; this gives the two about the same reach.
+_TAIL_WIDTH = 4.0
+
 
 class Field(NamedTuple):
     value: Tensor  # [D + L]
@@ -96,7 +99,7 @@ class Smoothed:
                 tails.append(None)
                 parts.append(pull_back(self._custom_risk(g, costs, tau), v.new_ones(()), own))
                 continue
-            width = tau * self._scale[group.index, None]
+            width = _TAIL_WIDTH * tau * self._scale[group.index, None]
             tail = soft_tail(costs.detach(), measures.alpha, measures.share, sample.p, width)
             tails.append(tail)
             parts.append(pull_back(costs, tail.weights, own))

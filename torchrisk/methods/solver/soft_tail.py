@@ -1,14 +1,22 @@
 """CVaR with `[z - nu]+` replaced by a softplus, and nu solved for exactly."""
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchrisk.parts.sampling import generator
 from torchrisk.parts.tail import Alpha, column, quantile
 from torchrisk.parts.tensors import decreasing_root
 
 _FAR = 60.0  # widths from the VaR, beyond which a sigmoid is 0 or 1 to the last digit
+
+
+@functools.lru_cache(maxsize=4)
+def _shuffled(n: int) -> Tensor:
+    """A fixed order without the patterns of a Sobol sequence or a calendar."""
+    return torch.randperm(n, generator=generator("subset"))
 
 
 class SoftTail(NamedTuple):
@@ -35,12 +43,14 @@ class SoftTail(NamedTuple):
         # The root flattens the bends, whose few large values would take all the draws.
         root = parts[1].sqrt()
         chance = parts[0] + parts[1] + root / root.sum(-1, keepdim=True).clamp_min(tiny)
-        sums = chance.cumsum(-1)
+        order = _shuffled(chance.shape[-1]).to(chance.device)
+        sums = chance[..., order].cumsum(-1)
         step = sums[..., -1:] / size
         marks = (torch.arange(size, device=sums.device) + 0.5) * step
         rows = torch.searchsorted(sums, marks).clamp(max=sums.shape[-1] - 1)
         # A row that is certain to be drawn counts once in all, however often it is drawn.
         repeats = torch.searchsorted(rows, rows, right=True) - torch.searchsorted(rows, rows)
+        rows = order[rows]
         factor = (step / chance.gather(-1, rows)).clamp_min(1).to(self.weights) / repeats
         weights, bend = (v.gather(-1, rows) * factor for v in self)
         return rows, SoftTail(weights / weights.sum(-1, keepdim=True), bend)

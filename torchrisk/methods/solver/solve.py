@@ -8,7 +8,7 @@ from torchrisk.methods.solver.gap import gaps
 from torchrisk.methods.solver.problem import Problem
 from torchrisk.methods.solver.resampling import hold_out, replicate
 from torchrisk.methods.solver.solution import Solution
-from torchrisk.methods.solver.verdict import best_candidate, conclude
+from torchrisk.methods.solver.verdict import best_candidate, settle
 from torchrisk.model.batch import Batch
 from torchrisk.model.game import Game
 from torchrisk.model.samples import fixed_sample
@@ -49,8 +49,7 @@ def solve(
             used, unseen = hold_out(batch, holdout, samples, seed)
         problem = Problem(batch, used)
         problem.require_finite(batch.start, "the start")
-        best = best_candidate(problem, batch.start, tol)
-        solution, layout = conclude(problem, best, tol), batch.layout
+        (best, solution), layout = settle(problem, tol), batch.layout
         if best.impossible:
             return solution
         if holdout is not None:

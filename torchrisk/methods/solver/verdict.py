@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.methods.solver.certificate import Certificate
-from torchrisk.methods.solver.convexity import chords, find_dent, points_on
+from torchrisk.methods.solver.convexity import Dent, chords, find_dent, points_on
 from torchrisk.methods.solver.problem import Problem
 from torchrisk.methods.solver.search import Candidate, candidates, first_unit
 from torchrisk.methods.solver.solution import Solution
@@ -53,8 +53,9 @@ def best_candidate(problem: Problem, x: Tensor, tol: float) -> Best:
         strict = scale = problem.scale(candidate.x, size)
         if bool(zero.any()):
             scale = problem.scale(candidate.x, torch.where(zero, start_size, size))
-        floor = 1e-9 * certificate.cut.size
-        found = Best(certificate, scale.maximum(floor), impossible)
+        level = certificate.cut.size  # all there is to go by, for an agent that can change nothing
+        scale = torch.where(scale > 8 * problem.eps * level, scale.maximum(1e-9 * level), level)
+        found = Best(certificate, scale, impossible)
         if impossible:
             return found
         fine = candidate.tau < problem.eps**0.55
@@ -72,13 +73,28 @@ def best_candidate(problem: Problem, x: Tensor, tol: float) -> Best:
     return best
 
 
-def conclude(problem: Problem, best: Best, tol: float) -> Solution:
+def settle(problem: Problem, tol: float) -> tuple[Best, Solution]:
+    """Search and judge. A non-convex agent that is seen to gain by a move starts again there."""
+    x, found = problem.batch.start, []
+    for _ in range(3):
+        best = best_candidate(problem, x, tol)
+        ends = chords(
+            problem, best.certificate.x, best.certificate.reach, best.certificate.candidate.jacobian
+        )
+        dent = find_dent(problem, best.certificate.x, ends)
+        x = best.certificate.x if dent is None else _better(problem, best.certificate, ends)
+        found.append((best, _conclude(problem, best, tol, ends, dent)))
+        if dent is None or best.shortfall(tol) <= 1:
+            break
+    return min(found, key=lambda pair: pair[0].shortfall(tol))
+
+
+def _conclude(
+    problem: Problem, best: Best, tol: float, ends: Tensor, dent: Dent | None
+) -> Solution:
     certificate, layout = best.certificate, problem.batch.layout
     x, names, doubts = certificate.x, layout.names, []
-    ends = chords(problem, x, certificate.reach, certificate.candidate.jacobian)
-    if (dent := find_dent(problem, x, ends)) is not None:
-        for y in torch.cat([points_on(chord) for chord in ends]):
-            _witness(problem, certificate, y)
+    if dent is not None:
         a, b = ([float(f"{v:.4g}") for v in end[:8]] for end in dent.ends)
         doubts.append(
             f"the cost of agent {names[dent.agent]!r} is not convex in its action (between {a} and "
@@ -109,15 +125,19 @@ def conclude(problem: Problem, best: Best, tol: float) -> Solution:
     )
 
 
-def _witness(problem: Problem, certificate: Certificate, y: Tensor) -> None:
-    """Raise each gap to the gain that a move to `y` is seen to bring."""
-    gain = (certificate.cut.risk - problem.cut(y, certificate.x).risk).nan_to_num(0, 0, 0)
-    allowed = problem.limits.allow(y, certificate.x)
-    certificate.gap = certificate.gap.maximum(gain * allowed)
+def _better(problem: Problem, certificate: Certificate, ends: Tensor) -> Tensor:
+    """Each agent's best move along these chords. Its gap is raised to what that move gains."""
+    x = moved = certificate.x
+    for y in torch.cat([points_on(chord) for chord in ends]):
+        gain = (certificate.cut.risk - problem.cut(y, x).risk).nan_to_num(0, 0, 0)
+        gain = gain * problem.limits.allow(y, x)
+        moved = torch.where((gain > certificate.gap)[problem.region.owner], y, moved)
+        certificate.gap = certificate.gap.maximum(gain)
+    return moved
 
 
 def _outcome(best: Best, tol: float, converged: bool) -> str:
-    problem, ratios = best.certificate.problem, best.ratios()
+    certificate, problem, ratios = best.certificate, best.certificate.problem, best.ratios()
     if converged:
         return f"Converged: no agent's gap is above {ratios.max():.1e} of its cost scale."
     if best.impossible or best.excess(tol) > max(1, float(ratios.max()) / tol):
@@ -133,6 +153,7 @@ def _outcome(best: Best, tol: float, converged: bool) -> str:
     advice = (
         "That is near the limit of this precision; use a larger tol"
         if ratios.max() < problem.eps**0.55
+        or bool((certificate.gap < 99 * certificate.rounding).all())
         else "The game may be non-monotone or have no equilibrium; see `check`, and try another "
         "start or a larger tol"
     )

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchrisk.parts.domains.base import Builtin, as_parameter
+from torchrisk.parts.domains.base import Builtin, Softened, as_parameter
 from torchrisk.parts.errors import TorchriskError, real_number
 from torchrisk.parts.tensors import soft_plus
 
@@ -39,11 +39,16 @@ class Ball(Builtin):
     def _diameter(self) -> Tensor:
         return 2 * self.radius[:, 0]
 
-    def _soften(self, z: Tensor, width: Tensor) -> Tensor:
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
         offset, width = z - self.center, width[..., :1]
         length = torch.sqrt((offset**2).sum(-1, keepdim=True) + width**2)
-        reach = self.radius + soft_plus(length - self.radius, width)
-        return self.center + offset * (self.radius / reach)
+        beyond, slope = soft_plus(length - self.radius, width)
+        factor = self.radius / (self.radius + beyond)
+        radial = offset * factor * slope / ((self.radius + beyond) * length)
+        return (
+            self.center + offset * factor,
+            lambda: factor.expand_as(z).diag_embed() - radial[:, :, None] * offset[:, None, :],
+        )
 
     def _room(self) -> Tensor:
         return self.radius[:, 0]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchrisk.parts.errors import TorchriskError
 from torchrisk.parts.tensors import as_float
+
+#: Points `[agents, d]`, and a function that gives the map's Jacobians there, `[agents, d, d]`.
+Softened = tuple[Tensor, Callable[[], Tensor]]
 
 
 class Domain:
@@ -114,8 +117,8 @@ class Builtin(Domain):
         """`[agents]`."""
         raise NotImplementedError
 
-    def _soften(self, z: Tensor, width: Tensor) -> Tensor:
-        """A smooth, differentiable map into the set, which tends to the projection with `width`."""
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
+        """A smooth map of `[agents, d]` into the set, which tends to the projection with `width`."""
         raise NotImplementedError
 
     def _room(self) -> Tensor:

@@ -6,9 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchrisk.parts.domains.base import Builtin, as_parameter
+from torchrisk.parts.domains.base import Builtin, Softened, as_parameter
 from torchrisk.parts.errors import TorchriskError
-from torchrisk.parts.tensors import soft_plus
+from torchrisk.parts.tensors import spill
 
 
 class Bounded(Builtin):
@@ -32,16 +32,12 @@ class Bounded(Builtin):
                 f"and high = {high:g}"
             )
 
-    def _soft_clamp(self, z: Tensor, width: Tensor) -> Tensor:
-        def spill(bound: Tensor, sign: int) -> Tensor:
-            """How far the smooth clamp is pushed off the sharp one by this bound."""
-            finite = bound.isfinite()
-            depth = sign * (z - torch.where(finite, bound, 0))
-            return finite * soft_plus(torch.where(depth >= 0, -depth, depth), width)
-
-        sharp = torch.where(z < self.low, self.low, torch.where(z > self.high, self.high, z))
-        soft = sharp + spill(self.low, 1) - spill(self.high, -1)
-        return torch.where(self.high > self.low, soft, self.low)
+    def _soft_clamp(self, z: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+        """A smooth clamp and its slope."""
+        up, up_slope = spill(z - self.low, width)
+        down, down_slope = spill(self.high - z, width)
+        sharp = torch.clamp(z, self.low, self.high)
+        return sharp + (up - down), (up_slope + down_slope + (sharp == z)).clamp_min(0)
 
     def _along(self, v: Tensor) -> Tensor:
         return v * (self.high > self.low)
@@ -73,8 +69,9 @@ class Box(Bounded):
     def _diameter(self) -> Tensor:
         return (self.high - self.low).norm(dim=-1)
 
-    def _soften(self, z: Tensor, width: Tensor) -> Tensor:
-        return self._soft_clamp(z, width)
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
+        x, slope = self._soft_clamp(z, width)
+        return x, slope.diag_embed
 
     def _room(self) -> Tensor:
         return self._half_width()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.parts.domains.ball import Ball
-from torchrisk.parts.domains.base import Builtin, Domain
+from torchrisk.parts.domains.base import Builtin, Domain, Softened
 from torchrisk.parts.domains.box import Box
 from torchrisk.parts.domains.custom import Custom
 from torchrisk.parts.domains.sums import Budget, Simplex
@@ -99,9 +99,23 @@ class Region:
     def project(self, x: Tensor) -> Tensor:
         return self._by_entry(lambda domain, rows: domain._project(rows), x)
 
-    def soften(self, z: Tensor, width: Tensor) -> Tensor:
-        """A smoothed projection of one point `[D]`; see `Builtin._soften`."""
-        return self._by_entry(lambda domain, rows, w: domain._soften(rows, w), z, width)
+    def soften(self, z: Tensor, width: Tensor) -> Softened:
+        """A smoothed projection of one point `[D]`, and a function for its Jacobian `[D, D]`."""
+        slopes = []
+
+        def one(domain: Builtin, rows: Tensor, widths: Tensor) -> Tensor:
+            x, slope = domain._soften(rows, widths)
+            slopes.append(slope)
+            return x
+
+        def jacobian() -> Tensor:
+            matrix, entries = z.new_zeros(len(z), len(z)), torch.arange(len(z), device=z.device)
+            for block, slope in zip(self.blocks, slopes, strict=True):
+                mine = entries[block.columns].reshape(-1, block.size)
+                matrix[mine[:, :, None], mine[:, None, :]] = slope()
+            return matrix
+
+        return self._by_entry(one, z, width), jacobian
 
     def vertex(self, g: Tensor, near: Tensor, reach: Tensor) -> Tensor:
         """The linear minimiser. Where a domain is not `closed`, it is sought around `near`."""

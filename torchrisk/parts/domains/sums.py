@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchrisk.parts.domains.base import Softened
 from torchrisk.parts.domains.box import Bounded
 from torchrisk.parts.errors import TorchriskError, real_number
 from torchrisk.parts.tensors import decreasing_root, soft_plus
@@ -80,33 +81,28 @@ class _Summed(Bounded):
         """The diameter, given the vertex that fills the entries in order."""
         raise NotImplementedError
 
-    def _shift(self, s: Tensor, width: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The common shift of the entries and the unspent total, both from one parameter."""
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
+        """From one parameter: the entries' common shift, the unspent total, and their slopes."""
         raise NotImplementedError
 
-    def _soften(self, z: Tensor, width: Tensor) -> Tensor:
-        width = width[..., :1]
-
-        def point(z: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-            theta, unspent = self._shift(s, width)
-            x = self._soft_clamp(z - theta, width)
-            return x, x.sum(-1, keepdim=True) + unspent - self.total
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
+        width, u, (slack, caps) = width[..., :1], z - self.low, self._slack()
+        single, latest = self._single(slack, caps), []
 
         def excess(s: Tensor) -> tuple[Tensor, Tensor]:
-            with torch.enable_grad():
-                s = s.detach().requires_grad_()
-                value = point(z.detach(), s)[1]
-                return value.detach(), torch.autograd.grad(value.sum(), s)[0]
+            shift, shift_slope, unspent, unspent_slope = self._shift(s, width)
+            x, slopes = self._soft_clamp(z - shift, width)
+            fall = (slopes.sum(-1, keepdim=True) * shift_slope + unspent_slope).clamp_min(1e-30)
+            latest[:] = x, slopes, shift_slope / fall
+            return (x.sum(-1, keepdim=True) + unspent - self.total) * ~single, -fall
 
-        u, (slack, caps) = z.detach() - self.low, self._slack()
         far = 1e9 * (u.abs().amax(-1, keepdim=True) + slack + width)
-        rounding = 4e-16 * (self.low.abs().sum(-1, keepdim=True) + slack)
-        root = decreasing_root(excess, -far, far, self._threshold(u), rounding)
-        # One more Newton step, kept in the graph, gives the root its implicit derivative.
-        slope = excess(root)[1].clamp(max=-1e-300)
-        value = point(z, root)[1]
-        x = point(z, root - (value - value.detach()) / slope)[0]
-        return torch.where(self._single(slack, caps), self._project(z.detach()), x)
+        rounding = 8 * torch.finfo(z.dtype).eps * (self.low.abs().sum(-1, keepdim=True) + slack)
+        decreasing_root(excess, -far, far, self._threshold(u), rounding)
+        x, slopes, coupling = latest
+        if bool(single.any()):
+            x, slopes = torch.where(single, self._project(z), x), slopes * ~single
+        return x, lambda: slopes.diag_embed() - (coupling * slopes)[:, :, None] * slopes[:, None, :]
 
     def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
         """Whether the set is one point."""
@@ -132,8 +128,8 @@ class Simplex(_Summed):
     def _farthest(self, packed: Tensor) -> Tensor:
         return (packed - packed.flip(-1)).norm(dim=-1)
 
-    def _shift(self, s: Tensor, width: Tensor) -> tuple[Tensor, float]:
-        return s, 0.0
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
+        return s, 1.0, 0.0, 0.0
 
     def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
         return super()._single(slack, caps) | (caps.sum(-1, keepdim=True) <= slack * (1 + 1e-12))
@@ -171,8 +167,8 @@ class Budget(_Summed):
         squares = torch.nn.functional.pad((packed**2).cumsum(-1), (1, 0))
         return (squares + squares.flip(-1)).amax(-1).sqrt()
 
-    def _shift(self, s: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-        return soft_plus(s, width), soft_plus(-s, width)
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
+        return *soft_plus(s, width), *soft_plus(-s, width)
 
     def _room(self) -> Tensor:
         d = self._dimension().to(self.low.dtype)

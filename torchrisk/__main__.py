@@ -1,0 +1,5 @@
+import sys
+
+from torchrisk.front.cli.main import main
+
+sys.exit(main())
