@@ -20,7 +20,6 @@ from torchrisk.parts.risk import value_at_risk
 from torchrisk.parts.sampling import generator
 from torchrisk.records.folder import Place, claim
 from torchrisk.records.labels import spread
-from torchrisk.records.plots import comparison
 from torchrisk.records.storage import save_json, write
 from torchrisk.records.tables import save_table
 
@@ -127,6 +126,8 @@ def _rates(game: Game, size: Size) -> dict[str, Any]:
 
 
 def _save(folder: Path, runs: dict[str, Run], result: dict[str, Any]) -> None:
+    from torchrisk.records.plots import comparison
+
     rows = []
     for label, run in runs.items():
         distance, m = run.curves["error/distance"], run.settings["options"]["samples"]

@@ -12,8 +12,8 @@ from torchrisk.methods.solver.search import first_unit
 from torchrisk.methods.solver.smoothed import Smoothed
 from torchrisk.model.batch import Batch
 from torchrisk.model.game import Game
+from torchrisk.model.program import eager
 from torchrisk.model.samples import fixed_sample
-from torchrisk.model.tracing import eager
 from torchrisk.parts.errors import whole_number
 from torchrisk.parts.noise import Rows
 from torchrisk.parts.sampling import generator, private_randomness

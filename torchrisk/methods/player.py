@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from torchrisk.methods.learners.base import Learner, Play
 from torchrisk.model.batch import Batch, Estimate
 from torchrisk.model.game import Game
@@ -36,8 +38,10 @@ class Player:
         """Play one episode. If it fails, the state is that of the episode before."""
         t = self.episode + 1
         try:
-            state, estimate = self.learner.step(self.play, self.state, t)
-            if not math.isfinite(float(estimate.risk.sum()) + float(estimate.gradient.sum())):
+            with np.errstate(all="ignore"):  # the next lines look for what it would warn of
+                np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
+                state, estimate = self.learner.step(self.play, self.state, t)
+            if not math.isfinite(estimate.risk.sum().item() + estimate.gradient.sum().item()):
                 self._blame(estimate)
         except TorchriskError as error:
             error.args = (f"{error} (episode {t})",)

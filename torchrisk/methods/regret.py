@@ -9,8 +9,8 @@ from torchrisk.methods.learners.steps import first_state, projected_step
 from torchrisk.methods.run import Run
 from torchrisk.model.batch import Batch
 from torchrisk.model.game import Game
+from torchrisk.model.program import eager
 from torchrisk.model.samples import Fixed, fixed_sample
-from torchrisk.model.tracing import eager
 from torchrisk.parts.errors import TorchriskError
 from torchrisk.parts.sampling import private_randomness
 

@@ -10,12 +10,12 @@ from torchrisk.model.agent import check_parts
 from torchrisk.model.game import Game, check_inside, joint_action, region_of
 from torchrisk.model.group import Method, cost
 from torchrisk.model.grouping import Grouping
-from torchrisk.model.tracing import Program, eager, traced
+from torchrisk.model.program import Program
+from torchrisk.model.tracing import traced
 from torchrisk.parts.errors import TorchriskError, about
+from torchrisk.parts.memory import keep_heap
 from torchrisk.parts.sampling import Stream, generator, private_randomness
 from torchrisk.parts.tensors import assemble
-
-_TRACE_AFTER = 8  # calls; a handful of them would not repay the recording
 
 
 class Estimate(NamedTuple):
@@ -68,6 +68,7 @@ class Batch:
         for name, agent in game.items():
             with about(name):
                 check_parts(agent)
+        keep_heap()
         self.game, self.layout = game, game._layout
         start = joint_action(game)
         self.device = start.device if device is None else resolve_device(device)
@@ -82,7 +83,7 @@ class Batch:
             self.examples = self._examples(examples or [None] * len(game))
             grouping = Grouping(game, self.probes, self.examples, methods, gradients, batched)
             self.groups = grouping.groups()
-        self._programs: dict[tuple, tuple[int, Program]] = {}
+        self._programs: dict[tuple, Program] = {}
 
     def cast(self, samples: Tensor) -> Tensor:
         """Samples on the device, in the working dtype unless they are integers."""
@@ -134,15 +135,15 @@ class Batch:
         """Start a `Program` of group `g` at the joint actions `x`, `[trials, D]`."""
         group = self.groups[g]
         own, key = group.own(x), (g, len(x), xi.shape[:2])
-        calls, program = self._programs.get(key) or (0, eager(group))
-        if calls <= _TRACE_AFTER:
-            program = traced(group, own, x, xi) if calls == _TRACE_AFTER else program
-            self._programs[key] = calls + 1, program
-        return program(own, x, xi)
+        if key not in self._programs:
+            self._programs[key] = traced(group, own, x, xi)
+        return self._programs[key](own, x, xi)
 
     def combine(self, parts: Sequence[Sequence[Tensor]]) -> Estimate:
         """The estimate from each group's gradient, risk, VaR and costs."""
         gradient, risk, var, costs = zip(*parts, strict=True)
+        if len(parts) == 1:
+            return Estimate(gradient[0].flatten(1), risk[0], var[0], costs)
         return Estimate(self.by_entry(gradient), self.by_agent(risk), self.by_agent(var), costs)
 
     def estimate(self, x: Tensor, samples: Sequence[Tensor]) -> Estimate:

@@ -69,7 +69,8 @@ class Group:
 
     def own(self, x: Tensor) -> Tensor:
         """The members' part of the joint actions: `[trials, D]` to `[trials, agents, d]`."""
-        return x[:, self.columns].unflatten(1, (len(self), self.size))
+        mine = x if len(self) == len(self.layout.names) else x[:, self.columns]
+        return mine.reshape(-1, len(self), self.size)
 
     def _notice(self, name: str | None) -> None:
         if len(self) > 1 and name is None:

@@ -49,7 +49,7 @@ class History:
         if start > self._first:
             self._kept = [xi[:, :, start - self._first :] for xi in self._kept]
             self._first = start
-        rows = [xi[:, :, : stop - start] for xi in self._kept]
+        rows = [xi.narrow(2, 0, stop - start) for xi in self._kept]
         # A matrix product's last digit can depend on where its input lies in memory, which for
         # later rows would differ between a resumed run and an unbroken one.
         return self._usable([xi.clone() for xi in rows] if start else rows)

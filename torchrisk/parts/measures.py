@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchrisk.parts.errors import TorchriskError
 from torchrisk.parts.risk import CVaR, MeanCVaR, RiskMeasure, check_alpha
-from torchrisk.parts.selection import Tracker, select
+from torchrisk.parts.running import RunningTail
+from torchrisk.parts.selection import uses_numpy
 from torchrisk.parts.tail import Alpha, column, quantile, tail, tail_mean
 
 
@@ -53,7 +54,7 @@ class Measures:
         self._options = options
         self.alpha = _collapse([_level(risk) for risk in risks])
         self.share = _collapse([r.weight if type(r) is MeanCVaR else 1.0 for r in risks])
-        self._tracker = Tracker()
+        self._running = RunningTail(self.alpha, not self.custom and options[0] == "exact")
         self._mappable = True
 
     def __call__(
@@ -61,15 +62,16 @@ class Measures:
     ) -> Weighed:
         """Weigh costs that carry no gradient. `p` is `[agents or 1, n]`.
 
-        `exact` overrides the estimator, and `growing` says that the last call saw much the same
-        costs with fewer samples.
+        `exact` overrides the estimator, and `growing` says that the costs are equally likely, and
+        that the last call saw much the same ones with fewer samples.
         """
         if self.custom:
             risk, weights = self._custom(costs, p)
             return Weighed(risk, quantile(costs, self.alpha, p)[..., 0], weights)
         estimator, bins, span = ("exact", None, None) if exact else self._options
-        pick = self._tracker if growing else select
-        var, weights = tail(costs, self.alpha, p, estimator, bins, span, pick)
+        if growing and bins is None and uses_numpy(costs):
+            return self._with_mean(Weighed(*self._running(costs)), costs, None)
+        var, weights = tail(costs, self.alpha, p, estimator, bins, span)
         return self.blend(costs, var, weights, p)
 
     def culprit(self, costs: Tensor) -> int:
@@ -81,14 +83,18 @@ class Measures:
 
     def blend(self, costs: Tensor, var: Tensor, weights: Tensor, p: Tensor | None) -> Weighed:
         """The risk and its weights, from those of the tail and the mean's share."""
-        risk = tail_mean(costs, var, weights)
-        if isinstance(self.share, np.ndarray) or self.share != 1:
-            share = column(self.share, costs)
-            mass = 1 / costs.shape[-1] if p is None else p.to(costs.dtype)
-            mean = (costs * mass).sum(-1, keepdim=True)
-            risk = (share * risk[..., None] + (1 - share) * mean)[..., 0]
-            weights = share * weights + (1 - share) * mass
-        return Weighed(risk, var[..., 0], weights)
+        return self._with_mean(
+            Weighed(tail_mean(costs, var, weights), var[..., 0], weights), costs, p
+        )
+
+    def _with_mean(self, pure: Weighed, costs: Tensor, p: Tensor | None) -> Weighed:
+        if not isinstance(self.share, np.ndarray) and self.share == 1:
+            return pure
+        share = column(self.share, costs)
+        mass = 1 / costs.shape[-1] if p is None else p.to(costs.dtype)
+        mean = (costs * mass).sum(-1, keepdim=True)
+        risk = (share * pure.risk[..., None] + (1 - share) * mean)[..., 0]
+        return Weighed(risk, pure.var, share * pure.weights + (1 - share) * mass)
 
     def given(self, agent: int, p: Tensor | None) -> tuple[Tensor, ...]:
         """The arguments after `costs` for one agent's custom measure."""

@@ -22,6 +22,14 @@ def capacity(device: torch.device) -> float:
         return total
 
 
+def keep_heap() -> None:
+    """Have glibc keep freed blocks of up to 30 MB, and not fault them in again in every step.
+
+    It raises that limit to the size of the largest block freed so far. This one is never touched.
+    """
+    torch.empty(30_000_000, dtype=torch.uint8)
+
+
 def require(size: float, device: torch.device, what: str, instead: str) -> None:
     """Raise if `size` bytes do not fit on the device."""
     if size > capacity(device):

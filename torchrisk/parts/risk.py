@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import handle_torch_function, has_torch_function
 
 from torchrisk.parts.errors import TorchriskError, real_number, whole_number
+from torchrisk.parts.long_row import long_cvar
 from torchrisk.parts.tail import ROUNDING, quantile, tail, tail_mean
 from torchrisk.parts.tensors import as_float, as_probabilities, is_transformed
 
@@ -64,6 +65,8 @@ def cvar(costs: Any, alpha: float, dim: int = -1, probabilities: Any = None) -> 
         return handle_torch_function(cvar, (costs,), costs, alpha, dim, probabilities)
     level = check_alpha(alpha)
     rows, p = _rows(costs, dim, probabilities)
+    if p is None and (quick := long_cvar(rows, level)) is not None:
+        return quick
     var, weights = tail(rows.detach(), level, None if p is None else p.detach())
     if not is_transformed(rows) and (p is None or not p.requires_grad):
         value = (weights * rows).sum(-1)

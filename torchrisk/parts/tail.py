@@ -5,7 +5,6 @@ or a NumPy array with one for each position in the dimension before the last. `p
 probabilities, or is None when the costs are equally likely.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from torchrisk.parts.selection import indicator, select
 from torchrisk.parts.tensors import is_transformed
 
 Alpha = float | np.ndarray
-Select = Callable[[Tensor, np.ndarray], Tensor]
 
 # In floats 100 * 0.29 is below 29. A tail mass this close to a boundary is on it.
 ROUNDING = 1e-12
@@ -33,14 +31,16 @@ def column(alpha: Alpha, like: Tensor) -> float | Tensor:
     return torch.from_numpy(alpha[:, None]).to(like) if isinstance(alpha, np.ndarray) else alpha
 
 
-def quantile(
-    costs: Tensor, alpha: Alpha, p: Tensor | None, guard: float = ROUNDING, pick: Select = select
-) -> Tensor:
+def count_above(alpha: Alpha, n: int) -> np.ndarray:
+    """How many of n equally likely costs come after the VaR in ascending order."""
+    return np.minimum(np.asarray(alpha * (n * (1 + ROUNDING))).astype(np.int64), n - 1)
+
+
+def quantile(costs: Tensor, alpha: Alpha, p: Tensor | None, guard: float = ROUNDING) -> Tensor:
     """The VaR, `[..., 1]`: the least cost of positive probability with at most alpha above it."""
     n = costs.shape[-1]
     if p is None:
-        above = np.asarray(alpha * (n * (1 + ROUNDING))).astype(np.int64)
-        return pick(costs, np.asarray(np.maximum(n - 1 - above, 0)))
+        return select(costs, np.asarray(n - 1 - count_above(alpha, n)))
     ordered, order = costs.sort(descending=True)
     mass = p.expand_as(costs).gather(-1, order)
     inside = (mass.cumsum(-1) - mass <= column(alpha, mass) * (1 + guard)) & (mass > 0)
@@ -72,11 +72,10 @@ def tail(
     estimator: str = "exact",
     bins: int | None = None,
     span: tuple[float, float] | None = None,
-    pick: Select = select,
 ) -> Tail:
     """The VaR and the gradient weights of an estimator; `CVaR` describes the arguments."""
     weigh = exact_weights if estimator == "exact" else mask_weights
-    var = quantile(costs, alpha, p, pick=pick)
+    var = quantile(costs, alpha, p)
     if bins is None:
         return Tail(var, weigh(costs, var, alpha, p))
     low, high = costs.amin(-1, keepdim=True), costs.amax(-1, keepdim=True)

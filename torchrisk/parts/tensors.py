@@ -11,6 +11,10 @@ from torchrisk.parts.errors import TorchriskError
 
 Index = slice | Tensor
 
+# On longer rows NumPy's BLAS starts threads of its own, which fight PyTorch's for the cores.
+_BLAS_ROW = 9999
+_ONES = {4: np.ones(_BLAS_ROW, np.float32), 8: np.ones(_BLAS_ROW)}
+
 
 def as_float(name: str, value: Any) -> Tensor:
     """Keep a floating tensor as it is; turn anything else numeric into float64."""
@@ -63,6 +67,13 @@ def assemble(parts: Sequence[Tensor], indices: Sequence[Index], size: int) -> Te
     for part, index in zip(parts, indices, strict=True):
         whole[..., index] = part
     return whole
+
+
+def row_dot(a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
+    """The sum of `a * b`, or of `a`, over the last dimension in one pass."""
+    if a.shape[-1] <= _BLAS_ROW:
+        return np.vecdot(a, _ONES[a.itemsize][: a.shape[-1]] if b is None else b)
+    return a.sum(-1) if b is None else np.einsum("...i,...i->...", a, b)
 
 
 def spill(depth: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:

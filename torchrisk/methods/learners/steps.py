@@ -1,5 +1,10 @@
 """The projected step `x <- P(x - eta g)`, with a given step size or one that adapts."""
 
+from types import SimpleNamespace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,16 +45,38 @@ def projected_step(
 
     `gain` lengthens the adaptive step, for a learner that averages its actions.
     """
-    x = state["x"]
+    xp, space = _arithmetic(region)
+    keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm")
+    given = {key: state[key] for key in keys} | {"gradient": gradient}
+    if xp is np:
+        given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]
     if lr is None:
-        return state | _adaptive_step(region, state, gradient, t if age is None else age, gain)
-    rate = real_number(f"lr({t})", lr(t)) if callable(lr) else lr
-    if rate < 0:
-        raise TorchriskError(f"lr({t}) must be at least 0, got {rate}")
-    return state | {"x": region.project(torch.add(x, gradient, alpha=-rate))}
+        new = _adaptive_step(xp, space, t if age is None else age, gain, **given)
+    else:
+        rate = real_number(f"lr({t})", lr(t)) if callable(lr) else float(lr)
+        if rate < 0:
+            raise TorchriskError(f"lr({t}) must be at least 0, got {rate}")
+        new = {"x": space.project(given["x"] - rate * given["gradient"])}
+    return state | ({key: torch.from_numpy(v) for key, v in new.items()} if xp is np else new)
 
 
-def _adaptive_step(region: Region, state: State, gradient: Tensor, age: int, gain: float) -> State:
+_BOXES: WeakKeyDictionary[Region, Any] = WeakKeyDictionary()
+
+
+def _arithmetic(region: Region) -> tuple[Any, Any]:
+    """An array library and the region in it. NumPy takes a fifth of the time for a small step."""
+    if region not in _BOXES:
+        _BOXES[region] = None
+        if (bounds := region.bounds) is not None and bounds[0].is_cpu:
+            low, high = (bound.numpy() for bound in bounds)
+            _BOXES[region] = SimpleNamespace(
+                project=lambda x: np.minimum(np.maximum(x, low), high), magnitude=np.abs
+            )
+    box = _BOXES[region]
+    return (torch, region) if box is None else (np, box)
+
+
+def _adaptive_step(xp: Any, space: Any, age: int, gain: float, **given: Any) -> dict[str, Any]:
     """`eta = distance travelled lately / root of the sum of squared gradients seen lately`.
 
     Both are in the game's own units, so rescaling costs or actions changes nothing. Steady travel
@@ -57,17 +84,18 @@ def _adaptive_step(region: Region, state: State, gradient: Tensor, age: int, gai
     that survives the projection counts, so a bound that holds an action does not stall the rest.
     Each entry of a box has its own step, and any other action has one.
     """
-    x, anchor = state["x"], state["anchor"]
+    x, anchor, gradient = given["x"], given["anchor"], given["gradient"]
     keep = 1 - _FORGET / (age + 2 * _FORGET)
-    radius = torch.maximum(keep * state["radius"], region.magnitude(x - anchor) + state["least"])
-    tiny = torch.finfo(x.dtype).tiny ** 0.5
-    before = torch.hypot(keep**0.5 * state["norm"], 1e-4 * region.magnitude(gradient) + tiny)
+    radius = xp.maximum(keep * given["radius"], space.magnitude(x - anchor) + given["least"])
+    tiny = 1e-150 if x.itemsize == 8 else 1e-19
+    before = xp.hypot(keep**0.5 * given["norm"], 1e-4 * space.magnitude(gradient) + tiny)
     rate = gain * radius / before
-    target = region.project(torch.addcmul(x, rate, gradient, value=-1))
-    norm = torch.hypot(before, region.magnitude(target - x) / rate)
-    # Going part of the way counts this gradient too, and needs no second projection.
-    x = torch.lerp(x, target, before / norm)
-    return {"x": x, "anchor": torch.lerp(anchor, x, 1 - keep), "radius": radius, "norm": norm}
+    move = space.project(x - rate * gradient) - x
+    norm = xp.hypot(before, space.magnitude(move) / rate)
+    # Going part of the way counts this gradient too, and needs no second projection; stopping
+    # just short of it keeps rounding from crossing a bound.
+    x = x + (1 - 1e-6) * before / norm * move
+    return {"x": x, "anchor": anchor + (1 - keep) * (x - anchor), "radius": radius, "norm": norm}
 
 
 def average(mean: Tensor, value: Tensor, t: int) -> Tensor:

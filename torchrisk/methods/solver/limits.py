@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrisk.methods.solver.kinks import Rounding, sizes_of
 from torchrisk.model.batch import Batch
-from torchrisk.model.tracing import pull_back
+from torchrisk.model.program import pull_back
 from torchrisk.parts.errors import TorchriskError
 
 

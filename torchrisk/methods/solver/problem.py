@@ -12,8 +12,8 @@ from torchrisk.model.agent import Agent
 from torchrisk.model.batch import Batch
 from torchrisk.model.group import cost
 from torchrisk.model.others import Others
+from torchrisk.model.program import eager
 from torchrisk.model.samples import Fixed
-from torchrisk.model.tracing import eager
 from torchrisk.parts.errors import TorchriskError
 from torchrisk.parts.sampling import generator
 from torchrisk.parts.tail import tail_mean

@@ -17,7 +17,7 @@ from torchrisk.methods.solver.soft_tail import SoftTail, soft_tail
 from torchrisk.model.agent import Agent
 from torchrisk.model.group import cost
 from torchrisk.model.others import Others
-from torchrisk.model.tracing import pull_back
+from torchrisk.model.program import pull_back
 
 # A softplus turns more sharply than the barrier does; this gives the two about the same reach.
 _TAIL_WIDTH = 4.0

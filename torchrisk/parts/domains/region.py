@@ -69,6 +69,13 @@ class Region:
             elif isinstance(block.domain, Custom) and not block.domain.has_vertices():
                 self.closed[block.members] = False
 
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor] | None:
+        """Each entry's low and high, `[D]` each, if the region is one stack of boxes."""
+        box = self.blocks[0].domain
+        whole = len(self.blocks) == 1 and isinstance(box, Box)
+        return (box.low.flatten(), box.high.flatten()) if whole else None  # type: ignore[attr-defined]
+
     def _by_entry(self, method: Callable[..., Tensor], *flat: Tensor) -> Tensor:
         parts = []
         for block in self.blocks:

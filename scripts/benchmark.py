@@ -1,0 +1,40 @@
+"""Speed and memory, as ratios within one run: `python scripts/benchmark.py [NAME ...]`.
+
+The peers come from `pip install ".[bench]"`. docs/performance.md describes each measurement.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent))
+
+from benchmarks import files, learning, risk, solving
+
+BENCHMARKS = {
+    "cvar": risk.cvar,
+    "algorithm1": learning.algorithm1,
+    "accuracy": learning.accuracy,
+    "streaming": learning.streaming,
+    "agents": learning.agents,
+    "ranks": learning.ranks,
+    "solve": solving.one_fund,
+    "funds": solving.three_funds,
+    "solve-scale": solving.scale,
+    "reader": files.reader,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
+    parser.add_argument("--data", help="a file of prices for the funds; default: simulated returns")
+    args = parser.parse_args()
+    for name in set(args.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {name!r}")
+    for name in args.names or BENCHMARKS:
+        print(f"{name}:", flush=True)
+        try:
+            for line in BENCHMARKS[name](args):
+                print(f"  {line}", flush=True)
+        except ModuleNotFoundError as error:
+            print(f'  the rest needs {error.name}: pip install ".[bench]"')

@@ -1,0 +1,1 @@
+"""The measurements of scripts/benchmark.py. Each yields the lines of its report."""

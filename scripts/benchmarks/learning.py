@@ -1,0 +1,136 @@
+"""The learners, on the paper's Cournot game."""
+
+import json
+import math
+import subprocess
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Uniform
+
+import torchrisk as tr
+from benchmarks.measure import apart, race, timed
+
+ALPHAS, TRIALS, EPISODES, LR = (0.4, 0.8), 20, 2000, 0.1
+
+
+def torch_loop(trials: int) -> None:
+    for _ in range(trials):
+        xi = torch.rand(2, EPISODES, dtype=torch.float64)
+        x = [torch.tensor(0.5, dtype=torch.float64, requires_grad=True) for _ in ALPHAS]
+        for t in range(1, EPISODES + 1):
+            for i, alpha in enumerate(ALPHAS):
+                costs = 1 - (2 - x[i] - x[1 - i].detach()) * x[i] + 0.2 * x[i] + xi[i, :t] * x[i]
+                mask = costs.detach() >= torch.quantile(costs.detach(), 1 - alpha)
+                ((costs * mask).sum() / (alpha * t)).backward()
+            with torch.no_grad():
+                for action in x:
+                    action.sub_(LR * action.grad).clamp_(0, 1)  # type: ignore[operator]
+                    action.grad = None
+
+
+def numpy_loop() -> None:
+    for trial in range(TRIALS):
+        xi, x, gradient = np.random.default_rng(trial).random((2, EPISODES)), [0.5, 0.5], [0.0, 0.0]
+        for t in range(1, EPISODES + 1):
+            for i, alpha in enumerate(ALPHAS):
+                seen, k = xi[i, :t], max(math.ceil((1 - alpha) * t), 1) - 1
+                costs = (1 - (1.8 - x[0] - x[1]) * x[i]) + seen * x[i]
+                tail = costs >= np.partition(costs, k)[k]
+                slopes = seen[tail] + (2 * x[i] + x[1 - i] - 1.8)
+                gradient[i] = float(slopes.sum()) / (alpha * t)
+            x = [min(max(a - LR * g, 0.0), 1.0) for a, g in zip(x, gradient, strict=True)]
+
+
+class Firm(tr.Agent):
+    """As a user would write it, with no care for speed."""
+
+    def forward(self, x: Tensor, others: tr.Others, xi: Tensor) -> Tensor:
+        price = 2 - x - others.sum()
+        return 1 - price * x + 0.2 * x + xi * x
+
+
+def _learn(estimator: str, lr: float | None) -> None:
+    firms = [Firm(0.5, tr.Box(0, 1), Uniform(0.0, 1.0), tr.CVaR(a, estimator)) for a in ALPHAS]
+    tr.learn(tr.Game(firms), tr.FirstOrder(lr), episodes=EPISODES, trials=TRIALS, progress=False)
+
+
+def algorithm1(_: Namespace) -> Iterator[str]:
+    first = timed(lambda: _learn("mask", LR))[0]
+    paper, default, by_hand = race(
+        lambda: _learn("mask", LR), lambda: _learn("exact", None), numpy_loop
+    )
+    plain = timed(lambda: torch_loop(TRIALS))[0]
+    for name, ours in {"mask and a constant step": paper, "the defaults": default}.items():
+        yield (
+            f"{name}: {plain / ours:.1f} times as fast as the PyTorch loop, "
+            f"{by_hand / ours:.2f} times the NumPy loop ({ours:.2f} s)"
+        )
+    yield f"the first call, with imports and tracing: {first:.2f} s; nothing is compiled"
+
+
+def _squared_error(learner: Any, episodes: int, trials: int, sampling: str = "iid") -> float:
+    run = tr.learn(tr.games.cournot(), learner, episodes=episodes, trials=trials, sampling=sampling)
+    return float(run.curves["error/distance"][:, -1].square().mean())
+
+
+def accuracy(_: Namespace) -> Iterator[str]:
+    for learner, episodes in ((tr.FirstOrder(), 1000), (tr.Streaming(), 20_000)):
+        ratio = 9 * episodes * _squared_error(learner, episodes, 300)
+        yield f"{learner.name}, {episodes:,} episodes: {ratio:.2f} times the statistical limit"
+    iid, sobol = (_squared_error(tr.FirstOrder(), 1024, 100, kind) for kind in ("iid", "sobol"))
+    yield f"sobol, 1,024 episodes: {iid / sobol:,.0f} times less squared error"
+
+
+def _stream(episodes: int) -> float:
+    _squared_error(tr.Streaming(), 100, TRIALS)
+    return timed(lambda: _squared_error(tr.Streaming(), episodes, TRIALS))[0]
+
+
+def streaming(_: Namespace) -> Iterator[str]:
+    (short, small), (long, large) = apart(_stream, 5000), apart(_stream, 50_000)
+    yield f"ten times the episodes: {long / short:.1f} times the time, {large / small:.2f} the memory"
+
+
+class Trader(tr.Agent):
+    unit_cost: float
+
+    def forward(self, x: Tensor, others: tr.Others, xi: Tensor) -> Tensor:
+        return (self.unit_cost + xi + x + others.mean() - 3) * x
+
+
+def crowd(size: int) -> tr.Game:
+    """Agents that differ in alpha, in an attribute and in their noise."""
+    traders = []
+    for alpha, cost, top in np.random.default_rng(0).uniform(0.1, 1, (size, 3)).tolist():
+        traders.append(Trader(0.5, tr.Box(0, 2), Uniform(0.0, top), tr.CVaR(alpha)))
+        traders[-1].unit_cost = cost
+    return tr.Game(traders)
+
+
+def _crowd_time(size: int) -> float:
+    game = crowd(size)
+    return race(lambda: tr.learn(game, episodes=100, progress=False))[0]
+
+
+def agents(_: Namespace) -> Iterator[str]:
+    few, least = apart(_crowd_time, 10)
+    for size in (1000, 10_000, 20_000):
+        seconds, peak = apart(_crowd_time, size)
+        yield f"{size:,} agents: {seconds / few:.0f} times the time of 10, and {peak - least:.2f} GB more"
+
+
+def ranks(_: Namespace) -> Iterator[str]:
+    def launch(count: int) -> list[float]:
+        command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}"]
+        command += ["--master-addr=127.0.0.1", str(Path(__file__).with_name("rank.py"))]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    for name, one, two in zip(("learn", "sweep"), launch(1), launch(2), strict=True):
+        yield f"{name}: two ranks are {one / two:.2f} times as fast as one, with one thread each"
