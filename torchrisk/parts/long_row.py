@@ -1,4 +1,4 @@
-"""The CVaR of one long row in CPU memory: one read of it, and one write for the gradient."""
+"""The CVaR of a thin tail of one long row in CPU memory, in one pass over the row."""
 
 from typing import Any
 
@@ -7,61 +7,64 @@ import torch
 from torch import Tensor
 
 from torchrisk.parts.selection import LONG_ROW, bracket, uses_numpy
-from torchrisk.parts.tail import tail
+from torchrisk.parts.tail import count_above
 
-_BLOCK = 1 << 15  # costs that stay in the cache while they are compared and summed
+_BLOCK = 1 << 17  # costs that stay in the cache while the largest are picked out
 
 
 class _Weighted(torch.autograd.Function):
-    """`value`, whose gradient is `cap` where `above`, and `weights` at `places`."""
+    """`value`, whose gradient in `row` is `weights` at `places`, and zero elsewhere."""
 
     @staticmethod
-    def forward(ctx: Any, row: Tensor, value: float, *parts: Any) -> Tensor:
-        ctx.parts = parts
+    def forward(ctx: Any, row: Tensor, value: float, places: Tensor, weights: Tensor) -> Tensor:
+        ctx.parts = len(row), places, weights
         return row.new_tensor(value)
 
     @staticmethod
-    def _gradient(ctx: Any, factor: float) -> Tensor:
-        above, cap, places, weights = ctx.parts
-        gradient = np.multiply(above, weights.dtype.type(factor * cap))
-        gradient[places] = factor * weights
-        return torch.from_numpy(gradient)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        length, places, weights = ctx.parts
         try:
-            factor = None if grad.requires_grad else grad.item()
-        except RuntimeError:  # a batch of gradients
-            factor = None
-        if factor is None:
-            return grad * _Weighted._gradient(ctx, 1.0), *[None] * 5
-        return _Weighted._gradient(ctx, factor), *[None] * 5
+            gradient = weights.new_zeros(length).numpy()
+            gradient[places.numpy()] = grad.numpy() * weights.numpy()
+        except (RuntimeError, TypeError):  # `grad` is a batch, or is itself differentiated
+            return grad.new_zeros(length).scatter(0, places, grad * weights), None, None, None
+        return torch.from_numpy(gradient), None, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _Weighted._gradient(ctx, 1.0) @ tangent
+        return tangent[ctx.parts[1]] @ ctx.parts[2]
+
+
+def _not_below(array: np.ndarray, low: float) -> np.ndarray:
+    """Where the entries at or above `low`, and the NaNs, are."""
+    flags = np.zeros(-(-len(array) // 4) * 4, bool)
+    inside = np.less(array, low, out=flags[: len(array)])
+    np.logical_not(inside, out=inside)
+    # `nonzero` is slow on a sparse mask, so first drop the groups of four that are empty.
+    words = flags.view(np.uint32)
+    groups = (words != 0).nonzero()[0]
+    within = words.take(groups).view(bool).nonzero()[0]
+    return (groups << 2).take(within >> 2) + (within & 3)
 
 
 def long_cvar(row: Tensor, alpha: float) -> Tensor | None:
-    """The CVaR, or None where this way does not apply.
-
-    Costs above a bracket around the VaR are summed as they pass; only those inside it are ranked.
-    """
-    if row.ndim != 1 or len(row) < LONG_ROW or not uses_numpy(row):
+    """The CVaR, or None where this way does not apply or would not be quicker."""
+    if row.ndim != 1 or len(row) < LONG_ROW or alpha > 0.2 or not uses_numpy(row):
         return None
-    array, mass = row.detach().numpy(), alpha * len(row)
-    low, high = bracket(array, max(len(row) - 1 - int(mass), 0))
-    above, inside, total = np.empty(len(row), bool), np.empty(len(row), bool), 0.0
-    with np.errstate(all="ignore"):
-        for start in range(0, len(row), _BLOCK):
-            block, span = array[start : start + _BLOCK], slice(start, start + _BLOCK)
-            over = np.greater(block, high, out=above[span])
-            np.not_equal(block >= low, over, out=inside[span])
-            total += float(np.einsum("i,i", over.astype(array.dtype), block))
-    places, left = np.flatnonzero(inside), mass - np.count_nonzero(above)
-    if not (0 < left <= len(places) and np.isfinite(total)):
+    array, above = row.detach().numpy(), int(count_above(alpha, len(row)))
+    low, found, values = bracket(array, len(row) - 1 - above)[0], [], []
+    for start in range(0, len(row), _BLOCK):
+        block = array[start : start + _BLOCK]
+        near = _not_below(block, low)
+        values.append(block.take(near, mode="clip"))
+        found.append(near + start)
+    costs, places = np.concatenate(values), np.concatenate(found)
+    if len(costs) <= above or not np.isfinite(costs).all():
         return None
-    near = torch.from_numpy(array[places])
-    weights = tail(near, left / len(places)).weights * (left / mass)
-    value = total / mass + float((weights * near).sum())
-    return _Weighted.apply(row, value, above, 1 / mass, places, weights.numpy())
+    var = np.partition(costs, len(costs) - 1 - above)[len(costs) - 1 - above]
+    cap, beyond, tied = 1 / (alpha * len(row)), costs > var, (costs == var).nonzero()[0]
+    weights = beyond.astype(costs.dtype)
+    weights *= cap
+    weights[tied] = max(1 - cap * np.count_nonzero(beyond), 0) / len(tied)
+    value = float((weights * costs).sum())
+    return _Weighted.apply(row, value, torch.from_numpy(places), torch.from_numpy(weights))
