@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture
+def real_data():
+    """The folder of the S&P 500 prices, which may not be redistributed."""
+    folder = Path(os.environ.get("TORCHRISK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "sp500_prices.csv").exists():
+        pytest.skip("needs sp500_prices.csv and funds_equilibrium.csv in $TORCHRISK_DATA")
+    return folder
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs the command in an empty folder, and gives its status, output and errors."""
+    from torchrisk.front.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args):
+        try:
+            status = main([str(arg) for arg in args])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

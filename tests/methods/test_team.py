@@ -1,0 +1,53 @@
+"""Two Gloo ranks on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import torch
+
+import torchrisk as tr
+
+SCRIPT = """
+import os, sys, torch, torchrisk as tr
+game, rank = tr.games.cournot(), os.environ["RANK"]
+run = tr.learn(game, episodes=50, trials=3, logdir="run")
+longer = tr.resume("run", game, episodes=80)
+lone = tr.learn(game, tr.Streaming(), episodes=50)
+rows = tr.sweep(game, {"lr": [0.1, 0.2, 0.3]}, episodes=20, logdir="sweep").rows
+torch.save([run.trajectory, longer.trajectory, lone.trajectory, rows], f"rank{rank}.pt")
+tr.learn(game, tr.FirstOrder(lambda t: os._exit(9) if (rank, t) == ("1", 30) else 0.1), episodes=99, trials=2)
+"""
+
+
+def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = str(free.getsockname()[1])
+    shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2"}
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True}
+    ranks = [
+        subprocess.Popen([sys.executable, "-c", SCRIPT], env=shared | {"RANK": r}, **options)
+        for r in "01"
+    ]
+    try:
+        errors = [rank.communicate(timeout=100)[1] for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    assert "lost contact" in errors[0], errors
+    assert all(rank.returncode for rank in ranks)
+
+    game = tr.games.cournot()
+    alone = [tr.learn(game, episodes=t, trials=3).trajectory for t in (50, 80)]
+    alone += [tr.learn(game, tr.Streaming(), episodes=50).trajectory]
+    alone += [tr.sweep(game, {"lr": [0.1, 0.2, 0.3]}, episodes=20).rows]
+    for rank in "01":
+        torch.testing.assert_close(
+            torch.load(tmp_path / f"rank{rank}.pt"), alone, rtol=0, atol=1e-13
+        )
+    torch.testing.assert_close(
+        tr.load_run(tmp_path / "run").trajectory, alone[1], rtol=0, atol=1e-13
+    )
+    assert sorted(p.name for p in tmp_path.iterdir() if p.is_dir()) == ["run", "sweep"]
