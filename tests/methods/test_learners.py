@@ -118,7 +118,7 @@ def test_zeroth_order_plays_inside(domain):
 
     def cost(x, others, xi):
         plays.append(x.numpy().copy())
-        return xi - x[0] + x[1]
+        return 0.1 * xi - x[0] + x[1]
 
     run = tr.learn(
         tr.Game([agent(cost, [1 / 3] * 3, domain)]), tr.ZerothOrderMomentum(), episodes=150

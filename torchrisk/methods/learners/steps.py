@@ -39,11 +39,10 @@ def projected_step(
     lr: Rate,
     t: int,
     age: int | None = None,
-    gain: float = 1.0,
 ) -> State:
     """Episode t's step. `age` is how many episodes the adaptive rule should count as its past.
 
-    `gain` lengthens the adaptive step, for a learner that averages its actions.
+    A state with a "mean" belongs to a learner that averages its actions.
     """
     xp, space = _arithmetic(region)
     keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm")
@@ -51,6 +50,8 @@ def projected_step(
     if xp is np:
         given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]
     if lr is None:
+        # Averaging is efficient only if the step falls more slowly than 1 / t; this gives t^-0.6.
+        gain = max(1, t / 8) ** 0.2 if "mean" in state else 1.0
         new = _adaptive_step(xp, space, t if age is None else age, gain, **given)
     else:
         rate = real_number(f"lr({t})", lr(t)) if callable(lr) else float(lr)

@@ -63,9 +63,7 @@ class Streaming(Learner):
                 state = state | {"score": score, "usual": spread, "risk": estimate.risk}
         else:
             state, estimate = self._observe(play, state, t, since)
-        # Averaging is efficient only if the step falls more slowly than 1 / t; this gives t^-0.6.
-        gain = max(1, t / 8) ** 0.2
-        state = projected_step(batch.region, state, estimate.gradient, self.lr, t, gain=gain)
+        state = projected_step(batch.region, state, estimate.gradient, self.lr, t)
         return state | {"mean": average(state["mean"], state["x"], max(since, 1))}, estimate
 
     def _observe(self, play: Play, state: State, t: int, since: int) -> tuple[State, Estimate]:

@@ -54,6 +54,8 @@ def points_on(chord: Tensor) -> Tensor:
 
 def find_dent(problem: Problem, x: Tensor, ends: Tensor) -> Dent | None:
     """The first dent on these chords, facing `x`. For a user's own measure, the risk is tested."""
+    # Where terms cancel, the rounding is that of the terms, and not of the cost.
+    scale = problem.scale(x, problem.region.magnitude(ends).amax((0, 1)))
     for chord in ends:
         points, joint = points_on(chord), problem.facing(x).expand(_POINTS, -1)
         for group, sample in zip(problem.batch.groups, problem.glance, strict=True):
@@ -62,7 +64,7 @@ def find_dent(problem: Problem, x: Tensor, ends: Tensor) -> Dent | None:
                 values = group.costs(own, joint, sample.xi)
             if group.measures.custom:
                 values = group.measures(values, sample.p).risk[..., None]
-            sizes = values.abs().nan_to_num(0, 0, 0).amax((0, 2))[:, None]
+            sizes = (values.abs().nan_to_num(0, 0, 0).amax((0, 2)) + scale[group.index])[:, None]
             # A cost that is a float32 network inside has float32's rounding.
             eps = problem.eps if group.cast else torch.finfo(torch.float32).eps
             depth = (values[1:-1] - (values[2:] + values[:-2]) / 2).nan_to_num(0, 0, 0)

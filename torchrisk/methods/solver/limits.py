@@ -95,7 +95,8 @@ class Limits:
         """Whether no value is above its chord at the middle of any of `[chords, 2, D]`."""
         for a, b in chords:
             values = torch.stack([self.values(x).detach() for x in (a, (a + b) / 2, b)])
-            rounding = torch.finfo(a.dtype).eps ** 0.7 * values.abs().max()
+            terms = values.abs().amax(0) + self.values(0 * a).detach().abs().nan_to_num(0, 0, 0)
+            rounding = torch.finfo(a.dtype).eps ** 0.7 * (terms + terms.mean())
             if bool((values[1] - (values[0] + values[2]) / 2 > rounding).any()):
                 return False
         return True

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.parts.errors import TorchriskError
+from torchrisk.records.scenarios.dates import is_date
 from torchrisk.records.scenarios.numbers import is_number
 
 #: The row's number in the file, from 1, and its cells.
@@ -26,6 +27,10 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+def is_value(cell: Any) -> bool:
+    return is_number(cell) or is_date(cell)
 
 
 def check_size(size: int, what: str = "it") -> None:
@@ -87,6 +92,11 @@ def _one_column_or_two(lines: list[str], decimal: str | None) -> str:
     )
 
 
+def _is_spaced(line: str) -> bool:
+    first, *rest = line.split()
+    return bool(rest) and all(map(is_number, rest)) and not is_value(line) and is_value(first)
+
+
 def find_delimiter(path: Path, encoding: str, decimal: str | None) -> str:
     with path.open(encoding=encoding) as file:
         lines = list(itertools.islice(filter(None, map(str.strip, file)), HEAD))
@@ -101,7 +111,7 @@ def find_delimiter(path: Path, encoding: str, decimal: str | None) -> str:
             return _one_column_or_two(lines, decimal)
         if widths[True] > widths[False]:
             return delimiter
-    spaced = any(not is_number(line) and all(map(is_number, line.split())) for line in body)
+    spaced = any(_is_spaced(line) for line in body)
     return " " if spaced else "\t"
 
 

@@ -80,6 +80,8 @@ def assign(
     for k, (name, column) in enumerate(zip(map(_fold, given), table, strict=True)):
         cells = filled(column)
         leading = not roles.values and k < len(table) - 1
+        # Text with digits may be numbers that we cannot read, but the first column may say "s1".
+        digits = r"\d[.,]\d|^\W*\d+ " if leading else r"\d"
         if k in (roles.date, roles.probability):
             continue
         dated = 2 * sum(map(is_date, cells)) > len(cells)
@@ -97,9 +99,9 @@ def assign(
             roles.probability = k
         elif not name and not cells:
             roles.blank.append(k)
-        elif leading and cells and all(map(is_word, cells)):
-            roles.labels = k
-            notes.append(f"skipped column {names[k]!r}: labels such as {cells[0][:20]!r}")
+        elif cells and all(is_word(cell) and not re.search(digits, cell) for cell in cells):
+            roles.labels = k if leading else roles.labels
+            notes.append(f"skipped column {names[k]!r}: text such as {cells[0][:20]!r}")
         elif chosen is not None:
             continue
         elif (

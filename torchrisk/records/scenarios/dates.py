@@ -149,7 +149,7 @@ class Dates:
             )
         for k in np.flatnonzero(order != orders[-1])[:1]:
             raise TorchriskError(
-                f"{self._where(order[k])}: day and month cannot be told apart, and the order of "
+                f"{self._where(min(order[k], orders[-1][k]))}: day and month cannot be told apart, and the order of "
                 f"the rows depends on it; {_HOW}"
             )
         steps = np.diff(keys) > 0

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchrisk.parts.errors import TorchriskError, whole_number
-from torchrisk.records.scenarios.cells import Row
+from torchrisk.records.scenarios.cells import Row, is_value
 from torchrisk.records.scenarios.dates import is_date
 from torchrisk.records.scenarios.numbers import MISSING, is_number
 
@@ -16,10 +16,6 @@ def filled(cells: Sequence[Any]) -> list[Any]:
 def width_of(cells: Sequence[Any]) -> int:
     """How many cells there are before the empty ones at the end."""
     return next((k for k in range(len(cells), 0, -1) if str(cells[k - 1]).strip()), 0)
-
-
-def is_value(cell: Any) -> bool:
-    return is_number(cell) or is_date(cell)
 
 
 def is_word(cell: Any) -> bool:
@@ -65,6 +61,8 @@ def find_header(
             is_word(filled(cells)[0]) and not is_word(typical[0]) and len(filled(cells)) < count
             for _, cells in head
         ]
+        if is_date(typical[0]):  # a row of units has neither a date nor a number
+            titles = [t or not any(map(is_value, c)) for t, (_, c) in zip(titles, head, strict=True)]
         starts = (
             k
             for k, (_, cells) in enumerate(head)

@@ -9,6 +9,7 @@ import numpy as np
 from torchrisk.parts.errors import TorchriskError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", ".", "?", "#nv", "n.a."}
+MISSING |= {"#div/0!", "#value!", "#ref!", "#num!"}
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|RUB|ZAR|MXN|HKD"
 _CURRENCY = re.compile(rf"(?:US|[RCA]|HK|NZ)?[$¢-¥₠-₿￥]|{_CODES}|kr\.?|zł|Kč|Fr\.")
 _SHAPE = re.compile(
@@ -17,6 +18,7 @@ _SHAPE = re.compile(
     re.ASCII,
 )
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "％": "%"})
+_TIDY |= {0xFF10 + k: str(k) for k in range(10)} | str.maketrans({"．": ".", "，": ",", "－": "-"})
 _BODIES = {
     mark: re.compile(
         rf"(\d*|[1-9]\d{{0,2}}(?:([{other}'’ ])\d{{2,3}}(?=\2))*[{other}'’ ]\d{{3}})(?:[{mark}](\d*))?"

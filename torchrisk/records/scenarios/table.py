@@ -14,6 +14,7 @@ from torchrisk.records.scenarios.header import filled, is_word, width_of
 from torchrisk.records.scenarios.numbers import Numbers
 
 _BLOCK = 200_000  # cells
+_TOTALS = {case(word) for word in ("total", "totals", "sum") for case in (str, str.title, str.upper)}
 
 
 def non_empty(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
@@ -29,14 +30,14 @@ def non_empty(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
 
 
 def without_footer(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
-    """Drops comments, and lines of mere text after the last row of a table of several columns."""
+    """Drops comments, and totals or mere text after the last row of a table of several columns."""
     held: list[Row] = []
     wide = False
     for number, cells in rows:
         lone = len(cells) < 2 or (not str(cells[1]).strip() and width_of(cells) == 1)
         if lone and str(cells[0]).startswith("# "):
             notes.append(f"skipped row {number}, a comment")
-        elif wide and lone and is_word(cells[0]):
+        elif wide and (is_word(cells[0]) if lone else cells[0] in _TOTALS):
             held.append((number, cells))
         else:
             yield from held
