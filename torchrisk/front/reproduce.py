@@ -31,9 +31,9 @@ METHODS: dict[str, tuple[str, dict[str, list[float]]]] = {
     "zeroth-order": (
         "zeroth-order with momentum",
         {
-            "lr": [0.001, 0.003, 0.01, 0.03],
-            "delta": [0.2, 0.25, 0.3, 0.35],
-            "beta": [0, 0.25, 0.5, 0.75],
+            "lr": [0.01, 0.02, 0.04, 0.08, 0.16],
+            "delta": [0.2, 0.25, 0.3],
+            "beta": [0.5, 0.75, 0.9],
         },
     ),
 }

@@ -83,6 +83,7 @@ class Batch:
             self.examples = self._examples(examples or [None] * len(game))
             grouping = Grouping(game, self.probes, self.examples, methods, gradients, batched)
             self.groups = grouping.groups()
+        self._gradients = gradients
         self._programs: dict[tuple, Program] = {}
 
     def cast(self, samples: Tensor) -> Tensor:
@@ -136,7 +137,7 @@ class Batch:
         group = self.groups[g]
         own, key = group.own(x), (g, len(x), xi.shape[:2])
         if key not in self._programs:
-            self._programs[key] = traced(group, own, x, xi)
+            self._programs[key] = traced(group, own, x, xi, self._gradients)
         return self._programs[key](own, x, xi)
 
     def combine(self, parts: Sequence[Sequence[Tensor]]) -> Estimate:

@@ -34,6 +34,18 @@ def pull_back(costs: Tensor, weights: Tensor, own: Tensor) -> Tensor:
     return torch.autograd.grad(seed, own, materialize_grads=True)[0]
 
 
+def values_only(group: Group, method: Callable[..., Tensor] = cost) -> Program:
+    """The program for a cost that autograd must stay out of. Its gradient is zero."""
+
+    def run(own: Tensor, joint: Tensor, xi: Tensor) -> Generator[Tensor, Tensor, None]:
+        with torch.no_grad():
+            costs = group.call(method, own, joint, xi)
+        yield costs
+        yield torch.zeros_like(own)
+
+    return run
+
+
 def eager(group: Group, method: Callable[..., Tensor] = cost) -> Program:
     """The program that runs the agents' own code each time."""
 

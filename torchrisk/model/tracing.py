@@ -6,7 +6,7 @@ differ only in integers that are linear in the size. The replay does the same ar
 no compiler.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchrisk.model.agent import Agent, as_costs
 from torchrisk.model.group import Group
 from torchrisk.model.others import Others
-from torchrisk.model.program import Program, eager
+from torchrisk.model.program import Program, eager, values_only
 from torchrisk.model.replay import Step, Untraceable, Value, Writer
 
 _aten = torch.ops.aten
@@ -83,7 +83,9 @@ class _NoPeeking(TorchFunctionMode):
         return result
 
 
-def _record(group: Group, own: Tensor, joint: Tensor, xi: Tensor) -> list[Step]:
+def _record(
+    kind: Callable[..., Program], group: Group, own: Tensor, joint: Tensor, xi: Tensor
+) -> list[Step]:
     n = xi.shape[2]
 
     def watched(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
@@ -94,15 +96,16 @@ def _record(group: Group, own: Tensor, joint: Tensor, xi: Tensor) -> list[Step]:
     weights = own.new_ones(*own.shape[:2], n)
     recorder = _Recorder([own, joint, xi, weights])
     with recorder:
-        run = eager(group, watched)(own, joint, xi)
+        run = kind(group, watched)(own, joint, xi)
         recorder.steps.append(Step("yield", [recorder.name(next(run))], {}, recorder.name(weights)))
         recorder.steps.append(Step("yield", [recorder.name(run.send(weights))], {}, None))
     return recorder.steps
 
 
-def traced(group: Group, own: Tensor, joint: Tensor, xi: Tensor) -> Program:
+def traced(group: Group, own: Tensor, joint: Tensor, xi: Tensor, gradients: bool) -> Program:
     """The fastest program that is safe for inputs of these shapes, with any number of samples."""
-    plain = eager(group)
+    kind = eager if gradients else values_only
+    plain = kind(group)
     if not group.mapped:
         return plain
 
@@ -116,7 +119,7 @@ def traced(group: Group, own: Tensor, joint: Tensor, xi: Tensor) -> Program:
 
     sizes = _SIZES if group.noisy else (1, 1)
     try:
-        recordings = [_record(group, own.clone(), joint.clone(), sample(n)) for n in sizes]
+        recordings = [_record(kind, group, own.clone(), joint.clone(), sample(n)) for n in sizes]
         small, large = (Writer(sizes, recordings, numpy).program() for numpy in (True, False))
         for program, rows in ((small, sample(1)), (small, sample(12)), (large, sample(12))):
             rows = rows if group.noisy else xi

@@ -192,8 +192,10 @@ class MeanCVaR(RiskMeasure):
 
 def describe(risk: RiskMeasure) -> str:
     """A risk measure in words, such as "worst 5 %"."""
+    if type(risk) in (CVaR, MeanCVaR) and risk.alpha == 1:
+        return "mean"
     if type(risk) is CVaR:
-        return "mean" if risk.alpha == 1 else f"worst {100 * risk.alpha:.4g} %"
+        return f"worst {100 * risk.alpha:.4g} %"
     if type(risk) is MeanCVaR:
         return f"{1 - risk.weight:.3g} mean + {risk.weight:.3g} worst {100 * risk.alpha:.4g} %"
     return type(risk).__name__

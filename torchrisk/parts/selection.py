@@ -1,4 +1,4 @@
-"""Order statistics along the last dimension: a selection, never a full sort of a long row."""
+"""Order statistics along the last dimension."""
 
 import math
 
@@ -64,6 +64,13 @@ def _select_long(row: np.ndarray, index: int) -> float:
     if 0 <= rank < len(between):
         return np.partition(between, rank)[rank]
     return np.partition(row, index)[index]
+
+
+def descending(values: Tensor) -> Tensor:
+    """The order of each row from its largest entry down, which only weighted samples need."""
+    if uses_numpy(values):
+        return torch.from_numpy(np.negative(values.numpy()).argsort())
+    return values.argsort(descending=True)
 
 
 def indicator(values: Tensor, level: Tensor, strict: bool) -> Tensor:

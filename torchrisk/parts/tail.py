@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.parts.errors import TorchriskError
-from torchrisk.parts.selection import indicator, select
+from torchrisk.parts.selection import descending, indicator, select
 from torchrisk.parts.tensors import is_transformed
 
 Alpha = float | np.ndarray
@@ -41,7 +41,8 @@ def quantile(costs: Tensor, alpha: Alpha, p: Tensor | None, guard: float = ROUND
     n = costs.shape[-1]
     if p is None:
         return select(costs, np.asarray(n - 1 - count_above(alpha, n)))
-    ordered, order = costs.sort(descending=True)
+    order = descending(costs)
+    ordered = costs.gather(-1, order)
     mass = p.expand_as(costs).gather(-1, order)
     inside = (mass.cumsum(-1) - mass <= column(alpha, mass) * (1 + guard)) & (mass > 0)
     return torch.where(inside, ordered, torch.inf).amin(-1, keepdim=True)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -43,9 +44,9 @@ def _band(axes: Any, x: Tensor, values: Tensor, label: str, positive: bool = Fal
     return line
 
 
-def _legend(axes: Any, lines: Sequence[Any]) -> None:
+def _legend(axes: Any, lines: Sequence[Any], **options: Any) -> None:
     # The space keeps a name that starts with an underscore from being hidden.
-    axes.legend(lines, [f" {line.get_label()}" for line in lines], fontsize=8, framealpha=0.7)
+    axes.legend(lines, [f" {line.get_label()}" for line in lines], fontsize=8, **options)
 
 
 def _heading(title: str, shown: int, count: int, which: str = "first") -> str:
@@ -117,7 +118,10 @@ def grid(
 ) -> bytes:
     """Each panel's columns against the first key, with a line for each setting of the others."""
     figure, all_axes = _panels(len(panels))
+    figure.set_figheight(5.2)
     first, *rest = keys
+    pairs, shades = colormaps["tab20"](range(20)), dict[str, Any]()  # a label keeps its colour
+    palette = [*pairs[::2], *pairs[1::2]]
     numeric = all(type(row[first]) in (int, float) for row in rows)
     families: dict[str, list[Mapping[str, Any]]] = {}
     for row in sorted(rows, key=lambda row: row[first]) if numeric else rows:
@@ -135,10 +139,11 @@ def grid(
             series.sort(key=lambda s: min(s[2]) if scored else -max(map(abs, s[2])))
         lines = []
         for label, x, y in series[:_LINES]:
-            lines += axes.plot(x if numeric else list(map(for_plot, x)), y, "o-", ms=4)
+            shade = shades.setdefault(label, palette[len(shades) % len(palette)])
+            lines += axes.plot(x if numeric else list(map(for_plot, x)), y, "o-", ms=4, c=shade)
             lines[-1].set_label(for_plot(label))
         if any(label for label, _, _ in series):
-            _legend(axes, lines)
+            _legend(axes, lines, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
         axes.set_title(_heading(title, len(lines), len(series), "best" if scored else "largest"))
         axes.set_xlabel(for_plot(first))
         values = [row[first] for row in rows]

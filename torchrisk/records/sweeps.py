@@ -33,6 +33,8 @@ def save_sweep(logdir: Place, keys: Sequence[str], rows: Sequence[Mapping[str, A
         "Actions": [c for c in columns if c.startswith("action/")],
         "Risk": [c for c in columns if c.startswith("cvar/") and "squared_error" not in columns],
     }
+    if "squared_error" in columns and len(keys) > 1:  # tuning, where they would be clutter
+        del panels["Actions"]
     if columns:
         write(folder / "sweep.png", plots.grid(rows, keys, {k: v for k, v in panels.items() if v}))
     return folder

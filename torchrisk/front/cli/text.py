@@ -1,5 +1,6 @@
 """Results as text for a terminal."""
 
+import math
 import shlex
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -31,8 +32,17 @@ def setting(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
-def _over_trials(values: Tensor) -> str:
-    return f"{values.mean():.5g}" + (f" ± {spread(values):.2g}" if len(values) > 1 else "")
+def _shown(value: Tensor, beside: Tensor, digits: int) -> str:
+    """`value`, to the decimal place that shows `digits` of the largest entry `beside` it."""
+    largest = float(beside.abs().max())
+    if not 1e-4 < largest < 1e9:
+        return f"{value:.{digits}g}"
+    return f"{float(value):z.{max(digits - 1 - math.floor(math.log10(largest)), 0)}f}"
+
+
+def _over_trials(values: Tensor, beside: Tensor | None = None) -> str:
+    parts = [values.mean(), spread(values)][: len(values)]
+    return " ± ".join(_shown(part, values if beside is None else beside, 4) for part in parts)
 
 
 def _agents(
@@ -69,7 +79,7 @@ def learned(cast: Cast, run: Run) -> str:
         columns["gap"] = lambda name: f"{gap[name]:.2g}"
 
     def entry(name: str, k: int) -> str:
-        return _over_trials(run.actions[name].reshape(settings["trials"], -1)[:, k])
+        return _over_trials(run.actions[name].reshape(settings["trials"], -1)[:, k], run.actions[name])
 
     lines = [f"After {settings['episodes']:,} episodes of the {settings['learner']} learner"]
     lines[0] += (
@@ -98,11 +108,12 @@ def solved(cast: Cast, solution: Solution) -> str:
         return lambda name: f"{figures[title][name]:.{2 if 'gap' in title else 7}g}"
 
     def entry(name: str, k: int) -> str:
-        shown = f"{solution.actions[name].flatten()[k]:.6g}"
+        action = solution.actions[name]
+        shown = _shown(action.flatten()[k], action, 6)
         if solution.intervals is None:
             return shown
-        low, high = solution.intervals[name].reshape(2, -1)[:, k]
-        return f"{shown} [{low:.4g}, {high:.4g}]"
+        low, high = (_shown(end, action, 4) for end in solution.intervals[name].reshape(2, -1)[:, k])
+        return f"{shown} [{low}, {high}]"
 
     lines = [_agents(cast, entry, {title: column(title) for title in figures}), ""]
     if solution.multipliers is not None:

@@ -102,9 +102,9 @@ class ZerothOrderMomentum(Learner):
         mass[-1] += 1 - mass.sum()  # F_1 is the first episode's own distribution
         p = (mass.repeat_interleave(m) / m)[None].to(batch.device)
         weighed, seen = [], []
-        for group, xi in zip(batch.groups, play.history.rows((t - 1) * m, t * m), strict=True):
-            with torch.no_grad():
-                blended[:, group.index, :m] = group.costs(group.own(played), played, xi)
+        samples = play.history.rows((t - 1) * m, t * m)
+        for g, (group, xi) in enumerate(zip(batch.groups, samples, strict=True)):
+            blended[:, group.index, :m] = next(batch.begin(g, played, xi))
             seen.append(blended[:, group.index])
             weighed.append(group.measures(seen[-1], p, exact=True))
         risk = batch.by_agent([w.risk for w in weighed])

@@ -62,7 +62,9 @@ def find_header(
             for _, cells in head
         ]
         if is_date(typical[0]):  # a row of units has neither a date nor a number
-            titles = [t or not any(map(is_value, c)) for t, (_, c) in zip(titles, head, strict=True)]
+            titles = [
+                t or not any(map(is_value, c)) for t, (_, c) in zip(titles, head, strict=True)
+            ]
         starts = (
             k
             for k, (_, cells) in enumerate(head)

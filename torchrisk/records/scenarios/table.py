@@ -14,7 +14,9 @@ from torchrisk.records.scenarios.header import filled, is_word, width_of
 from torchrisk.records.scenarios.numbers import Numbers
 
 _BLOCK = 200_000  # cells
-_TOTALS = {case(word) for word in ("total", "totals", "sum") for case in (str, str.title, str.upper)}
+_TOTALS = {
+    case(word) for word in ("total", "totals", "sum") for case in (str, str.title, str.upper)
+}
 
 
 def non_empty(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
