@@ -67,7 +67,7 @@ class Board(Observer):
             [
                 f"**{loop.episodes:,} episodes, {loop.trials:,} trials, seed {settings['seed']}**, "
                 f"with the learner {learner}.\n",
-                "| agent | minimises the mean of its |\n| --- | --- |",
+                "| agent | the costs that it averages and minimises |\n| --- | --- |",
                 *rows,
                 "\nA step is an episode, and each curve is the mean over the trials. The **Custom "
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",

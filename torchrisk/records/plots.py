@@ -18,7 +18,7 @@ _LINES = 10  # one for each colour
 
 
 def _panels(count: int, **options: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(max(4.8 * count, 6.4), 4.2), layout="constrained")
+    figure = Figure(figsize=(max(4.8 * count, 6.4), 4.9), layout="constrained")
     panels = figure.subplots(1, count, squeeze=False, **options)[0]
     for axes in panels:
         axes.grid(alpha=0.25)
@@ -44,9 +44,11 @@ def _band(axes: Any, x: Tensor, values: Tensor, label: str, positive: bool = Fal
     return line
 
 
-def _legend(axes: Any, lines: Sequence[Any], **options: Any) -> None:
+def _legend(axes: Any, lines: Sequence[Any]) -> None:
     # The space keeps a name that starts with an underscore from being hidden.
-    axes.legend(lines, [f" {line.get_label()}" for line in lines], fontsize=8, **options)
+    labels = [f" {line.get_label()}" for line in lines]
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "frameon": False}
+    axes.legend(lines, labels, fontsize=8, ncols=1 + (max(map(len, labels)) < 30), **below)
 
 
 def _heading(title: str, shown: int, count: int, which: str = "first") -> str:
@@ -79,6 +81,13 @@ def convergence(cast: Cast, run: Run) -> bytes:
         axes.set_title(_heading(title, len(lines), len(cast)))
 
     by_agent(middle, "cvar", "Estimated risk", False)
+    # The first few estimates can be so wild that they would flatten the rest.
+    risks = torch.stack([run.curves[f"cvar/{a['name']}"].mean(0) for a in cast[:_LINES]])
+    later = risks[:, len(run.steps) // 200 :]
+    low, high = float(later.min()), float(later.max())
+    if high > low:
+        bottom, top = middle.get_ylim()
+        middle.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
     if run.equilibrium:
         _band(right, run.steps, run.curves["error/distance"], "", True)
         right.set_title("Distance from the equilibrium")
@@ -118,7 +127,6 @@ def grid(
 ) -> bytes:
     """Each panel's columns against the first key, with a line for each setting of the others."""
     figure, all_axes = _panels(len(panels))
-    figure.set_figheight(5.2)
     first, *rest = keys
     pairs, shades = colormaps["tab20"](range(20)), dict[str, Any]()  # a label keeps its colour
     palette = [*pairs[::2], *pairs[1::2]]
@@ -128,7 +136,7 @@ def grid(
         families.setdefault(", ".join(f"{key}={row[key]}" for key in rest), []).append(row)
     for axes, (title, columns) in zip(all_axes, panels.items(), strict=True):
         scored = len(columns) == 1 and "/" not in columns[0]
-        series = []
+        series, shades = [], shades if scored else {}
         for column, (family, members) in itertools.product(columns, families.items()):
             if known := [row for row in members if column in row]:
                 label = " ".join([column.partition("/")[2], family]).strip()
@@ -143,7 +151,7 @@ def grid(
             lines += axes.plot(x if numeric else list(map(for_plot, x)), y, "o-", ms=4, c=shade)
             lines[-1].set_label(for_plot(label))
         if any(label for label, _, _ in series):
-            _legend(axes, lines, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+            _legend(axes, lines)
         axes.set_title(_heading(title, len(lines), len(series), "best" if scored else "largest"))
         axes.set_xlabel(for_plot(first))
         values = [row[first] for row in rows]

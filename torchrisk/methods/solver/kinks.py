@@ -74,6 +74,17 @@ class Rounding(TorchFunctionMode):
         value = value.detach() + sign * width * terms.sum(dim, keepdim=keepdim).log()
         return value if isinstance(sharp, Tensor) else type(sharp)((value, sharp.indices))
 
+    def _norm(
+        self, sharp: Tensor, x: Tensor, p: Any = None, dim: Any = None, keepdim: Any = False, **more: Any
+    ) -> Tensor:
+        p = more.get("ord", p)
+        if p not in (None, "fro", 1, 2) or not (x.ndim == 1 or isinstance(dim, int) or p in (None, "fro")):
+            return sharp
+        if p == 1:
+            return self._larger(x, -x).sum(dim, keepdim=keepdim)
+        width = self._width(sharp)
+        return sharp if width is None else ((x * x).sum(dim, keepdim=keepdim) + width**2).sqrt()
+
     def _cvar(self, sharp: Tensor, costs: Tensor, alpha: float, dim: int, p: Any) -> Tensor:
         width = self._width(costs)
         if width is None:
@@ -113,6 +124,8 @@ class Rounding(TorchFunctionMode):
                 return self._larger(x, given[1], _SIGNS[name])
             if kwargs.keys() <= {"dim", "keepdim"} and x.numel() > 1:
                 return self._largest(result, _SIGNS[name], *args, **kwargs)
+        elif name in ("norm", "linalg_norm", "linalg_vector_norm"):
+            return self._norm(result, *args, **kwargs)
         elif func is cvar:
             return self._cvar(result, *args)
         return result
