@@ -95,7 +95,7 @@ def _stream(episodes: int) -> float:
 
 def streaming(_: Namespace) -> Iterator[str]:
     (short, small), (long, large) = apart(_stream, 5000), apart(_stream, 50_000)
-    yield f"ten times the episodes: {long / short:.1f} times the time, {large / small:.2f} the memory"
+    yield f"10 times the episodes: time x {long / short:.1f}, memory x {large / small:.2f}"
 
 
 class Trader(tr.Agent):
@@ -123,7 +123,7 @@ def agents(_: Namespace) -> Iterator[str]:
     few, least = apart(_crowd_time, 10)
     for size in (1000, 10_000, 20_000):
         seconds, peak = apart(_crowd_time, size)
-        yield f"{size:,} agents: {seconds / few:.0f} times the time of 10, and {peak - least:.2f} GB more"
+        yield f"{size:,} agents against 10: time x {seconds / few:.0f}, {peak - least:.2f} GB more"
 
 
 def ranks(_: Namespace) -> Iterator[str]:

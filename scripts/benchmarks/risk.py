@@ -21,7 +21,7 @@ def cvar(_: Namespace) -> Iterator[str]:
                 lambda a=alpha: torch.autograd.grad(peer(a), costs),  # type: ignore[misc]
                 rounds=15,
             )
-            yield f"alpha {alpha}: {theirs / ours:.1f} times as fast as {name} ({ours * 1e3:.1f} ms)"
+            yield f"alpha {alpha}: {theirs / ours:.1f} x as fast as {name} ({ours * 1e3:.1f} ms)"
 
     yield from against("topk", lambda alpha: costs.topk(round(alpha * len(costs))).values.mean())
     from sqwash import reduce_superquantile

@@ -16,7 +16,7 @@ def clarabel(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> l
     import cvxpy as cp
 
     weights = [cp.Variable(returns.shape[1], nonneg=True) for _ in alphas]
-    potential = 0
+    potential = cp.Constant(0)
     for w, alpha in zip(weights, alphas, strict=True):
         var = cp.Variable()
         potential += var + cp.sum(cp.pos(-returns @ w - var)) / (alpha * len(returns))
@@ -52,7 +52,8 @@ def _compare(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> s
 
 def one_fund(_: Namespace) -> Iterator[str]:
     for days in (40_000, 100_000):
-        yield f"{days:,} scenarios: {_compare(simulated_returns(days, 50).values.numpy(), [0.05], 0)}"
+        returns = simulated_returns(days, 50).values.numpy()
+        yield f"{days:,} scenarios: {_compare(returns, [0.05], 0)}"
 
 
 def three_funds(args: Namespace) -> Iterator[str]:

@@ -104,7 +104,9 @@ def test_a_kink_on_a_bound_gives_no_false_certificate():
 @pytest.mark.parametrize("p", [1, 2])
 def test_the_tip_of_a_norm(p):
     rows = tr.Scenarios([[0.5, -0.2], [0.1, 0.3]])
-    game = tr.Game([agent(lambda x, o, xi: (x - 0.2).norm(p=p) + xi @ x, [0.5, 0.1], tr.Ball(1), rows)])
+    game = tr.Game(
+        [agent(lambda x, o, xi: (x - 0.2).norm(p=p) + xi @ x, [0.5, 0.1], tr.Ball(1), rows)]
+    )
     np.testing.assert_allclose(flat(certified(game).actions), 0.2, atol=1e-5)
 
 

@@ -17,7 +17,8 @@ longer = tr.resume("run", game, episodes=80)
 lone = tr.learn(game, tr.Streaming(), episodes=50)
 rows = tr.sweep(game, {"lr": [0.1, 0.2, 0.3]}, episodes=20, logdir="sweep").rows
 torch.save([run.trajectory, longer.trajectory, lone.trajectory, rows], f"rank{rank}.pt")
-tr.learn(game, tr.FirstOrder(lambda t: os._exit(9) if (rank, t) == ("1", 30) else 0.1), episodes=99, trials=2)
+dying = tr.FirstOrder(lambda t: os._exit(9) if (rank, t) == ("1", 30) else 0.1)
+tr.learn(game, dying, episodes=99, trials=2)
 """
 
 

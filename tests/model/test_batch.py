@@ -1,5 +1,7 @@
 """Whatever the agents are like, the batched path gives the answer of the plain loop."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -33,6 +35,21 @@ def priced(values, read=float):
 
 def same(value):
     return value
+
+
+class Cached(Priced):
+    @functools.cached_property
+    def doubled(self):
+        return 2 * self.value
+
+    def forward(self, x, others, xi):
+        return (self.doubled + xi + x - 3) * x
+
+
+def cached():
+    agents = [Cached(0.5, tr.Box(0, 2), replay(T)) for _ in "ab"]
+    agents[0].value, agents[1].value = 0.1, 0.4
+    return agents
 
 
 class Neural(tr.Agent):
@@ -83,6 +100,7 @@ CASES = {
     "arrays": lambda: priced([np.array([0.1, 0.2]), np.array([0.5, 0.2])], np.sum),
     "functions": lambda: priced([lambda: 0.1, lambda: 0.8], lambda f: f()),
     "a branch on an attribute": lambda: priced([0.1, 0.9], lambda v: v if v > 0.5 else 0.4),
+    "a cached property": cached,
     "networks": lambda: [Neural(0, torch.float64), Neural(1, torch.float64)],
     "a branch on x": lambda: one(lambda x, o, xi: xi * x if x > 0.2 else (x - 1) ** 2 + xi),
     "item": lambda: one(lambda x, o, xi: x * x - xi * x * (1 + x.item())),

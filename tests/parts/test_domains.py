@@ -75,6 +75,7 @@ def test_diameters_are_exact_for_plain_domains():
             torch.cat([orders, torch.ones(1, 4), -torch.ones(1, 4)]).double()
         )
         assert domain.diameter((4,)) == pytest.approx(torch.cdist(corners, corners).max().item())
+    assert tr.Simplex().diameter() == pytest.approx(2**0.5)
     assert tr.Box(0, np.inf).diameter() == np.inf
 
 

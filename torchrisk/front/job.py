@@ -42,7 +42,7 @@ class Job:
             whole_number("checkpoint_every", settings["checkpoint_every"])
         plain = {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}
         dtype = str(self.batch.dtype).removeprefix("torch.")
-        self.settings = plain | {"dtype": dtype, "device": str(self.batch.device)}
+        self.settings: dict[str, Any] = plain | {"dtype": dtype, "device": str(self.batch.device)}
         self.folder: Path | None = None
 
     def aim_at(self, equilibrium: Any) -> None:

@@ -22,7 +22,7 @@ def plan(game: Game, learner: Learner | None, team: Team, **settings: Any) -> Jo
     """A job with these of `learn`'s settings."""
     learner = FirstOrder() if learner is None else learner
     named = {"learner": getattr(learner, "name", type(learner).__name__)}
-    named["options"] = settings_of(learner) if isinstance(learner, Learner) else {}  # type: ignore[assignment]
+    named["options"] = settings_of(learner) if isinstance(learner, Learner) else {}
     return Job(game, learner, named | _DEFAULTS | settings, team)
 
 

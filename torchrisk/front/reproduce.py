@@ -38,6 +38,7 @@ METHODS: dict[str, tuple[str, dict[str, list[float]]]] = {
     ),
 }
 _QUICK_GRIDS = {"lr": [0.03, 0.25, 1.0]}, {"lr": [0.003, 0.03, 0.3]}
+_SPAN = (0.0, 2.25)  # the paper's [0, U]; no cost of its game is above 2.2
 _REPORTED_SEED, _TUNING_SEED = 0, 1
 # For the paper's game, the gradient 2 x_i + x_j - 1.8 + xi is at most 2.2 on [0, 1]².
 _DIAMETER, _GRADIENT_BOUND, _MODULUS, _ALPHAS = 1.0, 2.2, 1.0, (0.4, 0.8)
@@ -52,7 +53,7 @@ class Size(NamedTuple):
 def reproduce(logdir: Place, quick: bool = False) -> dict[str, Any]:
     """Tune, run and draw the three methods. Returns the figures, which it also stores."""
     size = Size(100, 5, (16, 64)) if quick else Size(1000, 20, (64, 256, 1024, 4096))
-    team, game = Team.current(), games.cournot(estimator="mask", bins=1000)
+    team, game = Team.current(), games.cournot(estimator="mask", bins=1000, span=_SPAN)
     folder = team.lead(lambda: claim(logdir))
     shared: dict[str, Any] = {"episodes": size.episodes, "trials": size.trials}
     runs, methods = {}, {}

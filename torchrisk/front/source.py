@@ -27,9 +27,16 @@ def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(function).parameters
 
 
+def _constant(game: Game) -> Callable[[], Game]:
+    return lambda: game
+
+
 @dataclass
 class Source:
-    """`game` is a catalogue name, `file.py` or `file.py:function`; `data` has the reader's options."""
+    """`game` is a catalogue name, `file.py` or `file.py:function`.
+
+    `data` holds the arguments of `read_scenarios`.
+    """
 
     game: str
     arguments: dict[str, Any] = field(default_factory=dict)
@@ -82,7 +89,7 @@ class Source:
         for keys in [[name]] if name else (usual, ready, public):
             if len(keys) == 1 and keys[0] in found:
                 value: Any = found[keys[0]]
-                return (lambda: value) if isinstance(value, Game) else value
+                return _constant(value) if isinstance(value, Game) else value
         raise TorchriskError(
             f"{path.name} must define a Game, or a function that returns one, named "
             f"{name or 'game'}; or choose one as {path.name}:NAME from {public}"
@@ -122,7 +129,7 @@ class Source:
     def stored(self) -> dict[str, Any]:
         """Plain data that works from any folder, with hashes of the code and of the scenarios."""
         path, name = self._parts()
-        content = dataclasses.asdict(self) | {"hashes": {}}
+        content: dict[str, Any] = dataclasses.asdict(self) | {"hashes": {}}
         if path is not None:
             content["game"] = f"{path}:{name}" if name else str(path)
             code = ast.unparse(ast.parse(path.read_bytes()))  # without comments and layout

@@ -128,13 +128,18 @@ class Loop:
         """Play to the last episode. Ranks other than 0 pass no observers."""
         periods = self.team.lead(lambda: [o.every for o in observers if o.every])
         length = 1
+
+        def tell(event: str) -> None:
+            for observer in observers:
+                getattr(observer, event)(self)
+
         try:
             with private_randomness():
                 while self.episode < self.episodes:
                     stops = [(self.episode // period + 1) * period for period in periods]
                     stop = min(self.episode + length, self.episodes, *stops)
                     seconds = self._advance(stop)
-                    self.team.lead(lambda: [o.update(self) for o in observers])
+                    self.team.lead(lambda: tell("update"))
                     longest = max(_STRETCH_NUMBERS // self._width, 8)
                     length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
         except BaseException:
@@ -142,7 +147,7 @@ class Loop:
                 with suppress(TorchriskError):  # the first failure is the one to report
                     observer.close(self)
             raise
-        self.team.lead(lambda: [observer.close(self) for observer in observers])
+        self.team.lead(lambda: tell("close"))
 
     def _advance(self, stop: int) -> float:
         """Play up to episode `stop` and take in all ranks' reports. Returns seconds an episode."""
@@ -179,7 +184,7 @@ class Loop:
             raise failures[0]
         return max(1e-9, *(report.seconds for report in reports)) / (episode + 1 - first)
 
-    def _trace(self, rows: list[tuple[Tensor, ...]], first: int) -> Trace:
+    def _trace(self, rows: Sequence[tuple[Tensor, ...]], first: int) -> Trace:
         action, gradient, risk, var = (torch.stack(v, 1) for v in zip(*rows, strict=True))
         norm = self.batch.region.norm(gradient)
         trace = {"action": action, "var": var, "cvar": risk, "grad_norm": norm}

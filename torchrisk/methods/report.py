@@ -34,8 +34,9 @@ class Report:
         return all(finding.passed for finding in vars(self).values())
 
     def __repr__(self) -> str:
+        marks = {True: "pass", False: "WARNING"}
         lines = [
-            f"{'pass' if finding.passed else 'WARNING':8} {name.replace('_', ' '):15} {finding.message}"
+            f"{marks[finding.passed]:8} {name.replace('_', ' '):15} {finding.message}"
             for name, finding in vars(self).items()
         ]
         verdict = "seem to apply" if self.passed else "may not apply"

@@ -69,7 +69,9 @@ class Batch:
             with about(name):
                 check_parts(agent)
         if gradients and torch.is_inference_mode_enabled():
-            raise TorchriskError("autograd is needed here; call this outside torch.inference_mode()")
+            raise TorchriskError(
+                "autograd is needed here; call this outside torch.inference_mode()"
+            )
         keep_heap()
         self.game, self.layout = game, game._layout
         start = joint_action(game)

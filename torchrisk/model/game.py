@@ -47,7 +47,7 @@ class Game(nn.Module):
                 check_parts(agent)
                 if seen.setdefault(id(agent), name) != name:
                     raise TorchriskError(f"it is the same object as {seen[id(agent)]!r}")
-            agent._name = name  # type: ignore[assignment]
+            agent._name = name
         if constraints is not None and not callable(constraints):
             raise TorchriskError("constraints must be a function of the actions by name")
         # A list, because a ModuleDict refuses names such as "train" or "a.b".
@@ -99,7 +99,7 @@ class Game(nn.Module):
         ]
 
 
-Mapping.register(Game)  # type: ignore[attr-defined]
+Mapping.register(Game)
 
 
 def joint_action(game: Game) -> Tensor:

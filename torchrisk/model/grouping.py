@@ -4,7 +4,7 @@ A shared call is kept only if it gives the costs of separate calls at two probe 
 """
 
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,14 +21,14 @@ from torchrisk.parts.noise import Noise, Rows
 _COMPARED = 16  # members of a group whose shared call is compared with their own
 
 
-def _noise_kind(noise: Noise) -> Hashable:
+def _noise_kind(noise: Noise) -> object:
     if isinstance(noise, Rows):
         return type(noise), noise.values.shape, getattr(noise, "probabilities", None) is None
     return None if noise is None else (type(noise), noise.batch_shape + noise.event_shape)
 
 
-def _partition(members: Sequence[int], keys: Iterable[Hashable]) -> list[list[int]]:
-    parts: dict[Hashable, list[int]] = {}
+def _partition(members: Sequence[int], keys: Iterable[object]) -> list[list[int]]:
+    parts: dict[object, list[int]] = {}
     for member, key in zip(members, keys, strict=True):
         parts.setdefault(key, []).append(member)
     return list(parts.values())

@@ -214,7 +214,7 @@ class Writer:
         return f"{form}{first.number}"
 
     def _write(self, steps: Sequence[Step]) -> None:
-        op, args, kwargs, result = steps[0]
+        op, kwargs = steps[0].op, steps[0].kwargs
         if any(step.op != op or step.kwargs.keys() != kwargs.keys() for step in steps):
             raise Untraceable
         self._reads, writes = set(), set[str]()

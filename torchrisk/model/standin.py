@@ -10,7 +10,7 @@ import copy
 import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -33,7 +33,7 @@ class Retry(BaseException):
 class Split(BaseException):
     """The agents cannot share a call; those with equal `keys` may."""
 
-    def __init__(self, keys: Sequence[Hashable]) -> None:
+    def __init__(self, keys: Sequence[object]) -> None:
         self.keys = keys
 
 
@@ -55,7 +55,7 @@ def _children(value: Any) -> dict | None:
     return vars(value) if known or dataclasses.is_dataclass(value) else None
 
 
-def _structure(value: Any, leaves: list, path: tuple[int, ...] = ()) -> Hashable:
+def _structure(value: Any, leaves: list, path: tuple[int, ...] = ()) -> object:
     """Collect the numbers in `value`, and return everything else about it as a key."""
     if _is_leaf(value):
         leaves.append(value)
@@ -176,7 +176,7 @@ class StandIn:
             self.values[name] = _rebuild(template, lambda _, own=own: next(own))  # type: ignore[misc]
         return self._proxy
 
-    def ways_to_split(self) -> Iterable[Sequence[Hashable]]:
+    def ways_to_split(self) -> Iterable[Sequence[object]]:
         """Keys for splitting agents whose shared call failed, from the coarsest to the finest."""
         for kinds in ((int, np.integer), (int, float, np.generic)):
             columns = [c for c in self.columns if isinstance(c[0], kinds)]

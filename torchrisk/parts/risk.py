@@ -5,6 +5,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import handle_torch_function, has_torch_function
@@ -145,7 +146,7 @@ class CVaR(RiskMeasure):
         if estimator not in ("exact", "mask"):
             raise TorchriskError(f'estimator must be "exact" or "mask", got {estimator!r}')
         if span is not None:
-            if bins is None or len(span) != 2 or not span[0] < span[1]:
+            if bins is None or np.shape(span) != (2,) or not span[0] < span[1]:
                 raise TorchriskError(f"span needs bins, and must be (low, high), got {span!r}")
             span = (real_number("span", span[0]), real_number("span", span[1]))
         self.alpha = check_alpha(alpha)

@@ -13,7 +13,7 @@ Index = slice | Tensor
 
 # On longer rows NumPy's BLAS starts threads of its own, which fight PyTorch's for the cores.
 _BLAS_ROW = 9999
-_ONES = {4: np.ones(_BLAS_ROW, np.float32), 8: np.ones(_BLAS_ROW)}
+_ONES: dict[int, np.ndarray] = {4: np.ones(_BLAS_ROW, np.float32), 8: np.ones(_BLAS_ROW)}
 
 
 def as_float(name: str, value: Any) -> Tensor:
@@ -84,7 +84,7 @@ def spill(depth: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
 
 
 def soft_plus(z: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
-    """`(z + sqrt(z² + 4 width²)) / 2`, which is `max(z, 0)` as a log barrier rounds it; its slope."""
+    """`(z + sqrt(z² + 4 width²)) / 2`, a log barrier's `max(z, 0)`; and its slope."""
     extra, slope = spill(z, width)
     return z.clamp_min(0) + extra, slope + (z >= 0)
 

@@ -89,9 +89,9 @@ class Board(Observer):
                 series = [{"value": tag, "lower": band[0], "upper": band[1]}]
                 if kind == "action" and loop.equilibrium is not None:
                     series.append(dict.fromkeys(series[0], f"reference/{tag}"))
-                chart = {"margin": {"series": series}}
+                chart: dict[str, Any] = {"margin": {"series": series}}
                 if loop.trials == 1:
-                    chart = {"multiline": {"tag": [f"^{re.escape(s['value'])}$" for s in series]}}  # type: ignore[list-item]
+                    chart = {"multiline": {"tag": [f"^{re.escape(s['value'])}$" for s in series]}}
                 charts.append({"title": tag} | chart)
             categories += [{"title": _MEANINGS[kind], "chart": charts}] if charts else []
         content = layout_pb2.Layout(category=categories).SerializeToString()

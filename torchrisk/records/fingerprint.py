@@ -60,7 +60,7 @@ def fingerprint(batch: Batch) -> list[dict[str, Any]]:
     columns = [places[:1], places[1:], batch.by_agent(risks), batch.by_agent(costs)]
     tables = {id(a.noise): a.noise for a in batch.game.values() if isinstance(a.noise, Rows)}
     hashes = {key: digest(table) for key, table in tables.items()}
-    numbers = zip(*(column.T.tolist() for column in columns), strict=True)
+    numbers = zip(*(column.T.nan_to_num(0, 0, 0).tolist() for column in columns), strict=True)
     return [
         dict(zip(_PARTS, values, strict=True))
         | {"estimator": str(kind(agent.risk)), "data": hashes.get(id(agent.noise))}

@@ -18,19 +18,22 @@ SETTINGS, RESULTS = "run.json", "results.pt"
 CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 PICTURE = "convergence.png"
 _LOCK = ".lock"
+#: What a run, a sweep or the paper's experiment writes.
+_OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, "*tfevents*", "summary.json"]
+_OURS += ["actions.csv", "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
+_OURS += ["sweep.csv", "sweep.png"]
 
 Place = str | os.PathLike[str]
 
 
 def claim(wanted: Place) -> Path:
-    """`wanted` if nothing of a run is in it, and else the first free of `wanted-2`, `wanted-3`..."""
+    """`wanted` if no results are in it, and else the first free of `wanted-2`, `wanted-3`..."""
     base = Path(wanted).expanduser()
     for number in itertools.count(1):
         folder = base if number == 1 else Path(f"{os.path.abspath(base)}-{number}")
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            ours = ("*.pt", "*.csv", "*.png", SETTINGS, "*tfevents*")
-            if any(any(folder.glob(pattern)) for pattern in ours):
+            if any(any(folder.glob(pattern)) for pattern in _OURS):
                 continue
             try:
                 (folder / _LOCK).touch(exist_ok=False)  # only one process can succeed in this
@@ -75,7 +78,7 @@ def read_checkpoint(folder: Path) -> dict[str, Any] | None:
 
 
 def load_run(folder: Place) -> Run:
-    """The `Run` stored in a folder, as far as it got. No code is executed, and no game is needed."""
+    """The `Run` stored in a folder, as far as it got. It executes no code, and needs no game."""
     path = Path(folder).expanduser()
     stored = read_settings(path)
     try:

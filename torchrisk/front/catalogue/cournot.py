@@ -14,14 +14,14 @@ from torchrisk.front.catalogue.arguments import Numbers, how_many, named, number
 class Firm(tr.Agent):
     demand: Any  # the price at which nothing is sold, in each market
     unit_cost: float
-    quantile: float  # of the noise, where the firm's tail begins
+    risk: tr.CVaR
 
     def forward(self, x: Tensor, others: tr.Others, xi: Tensor) -> Tensor:
         margin = self.demand - x - others.sum() - self.unit_cost
         return 1 - (margin * x).sum() + xi * x.sum()
 
     def true_var(self, x: Tensor, others: tr.Others) -> Tensor:
-        return self(x, others, self.quantile)
+        return self(x, others, 1 - self.risk.alpha)
 
 
 def cournot(
@@ -34,18 +34,22 @@ def cournot(
     unit_cost: Numbers = 0.2,
     estimator: str = "exact",
     bins: int | None = None,
+    span: tuple[float, float] | None = None,
 ) -> tr.Game:
     """Firms choose their output under an uncertain unit cost. By default, the paper's game.
 
     A market's price is its `demand` less the total output there. A firm's unit cost is `unit_cost`
     plus U(0, 1), and its output in all markets is at most its `capacity`. `alphas` are the tails'
-    masses (0.4 is the worst 40 %), by default spread from 0.4 to 0.8.
+    masses (0.4 is the worst 40 %), by default spread from 0.4 to 0.8. The last three arguments
+    are those of `CVaR`.
     """
     given = [len(numbers(k, v)) for k, v in {"capacity": capacity, "unit_cost": unit_cost}.items()]
     count = max(2 if alphas is None else len(numbers("alphas", alphas)), *given)
     names = named("firm", count if firms is None else how_many("firms", firms))
     spread = np.linspace(0.4, 0.8, len(names)).round(12)
-    measures = risks(names, spread if alphas is None else alphas, estimator=estimator, bins=bins)
+    measures = risks(
+        names, spread if alphas is None else alphas, estimator=estimator, bins=bins, span=span
+    )
     tops = numbers("demand", demand, None if markets is None else how_many("markets", markets))
     caps, costs = (
         numbers("capacity", capacity, len(names)),
@@ -61,7 +65,7 @@ def cournot(
         else:
             firm = agents[name] = Firm([start] * len(tops), tr.Budget(cap), noise, risk)
             firm.demand = torch.tensor(tops, dtype=torch.float64)
-        firm.unit_cost, firm.quantile = cost, 1 - risk.alpha
+        firm.unit_cost = cost
     if len(tops) > 1:
         return tr.Game(agents)
     # The CVaR of U(0, 1) is 1 - alpha / 2.

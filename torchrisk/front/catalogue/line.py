@@ -10,14 +10,14 @@ from torchrisk.front.catalogue.arguments import Numbers, named, number, numbers,
 
 class Player(tr.Agent):
     abcd: tuple[float, ...]
-    quantile: float  # of the noise, where the player's tail begins
+    risk: tr.CVaR
 
     def forward(self, x: Tensor, others: tr.Others, xi: Tensor) -> Tensor:
         (a, b, c, d), y = self.abcd, others.sum()
         return c + a * x * (x + y - b) + 4 * a / (3 * d) * x * y * xi
 
     def true_var(self, x: Tensor, others: tr.Others) -> Tensor:
-        return self(x, others, self.quantile)
+        return self(x, others, (1 - self.risk.alpha) * self.abcd[3])
 
 
 def line_of_equilibria(
@@ -40,5 +40,5 @@ def line_of_equilibria(
     noise = Uniform(*torch.tensor([0, d], dtype=torch.float64))
     for name, risk, x in zip(names, risks(names, alpha), starts, strict=True):
         players[name] = Player(x, tr.Box(0, b), noise, risk)
-        players[name].abcd, players[name].quantile = abcd, (1 - risk.alpha) * d
+        players[name].abcd = abcd
     return tr.Game(players)

@@ -35,7 +35,7 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _source(args: Namespace) -> Source:
-    options = _given(args, *READER) | ({"prices": True} if args.prices else {})
+    options: dict[str, Any] = _given(args, *READER) | ({"prices": True} if args.prices else {})
     if args.data is None:
         for name in options:
             raise tr.TorchriskError(f"--{name.replace('_', '-')} needs --data FILE")

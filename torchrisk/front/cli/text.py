@@ -79,7 +79,9 @@ def learned(cast: Cast, run: Run) -> str:
         columns["gap"] = lambda name: f"{gap[name]:.2g}"
 
     def entry(name: str, k: int) -> str:
-        return _over_trials(run.actions[name].reshape(settings["trials"], -1)[:, k], run.actions[name])
+        return _over_trials(
+            run.actions[name].reshape(settings["trials"], -1)[:, k], run.actions[name]
+        )
 
     lines = [f"After {settings['episodes']:,} episodes of the {settings['learner']} learner"]
     lines[0] += (
@@ -112,7 +114,9 @@ def solved(cast: Cast, solution: Solution) -> str:
         shown = _shown(action.flatten()[k], action, 6)
         if solution.intervals is None:
             return shown
-        low, high = (_shown(end, action, 4) for end in solution.intervals[name].reshape(2, -1)[:, k])
+        low, high = (
+            _shown(end, action, 4) for end in solution.intervals[name].reshape(2, -1)[:, k]
+        )
         return f"{shown} [{low}, {high}]"
 
     lines = [_agents(cast, entry, {title: column(title) for title in figures}), ""]
@@ -165,16 +169,17 @@ def reproduced(result: dict[str, Any]) -> str:
         setting(None if s is None else round(s, 2))
         for s in (result["error_slope"], result["regret_slope"])
     ]
-    folder = Path(result["logdir"])
+    folder, coverage = Path(result["logdir"]), min(row["coverage"] for row in result["var_bound"])
     return "\n".join(
         [
-            f"The paper's Cournot game, {result['episodes']:,} episodes, {result['trials']} trials:\n",
+            f"The paper's game, {result['episodes']:,} episodes, {result['trials']} trials:\n",
             table(rows),
             *edges,
             "\nUnder the theorem's step D / (B sqrt(T)):\n",
             table(rates),
-            f"\nSlope of the error against T: {slopes[0]} (the theorem: -0.5). Of regret: {slopes[1]}.",
-            f"Coverage of the 95 % VaR bound: at least {min(r['coverage'] for r in result['var_bound']):.1%}.",
-            f"Figure: {folder / 'figure.png'}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}",
+            f"\nSlope against T of the error: {slopes[0]} (theorem: -0.5); of regret: {slopes[1]}.",
+            f"Coverage of the 95 % VaR bound: at least {coverage:.1%}.",
+            f"Figure: {folder / 'figure.png'}",
+            f"Curves: tensorboard --logdir {shlex.quote(str(folder))}",
         ]
     )

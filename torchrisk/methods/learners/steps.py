@@ -100,5 +100,5 @@ def _adaptive_step(xp: Any, space: Any, age: int, gain: float, **given: Any) -> 
 
 
 def average(mean: Tensor, value: Tensor, t: int) -> Tensor:
-    """The running mean in which the t-th value has a weight proportional to about sqrt(t)."""
-    return torch.lerp(mean, value, 1.5 / (t + 0.5))
+    """The running mean in which the t-th value has the weight t, so that the start fades."""
+    return torch.lerp(mean, value, 2 / (t + 1))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrisk.methods.learners.base import Learner, Play, Rate, State
 from torchrisk.methods.learners.steps import average, check_rate, first_state, projected_step
 from torchrisk.model.batch import Estimate
+from torchrisk.model.group import Group
 from torchrisk.parts.errors import whole_number
 from torchrisk.parts.tail import column, mask_weights
 
@@ -47,7 +48,7 @@ class Streaming(Learner):
         play.batch.require_cvar("Streaming")
         x = play.start()
         zeros = x.new_zeros(len(x), len(play.batch.game))
-        tail = {"score": zeros, "usual": zeros, "risk": zeros}
+        tail = {"score": zeros, "usual": zeros, "risk": zeros, "excess": zeros + 0.5}
         return first_state(play.batch.region, x, self.lr) | tail | {"mean": x}
 
     def step(self, play: Play, state: State, t: int) -> tuple[State, Estimate]:
@@ -69,31 +70,44 @@ class Streaming(Learner):
     def _observe(self, play: Play, state: State, t: int, since: int) -> tuple[State, Estimate]:
         batch, m = play.batch, self.samples
         head, fresh = play.history.head(_YARDSTICK), play.history.rows((t - 1) * m, t * m)
-        parts, scores, usuals = [], [], []
+        parts, moved = [], []
         for g, group in enumerate(batch.groups):
             both = torch.cat([head[g], fresh[g]], 2) if group.noisy else head[g]
             run = batch.begin(g, state["x"], both)
             every = next(run)
-            costs, alpha = every[..., -m:], group.measures.alpha
-            score, usual = state["score"][:, group.index], state["usual"][:, group.index]
-            level, spread = _measure(every)
-            # The yardstick may have missed a rare outcome; then go by the usual deviation.
-            usual = average(usual, (costs - level[..., None]).abs().mean(-1), t)
-            var = (level + score * torch.where(spread > 0, spread, usual))[..., None]
-            tail = mask_weights(costs, var, alpha, None) if group.noisy else torch.ones_like(costs)
-            mass = tail.sum(-1, keepdim=True)
-            # -dL/dnu is mass - 1. Its variance is about 1 / (alpha m), which sets the step.
-            step = (column(alpha, costs) * m / (t + 1 / column(alpha, costs))) ** 0.5
-            scores.append(score + (step * t**-0.15 * (mass - 1))[..., 0])
-            usuals.append(usual)
-            tail = torch.where(torch.as_tensor(column(alpha, costs)) < 1, tail, 1 / costs.shape[-1])
-            risk, var, weights = group.measures.blend(costs, var, tail, None)
-            padded = torch.nn.functional.pad(weights, (every.shape[-1] - costs.shape[-1], 0))
+            mine = {key: state[key][:, group.index, None] for key in ("score", "usual", "excess")}
+            var, tail, after = _step_var(group, every, m, t, **mine)
+            risk, var, weights = group.measures.blend(every[..., -m:], var, tail, None)
+            padded = torch.nn.functional.pad(weights, (every.shape[-1] - tail.shape[-1], 0))
             parts.append((run.send(padded), risk, var, every))
+            moved.append(after)
         estimate = batch.combine(parts)
         risk = torch.lerp(state["risk"], estimate.risk, 3 / (t + 2))
-        tail_state = {"score": batch.by_agent(scores), "usual": batch.by_agent(usuals)}
-        return state | tail_state | {"risk": risk}, estimate._replace(risk=risk)
+        tails = {key: batch.by_agent([part[key][..., 0] for part in moved]) for key in moved[0]}
+        return state | tails | {"risk": risk}, estimate._replace(risk=risk)
+
+
+def _step_var(
+    group: Group, every: Tensor, m: int, t: int, score: Tensor, usual: Tensor, excess: Tensor
+) -> tuple[Tensor, Tensor, State]:
+    """The running VaR, the weights of the m fresh costs that end `every`, and the new state."""
+    costs, (level, spread) = every[..., -m:], (v[..., None] for v in _measure(every))
+    alpha = column(group.measures.alpha, costs)
+    # The yardstick may have missed a rare outcome; then go by the usual deviation.
+    usual = average(usual, (costs - level).abs().mean(-1, keepdim=True), t)
+    unit = torch.where(spread > 0, spread, usual)
+    var = level + score * unit
+    tail = mask_weights(costs, var, group.measures.alpha, None)
+    mass = tail.sum(-1, keepdim=True)
+    # dL/dnu is 1 - mass, and the mean excess over the VaR is about 1 / its derivative. So this is
+    # a Newton step, damped by the number of samples that have fallen in the tail.
+    score = score + (excess + 0.3) * (alpha * m * (alpha * m * t + 1) ** -0.7) * (mass - 1)
+    beyond = ((tail * (costs - var)).sum(-1, keepdim=True) / unit).nan_to_num(0, 0, 0)
+    beyond = beyond.minimum(10 * mass * (excess + 1))  # one outlier must not set the step
+    excess = excess + 2 / (t + 2 / (alpha * m)) * (beyond - excess)
+    is_mean = torch.as_tensor(alpha == 1 if group.noisy else True, device=costs.device)
+    tail = torch.where(is_mean, 1 / costs.shape[-1], tail)
+    return var, tail, {"score": score, "usual": usual, "excess": excess}
 
 
 def _measure(costs: Tensor) -> tuple[Tensor, Tensor]:

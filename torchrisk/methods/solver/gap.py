@@ -33,7 +33,7 @@ def nash_gap(
     """For each name, a bound on what that agent could gain by changing its own action alone.
 
     Where its cost is convex in its action, the bound is never below the true gain, and within 1 %
-    of it down to about 1e-11 of the cost's scale. A deviation must keep any shared constraints.
+    of it down to about 1e-10 of the cost's scale. A deviation must keep any shared constraints.
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
     with private_randomness():
@@ -58,7 +58,7 @@ def gaps(batch: Batch, samples: Sequence[Fixed], x: Tensor) -> tuple[Tensor, Ten
     problem = Problem(batch, samples, rivals=x)
     risk = problem.require_finite(x, "these actions").risk
     region, unit = problem.region, first_unit(problem, x)
-    floor = 100 * problem.eps * problem.scale(x, unit)
+    floor = problem.eps**0.8 * problem.scale(x, unit)
     bound, gain = torch.full_like(risk, torch.inf), torch.zeros_like(risk)
     local = bound
     for candidate in candidates(problem, x, 1e-12):
@@ -77,6 +77,6 @@ def gaps(batch: Batch, samples: Sequence[Fixed], x: Tensor) -> tuple[Tensor, Ten
         bound = torch.where(found, bound.minimum(local), bound)
         if bool((bound <= gain + slack).all()):
             break
-    settled = local - gain <= 0.01 * gain + 1e6 * floor
+    settled = local - gain <= 0.01 * gain + 1e5 * floor
     bound = torch.where(bound.isinf() & settled, local, bound)
     return risk, bound.maximum(gain)

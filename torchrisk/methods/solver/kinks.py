@@ -75,10 +75,18 @@ class Rounding(TorchFunctionMode):
         return value if isinstance(sharp, Tensor) else type(sharp)((value, sharp.indices))
 
     def _norm(
-        self, sharp: Tensor, x: Tensor, p: Any = None, dim: Any = None, keepdim: Any = False, **more: Any
+        self,
+        sharp: Tensor,
+        x: Tensor,
+        p: Any = None,
+        dim: Any = None,
+        keepdim: Any = False,
+        **more: Any,
     ) -> Tensor:
         p = more.get("ord", p)
-        if p not in (None, "fro", 1, 2) or not (x.ndim == 1 or isinstance(dim, int) or p in (None, "fro")):
+        if p not in (None, "fro", 1, 2) or not (
+            x.ndim == 1 or isinstance(dim, int) or p in (None, "fro")
+        ):
             return sharp
         if p == 1:
             return self._larger(x, -x).sum(dim, keepdim=keepdim)

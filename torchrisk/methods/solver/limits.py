@@ -22,7 +22,7 @@ def _flatten(result: Any, like: Tensor) -> Tensor:
         kind = f"a tensor of {result.dtype}" if isinstance(result, Tensor) else repr(result)[:60]
         raise TorchriskError(
             "constraints must return values that are to be at most 0, as a tensor or a list of "
-            f"tensors computed from the actions; got {kind}. Write `total - cap`, not `total <= cap`"
+            f"tensors computed from the actions; got {kind}. For a cap, write `total - cap`"
         )
     return result.flatten().to(like)
 

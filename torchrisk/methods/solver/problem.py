@@ -51,7 +51,7 @@ def _measure_kinks(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tenso
 
 
 class Problem:
-    """With `rivals`, each agent faces those fixed actions, and an equilibrium is a best response."""
+    """With `rivals`, each agent faces those fixed actions, so the answer is a best response."""
 
     def __init__(
         self, batch: Batch, samples: Sequence[Fixed], rivals: Tensor | None = None

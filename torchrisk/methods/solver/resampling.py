@@ -56,7 +56,7 @@ def hold_out(
 
 
 def _given(batch: Batch, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed | None:
-    group, tables = batch.groups[g], []
+    group, tables = batch.groups[g], list[Scenarios]()
     if not group.noisy:
         return None
     for name, i, agent in zip(group.names, group.members, group.agents, strict=True):

@@ -86,6 +86,8 @@ def candidates(problem: Problem, x: Tensor, accuracy: float) -> Iterator[Candida
     )
     unit = first_unit(problem, x)
     latest = yield from _follow(problem, x, unit, 0.3, accuracy, True)
+    if latest is not None and latest.tau < 1e3 * problem.eps:
+        return  # the path went as far as the arithmetic allows
     inner = problem.around(x, unit).mean(0) if latest is None else latest.inner
     if not problem.limits.count:
         x = _plain_steps(problem, x if latest is None else latest.x)

@@ -118,7 +118,7 @@ class Builtin(Domain):
         raise NotImplementedError
 
     def _soften(self, z: Tensor, width: Tensor) -> Softened:
-        """A smooth map of `[agents, d]` into the set, which tends to the projection with `width`."""
+        """A smooth map of `[agents, d]` into the set; the projection as `width` shrinks."""
         raise NotImplementedError
 
     def _room(self) -> Tensor:

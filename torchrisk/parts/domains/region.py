@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -35,7 +35,7 @@ class Region:
         self.count, self.size = len(domains), sum(sizes)
         self.owner = torch.repeat_interleave(torch.tensor(sizes)).to(like.device)
         starts = [0, *torch.tensor(sizes).cumsum(0).tolist()]
-        kinds: dict[Hashable, list[int]] = {}
+        kinds: dict[object, list[int]] = {}
         for i, (domain, shape) in enumerate(zip(domains, shapes, strict=True)):
             kind = type(domain) if type(domain) in _STACKABLE else id(domain)
             kinds.setdefault((kind, tuple(shape)), []).append(i)

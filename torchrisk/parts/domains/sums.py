@@ -1,5 +1,7 @@
 """Domains that limit the sum of an action's entries."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -23,6 +25,14 @@ class _Summed(Bounded):
             raise TorchriskError(f"a {type(self).__name__}'s low must be finite")
         if max(self.low.numel(), self.high.numel()) > 1:
             self._stack([self], torch.broadcast_shapes(self.low.shape, self.high.shape))
+
+    def diameter(self, shape: Sequence[int] = ()) -> float:
+        """Without a shape, and with bounds that give none, it holds for any number of entries."""
+        if not (shape or self.low.ndim or self.high.ndim):
+            if self.low != 0 or self.high <= 0:
+                raise TorchriskError("this diameter depends on the action's shape; pass that")
+            shape = (2 * max(math.ceil(self.total / float(self.high)), 1),)
+        return super().diameter(shape)
 
     def _refuse(self, bound: str, sign: int) -> None:
         sums = getattr(self, bound).sum(-1, keepdim=True)
@@ -87,7 +97,7 @@ class _Summed(Bounded):
 
     def _soften(self, z: Tensor, width: Tensor) -> Softened:
         width, u, (slack, caps) = width[..., :1], z - self.low, self._slack()
-        single, latest = self._single(slack, caps), []
+        single, latest = self._single(slack, caps), list[Tensor]()
 
         def excess(s: Tensor) -> tuple[Tensor, Tensor]:
             shift, shift_slope, unspent, unspent_slope = self._shift(s, width)

@@ -1,5 +1,6 @@
 """Deciding what each column of a table is."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -51,7 +52,7 @@ def _is_index(name: str | None, cells: list[Any]) -> bool | None:
     if not all(re.fullmatch(r"\d+(\.0)?", str(cell).strip()) for cell in cells):
         return False
     numbers = [int(float(cell)) for cell in cells]
-    steps = {b - a for a, b in zip(numbers, numbers[1:], strict=False)}
+    steps = {b - a for a, b in itertools.pairwise(numbers)}
     counted = (steps <= {1} and numbers[0] <= 1) or (steps == {-1} and len(numbers) > 9)
     if name is None:
         return len(numbers) > 3 and (counted or steps == {1})

@@ -149,22 +149,23 @@ class Dates:
             )
         for k in np.flatnonzero(order != orders[-1])[:1]:
             raise TorchriskError(
-                f"{self._where(min(order[k], orders[-1][k]))}: day and month cannot be told apart, and the order of "
-                f"the rows depends on it; {_HOW}"
+                f"{self._where(min(order[k], orders[-1][k]))}: day and month cannot be told apart, "
+                f"and the order of the rows depends on it; {_HOW}"
             )
         steps = np.diff(keys) > 0
         how = "oldest first" if steps.all() else "reversed" if not steps.any() else "sorted"
         if how == "sorted" and self._short_year:
             raise TorchriskError(
                 f"{self._where(int((steps != steps[0]).argmax()) + 1)}: the dates are out of order "
-                f"and their years have two digits, so they may be misread; set date_format, {_OR_ORDER}"
+                f"and their years have two digits, so they may be misread; set date_format, "
+                + _OR_ORDER
             )
         ends: list[Any] = [f"{key:.15g}" for key in keys[order[[0, -1]]]]
         if not self._counts:
             ends = [
                 str(_EPOCH + timedelta(seconds=float(e))).removesuffix(" 00:00:00") for e in ends
             ]
-        unsure = len(valid) > 1 and not np.array_equal(*valid)
+        unsure = len(valid) > 1 and not np.array_equal(valid[0], valid[1])
         notes.append(
             f"dates from {ends[0]} to {ends[1]}"
             + (" (or with day and month swapped, in the same order)" if unsure else "")

@@ -21,7 +21,8 @@ _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u20
 _TIDY |= {0xFF10 + k: str(k) for k in range(10)} | str.maketrans({"．": ".", "，": ",", "－": "-"})
 _BODIES = {
     mark: re.compile(
-        rf"(\d*|[1-9]\d{{0,2}}(?:([{other}'’ ])\d{{2,3}}(?=\2))*[{other}'’ ]\d{{3}})(?:[{mark}](\d*))?"
+        rf"(\d*|[1-9]\d{{0,2}}(?:([{other}'’ ])\d{{2,3}}(?=\2))*[{other}'’ ]\d{{3}})"
+        rf"(?:[{mark}](\d*))?"
     )
     for mark, other in (".,", ",.")
 }

@@ -92,8 +92,8 @@ def _open_table(
     width = max(len(names or ()), widths[len(widths) // 2])
     if names and width > len(names) and len(head[start - 1][1]) < width:
         raise TorchriskError(
-            f"row {head[start][0]}, column {len(names) + 1}: the header names {len(names)} columns, "
-            f"and the rows have {width}; correct it, or set delimiter or header"
+            f"row {head[start][0]}, column {len(names) + 1}: the header has {len(names)} names, "
+            f"and the rows have {width} cells; correct it, or set delimiter or header"
         )
     first = [[row[k] if k < len(row) else "" for row in body] for k in range(width)]
     table = Table(assign(names, first, notes, **choice))
