@@ -31,7 +31,12 @@ def test_examples(page, command, tmp_path, monkeypatch):
                 status, _, errors = command(*arguments)
                 assert status == 0, errors
             elif program == "torchrun":
-                launcher = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
+                launcher = [
+                    sys.executable,
+                    "-m",
+                    "torch.distributed.run",
+                    "--master-addr=127.0.0.1",
+                ]
                 subprocess.run([*launcher, *arguments], check=True, timeout=120)
             else:
                 assert program in ("make", "pip")  # these run the tests, and are run by .ci/run
@@ -41,7 +46,9 @@ def test_examples(page, command, tmp_path, monkeypatch):
 
 def test_the_map_of_the_paper_names_real_code_and_tests():
     text = (ROOT / "docs/paper.md").read_text(encoding="utf-8")
-    tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    tests = "".join(
+        path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("test_*.py")
+    )
     for name in re.findall(r"`(test_\w+)`", text):
         assert f"def {name}(" in tests
     for path in re.findall(r"`(\w+/[\w/]+\.py)`", text):

@@ -199,6 +199,12 @@ def test_the_gap_in_closed_form():
         tr.nash_gap(cournot(), {"a": 0.5, "b": 2})
 
 
+def test_actions_a_hair_away_from_zero():
+    np.testing.assert_allclose(flat(certified(cournot(start=1e-30)).actions), COURNOT, atol=1e-5)
+    gaps = tr.nash_gap(cournot(), {"a": 1e-40, "b": 1e-13})
+    assert gaps == pytest.approx({"a": 0.25, "b": 0.36}, rel=0.005)
+
+
 def test_sampling_error():
     rows = np.random.default_rng(0).normal(size=400)
     game = tr.Game(

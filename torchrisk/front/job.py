@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -139,9 +139,13 @@ class Job:
         if not wanted or (wanted == "auto" and batch.layout.size > _QUICK_GAP):
             return None
         mean = {name: action.double().mean(0) for name, action in run.actions.items()}
-        with suppress(*[TorchriskError] * (wanted == "auto")):
-            return nash_gap(batch.game, mean, batched=self.settings["batched"], device=batch.device)
-        return None
+        options = {"batched": self.settings["batched"], "device": batch.device}
+        if wanted != "auto":
+            return nash_gap(batch.game, mean, **options)
+        try:
+            return nash_gap(batch.game, mean, samples=1024 if len(mean) > 8 else None, **options)
+        except TorchriskError:
+            return None
 
     def _finish(self, run: Run, board: Any) -> None:
         if self.folder is None:

@@ -155,7 +155,7 @@ def grid(
         axes.set_title(_heading(title, len(lines), len(series), "best" if scored else "largest"))
         axes.set_xlabel(for_plot(first))
         values = [row[first] for row in rows]
-        if numeric and 0 < 30 * min(values) <= max(values):
+        if numeric and 0 < 10 * min(values) <= max(values):
             axes.set_xscale("log")
         if scored and series and all(min(y) > 0 for _, _, y in series):
             axes.set_yscale("log")

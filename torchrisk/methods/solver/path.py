@@ -38,6 +38,12 @@ class Path:
         self._size, self._unit = len(x), smoothed.unit
         self._centre = torch.cat([x, torch.zeros_like(self._unit[len(x) :])]) / self._unit
         self._is_price = torch.arange(len(self._unit), device=x.device) >= len(x)
+        # Against fixed rivals the agents are independent, and each gets its own step length.
+        owners = torch.arange(self.region.count, device=x.device)
+        prices = owners.repeat_interleave((len(self._unit) - len(x)) // len(owners))
+        self._parts = torch.cat([self.region.owner, prices])
+        if smoothed.problem.rivals is None:
+            self._parts = torch.zeros_like(self._is_price, dtype=torch.long)
         #: The field's Jacobian at the latest step.
         self.jacobian: Tensor | None = None
         self._factors: tuple[Tensor, Tensor] | None = None
@@ -83,19 +89,27 @@ class Path:
         assert self._factors is not None
         return -torch.linalg.lu_solve(*self._factors, residual[:, None])[:, 0]
 
-    def _search(self, point: Point, step: Tensor) -> tuple[Point, float] | None:
-        """A point along `step` with a smaller residual, or a shorter next step; and how far."""
-        length = float(step.norm())
-        reach = float((step.abs() / (1 + point.z.abs())).max())
-        t = min(1.0, 10 / max(reach, 1e-30))
-        for _ in range(_BACKTRACKS if length < torch.inf else 0):
+    def _lengths(self, v: Tensor) -> Tensor:
+        """For each entry of `v`, the length of the independent part that it belongs to."""
+        squares = v.new_zeros(len(v)).index_add_(0, self._parts, v * v)
+        return squares.sqrt().nan_to_num(torch.inf, torch.inf)[self._parts]
+
+    def _search(self, point: Point, step: Tensor, wanted: float) -> tuple[Point, bool] | None:
+        """A point along `step` with a smaller residual or next step; and if it is at the end."""
+        if not bool(step.isfinite().all()):
+            return None
+        error, length = self._lengths(point.residual), self._lengths(step)
+        t = (10 * self._lengths(1 + point.z.abs()) / length).nan_to_num(1, 1).clamp(max=1)
+        for _ in range(_BACKTRACKS):
             trial = self._at(point.z + t * step, point.tau)
-            if trial.error <= (1 - 0.1 * t) * point.error or (
-                trial.error <= 10 * point.error
-                and float(self._solve(trial.residual).norm()) <= (1 - 0.5 * t) * length
-            ):
-                return trial, t
-            t *= 0.3
+            now = self._lengths(trial.residual)
+            following = self._lengths(self._solve(trial.residual.nan_to_num(0, 0, 0)))
+            good = (now <= (1 - 0.1 * t) * error) | (now <= wanted)
+            good |= (now <= 10 * error) & (following <= (1 - 0.5 * t) * length)
+            good |= (length <= 1e-3 * point.tau) & (length < length.max())  # only rounding is left
+            if bool(good.all()):
+                return trial, bool((t == 1).all())
+            t = torch.where(good, t, 0.3 * t)
         return None
 
     def _correct(self, point: Point, accuracy: float) -> tuple[Point, int | None]:
@@ -116,12 +130,12 @@ class Path:
                 trial = self._at(point.z + step, tau)
                 if negligible and fresh and not trial.error < 0.5 * point.error:
                     return point, used  # rounding is all that is left
-                found = (trial if trial.error < point.error else point), 1.0
-            elif (searched := self._search(point, step)) is not None:
+                found = (trial if trial.error < point.error else point), True
+            elif (searched := self._search(point, step, wanted)) is not None:
                 found = searched
             else:
                 break
-            fresh = found[1] < 1 or found[0].error > 0.15 * point.error
+            fresh = not found[1] or found[0].error > 0.15 * point.error
             point = found[0]
             best = min(best, point, key=lambda p: p.error)
         return best, None

@@ -33,6 +33,15 @@ def first_unit(problem: Problem, x: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1).minimum(torch.where(widths > 0, widths, 1))
 
 
+def _visible_unit(problem: Problem, x: Tensor) -> Tensor:
+    """`first_unit`, but not so small that a move of that size is lost in the costs' rounding."""
+    unit = first_unit(problem, x)
+    if problem.rivals is not None:  # a learner's answer is often a hair away from zero
+        unit = unit.maximum(first_unit(problem, problem.batch.start))
+    lost = problem.scale(x, unit) < problem.eps**0.4 * problem.cut(x, x).size
+    return torch.where(lost[problem.region.owner], unit.maximum(first_unit(problem, 0 * x)), unit)
+
+
 def _follow(
     problem: Problem, x: Tensor, unit: Tensor, tau: float, accuracy: float, inner_kinks: bool
 ) -> Generator[Candidate, None, Candidate | None]:
@@ -84,7 +93,7 @@ def candidates(problem: Problem, x: Tensor, accuracy: float) -> Iterator[Candida
         f"Newton's method on {unknowns:,} unknowns",
         "learn the game instead",
     )
-    unit = first_unit(problem, x)
+    unit = _visible_unit(problem, x)
     latest = yield from _follow(problem, x, unit, 0.3, accuracy, True)
     if latest is not None and latest.tau < 1e3 * problem.eps:
         return  # the path went as far as the arithmetic allows

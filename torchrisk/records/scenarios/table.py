@@ -13,7 +13,7 @@ from torchrisk.records.scenarios.dates import Dates
 from torchrisk.records.scenarios.header import filled, is_word, width_of
 from torchrisk.records.scenarios.numbers import Numbers
 
-_BLOCK = 200_000  # cells
+_BLOCK = 20_000  # cells
 _TOTALS = {
     case(word) for word in ("total", "totals", "sum") for case in (str, str.title, str.upper)
 }
