@@ -35,7 +35,8 @@ def test_examples(page, command, tmp_path, monkeypatch):
                     sys.executable,
                     "-m",
                     "torch.distributed.run",
-                    "--master-addr=127.0.0.1",
+                    "--standalone",
+                    "--local-addr=127.0.0.1",
                 ]
                 subprocess.run([*launcher, *arguments], check=True, timeout=120)
             else:

@@ -171,6 +171,18 @@ def test_a_non_convex_cost_is_not_certified_and_its_maximum_is_left():
     assert solution.actions["0"].abs() == pytest.approx(1, abs=1e-3)
 
 
+def test_dents_that_are_narrow_or_in_one_bad_scenario_are_seen():
+    def narrow(x, others, xi):
+        return (x - 0.2) ** 2 - torch.exp(-(((x - 0.81) / 0.005) ** 2))
+
+    def rare(x, others, xi):
+        return (x - 0.2) ** 2 + xi * (5 - 2 * x * x)
+
+    rows = tr.Scenarios(np.arange(50_000) == 777)
+    for player in (agent(narrow, noise=None), agent(rare, noise=rows, risk=0.001)):
+        assert "not convex" in tr.solve(tr.Game([player])).message
+
+
 def test_an_unreachable_tol_gives_the_best_point():
     solution = tr.solve(cournot(), tol=1e-20, samples=256)
     assert not (solution.converged or solution.certified)

@@ -43,6 +43,7 @@ SAME = {
     "no units": text().replace("B\n", "B\n,-,-\n"),
     "remarks": text(end=",checked\n"),
     "total": text() + "Total,5575,47.625\n",
+    "index last": "".join(f"{line},{k or 'Index'}\n" for k, line in enumerate(text().splitlines())),
     "footer": text() + "\nSource: our desk\n",
     "no header": text(header=None),
     "numbers as names": text(header=("Date", "7203", "6758")),

@@ -101,7 +101,8 @@ def resume(args: Namespace) -> Outcome:
 
 def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
-    options = _given(args, "tol", "samples", "bootstrap", "holdout") | _computing(args)
+    options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
+    options |= _given(args, "tol", "samples", "bootstrap", "holdout") | _computing(args)
     solution, cast = tr.solve(game, **options), cast_of(game)
     labels = {"labels": {agent["name"]: agent["labels"] for agent in cast if agent["labels"]}}
     return Outcome(

@@ -117,7 +117,7 @@ def build_parser() -> argparse.ArgumentParser:
     _computing(add)
 
     add = command("solve", "find the equilibrium to high accuracy, with a certificate")
-    add("--tol", type=float, default=1e-6, help="the largest gap, relative to the costs' scale")
+    add("--tol", type=float, help="the largest relative gap; default: 1e-6, or 1e-4 in float32")
     _sample(add)
     add("--bootstrap", type=int, default=0, metavar="B", help="resamples for intervals on actions")
     add("--holdout", type=float, metavar="SHARE", help="a share of the scenarios to test on")

@@ -1,14 +1,18 @@
 """Looking for a chord along which an agent's cost is not convex in its own action."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk.methods.solver.problem import Problem
+from torchrisk.model.group import Group
+from torchrisk.model.samples import Fixed
 from torchrisk.parts.sampling import generator
 
-_POINTS = 9  # on each chord
+_POINTS = 9  # on each chord, and eight times as many where that is cheap
 
 
 class Dent(NamedTuple):
@@ -47,29 +51,45 @@ def _flattest(problem: Problem, jacobian: Tensor) -> Tensor:
     return problem.batch.by_entry(parts)
 
 
-def points_on(chord: Tensor) -> Tensor:
-    share = torch.linspace(0, 1, _POINTS).to(chord)[:, None]
+def points_on(chord: Tensor, count: int = _POINTS) -> Tensor:
+    share = torch.linspace(0, 1, count, dtype=chord.dtype, device=chord.device)[:, None]
     return torch.lerp(chord[0], chord[1], share)
 
 
-def find_dent(problem: Problem, x: Tensor, ends: Tensor) -> Dent | None:
-    """The first dent on these chords, facing `x`. For a user's own measure, the risk is tested."""
+def find_dent(
+    problem: Problem, x: Tensor, ends: Tensor, weights: Sequence[Tensor | None] | None = None
+) -> Dent | None:
+    """The first dent on these chords, facing `x`, in some samples and the most weighted."""
     # Where terms cancel, the rounding is that of the terms, and not of the cost.
     scale = problem.scale(x, problem.region.magnitude(ends).amax((0, 1)))
-    for chord in ends:
-        points, joint = points_on(chord), problem.facing(x).expand(_POINTS, -1)
-        for group, sample in zip(problem.batch.groups, problem.glance, strict=True):
-            own = group.own(points)
-            with torch.no_grad():
-                values = group.costs(own, joint, sample.xi)
-            if group.measures.custom:
-                values = group.measures(values, sample.p).risk[..., None]
-            sizes = (values.abs().nan_to_num(0, 0, 0).amax((0, 2)) + scale[group.index])[:, None]
-            # A cost that is a float32 network inside has float32's rounding.
-            eps = problem.eps if group.cast else torch.finfo(torch.float32).eps
-            depth = (values[1:-1] - (values[2:] + values[:-2]) / 2).nan_to_num(0, 0, 0)
-            margin = (depth - min(4096 * eps, eps**0.75) * sizes).amax(-1)
-            if bool((margin > 0).any()):
-                k, a = divmod(int(margin.argmax()), len(group))
-                return Dent(group.members[a], own[[k, k + 2], a], float(depth[k, a].max()))
+    for g, (group, some) in enumerate(zip(problem.batch.groups, problem.glance, strict=True)):
+        samples, n = [some], some.xi.shape[2]
+        if weights and (q := weights[g]) is not None and q.shape[-1] > n:
+            samples.append(problem.samples[g].take(q[0].topk(n // 2).indices))
+        for chord, sample in itertools.product(ends, samples):
+            if dent := _dent(problem, group, sample, chord, x, scale[group.index]):
+                return dent
+    return None
+
+
+def _dent(
+    problem: Problem, group: Group, sample: Fixed, chord: Tensor, x: Tensor, scale: Tensor
+) -> Dent | None:
+    """For a user's own measure the risk is tested, and otherwise each sample's cost."""
+    fine = 8 if group.mapped and len(group) * sample.xi[0, 0].numel() <= 1 << 15 else 1
+    own = group.own(points_on(chord, fine * (_POINTS - 1) + 1))
+    with torch.no_grad():
+        values = group.costs(own, problem.facing(x).expand(len(own), -1), sample.xi)
+    if group.measures.custom:
+        values = group.measures(values, sample.p).risk[..., None]
+    sizes = (values.abs().nan_to_num(0, 0, 0).amax((0, 2)) + scale)[:, None]
+    # A cost that is a float32 network inside has float32's rounding.
+    eps = problem.eps if group.cast else torch.finfo(torch.float32).eps
+    for stride in sorted({fine, 1}, reverse=True):
+        at, seen = own[::stride], values[::stride]
+        depth = (seen[1:-1] - (seen[2:] + seen[:-2]) / 2).nan_to_num(0, 0, 0)
+        margin = (depth - min(4096 * eps, eps**0.75) * sizes).amax(-1)
+        if bool((margin > 0).any()):
+            k, a = divmod(int(margin.argmax()), len(group))
+            return Dent(group.members[a], at[[k, k + 2], a], float(depth[k, a].max()))
     return None

@@ -81,7 +81,7 @@ def settle(problem: Problem, tol: float) -> tuple[Best, Solution]:
         ends = chords(
             problem, best.certificate.x, best.certificate.reach, best.certificate.candidate.jacobian
         )
-        dent = find_dent(problem, best.certificate.x, ends)
+        dent = find_dent(problem, best.certificate.x, ends, best.certificate.candidate.weights)
         x = best.certificate.x if dent is None else _better(problem, best.certificate, ends)
         found.append((best, _conclude(problem, best, tol, ends, dent)))
         if dent is None or best.shortfall(tol) <= 1:

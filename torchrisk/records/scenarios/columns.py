@@ -19,6 +19,7 @@ _INDEX = re.compile(
     r"|unnamed: ?\d+|level_\d|index|idx|id|#|(row|scenario|obs|sample)([ _]?(id|no|number))?"
     r"|no\.?|nr\.?|n|i|x|\.\.\.1"
 )
+_SAVED_INDEX = re.compile(r"unnamed: ?\d+|index|id|row|#")  # wherever it stands
 _PROBABILITY = ("probability", "probabilities", "prob")
 
 
@@ -113,6 +114,8 @@ def assign(
                     f"column {names[k]!r} counts the rows, and may be an index; name the columns "
                     f"to use with columns=..., or make it the date with date={names[k]!r}"
                 )
+            notes.append(f"skipped column {names[k]!r}: a row index")
+        elif _SAVED_INDEX.fullmatch(name) and len(cells) > 1 and _is_index(None, cells):
             notes.append(f"skipped column {names[k]!r}: a row index")
         else:
             roles.values.append(k)
