@@ -43,8 +43,8 @@ def numpy_loop() -> None:
                 seen, k = xi[i, :t], max(math.ceil((1 - alpha) * t), 1) - 1
                 costs = (1 - (1.8 - x[0] - x[1]) * x[i]) + seen * x[i]
                 tail = costs >= np.partition(costs, k)[k]
-                slopes = seen[tail] + (2 * x[i] + x[1 - i] - 1.8)
-                gradient[i] = float(slopes.sum()) / (alpha * t)
+                slopes = seen + (2 * x[i] + x[1 - i] - 1.8)
+                gradient[i] = float(slopes @ tail) / (alpha * t)
             x = [min(max(a - LR * g, 0.0), 1.0) for a, g in zip(x, gradient, strict=True)]
 
 

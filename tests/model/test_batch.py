@@ -5,6 +5,8 @@ import functools
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 from torch.distributions import Normal
 
@@ -162,3 +164,42 @@ def test_agents_that_differ_in_numbers_share_one_traced_call():
     assert [(len(group), group.mapped) for group in batch.groups] == [(50, True)]
     run = batch.begin(0, batch.probes, torch.ones(2, 50, 9, dtype=torch.float64))
     assert run.gi_code.co_filename == "<string>"
+
+
+OPERATIONS = [
+    lambda a, b: a + b,
+    lambda a, b: a - b,
+    lambda a, b: a * b,
+    lambda a, b: a / (2 + b * b),
+    lambda a, b: 1 - a * 0.5,
+    lambda a, b: -a,
+    lambda a, b: (a * b).sum(-1, keepdim=True),
+    lambda a, b: a[..., -1:] * b.flip(-1),
+    lambda a, b: torch.add(a, b, alpha=2).tanh(),
+    lambda a, b: torch.maximum(a, b.mean(-1, keepdim=True)),
+]
+
+
+class Formula(tr.Agent):
+    def forward(self, x, others, xi):
+        values = [x, others.sum(), xi, xi * self.factor + x]
+        for operation, i, j in self.steps:
+            values.append(
+                OPERATIONS[operation](values[-1 - i % len(values)], values[j % len(values)])
+            )
+        return (values[-1] + xi * x).sum(-1)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 9), st.integers(0, 2), st.integers(0, 20)), max_size=8),
+    st.integers(1, 3),
+)
+def test_any_formula_is_replayed_rightly(steps, trials):
+    agents = [
+        Formula([0.2, 0.1 * k], tr.Box(-1, 1), replay(4, 2, seed=k), tr.CVaR(0.6)) for k in (1, 3)
+    ]
+    for factor, player in enumerate(agents):
+        player.steps, player.factor = steps, factor + 0.5
+    game = tr.Game(agents)
+    run = tr.learn(game, tr.FirstOrder(0.1), episodes=4, trials=trials)
+    np.testing.assert_allclose(flat(run.trajectory, 2)[-1], plain_loop(game, 4, 0.1), atol=1e-10)

@@ -1,6 +1,5 @@
 """A learner at play: its state, advanced one checked episode at a time."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from torchrisk.model.batch import Batch, Estimate
 from torchrisk.model.game import Game
 from torchrisk.model.samples import History
 from torchrisk.parts.errors import TorchriskError
+from torchrisk.parts.tensors import is_finite
 
 
 def prepare(game: Game, learner: Learner, **options: Any) -> Batch:
@@ -41,7 +41,7 @@ class Player:
             with np.errstate(all="ignore"):  # the next lines look for what it would warn of
                 np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
                 state, estimate = self.learner.step(self.play, self.state, t)
-            if not math.isfinite(estimate.risk.sum().item() + estimate.gradient.sum().item()):
+            if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
                 self._blame(estimate)
         except TorchriskError as error:
             error.args = (f"{error} (episode {t})",)

@@ -10,7 +10,7 @@ from torchrisk.model.agent import check_parts
 from torchrisk.model.game import Game, check_inside, joint_action, region_of
 from torchrisk.model.group import Method, cost
 from torchrisk.model.grouping import Grouping
-from torchrisk.model.program import Program
+from torchrisk.model.program import JointProgram
 from torchrisk.model.tracing import traced
 from torchrisk.parts.errors import TorchriskError, about
 from torchrisk.parts.memory import keep_heap
@@ -88,7 +88,7 @@ class Batch:
             grouping = Grouping(game, self.probes, self.examples, methods, gradients, batched)
             self.groups = grouping.groups()
         self._gradients = gradients
-        self._programs: dict[tuple, Program] = {}
+        self._programs: dict[tuple, JointProgram] = {}
 
     def cast(self, samples: Tensor) -> Tensor:
         """Samples on the device, in the working dtype unless they are integers."""
@@ -138,11 +138,10 @@ class Batch:
 
     def begin(self, g: int, x: Tensor, xi: Tensor) -> Any:
         """Start a `Program` of group `g` at the joint actions `x`, `[trials, D]`."""
-        group = self.groups[g]
-        own, key = group.own(x), (g, len(x), xi.shape[:2])
+        key = g, x.shape[0], xi.shape[:2]
         if key not in self._programs:
-            self._programs[key] = traced(group, own, x, xi, self._gradients)
-        return self._programs[key](own, x, xi)
+            self._programs[key] = traced(self.groups[g], x, xi, self._gradients)
+        return self._programs[key](x, xi)
 
     def combine(self, parts: Sequence[Sequence[Tensor]]) -> Estimate:
         """The estimate from each group's gradient, risk, VaR and costs."""

@@ -10,6 +10,8 @@ from torchrisk.model.group import Group, cost
 
 #: Called with `(own, joint, xi)` it yields the costs; sent their weights, it yields the gradient.
 Program = Callable[[Tensor, Tensor, Tensor], Generator[Tensor, Tensor, None]]
+#: The same, called with `(joint, xi)`: each agent plays its part of the joint actions.
+JointProgram = Callable[[Tensor, Tensor], Generator[Tensor, Tensor, None]]
 
 
 class _Seed(torch.autograd.Function):

@@ -14,15 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.model.program import Program
+from torchrisk.model.program import JointProgram
 from torchrisk.parts.tensors import row_dot
 
 _aten = torch.ops.aten
-_INPUTS = 4  # own, joint, xi and the weights are the first values of a recording
+_INPUTS = 3  # joint, xi and the weights are the first values of a recording
 _SMALL = 4096
 # Whether a reshape can be a view depends on strides, which differ between recording and replay.
 _RESHAPES = (_aten.view.default, _aten._unsafe_view.default)
 _SAME_ORDER = (*_RESHAPES, _aten.unsqueeze.default, _aten.squeeze.dim, _aten.squeeze.dims)
+_PICKS = (_aten.index_select.default, _aten.gather.default)
 _ARITHMETIC = {
     _aten.add.Tensor: "add",
     _aten.sub.Tensor: "subtract",
@@ -138,7 +139,7 @@ class Writer:
         if (
             result.kind[0] not in (torch.float32, torch.float64)
             or result.kind[1].type != "cpu"
-            or (kinds != {result.kind} and op is not _aten.index_select.default)
+            or (kinds != {result.kind} and op not in _PICKS)
         ):
             return None
         columns = list(zip(*(step.args for step in steps), strict=True))
@@ -169,8 +170,8 @@ class Writer:
         if op is _aten.expand.default and fixed and math.prod(result.shape) <= _SMALL:
             ones = torch.ones(result.shape, dtype=result.kind[0]).numpy()
             return f"{array(0)} * {self._constant(ones)}"
-        if op is _aten.index_select.default and args[2].shape:
-            return f"{array(0)}.take({array(2)}, {array(1)})"
+        if op in _PICKS and fixed and len(args) == 3 and len({c.shape for c in columns[0]}) == 1:
+            return self._picked(steps, array(0))
         if op is _aten.sum.dim_IntList and args[1] and args[0].shape:
             if all(value.shape[d] == 1 for value in columns[0] for d in args[1]):
                 return reshaped(array(0))
@@ -182,6 +183,19 @@ class Writer:
                     return reshaped(f"row_dot({', '.join(pair)})")
                 return reshaped(f"row_dot({array(0)})")
         return None
+
+    def _picked(self, steps: Sequence[Step], array: str) -> str | None:
+        """Picking from the entries' numbers, which is usually done once, gives flat indices."""
+        op, (source, dim, _), _, result = steps[0]
+        if math.prod(source.shape) > _SMALL:
+            return None
+        reads, self._reads, name = self._reads, set(), f"i{result.number}"
+        numbers = self._constant(torch.arange(math.prod(source.shape)).reshape(source.shape))
+        index = self._source([step.args[2] for step in steps])
+        text = f"{name} = {self._constant(op)}({numbers}, {dim:d}, {index}).numpy()"
+        self._lines.append(_Line(text, self._reads, {name}))
+        self._reads = reads | {name}
+        return f"{array}.take({name})"
 
     def _is_spare(self, steps: Sequence[Step], k: int) -> bool:
         """Whether nothing else needs an operand, so that the result can take its memory."""
@@ -225,7 +239,7 @@ class Writer:
         self._lines.append(_Line(f"{target} = {text}", self._reads, writes))
         self._known |= writes
 
-    def program(self) -> Program:
+    def program(self) -> JointProgram:
         for steps in self._steps:
             self._write(steps)
         varying, kept = {"n", *(f"v{k}" for k in range(_INPUTS))}, []
@@ -243,6 +257,6 @@ class Writer:
                 # Freeing each value after its last use keeps the working set in the cache.
                 body += [f"del {name}" for name in (reads & varying) - needed] + [text]
                 needed |= reads
-        lines = ["def run(v0, v1, v2):", "n = v2.shape[2]", *reversed(body)]
+        lines = ["def run(v0, v1):", "n = v1.shape[2]", *reversed(body)]
         exec("\n    ".join(lines), self._table)
         return self._table["run"]

@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchrisk.model.agent import Agent, as_costs
 from torchrisk.model.group import Group
 from torchrisk.model.others import Others
-from torchrisk.model.program import Program, eager, values_only
+from torchrisk.model.program import JointProgram, Program, eager, values_only
 from torchrisk.model.replay import Step, Untraceable, Value, Writer
 
 _aten = torch.ops.aten
@@ -83,9 +83,11 @@ class _NoPeeking(TorchFunctionMode):
         return result
 
 
-def _record(
-    kind: Callable[..., Program], group: Group, own: Tensor, joint: Tensor, xi: Tensor
-) -> list[Step]:
+def _at_joint(program: Program, group: Group) -> JointProgram:
+    return lambda joint, xi: program(group.own(joint), joint, xi)
+
+
+def _record(kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tensor) -> list[Step]:
     n = xi.shape[2]
 
     def watched(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
@@ -93,41 +95,45 @@ def _record(
             result = agent(x, others, xi)
         return as_costs(result, n).to(x)
 
-    weights = own.new_ones(*own.shape[:2], n)
-    recorder = _Recorder([own, joint, xi, weights])
+    weights = joint.new_ones(len(joint), len(group), n)
+    recorder = _Recorder([joint, xi, weights])
     with recorder:
-        run = kind(group, watched)(own, joint, xi)
+        run = _at_joint(kind(group, watched), group)(joint, xi)
         recorder.steps.append(Step("yield", [recorder.name(next(run))], {}, recorder.name(weights)))
         recorder.steps.append(Step("yield", [recorder.name(run.send(weights))], {}, None))
     return recorder.steps
 
 
-def traced(group: Group, own: Tensor, joint: Tensor, xi: Tensor, gradients: bool) -> Program:
+def traced(group: Group, joint: Tensor, xi: Tensor, gradients: bool) -> JointProgram:
     """The fastest program that is safe for inputs of these shapes, with any number of samples."""
     kind = eager if gradients else values_only
-    plain = kind(group)
+    plain = _at_joint(kind(group), group)
     if not group.mapped:
         return plain
 
     def sample(n: int) -> Tensor:
         return xi[:, :, torch.arange(n, device=xi.device) % xi.shape[2]]
 
-    def outputs(program: Program, rows: Tensor) -> list[Tensor]:
-        run = program(own, joint, rows)
+    def outputs(program: JointProgram, rows: Tensor) -> list[Tensor]:
+        run = program(joint, rows)
         costs = next(run)
         return [costs, run.send(torch.arange(costs.shape[-1]).to(costs).expand_as(costs) + 1)]
 
-    sizes = _SIZES if group.noisy else (1, 1)
+    def agrees(program: JointProgram, rows: Tensor) -> bool:
+        rounding = 1e3 * torch.finfo(joint.dtype).eps
+        return all(
+            got.shape == wanted.shape
+            and (got - wanted).abs().max() <= rounding * wanted.abs().max()
+            for got, wanted in zip(outputs(program, rows), outputs(plain, rows), strict=True)
+        )
+
+    sizes, some = (_SIZES, sample(12)) if group.noisy else ((1, 1), xi)
     try:
-        recordings = [_record(kind, group, own.clone(), joint.clone(), sample(n)) for n in sizes]
+        recordings = [_record(kind, group, joint.clone(), sample(n)) for n in sizes]
         small, large = (Writer(sizes, recordings, numpy).program() for numpy in (True, False))
-        for program, rows in ((small, sample(1)), (small, sample(12)), (large, sample(12))):
-            rows = rows if group.noisy else xi
-            for got, expected in zip(outputs(program, rows), outputs(plain, rows), strict=True):
-                rounding = 1e3 * torch.finfo(own.dtype).eps * float(expected.abs().max())
-                if got.shape != expected.shape or not (got - expected).abs().max() <= rounding:
-                    return plain
+        if not (agrees(small, sample(1)) and agrees(small, some) and agrees(large, some)):
+            return plain
     except Exception:  # whatever the cause, the agents' own code is always a right answer
         return plain
-    limit = _THREADS_FROM // (own.shape[0] * own.shape[1] * xi[0, 0, 0].numel())
-    return lambda own, joint, xi: (small if xi.shape[2] <= limit else large)(own, joint, xi)
+    limit = _THREADS_FROM // (len(joint) * len(group) * xi[0, 0, 0].numel())
+    return lambda joint, xi: (small if xi.shape[2] <= limit else large)(joint, xi)

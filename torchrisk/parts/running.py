@@ -28,13 +28,13 @@ class RunningTail:
 
     def _guess(self, array: np.ndarray, above: np.ndarray) -> np.ndarray:
         assert self._near is not None
-        before = array[self._rows, self._place]
-        fresh = array[:, self._length :] > before[:, None]
-        self._cursor += (fresh[:, 0] if fresh.shape[1] == 1 else fresh.sum(1)) + (
-            self._above - above
-        )
-        self._place = self._near[self._rows, self._cursor % (2 * _NEAR + 1)]
-        return array[self._rows, self._place]
+        starts = self._rows * array.shape[1]
+        before, fresh = array.take(starts + self._place), array[:, self._length :]
+        rose = fresh[:, 0] > before if fresh.shape[1] == 1 else (fresh > before[:, None]).sum(1)
+        self._cursor += self._above - above + rose
+        # A cursor that has left its row's neighbours makes a wrong guess, which is then caught.
+        self._place = self._near.take(self._cursor, mode="clip")
+        return array.take(starts + self._place)
 
     def _sort(self, array: np.ndarray, row: int, above: int) -> float:
         assert self._near is not None
@@ -42,7 +42,7 @@ class RunningTail:
         rank = len(costs) - 1 - above
         low = min(max(rank - _NEAR, 0), len(costs) - 2 * _NEAR - 1)
         self._near[row] = near = costs.argsort()[low : low + 2 * _NEAR + 1]
-        self._cursor[row], self._place[row] = rank - low, near[rank - low]
+        self._cursor[row], self._place[row] = row * len(near) + rank - low, near[rank - low]
         return costs[near[rank - low]]
 
     def _follow(

@@ -52,6 +52,13 @@ def is_transformed(x: Tensor) -> bool:
     return torch.compiler.is_compiling() or torch.func.debug_unwrap(x) is not x
 
 
+def is_finite(x: Tensor) -> bool:
+    """Whether every entry of a tensor without a gradient is; NumPy answers far sooner."""
+    if x.is_cpu:
+        return np.count_nonzero(np.isfinite(x.numpy())) == x.numel()
+    return bool(x.isfinite().all())
+
+
 def as_index(positions: Sequence[int], device: torch.device) -> Index:
     """A slice where the positions are consecutive, since a slice selects without a copy."""
     if list(positions) == list(range(positions[0], positions[0] + len(positions))):
