@@ -90,7 +90,7 @@ def accuracy(_: Namespace) -> Iterator[str]:
 
 def _stream(episodes: int) -> float:
     _squared_error(tr.Streaming(), 100, TRIALS)
-    return timed(lambda: _squared_error(tr.Streaming(), episodes, TRIALS))[0]
+    return race(lambda: _squared_error(tr.Streaming(), episodes, TRIALS), rounds=2)[0]
 
 
 def streaming(_: Namespace) -> Iterator[str]:
