@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from torchrisk.parts.errors import TorchriskError, whole_number
 from torchrisk.records import folder as folders
 from torchrisk.records.checkpoints import Checkpoints
 from torchrisk.records.fingerprint import fingerprint, require_same
-from torchrisk.records.labels import cast_of
+from torchrisk.records.labels import Cast, cast_of
 from torchrisk.records.storage import save_json, save_tensors, write
 from torchrisk.records.tables import save_actions
 from torchrisk.version import __version__
@@ -44,6 +45,10 @@ class Job:
         dtype = str(self.batch.dtype).removeprefix("torch.")
         self.settings: dict[str, Any] = plain | {"dtype": dtype, "device": str(self.batch.device)}
         self.folder: Path | None = None
+
+    @cached_property
+    def _cast(self) -> Cast:
+        return cast_of(self.batch.game)
 
     def aim_at(self, equilibrium: Any) -> None:
         """Take the reference for the error curves."""
@@ -78,7 +83,7 @@ class Job:
                         "torch": str(torch.__version__),
                         "python": platform.python_version(),
                     },
-                    "agents": cast_of(self.batch.game),
+                    "agents": self._cast,
                     "equilibrium": None if reference is None else reference.tolist(),
                     "fingerprint": fingerprint(self.batch),
                 }
@@ -119,7 +124,7 @@ class Job:
                 if leads and folder is not None:
                     from torchrisk.records.board import Board
 
-                    board = Board(folder, loop, cast_of(self.batch.game), self.settings)
+                    board = Board(folder, loop, self._cast, self.settings)
                     every = self.settings["checkpoint_every"]
                     observers = [Checkpoints(folder, every, loop.episode), board]
                     observers.append(held.enter_context(Signals()))
@@ -152,11 +157,10 @@ class Job:
             return
         from torchrisk.records.plots import convergence
 
-        cast = cast_of(self.batch.game)
         if run.gap is not None:
             record = self.loop.record() | {"gap": run.gap}
             save_tensors(self.folder / folders.RESULTS, {"record": record})
-        save_actions(self.folder / "actions.csv", cast, run)
-        png = convergence(cast, run)
+        save_actions(self.folder / "actions.csv", self._cast, run)
+        png = convergence(self._cast, run)
         write(self.folder / folders.PICTURE, png)
         board.show(self.loop.episode, png, run.gap)

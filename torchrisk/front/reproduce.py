@@ -1,5 +1,6 @@
 """The paper's experiment, and measurements of its theory."""
 
+import dataclasses
 import itertools
 import math
 from pathlib import Path
@@ -100,7 +101,7 @@ def _rates(game: Game, size: Size) -> dict[str, Any]:
     for horizon in size.horizons:
         learner = FirstOrder(theory.step_size(_DIAMETER, _GRADIENT_BOUND, horizon))
         run = learn(game, learner, episodes=horizon, trials=size.trials, record_every=1)
-        few = learn(game, learner, episodes=horizon, trials=2, record_every=1)
+        few = dataclasses.replace(run, trajectory={k: v[:2] for k, v in run.trajectory.items()})
         regrets = torch.stack(list(theory.regret(game, few, samples=256).values()))
         # A firm's cost is uniform over a range of x, so its density is 1 / x; near the
         # equilibrium that is between 2 and 4.

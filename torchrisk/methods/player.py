@@ -10,7 +10,7 @@ from torchrisk.model.batch import Batch, Estimate
 from torchrisk.model.game import Game
 from torchrisk.model.samples import History
 from torchrisk.parts.errors import TorchriskError
-from torchrisk.parts.tensors import is_finite
+from torchrisk.parts.tensors import brief, is_finite
 
 
 def prepare(game: Game, learner: Learner, **options: Any) -> Batch:
@@ -54,7 +54,7 @@ class Player:
         sizes = {"cost": estimate.risk, "gradient": region.total(estimate.gradient.abs())}
         for what, values in sizes.items():
             for trial, i in (~values.isfinite()).nonzero()[:1].tolist():
-                action = [float(f"{v:.6g}") for v in self.state["x"][trial, layout.span(i)][:8]]
+                action = brief(self.state["x"][trial, layout.span(i)])
                 raise TorchriskError(
                     f"agent {layout.names[i]!r}: its {what} is NaN or infinite in trial "
                     f"{self.play.trials[trial]}, near the action {action}"

@@ -11,6 +11,7 @@ from torchrisk.model.layout import Layout
 from torchrisk.model.others import Others, Profile
 from torchrisk.parts.domains.region import Region
 from torchrisk.parts.errors import TorchriskError, about
+from torchrisk.parts.tensors import brief
 
 Constraints = Callable[[dict[str, Tensor]], Any]
 
@@ -123,7 +124,7 @@ def check_inside(game: Game, region: Region, flat: Tensor, what: str) -> None:
     """Raise, naming the agent, if an action in `flat` is outside its domain."""
     for i in region.outside(flat).nonzero().flatten().tolist():
         name, span = game._layout.names[i], game._layout.span(i)
-        shown = [[float(f"{v:.6g}") for v in x[span][:8]] for x in (flat, region.project(flat))]
+        shown = [brief(x[span]) for x in (flat, region.project(flat))]
         raise TorchriskError(
             f"agent {name!r}: its {what} {shown[0]} is outside its domain "
             f"{game[name].domain!r:.120}; the nearest point inside is {shown[1]}"

@@ -159,9 +159,7 @@ class Writer:
             given = given[::-1] if op is _aten.rsub.Scalar else given
             self._fresh |= set() if fixed else {result.number}
             return f"np.{_ARITHMETIC[op]}({', '.join(given + spare[:1])})"
-        if not (fixed or self._all_numpy) or (
-            math.prod(result.shape) > _SMALL and not self._all_numpy
-        ):
+        if not self._all_numpy and (not fixed or math.prod(result.shape) > _SMALL):
             return None
         if op in _SAME_ORDER:
             return reshaped(array(0))

@@ -59,6 +59,11 @@ def is_finite(x: Tensor) -> bool:
     return bool(x.isfinite().all())
 
 
+def brief(x: Tensor, digits: int = 6) -> list[float]:
+    """The first few entries of a vector, rounded for a message."""
+    return [float(f"{v:.{digits}g}") for v in x[:8]]
+
+
 def as_index(positions: Sequence[int], device: torch.device) -> Index:
     """A slice where the positions are consecutive, since a slice selects without a copy."""
     if list(positions) == list(range(positions[0], positions[0] + len(positions))):

@@ -42,6 +42,7 @@ class Board(Observer):
             self._curves += [(f"{kind}/{agent['name']}", kind, kind, i) for kind in AGENT_CURVES]
         if loop.equilibrium is not None:
             self._curves += [(f"error/{key}", f"error/{key}", key, None) for key in ERROR_CURVES]
+        self._entries = sum(kind == "action" for _, kind, _, _ in self._curves)
         points = min(_POINTS, _VALUES // (3 * len(self._curves)))
         self._stride = loop.recording.stride
         while loop.episodes > points * self._stride:
@@ -62,7 +63,6 @@ class Board(Observer):
         learner = for_markdown(f"{settings['learner']} ({options})")
         rows = [f"| {for_markdown(a['name'])} | {for_markdown(a['risk'])} |" for a in self._shown]
         meanings = [f"- `{kind}`: {text}." for kind, text in _MEANINGS.items()]
-        shown = sum(kind == "action" for _, kind, _, _ in self._curves)
         return "\n".join(
             [
                 f"**{loop.episodes:,} episodes, {loop.trials:,} trials, seed {settings['seed']}**, "
@@ -73,8 +73,8 @@ class Board(Observer):
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",
                 *meanings,
                 "- `costs`: the sample of costs that the agent weighed in that episode.",
-                f"\nShown: {len(self._shown)} of {len(self._cast):,} agents, and {shown} of "
-                f"{loop.batch.layout.size:,} entries of actions. `load_run` gives them all.",
+                f"\nShown: {len(self._shown)} of {len(self._cast):,} agents, and {self._entries} "
+                f"of {loop.batch.layout.size:,} entries of actions. `load_run` gives them all.",
             ]
         )
 
@@ -130,7 +130,7 @@ class Board(Observer):
             for a, i in enumerate(itertools.takewhile(lambda i: i < _AGENTS, group.members)):
                 sample = costs[:64, a].flatten().cpu().numpy()
                 values.append(events.histogram(f"costs/{self._cast[i]['name']}", sample))
-        if sum(kind == "action" for _, kind, _, _ in self._curves) < loop.batch.layout.size:
+        if self._entries < loop.batch.layout.size:
             actions = loop.recording.trace()["action"][:, -1].mean(0)
             values.append(events.histogram("all_actions", actions.cpu().numpy()))
         return events.event(loop.episode, values)

@@ -18,6 +18,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchrisk.records.storage import write, writing
 
+_NAME = "events.out.tfevents.{}.torchrisk"
+
 
 def scalar(tag: str, value: float, description: str = "") -> Any:
     result = Summary.Value(tag=tag, simple_value=value)
@@ -85,7 +87,7 @@ def _encode(events: Iterable[Any]) -> bytes:
 
 def read_events(folder: Path) -> Iterator[Any]:
     """The whole events that we wrote in a folder; a kill may have cut the last one short."""
-    for path in sorted(folder.glob("events.out.tfevents.*.torchrisk")):
+    for path in sorted(folder.glob(_NAME.format("*"))):
         content, at = path.read_bytes(), 0
         while at + 12 <= len(content):
             end = at + 12 + struct.unpack_from("<Q", content, at)[0]
@@ -101,12 +103,11 @@ class EventFile:
     """A folder's one event file. It begins with `first`, and replaces any that we wrote before."""
 
     def __init__(self, folder: Path, first: Sequence[Any]) -> None:
-        old = list(folder.glob("events.out.tfevents.*.torchrisk"))
-        self._path = folder / f"events.out.tfevents.{time.time_ns()}.torchrisk"
+        old = list(folder.glob(_NAME.format("*")))
+        self._path = folder / _NAME.format(time.time_ns())
         now = time.time()
         header = [Event(wall_time=now, file_version="brain.Event:2")]
-        # These tell a TensorBoard that is open to forget what it read from the old file. It
-        # ignores the first that it meets.
+        # This tells a TensorBoard that is open to forget what it read from the old file.
         header += [Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))]
         write(self._path, _encode([*header, *first]))
         with writing(folder):

@@ -11,12 +11,17 @@ from torchrisk.records.tables import save_table
 _METRICS = 40  # the most columns on the HParams page
 
 
+def result_columns(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The columns that hold numbers found, and neither the grid's settings nor a note."""
+    return list(dict.fromkeys(c for row in rows for c in row if c not in (*keys, "note")))
+
+
 def save_sweep(logdir: Place, keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> Path:
     from torchrisk.records import events, plots
 
     folder = claim(logdir)
     save_table(folder / "sweep.csv", rows)
-    columns = list(dict.fromkeys(c for row in rows for c in row if c not in (*keys, "note")))
+    columns = result_columns(keys, rows)
     for number, row in enumerate(rows, 1):
         place = folder / f"point-{number}"
         with writing(place):

@@ -19,7 +19,7 @@ from torchrisk.methods.learners.base import Learner
 from torchrisk.methods.learners.registry import build, settings_of
 from torchrisk.methods.team import Team
 from torchrisk.records.folder import read_settings
-from torchrisk.records.labels import cast_of, printable, spread
+from torchrisk.records.labels import Cast, cast_of, printable, spread
 
 _TRIALS, _SWEEP_EPISODES = 5, 1000
 
@@ -64,6 +64,10 @@ def _computing(args: Namespace) -> dict[str, Any]:
     return _given(args, "seed", "dtype", "device", "batched")
 
 
+def _labels(cast: Cast) -> dict[str, list[str]]:
+    return {agent["name"]: agent["labels"] for agent in cast if agent["labels"]}
+
+
 def _learned(run: tr.Run) -> Outcome:
     assert run.logdir is not None
     cast, last = read_settings(run.logdir)["agents"], {t: c[:, -1] for t, c in run.curves.items()}
@@ -74,7 +78,7 @@ def _learned(run: tr.Run) -> Outcome:
     for kind in ("var", "cvar"):
         data[kind] = {name: last[f"{kind}/{name}"].mean() for name in run.actions}
     data |= {
-        "labels": {agent["name"]: agent["labels"] for agent in cast if agent["labels"]},
+        "labels": _labels(cast),
         "gap": run.gap,
         "distance": last["error/distance"].mean() if run.equilibrium else None,
         "settings": run.settings,
@@ -104,7 +108,7 @@ def solve(args: Namespace) -> Outcome:
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
     options |= _given(args, "tol", "samples", "bootstrap", "holdout") | _computing(args)
     solution, cast = tr.solve(game, **options), cast_of(game)
-    labels = {"labels": {agent["name"]: agent["labels"] for agent in cast if agent["labels"]}}
+    labels = {"labels": _labels(cast)}
     return Outcome(
         vars(solution) | labels, text.solved(cast, solution), int(not solution.converged)
     )

@@ -13,6 +13,7 @@ from torchrisk.methods.run import Run
 from torchrisk.methods.solver.solution import Solution
 from torchrisk.records.folder import PICTURE
 from torchrisk.records.labels import Cast, entry_labels, printable, spread
+from torchrisk.records.sweeps import result_columns
 
 _ROWS, _COLUMNS = 60, 8
 
@@ -136,8 +137,8 @@ def solved(cast: Cast, solution: Solution) -> str:
 
 def swept(keys: list[str], result: Sweep) -> str:
     assert result.logdir is not None
-    found = dict.fromkeys(c for row in result.rows for c in row if c not in (*keys, "note"))
-    header = [*keys, *list(found)[:_COLUMNS]]
+    found = result_columns(keys, result.rows)
+    header = [*keys, *found[:_COLUMNS]]
     lines = [
         table([header, *([setting(row.get(c, "-")) for c in header] for row in result.rows)]),
         "",

@@ -5,7 +5,7 @@ Only the search uses the rounded function; the certificate is always formed on t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -139,9 +139,10 @@ class Rounding(TorchFunctionMode):
         return result
 
 
-def kink_sizes(measured: Tensor) -> Tensor:
-    """How far each kink's argument varies, from `Rounding.measured` at several points (dim 0)."""
-    mean, deviation = measured.unbind(-1)
+def kink_sizes(measured: Sequence[Tensor]) -> Tensor:
+    """How far each kink's argument varies, from `Rounding.measured` at several points."""
+    # A function that branches may meet other kinks at another point.
+    mean, deviation = torch.stack([m for m in measured if m.shape == measured[0].shape]).unbind(-1)
     size = (deviation + (mean - mean.mean(0)).abs()).mean(0)
     return torch.where(size > 0, size, torch.where(mean[0] != 0, mean[0].abs(), 1))
 
@@ -155,4 +156,4 @@ def sizes_of(function: Callable[[Tensor], Any], points: Tensor) -> Tensor:
             with Rounding() as mode:
                 function(point)
         measured.append(mode.measured(points))
-    return kink_sizes(torch.stack([m for m in measured if m.shape == measured[0].shape]))
+    return kink_sizes(measured)

@@ -10,7 +10,7 @@ from torchrisk.methods.solver.kinks import Rounding, kink_sizes
 from torchrisk.methods.solver.limits import Limits
 from torchrisk.model.agent import Agent
 from torchrisk.model.batch import Batch
-from torchrisk.model.group import cost
+from torchrisk.model.group import Group, cost
 from torchrisk.model.others import Others
 from torchrisk.model.program import eager
 from torchrisk.model.samples import Fixed
@@ -66,18 +66,24 @@ class Problem:
         """The rivals' actions when the agents play `x`."""
         return x if self.rivals is None else self.rivals.expand_as(x)
 
+    def leaves(self, group: Group, x: Tensor, copies: bool = False) -> tuple[Tensor, Tensor]:
+        """Own and joint actions at `x` for autograd; with `copies`, a joint for each member."""
+        joint = self.facing(x)[None]
+        if copies and self.rivals is None:
+            joint = joint[:, None].repeat(1, len(group), 1)
+        own = group.own(x[None]).detach().requires_grad_()
+        return own, joint.detach().requires_grad_(self.rivals is None)
+
     def kinks(self, points: Tensor) -> list[Tensor]:
         """`[agents, kinks]` for each group: how far each kink's argument varies over `points`."""
         sizes = []
         for group, sample in zip(self.batch.groups, self.glance, strict=True):
             measured = []
-            for point in points[:, None]:
+            for point in points:
                 with torch.enable_grad():
-                    own = group.own(point).detach().requires_grad_()
-                    joint = self.facing(point).detach().requires_grad_(self.rivals is None)
-                    measured.append(group.call(_measure_kinks, own, joint, sample.xi))
-            alike = [m for m in measured if m.shape == measured[0].shape]
-            sizes.append(kink_sizes(torch.cat(alike)))
+                    own, joint = self.leaves(group, point)
+                    measured.append(group.call(_measure_kinks, own, joint, sample.xi)[0])
+            sizes.append(kink_sizes(measured))
         return sizes
 
     def cut(self, y: Tensor, x: Tensor, weights: Sequence[Tensor | None] | None = None) -> Cut:

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 
 from torchrisk.model.batch import Batch
+from torchrisk.model.group import Group
 from torchrisk.model.samples import Fixed, fixed_sample
 from torchrisk.parts.errors import TorchriskError, about, real_number
 from torchrisk.parts.noise import Rows, Scenarios
 from torchrisk.parts.sampling import generator
 
 
-def _is_table(batch: Batch) -> list[bool]:
-    return [isinstance(group.agents[0].noise, Rows) for group in batch.groups]
+def _is_table(group: Group) -> bool:
+    return isinstance(group.agents[0].noise, Rows)
 
 
 def replicate(
@@ -25,7 +26,7 @@ def replicate(
     """
     result = fixed_sample(batch, samples, seed, f"bootstrap {number}")
     for g, sample in enumerate(used):
-        if _is_table(batch)[g]:
+        if _is_table(batch.groups[g]):
             n = sample.xi.shape[2]
             rows = torch.randint(n, (1, n), generator=generator(seed, "bootstrap", number, n))
             result[g] = sample.take(rows.to(batch.device), weighted=True)
@@ -44,7 +45,7 @@ def hold_out(
     if not 0 < share < 1:
         raise TorchriskError(f"holdout must be Scenarios, or a share in (0, 1); got {holdout}")
     for g, sample in enumerate(train):
-        if _is_table(batch)[g]:
+        if _is_table(batch.groups[g]):
             n = sample.xi.shape[2]
             count = round(share * n)
             if not 0 < count < n:

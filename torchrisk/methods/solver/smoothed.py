@@ -76,14 +76,6 @@ class Smoothed:
                 total = total + measure(costs[0, a], *given).sum()
         return total
 
-    def _leaves(self, g: int, x: Tensor, copies: bool) -> tuple[Tensor, Tensor]:
-        group, problem = self.groups[g], self.problem
-        joint = problem.facing(x)[None]
-        if copies and problem.rivals is None:
-            joint = joint[:, None].repeat(1, len(group), 1)
-        own = group.own(x[None]).detach().requires_grad_()
-        return own, joint.detach().requires_grad_(problem.rivals is None)
-
     def _lagrangian(self, v: Tensor, tau: float) -> tuple[Tensor, Tensor]:
         v, size = v.detach().requires_grad_(), self.problem.region.size
         return v, v[size:] @ self.problem.limits.values(v[:size], tau * self._limit_kinks)
@@ -93,7 +85,7 @@ class Smoothed:
         size, parts = self.problem.region.size, []
         tails: list[SoftTail | None] = []
         for g, (group, sample) in enumerate(zip(self.groups, self.problem.samples, strict=True)):
-            own, joint = self._leaves(g, v[:size], False)
+            own, joint = self.problem.leaves(group, v[:size])
             costs, measures = self._costs(g, own, joint, sample.xi, tau), group.measures
             if measures.custom:
                 tails.append(None)
@@ -121,7 +113,7 @@ class Smoothed:
             if tail is not None and sample.xi.shape[2] > 2 * self.rows:
                 rows, tail = tail.subset(self.rows)
                 sample = sample.take(rows[0])
-            own, joint = self._leaves(g, v[:size], True)
+            own, joint = self.problem.leaves(group, v[:size], copies=True)
             costs = self._costs(g, own, joint, sample.xi, tau)
             if tail is None:
                 total = self._custom_risk(g, costs, tau)

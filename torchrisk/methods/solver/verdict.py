@@ -10,6 +10,7 @@ from torchrisk.methods.solver.convexity import Dent, chords, find_dent, points_o
 from torchrisk.methods.solver.problem import Problem
 from torchrisk.methods.solver.search import Candidate, candidates, first_unit
 from torchrisk.methods.solver.solution import Solution
+from torchrisk.parts.tensors import brief
 
 
 class Best(NamedTuple):
@@ -95,7 +96,7 @@ def _conclude(
     certificate, layout = best.certificate, problem.batch.layout
     x, names, doubts = certificate.x, layout.names, []
     if dent is not None:
-        a, b = ([float(f"{v:.4g}") for v in end[:8]] for end in dent.ends)
+        a, b = (brief(end, 4) for end in dent.ends)
         doubts.append(
             f"the cost of agent {names[dent.agent]!r} is not convex in its action (between {a} and "
             f"{b}), so its gap is no bound; try other starts, and see `check`"
