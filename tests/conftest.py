@@ -37,3 +37,8 @@ def command(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("torchrisk.front.job.Job._finish", lambda *args: None)

@@ -1,12 +1,10 @@
 import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,15 +12,7 @@ import torch
 
 import torchrisk as tr
 from tests.helpers import agent, assert_same_run, cournot, scalars
-from torchrisk.front.job import Job
 from torchrisk.records import folder as folders
-
-FIXTURE = Path(__file__).parent / "format-1"
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    monkeypatch.setattr(Job, "_finish", lambda *args: None)
 
 
 def assert_no_doubled_steps(folder):
@@ -186,12 +176,3 @@ def test_names_stay_text(tmp_path):
     assert {f"action/{name}" for name in names} <= scalars(tmp_path / "run").keys()
     assert "\n'=1+1," in (tmp_path / "run/actions.csv").read_text(encoding="utf-8")
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
-
-
-@pytest.mark.parametrize("learner", ["first-order", "streaming", "unbiased", "zeroth-order"])
-def test_format_1_opens_and_resumes(learner, tmp_path, no_pictures):
-    folder = shutil.copytree(FIXTURE / learner, tmp_path / "run")
-    stored, resumed = tr.load_run(folder), tr.resume(folder, episodes=60)
-    expected = json.loads((FIXTURE / "expected.json").read_text())[learner]
-    for run, key in ((stored, "stored"), (resumed, "extended to 60")):
-        np.testing.assert_allclose(run.actions["firm1"], expected[key], atol=1e-10)

@@ -1,0 +1,68 @@
+"""What users save whole with `torch.save`. At a release, run this file with a new folder's name."""
+
+import sys
+from pathlib import Path
+
+import torch
+from torch.distributions import Uniform
+
+import torchrisk as tr
+
+
+class Saver(tr.Agent):
+    def forward(self, x, others, xi):
+        return (x - xi[:, None] + 0.1 * others.mean()).square().sum(-1)
+
+
+def cap(actions):
+    return sum(action[0] for action in actions.values()) - 1
+
+
+def own_game():
+    """Every built-in domain, measure and kind of noise, with a shared limit."""
+    rows, history = tr.Scenarios([0.1, 0.4, 0.9], [0.5, 0.3, 0.2]), tr.Replay([0.2, 0.3, 0.8])
+    agents = {
+        "box": Saver([0.2, 0.1], tr.Box(0, [1, 2]), Uniform(0.0, 1.0), tr.CVaR(0.3, "mask", 50)),
+        "ball": Saver([0.2, 0.1], tr.Ball(2), rows, tr.MeanCVaR(0.4, 0.5)),
+        "simplex": Saver([0.5, 0.5], tr.Simplex(high=0.9), history),
+        "budget": Saver([0.2, 0.1], tr.Budget(1), rows, tr.CVaR(0.5)),
+    }
+    return tr.Game(agents, cap)
+
+
+def games():
+    catalogue = ("cournot", "kelly", "line_of_equilibria", "wind")
+    funds = tr.games.portfolio(tr.Scenarios([[0.1, -0.1], [-0.05, 0.2]], columns=["A", "B"]))
+    mills = tr.Game(dict(tr.games.river_basin()))
+    found = {name: getattr(tr.games, name)() for name in catalogue}
+    return found | {"portfolio": funds, "mills": mills, "own": own_game()}
+
+
+def everything():
+    game, played = tr.games.cournot(), games()
+    optimizer = tr.ProjectedSGD(game.param_groups(), lr=0.25)
+    learners = [tr.FirstOrder(window=9), tr.UnbiasedFirstOrder(0.1), tr.Streaming(samples=2)]
+    return {
+        "games": played,
+        "solutions": {name: tr.solve(each, samples=64) for name, each in played.items()},
+        "solution": tr.solve(own_game(), samples=64, bootstrap=2, holdout=0.4),
+        "run": tr.learn(game, episodes=5, trials=2, gap=True),
+        "parts": {
+            "learners": [*learners, tr.ZerothOrderMomentum(beta=0.25)],
+            "live": tr.Live(game),
+            "loss": tr.TailLoss(game["firm1"]),
+            "optimizer": optimizer,
+            "report": tr.check(game, points=2, samples=64),
+            "sweep": tr.sweep(game, {"alpha": [0.5, 1]}, samples=64),
+            "error": tr.TorchriskError("kept"),
+        },
+        "state-dicts": {"game": own_game().state_dict(), "optimizer": optimizer.state_dict()},
+    }
+
+
+if __name__ == "__main__":
+    from tests.promises import objects  # so that the files name this module, and not `__main__`
+
+    Path(sys.argv[1]).mkdir()
+    for name, value in objects.everything().items():
+        torch.save(value, Path(sys.argv[1], f"{name}.pt"))

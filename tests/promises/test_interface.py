@@ -1,0 +1,19 @@
+"""A program written against a release keeps working."""
+
+import json
+from pathlib import Path
+
+from tests.promises import interface
+
+RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+
+def test_every_released_name_and_flag_is_still_offered():
+    offered = interface.names() | interface.flags()
+    for name, before in RELEASED.items():
+        assert name in offered
+        assert set(before) <= set(offered[name]), name
+        old, new = ([p for p in ps if p.startswith("positional")] for ps in (before, offered[name]))
+        assert new[: len(old)] == old, name
+        for added in set(offered[name]) - set(before):
+            assert "=" in added or added.startswith(("var_", "choice")), name
