@@ -23,6 +23,7 @@ benchmark: $(READY)
 	$(BIN)/python scripts/benchmark.py
 
 $(READY): pyproject.toml
+	rm -rf build  # setuptools would pack modules that it copied there before they moved
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet -e ".[dev]"

@@ -2,7 +2,7 @@
 
 import sys
 
-from torchrisk.front.cli.main import main
+from torchrisk.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main(["learn", *(sys.argv[1:] or ["cournot"])]))

@@ -25,7 +25,7 @@ def real_data():
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Runs the command in an empty folder, and gives its status, output and errors."""
-    from torchrisk.front.cli.main import main
+    from torchrisk.cli.main import main
 
     monkeypatch.chdir(tmp_path)
 
@@ -41,4 +41,4 @@ def command(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("torchrisk.front.job.Job._finish", lambda *args: None)
+    monkeypatch.setattr("torchrisk.runs.job.Job._finish", lambda *args: None)

@@ -3,15 +3,25 @@ import ast
 import torchrisk as tr
 from tests.helpers import ROOT
 
-LAYERS = ["parts", "model", "methods", "records", "front"]
+LAYERS = ["version", "pickles", "errors", "memory", "tensors", "risk", "domains", "noise", "optim"]
+LAYERS += ["model", "engine", "learning", "solving", "theory", "tables", "runs", "games", "cli"]
+LAYERS += ["__init__", "__main__"]
+SOURCES = {
+    path: path.relative_to(ROOT / "torchrisk").parts[0].removesuffix(".py")
+    for path in (ROOT / "torchrisk").rglob("*.py")
+}
+
+
+def imports(path):
+    nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    return [f"{n.module}.{a.name}" for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names]
 
 
 def test_imports_point_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "torchrisk" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("torchrisk."):
-                    assert node.module.split(".")[1] not in LAYERS[rank + 1 :], path
+    for path, layer in SOURCES.items():
+        for name in imports(path):
+            if name.startswith("torchrisk."):
+                assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), path
 
 
 def test_every_public_name_is_documented():

@@ -1,5 +1,5 @@
 import sys
 
-from torchrisk.front.cli.main import main
+from torchrisk.cli.main import main
 
 sys.exit(main())

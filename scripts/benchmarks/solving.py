@@ -8,7 +8,7 @@ import numpy as np
 import torchrisk as tr
 from benchmarks.learning import crowd
 from benchmarks.measure import apart, timed
-from torchrisk.front.catalogue.portfolio import simulated_returns
+from torchrisk.games.portfolio import simulated_returns
 
 
 def clarabel(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> list[np.ndarray]:

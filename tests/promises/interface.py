@@ -4,7 +4,7 @@ import inspect
 import json
 
 import torchrisk as tr
-from torchrisk.front.cli.parser import build_parser
+from torchrisk.cli.parser import build_parser
 
 
 def _parameters(function):

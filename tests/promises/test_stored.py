@@ -1,6 +1,8 @@
 """What users stored with a release opens whole."""
 
+import io
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -86,3 +88,18 @@ def test_state_dicts(folder):
     optimizer = tr.ProjectedSGD(tr.games.cournot().param_groups(), lr=1)
     optimizer.load_state_dict(stored["optimizer"])
     assert optimizer.param_groups[1]["lr"] == 0.25
+
+
+def test_what_is_saved_now_names_only_paths_that_stay():
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    again = [load(folder, "games") for folder in RELEASES]
+    Reader(io.BytesIO(pickle.dumps([objects.everything(), again]))).load()
+    staying = {"torchrisk", *(f"torchrisk.games.{name}" for name in tr.games.__all__)}
+    assert "torchrisk" in named
+    assert {module for module in named if module.startswith("torchrisk")} <= staying

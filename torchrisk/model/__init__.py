@@ -1,1 +1,1 @@
-"""Agents, games and their evaluation. Nothing here knows how anyone learns."""
+"""What a user writes against: agents, their rivals, the game, and the loss wrapper."""

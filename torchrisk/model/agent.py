@@ -6,14 +6,16 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchrisk.domains.base import Domain
+from torchrisk.errors import TorchriskError
 from torchrisk.model.others import Others
-from torchrisk.parts.domains.base import Domain
-from torchrisk.parts.errors import TorchriskError
-from torchrisk.parts.noise import Noise, Replay, Scenarios
-from torchrisk.parts.risk import CVaR, RiskMeasure
-from torchrisk.parts.tensors import as_float
+from torchrisk.noise.scenarios import Noise, Replay, Scenarios
+from torchrisk.pickles import public
+from torchrisk.risk.measures import CVaR, RiskMeasure
+from torchrisk.tensors import as_float
 
 
+@public
 class Agent(nn.Module):
     """A player that minimises the risk of its cost. Subclass it and define `forward`.
 

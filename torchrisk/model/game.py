@@ -1,21 +1,24 @@
 """A game: agents by name."""
 
 from collections.abc import Callable, ItemsView, Iterable, Iterator, KeysView, Mapping, ValuesView
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchrisk.domains.layout import Layout
+from torchrisk.domains.region import Region
+from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import Agent, check_parts
-from torchrisk.model.layout import Layout
 from torchrisk.model.others import Others, Profile
-from torchrisk.parts.domains.region import Region
-from torchrisk.parts.errors import TorchriskError, about
-from torchrisk.parts.tensors import brief
+from torchrisk.pickles import public
+from torchrisk.tensors import brief
 
 Constraints = Callable[[dict[str, Tensor]], Any]
 
 
+@public
 class Game(nn.Module):
     """A mapping from name to agent. A list of agents gets the names "0", "1", ...
 
@@ -55,12 +58,23 @@ class Game(nn.Module):
         self.agents = nn.ModuleList(named.values())
         self.constraints = constraints
         self.equilibrium = equilibrium
-        self._layout = Layout({name: agent.action.shape for name, agent in named.items()})
         self._named = named
         start = joint_action(self).double()
         check_inside(self, region_of(self, start), start, "start")
         if equilibrium is not None:
             self._layout.pack(equilibrium, start, "equilibrium")
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout({name: agent.action.shape for name, agent in self.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is saved names no private class."""
+        return {key: value for key, value in super().__getstate__().items() if key != "_layout"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).pop("_layout", None)  # games saved by 0.1.0 hold one
 
     def __getitem__(self, name: str) -> Agent:
         return self._named[name]

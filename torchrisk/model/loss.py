@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import CUT_OFF, Agent, as_costs
 from torchrisk.model.others import Others
-from torchrisk.parts.errors import TorchriskError, about
-from torchrisk.parts.tensors import as_float
+from torchrisk.pickles import public
+from torchrisk.tensors import as_float
 
 
+@public
 class TailLoss(nn.Module):
     """An agent's estimated risk, as a loss for a plain PyTorch loop.
 

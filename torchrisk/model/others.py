@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchrisk.model.layout import Layout
-from torchrisk.parts.errors import TorchriskError
+from torchrisk.domains.layout import Layout
+from torchrisk.errors import TorchriskError
+from torchrisk.pickles import public
 
 # Up to this many agents, rivals are added up directly: `total - own` can lose small actions.
 _FEW = 16
@@ -25,6 +26,7 @@ class Profile:
         return self._totals[shape].clone()
 
 
+@public
 class Others:
     """The rivals' actions, held constant for autograd.
 

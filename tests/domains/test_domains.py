@@ -1,0 +1,94 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+import torchrisk as tr
+from torchrisk.domains.region import Region
+
+LOW, HIGH = np.array([-0.2, 0.0, 0.1, 0.3]), np.array([0.5, 0.4, 2.0, 0.3])
+DOMAINS = [
+    tr.Box(LOW, HIGH),
+    tr.Ball(1.5, LOW),
+    tr.Simplex(),
+    tr.Simplex(1.2, LOW, HIGH),
+    tr.Budget(2.0),
+    tr.Budget(1.2, LOW, HIGH),
+]
+each = pytest.mark.parametrize("domain", DOMAINS, ids=repr)
+entries = st.one_of(st.floats(-3, 3), st.floats(-1e4, 1e4), st.sampled_from([0.0, 0.5]))
+points = st.lists(entries, min_size=4, max_size=4).map(
+    lambda v: torch.tensor(v, dtype=torch.float64)
+)
+
+
+def inside(domain, x):
+    if isinstance(domain, tr.Ball):
+        return (x - domain.center).norm() <= domain.radius + 1e-9
+    excess = x.sum() - getattr(domain, "total", np.inf)
+    excess = excess.abs() if isinstance(domain, tr.Simplex) else excess
+    return excess <= 1e-9 and (x >= domain.low).all() and (x <= domain.high).all()
+
+
+@each
+@given(x=points, y=points)
+def test_projection(domain, x, y):
+    p, q = domain.project(torch.stack([x, y]))
+    assert inside(domain, p)
+    assert torch.allclose(domain.project(p), p, atol=1e-9)
+    assert (p - q).norm() <= (x - y).norm() + 1e-9
+    assert (x - p) @ (domain.linear_minimizer(p - x) - p) <= 1e-8 * (1 + x.norm())
+    assert (p - q).norm() <= domain.diameter((4,)) + 1e-9
+
+
+@pytest.mark.parametrize("domain", [d for d in DOMAINS if not isinstance(d, tr.Ball)], ids=repr)
+def test_linear_minimizer_against_a_linear_program(domain):
+    rule = {}
+    if not isinstance(domain, tr.Box):
+        kind = "eq" if isinstance(domain, tr.Simplex) else "ub"
+        rule = {f"A_{kind}": np.ones((1, 4)), f"b_{kind}": [domain.total]}
+    bounds = np.stack([domain.low.expand(4), domain.high.expand(4)], 1)
+    for g in np.random.default_rng(0).normal(size=(10, 4)):
+        y = domain.linear_minimizer(g)
+        assert inside(domain, y)
+        assert g @ y.numpy() == pytest.approx(linprog(g, bounds=bounds, **rule).fun)
+
+
+@each
+def test_softening_tends_to_the_projection_and_has_the_right_jacobian(domain):
+    region = Region([domain], [(4,)], torch.zeros(4, dtype=torch.float64))
+    for z in torch.tensor(np.random.default_rng(0).normal(size=(4, 4))):
+        wide, steps = torch.full_like(z, 0.1), 1e-6 * torch.eye(4, dtype=z.dtype)
+        assert torch.allclose(region.soften(z, 1e-8 * wide)[0], domain.project(z), atol=1e-7)
+        slopes = [region.soften(z + h, wide)[0] - region.soften(z - h, wide)[0] for h in steps]
+        assert torch.allclose(region.soften(z, wide)[1](), torch.stack(slopes, 1) / 2e-6, atol=1e-6)
+
+
+def test_diameters_are_exact_for_plain_domains():
+    for domain in (tr.Simplex(2), tr.Budget(2), tr.Simplex(high=0.4), tr.Box(-1, 2)):
+        orders = torch.tensor(list(itertools.permutations([-2.0, -1, 1, 2])))
+        corners = domain.linear_minimizer(
+            torch.cat([orders, torch.ones(1, 4), -torch.ones(1, 4)]).double()
+        )
+        assert domain.diameter((4,)) == pytest.approx(torch.cdist(corners, corners).max().item())
+    assert tr.Simplex().diameter() == pytest.approx(2**0.5)
+    assert tr.Box(0, np.inf).diameter() == np.inf
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tr.Box(1, 0),
+        lambda: tr.Ball(-1),
+        lambda: tr.Simplex(1, [0.6, 0.6]),
+        lambda: tr.Simplex(high=0.2).project(torch.zeros(3)),
+        lambda: tr.Budget(-1).project(torch.zeros(3)),
+    ],
+)
+def test_empty_domains(make):
+    with pytest.raises(tr.TorchriskError, match="empty"):
+        make()

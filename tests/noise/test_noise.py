@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch import distributions as dist
+
+import torchrisk as tr
+from torchrisk.noise.sampling import Stream, private_randomness
+
+
+@pytest.mark.parametrize("sobol", [False, True])
+def test_scenarios_are_drawn_with_their_probabilities(sobol):
+    with private_randomness():
+        rows = Stream(tr.Scenarios([0, 1, 2], [0.7, 0, 0.3]), (0,), sobol).rows(0, 8192)
+    np.testing.assert_allclose(np.bincount(rows.long()) / 8192, [0.7, 0, 0.3], atol=0.015)
+
+
+@pytest.mark.parametrize("sobol", [False, True])
+def test_a_row_does_not_depend_on_which_others_are_drawn(sobol):
+    noise = dist.MultivariateNormal(torch.ones(2), torch.tensor([[1, 0.8], [0.8, 1]]))
+    with private_randomness():
+        whole = Stream(noise, (0,), sobol).rows(0, 4096)
+        assert torch.equal(Stream(noise, (0,), sobol).rows(300, 600), whole[300:600])
+    np.testing.assert_allclose(whole.T.cov(), noise.covariance_matrix, atol=0.07)
+
+
+def test_a_dataframe_keeps_its_names():
+    frame = pd.DataFrame({"a": [1, 2], "b": [0.5, 3]}, index=pd.date_range("2024-01-01", periods=2))
+    scenarios = tr.Scenarios(frame)
+    assert (scenarios.columns, scenarios.values.tolist()) == (["a", "b"], [[1, 0.5], [2, 3]])
+    with pytest.raises(tr.TorchriskError, match="'index'"):
+        tr.Scenarios(frame.reset_index())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (([1, np.nan],), "row 1"),
+        (([],), "one row"),
+        (([1, 2], [1, 1]), "sum to 1"),
+        (([1, 2], [1]), "shape"),
+    ],
+)
+def test_bad_scenarios(arguments, words):
+    with pytest.raises(tr.TorchriskError, match=words):
+        tr.Scenarios(*arguments)

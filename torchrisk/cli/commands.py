@@ -1,0 +1,157 @@
+"""One function for each command, from its arguments to what it prints."""
+
+import dataclasses
+import inspect
+import re
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torchrisk as tr
+from torchrisk.cli import reproduce as experiment
+from torchrisk.cli import text
+from torchrisk.cli.parser import READER
+from torchrisk.learning.learner import Learner
+from torchrisk.learning.registry import build, settings_of
+from torchrisk.learning.team import Team
+from torchrisk.runs.folder import read_settings
+from torchrisk.runs.labels import Cast, cast_of, printable, spread
+from torchrisk.runs.learn import plan
+from torchrisk.runs.source import Source, parameters
+
+_TRIALS, _SWEEP_EPISODES = 5, 1000
+
+
+class Outcome(NamedTuple):
+    data: dict[str, Any]
+    text: str
+    status: int = 0
+
+
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def _source(args: Namespace) -> Source:
+    options: dict[str, Any] = _given(args, *READER) | ({"prices": True} if args.prices else {})
+    if args.data is None:
+        for name in options:
+            raise tr.TorchriskError(f"--{name.replace('_', '-')} needs --data FILE")
+        return Source(args.game, dict(args.set))
+    if "columns" in options:
+        options["columns"] = [name.strip() for name in options["columns"].split(",")]
+    if options.get("delimiter") in ("tab", r"\t"):
+        options["delimiter"] = "\t"
+    source = Source(args.game, dict(args.set), {"path": args.data} | options)
+    if source.scenarios is not None and Team.current().rank == 0:
+        notes = "\n  ".join(map(printable, source.scenarios.notes))
+        print(f"Read {printable(args.data)}: {notes}", file=sys.stderr)
+    return source
+
+
+def _logdir(args: Namespace, title: str) -> Path:
+    stem = re.sub(r"[^\w-]+", "_", title)[:60]
+    return Path(args.logdir or f"runs/{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
+
+
+def _learner(args: Namespace) -> Learner:
+    return build(args.learner or "first-order", _given(args, "lr") | dict(args.option))
+
+
+def _computing(args: Namespace) -> dict[str, Any]:
+    return _given(args, "seed", "dtype", "device", "batched")
+
+
+def _labels(cast: Cast) -> dict[str, list[str]]:
+    return {agent["name"]: agent["labels"] for agent in cast if agent["labels"]}
+
+
+def _learned(run: tr.Run) -> Outcome:
+    assert run.logdir is not None
+    cast, last = read_settings(run.logdir)["agents"], {t: c[:, -1] for t, c in run.curves.items()}
+    data: dict[str, Any] = {
+        "actions": {name: action.mean(0) for name, action in run.actions.items()},
+        "spread": {name: spread(action) for name, action in run.actions.items()},
+    }
+    for kind in ("var", "cvar"):
+        data[kind] = {name: last[f"{kind}/{name}"].mean() for name in run.actions}
+    data |= {
+        "labels": _labels(cast),
+        "gap": run.gap,
+        "distance": last["error/distance"].mean() if run.equilibrium else None,
+        "settings": run.settings,
+        "logdir": str(run.logdir),
+    }
+    return Outcome(data, text.learned(cast, run))
+
+
+def learn(args: Namespace) -> Outcome:
+    learner, source = _learner(args), _source(args)
+    settings = {"trials": _TRIALS, "gap": args.gap and "auto"} | _computing(args)
+    settings |= _given(args, "episodes", "trials", "sampling", "checkpoint_every")
+    job = plan(source.build(), learner, Team.current(), **settings)
+    job.aim_at("solve" if args.solve else None)
+    return _learned(job.start(_logdir(args, source.title), None, source.stored()))
+
+
+def resume(args: Namespace) -> Outcome:
+    if args.game is None and (args.set or args.data):
+        raise tr.TorchriskError("--set and --data need --game; without it, the run's own are used")
+    game = None if args.game is None else _source(args).build()
+    return _learned(tr.resume(args.run, game, **_given(args, "episodes", "checkpoint_every")))
+
+
+def solve(args: Namespace) -> Outcome:
+    game = _source(args).build()
+    options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
+    options |= _given(args, "tol", "samples", "bootstrap", "holdout") | _computing(args)
+    solution, cast = tr.solve(game, **options), cast_of(game)
+    labels = {"labels": _labels(cast)}
+    return Outcome(
+        vars(solution) | labels, text.solved(cast, solution), int(not solution.converged)
+    )
+
+
+def check(args: Namespace) -> Outcome:
+    report = tr.check(_source(args).build(), **_given(args, "points", "samples", "seed"))
+    return Outcome(dataclasses.asdict(report) | {"passed": report.passed}, str(report))
+
+
+def sweep(args: Namespace) -> Outcome:
+    source, grid, learner = _source(args), dict(args.grid), _learner(args)
+    known = parameters(source.function)
+
+    def make(**arguments: Any) -> tr.Game:
+        return source.build(**arguments)
+
+    make.__signature__ = inspect.signature(source.function)  # type: ignore[attr-defined]
+    options = _given(args, "episodes", "trials", "sampling")
+    tuned = any(
+        k.startswith("learner.") or (k in settings_of(learner) and k not in known) for k in grid
+    )
+    if options or tuned or args.learner or args.lr or args.option:
+        options = {"episodes": _SWEEP_EPISODES, "trials": _TRIALS, "learner": learner} | options
+    options |= _given(args, "tol", "samples") | _computing(args)
+    result = tr.sweep(make, grid, logdir=_logdir(args, f"{source.title}-sweep"), **options)
+    return Outcome(
+        {"rows": result.rows, "logdir": str(result.logdir)}, text.swept(list(grid), result)
+    )
+
+
+def reproduce(args: Namespace) -> Outcome:
+    result = experiment.reproduce(_logdir(args, "paper"), args.quick)
+    return Outcome(result, text.reproduced(result))
+
+
+def games(args: Namespace) -> Outcome:
+    data, lines = {}, []
+    for name in tr.games.__all__:
+        function = getattr(tr.games, name)
+        defaults = {key: p.default for key, p in parameters(function).items()}
+        data[name] = {"summary": function.__doc__.splitlines()[0], "arguments": defaults}
+        shown = " ".join(f"{key}={text.setting(value)}" for key, value in defaults.items())
+        lines += [name, f"    {data[name]['summary']}", f"    {shown}"]
+    hint = "\nChange an argument with --set KEY=VALUE. An alpha of 0.05 is the worst 5 %."
+    return Outcome({"games": data}, "\n".join([*lines, hint]))

@@ -1,0 +1,145 @@
+"""The paper's experiment, and measurements of its theory."""
+
+import dataclasses
+import itertools
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchrisk import games, theory
+from torchrisk.learning.first_order import FirstOrder
+from torchrisk.learning.registry import build
+from torchrisk.learning.run import Run
+from torchrisk.learning.team import Team
+from torchrisk.model.game import Game
+from torchrisk.noise.sampling import generator
+from torchrisk.risk.cvar import value_at_risk
+from torchrisk.runs.csv_files import save_table
+from torchrisk.runs.folder import Place, claim
+from torchrisk.runs.labels import spread
+from torchrisk.runs.learn import learn
+from torchrisk.runs.storage import save_json, write
+from torchrisk.runs.sweep import sweep
+
+_STEPS = [0.03, 0.06, 0.12, 0.25, 0.5, 1.0]
+#: Each learner's label, and its grid.
+METHODS: dict[str, tuple[str, dict[str, list[float]]]] = {
+    "unbiased": ("unbiased first-order", {"lr": _STEPS}),
+    "first-order": ("Algorithm 1", {"lr": _STEPS}),
+    "zeroth-order": (
+        "zeroth-order with momentum",
+        {
+            "lr": [0.01, 0.02, 0.04, 0.08, 0.16],
+            "delta": [0.2, 0.25, 0.3],
+            "beta": [0.5, 0.75, 0.9],
+        },
+    ),
+}
+_QUICK_GRIDS = {"lr": [0.03, 0.25, 1.0]}, {"lr": [0.003, 0.03, 0.3]}
+_SPAN = (0.0, 2.25)  # the paper's [0, U]; no cost of its game is above 2.2
+_REPORTED_SEED, _TUNING_SEED = 0, 1
+# For the paper's game, the gradient 2 x_i + x_j - 1.8 + xi is at most 2.2 on [0, 1]².
+_DIAMETER, _GRADIENT_BOUND, _MODULUS, _ALPHAS = 1.0, 2.2, 1.0, (0.4, 0.8)
+
+
+class Size(NamedTuple):
+    episodes: int
+    trials: int
+    horizons: tuple[int, ...]
+
+
+def reproduce(logdir: Place, quick: bool = False) -> dict[str, Any]:
+    """Tune, run and draw the three methods. Returns the figures, which it also stores."""
+    size = Size(100, 5, (16, 64)) if quick else Size(1000, 20, (64, 256, 1024, 4096))
+    team, game = Team.current(), games.cournot(estimator="mask", bins=1000, span=_SPAN)
+    folder = team.lead(lambda: claim(logdir))
+    shared: dict[str, Any] = {"episodes": size.episodes, "trials": size.trials}
+    runs, methods = {}, {}
+    for name, (label, grid) in METHODS.items():
+        grid = _QUICK_GRIDS[name == "zeroth-order"] if quick else grid
+        place = folder / "tuning" / name
+        best = sweep(game, grid, build(name, {}), seed=_TUNING_SEED, logdir=place, **shared)
+        chosen = {key: best.best("time_averaged")[key] for key in grid}
+        run = learn(game, build(name, chosen), seed=_REPORTED_SEED, logdir=folder / name, **shared)
+        runs[label], distance = run, run.curves["error/distance"][:, -1]
+        methods[label] = {
+            "grid": grid,
+            "settings": chosen,
+            "on_edge": [
+                key for key, values in grid.items() if chosen[key] in (values[0], values[-1])
+            ],
+            "distance": float(distance.mean()),
+            "distance_std": float(distance.std()),
+            "times_limit": float(distance.square().mean()) * 9 * size.episodes,
+            "time_averaged": float(run.curves["error/time_averaged"][:, -1].mean()),
+            "actions": {agent: float(x.mean()) for agent, x in run.actions.items()},
+        }
+    result = shared | {"methods": methods, "var_bound": _coverage()} | _rates(game, size)
+    team.lead(lambda: _save(folder, runs, result))
+    return result | {"logdir": str(folder)}
+
+
+def _coverage(repeats: int = 2000) -> list[dict[str, float]]:
+    """How often the VaR of U(0, 1), whose density is 1, is within Lemma 3's 95 % bound."""
+    rows = []
+    for samples, alpha in itertools.product((10, 100, 1000), _ALPHAS):
+        xi = torch.rand(
+            repeats, samples, generator=generator("coverage", samples), dtype=torch.float64
+        )
+        error = (value_at_risk(xi, alpha) - (1 - alpha)).abs()
+        covered = float((error <= theory.var_bound(samples, 1.0, 0.05)).double().mean())
+        rows.append({"samples": samples, "alpha": alpha, "coverage": covered})
+    return rows
+
+
+def _rates(game: Game, size: Size) -> dict[str, Any]:
+    """The time-averaged squared error and the regret against T, under the theorem's step."""
+    rows = []
+    for horizon in size.horizons:
+        learner = FirstOrder(theory.step_size(_DIAMETER, _GRADIENT_BOUND, horizon))
+        run = learn(game, learner, episodes=horizon, trials=size.trials, record_every=1)
+        few = dataclasses.replace(run, trajectory={k: v[:2] for k, v in run.trajectory.items()})
+        regrets = torch.stack(list(theory.regret(game, few, samples=256).values()))
+        # A firm's cost is uniform over a range of x, so its density is 1 / x; near the
+        # equilibrium that is between 2 and 4.
+        bound = theory.error_bound(
+            horizon,
+            _ALPHAS,
+            diameter=_DIAMETER,
+            gradient_bound=_GRADIENT_BOUND,
+            modulus=_MODULUS,
+            least_density=2.0,
+            most_density=4.0,
+        )
+        error = float(run.curves["error/time_averaged"][:, -1].mean())
+        rows.append({"episodes": horizon, "time_averaged": error, "bound": bound})
+        rows[-1]["regret"] = float(regrets.sum(0).mean())
+
+    def slope(column: str) -> float | None:
+        if min(row[column] for row in rows) <= 0:
+            return None
+        logs = [[math.log(row[key]) for row in rows] for key in ("episodes", column)]
+        return float(np.polyfit(logs[0], logs[1], 1)[0])
+
+    return {"rates": rows, "error_slope": slope("time_averaged"), "regret_slope": slope("regret")}
+
+
+def _save(folder: Path, runs: dict[str, Run], result: dict[str, Any]) -> None:
+    from torchrisk.runs.plots import comparison
+
+    rows = []
+    for label, run in runs.items():
+        distance, m = run.curves["error/distance"], run.settings["options"]["samples"]
+        columns = run.steps.tolist(), distance.mean(0).tolist(), spread(distance).tolist()
+        rows += [
+            {"method": label, "episode": t, "samples": m * t, "mean": mean, "std": deviation}
+            for t, mean, deviation in zip(*columns, strict=True)
+        ]
+    save_table(folder / "distance.csv", rows)
+    save_table(folder / "rates.csv", result["rates"])
+    save_table(folder / "coverage.csv", result["var_bound"])
+    save_json(folder / "summary.json", result)
+    write(folder / "figure.png", comparison(runs, limit=1 / 3))

@@ -1,0 +1,62 @@
+"""The Euclidean ball."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrisk.domains.base import Builtin, Softened, as_parameter
+from torchrisk.errors import TorchriskError, real_number
+from torchrisk.pickles import public
+from torchrisk.tensors import soft_plus
+
+
+@public
+class Ball(Builtin):
+    """The actions within Euclidean distance `radius` of `center`."""
+
+    _entries = ("center",)
+    _numbers = ("radius",)
+
+    def __init__(self, radius: float, center: Any = 0.0) -> None:
+        self.radius: Any = real_number("radius", radius)
+        self.center = as_parameter("center", center)
+        if self.radius < 0:
+            raise TorchriskError(f"the Ball is empty: its radius is {self.radius:g}")
+        if not bool(self.center.isfinite().all()):
+            raise TorchriskError("the Ball's center must be finite")
+
+    def _project(self, x: Tensor) -> Tensor:
+        offset = x - self.center
+        length = offset.norm(dim=-1, keepdim=True)
+        outside = length > self.radius
+        scaled = offset * (self.radius / torch.where(outside, length, 1))
+        return torch.where(outside, self.center + scaled, x)
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        largest = g.abs().amax(-1, keepdim=True)
+        g = g / torch.where(largest > 0, largest, 1)  # so that squaring cannot underflow
+        return self.center - self.radius * g / g.norm(dim=-1, keepdim=True).clamp_min(1)
+
+    def _diameter(self) -> Tensor:
+        return 2 * self.radius[:, 0]
+
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
+        offset, width = z - self.center, width[..., :1]
+        length = torch.sqrt((offset**2).sum(-1, keepdim=True) + width**2)
+        beyond, slope = soft_plus(length - self.radius, width)
+        factor = self.radius / (self.radius + beyond)
+        radial = offset * factor * slope / ((self.radius + beyond) * length)
+        return (
+            self.center + offset * factor,
+            lambda: factor.expand_as(z).diag_embed() - radial[:, :, None] * offset[:, None, :],
+        )
+
+    def _room(self) -> Tensor:
+        return self.radius[:, 0]
+
+    def _shrink(self, delta: Tensor) -> Self:
+        return self._with(radius=self.radius - delta)
+
+    def _dimension(self) -> Tensor:
+        return torch.ones_like(self.center).sum(-1)

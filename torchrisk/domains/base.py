@@ -1,0 +1,146 @@
+"""What a domain is, and what the built-in ones share."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchrisk.errors import TorchriskError
+from torchrisk.pickles import public
+from torchrisk.tensors import as_float
+
+#: Points `[agents, d]`, and a function that gives the map's Jacobians there, `[agents, d, d]`.
+Softened = tuple[Tensor, Callable[[], Tensor]]
+
+
+@public
+class Domain:
+    """A closed convex set of actions.
+
+    A subclass must define `project`. `diameter` and `linear_minimizer` let `solve` certify its
+    answer, and `shrink` lets the zeroth-order learner use the set.
+    """
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the set to each action in `x`, `[..., *action]`."""
+        raise TorchriskError(f"{type(self).__name__} must define project(x)")
+
+    def linear_minimizer(self, g: Tensor) -> Tensor:
+        """A point y of the set with the least `<g, y>`, for each `g` in `[..., *action]`."""
+        raise NotImplementedError(f"{type(self).__name__} defines no linear_minimizer(g)")
+
+    def diameter(self, shape: Sequence[int] = ()) -> float:
+        """The greatest distance between two actions of this shape, or a bound on it."""
+        return math.inf
+
+    def shrink(self, delta: float) -> "Domain":
+        """The points that stay in the set after any move of length `delta`."""
+        raise TorchriskError(
+            f"the zeroth-order learner needs {type(self).__name__}.shrink(delta), which returns "
+            "the domain of the points that are at least delta inside this one"
+        )
+
+
+class Builtin(Domain):
+    """A domain whose parameters can be stacked, so that many agents share one call.
+
+    The private methods work on such a stack: actions are `[..., agents, d]`, parameters named in
+    `_entries` are `[agents, d]`, and those in `_numbers` are `[agents, 1]`.
+    """
+
+    _entries: ClassVar[tuple[str, ...]]
+    _numbers: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def _stack(cls, domains: Sequence["Builtin"], shape: Sequence[int]) -> Self:
+        stacked = cls.__new__(cls)
+        for name in cls._entries:
+            rows = []
+            for domain in domains:
+                value = getattr(domain, name)
+                try:
+                    rows.append(value if value.shape == shape else value.expand(tuple(shape)))
+                except RuntimeError:
+                    raise TorchriskError(
+                        f"the {cls.__name__}'s {name} has shape {list(value.shape)}, which does "
+                        f"not fit an action of shape {list(shape)}"
+                    ) from None
+            setattr(stacked, name, torch.stack(rows).reshape(len(domains), -1))
+        for name in cls._numbers:
+            numbers = [[getattr(domain, name)] for domain in domains]
+            setattr(stacked, name, torch.tensor(numbers, dtype=torch.float64))
+        stacked._check()
+        return stacked
+
+    def _with(self, **parameters: Tensor) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(parameters)
+        return changed
+
+    def _to(self, like: Tensor) -> Self:
+        return self._with(**{n: getattr(self, n).to(like) for n in self._entries + self._numbers})
+
+    def _call(self, method: str, x: Any) -> Tensor:
+        """Apply a stack's method to a batch of actions: vectors, unless the bounds say more."""
+        x = as_float("x", x)
+        dims = max(1, *(getattr(self, name).ndim for name in self._entries))
+        shape = x.shape[-dims:]
+        stacked = self._stack([self], shape)._to(x)
+        return getattr(stacked, method)(x.reshape(-1, 1, math.prod(shape))).reshape(x.shape)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._call("_project", x)
+
+    def linear_minimizer(self, g: Tensor) -> Tensor:
+        return self._call("_vertex", g)
+
+    def diameter(self, shape: Sequence[int] = ()) -> float:
+        shapes = [getattr(self, name).shape for name in self._entries]
+        return float(self._stack([self], tuple(shape) or max(shapes, key=len))._diameter())
+
+    def __repr__(self) -> str:
+        values = {n: torch.as_tensor(getattr(self, n), dtype=torch.float64) for n in vars(self)}
+        shown = ", ".join(f"{name}={value.tolist()}" for name, value in values.items())
+        return f"{type(self).__name__}({shown})"
+
+    def _check(self) -> None:
+        """Raise if the set is empty."""
+
+    def _project(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _diameter(self) -> Tensor:
+        """`[agents]`."""
+        raise NotImplementedError
+
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
+        """A smooth map of `[agents, d]` into the set; the projection as `width` shrinks."""
+        raise NotImplementedError
+
+    def _room(self) -> Tensor:
+        """`[agents]`: the radius of a ball that fits inside, among the directions of `_along`."""
+        raise NotImplementedError
+
+    def _shrink(self, delta: Tensor) -> Self:
+        raise NotImplementedError
+
+    def _along(self, v: Tensor) -> Tensor:
+        """The part of `v` along which the set has width."""
+        return v
+
+    def _dimension(self) -> Tensor:
+        """`[agents]`: how many such directions there are."""
+        raise NotImplementedError
+
+
+def as_parameter(name: str, value: Any) -> Tensor:
+    tensor = as_float(name, value).detach().to("cpu", torch.float64, copy=True)
+    if bool(tensor.isnan().any()):
+        raise TorchriskError(f"{name} must not be NaN")
+    return tensor

@@ -1,0 +1,79 @@
+"""Bounds on each entry of an action."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrisk.domains.base import Builtin, Softened, as_parameter
+from torchrisk.errors import TorchriskError
+from torchrisk.pickles import public
+from torchrisk.tensors import spill
+
+
+class Bounded(Builtin):
+    """A domain with a lower and an upper bound on each entry."""
+
+    _entries = ("low", "high")
+
+    def _set_bounds(self, low: Any, high: Any) -> None:
+        self.low = as_parameter("low", -math.inf if low is None else low)
+        self.high = as_parameter("high", math.inf if high is None else high)
+        try:
+            empty = ~(self.high - self.low >= 0)
+        except RuntimeError:
+            raise TorchriskError(
+                f"low has shape {list(self.low.shape)} and high {list(self.high.shape)}"
+            ) from None
+        if bool(empty.any()):
+            low, high = (b.expand(empty.shape)[empty][0] for b in (self.low, self.high))
+            raise TorchriskError(
+                f"the {type(self).__name__} is empty: no number lies between low = {low:g} "
+                f"and high = {high:g}"
+            )
+
+    def _soft_clamp(self, z: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+        """A smooth clamp and its slope."""
+        up, up_slope = spill(z - self.low, width)
+        down, down_slope = spill(self.high - z, width)
+        sharp = torch.clamp(z, self.low, self.high)
+        return sharp + (up - down), (up_slope + down_slope + (sharp == z)).clamp_min(0)
+
+    def _along(self, v: Tensor) -> Tensor:
+        return v * (self.high > self.low)
+
+    def _dimension(self) -> Tensor:
+        return (self.high > self.low).sum(-1)
+
+    def _half_width(self) -> Tensor:
+        return torch.where(self.high > self.low, self.high - self.low, torch.inf).amin(-1) / 2
+
+    def _shrink(self, delta: Tensor) -> Self:
+        margin = delta * (self.high > self.low)
+        return self._with(low=self.low + margin, high=self.high - margin)
+
+
+@public
+class Box(Bounded):
+    """`low <= x <= high`, entry by entry. The bounds are numbers or arrays, and may be infinite."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self._set_bounds(low, high)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return torch.clamp(x, self.low, self.high)
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        anywhere = self._project(torch.zeros_like(g))
+        return torch.where(g > 0, self.low, torch.where(g < 0, self.high, anywhere))
+
+    def _diameter(self) -> Tensor:
+        return (self.high - self.low).norm(dim=-1)
+
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
+        x, slope = self._soft_clamp(z, width)
+        return x, slope.diag_embed
+
+    def _room(self) -> Tensor:
+        return self._half_width()

@@ -1,0 +1,192 @@
+"""Domains that limit the sum of an action's entries."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrisk.domains.base import Softened
+from torchrisk.domains.box import Bounded
+from torchrisk.errors import TorchriskError, real_number
+from torchrisk.pickles import public
+from torchrisk.tensors import decreasing_root, soft_plus
+
+
+class _Summed(Bounded):
+    """Bounds on each entry, and a limit on their sum."""
+
+    _numbers = ("total",)
+
+    def __init__(self, total: float, low: Any, high: Any) -> None:
+        self.total: Any = real_number("total", total)
+        self._set_bounds(low, high)
+        if not bool(self.low.isfinite().all()):
+            raise TorchriskError(f"a {type(self).__name__}'s low must be finite")
+        if max(self.low.numel(), self.high.numel()) > 1:
+            self._stack([self], torch.broadcast_shapes(self.low.shape, self.high.shape))
+
+    def diameter(self, shape: Sequence[int] = ()) -> float:
+        """Without a shape, and with bounds that give none, it holds for any number of entries."""
+        if not (shape or self.low.ndim or self.high.ndim):
+            if self.low != 0 or self.high <= 0:
+                raise TorchriskError("this diameter depends on the action's shape; pass that")
+            shape = (2 * max(math.ceil(self.total / float(self.high)), 1),)
+        return super().diameter(shape)
+
+    def _refuse(self, bound: str, sign: int) -> None:
+        sums = getattr(self, bound).sum(-1, keepdim=True)
+        bad = sign * (sums - self.total) > 1e-12 * (self.total.abs() + self.low.abs().sum(-1, True))
+        if bool(bad.any()):
+            raise TorchriskError(
+                f"the {type(self).__name__} is empty: its {self.low.shape[-1]} {bound}s sum to "
+                f"{sums[bad][0]:g}, and the total is {self.total[bad][0]:g}"
+            )
+
+    def _slack(self) -> tuple[Tensor, Tensor]:
+        """What is left of the total above the lows, and how much of it each entry can take."""
+        slack = (self.total - self.low.sum(-1, keepdim=True)).clamp_min(0)
+        return slack, torch.minimum(self.high - self.low, slack)
+
+    def _threshold(self, u: Tensor) -> Tensor:
+        """The theta at which `clamp(u - theta, 0, caps)` sums to the slack.
+
+        That sum is piecewise linear in theta, and bends where an entry meets either bound.
+        """
+        slack, caps = self._slack()
+        bends, order = torch.cat([u, u - caps], -1).sort(descending=True, stable=True)
+        slopes = torch.where(order < u.shape[-1], 1, -1).cumsum(-1)
+        rises = slopes[..., :-1] * -bends.diff()
+        sums = torch.cat([torch.zeros_like(rises[..., :1]), rises.cumsum(-1)], -1)
+        last = ((sums < slack).sum(-1, keepdim=True) - 1).clamp_min(0)
+        missing = slack - sums.gather(-1, last)
+        return bends.gather(-1, last) - missing / slopes.gather(-1, last).clamp_min(1)
+
+    def _onto_total(self, x: Tensor) -> Tensor:
+        u = x - self.low
+        u = u - u.amax(-1, keepdim=True)
+        y = torch.clamp(self.low + (u - self._threshold(u)), self.low, self.high)
+        # Large inputs leave rounding in the sum; the entries off their bounds absorb it.
+        free = (y > self.low) & (y < self.high)
+        excess = (y.sum(-1, keepdim=True) - self.total) / free.sum(-1, keepdim=True).clamp_min(1)
+        return torch.clamp(y - free * excess, self.low, self.high)
+
+    def _fill(self, g: Tensor, wanted: Tensor | bool) -> Tensor:
+        """Give the slack to the wanted entries, cheapest first."""
+        slack, caps = self._slack()
+        order = g.argsort(stable=True)
+        room = (caps * wanted).expand_as(g).gather(-1, order)
+        taken = torch.minimum((slack - (room.cumsum(-1) - room)).clamp_min(0), room)
+        return self.low + torch.zeros_like(g).scatter(-1, order, taken)
+
+    def _diameter(self) -> Tensor:
+        """A bound on the distance between two points, exact when all entries have one cap."""
+        slack, caps = self._slack()
+        cap = caps.amax(-1, keepdim=True)
+        before = cap * torch.arange(caps.shape[-1], device=caps.device)
+        packed = torch.minimum((slack - before).clamp_min(0), cap)
+        return self._farthest(packed).minimum(caps.norm(dim=-1))
+
+    def _farthest(self, packed: Tensor) -> Tensor:
+        """The diameter, given the vertex that fills the entries in order."""
+        raise NotImplementedError
+
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
+        """From one parameter: the entries' common shift, the unspent total, and their slopes."""
+        raise NotImplementedError
+
+    def _soften(self, z: Tensor, width: Tensor) -> Softened:
+        width, u, (slack, caps) = width[..., :1], z - self.low, self._slack()
+        single, latest = self._single(slack, caps), list[Tensor]()
+
+        def excess(s: Tensor) -> tuple[Tensor, Tensor]:
+            shift, shift_slope, unspent, unspent_slope = self._shift(s, width)
+            x, slopes = self._soft_clamp(z - shift, width)
+            fall = (slopes.sum(-1, keepdim=True) * shift_slope + unspent_slope).clamp_min(1e-30)
+            latest[:] = x, slopes, shift_slope / fall
+            return (x.sum(-1, keepdim=True) + unspent - self.total) * ~single, -fall
+
+        far = 1e9 * (u.abs().amax(-1, keepdim=True) + slack + width)
+        rounding = 8 * torch.finfo(z.dtype).eps * (self.low.abs().sum(-1, keepdim=True) + slack)
+        decreasing_root(excess, -far, far, self._threshold(u), rounding)
+        x, slopes, coupling = latest
+        if bool(single.any()):
+            x, slopes = torch.where(single, self._project(z), x), slopes * ~single
+        return x, lambda: slopes.diag_embed() - (coupling * slopes)[:, :, None] * slopes[:, None, :]
+
+    def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
+        """Whether the set is one point."""
+        return slack <= 1e-12 * self.total.abs()
+
+
+@public
+class Simplex(_Summed):
+    """The actions whose entries sum to `total`, each between `low` and `high`."""
+
+    def __init__(self, total: float = 1, low: Any = 0, high: Any = None) -> None:
+        super().__init__(total, low, high)
+
+    def _check(self) -> None:
+        self._refuse("low", 1)
+        self._refuse("high", -1)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._onto_total(x)
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        return self._fill(g, True)
+
+    def _farthest(self, packed: Tensor) -> Tensor:
+        return (packed - packed.flip(-1)).norm(dim=-1)
+
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
+        return s, 1.0, 0.0, 0.0
+
+    def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
+        return super()._single(slack, caps) | (caps.sum(-1, keepdim=True) <= slack * (1 + 1e-12))
+
+    def _along(self, v: Tensor) -> Tensor:
+        v = super()._along(v)
+        return super()._along(v - v.sum(-1, True) / super()._dimension()[:, None].clamp_min(1))
+
+    def _dimension(self) -> Tensor:
+        return (super()._dimension() - 1).clamp_min(0)
+
+    def _room(self) -> Tensor:
+        slack = torch.minimum(self._slack()[0][:, 0], self.high.sum(-1) - self.total[:, 0])
+        return torch.minimum(self._half_width(), slack / (self._dimension() + 1))
+
+
+@public
+class Budget(_Summed):
+    """The actions whose entries sum to at most `total`, each between `low` and `high`."""
+
+    def __init__(self, total: float, low: Any = 0, high: Any = None) -> None:
+        super().__init__(total, low, high)
+
+    def _check(self) -> None:
+        self._refuse("low", 1)
+
+    def _project(self, x: Tensor) -> Tensor:
+        clamped = torch.clamp(x, self.low, self.high)
+        return torch.where(clamped.sum(-1, True) <= self.total, clamped, self._onto_total(x))
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        return self._fill(g, g < 0)
+
+    def _farthest(self, packed: Tensor) -> Tensor:
+        # The two points use different entries: the first j for one, the rest for the other.
+        squares = torch.nn.functional.pad((packed**2).cumsum(-1), (1, 0))
+        return (squares + squares.flip(-1)).amax(-1).sqrt()
+
+    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
+        return *soft_plus(s, width), *soft_plus(-s, width)
+
+    def _room(self) -> Tensor:
+        d = self._dimension().to(self.low.dtype)
+        return torch.minimum(self._half_width(), self._slack()[0][:, 0] / (d + d.sqrt()))
+
+    def _shrink(self, delta: Tensor) -> Self:
+        d = self._dimension().to(self.low.dtype)[:, None]
+        return super()._shrink(delta)._with(total=self.total - delta * d.sqrt())

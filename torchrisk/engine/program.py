@@ -1,0 +1,61 @@
+"""A group's costs, and then their weighted gradient in one backward pass."""
+
+from collections.abc import Callable, Generator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine.group import Group, cost
+
+#: Called with `(own, joint, xi)` it yields the costs; sent their weights, it yields the gradient.
+Program = Callable[[Tensor, Tensor, Tensor], Generator[Tensor, Tensor, None]]
+#: The same, called with `(joint, xi)`: each agent plays its part of the joint actions.
+JointProgram = Callable[[Tensor, Tensor], Generator[Tensor, Tensor, None]]
+
+
+class _Seed(torch.autograd.Function):
+    """A scalar whose gradient in `costs` is `weights`. Unlike `grad_outputs`, it loads no SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, costs: Tensor, weights: Tensor) -> Tensor:
+        ctx.weights = weights
+        return costs.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
+        return ctx.weights, None
+
+
+def pull_back(costs: Tensor, weights: Tensor, own: Tensor) -> Tensor:
+    """`sum_k weights_k grad costs_k`, in one backward pass."""
+    if not costs.requires_grad:
+        return torch.zeros_like(own)
+    with torch.enable_grad():
+        seed = _Seed.apply(costs, weights)
+    return torch.autograd.grad(seed, own, materialize_grads=True)[0]
+
+
+def values_only(group: Group, method: Callable[..., Tensor] = cost) -> Program:
+    """The program for a cost that autograd must stay out of. Its gradient is zero."""
+
+    def run(own: Tensor, joint: Tensor, xi: Tensor) -> Generator[Tensor, Tensor, None]:
+        with torch.no_grad():
+            costs = group.call(method, own, joint, xi)
+        yield costs
+        yield torch.zeros_like(own)
+
+    return run
+
+
+def eager(group: Group, method: Callable[..., Tensor] = cost) -> Program:
+    """The program that runs the agents' own code each time."""
+
+    def run(own: Tensor, joint: Tensor, xi: Tensor) -> Generator[Tensor, Tensor, None]:
+        with torch.enable_grad():
+            own = own.detach().requires_grad_()
+            costs = group.call(method, own, joint, xi)
+        weights = yield costs.detach()
+        yield pull_back(costs, weights, own)
+
+    return run

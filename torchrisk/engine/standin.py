@@ -1,0 +1,185 @@
+"""One object that stands in for several agents of a class, without touching them.
+
+The stand-in looks at an attribute only when the agent's code reads it. If the agents agree on it,
+it is shared. If they differ in its numbers, those are stacked, to be mapped over by `vmap`. If they
+differ in any other way, the agents cannot share a call, and the stand-in says how to split them.
+So no difference that the cost can see goes unnoticed, and none that it cannot see costs speed.
+"""
+
+import copy
+import dataclasses
+import functools
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchrisk.domains.base import Builtin
+from torchrisk.model.agent import Agent
+
+_MISSING = object()
+
+
+# These derive from BaseException so that an `except Exception` in a user's cost lets them by.
+class Retry(BaseException):
+    """More attributes are stacked now: call again."""
+
+
+class Split(BaseException):
+    """The agents cannot share a call; those with equal `keys` may."""
+
+    def __init__(self, keys: Sequence[object]) -> None:
+        self.keys = keys
+
+
+def _is_leaf(value: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "fiu"
+    return isinstance(value, Tensor) or type(value) in (int, float)
+
+
+def _children(value: Any) -> dict | None:
+    """The parts of a container that we know how to copy, or None for anything else."""
+    if type(value) in (list, tuple):
+        return dict(enumerate(value))
+    if type(value) in (dict, OrderedDict):
+        return value
+    known = isinstance(value, nn.Module | Distribution | Builtin | SimpleNamespace)
+    if isinstance(value, Agent | type | torch.jit.ScriptModule) or not hasattr(value, "__dict__"):
+        return None
+    return vars(value) if known or dataclasses.is_dataclass(value) else None
+
+
+def _structure(value: Any, leaves: list, path: tuple[int, ...] = ()) -> object:
+    """Collect the numbers in `value`, and return everything else about it as a key."""
+    if _is_leaf(value):
+        leaves.append(value)
+        if isinstance(value, Tensor):
+            return Tensor, value.shape, value.dtype
+        return (np.ndarray, value.shape, value.dtype) if isinstance(value, np.ndarray) else float
+    children = None if id(value) in path else _children(value)
+    if children is not None:
+        path = (*path, id(value))
+        return type(value), *((k, _structure(v, leaves, path)) for k, v in children.items())
+    if isinstance(value, str | bytes | bool | torch.Size | range):
+        return type(value), value
+    return (set, frozenset(value)) if isinstance(value, set | frozenset) else id(value)
+
+
+def _rebuild(value: Any, replace: Callable[[Any], Any], path: tuple[int, ...] = ()) -> Any:
+    """`value` with each number replaced, in the order of `_structure`; copied only if need be."""
+    if _is_leaf(value):
+        return replace(value)
+    children = None if id(value) in path else _children(value)
+    if children is None:
+        return value
+    new = {k: _rebuild(v, replace, (*path, id(value))) for k, v in children.items()}
+    if all(new[k] is v for k, v in children.items()):
+        return value
+    if isinstance(value, list | tuple):
+        return type(value)(new.values())
+    if isinstance(value, dict):
+        return type(value)(new)
+    rebuilt = copy.copy(value)
+    vars(rebuilt).update(new)
+    return rebuilt
+
+
+def _all_equal(column: Sequence) -> bool:
+    first = column[0]
+    if isinstance(first, Tensor):
+        return all(v is first or torch.equal(v, first) for v in column)
+    if isinstance(first, np.ndarray):
+        return all(v is first or np.array_equal(v, first) for v in column)
+    return all(v == first for v in column)
+
+
+@functools.lru_cache(maxsize=256)
+def _proxy_class(base: type) -> type:
+    def read(self: Any, name: str) -> Any:
+        owner: StandIn = object.__getattribute__(self, "_stand_in")
+        if name in owner.values:
+            return owner.values[name]
+        return owner.resolve(name) if name in owner.state else object.__getattribute__(self, name)
+
+    def write(self: Any, name: str, value: Any) -> None:
+        owner: StandIn = object.__getattribute__(self, "_stand_in")
+        owner.values[name] = value
+        owner.written = True
+
+    namespace = {"__getattribute__": read, "__setattr__": write, "__module__": base.__module__}
+    return type(base.__name__, (base,), namespace)
+
+
+class StandIn:
+    """Stands in for `agents`, with floating tensors in `dtype` (or their own, if it is None)."""
+
+    def __init__(self, agents: Sequence[Agent], like: Tensor, dtype: torch.dtype | None) -> None:
+        self.agents, self._like, self._dtype = agents, like, dtype
+        self.values: dict[str, Any] = {}
+        self.written = False
+        self.state = {"__dict__"}
+        for agent in agents:
+            self.state.update(vars(agent), agent._parameters, agent._buffers, agent._modules)
+        #: `[agents, ...]` for each number that differs, and those numbers as the agents hold them.
+        self.stacked: list[Tensor] = []
+        self.columns: list[Sequence] = []
+        self._templates: dict[str, tuple[Any, list[Any], dict[int, int]]] = {}
+        self._proxy: Any = object.__new__(_proxy_class(type(agents[0])))  # type: ignore[arg-type]
+        object.__setattr__(self._proxy, "_stand_in", self)
+
+    def _own(self, leaf: Any) -> Any:
+        """A private copy of a tensor, cut from the graph."""
+        if not isinstance(leaf, Tensor):
+            return leaf
+        dtype = self._dtype if leaf.is_floating_point() else None
+        return leaf.detach().to(self._like.device, dtype, copy=True)
+
+    def resolve(self, name: str) -> Any:
+        """The value of an attribute on its first read. It may raise `Retry` or `Split`."""
+        values = [getattr(agent, name, _MISSING) for agent in self.agents]
+        if any(value is not values[0] for value in values):
+            leaves: list[list] = [[] for _ in values]
+            keys = [_structure(v, found) for v, found in zip(values, leaves, strict=True)]
+            if any(key != keys[0] for key in keys):
+                raise Split(keys)
+            places = {}
+            for k, column in enumerate(zip(*leaves, strict=True)):
+                if not _all_equal(column):
+                    places[k] = len(self.stacked)
+                    self.columns.append(column)
+                    self.stacked.append(self._stack(column))
+            if places:
+                self._templates[name] = values[0], [self._own(v) for v in leaves[0]], places
+                raise Retry
+        if values[0] is _MISSING:
+            raise AttributeError(name)
+        self.values[name] = _rebuild(values[0], self._own)
+        return self.values[name]
+
+    def _stack(self, column: Sequence) -> Tensor:
+        if isinstance(column[0], Tensor):
+            return self._own(torch.stack([leaf.detach() for leaf in column]))
+        # Integers too: as integer tensors they would divide to float32.
+        return torch.from_numpy(np.array(column, dtype=np.float64)).to(self._like)
+
+    def bind(self, x: Tensor, stacked: Sequence[Tensor]) -> Agent:
+        """The agent whose action is `x` and whose differing numbers are `stacked`."""
+        self.values["action"] = x
+        for name, (template, leaves, places) in self._templates.items():
+            own = (stacked[places[k]] if k in places else v for k, v in enumerate(leaves))
+            self.values[name] = _rebuild(template, lambda _, own=own: next(own))  # type: ignore[misc]
+        return self._proxy
+
+    def ways_to_split(self) -> Iterable[Sequence[object]]:
+        """Keys for splitting agents whose shared call failed, from the coarsest to the finest."""
+        for kinds in ((int, np.integer), (int, float, np.generic)):
+            columns = [c for c in self.columns if isinstance(c[0], kinds)]
+            if columns:
+                yield list(zip(*columns, strict=True))
+        yield range(len(self.agents))

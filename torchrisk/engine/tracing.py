@@ -1,0 +1,139 @@
+"""Recording a cost and its gradient as a straight line of tensor operations.
+
+On a small game most of a step goes to `vmap`, `nn.Module` and autograd, and not to arithmetic. So
+we record the operations that they issue, at three sample sizes, and keep the recording if the three
+differ only in integers that are linear in the size. The replay does the same arithmetic, and needs
+no compiler.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchrisk.engine.group import Group
+from torchrisk.engine.program import JointProgram, Program, eager, values_only
+from torchrisk.engine.replay import Step, Untraceable, Value, Writer
+from torchrisk.model.agent import Agent, as_costs
+from torchrisk.model.others import Others
+
+_aten = torch.ops.aten
+_SIZES = (23, 29, 43)
+_THREADS_FROM = 1 << 19  # numbers in the samples
+_IDENTITIES = (_aten.detach.default, _aten.alias.default, _aten.lift_fresh.default)
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.steps: list[Step] = []
+        self._kept: list[Tensor] = []  # so that no id is used twice
+        self.values: dict[int, Value] = {}
+        self.declare(list(inputs))
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the compiler, which takes a second
+
+    def name(self, x: Any) -> Any:
+        if isinstance(x, list | tuple):
+            return [self.name(item) for item in x]
+        return self.values.get(id(x), x) if isinstance(x, Tensor) else x
+
+    def declare(self, x: Any) -> Any:
+        if isinstance(x, list | tuple):
+            return [self.declare(item) for item in x]
+        if not isinstance(x, Tensor):
+            return x
+        self.values[id(x)] = Value(len(self._kept), tuple(x.shape), (x.dtype, x.device))
+        self._kept.append(x)
+        return self.values[id(x)]
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = op(*args, **kwargs)
+        named = self.name(args), {key: self.name(x) for key, x in kwargs.items()}
+        if op in _IDENTITIES and isinstance(named[0][0], Value):
+            self._kept.append(result)
+            self.values[id(result)] = named[0][0]
+        elif {torch.Tag.nondeterministic_seeded, torch.Tag.dynamic_output_shape} & set(
+            op.tags
+        ) and (op is not _aten.index.Tensor):
+            raise Untraceable
+        else:
+            self.steps.append(Step(op, *named, self.declare(result)))
+        return result
+
+
+class _NoPeeking(TorchFunctionMode):
+    """Refuses a cost that reads the number of samples, on which its Python could branch."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        sizes = result if isinstance(result, torch.Size) else [result]
+        if any(type(size) is int and size and size % self.n == 0 for size in sizes):
+            raise Untraceable
+        return result
+
+
+def _at_joint(program: Program, group: Group) -> JointProgram:
+    return lambda joint, xi: program(group.own(joint), joint, xi)
+
+
+def _record(kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tensor) -> list[Step]:
+    n = xi.shape[2]
+
+    def watched(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+        with _NoPeeking(n) if group.noisy else nullcontext():
+            result = agent(x, others, xi)
+        return as_costs(result, n).to(x)
+
+    weights = joint.new_ones(len(joint), len(group), n)
+    recorder = _Recorder([joint, xi, weights])
+    with recorder:
+        run = _at_joint(kind(group, watched), group)(joint, xi)
+        recorder.steps.append(Step("yield", [recorder.name(next(run))], {}, recorder.name(weights)))
+        recorder.steps.append(Step("yield", [recorder.name(run.send(weights))], {}, None))
+    return recorder.steps
+
+
+def traced(group: Group, joint: Tensor, xi: Tensor, gradients: bool) -> JointProgram:
+    """The fastest program that is safe for inputs of these shapes, with any number of samples."""
+    kind = eager if gradients else values_only
+    plain = _at_joint(kind(group), group)
+    if not group.mapped:
+        return plain
+
+    def sample(n: int) -> Tensor:
+        return xi[:, :, torch.arange(n, device=xi.device) % xi.shape[2]]
+
+    def outputs(program: JointProgram, rows: Tensor) -> list[Tensor]:
+        run = program(joint, rows)
+        costs = next(run)
+        return [costs, run.send(torch.arange(costs.shape[-1]).to(costs).expand_as(costs) + 1)]
+
+    def agrees(program: JointProgram, rows: Tensor) -> bool:
+        rounding = 1e3 * torch.finfo(joint.dtype).eps
+        return all(
+            got.shape == wanted.shape
+            and (got - wanted).abs().max() <= rounding * wanted.abs().max()
+            for got, wanted in zip(outputs(program, rows), outputs(plain, rows), strict=True)
+        )
+
+    sizes, some = (_SIZES, sample(12)) if group.noisy else ((1, 1), xi)
+    try:
+        recordings = [_record(kind, group, joint.clone(), sample(n)) for n in sizes]
+        small, large = (Writer(sizes, recordings, numpy).program() for numpy in (True, False))
+        if not (agrees(small, sample(1)) and agrees(small, some) and agrees(large, some)):
+            return plain
+    except Exception:  # whatever the cause, the agents' own code is always a right answer
+        return plain
+    limit = _THREADS_FROM // (len(joint) * len(group) * xi[0, 0, 0].numel())
+    return lambda joint, xi: (small if xi.shape[2] <= limit else large)(joint, xi)

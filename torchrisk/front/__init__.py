@@ -1,1 +1,0 @@
-"""The catalogue, the experiments and the command line."""

@@ -1,0 +1,1 @@
+"""The learners, one to a file behind the protocol in `learner`, and the loop that drives them."""

@@ -1,0 +1,104 @@
+"""Learning from observations as they arrive."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine.samples import History
+from torchrisk.errors import TorchriskError, about
+from torchrisk.learning.first_order import FirstOrder
+from torchrisk.learning.learner import Learner
+from torchrisk.learning.player import Player, prepare
+from torchrisk.model.game import Game, joint_action
+from torchrisk.pickles import public
+from torchrisk.tensors import as_float
+
+
+@public
+class Live:
+    """A learner that is fed its samples, with no `noise` source and no horizon.
+
+    Each `observe` is one episode, and `actions` is the answer so far. The game is read at the
+    first observation, and is never changed.
+    """
+
+    def __init__(
+        self, game: Game, learner: Learner | None = None, *, dtype: Any = None, device: Any = None
+    ) -> None:
+        self._game, self._learner = game, FirstOrder() if learner is None else learner
+        self._options = {"dtype": dtype, "device": device}
+        self._player: Player | None = None
+        self._shapes: list[Any] = []
+
+    @property
+    def episode(self) -> int:
+        """How many observations have been taken in."""
+        return 0 if self._player is None else self._player.episode
+
+    @property
+    def actions(self) -> dict[str, Tensor]:
+        """The present answer by name, `[*action]`."""
+        if self._player is None:
+            return self._game._layout.unpack(joint_action(self._game))
+        return self._game._layout.unpack(self._learner.answer(self._player.state)[0].clone())
+
+    def _rows(self, name: str, xi: Any) -> Tensor | None:
+        with about(name):
+            if isinstance(xi, Mapping):
+                if name not in xi:
+                    raise TorchriskError(
+                        "it has no observation; pass None for a cost without noise"
+                    )
+                xi = xi[name]
+            if xi is None:
+                return None
+            rows = xi.detach() if isinstance(xi, Tensor) else as_float("an observation", xi)
+            m = self._learner.samples
+            if m > 1 and rows.shape[:1] != (m,):
+                raise TorchriskError(
+                    f"the learner takes {m} samples an episode, so an observation must have shape "
+                    f"[{m}, *event], got {list(rows.shape)}"
+                )
+            if not bool(rows.isfinite().all()):
+                raise TorchriskError("the observation holds NaN or infinity, and was not used")
+            return rows if m > 1 else rows[None]
+
+    def observe(self, xi: Any) -> dict[str, Tensor]:
+        """Take one step on a new sample, and return the new `actions`.
+
+        `xi` is one sample `[*event]` that all agents see, or a mapping from each name to its own.
+        For a learner with `samples=m`, it is `[m, *event]`. An observation that raises an error
+        leaves the learner as it was.
+        """
+        for name in xi if isinstance(xi, Mapping) else ():
+            if name not in self._game:
+                raise TorchriskError(f"the observation names {name!r}, which is not an agent")
+        rows = [self._rows(name, xi) for name in self._game]
+        shapes = [None if r is None else list(r.shape[1:]) for r in rows]
+        player = self._player
+        if player is None:
+            batch = prepare(self._game, self._learner, examples=rows, **self._options)
+            player, self._shapes = Player(batch, self._learner, History(batch), [0], 0), shapes
+        for name, given, expected in zip(self._game, shapes, self._shapes, strict=True):
+            if given != expected or (given is None and self._game[name].noise is not None):
+                raise TorchriskError(
+                    f"agent {name!r}: expected a sample of shape {expected or '[*event]'}, "
+                    f"got {given}"
+                )
+        blank = torch.zeros(self._learner.samples)
+        fresh = [
+            torch.stack([blank if (r := rows[i]) is None else r for i in group.members])[None]
+            for group in player.batch.groups
+        ]
+        history = player.play.history
+        before = dict(vars(history))
+        try:
+            history.append([player.batch.cast(part) for part in fresh])
+            player.step()
+        except BaseException:
+            vars(history).update(before)
+            raise
+        self._player = player
+        return self.actions

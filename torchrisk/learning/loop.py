@@ -1,0 +1,201 @@
+"""The one loop that drives every learner, and reports to observers."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine.engine import Batch
+from torchrisk.engine.samples import Drawn
+from torchrisk.errors import TorchriskError, about, whole_number
+from torchrisk.learning.learner import Learner, State
+from torchrisk.learning.player import Player
+from torchrisk.learning.recording import Recording, default_stride
+from torchrisk.learning.run import Trace
+from torchrisk.learning.team import Team
+from torchrisk.memory import require
+from torchrisk.noise.sampling import BLOCK, private_randomness
+from torchrisk.noise.scenarios import Replay
+
+_REPORT_SECONDS = 0.25
+_STRETCH_NUMBERS = 1 << 19  # the most that a stretch of episodes holds before it is reported
+
+
+class Observer:
+    """Hears from the loop on rank 0, a few times a second. Between calls it costs nothing."""
+
+    #: Episodes between the calls that it must get, if it needs any at fixed episodes.
+    every: int | None = None
+
+    def update(self, loop: "Loop") -> None:
+        """`loop.episode` episodes are done."""
+
+    def close(self, loop: "Loop") -> None:
+        """The loop has ended, for whatever reason. What it holds is whole up to `loop.episode`."""
+
+
+class _Stretch(NamedTuple):
+    """One rank's report on consecutive episodes."""
+
+    episode: int
+    trace: Trace
+    state: State
+    seconds: float
+
+
+class Loop:
+    def __init__(
+        self,
+        batch: Batch,
+        learner: Learner,
+        *,
+        episodes: int,
+        trials: int,
+        seed: int,
+        sampling: str,
+        record_every: int | None = None,
+        team: Team | None = None,
+    ) -> None:
+        self.batch, self.learner, self.team = batch, learner, team or Team()
+        self.episodes = whole_number("episodes", episodes)
+        self.trials = whole_number("trials", trials)
+        seed = whole_number("seed", seed, 0)
+        for name, agent in batch.game.items():
+            if isinstance(agent.noise, Replay) and len(agent.noise) < episodes * learner.samples:
+                with about(name):
+                    raise TorchriskError(
+                        f"its Replay has {len(agent.noise)} rows, and {episodes} episodes need "
+                        f"{episodes * learner.samples}; run fewer, or use Scenarios to resample"
+                    )
+        self._width = trials * (batch.layout.size + 3 * len(batch.game) + 2)
+        stride = default_stride(episodes, self._width) if record_every is None else record_every
+        self.recording = Recording(self.episodes, whole_number("record_every", stride))
+        self._mine = self.team.share(trials)
+        self._check_memory(Drawn(batch, range(1), seed, sampling))
+        # A rank without trials plays trial 0 and reports none of it.
+        played = self._mine or range(1)
+        self._player = Player(batch, learner, Drawn(batch, played, seed, sampling), played, seed)
+        self.start = learner.answer(self._player.state)[0]
+        self.equilibrium: Tensor | None = None
+        self._squares = self.start.new_zeros(len(played))
+        #: As of `episode`: all trials' state, and the costs that rank 0's trials saw last.
+        self.episode = 0
+        self.state: State = {}
+        self.costs: Sequence[Tensor] = []
+
+    def _check_memory(self, one_trial: Drawn) -> None:
+        batch, rows = self.batch, self.learner.rows_held(self.episodes)
+        number, trials = batch.start.element_size(), max(len(self._mine), 1)
+        record = number * self._width * (self.episodes // self.recording.stride + 1)
+        require(record, batch.device, "the record of this run", "raise record_every")
+        # The samples, twice while they grow, and about six tensors of costs in a step.
+        samples = 2 * (rows + BLOCK) * one_trial.bytes_a_row(trials)
+        require(
+            record + samples + 6 * rows * trials * len(batch.game) * number,
+            batch.device,
+            f"holding {rows:,} samples for each of {len(batch.game):,} agents in {trials:,} trials",
+            "use the Streaming learner, FirstOrder with a window, or fewer trials",
+        )
+
+    def is_whole(self) -> bool:
+        """Whether there are results, and an interrupt did not come between record and state."""
+        return self.recording.steps[-1:] == [self.episode]
+
+    def record(self) -> dict[str, Any]:
+        """The results so far, as flat tensors."""
+        return {
+            "steps": list(self.recording.steps),
+            "trace": self.recording.trace(),
+            "start": self.start,
+            "equilibrium": self.equilibrium,
+        }
+
+    def restore(self, record: dict[str, Any], state: State) -> None:
+        """Go on from a stored `record` and `state`."""
+        device, mine = self.batch.device, self._mine or range(1)
+        self.recording.extend(
+            record["steps"], {k: v.to(device) for k, v in record["trace"].items()}
+        )
+        self.state = {key: value.to(device) for key, value in state.items()}
+        self._player.state = {k: v[mine.start : mine.stop] for k, v in self.state.items()}
+        self._squares = self._player.state.pop("squares")
+        self.episode = self._player.episode = record["steps"][-1]
+
+    def run(self, observers: Sequence[Observer] = ()) -> None:
+        """Play to the last episode. Ranks other than 0 pass no observers."""
+        periods = self.team.lead(lambda: [o.every for o in observers if o.every])
+        length = 1
+
+        def tell(event: str) -> None:
+            for observer in observers:
+                getattr(observer, event)(self)
+
+        try:
+            with private_randomness():
+                while self.episode < self.episodes:
+                    stops = [(self.episode // period + 1) * period for period in periods]
+                    stop = min(self.episode + length, self.episodes, *stops)
+                    seconds = self._advance(stop)
+                    self.team.lead(lambda: tell("update"))
+                    longest = max(_STRETCH_NUMBERS // self._width, 8)
+                    length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
+        except BaseException:
+            for observer in observers:
+                with suppress(TorchriskError):  # the first failure is the one to report
+                    observer.close(self)
+            raise
+        self.team.lead(lambda: tell("close"))
+
+    def _advance(self, stop: int) -> float:
+        """Play up to episode `stop` and take in all ranks' reports. Returns seconds an episode."""
+        first, failures = self.episode + 1, []
+
+        def play() -> _Stretch:
+            began, rows = time.perf_counter(), []
+            try:
+                while self._player.episode < stop:
+                    estimate = self._player.step()
+                    rows.append((self.learner.answer(self._player.state), *estimate[:3]))
+                    self.costs = estimate.costs
+            except Exception as error:
+                # Alone, the episodes before a failure are kept. Ranks would disagree on them.
+                if self.team.size > 1 or not rows:
+                    raise
+                failures.append(error)
+            trace = self._trace(rows, first)
+            state = self._player.state | {"squares": self._squares}
+            count = len(self._mine)
+            trace, state = ({k: v[:count] for k, v in part.items()} for part in (trace, state))
+            return _Stretch(self._player.episode, trace, state, time.perf_counter() - began)
+
+        reports = self.team.gather(play)
+        episode, device = reports[0].episode, self.batch.device
+
+        def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+            return {k: torch.cat([part[k].to(device) for part in parts]) for k in parts[0]}
+
+        state = joined([report.state for report in reports])
+        self.recording.extend(range(first, episode + 1), joined([r.trace for r in reports]))
+        self.state, self.episode = state, episode
+        if failures:
+            raise failures[0]
+        return max(1e-9, *(report.seconds for report in reports)) / (episode + 1 - first)
+
+    def _trace(self, rows: Sequence[tuple[Tensor, ...]], first: int) -> Trace:
+        action, gradient, risk, var = (torch.stack(v, 1) for v in zip(*rows, strict=True))
+        norm = self.batch.region.norm(gradient)
+        trace = {"action": action, "var": var, "cvar": risk, "grad_norm": norm}
+        if self.equilibrium is not None:
+            squares = (action - self.equilibrium).square().sum(-1)
+            trace["distance"] = squares.sqrt()
+            # Summed in order and in float64, so that where a stretch ends changes no digit.
+            sums = torch.cat([self._squares[:, None].double(), squares.double()], 1).cumsum(1)[
+                :, 1:
+            ]
+            self._squares = sums[:, -1]
+            counts = torch.arange(first, first + len(rows), device=sums.device)
+            trace["time_averaged"] = (sums / counts).to(action.dtype)
+        return trace

@@ -1,0 +1,61 @@
+"""A learner at play: its state, advanced one checked episode at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchrisk.engine.engine import Batch, Estimate
+from torchrisk.engine.samples import History
+from torchrisk.errors import TorchriskError
+from torchrisk.learning.learner import Learner, Play
+from torchrisk.model.game import Game
+from torchrisk.tensors import brief, is_finite
+
+
+def prepare(game: Game, learner: Learner, **options: Any) -> Batch:
+    """The game as this learner needs it; `options` are those of `Batch`."""
+    if not isinstance(learner, Learner):
+        raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
+    if getattr(game, "constraints", None) is not None:
+        raise TorchriskError(
+            f"the game has shared constraints, which {type(learner).__name__} cannot honour: each "
+            "agent projects onto its own domain alone; use solve"
+        )
+    return Batch(game, gradients=learner.gradients, methods=learner.methods, **options)
+
+
+class Player:
+    def __init__(
+        self, batch: Batch, learner: Learner, history: History, trials: Sequence[int], seed: int
+    ) -> None:
+        self.batch, self.learner = batch, learner
+        self.play = Play(batch, history, trials, seed)
+        self.state = learner.init(self.play)
+        self.episode = 0
+
+    def step(self) -> Estimate:
+        """Play one episode. If it fails, the state is that of the episode before."""
+        t = self.episode + 1
+        try:
+            with np.errstate(all="ignore"):  # the next lines look for what it would warn of
+                np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
+                state, estimate = self.learner.step(self.play, self.state, t)
+            if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
+                self._blame(estimate)
+        except TorchriskError as error:
+            error.args = (f"{error} (episode {t})",)
+            raise
+        self.state, self.episode = state, t
+        return estimate
+
+    def _blame(self, estimate: Estimate) -> None:
+        region, layout = self.batch.region, self.batch.layout
+        sizes = {"cost": estimate.risk, "gradient": region.total(estimate.gradient.abs())}
+        for what, values in sizes.items():
+            for trial, i in (~values.isfinite()).nonzero()[:1].tolist():
+                action = brief(self.state["x"][trial, layout.span(i)])
+                raise TorchriskError(
+                    f"agent {layout.names[i]!r}: its {what} is NaN or infinite in trial "
+                    f"{self.play.trials[trial]}, near the action {action}"
+                )

@@ -1,0 +1,67 @@
+"""The result of learning."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.domains.layout import Layout
+from torchrisk.pickles import plain_data
+
+#: Recorded values by kind, each `[trials, points, ...]`.
+Trace = dict[str, Tensor]
+AGENT_CURVES = ("var", "cvar", "grad_norm")
+ERROR_CURVES = ("distance", "time_averaged")
+
+
+@plain_data
+@dataclass(repr=False)
+class Run:
+    """What `learn` returns.
+
+    - `actions[name]`, `[trials, *action]`: the learner's final answer.
+    - `steps`, `[points]`: the recorded episodes; all of them, unless the run is long.
+    - `trajectory[name]`, `[trials, points, *action]`: the answer after each of those episodes.
+    - `start[name]`, `[*action]`: the action before the first.
+    - `curves[tag]`, `[trials, points]`, under the TensorBoard tags: `var/<name>`, `cvar/<name>`,
+      `grad_norm/<name>`, and with an `equilibrium`, `error/distance` and `error/time_averaged`.
+    - `gap[name]`: the Nash gap at the mean of the trials' answers, if it was asked for.
+    - `settings`: the arguments, as plain data. `logdir`: the run's folder, if it has one.
+    """
+
+    actions: dict[str, Tensor]
+    steps: Tensor
+    trajectory: dict[str, Tensor]
+    start: dict[str, Tensor]
+    curves: dict[str, Tensor]
+    equilibrium: dict[str, Tensor] | None
+    gap: dict[str, float] | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    logdir: Path | None = None
+
+    def __repr__(self) -> str:
+        trials = len(next(iter(self.actions.values())))
+        episodes = int(self.steps[-1]) if len(self.steps) else 0
+        return f"Run(agents={len(self.actions)}, trials={trials}, episodes={episodes})"
+
+
+def make_run(layout: Layout, record: dict[str, Any], settings: dict[str, Any]) -> Run:
+    """A run from the flat tensors that the loop keeps and a run's folder stores."""
+    trace, reference = record["trace"], record["equilibrium"]
+    curves = {
+        f"{kind}/{name}": curve
+        for kind in AGENT_CURVES
+        for name, curve in zip(layout.names, trace[kind].unbind(-1), strict=True)
+    }
+    return Run(
+        actions=layout.unpack(trace["action"][:, -1].clone()),
+        steps=torch.as_tensor(record["steps"]),
+        trajectory=layout.unpack(trace["action"]),
+        start=layout.unpack(record["start"]),
+        curves=curves | {f"error/{kind}": trace[kind] for kind in ERROR_CURVES if kind in trace},
+        equilibrium=None if reference is None else layout.unpack(reference),
+        gap=record.get("gap"),
+        settings=settings,
+    )

@@ -1,0 +1,104 @@
+"""The projected step `x <- P(x - eta g)`, with a given step size or one that adapts."""
+
+from types import SimpleNamespace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.domains.region import Region
+from torchrisk.errors import TorchriskError, positive_number, real_number
+from torchrisk.learning.learner import Rate, State
+
+_FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
+
+
+def check_rate(lr: Rate) -> None:
+    if lr is not None and not callable(lr):
+        positive_number("lr", lr)
+
+
+def first_state(region: Region, x: Tensor, lr: Rate) -> State:
+    """The state of the step rule at the starting actions `x`."""
+    if lr is not None:
+        return {"x": x}
+    size = region.magnitude(x)
+    # A domain far wider than the start is a way of saying "no bound", and gives no scale.
+    bounded = region.widths.isfinite() & ((size == 0) | (region.widths <= 1e3 * size))
+    scale = torch.where(bounded, region.widths, torch.where(size > 0, size, 1))
+    radius = 0.1 * torch.where(scale > 0, scale, 1)
+    return {"x": x, "anchor": x, "radius": radius, "least": 1e-9 * radius, "norm": 0 * radius}
+
+
+def projected_step(
+    region: Region,
+    state: State,
+    gradient: Tensor,
+    lr: Rate,
+    t: int,
+    age: int | None = None,
+) -> State:
+    """Episode t's step. `age` is how many episodes the adaptive rule should count as its past.
+
+    A state with a "mean" belongs to a learner that averages its actions.
+    """
+    xp, space = _arithmetic(region)
+    keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm")
+    given = {key: state[key] for key in keys} | {"gradient": gradient}
+    if xp is np:
+        given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]
+    if lr is None:
+        # Averaging is efficient only if the step falls more slowly than 1 / t; this gives t^-0.6.
+        gain = max(1, t / 8) ** 0.2 if "mean" in state else 1.0
+        new = _adaptive_step(xp, space, t if age is None else age, gain, **given)
+    else:
+        rate = real_number(f"lr({t})", lr(t)) if callable(lr) else float(lr)
+        if rate < 0:
+            raise TorchriskError(f"lr({t}) must be at least 0, got {rate}")
+        new = {"x": space.project(given["x"] - rate * given["gradient"])}
+    return state | ({key: torch.from_numpy(v) for key, v in new.items()} if xp is np else new)
+
+
+_BOXES: WeakKeyDictionary[Region, Any] = WeakKeyDictionary()
+
+
+def _arithmetic(region: Region) -> tuple[Any, Any]:
+    """An array library and the region in it. NumPy takes a fifth of the time for a small step."""
+    if region not in _BOXES:
+        _BOXES[region] = None
+        if (bounds := region.bounds) is not None and bounds[0].is_cpu:
+            low, high = (bound.numpy() for bound in bounds)
+            _BOXES[region] = SimpleNamespace(
+                project=lambda x: np.minimum(np.maximum(x, low), high), magnitude=np.abs
+            )
+    box = _BOXES[region]
+    return (torch, region) if box is None else (np, box)
+
+
+def _adaptive_step(xp: Any, space: Any, age: int, gain: float, **given: Any) -> dict[str, Any]:
+    """`eta = distance travelled lately / root of the sum of squared gradients seen lately`.
+
+    Both are in the game's own units, so rescaling costs or actions changes nothing. Steady travel
+    raises the step; oscillation raises the gradients and lowers it. Only the part of a gradient
+    that survives the projection counts, so a bound that holds an action does not stall the rest.
+    Each entry of a box has its own step, and any other action has one.
+    """
+    x, anchor, gradient = given["x"], given["anchor"], given["gradient"]
+    keep = 1 - _FORGET / (age + 2 * _FORGET)
+    radius = xp.maximum(keep * given["radius"], space.magnitude(x - anchor) + given["least"])
+    tiny = 1e-150 if x.itemsize == 8 else 1e-19
+    before = xp.hypot(keep**0.5 * given["norm"], 1e-4 * space.magnitude(gradient) + tiny)
+    rate = gain * radius / before
+    move = space.project(x - rate * gradient) - x
+    norm = xp.hypot(before, space.magnitude(move) / rate)
+    # Going part of the way counts this gradient too, and needs no second projection; stopping
+    # just short of it keeps rounding from crossing a bound.
+    x = x + (1 - 1e-6) * before / norm * move
+    return {"x": x, "anchor": anchor + (1 - keep) * (x - anchor), "radius": radius, "norm": norm}
+
+
+def average(mean: Tensor, value: Tensor, t: int) -> Tensor:
+    """The running mean in which the t-th value has the weight t, so that the start fades."""
+    return torch.lerp(mean, value, 2 / (t + 1))

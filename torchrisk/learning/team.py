@@ -1,0 +1,60 @@
+"""The processes that share a job, on `torch.distributed`. Alone, a process is a team of one."""
+
+import atexit
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+from torchrisk.errors import TorchriskError
+
+T = TypeVar("T")
+
+
+class Team:
+    def __init__(self, rank: int = 0, size: int = 1) -> None:
+        self.rank, self.size = rank, size
+
+    @classmethod
+    def current(cls) -> "Team":
+        """The ranks of the default process group, which is started here under `torchrun`."""
+        if not dist.is_available():
+            return cls()
+        launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
+        if launched and not dist.is_initialized():
+            dist.init_process_group("gloo")
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        return cls(dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else cls()
+
+    def share(self, count: int) -> range:
+        """This rank's part of `range(count)`; the parts are in order, and rank 0's is not empty."""
+        return range(-(-count * self.rank // self.size), -(-count * (self.rank + 1) // self.size))
+
+    def gather(self, work: Callable[[], T]) -> list[T]:
+        """Every rank's result of `work`. If it raises on one rank, it raises on all."""
+        if self.size == 1:
+            return [work()]
+        failure = None
+        try:
+            mine: tuple[Any, str | None] = work(), None
+        except Exception as error:
+            failure, mine = error, (None, str(error) or type(error).__name__)
+        everyone: list[Any] = [None] * self.size
+        try:
+            dist.all_gather_object(everyone, mine)
+        except RuntimeError as error:
+            raise TorchriskError(
+                f"rank {self.rank} lost contact with another rank, which has probably died: "
+                f"{str(error).splitlines()[0]:.200}"
+            ) from None
+        if failure is not None:
+            raise failure
+        for rank, (_, message) in enumerate(everyone):
+            if message is not None:
+                raise TorchriskError(f"{message} (on rank {rank})")
+        return [result for result, _ in everyone]
+
+    def lead(self, work: Callable[[], T]) -> T:
+        """Rank 0's result of `work`, on every rank."""
+        return self.gather(lambda: work() if self.rank == 0 else None)[0]  # type: ignore[return-value]

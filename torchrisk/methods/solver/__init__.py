@@ -1,1 +1,0 @@
-"""The offline solver and its certificate."""

@@ -1,0 +1,122 @@
+"""Reproducible streams of samples.
+
+A stream is fixed by a key, such as (seed, trial, agent). It is drawn in blocks that are each
+seeded from the key and the block's number, so no row depends on how many others are drawn.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.quasirandom import SobolEngine
+
+from torchrisk.errors import TorchriskError
+from torchrisk.noise.scenarios import Noise, Rows, Scenarios
+
+# Stored runs are resumed by drawing their samples again: neither this nor `seed_of` may change.
+BLOCK = 256
+
+Key = tuple[int | str, ...]
+
+
+def seed_of(*key: int | str) -> int:
+    """A 63-bit seed from a key."""
+    return int.from_bytes(hashlib.blake2b(ascii(key).encode(), digest_size=8).digest()) >> 1
+
+
+def generator(*key: int | str) -> torch.Generator:
+    """A private CPU generator for a key."""
+    return torch.Generator().manual_seed(seed_of(*key))
+
+
+@contextmanager
+def private_randomness() -> Iterator[None]:
+    """Restore the global random state on leaving: distributions can draw from no other."""
+    with torch.random.fork_rng(devices=range(torch.accelerator.device_count())):
+        yield
+
+
+def seed_globally(seed: int) -> None:
+    """Seed what distributions draw from. Use it inside `private_randomness`."""
+    # Seeding every kind of device costs far more than a block of samples.
+    if torch.accelerator.current_accelerator() is None:
+        torch.default_generator.manual_seed(seed)
+    else:
+        torch.manual_seed(seed)
+
+
+def _inverse_cdf(noise: dist.Distribution, u: Tensor) -> Tensor:
+    if isinstance(noise, dist.Independent):
+        return _inverse_cdf(noise.base_dist, u)
+    if isinstance(noise, dist.TransformedDistribution):
+        x = _inverse_cdf(noise.base_dist, u)
+        for transform in noise.transforms:
+            x = transform(x)
+        return x
+    if isinstance(noise, dist.MultivariateNormal):
+        normal = torch.special.ndtri(u).to(noise.loc.device)
+        return noise.loc + (noise.scale_tril.double() @ normal[..., None])[..., 0]
+    devices = [v.device for v in vars(noise).values() if isinstance(v, Tensor)]
+    return noise.icdf(u.to(devices[0]) if devices else u)
+
+
+def has_sobol(noise: Noise) -> bool:
+    """Whether Sobol points can stand in for independent samples of `noise`."""
+    if not isinstance(noise, dist.Distribution):
+        return noise is None or isinstance(noise, Scenarios)
+    shape = noise.batch_shape + noise.event_shape
+    try:
+        _inverse_cdf(noise, torch.full((1, *shape), 0.5, dtype=torch.float64))
+    except NotImplementedError:
+        return False
+    return shape.numel() <= SobolEngine.MAXDIM
+
+
+class Stream:
+    """The samples of one noise source under one key. Use it inside `private_randomness`."""
+
+    def __init__(self, noise: Noise, key: Key, sobol: bool = False) -> None:
+        self.noise, self.key, self.sobol = noise, key, sobol
+        self._engine: SobolEngine | None = None
+
+    def rows(self, start: int, stop: int) -> Tensor:
+        """Rows `start` to `stop`, `[n, *event]`. A `Replay` gives as many as it has."""
+        noise = self.noise
+        if noise is None:
+            return torch.zeros(stop - start, dtype=torch.float64)
+        if isinstance(noise, Rows) and not isinstance(noise, Scenarios):
+            return noise.values[start:stop]
+        if self.sobol:
+            if isinstance(noise, Scenarios):
+                return noise._at(self._sobol(start, stop, ()))
+            shape = noise.batch_shape + noise.event_shape
+            return _inverse_cdf(noise, self._sobol(start, stop, shape)).detach()
+        blocks = []
+        for number in range(start // BLOCK, -(-stop // BLOCK)):
+            seed_globally(seed_of(*self.key, number))
+            blocks.append(noise.sample(torch.Size([BLOCK])))
+        drawn = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+        return drawn[start % BLOCK :][: stop - start]
+
+    def _sobol(self, start: int, stop: int, shape: Sequence[int]) -> Tensor:
+        if self._engine is None:
+            self._engine = SobolEngine(torch.Size(shape).numel(), True, seed_of(*self.key))
+        if self._engine.num_generated > start:
+            self._engine.reset()
+        if self._engine.num_generated < start:
+            self._engine.fast_forward(start - self._engine.num_generated)
+        u = self._engine.draw(stop - start, dtype=torch.float64)
+        # The points have 30 bits; the middle of their cells is never 0 or 1.
+        return (u + 2.0**-31).clamp(max=1 - 2.0**-31).reshape(-1, *shape)
+
+
+def check_sampling(noise: Noise, sampling: str) -> None:
+    """Raise unless `noise` supports the named way of sampling."""
+    if sampling == "sobol" and not has_sobol(noise):
+        raise TorchriskError(
+            f'sampling="sobol" needs Scenarios or a distribution with an inverse CDF (icdf), and '
+            f'{type(noise).__name__} is neither; use sampling="iid"'
+        )

@@ -1,0 +1,104 @@
+"""Noise that comes from data: scenarios to draw from, or a history to replay."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchrisk.errors import TorchriskError
+from torchrisk.pickles import public
+from torchrisk.tensors import as_float, as_probabilities
+
+
+class Rows:
+    """A table of finite values `[n, *event]`, with the names of its columns where they exist."""
+
+    def __init__(self, values: Any, columns: Sequence[str] | None = None) -> None:
+        kind = type(self).__name__
+        if columns is None and hasattr(values, "columns"):
+            columns = values.columns
+        if isinstance(values, Rows):
+            values = values.values
+        elif hasattr(values, "dtypes") and hasattr(values, "columns"):
+            for name, dtype in values.dtypes.items():
+                if dtype.kind not in "fiub" or str(name).startswith("Unnamed: "):
+                    raise TorchriskError(
+                        f"the DataFrame's column {name!r} is not a column of scenario values; "
+                        "drop it, or make it the index"
+                    )
+            values = values.to_numpy(dtype="float64", na_value=float("nan"))
+        self.values: Tensor = as_float(f"the values of {kind}", values).detach()
+        self.columns: list[str] | None = None if columns is None else [str(c) for c in columns]
+        if self.values.ndim == 0 or self.values.numel() == 0:
+            raise TorchriskError(
+                f"{kind} needs values of shape [n, *event] with at least one row, "
+                f"got {list(self.values.shape)}"
+            )
+        table = self.values.reshape(len(self.values), -1)
+        if self.columns is not None and len(self.columns) != table.shape[1]:
+            raise TorchriskError(f"got {len(self.columns)} names for {table.shape[1]} columns")
+        self._check(table)
+
+    def _check(self, table: Tensor) -> None:
+        if not bool(table.sum().isfinite()) and not bool(table.isfinite().all()):
+            row, col = (~table.isfinite()).nonzero()[0].tolist()
+            where = repr(self.columns[col]) if self.columns else col
+            raise TorchriskError(
+                f"the scenarios hold {table[row, col]} in row {row} (from 0), column {where}"
+            )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={list(self.values.shape)})"
+
+
+@public
+class Scenarios(Rows):
+    """Rows `[n, *event]` (an array, a tensor or a DataFrame) that are drawn with replacement.
+
+    `solve` uses every row with its probability. `notes` says what `read_scenarios` read.
+    """
+
+    def __init__(
+        self, values: Any, probabilities: Any = None, *, columns: Sequence[str] | None = None
+    ) -> None:
+        super().__init__(values, columns)
+        self.probabilities: Tensor | None = None
+        self.notes: list[str] = []
+        if probabilities is None and isinstance(values, Scenarios):
+            probabilities = values.probabilities
+        if probabilities is not None:
+            self.probabilities = as_probabilities(probabilities).detach()
+            if self.probabilities.shape != (len(self),):
+                raise TorchriskError(
+                    f"probabilities must have shape [{len(self)}], one for each scenario, "
+                    f"got {list(self.probabilities.shape)}"
+                )
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draw rows with PyTorch's global generator, as a distribution does."""
+        return self._at(torch.rand(tuple(sample_shape), dtype=torch.float64))
+
+    def _at(self, u: Tensor) -> Tensor:
+        """The rows that uniform numbers in [0, 1) stand for."""
+        if self.probabilities is None:
+            rows = (u * len(self)).long()
+        else:
+            cumulative = self.probabilities.cpu().cumsum(0)
+            rows = torch.searchsorted(cumulative, u * cumulative[-1], right=True)
+        return self.values[rows.clamp(max=len(self) - 1).to(self.values.device)]
+
+
+@public
+class Replay(Rows):
+    """Rows `[n, *event]` in a fixed order: row t is the sample of episode t, in every trial."""
+
+    def _check(self, table: Tensor) -> None:
+        """A bad row of a history stops a run in its episode, with what came before it kept."""
+
+
+Noise = Distribution | Scenarios | Replay | None

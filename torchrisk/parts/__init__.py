@@ -1,1 +1,0 @@
-"""Risk measures, domains, noise and the optimizer. Nothing here knows of games."""

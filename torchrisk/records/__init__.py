@@ -1,1 +1,0 @@
-"""Run folders, TensorBoard, plots and scenario files. Nothing here knows the command line."""

@@ -1,0 +1,1 @@
+"""Run folders, TensorBoard and plots; and `learn`, `resume` and `sweep`, which write them."""

@@ -1,0 +1,150 @@
+"""The observer that shows a run in TensorBoard, at a bounded size."""
+
+import itertools
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from tensorboard.plugins.custom_scalar import layout_pb2, metadata
+from torch import Tensor
+
+from torchrisk.learning.loop import Loop, Observer
+from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES
+from torchrisk.runs import events
+from torchrisk.runs.labels import Cast, entry_tags, for_markdown, spread
+
+_AGENTS, _ENTRIES = 12, 64  # the most that get curves of their own
+_POINTS, _VALUES = 1024, 60_000  # the most on one curve, and on all together
+_HISTOGRAMS = 16
+_MEANINGS = {
+    "action": "The learner's answer for this action",
+    "var": "The agent's estimate of the cost at which its worst cases begin",
+    "cvar": "The agent's estimate of its risk, which it is minimising",
+    "grad_norm": "The length of the agent's gradient; on a bound or a kink it need not vanish",
+    "error/distance": "The distance from the equilibrium",
+    "error/time_averaged": "The squared distance, averaged over the episodes so far",
+}
+_BANDED = ("action", "cvar", "error/distance")
+
+
+class Board(Observer):
+    """On a resumed run it writes the events again from the checkpoint, so no step is doubled."""
+
+    def __init__(self, folder: Path, loop: Loop, cast: Cast, settings: dict[str, Any]) -> None:
+        self._cast, self._shown = cast, cast[:_AGENTS]
+        #: (tag, kind, the key in the trace, the column there)
+        self._curves: list[tuple[str, str, str, int | None]] = []
+        for i, agent in enumerate(self._shown):
+            tags = entry_tags(agent)[: _ENTRIES // len(self._shown)]
+            for column, tag in enumerate(tags, loop.batch.layout.starts[i]):
+                self._curves.append((f"action/{tag}", "action", "action", column))
+            self._curves += [(f"{kind}/{agent['name']}", kind, kind, i) for kind in AGENT_CURVES]
+        if loop.equilibrium is not None:
+            self._curves += [(f"error/{key}", f"error/{key}", key, None) for key in ERROR_CURVES]
+        self._entries = sum(kind == "action" for _, kind, _, _ in self._curves)
+        points = min(_POINTS, _VALUES // (3 * len(self._curves)))
+        self._stride = loop.recording.stride
+        while loop.episodes > points * self._stride:
+            self._stride *= 2
+        self.every = -(-loop.episodes // _HISTOGRAMS)
+        self._logged, self._described = 0, False
+        about = events.blob("about", "text", self._about(loop, settings).encode(errors="replace"))
+        kept = {
+            item.step: item
+            for item in events.read_events(folder)
+            if item.step <= loop.episode and any(v.HasField("histo") for v in item.summary.value)
+        }
+        past = sorted([*self._scalars(loop), *kept.values()], key=lambda item: item.step)
+        self._file = events.EventFile(folder, [events.event(0, [about, self._layout(loop)]), *past])
+
+    def _about(self, loop: Loop, settings: dict[str, Any]) -> str:
+        options = ", ".join(f"{key}={value}" for key, value in settings["options"].items())
+        learner = for_markdown(f"{settings['learner']} ({options})")
+        rows = [f"| {for_markdown(a['name'])} | {for_markdown(a['risk'])} |" for a in self._shown]
+        meanings = [f"- `{kind}`: {text}." for kind, text in _MEANINGS.items()]
+        return "\n".join(
+            [
+                f"**{loop.episodes:,} episodes, {loop.trials:,} trials, seed {settings['seed']}**, "
+                f"with the learner {learner}.\n",
+                "| agent | the costs that it averages and minimises |\n| --- | --- |",
+                *rows,
+                "\nA step is an episode, and each curve is the mean over the trials. The **Custom "
+                "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",
+                *meanings,
+                "- `costs`: the sample of costs that the agent weighed in that episode.",
+                f"\nShown: {len(self._shown)} of {len(self._cast):,} agents, and {self._entries} "
+                f"of {loop.batch.layout.size:,} entries of actions. `load_run` gives them all.",
+            ]
+        )
+
+    def _layout(self, loop: Loop) -> Any:
+        categories = []
+        for kind in _BANDED:
+            charts = []
+            for tag in (tag for tag, other, _, _ in self._curves if other == kind):
+                band = [
+                    f"band/{side}/{tag}" if loop.trials > 1 else tag for side in ("low", "high")
+                ]
+                series = [{"value": tag, "lower": band[0], "upper": band[1]}]
+                if kind == "action" and loop.equilibrium is not None:
+                    series.append(dict.fromkeys(series[0], f"reference/{tag}"))
+                chart: dict[str, Any] = {"margin": {"series": series}}
+                if loop.trials == 1:
+                    chart = {"multiline": {"tag": [f"^{re.escape(s['value'])}$" for s in series]}}
+                charts.append({"title": tag} | chart)
+            categories += [{"title": _MEANINGS[kind], "chart": charts}] if charts else []
+        content = layout_pb2.Layout(category=categories).SerializeToString()
+        return events.blob(metadata.CONFIG_SUMMARY_TAG, metadata.PLUGIN_NAME, content)
+
+    def _scalars(self, loop: Loop, last: bool = False) -> list[Any]:
+        """Events for the recorded episodes that have none yet."""
+        steps = loop.recording.steps
+        fresh = itertools.takewhile(lambda k: steps[k] > self._logged, reversed(range(len(steps))))
+        ends = (loop.episodes, loop.episode if last else 0)
+        places = sorted(k for k in fresh if steps[k] % self._stride == 0 or steps[k] in ends)
+        if not places:
+            return []
+        trace, series, meanings = loop.recording.trace(), dict[str, Tensor](), {}
+        for tag, kind, key, column in self._curves:
+            values = (trace[key] if column is None else trace[key][..., column])[:, places]
+            series[tag], meanings[tag] = values.mean(0), f"{_MEANINGS[kind]}; mean over trials."
+            if kind in _BANDED and loop.trials > 1:
+                series[f"band/low/{tag}"] = series[tag] - spread(values)
+                series[f"band/high/{tag}"] = series[tag] + spread(values)
+            if kind == "action" and loop.equilibrium is not None:
+                series[f"reference/{tag}"] = loop.equilibrium[column].expand(len(places))
+        result = []
+        for k, row in zip(places, torch.stack(list(series.values()), 1).tolist(), strict=True):
+            told = {} if self._described else meanings
+            pairs = zip(series, row, strict=True)
+            result.append(
+                events.event(steps[k], [events.scalar(t, v, told.get(t, "")) for t, v in pairs])
+            )
+            self._logged, self._described = steps[k], True
+        return result
+
+    def _histograms(self, loop: Loop) -> Any:
+        values = []
+        for group, costs in zip(loop.batch.groups, loop.costs, strict=True):
+            for a, i in enumerate(itertools.takewhile(lambda i: i < _AGENTS, group.members)):
+                sample = costs[:64, a].flatten().cpu().numpy()
+                values.append(events.histogram(f"costs/{self._cast[i]['name']}", sample))
+        if self._entries < loop.batch.layout.size:
+            actions = loop.recording.trace()["action"][:, -1].mean(0)
+            values.append(events.histogram("all_actions", actions.cpu().numpy()))
+        return events.event(loop.episode, values)
+
+    def update(self, loop: Loop) -> None:
+        assert self.every is not None
+        due = loop.episode % self.every == 0 or loop.episode == loop.episodes
+        self._file.add(self._scalars(loop) + ([self._histograms(loop)] if due else []))
+
+    def close(self, loop: Loop) -> None:
+        if loop.is_whole():
+            self._file.add(self._scalars(loop, last=True))
+
+    def show(self, step: int, png: bytes, gap: dict[str, float] | None) -> None:
+        """Add what is known only at the end."""
+        gaps = [events.scalar(f"gap/{a['name']}", gap[a["name"]]) for a in self._shown if gap]
+        self._file.add([events.event(step, [events.picture("about/convergence", png), *gaps])])

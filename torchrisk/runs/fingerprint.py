@@ -1,0 +1,88 @@
+"""Noticing that a game is no longer the one that a run began with.
+
+The fingerprint is of what the game does, so it needs no source code and survives tidying. It is
+part of the stored format: the probes here must not change.
+"""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine.engine import Batch
+from torchrisk.errors import TorchriskError
+from torchrisk.noise.sampling import Stream, private_randomness, seed_globally
+from torchrisk.noise.scenarios import Rows
+from torchrisk.risk.stacked import kind
+
+_PARTS = ("start", "domain", "risk measure", "cost or noise")
+
+
+def digest(table: Rows) -> str:
+    """A hash of a table's numbers."""
+    hashed = hashlib.blake2b(type(table).__name__.encode(), digest_size=12)
+    for values in (table.values, getattr(table, "probabilities", None)):
+        if values is not None:
+            hashed.update(values.cpu().double().contiguous().numpy().data)
+    return hashed.hexdigest()
+
+
+def _wave(size: int, like: Tensor) -> Tensor:
+    return (2.4 * torch.arange(1, size + 1, dtype=torch.float64)).sin().to(like)
+
+
+def _blend(values: Tensor) -> Tensor:
+    """One number from the last dimension, which changes if any entry does."""
+    return (values.nan_to_num(0, 0, 0) * (2 + _wave(values.shape[-1], values))).sum(-1)
+
+
+def fingerprint(batch: Batch) -> list[dict[str, Any]]:
+    """For each agent, a few numbers for each of `_PARTS`, and its data's hash."""
+    region, start = batch.region, batch.start
+    wave = _wave(len(start), start)
+    size = torch.where(start != 0, start.abs(), 1)
+    points = region.project(
+        start + size * wave * start.new_tensor([[0], [0.5], [-2], [1e6], [-1e6]])
+    )
+    places = region.total(points * (2 + wave))
+    risks, costs = [], []
+    with private_randomness(), torch.no_grad():
+        for group in batch.groups:
+            rows = [Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in group.agents]
+            xi = batch.cast(torch.stack(rows))[None, :, : 64 if group.noisy else 1]
+            seed_globally(0)  # for a simulator that draws noise of its own
+            costs.append(_blend(group.costs(group.own(points[:3]), points[:3], xi)))
+            ramp = _wave(101, start).expand(1, len(group), -1).contiguous()
+            risks.append(group.measures(ramp, exact=True).risk)
+    columns = [places[:1], places[1:], batch.by_agent(risks), batch.by_agent(costs)]
+    tables = {id(a.noise): a.noise for a in batch.game.values() if isinstance(a.noise, Rows)}
+    hashes = {key: digest(table) for key, table in tables.items()}
+    numbers = zip(*(column.T.nan_to_num(0, 0, 0).tolist() for column in columns), strict=True)
+    return [
+        dict(zip(_PARTS, values, strict=True))
+        | {"estimator": str(kind(agent.risk)), "data": hashes.get(id(agent.noise))}
+        for agent, values in zip(batch.game.values(), numbers, strict=True)
+    ]
+
+
+def require_same(batch: Batch, stored: Mapping[str, Any]) -> None:
+    """Raise, naming the agent and the part, unless the game is the stored run's."""
+    layout, advice = batch.layout, "restore it to resume, or start a new run"
+    before = [(agent["name"], tuple(agent["shape"])) for agent in stored["agents"]]
+    if before != list(zip(layout.names, layout.shapes, strict=True)):
+        raise TorchriskError(f"the game's agents have changed since the run began; {advice}")
+    rounding = torch.finfo(batch.dtype).eps ** 0.7
+    for name, old, new in zip(layout.names, stored["fingerprint"], fingerprint(batch), strict=True):
+        for part in ("data", "estimator", *_PARTS):
+            if part in _PARTS:
+                pairs = zip(old[part], new[part], strict=True)
+                same = all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
+            else:
+                same = old[part] == new[part]
+            if not same:
+                raise TorchriskError(
+                    f"agent {name!r}: its {part} has changed since the run began; {advice}"
+                )

@@ -1,0 +1,94 @@
+"""A run's folder: finding a free one, holding it, and reading it back."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torchrisk.domains.layout import Layout
+from torchrisk.errors import TorchriskError
+from torchrisk.learning.run import Run, make_run
+from torchrisk.runs.storage import Damaged, load_json, load_tensors, writing
+
+SETTINGS, RESULTS = "run.json", "results.pt"
+CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
+PICTURE = "convergence.png"
+_LOCK = ".lock"
+#: What a run, a sweep or the paper's experiment writes.
+_OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, "*tfevents*", "summary.json"]
+_OURS += ["actions.csv", "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
+_OURS += ["sweep.csv", "sweep.png"]
+
+Place = str | os.PathLike[str]
+
+
+def claim(wanted: Place) -> Path:
+    """`wanted` if no results are in it, and else the first free of `wanted-2`, `wanted-3`..."""
+    base = Path(wanted).expanduser()
+    for number in itertools.count(1):
+        folder = base if number == 1 else Path(f"{os.path.abspath(base)}-{number}")
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            if any(any(folder.glob(pattern)) for pattern in _OURS):
+                continue
+            try:
+                (folder / _LOCK).touch(exist_ok=False)  # only one process can succeed in this
+            except FileExistsError:
+                continue
+        break
+    return folder
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system frees the lock if the process dies."""
+    lock = FileLock(folder / _LOCK)
+    with writing(folder):
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise TorchriskError(f"another process is writing the run {folder}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    if not (folder / SETTINGS).is_file():
+        raise TorchriskError(f"{folder} is not a run's folder: it has no {SETTINGS}")
+    return load_json(folder / SETTINGS, "settings", "agents", "equilibrium", "fingerprint")
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """The latest checkpoint, or None if the run ended before it had one."""
+    paths = [folder / name for name in (CHECKPOINT, PREVIOUS) if (folder / name).exists()]
+    try:
+        return load_tensors(paths[0], "record", "state") if paths else None
+    except Damaged as error:
+        earlier = PREVIOUS if len(paths) > 1 else "its first episode"
+        raise Damaged(
+            f"{error}; delete that file and resume: the run goes on from {earlier}, "
+            "and ends with the same result"
+        ) from None
+
+
+def load_run(folder: Place) -> Run:
+    """The `Run` stored in a folder, as far as it got. It executes no code, and needs no game."""
+    path = Path(folder).expanduser()
+    stored = read_settings(path)
+    try:
+        content = load_tensors(path / RESULTS, "record") if (path / RESULTS).exists() else None
+    except Damaged as error:
+        raise Damaged(f"{error}; resume the run to write it again") from None
+    content = content or read_checkpoint(path)
+    if content is None:
+        raise TorchriskError(f"the run {path} has no results yet; resume it")
+    layout = Layout({agent["name"]: agent["shape"] for agent in stored["agents"]})
+    run = make_run(layout, content["record"], stored["settings"])
+    run.logdir = path
+    return run

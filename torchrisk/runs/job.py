@@ -1,0 +1,166 @@
+"""One run from its settings to its results: the loop, with its folder and observers around it."""
+
+import platform
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.learner import Learner
+from torchrisk.learning.loop import Loop, Observer
+from torchrisk.learning.player import prepare
+from torchrisk.learning.run import Run, make_run
+from torchrisk.learning.team import Team
+from torchrisk.model.game import Game
+from torchrisk.runs import folder as folders
+from torchrisk.runs.checkpoints import Checkpoints
+from torchrisk.runs.csv_files import save_actions
+from torchrisk.runs.fingerprint import fingerprint, require_same
+from torchrisk.runs.labels import Cast, cast_of
+from torchrisk.runs.storage import save_json, save_tensors, write
+from torchrisk.runs.terminal import Progress, Signals
+from torchrisk.solving.gap import nash_gap
+from torchrisk.solving.solution import Solution
+from torchrisk.solving.solve import solve
+from torchrisk.version import __version__
+
+_QUICK_GAP = 500  # entries of all actions
+
+
+class Job:
+    """`settings` are the arguments of `learn` as plain data. Building a job checks them all."""
+
+    def __init__(self, game: Game, learner: Learner, settings: dict[str, Any], team: Team) -> None:
+        options = {key: settings[key] for key in ("batched", "dtype", "device")}
+        self.batch, self.team = prepare(game, learner, **options), team
+        keys = ("episodes", "trials", "seed", "sampling", "record_every")
+        self.loop = Loop(self.batch, learner, team=team, **{key: settings[key] for key in keys})
+        if settings["checkpoint_every"] is not None:
+            whole_number("checkpoint_every", settings["checkpoint_every"])
+        plain = {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}
+        dtype = str(self.batch.dtype).removeprefix("torch.")
+        self.settings: dict[str, Any] = plain | {"dtype": dtype, "device": str(self.batch.device)}
+        self.folder: Path | None = None
+
+    @cached_property
+    def _cast(self) -> Cast:
+        return cast_of(self.batch.game)
+
+    def aim_at(self, equilibrium: Any) -> None:
+        """Take the reference for the error curves."""
+        game = self.batch.game
+        if isinstance(equilibrium, str) and equilibrium == "solve":
+            equilibrium = self.team.lead(lambda: solve(game, device=self.batch.device))
+        if isinstance(equilibrium, Solution):
+            if not equilibrium.converged:
+                raise TorchriskError(
+                    f"there is no equilibrium to compare with. {equilibrium.message}"
+                )
+            equilibrium = equilibrium.actions
+        equilibrium = game.equilibrium if equilibrium is None else equilibrium
+        if equilibrium is not None:
+            self.loop.equilibrium = self.batch.layout.pack(
+                equilibrium, self.batch.start, "equilibrium"
+            )
+
+    def start(self, logdir: folders.Place | None, progress: bool | None, source: Any = None) -> Run:
+        """Run from the first episode. `source` says how to build the game again."""
+        with ExitStack() as held:
+
+            def open_folder() -> Path | None:
+                if logdir is None:
+                    return None
+                reference = self.loop.equilibrium
+                stored = {
+                    "settings": self.settings,
+                    "source": source,
+                    "versions": {
+                        "torchrisk": __version__,
+                        "torch": str(torch.__version__),
+                        "python": platform.python_version(),
+                    },
+                    "agents": self._cast,
+                    "equilibrium": None if reference is None else reference.tolist(),
+                    "fingerprint": fingerprint(self.batch),
+                }
+                folder = folders.claim(logdir)
+                held.enter_context(folders.locked(folder))
+                save_json(folder / folders.SETTINGS, stored)
+                return folder
+
+            self.folder = self.team.lead(open_folder)
+            return self._run(progress)
+
+    def resume(self, folder: Path, stored: Mapping[str, Any], progress: bool | None) -> Run:
+        """Go on from the folder's checkpoint."""
+        require_same(self.batch, stored)
+        if stored["equilibrium"] is not None:
+            self.loop.equilibrium = self.batch.start.new_tensor(stored["equilibrium"])
+        with ExitStack() as held:
+
+            def open_folder() -> dict[str, Any] | None:
+                held.enter_context(folders.locked(folder))
+                checkpoint = folders.read_checkpoint(folder)
+                if checkpoint and (done := checkpoint["record"]["steps"][-1]) > self.loop.episodes:
+                    raise TorchriskError(f"the run has {done} episodes already, and cannot be cut")
+                save_json(folder / folders.SETTINGS, {**stored, "settings": self.settings})
+                return checkpoint
+
+            if (checkpoint := self.team.lead(open_folder)) is not None:
+                self.loop.restore(checkpoint["record"], checkpoint["state"])
+            self.folder = folder
+            return self._run(progress)
+
+    def _run(self, progress: bool | None) -> Run:
+        loop, folder, leads = self.loop, self.folder, self.team.rank == 0
+        observers: list[Observer] = []
+        board = None
+        try:
+            with ExitStack() as held:
+                if leads and folder is not None:
+                    from torchrisk.runs.board import Board
+
+                    board = Board(folder, loop, self._cast, self.settings)
+                    every = self.settings["checkpoint_every"]
+                    observers = [Checkpoints(folder, every, loop.episode), board]
+                    observers.append(held.enter_context(Signals()))
+                loop.run([Progress(loop, progress), *observers] if leads else [])
+            run = make_run(self.batch.layout, loop.record(), self.settings)
+            run.logdir, run.gap = folder, self.team.lead(lambda: self._gap(run))
+            self.team.lead(lambda: self._finish(run, board))
+        except BaseException as error:
+            if folder is not None:
+                error.add_note(f"The run is kept in {folder}.")
+            raise
+        return run
+
+    def _gap(self, run: Run) -> dict[str, float] | None:
+        """The setting "auto" asks for it only where it is quick and can be had."""
+        wanted, batch = self.settings["gap"], self.batch
+        if not wanted or (wanted == "auto" and batch.layout.size > _QUICK_GAP):
+            return None
+        mean = {name: action.double().mean(0) for name, action in run.actions.items()}
+        options = {"batched": self.settings["batched"], "device": batch.device}
+        if wanted != "auto":
+            return nash_gap(batch.game, mean, **options)
+        try:
+            return nash_gap(batch.game, mean, samples=1024 if len(mean) > 8 else None, **options)
+        except TorchriskError:
+            return None
+
+    def _finish(self, run: Run, board: Any) -> None:
+        if self.folder is None:
+            return
+        from torchrisk.runs.plots import convergence
+
+        if run.gap is not None:
+            record = self.loop.record() | {"gap": run.gap}
+            save_tensors(self.folder / folders.RESULTS, {"record": record})
+        save_actions(self.folder / "actions.csv", self._cast, run)
+        png = convergence(self._cast, run)
+        write(self.folder / folders.PICTURE, png)
+        board.show(self.loop.episode, png, run.gap)

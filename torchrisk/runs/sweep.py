@@ -1,0 +1,186 @@
+"""A grid over a learner's settings or a game's arguments."""
+
+import copy
+import dataclasses
+import inspect
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchrisk.errors import TorchriskError, about
+from torchrisk.learning.first_order import FirstOrder
+from torchrisk.learning.learner import Learner
+from torchrisk.learning.registry import settings_of
+from torchrisk.learning.team import Team
+from torchrisk.model.game import Game
+from torchrisk.pickles import public
+from torchrisk.risk.cvar import check_alpha
+from torchrisk.runs.folder import Place
+from torchrisk.runs.labels import cast_of, entries
+from torchrisk.runs.learn import plan
+from torchrisk.runs.sweep_folder import save_sweep
+from torchrisk.runs.terminal import progress_bar
+from torchrisk.solving.solve import solve
+
+Row = dict[str, Any]
+
+
+@public
+@dataclass
+class Sweep:
+    """`rows` has a flat dict for each point of the grid, fit for `pandas.DataFrame`.
+
+    A row holds the point's settings, `action/<name>` and `cvar/<name>`, and a `note` if something
+    went wrong. Solving adds `gap`, the largest. Learning adds means over the trials: the final
+    `squared_error`, and that error `time_averaged`.
+    """
+
+    rows: list[Row]
+    logdir: Path | None = None
+
+    def best(self, by: str = "squared_error") -> Row:
+        """The row with the least value in a column."""
+        scored = [row for row in self.rows if by in row]
+        if not scored:
+            raise TorchriskError(f"no row of the sweep has {by!r}")
+        return min(scored, key=lambda row: row[by])
+
+
+def sweep(
+    game: Game | Callable[..., Game],
+    grid: Mapping[str, Iterable[Any]],
+    learner: Learner | None = None,
+    *,
+    episodes: int | None = None,
+    logdir: Place | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve a game at each point of a grid; or, given `episodes`, learn it.
+
+    `game` is a game or a function that returns one. A key of `grid` is an argument of that
+    function, a setting of `learner`, `alpha` for every agent's tail mass, or `alpha.<name>` for one
+    agent's. `options` go to `solve`, or to `learn`. Under `torchrun` the ranks divide the points.
+    """
+    axes = {key: _values(key, values) for key, values in grid.items()}
+    if not axes:
+        raise TorchriskError("the grid is empty; give at least one key with its values")
+    if episodes is None and learner is not None:
+        raise TorchriskError("a sweep with a learner needs episodes")
+    allowed = ["tol", "samples"] if episodes is None else ["trials", "sampling", "equilibrium"]
+    allowed += ["seed", "batched", "dtype", "device"]
+    for key in options.keys() - allowed:
+        raise TorchriskError(f"this sweep has no option {key!r}; it has {', '.join(allowed)}")
+    if episodes is not None:
+        learner, options = learner or FirstOrder(), options | {"episodes": episodes}
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    runner, team, rows = _Runner(game, learner, options), Team.current(), list[Row]()
+    for point in points:  # so that a bad value shows before any work
+        runner.prepare(point)
+    with progress_bar(progress and team.rank == 0, total=len(points), unit=" points") as bar:
+        for first in range(0, len(points), team.size):
+            mine = points[first + team.rank : first + team.rank + 1]
+            found = team.gather(lambda mine=mine: [runner.run(point) for point in mine])  # type: ignore[misc]
+            rows += itertools.chain(*found)
+            bar.update(len(rows) - bar.n)
+    folder = None if logdir is None else team.lead(lambda: save_sweep(logdir, list(axes), rows))
+    return Sweep(rows, folder)
+
+
+def _values(key: str, values: Any) -> list[Any]:
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(listed, str) or not isinstance(listed, Iterable) or not (listed := list(listed)):
+        raise TorchriskError(f"the grid's {key!r} must be a list of values, got {values!r}")
+    return [value.tolist() if hasattr(value, "tolist") else value for value in listed]
+
+
+def _with_alphas(game: Game, alphas: Mapping[str, Any]) -> Game:
+    """A copy of the game, in which only the risk measures are new."""
+    agents = dict(game.items())
+    for key, alpha in sorted(alphas.items()):
+        for name in list(game) if key == "alpha" else [key.removeprefix("alpha.")]:
+            with about(name):
+                if name not in game or not hasattr(game[name].risk, "alpha"):
+                    raise TorchriskError("the game has no such agent with an alpha")
+                agent = agents[name] = copy.copy(game[name])
+                agent._modules = dict(agent._modules)
+                agent.risk = copy.deepcopy(agent.risk)
+                agent.risk.alpha = check_alpha(alpha)  # type: ignore[assignment]
+    return Game(agents, game.constraints)
+
+
+class _Runner:
+    def __init__(self, game: Any, learner: Learner | None, options: dict[str, Any]) -> None:
+        self._make = (lambda: game) if isinstance(game, Game) else game
+        if not callable(self._make):
+            raise TorchriskError(
+                f"expected a Game or a function that returns one, got {game!r:.60}"
+            )
+        self._learner, self._options = learner, options
+        self._arguments = inspect.signature(self._make).parameters
+        self._solved: dict[str, Any] = {}
+
+    def prepare(self, point: Row) -> tuple[Game, Learner | None, str]:
+        """The point's game and learner, and a key that is the same where the game is."""
+        known = list(settings_of(self._learner))
+        open_ended = any(p.kind is p.VAR_KEYWORD for p in self._arguments.values())
+        parts: dict[str, Row] = {"learner": {}, "game": {}, "alpha": {}}
+        for key, value in point.items():
+            kind, _, name = key.partition(".")
+            if kind in ("learner", "game") and name in (
+                known if kind == "learner" else self._arguments
+            ):
+                parts[kind][name] = value
+            elif key in known and key in self._arguments:
+                raise TorchriskError(f"{key!r} is ambiguous; write game.{key} or learner.{key}")
+            elif key in known or key in self._arguments or kind == "alpha" or open_ended:
+                kind = "game" if key in self._arguments or kind != "alpha" else kind
+                parts["learner" if key in known else kind][key] = value
+            else:
+                choices = ", ".join([*self._arguments, *known, "alpha", "alpha.<name>"])
+                hint = "" if self._learner else "; a learner's settings need episodes"
+                raise TorchriskError(f"cannot sweep {key!r}; there are {choices}{hint}")
+        game, learner = self._make(**parts["game"]), self._learner
+        if not isinstance(game, Game):
+            raise TorchriskError(f"the function must return a Game, got {type(game).__name__}")
+        if parts["learner"]:
+            learner = dataclasses.replace(learner, **parts["learner"])  # type: ignore[type-var]
+        game = _with_alphas(game, parts["alpha"]) if parts["alpha"] else game
+        return game, learner, repr((parts["game"], parts["alpha"]))
+
+    def run(self, point: Row) -> Row:
+        game, learner, key = self.prepare(point)
+        if learner is None:
+            solution = solve(game, **self._options)
+            actions, risks = solution.actions, solution.risk
+            row: Row = {"gap": max(solution.gap.values())}
+            row |= {} if solution.converged else {"note": solution.message}
+        else:
+            options = dict(self._options)
+            given = options.pop("equilibrium", None)
+            job = plan(game, learner, Team(), **options)
+            job.aim_at(self._reference(game, key) if given in (None, "solve") else given)
+            try:
+                run = job.start(None, False)
+            except TorchriskError as error:  # a step too long, say, which is a result too
+                return point | {"note": str(error)}
+            actions = {name: action.mean(0) for name, action in run.actions.items()}
+            last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
+            risks = {name: float(last[f"cvar/{name}"].mean()) for name in game}
+            row = {"note": "no equilibrium is known, so there is no error to report"}
+            if run.equilibrium is not None:
+                row = {"squared_error": float(last["error/distance"].square().mean())}
+                row["time_averaged"] = float(last["error/time_averaged"].mean())
+        row |= {f"action/{tag}": float(value) for tag, value in entries(cast_of(game), actions)}
+        return point | row | {f"cvar/{name}": risk for name, risk in risks.items()}
+
+    def _reference(self, game: Game, key: str) -> Any:
+        if game.equilibrium is None and key not in self._solved:
+            try:
+                solution = solve(game)
+                self._solved[key] = solution if solution.converged else None
+            except TorchriskError:  # a cost that autograd cannot see through
+                self._solved[key] = None
+        return self._solved.get(key)

@@ -1,0 +1,114 @@
+"""A game's shared constraints, as one vector of values that must be at most 0."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine.engine import Batch
+from torchrisk.engine.program import pull_back
+from torchrisk.errors import TorchriskError
+from torchrisk.solving.kinks import Rounding, sizes_of
+
+
+def _flatten(result: Any, like: Tensor) -> Tensor:
+    if isinstance(result, Mapping):
+        result = list(result.values())
+    if isinstance(result, list | tuple) and result:
+        return torch.cat([_flatten(part, like) for part in result])
+    if not isinstance(result, Tensor) or not result.is_floating_point():
+        kind = f"a tensor of {result.dtype}" if isinstance(result, Tensor) else repr(result)[:60]
+        raise TorchriskError(
+            "constraints must return values that are to be at most 0, as a tensor or a list of "
+            f"tensors computed from the actions; got {kind}. For a cap, write `total - cap`"
+        )
+    return result.flatten().to(like)
+
+
+class Limits:
+    """With fixed `rivals`, each agent faces its own copy of the constraints, in one long vector."""
+
+    def __init__(self, batch: Batch, rivals: Tensor | None) -> None:
+        self._batch, self._rivals = batch, rivals
+        self._allowed: Tensor | float = 0.0
+        self.count, self.kinked = 0, False
+        if batch.game.constraints is None:
+            return
+        with torch.enable_grad():
+            values = self._shared(batch.probes[1].clone().requires_grad_())
+        if not values.requires_grad:
+            raise TorchriskError(
+                "the constraints are cut off from autograd: compute them from the actions that "
+                "they are given, with torch operations (torch.stack, not torch.tensor)"
+            )
+        self.count = len(values) * (1 if rivals is None else len(batch.game))
+        self.kinked = len(sizes_of(self._shared, batch.probes)) > 0
+        if rivals is not None:  # so that staying put is allowed, whatever the rounding
+            self._allowed = self._shared(rivals).detach().clamp_min(0)
+
+    def _shared(self, x: Tensor) -> Tensor:
+        function: Any = self._batch.game.constraints
+        return _flatten(function(self._batch.layout.unpack(x)), x) - self._allowed
+
+    def _each(self, y: Tensor, rivals: Tensor) -> Tensor:
+        """`[N, L]`: the values when one agent alone moves to its part of `y`."""
+        owner = self._batch.region.owner
+        moved = (torch.where(owner == i, y, rivals) for i in range(len(self._batch.game)))
+        return torch.stack([self._shared(x) for x in moved])
+
+    def values(self, x: Tensor, widths: Tensor | None = None) -> Tensor:
+        """`[count]`, with any kinks rounded over `widths`."""
+        if not self.count:
+            return x[:0]
+        with Rounding(widths) if widths is not None and self.kinked else nullcontext():
+            return (
+                self._shared(x) if self._rivals is None else self._each(x, self._rivals).flatten()
+            )
+
+    def cut(self, prices: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """A plane below each agent's `prices · values`: its height at `y`, and its slope.
+
+        Smooth constraints get their tangent at `x`, which takes one call for all agents.
+        """
+        region = self._batch.region
+        if not self.count:
+            return x.new_zeros(region.count), torch.zeros_like(x)
+        with torch.enable_grad():
+            at = (y if self.kinked else x).detach().requires_grad_()
+            if self._rivals is None and not self.kinked:
+                values = self._shared(at)[None]
+            else:
+                values = self._each(at, x if self._rivals is None else self._rivals)
+            charges = (values * prices.reshape(-1, values.shape[1])).sum(-1)
+        slope = pull_back(charges, torch.ones_like(charges), at)
+        return charges.detach() + region.total(slope * (y - at.detach())), slope
+
+    def allow(self, y: Tensor, x: Tensor) -> Tensor:
+        """`[N]`: whether each agent may move alone from `x` to its part of `y`."""
+        if not self.count:
+            return torch.ones(len(self._batch.game), dtype=torch.bool, device=x.device)
+        return (self._each(y, x) <= 0).all(-1)
+
+    def convex_on(self, chords: Tensor) -> bool:
+        """Whether no value is above its chord at the middle of any of `[chords, 2, D]`."""
+        for a, b in chords:
+            values = torch.stack([self.values(x).detach() for x in (a, (a + b) / 2, b)])
+            terms = values.abs().amax(0) + self.values(0 * a).detach().abs().nan_to_num(0, 0, 0)
+            rounding = torch.finfo(a.dtype).eps ** 0.7 * (terms + terms.mean())
+            if bool((values[1] - (values[0] + values[2]) / 2 > rounding).any()):
+                return False
+        return True
+
+    def impossible(self, prices: Tensor, x: Tensor, reach: Tensor) -> bool:
+        """Whether the tangent of `prices · values` at `x` proves that no action meets them all."""
+        if not self.count:
+            return False
+        with torch.enable_grad():
+            at = x.detach().requires_grad_()
+            values = self.values(at)
+        slope = pull_back(values, prices, at)
+        fall = slope * (self._batch.region.vertex(slope, x, 1e6 * reach) - x)
+        rounding = 1e3 * torch.finfo(x.dtype).eps * (slope * x).abs().sum()
+        return bool(prices @ values.detach() + fall.sum() > rounding)

@@ -1,0 +1,40 @@
+"""The result of solving."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchrisk.pickles import plain_data
+
+
+@plain_data
+@dataclass(repr=False)
+class Solution:
+    """What `solve` returns.
+
+    - `actions[name]`, `[*action]`; `risk[name]` and `var[name]`: the agent's risk and VaR there.
+    - `gap[name]`: a bound on what the agent could gain by changing its own action alone.
+    - `scale[name]`: the scale of its costs. `converged` says that every `gap <= tol * scale`, and
+      that any shared constraints are met.
+    - `certified`: it has converged, every domain is bounded, and no cost was seen to be non-convex.
+    - `multipliers`: the price of each shared constraint, flattened, or None without constraints.
+    - `message`: why it stopped, and what to try.
+    - `intervals[name]`, `[2, *action]`: with `bootstrap`, the ends of a 95 % interval.
+    - `holdout_risk[name]`, `holdout_gap[name]`: with `holdout`, the figures on unseen samples.
+    """
+
+    actions: dict[str, Tensor]
+    risk: dict[str, float]
+    var: dict[str, float]
+    gap: dict[str, float]
+    scale: dict[str, float]
+    converged: bool
+    certified: bool
+    multipliers: Tensor | None
+    message: str
+    intervals: dict[str, Tensor] | None = None
+    holdout_risk: dict[str, float] | None = None
+    holdout_gap: dict[str, float] | None = None
+
+    def __repr__(self) -> str:
+        return f"Solution(agents={len(self.actions)}, message={self.message!r})"

@@ -1,0 +1,69 @@
+"""The equilibrium of a game on a fixed sample, with a certificate."""
+
+from typing import Any
+
+import torch
+
+from torchrisk.engine.engine import Batch
+from torchrisk.engine.samples import fixed_sample
+from torchrisk.errors import positive_number, whole_number
+from torchrisk.model.game import Game
+from torchrisk.noise.sampling import private_randomness
+from torchrisk.solving.gap import gaps
+from torchrisk.solving.problem import Problem
+from torchrisk.solving.resampling import hold_out, replicate
+from torchrisk.solving.solution import Solution
+from torchrisk.solving.verdict import best_candidate, settle
+
+
+def solve(
+    game: Game,
+    *,
+    tol: float = 1e-6,
+    samples: int | None = None,
+    seed: int = 0,
+    bootstrap: int = 0,
+    holdout: Any = None,
+    batched: bool = True,
+    dtype: Any = None,
+    device: Any = None,
+) -> Solution:
+    """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
+
+    The scale is the mean absolute change in the agent's costs when it moves its action by about
+    half the action's size. The sample is every row of a table, or `samples` points of a
+    distribution (by default 16,384, and fewer for more than 128 agents), fixed by `seed`.
+
+    Sampling error is no part of the gap. `bootstrap=B` solves B resampled games for intervals on
+    the actions. `holdout` is a share of each table to leave out, or `Scenarios` (for all agents, or
+    by name); the risks and gaps are then also measured on those, or on a fresh sample.
+    """
+    tol = positive_number("tol", tol)
+    if whole_number("bootstrap", bootstrap, 0):
+        whole_number("bootstrap", bootstrap, 2)
+    with private_randomness():
+        batch = Batch(game, dtype=dtype, device=device, batched=batched)
+        if holdout is None:
+            used = fixed_sample(batch, samples, seed)
+        else:
+            used, unseen = hold_out(batch, holdout, samples, seed)
+        problem = Problem(batch, used)
+        problem.require_finite(batch.start, "the start")
+        (best, solution), layout = settle(problem, tol), batch.layout
+        if best.impossible:
+            return solution
+        if holdout is not None:
+            figures = gaps(batch, unseen, best.certificate.x)
+            solution.holdout_risk, solution.holdout_gap = map(layout.by_name, figures)
+        if bootstrap:
+            answers, missed = [], 0
+            for number in range(bootstrap):
+                again = Problem(batch, replicate(batch, used, samples, seed, number))
+                found = best_candidate(again, batch.start, tol)
+                answers.append(found.certificate.x)
+                missed += found.shortfall(tol) > 1
+            levels = torch.tensor([0.025, 0.975]).to(batch.start)
+            solution.intervals = layout.unpack(torch.stack(answers).quantile(levels, dim=0))
+            if missed:
+                solution.message += f" {missed} of {bootstrap} bootstrap games did not converge."
+    return solution

@@ -1,0 +1,125 @@
+"""Small tensor helpers shared by every layer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.errors import TorchriskError
+
+Index = slice | Tensor
+
+# On longer rows NumPy's BLAS starts threads of its own, which fight PyTorch's for the cores.
+_BLAS_ROW = 9999
+_ONES: dict[int, np.ndarray] = {4: np.ones(_BLAS_ROW, np.float32), 8: np.ones(_BLAS_ROW)}
+
+
+def as_float(name: str, value: Any) -> Tensor:
+    """Keep a floating tensor as it is; turn anything else numeric into float64."""
+    if isinstance(value, Tensor):
+        return value if value.is_floating_point() else value.double()
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError("not a real number")
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TorchriskError(f"{name} must be a number or an array of numbers ({error})") from None
+    shareable = array.flags.c_contiguous and array.flags.writeable
+    return torch.from_numpy(array if shareable else array.copy())
+
+
+def as_probabilities(probabilities: Any) -> Tensor:
+    """Check that the last dimension is a probability vector; return it in float64, summing to 1."""
+    p = as_float("probabilities", probabilities).double()
+    if p.ndim == 0:
+        raise TorchriskError("probabilities must have one entry for each scenario, got one number")
+    total = p.sum(-1, keepdim=True)
+    if not is_transformed(p):
+        if not bool((p >= 0).all()):
+            raise TorchriskError("probabilities must be at least 0, and none may be NaN")
+        if not bool(((total - 1).abs() <= 1e-5).all()):
+            worst = float(total.flatten()[(total - 1).abs().argmax()])
+            raise TorchriskError(
+                f"probabilities must sum to 1, got {worst:.8g}; divide weights by their sum"
+            )
+    return p / total
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether `x` is inside a `torch.func` transform or a compiler, where values cannot be read."""
+    return torch.compiler.is_compiling() or torch.func.debug_unwrap(x) is not x
+
+
+def is_finite(x: Tensor) -> bool:
+    """Whether every entry of a tensor without a gradient is; NumPy answers far sooner."""
+    if x.is_cpu:
+        return np.count_nonzero(np.isfinite(x.numpy())) == x.numel()
+    return bool(x.isfinite().all())
+
+
+def brief(x: Tensor, digits: int = 6) -> list[float]:
+    """The first few entries of a vector, rounded for a message."""
+    return [float(f"{v:.{digits}g}") for v in x[:8]]
+
+
+def as_index(positions: Sequence[int], device: torch.device) -> Index:
+    """A slice where the positions are consecutive, since a slice selects without a copy."""
+    if list(positions) == list(range(positions[0], positions[0] + len(positions))):
+        return slice(positions[0], positions[0] + len(positions))
+    return torch.tensor(positions, device=device)
+
+
+def assemble(parts: Sequence[Tensor], indices: Sequence[Index], size: int) -> Tensor:
+    """Put each part at its index in the last dimension. Together the indices cover `size`."""
+    if len(parts) == 1 and isinstance(indices[0], slice):
+        return parts[0]
+    whole = parts[0].new_empty((*parts[0].shape[:-1], size))
+    for part, index in zip(parts, indices, strict=True):
+        whole[..., index] = part
+    return whole
+
+
+def row_dot(a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
+    """The sum of `a * b`, or of `a`, over the last dimension in one pass."""
+    if a.shape[-1] <= _BLAS_ROW:
+        return np.vecdot(a, _ONES[a.itemsize][: a.shape[-1]] if b is None else b)
+    return a.sum(-1) if b is None else np.einsum("...i,...i->...", a, b)
+
+
+def spill(depth: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
+    """What `soft_plus` adds to `max(depth, 0)`, and that term's derivative."""
+    root = torch.sqrt(depth * depth + 4 * width**2)
+    extra = 2 * width**2 / (root + depth.abs())  # this form has no cancellation far from zero
+    return extra, torch.where(depth >= 0, -extra, extra) / root
+
+
+def soft_plus(z: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
+    """`(z + sqrt(z² + 4 width²)) / 2`, a log barrier's `max(z, 0)`; and its slope."""
+    extra, slope = spill(z, width)
+    return z.clamp_min(0) + extra, slope + (z >= 0)
+
+
+def decreasing_root(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]],
+    low: Tensor,
+    high: Tensor,
+    start: Tensor,
+    tolerance: float | Tensor,
+) -> Tensor:
+    """Roots of a batch of decreasing functions, by Newton's method kept inside [low, high].
+
+    `function` returns values and slopes. It ends where values are within `tolerance` of zero.
+    """
+    s = start
+    for _ in range(200):
+        value, slope = function(s)
+        low, high = torch.where(value > 0, s, low), torch.where(value > 0, high, s)
+        newton = s - value / slope
+        following = torch.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        done = ~(value.abs() > tolerance) | (following == s) | (newton == s)
+        if bool(done.all()):
+            break
+        s = torch.where(done, s, following)
+    return s
