@@ -1,9 +1,11 @@
 import ast
+import re
 
 import torchrisk as tr
 from tests.helpers import ROOT
+from torchrisk import engine
 
-LAYERS = ["version", "pickles", "errors", "memory", "tensors", "risk", "domains", "noise", "optim"]
+LAYERS = ["version", "pickles", "errors", "memory", "tensors", "noise", "risk", "domains", "optim"]
 LAYERS += ["model", "engine", "learning", "solving", "theory", "tables", "runs", "games", "cli"]
 LAYERS += ["__init__", "__main__"]
 SOURCES = {
@@ -22,6 +24,16 @@ def test_imports_point_one_way():
         for name in imports(path):
             if name.startswith("torchrisk."):
                 assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_the_engine_has_one_door():
+    for path in (path for path, layer in SOURCES.items() if layer != "engine"):
+        for name in imports(path):
+            assert not name.startswith("torchrisk.engine.") or name.split(".")[2] in engine.__all__
+            assert not (name.startswith("torch.") and "._" in name), path
+        assert not re.search(r"\.(_?groups(?!\()|stand_in)\b", path.read_text(encoding="utf-8")), (
+            path
+        )
 
 
 def test_every_public_name_is_documented():

@@ -13,7 +13,7 @@ from torch.distributions import Normal
 import torchrisk as tr
 from tests.helpers import agent, cournot, flat, plain_loop, replay
 from torchrisk.engine import tracing
-from torchrisk.engine.engine import Batch
+from torchrisk.engine.engine import Engine
 from torchrisk.learning import steps
 from torchrisk.risk import selection, stacked
 
@@ -160,9 +160,10 @@ def test_agents_that_differ_in_numbers_share_one_traced_call():
     agents = priced(np.linspace(0, 1, 50).tolist(), same)
     for i, player in enumerate(agents):
         player.noise, player.note = Normal(0.0, 1.0 + i), f"never read {i}"
-    batch = Batch(tr.Game(agents))
-    assert [(len(group), group.mapped) for group in batch.groups] == [(50, True)]
-    run = batch.begin(0, batch.probes, torch.ones(2, 50, 9, dtype=torch.float64))
+    engine = Engine(tr.Game(agents))
+    assert [(len(group), group.mapped) for group in engine._groups] == [(50, True)]
+    xi = torch.ones(2, 50, 9, dtype=torch.float64)
+    run = tracing.traced(engine._groups[0], engine.probes, xi, True)(engine.probes, xi)
     assert run.gi_code.co_filename == "<string>"
 
 

@@ -17,7 +17,7 @@ from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import build, settings_of
 from torchrisk.learning.team import Team
 from torchrisk.runs.folder import read_settings
-from torchrisk.runs.labels import Cast, cast_of, printable, spread
+from torchrisk.runs.labels import Descriptions, descriptions, printable, spread
 from torchrisk.runs.learn import plan
 from torchrisk.runs.source import Source, parameters
 
@@ -64,13 +64,13 @@ def _computing(args: Namespace) -> dict[str, Any]:
     return _given(args, "seed", "dtype", "device", "batched")
 
 
-def _labels(cast: Cast) -> dict[str, list[str]]:
-    return {agent["name"]: agent["labels"] for agent in cast if agent["labels"]}
+def _labels(agents: Descriptions) -> dict[str, list[str]]:
+    return {agent["name"]: agent["labels"] for agent in agents if agent["labels"]}
 
 
 def _learned(run: tr.Run) -> Outcome:
     assert run.logdir is not None
-    cast, last = read_settings(run.logdir)["agents"], {t: c[:, -1] for t, c in run.curves.items()}
+    agents, last = read_settings(run.logdir)["agents"], {t: c[:, -1] for t, c in run.curves.items()}
     data: dict[str, Any] = {
         "actions": {name: action.mean(0) for name, action in run.actions.items()},
         "spread": {name: spread(action) for name, action in run.actions.items()},
@@ -78,13 +78,13 @@ def _learned(run: tr.Run) -> Outcome:
     for kind in ("var", "cvar"):
         data[kind] = {name: last[f"{kind}/{name}"].mean() for name in run.actions}
     data |= {
-        "labels": _labels(cast),
+        "labels": _labels(agents),
         "gap": run.gap,
         "distance": last["error/distance"].mean() if run.equilibrium else None,
         "settings": run.settings,
         "logdir": str(run.logdir),
     }
-    return Outcome(data, text.learned(cast, run))
+    return Outcome(data, text.learned(agents, run))
 
 
 def learn(args: Namespace) -> Outcome:
@@ -107,10 +107,10 @@ def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
     options |= _given(args, "tol", "samples", "bootstrap", "holdout") | _computing(args)
-    solution, cast = tr.solve(game, **options), cast_of(game)
-    labels = {"labels": _labels(cast)}
+    solution, agents = tr.solve(game, **options), descriptions(game)
+    labels = {"labels": _labels(agents)}
     return Outcome(
-        vars(solution) | labels, text.solved(cast, solution), int(not solution.converged)
+        vars(solution) | labels, text.solved(agents, solution), int(not solution.converged)
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrisk.learning.run import Run
 from torchrisk.runs.folder import PICTURE
-from torchrisk.runs.labels import Cast, entry_labels, printable, spread
+from torchrisk.runs.labels import Descriptions, entry_labels, printable, spread
 from torchrisk.runs.sweep import Sweep
 from torchrisk.runs.sweep_folder import result_columns
 from torchrisk.solving.solution import Solution
@@ -47,16 +47,16 @@ def _over_trials(values: Tensor, beside: Tensor | None = None) -> str:
 
 
 def _agents(
-    cast: Cast, entry: Callable[[str, int], str], columns: dict[str, Callable[[str], str]]
+    agents: Descriptions, entry: Callable[[str, int], str], columns: dict[str, Callable[[str], str]]
 ) -> str:
     """A table of the agents, and one for each set of labels that their vectors have."""
     rows, vectors = [["agent", "risk", "action", *columns]], dict[tuple, list[str]]()
-    for agent in cast[: _ROWS + 1]:
+    for agent in agents[: _ROWS + 1]:
         name, action = agent["name"], "below" if agent["shape"] else entry(agent["name"], 0)
         rows.append([name, agent["risk"], action, *(cell(name) for cell in columns.values())])
         if agent["shape"]:
             vectors.setdefault(tuple(entry_labels(agent)), []).append(name)
-    tables = [table(rows + rows[-1:] * (len(cast) + 1 - len(rows)))]
+    tables = [table(rows + rows[-1:] * (len(agents) + 1 - len(rows)))]
     for labels, names in vectors.items():
         for part in (names[k : k + _COLUMNS] for k in range(0, len(names), _COLUMNS)):
             body = [[label, *(entry(name, k) for name in part)] for k, label in enumerate(labels)]
@@ -69,7 +69,7 @@ def _board(folder: Path) -> str:
     return f"tensorboard --logdir {shlex.quote(str(shown))}"
 
 
-def learned(cast: Cast, run: Run) -> str:
+def learned(agents: Descriptions, run: Run) -> str:
     assert run.logdir is not None
     settings, gap = run.settings, run.gap
     columns: dict[str, Callable[[str], str]] = {
@@ -90,7 +90,7 @@ def learned(cast: Cast, run: Run) -> str:
         if settings["trials"] > 1
         else ":"
     )
-    lines += ["", _agents(cast, entry, columns), ""]
+    lines += ["", _agents(agents, entry, columns), ""]
     if gap is not None:
         lines.append("gap: the most that the agent could gain by changing its action alone.")
     elif settings["gap"]:
@@ -102,7 +102,7 @@ def learned(cast: Cast, run: Run) -> str:
     return "\n".join([*lines, f"Picture: {run.logdir / PICTURE}", f"Curves:  {_board(run.logdir)}"])
 
 
-def solved(cast: Cast, solution: Solution) -> str:
+def solved(agents: Descriptions, solution: Solution) -> str:
     figures = {"VaR": solution.var, "CVaR": solution.risk, "gap": solution.gap}
     if solution.holdout_risk and solution.holdout_gap:
         figures |= {"held-out CVaR": solution.holdout_risk, "held-out gap": solution.holdout_gap}
@@ -120,7 +120,7 @@ def solved(cast: Cast, solution: Solution) -> str:
         )
         return f"{shown} [{low}, {high}]"
 
-    lines = [_agents(cast, entry, {title: column(title) for title in figures}), ""]
+    lines = [_agents(agents, entry, {title: column(title) for title in figures}), ""]
     if solution.multipliers is not None:
         lines.append(
             f"Prices of the shared constraints: {setting(solution.multipliers.tolist())}".replace(

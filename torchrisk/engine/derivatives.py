@@ -1,7 +1,8 @@
-"""Many rows of a Jacobian from one graph."""
+"""Backward passes: one with given weights, or many rows of a Jacobian from one graph."""
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,31 @@ from torch import Tensor
 _NUMBERS = 1 << 23  # the most that the passes of one batch hold at once
 
 
-def pull_backs(output: Tensor, inputs: Sequence[Tensor], seeds: Tensor, work: int) -> list[Tensor]:
+class _Seed(torch.autograd.Function):
+    """A scalar whose gradient in `costs` is `weights`. Unlike `grad_outputs`, it loads no SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, costs: Tensor, weights: Tensor) -> Tensor:
+        ctx.weights = weights
+        return costs.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
+        return ctx.weights, None
+
+
+def pull_back(costs: Tensor, weights: Tensor, own: Tensor) -> Tensor:
+    """`sum_k weights_k grad costs_k`, in one backward pass."""
+    if not costs.requires_grad:
+        return torch.zeros_like(own)
+    with torch.enable_grad():
+        seed = _Seed.apply(costs, weights)
+    return torch.autograd.grad(seed, own, materialize_grads=True)[0]
+
+
+def jacobian_rows(
+    output: Tensor, inputs: Sequence[Tensor], seeds: Tensor, work: int
+) -> list[Tensor]:
     """The gradient of `<seed, output>` in each input, `[seeds, *input]`.
 
     `work` is about how many numbers one backward pass holds.

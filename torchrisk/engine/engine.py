@@ -1,30 +1,31 @@
-"""A game prepared for evaluation in many trials at once."""
+"""A game prepared for evaluation at many points, or in many trials, at once."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine.group import Method, cost
+from torchrisk.engine.costs import Costs, Estimate
+from torchrisk.engine.derivatives import jacobian_rows, pull_back
 from torchrisk.engine.grouping import Grouping
-from torchrisk.engine.program import JointProgram
+from torchrisk.engine.program import JointProgram, eager
+from torchrisk.engine.sample import Sample
 from torchrisk.engine.tracing import traced
 from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
-from torchrisk.model.agent import check_parts
+from torchrisk.model.agent import Method, check_parts, cost, true_var
 from torchrisk.model.game import Game, check_inside, joint_action, region_of
 from torchrisk.noise.sampling import Stream, generator, private_randomness
+from torchrisk.risk.stacked import Weighed
 from torchrisk.tensors import assemble
 
+#: Reduces costs to weights on them, `[points, agents, n]`, and any figures `[points, agents]`.
+Rule = Callable[[Costs], Sequence[Tensor]]
+#: What a method is given after `xi`, `[agents, ...]`, by `Costs.key`.
+Extras = Mapping[int, Tensor]
 
-class Estimate(NamedTuple):
-    """What the agents made of one episode."""
-
-    gradient: Tensor  # [trials, D]
-    risk: Tensor  # [trials, N]
-    var: Tensor  # [trials, N]
-    costs: Sequence[Tensor]  # [trials, agents, n] for each group
+_CHEAP = 1 << 15  # numbers in a sample, below which a call costs more than its arithmetic
 
 
 def resolve_dtype(dtype: Any) -> torch.dtype:
@@ -45,7 +46,7 @@ def resolve_device(device: Any) -> torch.device:
     return torch.device(device)
 
 
-class Batch:
+class Engine:
     """A snapshot of a game, with its actions as one flat vector and its agents in groups.
 
     Building it checks every cost, so that a mistake shows before a long run starts. `examples`
@@ -86,7 +87,12 @@ class Batch:
             self.probes = torch.stack([self.start, self._nearby()])
             self.examples = self._examples(examples or [None] * len(game))
             grouping = Grouping(game, self.probes, self.examples, methods, gradients, batched)
-            self.groups = grouping.groups()
+            self._groups = grouping.groups()
+        #: The relative rounding of costs: float32's where one is a float32 network inside.
+        self.cost_eps = torch.finfo(
+            self.dtype if all(g.cast for g in self._groups) else torch.float32
+        ).eps
+        self.has_custom_risk = any(group.measures.custom for group in self._groups)
         self._gradients = gradients
         self._programs: dict[tuple, JointProgram] = {}
 
@@ -120,7 +126,7 @@ class Batch:
 
     def require_cvar(self, who: str) -> None:
         """Raise if an agent has a risk measure of the user's own."""
-        for group in self.groups:
+        for group in self._groups:
             if group.measures.custom:
                 raise TorchriskError(
                     f"agent {group.names[0]!r}: {who} works with CVaR and MeanCVaR, and its risk "
@@ -128,38 +134,143 @@ class Batch:
                 )
 
     def by_agent(self, parts: Sequence[Tensor]) -> Tensor:
-        """`[..., agents]` for each group to `[..., N]`."""
-        return assemble(parts, [group.index for group in self.groups], len(self.layout.names))
+        """`[..., agents]`, made of each `Costs` of one evaluation in turn, to `[..., N]`."""
+        return assemble(parts, [group.index for group in self._groups], len(self.layout.names))
 
-    def by_entry(self, parts: Sequence[Tensor]) -> Tensor:
+    def _by_entry(self, parts: Sequence[Tensor]) -> Tensor:
         """`[..., agents, d]` for each group to `[..., D]`."""
-        columns = [group.columns for group in self.groups]
+        columns = [group.columns for group in self._groups]
         return assemble([part.flatten(-2) for part in parts], columns, self.layout.size)
 
-    def begin(self, g: int, x: Tensor, xi: Tensor) -> Any:
-        """Start a `Program` of group `g` at the joint actions `x`, `[trials, D]`."""
-        key = g, x.shape[0], xi.shape[:2]
-        if key not in self._programs:
-            self._programs[key] = traced(self.groups[g], x, xi, self._gradients)
-        return self._programs[key](x, xi)
+    def _costs(self, g: int, values: Tensor, p: Tensor | None = None) -> Costs:
+        group = self._groups[g]
+        return Costs(values, p, group.index, group.members, group.measures, group.noisy, g)
 
-    def combine(self, parts: Sequence[Sequence[Tensor]]) -> Estimate:
-        """The estimate from each group's gradient, risk, VaR and costs."""
-        gradient, risk, var, costs = zip(*parts, strict=True)
-        if len(parts) == 1:
-            return Estimate(gradient[0].flatten(1), risk[0], var[0], costs)
-        return Estimate(self.by_entry(gradient), self.by_agent(risk), self.by_agent(var), costs)
+    def is_cheap(self, sample: Sample) -> bool:
+        """Whether costs at many points take little longer than at one."""
+        pairs = zip(self._groups, sample.parts, strict=True)
+        return all(g.mapped and len(g) * xi[0, 0].numel() <= _CHEAP for g, (xi, _) in pairs)
 
-    def estimate(self, x: Tensor, samples: Sequence[Tensor]) -> Estimate:
-        """Each agent's risk and VaR-masked gradient at `x`, on each group's samples."""
+    def costs(self, own: Tensor, joint: Tensor, sample: Sample) -> Iterator[Costs]:
+        """When each agent plays its part of `own` and its rivals `joint`, `[points, D]` each."""
+        for g, (group, (xi, p)) in enumerate(zip(self._groups, sample.parts, strict=True)):
+            with torch.no_grad():
+                values = group.call(cost, group.own(own), joint, xi)
+            yield self._costs(g, values, p)
+
+    def _graph(
+        self, g: int, own: Tensor, joint: Tensor, sample: Sample, method: Method, extras: Extras
+    ) -> tuple[Tensor, Costs]:
+        """The group's own actions as a leaf, and its costs in autograd's graph."""
+        group, (xi, p) = self._groups[g], sample.parts[g]
+        leaf = group.own(own).detach().requires_grad_()
+        with torch.enable_grad():
+            values = group.call(method, leaf, joint, xi, *([extras[g]] if g in extras else []))
+        return leaf, self._costs(g, values, p)
+
+    def inspect(self, method: Method, own: Tensor, joint: Tensor, sample: Sample) -> Extras:
+        """What `method` returns for each agent, while autograd records. The point is `[D]`."""
+        keys = range(len(self._groups))
+        return {
+            g: self._graph(g, own[None], joint[None], sample, method, {})[1][0][0] for g in keys
+        }
+
+    def gradient(
+        self,
+        rule: Rule,
+        own: Tensor,
+        joint: Tensor,
+        sample: Sample,
+        method: Method = cost,
+        extras: Extras | None = None,
+    ) -> tuple[Tensor, ...]:
+        """`sum_k w_k grad J_k` as `[points, D]`, and then the rule's figures as `[points, N]`."""
+        slopes, figures = [], []
+        for g in range(len(self._groups)):
+            leaf, costs = self._graph(g, own, joint, sample, method, extras or {})
+            weights, *rest = rule(costs._replace(values=costs.values.detach()))
+            slopes.append(pull_back(costs.values, weights, leaf))
+            figures.append(rest)
+        return self._by_entry(slopes), *map(self.by_agent, zip(*figures, strict=True))
+
+    @torch.enable_grad()
+    def jacobian(
+        self,
+        risk: Callable[[Costs], Tensor],
+        own: Tensor,
+        joint: Tensor,
+        sample: Sample,
+        method: Method = cost,
+        extras: Extras | None = None,
+    ) -> Tensor:
+        """`[D, D]`: the derivative of each agent's gradient of `risk`, which sums over agents.
+
+        The rivals move too if `joint` requires a gradient. Each agent has its own copy of their
+        actions, so one backward pass gives a row for every agent of a group.
+        """
+        matrix, entries = own.new_zeros(len(own), len(own)), torch.arange(len(own)).to(own.device)
+        for g, group in enumerate(self._groups):
+            copies = joint[None]
+            if joint.requires_grad:
+                copies = joint.detach().repeat(1, len(group), 1).requires_grad_()
+            leaf, costs = self._graph(g, own[None], copies, sample, method, extras or {})
+            (gradient,) = torch.autograd.grad(risk(costs), leaf, create_graph=True)
+            seeds = torch.eye(group.size).to(own)[:, None, None].expand(-1, *leaf.shape)
+            inputs = [leaf, copies] if joint.requires_grad else [leaf]
+            work = len(group) * sample.parts[g].xi[0, 0].numel() + copies.numel()
+            found = [d[:, 0].transpose(0, 1) for d in jacobian_rows(gradient, inputs, seeds, work)]
+            mine = entries[group.columns].reshape(len(group), group.size)
+            if joint.requires_grad:
+                matrix[mine.flatten()] = found[1].flatten(0, 1)
+            matrix[mine[:, :, None], mine[:, None, :]] = found[0]
+        return matrix
+
+    def steepest(self, x: Tensor, sample: Sample) -> Tensor:
+        """`[N]`: the longest gradient of one cost at `x`, among extreme samples and some others."""
         parts = []
-        for g, (group, xi) in enumerate(zip(self.groups, samples, strict=True)):
-            run = self.begin(g, x, xi)
-            costs = next(run)
-            try:
-                risk, var, weights = group.measures(costs, growing=True)
-            except TorchriskError:
-                with about(group.names[group.measures.culprit(costs)]):
-                    raise
+        for group, part in zip(self._groups, sample.parts, strict=True):
+            flat = part.xi[0].reshape(*part.xi.shape[1:3], -1).double()
+            rows = torch.cat([flat.argmax(1), flat.argmin(1), flat.norm(dim=2).argmax(1, True)], 1)
+            some = torch.arange(min(flat.shape[1], 256 if group.mapped else 16)).to(rows)
+            # Each sample is a trial of its own, so one backward pass gives all their gradients.
+            xi = part.take(torch.cat([rows, some.expand(len(rows), -1)], 1)).xi.transpose(0, 2)
+            joint = x.expand(len(xi), -1)
+            run = eager(group)(group.own(joint), joint, xi)
+            lengths = run.send(torch.ones_like(next(run))).norm(dim=-1)
+            parts.append(lengths.nan_to_num(torch.inf, torch.inf).amax(0))
+        return self.by_agent(parts)
+
+    def true_vars(self, x: Tensor, rows: Sequence[Tensor]) -> Tensor:
+        """`[trials, N]`: each agent's `true_var` at `x`, given `rows` of a `History`."""
+        with torch.no_grad():
+            pairs = zip(self._groups, rows, strict=True)
+            found = [group.call(true_var, group.own(x), x, xi[:, :, :1]) for group, xi in pairs]
+        return self.by_agent([part[..., 0] for part in found])
+
+    def estimate(
+        self, x: Tensor, rows: Sequence[Tensor], rule: Callable[[Costs], Weighed] | None = None
+    ) -> Estimate:
+        """Each agent's risk and VaR-masked gradient at `x`, on `rows` of a `History`.
+
+        `rule` weighs the costs, in place of the agents' own risk measures.
+        """
+        parts = []
+        for g, xi in enumerate(rows):
+            key = g, x.shape[0], xi.shape[:2]
+            if key not in self._programs:
+                self._programs[key] = traced(self._groups[g], x, xi, self._gradients)
+            run = self._programs[key](x, xi)
+            costs = self._costs(g, next(run))
+            risk, var, weights = self._weigh(costs) if rule is None else rule(costs)
             parts.append((run.send(weights), risk, var, costs))
-        return self.combine(parts)
+        gradient, risks, vars_, seen = zip(*parts, strict=True)
+        if len(parts) == 1:
+            return Estimate(gradient[0].flatten(1), risks[0], vars_[0], seen)
+        return Estimate(self._by_entry(gradient), self.by_agent(risks), self.by_agent(vars_), seen)
+
+    def _weigh(self, costs: Costs) -> Weighed:
+        try:
+            return costs.measures(costs.values, growing=True)
+        except TorchriskError:
+            with about(self.layout.names[costs.members[costs.measures.culprit(costs.values)]]):
+                raise

@@ -9,24 +9,11 @@ from torch import Tensor
 from torchrisk.domains.layout import Layout
 from torchrisk.engine.standin import Retry, Split, StandIn
 from torchrisk.errors import TorchriskError, about
-from torchrisk.model.agent import Agent, as_costs
+from torchrisk.model.agent import Agent, Method, cost
 from torchrisk.model.others import Others, Profile
+from torchrisk.noise.scenarios import Rows
 from torchrisk.risk.stacked import Measures
-from torchrisk.tensors import as_float, as_index
-
-#: `(agent, x, others, xi, *extras)` to a tensor, for one agent in one trial.
-Method = Callable[..., Tensor]
-
-
-def cost(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
-    return as_costs(agent(x, others, xi), len(xi)).to(x)
-
-
-def true_var(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
-    var = as_float("the result of true_var", agent.true_var(x, others))
-    if var.numel() != 1:
-        raise TorchriskError(f"true_var must return one number, got shape {list(var.shape)}")
-    return var.reshape(1).to(x)
+from torchrisk.tensors import as_index
 
 
 def _map(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Tensor:
@@ -62,6 +49,8 @@ class Group:
         self.columns = layout.columns(members, like.device)
         self.measures = Measures([agent.risk for agent in agents])
         self.stand_in = StandIn(agents, like, like.dtype if cast else None)
+        first = agents[0].noise
+        self.shares_a_table = isinstance(first, Rows) and all(a.noise is first for a in agents)
         self._slots = torch.tensor([layout.slot[i] for i in members], device=like.device)
 
     def __len__(self) -> int:

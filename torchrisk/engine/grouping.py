@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrisk.engine.group import Group, Method, cost
+from torchrisk.engine.group import Group
 from torchrisk.engine.standin import Split
 from torchrisk.errors import TorchriskError, about
-from torchrisk.model.agent import CUT_OFF, Agent
+from torchrisk.model.agent import CUT_OFF, Agent, Method, cost
 from torchrisk.model.game import Game
 from torchrisk.noise.scenarios import Noise, Rows
 from torchrisk.risk.stacked import kind

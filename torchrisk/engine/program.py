@@ -1,39 +1,18 @@
 """A group's costs, and then their weighted gradient in one backward pass."""
 
 from collections.abc import Callable, Generator
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine.group import Group, cost
+from torchrisk.engine.derivatives import pull_back
+from torchrisk.engine.group import Group
+from torchrisk.model.agent import cost
 
 #: Called with `(own, joint, xi)` it yields the costs; sent their weights, it yields the gradient.
 Program = Callable[[Tensor, Tensor, Tensor], Generator[Tensor, Tensor, None]]
 #: The same, called with `(joint, xi)`: each agent plays its part of the joint actions.
 JointProgram = Callable[[Tensor, Tensor], Generator[Tensor, Tensor, None]]
-
-
-class _Seed(torch.autograd.Function):
-    """A scalar whose gradient in `costs` is `weights`. Unlike `grad_outputs`, it loads no SymPy."""
-
-    @staticmethod
-    def forward(ctx: Any, costs: Tensor, weights: Tensor) -> Tensor:
-        ctx.weights = weights
-        return costs.new_zeros(())
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
-        return ctx.weights, None
-
-
-def pull_back(costs: Tensor, weights: Tensor, own: Tensor) -> Tensor:
-    """`sum_k weights_k grad costs_k`, in one backward pass."""
-    if not costs.requires_grad:
-        return torch.zeros_like(own)
-    with torch.enable_grad():
-        seed = _Seed.apply(costs, weights)
-    return torch.autograd.grad(seed, own, materialize_grads=True)[0]
 
 
 def values_only(group: Group, method: Callable[..., Tensor] = cost) -> Program:

@@ -2,9 +2,9 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from torchrisk.engine.engine import Estimate
+from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
-from torchrisk.learning.learner import Learner, Play, Rate, State
+from torchrisk.learning.learner import Context, Learner, Rate, State
 from torchrisk.learning.steps import check_rate, first_state, projected_step
 from torchrisk.pickles import public
 
@@ -35,16 +35,16 @@ class FirstOrder(Learner):
     def rows_held(self, episodes: int) -> int:
         return min(episodes * self.samples, self.window or episodes * self.samples)
 
-    def init(self, play: Play) -> State:
-        return first_state(play.batch.region, play.start(), self.lr)
+    def init(self, context: Context) -> State:
+        return first_state(context.engine.region, context.start(), self.lr)
 
-    def step(self, play: Play, state: State, t: int) -> tuple[State, Estimate]:
+    def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         seen, held = t * self.samples, self.rows_held(t)
-        estimate = self._estimate(play, state, play.history.rows(seen - held, seen))
+        estimate = self._estimate(context, state, context.history.rows(seen - held, seen))
         age = t if held == seen else min(t, max(held // self.samples, 64))
         return projected_step(
-            play.batch.region, state, estimate.gradient, self.lr, t, age
+            context.engine.region, state, estimate.gradient, self.lr, t, age
         ), estimate
 
-    def _estimate(self, play: Play, state: State, samples: list) -> Estimate:
-        return play.batch.estimate(state["x"], samples)
+    def _estimate(self, context: Context, state: State, samples: list) -> Estimate:
+        return context.engine.estimate(state["x"], samples)

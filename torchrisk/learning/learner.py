@@ -6,9 +6,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchrisk.engine.engine import Batch, Estimate
-from torchrisk.engine.group import Method, cost
-from torchrisk.engine.samples import History
+from torchrisk.engine import Engine, Estimate, History
+from torchrisk.model.agent import Method, cost
 
 #: All that a learner remembers. Every tensor has the trials as its first dimension, so that a
 #: state can be stored, and divided among processes, without knowing the learner.
@@ -18,10 +17,10 @@ Rate = float | Callable[[int], float] | None
 
 
 @dataclass
-class Play:
-    """What a learner is given to play with."""
+class Context:
+    """What a learner works with."""
 
-    batch: Batch
+    engine: Engine
     history: History
     trials: Sequence[int]
     seed: int
@@ -30,7 +29,7 @@ class Play:
 
     def start(self) -> Tensor:
         """The starting actions, `[trials, D]`."""
-        return self.batch.start.repeat(len(self.trials), 1)
+        return self.engine.start.repeat(len(self.trials), 1)
 
 
 class Learner:
@@ -52,10 +51,10 @@ class Learner:
         """The most samples that one step evaluates for an agent."""
         return self.samples
 
-    def init(self, play: Play) -> State:
+    def init(self, context: Context) -> State:
         raise NotImplementedError
 
-    def step(self, play: Play, state: State, t: int) -> tuple[State, Estimate]:
+    def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         """Play episode t, from 1."""
         raise NotImplementedError
 

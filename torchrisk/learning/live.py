@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine.samples import History
+from torchrisk.engine import History
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
@@ -79,8 +79,8 @@ class Live:
         shapes = [None if r is None else list(r.shape[1:]) for r in rows]
         player = self._player
         if player is None:
-            batch = prepare(self._game, self._learner, examples=rows, **self._options)
-            player, self._shapes = Player(batch, self._learner, History(batch), [0], 0), shapes
+            engine = prepare(self._game, self._learner, examples=rows, **self._options)
+            player, self._shapes = Player(engine, self._learner, History(engine), [0], 0), shapes
         for name, given, expected in zip(self._game, shapes, self._shapes, strict=True):
             if given != expected or (given is None and self._game[name].noise is not None):
                 raise TorchriskError(
@@ -88,17 +88,7 @@ class Live:
                     f"got {given}"
                 )
         blank = torch.zeros(self._learner.samples)
-        fresh = [
-            torch.stack([blank if (r := rows[i]) is None else r for i in group.members])[None]
-            for group in player.batch.groups
-        ]
-        history = player.play.history
-        before = dict(vars(history))
-        try:
-            history.append([player.batch.cast(part) for part in fresh])
+        with player.context.history.extended([blank if r is None else r for r in rows]):
             player.step()
-        except BaseException:
-            vars(history).update(before)
-            raise
         self._player = player
         return self.actions

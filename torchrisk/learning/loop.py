@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.engine.engine import Batch
-from torchrisk.engine.samples import Drawn
+from torchrisk.engine import Costs, Drawn, Engine
 from torchrisk.errors import TorchriskError, about, whole_number
 from torchrisk.learning.learner import Learner, State
 from torchrisk.learning.player import Player
@@ -49,7 +48,7 @@ class _Stretch(NamedTuple):
 class Loop:
     def __init__(
         self,
-        batch: Batch,
+        engine: Engine,
         learner: Learner,
         *,
         episodes: int,
@@ -59,44 +58,44 @@ class Loop:
         record_every: int | None = None,
         team: Team | None = None,
     ) -> None:
-        self.batch, self.learner, self.team = batch, learner, team or Team()
+        self.engine, self.learner, self.team = engine, learner, team or Team()
         self.episodes = whole_number("episodes", episodes)
         self.trials = whole_number("trials", trials)
         seed = whole_number("seed", seed, 0)
-        for name, agent in batch.game.items():
+        for name, agent in engine.game.items():
             if isinstance(agent.noise, Replay) and len(agent.noise) < episodes * learner.samples:
                 with about(name):
                     raise TorchriskError(
                         f"its Replay has {len(agent.noise)} rows, and {episodes} episodes need "
                         f"{episodes * learner.samples}; run fewer, or use Scenarios to resample"
                     )
-        self._width = trials * (batch.layout.size + 3 * len(batch.game) + 2)
+        self._width = trials * (engine.layout.size + 3 * len(engine.game) + 2)
         stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
         self._mine = self.team.share(trials)
-        self._check_memory(Drawn(batch, range(1), seed, sampling))
+        self._check_memory(Drawn(engine, range(1), seed, sampling))
         # A rank without trials plays trial 0 and reports none of it.
         played = self._mine or range(1)
-        self._player = Player(batch, learner, Drawn(batch, played, seed, sampling), played, seed)
+        self._player = Player(engine, learner, Drawn(engine, played, seed, sampling), played, seed)
         self.start = learner.answer(self._player.state)[0]
         self.equilibrium: Tensor | None = None
         self._squares = self.start.new_zeros(len(played))
         #: As of `episode`: all trials' state, and the costs that rank 0's trials saw last.
         self.episode = 0
         self.state: State = {}
-        self.costs: Sequence[Tensor] = []
+        self.costs: Sequence[Costs] = []
 
     def _check_memory(self, one_trial: Drawn) -> None:
-        batch, rows = self.batch, self.learner.rows_held(self.episodes)
-        number, trials = batch.start.element_size(), max(len(self._mine), 1)
+        engine, rows = self.engine, self.learner.rows_held(self.episodes)
+        number, trials = engine.start.element_size(), max(len(self._mine), 1)
         record = number * self._width * (self.episodes // self.recording.stride + 1)
-        require(record, batch.device, "the record of this run", "raise record_every")
+        require(record, engine.device, "the record of this run", "raise record_every")
         # The samples, twice while they grow, and about six tensors of costs in a step.
         samples = 2 * (rows + BLOCK) * one_trial.bytes_a_row(trials)
         require(
-            record + samples + 6 * rows * trials * len(batch.game) * number,
-            batch.device,
-            f"holding {rows:,} samples for each of {len(batch.game):,} agents in {trials:,} trials",
+            record + samples + 6 * rows * trials * len(engine.game) * number,
+            engine.device,
+            f"holding {rows:,} samples each for {len(engine.game):,} agents in {trials:,} trials",
             "use the Streaming learner, FirstOrder with a window, or fewer trials",
         )
 
@@ -115,7 +114,7 @@ class Loop:
 
     def restore(self, record: dict[str, Any], state: State) -> None:
         """Go on from a stored `record` and `state`."""
-        device, mine = self.batch.device, self._mine or range(1)
+        device, mine = self.engine.device, self._mine or range(1)
         self.recording.extend(
             record["steps"], {k: v.to(device) for k, v in record["trace"].items()}
         )
@@ -150,7 +149,7 @@ class Loop:
         self.team.lead(lambda: tell("close"))
 
     def _advance(self, stop: int) -> float:
-        """Play up to episode `stop` and take in all ranks' reports. Returns seconds an episode."""
+        """Play up to episode `stop`, and take in all reports. Returns seconds an episode."""
         first, failures = self.episode + 1, []
 
         def play() -> _Stretch:
@@ -172,7 +171,7 @@ class Loop:
             return _Stretch(self._player.episode, trace, state, time.perf_counter() - began)
 
         reports = self.team.gather(play)
-        episode, device = reports[0].episode, self.batch.device
+        episode, device = reports[0].episode, self.engine.device
 
         def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
             return {k: torch.cat([part[k].to(device) for part in parts]) for k in parts[0]}
@@ -186,7 +185,7 @@ class Loop:
 
     def _trace(self, rows: Sequence[tuple[Tensor, ...]], first: int) -> Trace:
         action, gradient, risk, var = (torch.stack(v, 1) for v in zip(*rows, strict=True))
-        norm = self.batch.region.norm(gradient)
+        norm = self.engine.region.norm(gradient)
         trace = {"action": action, "var": var, "cvar": risk, "grad_norm": norm}
         if self.equilibrium is not None:
             squares = (action - self.equilibrium).square().sum(-1)

@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from torchrisk.engine.engine import Batch, Estimate
-from torchrisk.engine.samples import History
+from torchrisk.engine import Engine, Estimate, History
 from torchrisk.errors import TorchriskError
-from torchrisk.learning.learner import Learner, Play
+from torchrisk.learning.learner import Context, Learner
 from torchrisk.model.game import Game
 from torchrisk.tensors import brief, is_finite
 
 
-def prepare(game: Game, learner: Learner, **options: Any) -> Batch:
-    """The game as this learner needs it; `options` are those of `Batch`."""
+def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
+    """The game as this learner needs it; `options` are those of `Engine`."""
     if not isinstance(learner, Learner):
         raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
     if getattr(game, "constraints", None) is not None:
@@ -22,16 +21,16 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Batch:
             f"the game has shared constraints, which {type(learner).__name__} cannot honour: each "
             "agent projects onto its own domain alone; use solve"
         )
-    return Batch(game, gradients=learner.gradients, methods=learner.methods, **options)
+    return Engine(game, gradients=learner.gradients, methods=learner.methods, **options)
 
 
 class Player:
     def __init__(
-        self, batch: Batch, learner: Learner, history: History, trials: Sequence[int], seed: int
+        self, engine: Engine, learner: Learner, history: History, trials: Sequence[int], seed: int
     ) -> None:
-        self.batch, self.learner = batch, learner
-        self.play = Play(batch, history, trials, seed)
-        self.state = learner.init(self.play)
+        self.engine, self.learner = engine, learner
+        self.context = Context(engine, history, trials, seed)
+        self.state = learner.init(self.context)
         self.episode = 0
 
     def step(self) -> Estimate:
@@ -40,7 +39,7 @@ class Player:
         try:
             with np.errstate(all="ignore"):  # the next lines look for what it would warn of
                 np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
-                state, estimate = self.learner.step(self.play, self.state, t)
+                state, estimate = self.learner.step(self.context, self.state, t)
             if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
                 self._blame(estimate)
         except TorchriskError as error:
@@ -50,12 +49,12 @@ class Player:
         return estimate
 
     def _blame(self, estimate: Estimate) -> None:
-        region, layout = self.batch.region, self.batch.layout
+        region, layout = self.engine.region, self.engine.layout
         sizes = {"cost": estimate.risk, "gradient": region.total(estimate.gradient.abs())}
         for what, values in sizes.items():
             for trial, i in (~values.isfinite()).nonzero()[:1].tolist():
                 action = brief(self.state["x"][trial, layout.span(i)])
                 raise TorchriskError(
                     f"agent {layout.names[i]!r}: its {what} is NaN or infinite in trial "
-                    f"{self.play.trials[trial]}, near the action {action}"
+                    f"{self.context.trials[trial]}, near the action {action}"
                 )

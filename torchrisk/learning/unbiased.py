@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import torch
-
-from torchrisk.engine.engine import Estimate
-from torchrisk.engine.group import cost, true_var
+from torchrisk.engine import Costs, Estimate
 from torchrisk.learning.first_order import FirstOrder
-from torchrisk.learning.learner import Play, State
+from torchrisk.learning.learner import Context, State
+from torchrisk.model.agent import cost, true_var
 from torchrisk.pickles import public
+from torchrisk.risk.stacked import Weighed
 from torchrisk.risk.tail import mask_weights
 
 
@@ -23,18 +22,16 @@ class UnbiasedFirstOrder(FirstOrder):
     name = "unbiased"
     methods = (cost, true_var)
 
-    def init(self, play: Play) -> State:
-        play.batch.require_cvar("UnbiasedFirstOrder")
-        return super().init(play)
+    def init(self, context: Context) -> State:
+        context.engine.require_cvar("UnbiasedFirstOrder")
+        return super().init(context)
 
-    def _estimate(self, play: Play, state: State, samples: list) -> Estimate:
-        x, parts = state["x"], []
-        for g, (group, xi) in enumerate(zip(play.batch.groups, samples, strict=True)):
-            with torch.no_grad():
-                var = group.call(true_var, group.own(x), x, xi[:, :, :1])
-            run = play.batch.begin(g, x, xi)
-            costs = next(run)
-            tail = mask_weights(costs, var, group.measures.alpha, None)
-            risk, var, weights = group.measures.blend(costs, var, tail, None)
-            parts.append((run.send(weights), risk, var, costs))
-        return play.batch.combine(parts)
+    def _estimate(self, context: Context, state: State, samples: list) -> Estimate:
+        true = context.engine.true_vars(state["x"], samples)
+
+        def weigh(costs: Costs) -> Weighed:
+            var = true[:, costs.agents, None]
+            tail = mask_weights(costs.values, var, costs.measures.alpha, None)
+            return costs.measures.blend(costs.values, var, tail, None)
+
+        return context.engine.estimate(state["x"], samples, weigh)

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrisk.engine.engine import Estimate
+from torchrisk.engine import Costs, Estimate
 from torchrisk.errors import TorchriskError, about, positive_number, real_number, whole_number
-from torchrisk.learning.learner import Learner, Play, Rate, State
+from torchrisk.learning.learner import Context, Learner, Rate, State
 from torchrisk.learning.steps import average, check_rate, first_state, projected_step
 from torchrisk.noise.sampling import generator
 from torchrisk.pickles import public
+from torchrisk.risk.stacked import Weighed
 
 _NEGLIGIBLE = 1e-6  # the mass at which old costs leave the blended distribution
 
@@ -53,9 +54,9 @@ class ZerothOrderMomentum(Learner):
     def rows_held(self, episodes: int) -> int:
         return self.samples * min(self._depth(), episodes)
 
-    def _radii(self, play: Play) -> Tensor:
+    def _radii(self, context: Context) -> Tensor:
         """Each agent's delta, `[N]`."""
-        region, names = play.batch.region, play.batch.layout.names
+        region, names = context.engine.region, context.engine.layout.names
         room, moves = region.room(), region.dimensions() > 0
         delta = room / 4 if self.delta is None else torch.full_like(room, self.delta)
         too_wide = region.known & (delta > room * (1 + 1e-9))
@@ -68,54 +69,60 @@ class ZerothOrderMomentum(Learner):
                 )
         return torch.where(moves, delta, 0)
 
-    def init(self, play: Play) -> State:
-        delta = play.cache["delta"] = self._radii(play)
-        inner = play.cache["inner"] = play.batch.region.shrink(delta)
-        x = inner.project(play.start())
+    def init(self, context: Context) -> State:
+        delta = context.cache["delta"] = self._radii(context)
+        inner = context.cache["inner"] = context.engine.region.shrink(delta)
+        x = inner.project(context.start())
         past = x.new_zeros(len(x), len(delta), 0)
         state = first_state(inner, x, self.lr) | {"past": past, "risk": past.sum(-1)}
         return state | {"mean": x} if self.lr is None else state
 
-    def _direction(self, play: Play, t: int) -> Tensor:
+    def _direction(self, context: Context, t: int) -> Tensor:
         """A unit vector for each agent, `[trials, D]`, drawn 64 episodes at a time."""
         block, row = divmod(t - 1, 64)
-        if play.cache.get("block") != block:
-            layout, region = play.batch.layout, play.batch.region
+        if context.cache.get("block") != block:
+            layout, region = context.engine.layout, context.engine.region
 
             def draw(trial: int, name: str, size: int) -> Tensor:
-                source = generator(play.seed, trial, name, "direction", block)
+                source = generator(context.seed, trial, name, "direction", block)
                 return torch.randn(64, size, generator=source, dtype=torch.float64)
 
             agents = list(zip(layout.names, layout.sizes, strict=True))
-            normal = [torch.cat([draw(k, *agent) for agent in agents], 1) for k in play.trials]
-            v = region.along(torch.stack(normal, 1).to(play.batch.start))
+            normal = [torch.cat([draw(k, *agent) for agent in agents], 1) for k in context.trials]
+            v = region.along(torch.stack(normal, 1).to(context.engine.start))
             length = region.norm(v)[..., region.owner]
-            play.cache.update(block=block, directions=v / torch.where(length > 0, length, 1))
-        return play.cache["directions"][row]
+            context.cache.update(block=block, directions=v / torch.where(length > 0, length, 1))
+        return context.cache["directions"][row]
 
-    def step(self, play: Play, state: State, t: int) -> tuple[State, Estimate]:
-        batch, region, m, delta = play.batch, play.batch.region, self.samples, play.cache["delta"]
-        u = self._direction(play, t)
+    def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
+        engine, region, m, delta = (
+            context.engine,
+            context.engine.region,
+            self.samples,
+            context.cache["delta"],
+        )
+        u = self._direction(context, t)
         played = region.project(state["x"] + delta[region.owner] * u)  # only rounding is removed
         past = state["past"][..., : (self._depth() - 1) * m]
         blended = past.new_empty(*past.shape[:2], past.shape[2] + m)
         blended[..., m:] = past
         mass = (1 - self.beta) * self.beta ** torch.arange(blended.shape[2] // m).double()
         mass[-1] += 1 - mass.sum()  # F_1 is the first episode's own distribution
-        p = (mass.repeat_interleave(m) / m)[None].to(batch.device)
-        weighed, seen = [], []
-        samples = play.history.rows((t - 1) * m, t * m)
-        for g, (group, xi) in enumerate(zip(batch.groups, samples, strict=True)):
-            blended[:, group.index, :m] = next(batch.begin(g, played, xi))
-            seen.append(blended[:, group.index])
-            weighed.append(group.measures(seen[-1], p, exact=True))
-        risk = batch.by_agent([w.risk for w in weighed])
+        p = (mass.repeat_interleave(m) / m)[None].to(engine.device)
+        seen = []
+
+        def weigh(costs: Costs) -> Weighed:
+            blended[:, costs.agents, :m] = costs.values
+            seen.append(costs._replace(values=blended[:, costs.agents], p=p))
+            return seen[-1].exact()._replace(weights=costs.values)  # no gradient is taken
+
+        _, risk, var, _ = engine.estimate(played, context.history.rows((t - 1) * m, t * m), weigh)
         change = risk - (state["risk"] if t > 1 else risk)
-        if "gain" not in play.cache:
-            play.cache["gain"] = torch.where(delta > 0, region.dimensions() / delta, 0)
-        gradient = (play.cache["gain"] * change)[:, region.owner] * u
-        state = projected_step(play.cache["inner"], state, gradient, self.lr, t)
+        if "gain" not in context.cache:
+            context.cache["gain"] = torch.where(delta > 0, region.dimensions() / delta, 0)
+        gradient = (context.cache["gain"] * change)[:, region.owner] * u
+        state = projected_step(context.cache["inner"], state, gradient, self.lr, t)
         if "mean" in state:
             state = state | {"mean": average(state["mean"], state["x"], t)}
-        estimate = Estimate(gradient, risk, batch.by_agent([w.var for w in weighed]), seen)
+        estimate = Estimate(gradient, risk, var, seen)
         return state | {"past": blended, "risk": risk}, estimate

@@ -1,5 +1,6 @@
 """An agent: an action, where it may lie, a random cost and an attitude to risk."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -91,6 +92,21 @@ def as_costs(result: Any, n: int) -> Tensor:
     raise TorchriskError(
         f"forward must return one cost for each row of xi, shape [n] = [{n}], got {shape}; {hint}"
     )
+
+
+#: `(agent, x, others, xi, *extras)` to a tensor, for one agent in one trial.
+Method = Callable[..., Tensor]
+
+
+def cost(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+    return as_costs(agent(x, others, xi), len(xi)).to(x)
+
+
+def true_var(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+    var = as_float("the result of true_var", agent.true_var(x, others))
+    if var.numel() != 1:
+        raise TorchriskError(f"true_var must return one number, got shape {list(var.shape)}")
+    return var.reshape(1).to(x)
 
 
 CUT_OFF = (

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.risk.selection import LONG_ROW, bracket, uses_numpy
-from torchrisk.risk.tail import count_above
+from torchrisk.risk.tail import count_above, full_weight, tie_share
 
 _BLOCK = 1 << 17  # costs that stay in the cache while the largest are picked out
 
@@ -62,9 +62,9 @@ def long_cvar(row: Tensor, alpha: float) -> Tensor | None:
     if len(costs) <= above or not np.isfinite(costs).all():
         return None
     var = np.partition(costs, len(costs) - 1 - above)[len(costs) - 1 - above]
-    cap, beyond, tied = 1 / (alpha * len(row)), costs > var, (costs == var).nonzero()[0]
+    cap, beyond, tied = full_weight(alpha, len(row)), costs > var, (costs == var).nonzero()[0]
     weights = beyond.astype(costs.dtype)
     weights *= cap
-    weights[tied] = max(1 - cap * np.count_nonzero(beyond), 0) / len(tied)
+    weights[tied] = tie_share(np.float64(cap * np.count_nonzero(beyond)), len(tied))
     value = float((weights * costs).sum())
     return _Weighted.apply(row, value, torch.from_numpy(places), torch.from_numpy(weights))

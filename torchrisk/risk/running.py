@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.risk.selection import select
-from torchrisk.risk.tail import Alpha, count_above
+from torchrisk.risk.tail import Alpha, count_above, full_weight, tie_share
 from torchrisk.tensors import row_dot
 
 _NEAR = 16  # neighbours of the VaR that are remembered on each side
@@ -88,14 +88,14 @@ class RunningTail:
             var, self._near = select(costs, np.asarray(ranks)).numpy().ravel(), None
             found = var, *_masked(array, var)
         var, weights, count = found
-        cap = (1 / (n * self._alpha)).astype(array.dtype)
+        cap = np.asarray(full_weight(self._alpha, n), array.dtype)
         risk = var + cap * (row_dot(weights, array) - count * var)
         weights *= cap[:, None]
         if self._exact:
             places = (array == var[:, None]).ravel().nonzero()[0]
             owners = places // n
             ties = np.bincount(owners, minlength=len(var))
-            weights.put(places, (np.maximum(1 - cap * (count - ties), 0) / ties)[owners])
+            weights.put(places, tie_share(cap * (count - ties), ties)[owners])
         return (
             torch.from_numpy(risk.reshape(trials, agents)),
             torch.from_numpy(var.reshape(trials, agents)),

@@ -5,7 +5,7 @@ or a NumPy array with one for each position in the dimension before the last. `p
 probabilities, or is None when the costs are equally likely.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -48,21 +48,37 @@ def quantile(costs: Tensor, alpha: Alpha, p: Tensor | None, guard: float = ROUND
     return torch.where(inside, ordered, torch.inf).amin(-1, keepdim=True)
 
 
+def full_weight(alpha: Alpha, n: int) -> Alpha:
+    """The weight of one of n equally likely costs that is wholly inside the tail."""
+    return 1 / (alpha * n)
+
+
+def tie_share(above: Any, tied: Any) -> Any:
+    """What is left of 1 after the weight `above` the VaR, for each unit of the mass `tied` at it.
+
+    It takes tensors or arrays: the fast paths in `long_row` and `running` find the same costs
+    in other ways, and weigh them with this and `full_weight`.
+    """
+    return (1 - above).clip(0) / tied
+
+
+def _caps(costs: Tensor, alpha: Alpha, p: Tensor | None) -> float | Tensor:
+    return column(full_weight(alpha, costs.shape[-1]), costs) if p is None else p / column(alpha, p)
+
+
 def mask_weights(costs: Tensor, var: Tensor, alpha: Alpha, p: Tensor | None) -> Tensor:
     """The paper's weights: `1 / (alpha n)` on each cost at or above `var`."""
-    cap = column(1 / (alpha * costs.shape[-1]), costs) if p is None else p / column(alpha, p)
-    return indicator(costs, var, strict=False).mul_(cap)
+    return indicator(costs, var, strict=False).mul_(_caps(costs, alpha, p))
 
 
 def exact_weights(costs: Tensor, var: Tensor, alpha: Alpha, p: Tensor | None) -> Tensor:
     """`1 / (alpha n)` above `var`; the costs equal to it share what is left of 1."""
-    cap = column(1 / (alpha * costs.shape[-1]), costs) if p is None else p / column(alpha, p)
     above = indicator(costs, var, strict=True)
     tied = indicator(costs, var, strict=False).sub_(above)
     if p is not None:
         tied = tied.mul_(p)
-    above = above.mul_(cap)
-    share = (1 - above.sum(-1, keepdim=True)).clamp_min(0) / tied.sum(-1, keepdim=True)
+    above = above.mul_(_caps(costs, alpha, p))
+    share = tie_share(above.sum(-1, keepdim=True), tied.sum(-1, keepdim=True))
     return above + tied * share if is_transformed(costs) else above.addcmul_(tied, share)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrisk.learning.loop import Loop, Observer
 from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES
 from torchrisk.runs import events
-from torchrisk.runs.labels import Cast, entry_tags, for_markdown, spread
+from torchrisk.runs.labels import Descriptions, entry_tags, for_markdown, spread
 
 _AGENTS, _ENTRIES = 12, 64  # the most that get curves of their own
 _POINTS, _VALUES = 1024, 60_000  # the most on one curve, and on all together
@@ -31,13 +31,15 @@ _BANDED = ("action", "cvar", "error/distance")
 class Board(Observer):
     """On a resumed run it writes the events again from the checkpoint, so no step is doubled."""
 
-    def __init__(self, folder: Path, loop: Loop, cast: Cast, settings: dict[str, Any]) -> None:
-        self._cast, self._shown = cast, cast[:_AGENTS]
+    def __init__(
+        self, folder: Path, loop: Loop, agents: Descriptions, settings: dict[str, Any]
+    ) -> None:
+        self._agents, self._shown = agents, agents[:_AGENTS]
         #: (tag, kind, the key in the trace, the column there)
         self._curves: list[tuple[str, str, str, int | None]] = []
         for i, agent in enumerate(self._shown):
             tags = entry_tags(agent)[: _ENTRIES // len(self._shown)]
-            for column, tag in enumerate(tags, loop.batch.layout.starts[i]):
+            for column, tag in enumerate(tags, loop.engine.layout.starts[i]):
                 self._curves.append((f"action/{tag}", "action", "action", column))
             self._curves += [(f"{kind}/{agent['name']}", kind, kind, i) for kind in AGENT_CURVES]
         if loop.equilibrium is not None:
@@ -73,8 +75,8 @@ class Board(Observer):
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",
                 *meanings,
                 "- `costs`: the sample of costs that the agent weighed in that episode.",
-                f"\nShown: {len(self._shown)} of {len(self._cast):,} agents, and {self._entries} "
-                f"of {loop.batch.layout.size:,} entries of actions. `load_run` gives them all.",
+                f"\nShown: {len(self._shown)} of {len(self._agents):,} agents, and {self._entries} "
+                f"of {loop.engine.layout.size:,} entries of actions. `load_run` gives them all.",
             ]
         )
 
@@ -126,11 +128,11 @@ class Board(Observer):
 
     def _histograms(self, loop: Loop) -> Any:
         values = []
-        for group, costs in zip(loop.batch.groups, loop.costs, strict=True):
-            for a, i in enumerate(itertools.takewhile(lambda i: i < _AGENTS, group.members)):
-                sample = costs[:64, a].flatten().cpu().numpy()
-                values.append(events.histogram(f"costs/{self._cast[i]['name']}", sample))
-        if self._entries < loop.batch.layout.size:
+        for costs in loop.costs:
+            for a, i in enumerate(itertools.takewhile(lambda i: i < _AGENTS, costs.members)):
+                sample = costs.values[:64, a].flatten().cpu().numpy()
+                values.append(events.histogram(f"costs/{self._agents[i]['name']}", sample))
+        if self._entries < loop.engine.layout.size:
             actions = loop.recording.trace()["action"][:, -1].mean(0)
             values.append(events.histogram("all_actions", actions.cpu().numpy()))
         return events.event(loop.episode, values)

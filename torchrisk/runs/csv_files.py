@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.learning.run import Run
-from torchrisk.runs.labels import Cast, entry_labels, for_spreadsheet, spread
+from torchrisk.runs.labels import Descriptions, entry_labels, for_spreadsheet, spread
 from torchrisk.runs.storage import write
 
 
@@ -20,9 +20,9 @@ def save_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write(path, text.getvalue().encode(errors="backslashreplace"))
 
 
-def save_actions(path: Path, cast: Cast, run: Run) -> None:
+def save_actions(path: Path, agents: Descriptions, run: Run) -> None:
     rows = []
-    for agent in cast:
+    for agent in agents:
         values = run.actions[agent["name"]]
         values = values.reshape(len(values), -1)
         columns = entry_labels(agent), values.mean(0).tolist(), spread(values).tolist()

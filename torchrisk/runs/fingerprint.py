@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine.engine import Batch
+from torchrisk.engine import Engine, given_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.noise.sampling import Stream, private_randomness, seed_globally
 from torchrisk.noise.scenarios import Rows
@@ -39,9 +39,9 @@ def _blend(values: Tensor) -> Tensor:
     return (values.nan_to_num(0, 0, 0) * (2 + _wave(values.shape[-1], values))).sum(-1)
 
 
-def fingerprint(batch: Batch) -> list[dict[str, Any]]:
+def fingerprint(engine: Engine) -> list[dict[str, Any]]:
     """For each agent, a few numbers for each of `_PARTS`, and its data's hash."""
-    region, start = batch.region, batch.start
+    region, start = engine.region, engine.start
     wave = _wave(len(start), start)
     size = torch.where(start != 0, start.abs(), 1)
     points = region.project(
@@ -50,32 +50,34 @@ def fingerprint(batch: Batch) -> list[dict[str, Any]]:
     places = region.total(points * (2 + wave))
     risks, costs = [], []
     with private_randomness(), torch.no_grad():
-        for group in batch.groups:
-            rows = [Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in group.agents]
-            xi = batch.cast(torch.stack(rows))[None, :, : 64 if group.noisy else 1]
-            seed_globally(0)  # for a simulator that draws noise of its own
-            costs.append(_blend(group.costs(group.own(points[:3]), points[:3], xi)))
-            ramp = _wave(101, start).expand(1, len(group), -1).contiguous()
-            risks.append(group.measures(ramp, exact=True).risk)
-    columns = [places[:1], places[1:], batch.by_agent(risks), batch.by_agent(costs)]
-    tables = {id(a.noise): a.noise for a in batch.game.values() if isinstance(a.noise, Rows)}
+        rows = [Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in engine.game.values()]
+        seed_globally(0)  # for a simulator that draws noise of its own
+        for found in engine.costs(points[:3], points[:3], given_sample(engine, rows)):
+            costs.append(_blend(found.values))
+            ramp = _wave(101, start).expand(1, len(found.members), -1).contiguous()
+            risks.append(found.measures(ramp, exact=True).risk)
+            seed_globally(0)
+    columns = [places[:1], places[1:], engine.by_agent(risks), engine.by_agent(costs)]
+    tables = {id(a.noise): a.noise for a in engine.game.values() if isinstance(a.noise, Rows)}
     hashes = {key: digest(table) for key, table in tables.items()}
     numbers = zip(*(column.T.nan_to_num(0, 0, 0).tolist() for column in columns), strict=True)
     return [
         dict(zip(_PARTS, values, strict=True))
         | {"estimator": str(kind(agent.risk)), "data": hashes.get(id(agent.noise))}
-        for agent, values in zip(batch.game.values(), numbers, strict=True)
+        for agent, values in zip(engine.game.values(), numbers, strict=True)
     ]
 
 
-def require_same(batch: Batch, stored: Mapping[str, Any]) -> None:
+def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     """Raise, naming the agent and the part, unless the game is the stored run's."""
-    layout, advice = batch.layout, "restore it to resume, or start a new run"
+    layout, advice = engine.layout, "restore it to resume, or start a new run"
     before = [(agent["name"], tuple(agent["shape"])) for agent in stored["agents"]]
     if before != list(zip(layout.names, layout.shapes, strict=True)):
         raise TorchriskError(f"the game's agents have changed since the run began; {advice}")
-    rounding = torch.finfo(batch.dtype).eps ** 0.7
-    for name, old, new in zip(layout.names, stored["fingerprint"], fingerprint(batch), strict=True):
+    rounding = torch.finfo(engine.dtype).eps ** 0.7
+    for name, old, new in zip(
+        layout.names, stored["fingerprint"], fingerprint(engine), strict=True
+    ):
         for part in ("data", "estimator", *_PARTS):
             if part in _PARTS:
                 pairs = zip(old[part], new[part], strict=True)

@@ -20,7 +20,7 @@ from torchrisk.runs import folder as folders
 from torchrisk.runs.checkpoints import Checkpoints
 from torchrisk.runs.csv_files import save_actions
 from torchrisk.runs.fingerprint import fingerprint, require_same
-from torchrisk.runs.labels import Cast, cast_of
+from torchrisk.runs.labels import Descriptions, descriptions
 from torchrisk.runs.storage import save_json, save_tensors, write
 from torchrisk.runs.terminal import Progress, Signals
 from torchrisk.solving.gap import nash_gap
@@ -36,25 +36,25 @@ class Job:
 
     def __init__(self, game: Game, learner: Learner, settings: dict[str, Any], team: Team) -> None:
         options = {key: settings[key] for key in ("batched", "dtype", "device")}
-        self.batch, self.team = prepare(game, learner, **options), team
+        self.engine, self.team = prepare(game, learner, **options), team
         keys = ("episodes", "trials", "seed", "sampling", "record_every")
-        self.loop = Loop(self.batch, learner, team=team, **{key: settings[key] for key in keys})
+        self.loop = Loop(self.engine, learner, team=team, **{key: settings[key] for key in keys})
         if settings["checkpoint_every"] is not None:
             whole_number("checkpoint_every", settings["checkpoint_every"])
         plain = {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}
-        dtype = str(self.batch.dtype).removeprefix("torch.")
-        self.settings: dict[str, Any] = plain | {"dtype": dtype, "device": str(self.batch.device)}
+        dtype = str(self.engine.dtype).removeprefix("torch.")
+        self.settings: dict[str, Any] = plain | {"dtype": dtype, "device": str(self.engine.device)}
         self.folder: Path | None = None
 
     @cached_property
-    def _cast(self) -> Cast:
-        return cast_of(self.batch.game)
+    def _agents(self) -> Descriptions:
+        return descriptions(self.engine.game)
 
     def aim_at(self, equilibrium: Any) -> None:
         """Take the reference for the error curves."""
-        game = self.batch.game
+        game = self.engine.game
         if isinstance(equilibrium, str) and equilibrium == "solve":
-            equilibrium = self.team.lead(lambda: solve(game, device=self.batch.device))
+            equilibrium = self.team.lead(lambda: solve(game, device=self.engine.device))
         if isinstance(equilibrium, Solution):
             if not equilibrium.converged:
                 raise TorchriskError(
@@ -63,8 +63,8 @@ class Job:
             equilibrium = equilibrium.actions
         equilibrium = game.equilibrium if equilibrium is None else equilibrium
         if equilibrium is not None:
-            self.loop.equilibrium = self.batch.layout.pack(
-                equilibrium, self.batch.start, "equilibrium"
+            self.loop.equilibrium = self.engine.layout.pack(
+                equilibrium, self.engine.start, "equilibrium"
             )
 
     def start(self, logdir: folders.Place | None, progress: bool | None, source: Any = None) -> Run:
@@ -83,9 +83,9 @@ class Job:
                         "torch": str(torch.__version__),
                         "python": platform.python_version(),
                     },
-                    "agents": self._cast,
+                    "agents": self._agents,
                     "equilibrium": None if reference is None else reference.tolist(),
-                    "fingerprint": fingerprint(self.batch),
+                    "fingerprint": fingerprint(self.engine),
                 }
                 folder = folders.claim(logdir)
                 held.enter_context(folders.locked(folder))
@@ -97,9 +97,9 @@ class Job:
 
     def resume(self, folder: Path, stored: Mapping[str, Any], progress: bool | None) -> Run:
         """Go on from the folder's checkpoint."""
-        require_same(self.batch, stored)
+        require_same(self.engine, stored)
         if stored["equilibrium"] is not None:
-            self.loop.equilibrium = self.batch.start.new_tensor(stored["equilibrium"])
+            self.loop.equilibrium = self.engine.start.new_tensor(stored["equilibrium"])
         with ExitStack() as held:
 
             def open_folder() -> dict[str, Any] | None:
@@ -124,12 +124,12 @@ class Job:
                 if leads and folder is not None:
                     from torchrisk.runs.board import Board
 
-                    board = Board(folder, loop, self._cast, self.settings)
+                    board = Board(folder, loop, self._agents, self.settings)
                     every = self.settings["checkpoint_every"]
                     observers = [Checkpoints(folder, every, loop.episode), board]
                     observers.append(held.enter_context(Signals()))
                 loop.run([Progress(loop, progress), *observers] if leads else [])
-            run = make_run(self.batch.layout, loop.record(), self.settings)
+            run = make_run(self.engine.layout, loop.record(), self.settings)
             run.logdir, run.gap = folder, self.team.lead(lambda: self._gap(run))
             self.team.lead(lambda: self._finish(run, board))
         except BaseException as error:
@@ -140,15 +140,15 @@ class Job:
 
     def _gap(self, run: Run) -> dict[str, float] | None:
         """The setting "auto" asks for it only where it is quick and can be had."""
-        wanted, batch = self.settings["gap"], self.batch
-        if not wanted or (wanted == "auto" and batch.layout.size > _QUICK_GAP):
+        wanted, engine = self.settings["gap"], self.engine
+        if not wanted or (wanted == "auto" and engine.layout.size > _QUICK_GAP):
             return None
         mean = {name: action.double().mean(0) for name, action in run.actions.items()}
-        options = {"batched": self.settings["batched"], "device": batch.device}
+        options = {"batched": self.settings["batched"], "device": engine.device}
         if wanted != "auto":
-            return nash_gap(batch.game, mean, **options)
+            return nash_gap(engine.game, mean, **options)
         try:
-            return nash_gap(batch.game, mean, samples=1024 if len(mean) > 8 else None, **options)
+            return nash_gap(engine.game, mean, samples=1024 if len(mean) > 8 else None, **options)
         except TorchriskError:
             return None
 
@@ -160,7 +160,7 @@ class Job:
         if run.gap is not None:
             record = self.loop.record() | {"gap": run.gap}
             save_tensors(self.folder / folders.RESULTS, {"record": record})
-        save_actions(self.folder / "actions.csv", self._cast, run)
-        png = convergence(self._cast, run)
+        save_actions(self.folder / "actions.csv", self._agents, run)
+        png = convergence(self._agents, run)
         write(self.folder / folders.PICTURE, png)
         board.show(self.loop.episode, png, run.gap)

@@ -12,19 +12,21 @@ from torchrisk.model.game import Game
 from torchrisk.risk.measures import describe
 
 #: What a run's folder says of each agent: its name, shape, risk in words, and entries' labels.
-Cast = list[dict[str, Any]]
+Descriptions = list[dict[str, Any]]
 
 
-def cast_of(game: Game) -> Cast:
+def descriptions(game: Game) -> Descriptions:
     """A vector's entries take the names of the scenarios' columns, if there is one for each."""
-    cast = []
+    agents = []
     for name, agent in game.items():
         columns = getattr(agent.noise, "columns", None) or []
         fits = agent.action.shape == (len(set(columns)),) == (len(columns),)
         labels = columns if fits else None
         shape = list(agent.action.shape)
-        cast.append({"name": name, "shape": shape, "risk": describe(agent.risk), "labels": labels})
-    return cast
+        agents.append(
+            {"name": name, "shape": shape, "risk": describe(agent.risk), "labels": labels}
+        )
+    return agents
 
 
 def entry_labels(agent: Mapping[str, Any]) -> list[str]:
@@ -37,9 +39,9 @@ def entry_tags(agent: Mapping[str, Any]) -> list[str]:
     return [f"{agent['name']}/{label}" if label else agent["name"] for label in entry_labels(agent)]
 
 
-def entries(cast: Cast, actions: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
+def entries(agents: Descriptions, actions: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
     """Each entry's tag and its values, from actions `[..., *action]`."""
-    for agent in cast:
+    for agent in agents:
         values = actions[agent["name"]]
         flat = values.reshape(*values.shape[: values.ndim - len(agent["shape"])], -1)
         yield from zip(entry_tags(agent), flat.unbind(-1), strict=True)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchrisk.learning.run import Run
-from torchrisk.runs.labels import Cast, entries, for_plot, spread
+from torchrisk.runs.labels import Descriptions, entries, for_plot, spread
 
 _LINES = 10  # one for each colour
 
@@ -55,13 +55,13 @@ def _heading(title: str, shown: int, count: int, which: str = "first") -> str:
     return title if shown == count else f"{title} (the {which} {shown} of {count:,})"
 
 
-def convergence(cast: Cast, run: Run) -> bytes:
+def convergence(agents: Descriptions, run: Run) -> bytes:
     """A run's actions, its agents' risks, and its error or else its gradients."""
     figure, (left, middle, right) = _panels(3)
-    curves = list(entries(cast, run.trajectory))
+    curves = list(entries(agents, run.trajectory))
     sizes = torch.stack([values[:, -1].mean().abs() for _, values in curves])
     largest = sorted(sizes.argsort(descending=True, stable=True)[:_LINES].tolist())
-    targets = dict(entries(cast, run.equilibrium)) if run.equilibrium else {}
+    targets = dict(entries(agents, run.equilibrium)) if run.equilibrium else {}
     lines = [_band(left, run.steps, curves[k][1], curves[k][0]) for k in largest]
     if targets:
         for k, line in zip(largest, lines, strict=True):
@@ -73,16 +73,16 @@ def convergence(cast: Cast, run: Run) -> bytes:
     def by_agent(axes: Any, kind: str, title: str, positive: bool) -> None:
         lines = [
             _band(axes, run.steps, run.curves[f"{kind}/{a['name']}"], a["name"], positive)
-            for a in cast[:_LINES]
+            for a in agents[:_LINES]
         ]
-        for line, agent in zip(lines, cast, strict=False):
+        for line, agent in zip(lines, agents, strict=False):
             line.set_label(f"{line.get_label()} ({for_plot(agent['risk'])})")
         _legend(axes, lines)
-        axes.set_title(_heading(title, len(lines), len(cast)))
+        axes.set_title(_heading(title, len(lines), len(agents)))
 
     by_agent(middle, "cvar", "Estimated risk", False)
     # The first few estimates can be so wild that they would flatten the rest.
-    risks = torch.stack([run.curves[f"cvar/{a['name']}"].mean(0) for a in cast[:_LINES]])
+    risks = torch.stack([run.curves[f"cvar/{a['name']}"].mean(0) for a in agents[:_LINES]])
     later = risks[:, len(run.steps) // 200 :]
     low, high = float(later.min()), float(later.max())
     if high > low:

@@ -18,7 +18,7 @@ from torchrisk.model.game import Game
 from torchrisk.pickles import public
 from torchrisk.risk.cvar import check_alpha
 from torchrisk.runs.folder import Place
-from torchrisk.runs.labels import cast_of, entries
+from torchrisk.runs.labels import descriptions, entries
 from torchrisk.runs.learn import plan
 from torchrisk.runs.sweep_folder import save_sweep
 from torchrisk.runs.terminal import progress_bar
@@ -173,7 +173,9 @@ class _Runner:
             if run.equilibrium is not None:
                 row = {"squared_error": float(last["error/distance"].square().mean())}
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
-        row |= {f"action/{tag}": float(value) for tag, value in entries(cast_of(game), actions)}
+        row |= {
+            f"action/{tag}": float(value) for tag, value in entries(descriptions(game), actions)
+        }
         return point | row | {f"cvar/{name}": risk for name, risk in risks.items()}
 
     def _reference(self, game: Game, key: str) -> Any:

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchrisk.solving.problem import Cut, Problem
 from torchrisk.solving.search import Candidate
+from torchrisk.solving.settings import BUNDLE
 
 
 class Plane(NamedTuple):
-    drop: Tensor  # [N], how far it is below the risk at x
+    error: Tensor  # [N], how far it is below the risk at x
     slope: Tensor  # [D]
 
 
@@ -41,52 +42,53 @@ class Certificate:
 
     def _off_kinks(self, y: Tensor) -> Tensor:
         """Exactly on a kink, as on a bound, autograd's choice need not be a subgradient."""
-        return torch.lerp(y, self.candidate.inner, self.problem.eps**0.8)
+        return torch.lerp(y, self.candidate.inner, self.problem.eps**BUNDLE.inside_power)
 
     def _plane(self, y: Tensor, cut: Cut) -> Plane:
         charge, price_slope = self.problem.limits.cut(self.candidate.prices, self.x, y)
         slope = cut.slope + price_slope
-        drop = self.cut.risk - cut.height - charge - self.region.total(slope * (self.x - y))
-        return Plane(drop, slope)
+        error = self.cut.risk - cut.height - charge - self.region.total(slope * (self.x - y))
+        return Plane(error, slope)
 
     def _bound(self, plane: Plane) -> Tensor:
         vertex = self.region.vertex(plane.slope.nan_to_num(0, 0, 0), self.x, self.reach)
-        gap = plane.drop + self.region.total(plane.slope * (self.x - vertex))
+        gap = plane.error + self.region.total(plane.slope * (self.x - vertex))
         return gap.clamp_min(0).nan_to_num(torch.inf, torch.inf) + self.rounding
 
     def refine(self, target: Tensor, thorough: bool = False) -> None:
         """Add planes for agents above `target`. Unless `thorough`, stop if it is out of reach."""
-        region, layout, x = self.region, self.problem.batch.layout, self.x
+        region, layout, x = self.region, self.problem.engine.layout, self.x
         extent = torch.where(region.widths.isfinite(), region.widths, self.reach)
         extent = torch.where(extent > 0, extent, 1)
         waiting = (self.gap > target).nonzero()[:, 0].tolist()
         lengths = _array(extent)
-        radius = 10 * self.candidate.tau * _array(self.candidate.unit) / lengths
+        radius = BUNDLE.radius * self.candidate.tau * _array(self.candidate.unit) / lengths
         bundles = {i: _Bundle(lengths[layout.span(i)], radius[layout.span(i)]) for i in waiting}
-        plane, wall = self._first, None
-        for _ in range(min(40 + 20 * max((layout.sizes[i] for i in waiting), default=0), 500)):
-            drops, slopes = _array(self._first.drop), _array(self._first.slope)
-            step, found = np.zeros_like(slopes), [_array(v) for v in (*plane, *(wall or ()))]
+        plane, face = self._first, None
+        size = max((layout.sizes[i] for i in waiting), default=0)
+        for _ in range(min(BUNDLE.planes + BUNDLE.planes_an_entry * size, BUNDLE.most_planes)):
+            errors, slopes = _array(self._first.error), _array(self._first.slope)
+            step, found = np.zeros_like(slopes), [_array(v) for v in (*plane, *(face or ()))]
             for i in waiting:
                 span = layout.span(i)
-                bundles[i].add(found[0][i], found[1][span], wall=False)
-                if wall is not None:
-                    bundles[i].add(found[2][i], found[3][span], wall=True)
-                drops[i], slopes[span], step[span] = bundles[i].best()
-            best = Plane(torch.from_numpy(drops).to(x), torch.from_numpy(slopes).to(x))
+                bundles[i].add(found[0][i], found[1][span], face=False)
+                if face is not None:
+                    bundles[i].add(found[2][i], found[3][span], face=True)
+                errors[i], slopes[span], step[span] = bundles[i].best()
+            best = Plane(torch.from_numpy(errors).to(x), torch.from_numpy(slopes).to(x))
             self.gap = self.gap.minimum(self._bound(best))
             is_open = (self.gap > target).tolist()
-            waiting = [i for i in waiting if is_open[i] and bundles[i].stalls < 25]
+            waiting = [i for i in waiting if is_open[i] and bundles[i].stalls < BUNDLE.stalls]
             if not waiting:
                 return
             aim = x + torch.from_numpy(step).to(x)
             y = region.project(aim)
             outward = aim - y
             outward *= (region.norm(outward) > 1e-4 * region.norm(aim - x))[region.owner]
-            wall = Plane(region.total(outward * (y - x)), outward)
+            face = Plane(region.total(outward * (y - x)), outward)
             y = self._off_kinks(y)
             plane = self._plane(y, self.problem.cut(y, x))
-            gain = plane.drop + region.total(plane.slope * (x - y))
+            gain = plane.error + region.total(plane.slope * (x - y))
             if not thorough and bool((gain > target)[waiting].any()):
                 return
 
@@ -96,7 +98,7 @@ def _array(values: Tensor) -> np.ndarray:
 
 
 class _Bundle:
-    """One agent's planes, and the walls of its domain that steps have run into."""
+    """One agent's planes, and the faces of its domain that steps have run into."""
 
     def __init__(self, extent: np.ndarray, radius: np.ndarray) -> None:
         self._extent, self._radius = extent, radius.copy()
@@ -104,13 +106,13 @@ class _Bundle:
         self._length = np.inf
         self.stalls = 0
 
-    def add(self, drop: float, slope: np.ndarray, wall: bool) -> None:
-        column = np.concatenate([slope * self._extent, [drop, 0.0 if wall else 1.0]])
+    def add(self, error: float, slope: np.ndarray, face: bool) -> None:
+        column = np.concatenate([slope * self._extent, [error, 0.0 if face else 1.0]])
         if np.isfinite(column).all() and column.any():
             self._columns.append(column)
 
     def best(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """The average plane with the least slope and drop, and a step to where it is weakest."""
+        """The average plane with the least slope and error, and a step to where it is weakest."""
         from scipy.optimize import nnls
 
         nothing = np.inf, 0 * self._extent, -self._radius * self._extent
@@ -124,7 +126,7 @@ class _Bundle:
         try:
             shares = nnls(matrix / norms, np.eye(len(matrix))[-1], maxiter=50 * len(norms))[0]
         except RuntimeError:
-            self.stalls += 25
+            self.stalls += BUNDLE.stalls
             return nothing
         shares = shares / norms
         shares /= max(shares @ given[-1], 1e-300)

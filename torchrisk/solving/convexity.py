@@ -1,21 +1,20 @@
 """Looking for a chord along which an agent's cost is not convex in its own action."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine.group import Group
-from torchrisk.engine.samples import Fixed
+from torchrisk.engine import Sample
 from torchrisk.noise.sampling import generator
 from torchrisk.solving.problem import Problem
 
 _POINTS = 9  # on each chord, and eight times as many where that is cheap
 
 
-class Dent(NamedTuple):
+class Concavity(NamedTuple):
     """The cost at the middle of two actions is above the mean of the costs at them."""
 
     agent: int
@@ -39,16 +38,17 @@ def chords(problem: Problem, x: Tensor, reach: Tensor, jacobian: Tensor | None =
 
 def _flattest(problem: Problem, jacobian: Tensor) -> Tensor:
     """Each agent's direction of least curvature, `[D]`."""
-    region, parts = problem.region, []
+    region = problem.region
     entries = torch.arange(region.size, device=jacobian.device)
     place = entries - torch.searchsorted(region.owner, region.owner)
     along = region.along((place == entries[: int(place.max()) + 1, None]).to(jacobian))
-    for group in problem.batch.groups:
-        mine = entries[group.columns].reshape(len(group), group.size)
-        onto = along[: group.size, mine].transpose(0, 1)
-        block = onto @ jacobian[mine[:, :, None], mine[:, None, :]] @ onto
-        parts.append(torch.linalg.eigh(block + block.mT)[1][..., 0])
-    return problem.batch.by_entry(parts)
+    direction = jacobian.new_zeros(region.size)
+    for block in region.blocks:
+        mine = entries[block.columns].reshape(-1, block.size)
+        onto = along[: block.size, mine].transpose(0, 1)
+        hessian = onto @ jacobian[mine[:, :, None], mine[:, None, :]] @ onto
+        direction[mine] = torch.linalg.eigh(hessian + hessian.mT)[1][..., 0]
+    return direction
 
 
 def points_on(chord: Tensor, count: int = _POINTS) -> Tensor:
@@ -56,40 +56,37 @@ def points_on(chord: Tensor, count: int = _POINTS) -> Tensor:
     return torch.lerp(chord[0], chord[1], share)
 
 
-def find_dent(
-    problem: Problem, x: Tensor, ends: Tensor, weights: Sequence[Tensor | None] | None = None
-) -> Dent | None:
-    """The first dent on these chords, facing `x`, in some samples and the most weighted."""
+def find_concavity(
+    problem: Problem, x: Tensor, ends: Tensor, weights: Mapping[int, Tensor] | None = None
+) -> Concavity | None:
+    """The first concavity on these chords, facing `x`, in some samples and the most weighted."""
     # Where terms cancel, the rounding is that of the terms, and not of the cost.
     scale = problem.scale(x, problem.region.magnitude(ends).amax((0, 1)))
-    for g, (group, some) in enumerate(zip(problem.batch.groups, problem.glance, strict=True)):
-        samples, n = [some], some.xi.shape[2]
-        if weights and (q := weights[g]) is not None and q.shape[-1] > n:
-            samples.append(problem.samples[g].take(q[0].topk(n // 2).indices))
-        for chord, sample in itertools.product(ends, samples):
-            if dent := _dent(problem, group, sample, chord, x, scale[group.index]):
-                return dent
+    samples, n = [problem.subsample], problem.subsample.rows
+    rows = {k: q[0].topk(n // 2).indices for k, q in (weights or {}).items() if q.shape[-1] > n}
+    samples += [problem.sample.take(rows)] if rows else []
+    for chord, sample in itertools.product(ends, samples):
+        if found := _concavity(problem, sample, chord, x, scale):
+            return found
     return None
 
 
-def _dent(
-    problem: Problem, group: Group, sample: Fixed, chord: Tensor, x: Tensor, scale: Tensor
-) -> Dent | None:
+def _concavity(
+    problem: Problem, sample: Sample, chord: Tensor, x: Tensor, scale: Tensor
+) -> Concavity | None:
     """For a user's own measure the risk is tested, and otherwise each sample's cost."""
-    fine = 8 if group.mapped and len(group) * sample.xi[0, 0].numel() <= 1 << 15 else 1
-    own = group.own(points_on(chord, fine * (_POINTS - 1) + 1))
-    with torch.no_grad():
-        values = group.costs(own, problem.facing(x).expand(len(own), -1), sample.xi)
-    if group.measures.custom:
-        values = group.measures(values, sample.p).risk[..., None]
-    sizes = (values.abs().nan_to_num(0, 0, 0).amax((0, 2)) + scale)[:, None]
-    # A cost that is a float32 network inside has float32's rounding.
-    eps = problem.eps if group.cast else torch.finfo(torch.float32).eps
-    for stride in sorted({fine, 1}, reverse=True):
-        at, seen = own[::stride], values[::stride]
-        depth = (seen[1:-1] - (seen[2:] + seen[:-2]) / 2).nan_to_num(0, 0, 0)
-        margin = (depth - min(4096 * eps, eps**0.75) * sizes).amax(-1)
-        if bool((margin > 0).any()):
-            k, a = divmod(int(margin.argmax()), len(group))
-            return Dent(group.members[a], at[[k, k + 2], a], float(depth[k, a].max()))
+    engine = problem.engine
+    fine, eps = 8 if engine.is_cheap(sample) else 1, engine.cost_eps
+    points = points_on(chord, fine * (_POINTS - 1) + 1)
+    for costs in engine.costs(points, problem.rivals_at(x).expand_as(points), sample):
+        values = costs.exact().risk[..., None] if costs.measures.custom else costs.values
+        sizes = (values.abs().nan_to_num(0, 0, 0).amax((0, 2)) + scale[costs.agents])[:, None]
+        for stride in sorted({fine, 1}, reverse=True):
+            at, seen = points[::stride], values[::stride]
+            depth = (seen[1:-1] - (seen[2:] + seen[:-2]) / 2).nan_to_num(0, 0, 0)
+            margin = (depth - min(4096 * eps, eps**0.75) * sizes).amax(-1)
+            if bool((margin > 0).any()):
+                k, a = divmod(int(margin.argmax()), len(costs.members))
+                ends = at[[k, k + 2], engine.layout.span(costs.members[a])]
+                return Concavity(costs.members[a], ends, float(depth[k, a].max()))
     return None

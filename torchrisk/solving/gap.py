@@ -1,13 +1,12 @@
 """The Nash gap at any feasible point, from each agent's best response to it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine.engine import Batch
-from torchrisk.engine.samples import Fixed, fixed_sample
+from torchrisk.engine import Engine, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.model.game import Game, check_inside
 from torchrisk.noise.sampling import private_randomness
@@ -15,9 +14,8 @@ from torchrisk.solving.certificate import Certificate
 from torchrisk.solving.limits import Limits
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import candidates, first_unit
+from torchrisk.solving.settings import STOPPING
 from torchrisk.solving.verdict import needs_bundle
-
-_WITHIN = 0.003  # of the gain
 
 
 def nash_gap(
@@ -37,43 +35,45 @@ def nash_gap(
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
     with private_randomness():
-        batch = Batch(game, dtype=dtype, device=device, batched=batched)
-        x = batch.layout.pack(actions, batch.start)
-        check_inside(game, batch.region, x, "action")
-        x = batch.region.project(x)
-        _check_limits(batch, x)
-        return batch.layout.by_name(gaps(batch, fixed_sample(batch, samples, seed), x)[1])
+        engine = Engine(game, dtype=dtype, device=device, batched=batched)
+        x = engine.layout.pack(actions, engine.start)
+        check_inside(game, engine.region, x, "action")
+        x = engine.region.project(x)
+        _check_limits(engine, x)
+        return engine.layout.by_name(gaps(engine, fixed_sample(engine, samples, seed), x)[1])
 
 
-def _check_limits(batch: Batch, x: Tensor) -> None:
-    limits = Limits(batch, None)
+def _check_limits(engine: Engine, x: Tensor) -> None:
+    limits = Limits(engine, None)
     values = limits.values(x)
-    change = (limits.values(batch.probes[1]) - values).abs() + (limits.values(0 * x) - values).abs()
+    change = (limits.values(engine.probes[1]) - values).abs() + (
+        limits.values(0 * x) - values
+    ).abs()
     for k in (values > 1e-5 * change.nan_to_num(0, 0, 0)).nonzero()[:1, 0].tolist():
         raise TorchriskError(f"these actions exceed shared constraint {k} by {values[k]:.6g}")
 
 
-def gaps(batch: Batch, samples: Sequence[Fixed], x: Tensor) -> tuple[Tensor, Tensor]:
+def gaps(engine: Engine, sample: Sample, x: Tensor) -> tuple[Tensor, Tensor]:
     """Each agent's risk at `x`, and the bound on its gain, `[N]` each."""
-    problem = Problem(batch, samples, rivals=x)
+    problem = Problem(engine, sample, rivals=x)
     risk = problem.require_finite(x, "these actions").risk
     region, unit = problem.region, first_unit(problem, x)
     floor = problem.eps**0.8 * problem.scale(x, unit)
     bound, gain = torch.full_like(risk, torch.inf), torch.zeros_like(risk)
     local = bound
     for candidate in candidates(problem, x, 1e-12):
-        if candidate.tau > 0.03:
+        if candidate.tau > STOPPING.widest_response:
             continue
         certificate = Certificate(problem, candidate)
         seen = (risk - certificate.cut.risk).nan_to_num(-torch.inf)
-        if candidate.excess <= 1e-9:
+        if candidate.excess <= STOPPING.excess:
             gain = gain.maximum(seen)
-        slack = _WITHIN * gain + floor + 4 * certificate.rounding
+        slack = STOPPING.gain * gain + floor + 4 * certificate.rounding
         if needs_bundle(problem, candidate):
             certificate.refine(torch.where(bound <= gain + slack, torch.inf, gain + slack - seen))
         local = (seen + certificate.gap).nan_to_num(torch.inf, torch.inf)
         # In a domain without bounds, the bound covers the best response only once that is found.
-        found = region.closed | (certificate.gap <= 1e-4 * gain + slack - _WITHIN * gain)
+        found = region.closed | (certificate.gap <= 1e-4 * gain + slack - STOPPING.gain * gain)
         bound = torch.where(found, bound.minimum(local), bound)
         if bool((bound <= gain + slack).all()):
             break

@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 from torch.overrides import TorchFunctionMode
 
 from torchrisk.risk.cvar import cvar
-from torchrisk.solving.soft_tail import soft_tail
+from torchrisk.risk.soft_tail import soft_tail
 from torchrisk.tensors import as_float
 
 _SIGNS = {"max": 1, "maximum": 1, "fmax": 1, "amax": 1, "min": -1, "minimum": -1, "fmin": -1}

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine.engine import Batch
-from torchrisk.engine.program import pull_back
+from torchrisk.engine import Engine, pull_back
 from torchrisk.errors import TorchriskError
 from torchrisk.solving.kinks import Rounding, sizes_of
 
@@ -30,32 +29,32 @@ def _flatten(result: Any, like: Tensor) -> Tensor:
 class Limits:
     """With fixed `rivals`, each agent faces its own copy of the constraints, in one long vector."""
 
-    def __init__(self, batch: Batch, rivals: Tensor | None) -> None:
-        self._batch, self._rivals = batch, rivals
+    def __init__(self, engine: Engine, rivals: Tensor | None) -> None:
+        self._engine, self._rivals = engine, rivals
         self._allowed: Tensor | float = 0.0
         self.count, self.kinked = 0, False
-        if batch.game.constraints is None:
+        if engine.game.constraints is None:
             return
         with torch.enable_grad():
-            values = self._shared(batch.probes[1].clone().requires_grad_())
+            values = self._shared(engine.probes[1].clone().requires_grad_())
         if not values.requires_grad:
             raise TorchriskError(
                 "the constraints are cut off from autograd: compute them from the actions that "
                 "they are given, with torch operations (torch.stack, not torch.tensor)"
             )
-        self.count = len(values) * (1 if rivals is None else len(batch.game))
-        self.kinked = len(sizes_of(self._shared, batch.probes)) > 0
+        self.count = len(values) * (1 if rivals is None else len(engine.game))
+        self.kinked = len(sizes_of(self._shared, engine.probes)) > 0
         if rivals is not None:  # so that staying put is allowed, whatever the rounding
             self._allowed = self._shared(rivals).detach().clamp_min(0)
 
     def _shared(self, x: Tensor) -> Tensor:
-        function: Any = self._batch.game.constraints
-        return _flatten(function(self._batch.layout.unpack(x)), x) - self._allowed
+        function: Any = self._engine.game.constraints
+        return _flatten(function(self._engine.layout.unpack(x)), x) - self._allowed
 
     def _each(self, y: Tensor, rivals: Tensor) -> Tensor:
         """`[N, L]`: the values when one agent alone moves to its part of `y`."""
-        owner = self._batch.region.owner
-        moved = (torch.where(owner == i, y, rivals) for i in range(len(self._batch.game)))
+        owner = self._engine.region.owner
+        moved = (torch.where(owner == i, y, rivals) for i in range(len(self._engine.game)))
         return torch.stack([self._shared(x) for x in moved])
 
     def values(self, x: Tensor, widths: Tensor | None = None) -> Tensor:
@@ -72,7 +71,7 @@ class Limits:
 
         Smooth constraints get their tangent at `x`, which takes one call for all agents.
         """
-        region = self._batch.region
+        region = self._engine.region
         if not self.count:
             return x.new_zeros(region.count), torch.zeros_like(x)
         with torch.enable_grad():
@@ -88,7 +87,7 @@ class Limits:
     def allow(self, y: Tensor, x: Tensor) -> Tensor:
         """`[N]`: whether each agent may move alone from `x` to its part of `y`."""
         if not self.count:
-            return torch.ones(len(self._batch.game), dtype=torch.bool, device=x.device)
+            return torch.ones(len(self._engine.game), dtype=torch.bool, device=x.device)
         return (self._each(y, x) <= 0).all(-1)
 
     def convex_on(self, chords: Tensor) -> bool:
@@ -101,7 +100,7 @@ class Limits:
                 return False
         return True
 
-    def impossible(self, prices: Tensor, x: Tensor, reach: Tensor) -> bool:
+    def proves_infeasible(self, prices: Tensor, x: Tensor, reach: Tensor) -> bool:
         """Whether the tangent of `prices · values` at `x` proves that no action meets them all."""
         if not self.count:
             return False
@@ -109,6 +108,6 @@ class Limits:
             at = x.detach().requires_grad_()
             values = self.values(at)
         slope = pull_back(values, prices, at)
-        fall = slope * (self._batch.region.vertex(slope, x, 1e6 * reach) - x)
+        fall = slope * (self._engine.region.vertex(slope, x, 1e6 * reach) - x)
         rounding = 1e3 * torch.finfo(x.dtype).eps * (slope * x).abs().sum()
         return bool(prices @ values.detach() + fall.sum() > rounding)

@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.base import Softened
+from torchrisk.solving.linear import NewtonSystem
+from torchrisk.solving.settings import NEWTON, SMOOTHING
 from torchrisk.solving.smoothed import Field, Smoothed
 from torchrisk.tensors import soft_plus
-
-_STEPS = 25  # Newton steps for one width
-_BACKTRACKS = 10
 
 
 class Point(NamedTuple):
@@ -46,7 +45,7 @@ class Path:
             self._parts = torch.zeros_like(self._is_price, dtype=torch.long)
         #: The field's Jacobian at the latest step.
         self.jacobian: Tensor | None = None
-        self._factors: tuple[Tensor, Tensor] | None = None
+        self._system: NewtonSystem | None = None
 
     def _soften(self, z: Tensor, tau: float) -> Softened:
         size, unit = self._size, self._unit
@@ -58,36 +57,32 @@ class Path:
             slope(), slopes.diag()
         )
 
-    def sharpen(self, point: Point) -> tuple[Tensor, Tensor]:
+    def project(self, point: Point) -> tuple[Tensor, Tensor]:
         """The actions and multipliers without the barrier: what is on a bound is exactly on it."""
         v = point.z * self._unit
         return self.region.project(v[: self._size]), v[self._size :].clamp_min(0)
 
     def _pull(self, tau: float) -> Tensor:
-        # Weaker on the multipliers, where it lets a constraint be exceeded.
-        return tau**2 * torch.where(self._is_price, min(1, 0.1 * tau), 1).to(self._unit)
+        return tau**2 * torch.where(self._is_price, min(1, SMOOTHING.price_pull * tau), 1).to(
+            self._unit
+        )
 
     def _at(self, z: Tensor, tau: float) -> Point:
         v, slope = self._soften(z, tau)
         field, scaled = self.smoothed.field(v, tau), v / self._unit
         pull = self._pull(tau) * (scaled - self._centre)
         return Point(
-            z, tau, v, slope, field, field.value / self.smoothed.force + pull + (z - scaled)
+            z, tau, v, slope, field, field.value / self.smoothed.field_unit + pull + (z - scaled)
         )
 
     def _factor(self, point: Point) -> None:
         self.jacobian = self.smoothed.jacobian(point.v, point.tau, point.field).nan_to_num_(0, 0, 0)
-        matrix = self.jacobian * self._unit / self.smoothed.force[:, None]
-        matrix.diagonal().add_(self._pull(point.tau))
-        inner = point.slope()
-        matrix = (matrix @ inner).sub_(inner)
-        # Without the last digit's worth, a direction that nothing depends on is singular.
-        matrix.diagonal().add_(1 + 4 * self.smoothed.problem.eps)
-        self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
+        scaled = self.jacobian * self._unit / self.smoothed.field_unit[:, None]
+        self._system = NewtonSystem(scaled, self._pull(point.tau), point.slope())
 
     def _solve(self, residual: Tensor) -> Tensor:
-        assert self._factors is not None
-        return -torch.linalg.lu_solve(*self._factors, residual[:, None])[:, 0]
+        assert self._system is not None
+        return -self._system.solve(residual)
 
     def _lengths(self, v: Tensor) -> Tensor:
         """For each entry of `v`, the length of the independent part that it belongs to."""
@@ -99,25 +94,30 @@ class Path:
         if not bool(step.isfinite().all()):
             return None
         error, length = self._lengths(point.residual), self._lengths(step)
-        t = (10 * self._lengths(1 + point.z.abs()) / length).nan_to_num(1, 1).clamp(max=1)
-        for _ in range(_BACKTRACKS):
+        t = (
+            (NEWTON.longest * self._lengths(1 + point.z.abs()) / length)
+            .nan_to_num(1, 1)
+            .clamp(max=1)
+        )
+        for _ in range(NEWTON.backtracks):
             trial = self._at(point.z + t * step, point.tau)
             now = self._lengths(trial.residual)
             following = self._lengths(self._solve(trial.residual.nan_to_num(0, 0, 0)))
-            good = (now <= (1 - 0.1 * t) * error) | (now <= wanted)
-            good |= (now <= 10 * error) & (following <= (1 - 0.5 * t) * length)
-            good |= (length <= 1e-3 * point.tau) & (length < length.max())  # only rounding is left
+            good = (now <= (1 - NEWTON.armijo * t) * error) | (now <= wanted)
+            good |= (now <= NEWTON.overshoot * error) & (following <= (1 - t / 2) * length)
+            good |= (length <= NEWTON.negligible * point.tau) & (length < length.max())
             if bool(good.all()):
                 return trial, bool((t == 1).all())
-            t = torch.where(good, t, 0.3 * t)
+            t = torch.where(good, t, NEWTON.backtrack * t)
         return None
 
     def _correct(self, point: Point, accuracy: float) -> tuple[Point, int | None]:
         """Newton's method at one width. Returns the Jacobians that it took, or None for failure."""
         tau, used, fresh, best = point.tau, 0, True, point
-        # Far from the end, a point need only be good enough to find the next one from.
-        wanted = 0.3 * tau if tau**2 > 400 * accuracy else min(0.3 * tau, max(3 * tau**2, accuracy))
-        while used < _STEPS and point.error < torch.inf:
+        wanted = NEWTON.neighbourhood * tau
+        if tau**2 <= NEWTON.endgame * accuracy:
+            wanted = min(wanted, max(NEWTON.final * tau**2, accuracy))
+        while used < NEWTON.steps and point.error < torch.inf:
             if float(point.residual.abs().max()) <= wanted:
                 return point, used
             if fresh:
@@ -125,7 +125,7 @@ class Path:
                 used += 1
             step = self._solve(point.residual)
             noise = 16 * self.smoothed.problem.eps * (1 + point.z.abs())
-            negligible = bool((step.abs() <= noise + 1e-3 * tau).all())
+            negligible = bool((step.abs() <= noise + NEWTON.negligible * tau).all())
             if negligible or not fresh:
                 trial = self._at(point.z + step, tau)
                 if negligible and fresh and not trial.error < 0.5 * point.error:
@@ -135,14 +135,14 @@ class Path:
                 found = searched
             else:
                 break
-            fresh = not found[1] or found[0].error > 0.15 * point.error
+            fresh = not found[1] or found[0].error > NEWTON.reuse * point.error
             point = found[0]
             best = min(best, point, key=lambda p: p.error)
         return best, None
 
     def _predict(self, point: Point, tau: float) -> Point:
         """The start for the next width, along the path's tangent."""
-        if self._factors is not None:
+        if self._system is not None:
             nearby = self._at(point.z, 0.99 * point.tau)
             tangent = self._solve(nearby.residual - point.residual) * 100
             z = point.z + self._solve(point.residual) + tangent * (1 - tau / point.tau)
@@ -152,30 +152,34 @@ class Path:
 
     def follow(self, tau: float, accuracy: float) -> Iterator[Point]:
         """Points for smaller and smaller widths, from `tau` until no more can be found."""
-        for _ in range(4):  # with enough smoothing, the root is next to the start
+        for _ in range(SMOOTHING.attempts):  # with enough smoothing, the root is next to the start
             point, used = self._correct(self._at(self._centre, tau), accuracy)
             if used is not None:
                 break
-            tau *= 6
+            tau *= SMOOTHING.widening
         else:
             return
         yield point
-        ratio, failures = 0.25, 0
-        while point.tau > 200 * self.smoothed.problem.eps and failures < 10:
-            factors = self._factors
+        ratio, failures = SMOOTHING.ratio, 0
+        while (
+            point.tau > SMOOTHING.last * self.smoothed.problem.eps and failures < SMOOTHING.failures
+        ):
+            system = self._system
             found, used = self._correct(self._predict(point, ratio * point.tau), accuracy)
             if used is None:
                 failures += 1
-                if self.smoothed.sample_more() or (ratio < 0.6 and failures < 6):
-                    self._factors, ratio = factors, ratio**0.5
+                if self.smoothed.sample_more() or (
+                    ratio < SMOOTHING.retry_ratio and failures < SMOOTHING.retries
+                ):
+                    self._system, ratio = system, ratio**0.5
                     continue
                 if found.error == torch.inf:
                     return
                 # A kink that is not rounded has no root; the nearest point is still progress.
-                self._factors, ratio = None, 0.1
-            elif used <= 2:
-                ratio = max(ratio**1.5, 0.03)
-            elif used > 8:
-                ratio = min(ratio**0.7, 0.5)
+                self._system, ratio = None, SMOOTHING.ratio_after_failure
+            elif used <= SMOOTHING.easy:
+                ratio = max(ratio**1.5, SMOOTHING.fastest)
+            elif used > SMOOTHING.hard:
+                ratio = min(ratio**0.7, SMOOTHING.slowest)
             point = found
             yield point

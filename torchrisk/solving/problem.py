@@ -1,24 +1,21 @@
 """A game on a fixed sample: its exact risks, planes below them, and the scale of its costs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine.engine import Batch
-from torchrisk.engine.group import Group, cost
-from torchrisk.engine.program import eager
-from torchrisk.engine.samples import Fixed
+from torchrisk.engine import Costs, Engine, Sample
 from torchrisk.errors import TorchriskError
-from torchrisk.model.agent import Agent
+from torchrisk.model.agent import Agent, cost
 from torchrisk.model.others import Others
 from torchrisk.noise.sampling import generator
 from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.kinks import Rounding, kink_sizes
 from torchrisk.solving.limits import Limits
+from torchrisk.solving.settings import SCALING
 
-_GLANCE = 1024  # samples that are enough to measure a scale
 _MOVES = 4
 
 
@@ -32,18 +29,6 @@ class Cut(NamedTuple):
     size: Tensor  # [N], the size of the costs that count, for the rounding in them
 
 
-def _thinned(sample: Fixed) -> Fixed:
-    n = sample.xi.shape[2]
-    if n <= _GLANCE:
-        return sample
-    if sample.p is not None:
-        marks = ((torch.arange(_GLANCE) + 0.5) / _GLANCE).to(sample.p).repeat(len(sample.p), 1)
-        return sample.take(torch.searchsorted(sample.p.cumsum(-1), marks).clamp(max=n - 1))
-    # Not a stride, which would pick one corner of a Sobol sequence or one day of the week.
-    rows = torch.randint(n, (1, _GLANCE), generator=generator("glance"))
-    return sample.take(rows.to(sample.xi.device))
-
-
 def _measure_kinks(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
     with Rounding() as mode:
         cost(agent, x, others, xi)
@@ -53,59 +38,50 @@ def _measure_kinks(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tenso
 class Problem:
     """With `rivals`, each agent faces those fixed actions, so the answer is a best response."""
 
-    def __init__(
-        self, batch: Batch, samples: Sequence[Fixed], rivals: Tensor | None = None
-    ) -> None:
-        self.batch, self.region, self.samples, self.rivals = batch, batch.region, samples, rivals
-        self.glance = [_thinned(sample) for sample in samples]
-        self.limits = Limits(batch, rivals)
-        self.eps = torch.finfo(batch.dtype).eps
-        self.kinked = any(sizes.numel() for sizes in self.kinks(batch.probes))
+    def __init__(self, engine: Engine, sample: Sample, rivals: Tensor | None = None) -> None:
+        self.engine, self.region, self.sample, self.rivals = engine, engine.region, sample, rivals
+        self.subsample = sample.thinned(SCALING.rows)
+        self.limits = Limits(engine, rivals)
+        self.eps = torch.finfo(engine.dtype).eps
+        self.kinked = any(sizes.numel() for sizes in self.kinks(engine.probes).values())
 
-    def facing(self, x: Tensor) -> Tensor:
+    def rivals_at(self, x: Tensor) -> Tensor:
         """The rivals' actions when the agents play `x`."""
         return x if self.rivals is None else self.rivals.expand_as(x)
 
-    def leaves(self, group: Group, x: Tensor, copies: bool = False) -> tuple[Tensor, Tensor]:
-        """Own and joint actions at `x` for autograd; with `copies`, a joint for each member."""
-        joint = self.facing(x)[None]
-        if copies and self.rivals is None:
-            joint = joint[:, None].repeat(1, len(group), 1)
-        own = group.own(x[None]).detach().requires_grad_()
-        return own, joint.detach().requires_grad_(self.rivals is None)
+    def moving_rivals(self, x: Tensor) -> Tensor:
+        """`rivals_at`, marked for autograd unless they are fixed: their kinks are rounded too."""
+        return self.rivals_at(x).detach().requires_grad_(self.rivals is None)
 
-    def kinks(self, points: Tensor) -> list[Tensor]:
-        """`[agents, kinks]` for each group: how far each kink's argument varies over `points`."""
-        sizes = []
-        for group, sample in zip(self.batch.groups, self.glance, strict=True):
-            measured = []
-            for point in points:
-                with torch.enable_grad():
-                    own, joint = self.leaves(group, point)
-                    measured.append(group.call(_measure_kinks, own, joint, sample.xi)[0])
-            sizes.append(kink_sizes(measured))
-        return sizes
+    def kinks(self, points: Tensor) -> dict[int, Tensor]:
+        """`[agents, kinks]` by `Costs.key`: how far each kink's argument varies over `points`."""
+        inspect = self.engine.inspect
+        seen = [inspect(_measure_kinks, x, self.moving_rivals(x), self.subsample) for x in points]
+        return {key: kink_sizes([measured[key] for measured in seen]) for key in seen[0]}
 
-    def cut(self, y: Tensor, x: Tensor, weights: Sequence[Tensor | None] | None = None) -> Cut:
-        """The tangent of `sum_k q_k J_k` at `y`, facing `x`. By default q is the exact tail."""
-        parts = []
-        for g, (group, sample) in enumerate(zip(self.batch.groups, self.samples, strict=True)):
-            run = eager(group)(group.own(y[None]), self.facing(x)[None], sample.xi)
-            costs = next(run)
-            risk, var, q = group.measures(costs, sample.p, exact=True)
+    def cut(self, y: Tensor, x: Tensor, weights: Mapping[int, Tensor] | None = None) -> Cut:
+        """The tangent of `sum_k q_k J_k` at `y`, against rivals at `x`.
+
+        `weights` has q by `Costs.key`. By default it is the exact tail.
+        """
+
+        def rule(costs: Costs) -> tuple[Tensor, ...]:
+            risk, var, q = costs.exact()
             height = risk
-            if weights is not None and (given := weights[g]) is not None:
-                q, height = given, tail_mean(costs, var[..., None], given)
-            parts.append((run.send(q), risk, var, height, (q * costs).abs().sum(-1)))
-        slope, *rest = zip(*parts, strict=True)
-        risk, var, height, size = (self.batch.by_agent(part)[0] for part in rest)
-        return Cut(risk, var, height, self.batch.by_entry(slope)[0], size)
+            if weights and costs.key in weights:
+                q = weights[costs.key]
+                height = tail_mean(costs.values, var[..., None], q)
+            return q, risk, var, height, (q * costs.values).abs().sum(-1)
+
+        found = self.engine.gradient(rule, y[None], self.rivals_at(x)[None], self.sample)
+        slope, risk, var, height, size = (part[0] for part in found)
+        return Cut(risk, var, height, slope, size)
 
     def require_finite(self, x: Tensor, where: str) -> Cut:
         """The exact cut at `x`, or an error that names an agent whose cost is not a number."""
         cut = self.cut(x, x)
         for i in (~cut.risk.isfinite()).nonzero()[:1, 0].tolist():
-            name = self.batch.layout.names[i]
+            name = self.engine.layout.names[i]
             raise TorchriskError(f"agent {name!r}: its cost is NaN or infinite at {where}")
         return cut
 
@@ -124,11 +100,12 @@ class Problem:
         Its rivals stand at those points too: at a mixed equilibrium itself no move matters.
         """
         points, parts = self.around(x, size), []
-        for group, sample in zip(self.batch.groups, self.glance, strict=True):
-            with torch.no_grad():
-                moved = group.costs(group.own(points), points.roll(1, 0), sample.xi)
-                still = group.costs(group.own(x.expand_as(points)), points.roll(1, 0), sample.xi)
-            change = (moved - still).abs().nan_to_num(0, 0, 0)
-            mean = change.mean(-1) if sample.p is None else (change * sample.p).sum(-1).to(x)
+        moved, still = (
+            self.engine.costs(own, points.roll(1, 0), self.subsample)
+            for own in (points, x.expand_as(points))
+        )
+        for after, before in zip(moved, still, strict=True):
+            change = (after.values - before.values).abs().nan_to_num(0, 0, 0)
+            mean = change.mean(-1) if after.p is None else (change * after.p).sum(-1).to(x)
             parts.append(mean.mean(0))
-        return self.batch.by_agent(parts)
+        return self.engine.by_agent(parts)

@@ -1,6 +1,6 @@
 """Better and better candidates for an equilibrium: the smoothed path, and what to do if it ends."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -10,10 +10,8 @@ from torchrisk.learning.steps import average, first_state, projected_step
 from torchrisk.memory import require
 from torchrisk.solving.path import Path
 from torchrisk.solving.problem import Problem
+from torchrisk.solving.settings import FALLBACK, SCALING, SMOOTHING
 from torchrisk.solving.smoothed import Smoothed
-
-_RESCALINGS = 12
-_PLAIN_STEPS = 600
 
 
 class Candidate(NamedTuple):
@@ -23,7 +21,7 @@ class Candidate(NamedTuple):
     tau: float  # how finely it is resolved, in `unit`
     unit: Tensor
     inner: Tensor  # a point off the domain's boundary
-    weights: Sequence[Tensor | None] | None = None  # each group's soft tail
+    weights: Mapping[int, Tensor] | None = None  # the soft tails', by `Costs.key`
     jacobian: Tensor | None = None
 
 
@@ -37,8 +35,8 @@ def _visible_unit(problem: Problem, x: Tensor) -> Tensor:
     """`first_unit`, but not so small that a move of that size is lost in the costs' rounding."""
     unit = first_unit(problem, x)
     if problem.rivals is not None:  # a learner's answer is often a hair away from zero
-        unit = unit.maximum(first_unit(problem, problem.batch.start))
-    lost = problem.scale(x, unit) < problem.eps**0.4 * problem.cut(x, x).size
+        unit = unit.maximum(first_unit(problem, problem.engine.start))
+    lost = problem.scale(x, unit) < problem.eps**SCALING.visible_power * problem.cut(x, x).size
     return torch.where(lost[problem.region.owner], unit.maximum(first_unit(problem, 0 * x)), unit)
 
 
@@ -47,22 +45,22 @@ def _follow(
 ) -> Generator[Candidate, None, Candidate | None]:
     """The path from `x`. It starts again in new units if the answer is of quite another size."""
     region, latest = problem.region, None
-    for remaining in reversed(range(_RESCALINGS)):
+    for remaining in reversed(range(SCALING.restarts)):
         smoothed = Smoothed(problem, x, unit, inner_kinks)
         path, inner, before = Path(smoothed, x), None, unit
         for point in path.follow(tau, accuracy):
             soft = point.v[: region.size]
             inner = soft if inner is None else inner
-            sharp, prices = path.sharpen(point)
-            weights = [None if tail is None else tail.weights for tail in point.field.tails]
-            excess = problem.limits.values(sharp).detach() / smoothed.extent
+            sharp, prices = path.project(point)
+            weights = {key: tail.weights for key, tail in point.field.tails.items()}
+            excess = problem.limits.values(sharp).detach() / smoothed.constraint_unit
             worst = float(excess.max()) if len(excess) else 0.0
             latest = Candidate(sharp, prices, worst, point.tau, unit, inner, weights, path.jacobian)
             yield latest
             size = region.magnitude(soft)
-            grown = (size > 30 * unit) & (region.widths > 30 * unit)
-            steady = (size - before).abs() < 0.2 * size
-            large = region.total((size > 1e-3 * unit).to(size))[region.owner] > 0
+            grown = (size > SCALING.growth * unit) & (region.widths > SCALING.growth * unit)
+            steady = (size - before).abs() < SCALING.settled * size
+            large = region.total((size > SCALING.shrinkage * unit).to(size))[region.owner] > 0
             wrong, before = grown | (steady & ~large), size
             if remaining and bool(wrong.any()):
                 x, unit = soft, torch.where(wrong, first_unit(problem, soft), unit)
@@ -72,15 +70,15 @@ def _follow(
     return latest
 
 
-def _plain_steps(problem: Problem, x: Tensor) -> Tensor:
+def _subgradient_steps(problem: Problem, x: Tensor) -> Tensor:
     """The average of projected subgradient steps, which need no second derivative."""
     state, mean = first_state(problem.region, x, None), x
-    for t in range(1, _PLAIN_STEPS + 1):
+    for t in range(1, FALLBACK.steps + 1):
         slope = problem.cut(state["x"], state["x"]).slope
         if not bool(slope.isfinite().all()):
             break
         state = projected_step(problem.region, state, slope, None, t)
-        mean = average(mean, state["x"], max(t - _PLAIN_STEPS * 3 // 4, 1))
+        mean = average(mean, state["x"], max(t - FALLBACK.steps * 3 // 4, 1))
     return problem.region.project(mean)
 
 
@@ -94,16 +92,16 @@ def candidates(problem: Problem, x: Tensor, accuracy: float) -> Iterator[Candida
         "learn the game instead",
     )
     unit = _visible_unit(problem, x)
-    latest = yield from _follow(problem, x, unit, 0.3, accuracy, True)
-    if latest is not None and latest.tau < 1e3 * problem.eps:
+    latest = yield from _follow(problem, x, unit, SMOOTHING.first, accuracy, True)
+    if latest is not None and latest.tau < 5 * SMOOTHING.last * problem.eps:
         return  # the path went as far as the arithmetic allows
     inner = problem.around(x, unit).mean(0) if latest is None else latest.inner
     if not problem.limits.count:
-        x = _plain_steps(problem, x if latest is None else latest.x)
+        x = _subgradient_steps(problem, x if latest is None else latest.x)
     elif latest is not None:
         x = latest.x
-    unit = first_unit(problem, x).maximum(1e-3 * unit)
+    unit = first_unit(problem, x).maximum(SCALING.shrinkage * unit)
     prices = x.new_zeros(problem.limits.count)
     excess = torch.inf if bool((problem.limits.values(x) > 0).any()) else 0.0
-    yield Candidate(x, prices, excess, 1e-5, unit, inner)
-    yield from _follow(problem, x, unit, 0.01, accuracy, latest is not None)
+    yield Candidate(x, prices, excess, FALLBACK.resolution, unit, inner)
+    yield from _follow(problem, x, unit, FALLBACK.width, accuracy, latest is not None)

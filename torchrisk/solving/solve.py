@@ -4,16 +4,14 @@ from typing import Any
 
 import torch
 
-from torchrisk.engine.engine import Batch
-from torchrisk.engine.samples import fixed_sample
+from torchrisk.engine import Engine, fixed_sample, hold_out, replicate
 from torchrisk.errors import positive_number, whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.sampling import private_randomness
 from torchrisk.solving.gap import gaps
 from torchrisk.solving.problem import Problem
-from torchrisk.solving.resampling import hold_out, replicate
 from torchrisk.solving.solution import Solution
-from torchrisk.solving.verdict import best_candidate, settle
+from torchrisk.solving.verdict import best_candidate, search_and_judge
 
 
 def solve(
@@ -42,27 +40,27 @@ def solve(
     if whole_number("bootstrap", bootstrap, 0):
         whole_number("bootstrap", bootstrap, 2)
     with private_randomness():
-        batch = Batch(game, dtype=dtype, device=device, batched=batched)
+        engine = Engine(game, dtype=dtype, device=device, batched=batched)
         if holdout is None:
-            used = fixed_sample(batch, samples, seed)
+            used = fixed_sample(engine, samples, seed)
         else:
-            used, unseen = hold_out(batch, holdout, samples, seed)
-        problem = Problem(batch, used)
-        problem.require_finite(batch.start, "the start")
-        (best, solution), layout = settle(problem, tol), batch.layout
-        if best.impossible:
+            used, unseen = hold_out(engine, holdout, samples, seed)
+        problem = Problem(engine, used)
+        problem.require_finite(engine.start, "the start")
+        (best, solution), layout = search_and_judge(problem, tol), engine.layout
+        if best.infeasible:
             return solution
         if holdout is not None:
-            figures = gaps(batch, unseen, best.certificate.x)
+            figures = gaps(engine, unseen, best.certificate.x)
             solution.holdout_risk, solution.holdout_gap = map(layout.by_name, figures)
         if bootstrap:
             answers, missed = [], 0
             for number in range(bootstrap):
-                again = Problem(batch, replicate(batch, used, samples, seed, number))
-                found = best_candidate(again, batch.start, tol)
+                again = Problem(engine, replicate(engine, used, samples, seed, number))
+                found = best_candidate(again, engine.start, tol)
                 answers.append(found.certificate.x)
                 missed += found.shortfall(tol) > 1
-            levels = torch.tensor([0.025, 0.975]).to(batch.start)
+            levels = torch.tensor([0.025, 0.975]).to(engine.start)
             solution.intervals = layout.unpack(torch.stack(answers).quantile(levels, dim=0))
             if missed:
                 solution.message += f" {missed} of {bootstrap} bootstrap games did not converge."

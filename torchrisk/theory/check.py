@@ -5,14 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine.engine import Batch
-from torchrisk.engine.program import eager
-from torchrisk.engine.samples import fixed_sample
+from torchrisk.engine import Engine, fixed_sample
 from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.sampling import generator, private_randomness
 from torchrisk.noise.scenarios import Rows
-from torchrisk.solving.convexity import chords, find_dent
+from torchrisk.solving.convexity import chords, find_concavity
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import first_unit
 from torchrisk.solving.smoothed import Smoothed
@@ -27,9 +25,9 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
     An unbounded domain is examined within four times the start's size. `samples` is as for `solve`.
     """
     with private_randomness():
-        batch = Batch(game)
-        problem = Problem(batch, fixed_sample(batch, samples, seed))
-        problem.require_finite(batch.start, "the start")
+        engine = Engine(game)
+        problem = Problem(engine, fixed_sample(engine, samples, seed))
+        problem.require_finite(engine.start, "the start")
         inside, corners = _points(problem, whole_number("points", points, 2), seed)
         jacobians = [_jacobian(problem, x) for x in inside]
         return Report(
@@ -42,7 +40,7 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
 
 
 def _points(problem: Problem, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    region, start, source = problem.region, problem.batch.start, generator(seed, "check")
+    region, start, source = problem.region, problem.engine.start, generator(seed, "check")
     g = torch.randn(3, count, len(start), generator=source, dtype=torch.float64).to(start)
     g[0, 0], g[0, 1] = 1, -1
     reach = 4 * first_unit(problem, start)
@@ -65,7 +63,7 @@ def _jacobian(problem: Problem, x: Tensor) -> Tensor | None:
 
 
 def _plain(problem: Problem, x: Tensor) -> dict[str, Any]:
-    return {name: action.tolist() for name, action in problem.batch.layout.unpack(x).items()}
+    return {name: action.tolist() for name, action in problem.engine.layout.unpack(x).items()}
 
 
 def _brief(x: Tensor) -> str:
@@ -74,92 +72,85 @@ def _brief(x: Tensor) -> str:
 
 def _convexity(problem: Problem, inside: Tensor, jacobians: list[Tensor | None]) -> Finding:
     for x, jacobian in zip(inside, jacobians, strict=True):
-        dent = find_dent(problem, x, chords(problem, x, first_unit(problem, x), jacobian))
-        if dent is not None:
-            name, (a, b) = problem.batch.layout.names[dent.agent], dent.ends
+        concavity = find_concavity(problem, x, chords(problem, x, first_unit(problem, x), jacobian))
+        if concavity is not None:
+            name, (a, b) = problem.engine.layout.names[concavity.agent], concavity.ends
             message = (
                 f"agent {name!r}: its cost half way from {_brief(a)} to {_brief(b)} is "
-                f"{dent.depth:.3g} above the chord"
+                f"{concavity.depth:.3g} above the chord"
             )
-            witness = {"agent": name, "between": dent.ends.tolist(), "actions": _plain(problem, x)}
-            return Finding(False, dent.depth, message, witness)
+            witness = {
+                "agent": name,
+                "between": concavity.ends.tolist(),
+                "actions": _plain(problem, x),
+            }
+            return Finding(False, concavity.depth, message, witness)
     return Finding(True, 0.0, "every cost is convex in the agent's own action")
 
 
 def _split(problem: Problem, inside: Tensor) -> Finding:
     """If J = f(x_i, xi) + g(x), a move by the rivals changes every sample's cost alike."""
     for x, y in zip(inside[:, None], inside.roll(1, 0)[:, None], strict=True):
-        for group, sample in zip(problem.batch.groups, problem.glance, strict=True):
-            with torch.no_grad():
-                here, there = (group.costs(group.own(x), joint, sample.xi)[0] for joint in (x, y))
+        both = (problem.engine.costs(x, joint, problem.subsample) for joint in (x, y))
+        for costs, moved in zip(*both, strict=True):
+            here, there = costs.values[0], moved.values[0]
             change = (there - here).nan_to_num(0, 0, 0)
             uneven = change.amax(-1) - change.amin(-1)
             for a in (
                 (uneven > 1e-9 * (here.abs() + there.abs()).amax(-1)).nonzero()[:1, 0].tolist()
             ):
+                name = problem.engine.layout.names[costs.members[a]]
                 message = (
-                    f"agent {group.names[a]!r}: its rivals change what the noise does (Assumption "
+                    f"agent {name!r}: its rivals change what the noise does (Assumption "
                     f"1): moving them from {_brief(x[0])} to {_brief(y[0])} changes its costs by "
                     f"amounts that differ by {uneven[a]:.3g}"
                 )
                 witness = {"actions": _plain(problem, x[0]), "rivals": _plain(problem, y[0])}
-                return Finding(
-                    False, float(uneven[a]), message, witness | {"agent": group.names[a]}
-                )
+                return Finding(False, float(uneven[a]), message, witness | {"agent": name})
     return Finding(True, 0.0, "every cost is f(own action, noise) + g(actions) (Assumption 1)")
 
 
 def _gradient_bound(problem: Problem, points: Tensor) -> Finding:
-    batch, largest, witness = problem.batch, -1.0, {}
-    for group, sample in zip(batch.groups, problem.samples, strict=True):
-        # Each sample is a trial of its own, so that one backward pass gives all their gradients.
-        flat = sample.xi[0].reshape(*sample.xi.shape[1:3], -1).double()
-        extreme = torch.cat([flat.argmax(1), flat.argmin(1), flat.norm(dim=2).argmax(1, True)], 1)
-        some = torch.arange(min(flat.shape[1], 256 if group.mapped else 16)).to(extreme)
-        xi = sample.take(torch.cat([extreme, some.expand(len(extreme), -1)], 1)).xi.transpose(0, 2)
-        for x in points:
-            joint = x.expand(len(xi), -1)
-            run = eager(group)(group.own(joint), joint, xi)
-            lengths = (
-                run.send(torch.ones_like(next(run))).norm(dim=-1).nan_to_num(torch.inf, torch.inf)
-            )
-            if float(lengths.max()) > largest:
-                largest, name = (
-                    float(lengths.max()),
-                    group.names[int(lengths.argmax()) % len(group)],
-                )
-                witness = {"agent": name, "actions": _plain(problem, x)}
+    engine, largest, witness = problem.engine, -1.0, {}
+    for x in points:
+        lengths = engine.steepest(x, problem.sample)
+        if float(lengths.max()) > largest:
+            largest, name = float(lengths.max()), engine.layout.names[int(lengths.argmax())]
+            witness = {"agent": name, "actions": _plain(problem, x)}
     if largest == torch.inf:
         message = f"agent {witness['agent']!r}: its gradient is not finite at some feasible actions"
         return Finding(False, largest, message, witness)
     message = f"B is at least {largest:.4g} (Assumption 2)"
     for i in problem.region.diameters.isinf().nonzero()[:1, 0].tolist():
-        message += f", but the domain of agent {batch.layout.names[i]!r} has no finite diameter"
+        message += f", but the domain of agent {engine.layout.names[i]!r} has no finite diameter"
         return Finding(False, largest, message, witness)
     return Finding(True, largest, f"{message}, and D is {problem.region.diameters.max():.4g}")
 
 
 def _atoms(problem: Problem, inside: Tensor) -> Finding:
     heaviest = 0.0
-    for group, sample in zip(problem.batch.groups, problem.samples, strict=True):
-        n = sample.xi.shape[2]
-        needs_var = torch.as_tensor(group.measures.alpha).expand(len(group)) < 1
-        for x in inside[:, None] if group.noisy else ():
-            with torch.no_grad():
-                costs, order = group.costs(group.own(x), x, sample.xi)[0].sort()
-            p = torch.full_like(costs, 1 / n) if sample.p is None else sample.p.expand_as(costs)
+    for x in inside[:, None]:
+        for found in (c for c in problem.engine.costs(x, x, problem.sample) if c.noisy):
+            costs, order = found.values[0].sort()
+            n, needs_var = (
+                costs.shape[1],
+                torch.as_tensor(found.measures.alpha).expand(len(costs)) < 1,
+            )
+            p = torch.full_like(costs, 1 / n) if found.p is None else found.p.expand_as(costs)
             runs = torch.nn.functional.pad((costs.diff() > 0).cumsum(-1), (1, 0))
             masses = torch.zeros_like(p).scatter_add_(-1, runs, p.gather(-1, order))
             masses *= needs_var.to(masses)[:, None]
             a, run = divmod(int(masses.argmax()), n)
             heaviest = max(heaviest, float(masses[a, run]))
-            if heaviest > max(0.01, 0 if isinstance(group.agents[0].noise, Rows) else 3 / n):
+            name = problem.engine.layout.names[found.members[a]]
+            is_table = isinstance(problem.engine.game[name].noise, Rows)
+            if heaviest > max(0.01, 0 if is_table else 3 / n):
                 value = float(costs[a, runs[a] == run][0])
                 message = (
-                    f"agent {group.names[a]!r}: at {_brief(x[0])} its cost is exactly {value:.6g} "
+                    f"agent {name!r}: at {_brief(x[0])} its cost is exactly {value:.6g} "
                     f"with probability {heaviest:.3g}, so it has no density (Assumption 3)"
                 )
-                witness = {"agent": group.names[a], "actions": _plain(problem, x[0]), "cost": value}
+                witness = {"agent": name, "actions": _plain(problem, x[0]), "cost": value}
                 return Finding(False, heaviest, message, witness)
     return Finding(
         True, heaviest, "no cost of a risk-averse agent has an atom above 1 % (Assumption 3)"

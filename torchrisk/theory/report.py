@@ -22,9 +22,9 @@ class Finding:
 class Report:
     """The paper's conditions, each a `Finding`. Printing it gives them in words.
 
-    Their values are: for `convexity`, the deepest dent seen; for `split`, the largest change that
-    rivals make to the noise's effect; for `gradient_bound`, B; for `atoms`, the largest probability
-    of one cost; for `monotonicity`, the modulus m.
+    Their values are: for `convexity`, the most that a cost is above a chord;
+    for `split`, the largest change that rivals make to the noise's effect; for `gradient_bound`, B;
+    for `atoms`, the largest probability of one cost; for `monotonicity`, the modulus m.
     """
 
     convexity: Finding

@@ -1,13 +1,13 @@
 """Other samples of the same noise, for measuring sampling error."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
-from torchrisk.engine.engine import Batch
+from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
-from torchrisk.engine.samples import Fixed, fixed_sample
+from torchrisk.engine.sample import Fixed, Sample, fixed_sample
 from torchrisk.errors import TorchriskError, about, real_number
 from torchrisk.noise.sampling import generator
 from torchrisk.noise.scenarios import Rows, Scenarios
@@ -17,47 +17,44 @@ def _is_table(group: Group) -> bool:
     return isinstance(group.agents[0].noise, Rows)
 
 
-def replicate(
-    batch: Batch, used: Sequence[Fixed], samples: int | None, seed: int, number: int
-) -> list[Fixed]:
+def replicate(engine: Engine, used: Sample, samples: int | None, seed: int, number: int) -> Sample:
     """Tables resampled with replacement, and distributions drawn afresh.
 
     Tables of one length get the same rows, since they are usually columns of the same days.
     """
-    result = fixed_sample(batch, samples, seed, f"bootstrap {number}")
-    for g, sample in enumerate(used):
-        if _is_table(batch.groups[g]):
+    result = list(fixed_sample(engine, samples, seed, f"bootstrap {number}").parts)
+    for g, sample in enumerate(used.parts):
+        if _is_table(engine._groups[g]):
             n = sample.xi.shape[2]
             rows = torch.randint(n, (1, n), generator=generator(seed, "bootstrap", number, n))
-            result[g] = sample.take(rows.to(batch.device), weighted=True)
-    return result
+            result[g] = sample.take(rows.to(engine.device), weighted=True)
+    return Sample(result)
 
 
-def hold_out(
-    batch: Batch, holdout: Any, samples: int | None, seed: int
-) -> tuple[list[Fixed], list[Fixed]]:
+def hold_out(engine: Engine, holdout: Any, samples: int | None, seed: int) -> tuple[Sample, Sample]:
     """The samples to solve on, and those to test on."""
-    train = fixed_sample(batch, samples, seed)
-    test = fixed_sample(batch, samples, seed, "holdout")
+    train = list(fixed_sample(engine, samples, seed).parts)
+    test = list(fixed_sample(engine, samples, seed, "holdout").parts)
     if isinstance(holdout, Rows | Mapping):
-        return train, [_given(batch, g, holdout) or fresh for g, fresh in enumerate(test)]
+        test = [_given(engine, g, holdout) or fresh for g, fresh in enumerate(test)]
+        return Sample(train), Sample(test)
     share = real_number("holdout", holdout)
     if not 0 < share < 1:
         raise TorchriskError(f"holdout must be Scenarios, or a share in (0, 1); got {holdout}")
     for g, sample in enumerate(train):
-        if _is_table(batch.groups[g]):
+        if _is_table(engine._groups[g]):
             n = sample.xi.shape[2]
             count = round(share * n)
             if not 0 < count < n:
                 raise TorchriskError(f"holdout={share:g} of {n} scenarios leaves one side empty")
-            rows = torch.randperm(n, generator=generator(seed, "holdout", n)).to(batch.device)
+            rows = torch.randperm(n, generator=generator(seed, "holdout", n)).to(engine.device)
             test[g] = sample.take(rows[None, :count], weighted=True)
             train[g] = sample.take(rows[None, count:], weighted=True)
-    return train, test
+    return Sample(train), Sample(test)
 
 
-def _given(batch: Batch, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed | None:
-    group, tables = batch.groups[g], list[Scenarios]()
+def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed | None:
+    group, tables = engine._groups[g], list[Scenarios]()
     if not group.noisy:
         return None
     for name, i, agent in zip(group.names, group.members, group.agents, strict=True):
@@ -66,18 +63,18 @@ def _given(batch: Batch, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed | 
             if not isinstance(table, Rows):
                 raise TorchriskError("holdout has no Scenarios for it")
             shape = (tables[0] if tables else table).values.shape[:1]
-            if table.values.shape != (*shape, *batch.examples[i].shape[1:]):
+            if table.values.shape != (*shape, *engine.examples[i].shape[1:]):
                 raise TorchriskError(
                     f"its held-out scenarios must have shape "
-                    f"{[*shape, *batch.examples[i].shape[1:]]}, got {list(table.values.shape)}"
+                    f"{[*shape, *engine.examples[i].shape[1:]]}, got {list(table.values.shape)}"
                 )
             columns = getattr(agent.noise, "columns", None)
             if columns and table.columns and columns != table.columns:
                 raise TorchriskError(f"its held-out columns must be {columns}, got {table.columns}")
             tables.append(Scenarios(table))
-    xi = batch.cast(torch.stack([table.values for table in tables]))[None]
+    xi = engine.cast(torch.stack([table.values for table in tables]))[None]
     if all(table.probabilities is None for table in tables):
         return Fixed(xi, None)
     even = torch.full((xi.shape[2],), 1 / xi.shape[2], dtype=torch.float64)
     p = torch.stack([even if t.probabilities is None else t.probabilities for t in tables])
-    return Fixed(xi, p.to(batch.device))
+    return Fixed(xi, p.to(engine.device))

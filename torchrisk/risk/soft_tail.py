@@ -23,24 +23,24 @@ class SoftTail(NamedTuple):
     """The smooth risk's first derivatives in the costs, and the diagonal part of its second."""
 
     weights: Tensor
-    bend: Tensor
+    curvature: Tensor
 
     def moved(self, costs: Tensor) -> Tensor:
         """`weights`, as a function of `costs` that has the right derivative there."""
         change = costs - costs.detach()
-        total = self.bend.sum(-1, keepdim=True).clamp_min(torch.finfo(costs.dtype).tiny)
-        var_change = (self.bend / total * change).sum(-1, keepdim=True)
-        return self.weights + self.bend * (change - var_change)
+        total = self.curvature.sum(-1, keepdim=True).clamp_min(torch.finfo(costs.dtype).tiny)
+        var_change = (self.curvature / total * change).sum(-1, keepdim=True)
+        return self.weights + self.curvature * (change - var_change)
 
     def subset(self, size: int) -> tuple[Tensor, "SoftTail"]:
         """`size` rows for each agent, and a tail on them that has about the same derivatives.
 
-        Rows are drawn systematically, in proportion to their weight and bend. Once the width is
-        small, every row near the VaR is among them.
+        Rows are drawn systematically, in proportion to their weight and curvature. At a small
+        width, every row near the VaR is among them.
         """
         tiny = torch.finfo(self.weights.dtype).tiny
         parts = [v.double() / v.sum(-1, keepdim=True).clamp_min(tiny) for v in self]
-        # The root flattens the bends, whose few large values would take all the draws.
+        # The root flattens the curvature, whose few large values would take all draws.
         root = parts[1].sqrt()
         chance = parts[0] + parts[1] + root / root.sum(-1, keepdim=True).clamp_min(tiny)
         order = _shuffled(chance.shape[-1]).to(chance.device)
@@ -52,8 +52,8 @@ class SoftTail(NamedTuple):
         repeats = torch.searchsorted(rows, rows, right=True) - torch.searchsorted(rows, rows)
         rows = order[rows]
         factor = (step / chance.gather(-1, rows)).clamp_min(1).to(self.weights) / repeats
-        weights, bend = (v.gather(-1, rows) * factor for v in self)
-        return rows, SoftTail(weights / weights.sum(-1, keepdim=True), bend)
+        weights, curvature = (v.gather(-1, rows) * factor for v in self)
+        return rows, SoftTail(weights / weights.sum(-1, keepdim=True), curvature)
 
 
 def soft_tail(

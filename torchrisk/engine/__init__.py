@@ -1,0 +1,27 @@
+"""Fast evaluation of costs and their derivatives. The names here are its only door.
+
+Behind it, agents are grouped to share calls, and a learner's step is traced and replayed. This is
+the only package that touches PyTorch's private interfaces.
+"""
+
+from torchrisk.engine.costs import Costs, Estimate
+from torchrisk.engine.derivatives import jacobian_rows, pull_back
+from torchrisk.engine.engine import Engine
+from torchrisk.engine.history import Drawn, History
+from torchrisk.engine.resampling import hold_out, replicate
+from torchrisk.engine.sample import Sample, fixed_sample, given_sample
+
+__all__ = [
+    "Costs",
+    "Drawn",
+    "Engine",
+    "Estimate",
+    "History",
+    "Sample",
+    "fixed_sample",
+    "given_sample",
+    "hold_out",
+    "jacobian_rows",
+    "pull_back",
+    "replicate",
+]

@@ -1,0 +1,128 @@
+"""The samples that learners see: a history that grows by an episode at a time."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine.engine import Engine
+from torchrisk.engine.group import Group
+from torchrisk.errors import TorchriskError, about
+from torchrisk.noise.sampling import BLOCK, Stream, check_sampling, private_randomness
+from torchrisk.noise.scenarios import Replay
+
+
+def _same_in_every_trial(group: Group) -> bool:
+    return not group.noisy or isinstance(group.agents[0].noise, Replay)
+
+
+class History:
+    """Samples in the order of their arrival. Rows before the last `start` asked for are let go.
+
+    Each group's samples are `[trials, agents, n, *event]`, where a length of 1 is shared.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self._kept: list[Tensor] = []
+        self._first = self._stop = 0
+        self._head: list[Tensor] | None = None
+
+    def _append(self, fresh: Sequence[Tensor]) -> None:
+        """Add the same number of rows for each group."""
+        self._stop += fresh[0].shape[2]
+        pairs = zip(self._kept, fresh, strict=True)
+        self._kept = [torch.cat(pair, 2) for pair in pairs] if self._kept else list(fresh)
+
+    @contextmanager
+    def extended(self, rows: Sequence[Tensor]) -> Iterator[None]:
+        """Add each agent's rows `[m, *event]` to a single trial, unless the block raises."""
+        before, engine = dict(vars(self)), self.engine
+        fresh = (torch.stack([rows[i] for i in group.members]) for group in engine._groups)
+        try:
+            self._append([engine.cast(part)[None] for part in fresh])
+            yield
+        except BaseException:
+            vars(self).update(before)
+            raise
+
+    def after_first(self, n: int, start: int, stop: int) -> list[Tensor]:
+        """The first n rows, and then these."""
+        parts = zip(self.engine._groups, self._first_rows(n), self.rows(start, stop), strict=True)
+        return [torch.cat(pair, 2) if group.noisy else pair[0] for group, *pair in parts]
+
+    def _usable(self, samples: Sequence[Tensor]) -> list[Tensor]:
+        pairs = zip(self.engine._groups, samples, strict=True)
+        return [xi if group.noisy else xi[:, :, :1] for group, xi in pairs]
+
+    def rows(self, start: int, stop: int) -> list[Tensor]:
+        if start > self._first:
+            self._kept = [xi[:, :, start - self._first :] for xi in self._kept]
+            self._first = start
+        rows = [xi.narrow(2, 0, stop - start) for xi in self._kept]
+        # A matrix product's last digit can depend on where its input lies in memory, which for
+        # later rows would differ between a resumed run and an unbroken one.
+        return self._usable([xi.clone() for xi in rows] if start else rows)
+
+    def _first_rows(self, n: int) -> list[Tensor]:
+        """The first n rows, kept for good. Ask for them before letting them go."""
+        if self._head is None:
+            self._head = [xi.clone() for xi in self.rows(0, n)]
+        return self._head
+
+
+class Drawn(History):
+    """The history of the given trials, drawn from each agent's noise when it is asked for."""
+
+    def __init__(self, engine: Engine, trials: Sequence[int], seed: int, sampling: str) -> None:
+        super().__init__(engine)
+        if sampling not in ("iid", "sobol"):
+            raise TorchriskError(f'sampling must be "iid" or "sobol", got {sampling!r}')
+        self._streams = []
+        for group in engine._groups:
+            members = list(zip(group.names, group.agents, strict=True))
+            for name, agent in members:
+                with about(name):
+                    check_sampling(agent.noise, sampling)
+            fixed = _same_in_every_trial(group)
+            if fixed and (not group.noisy or group.shares_a_table):
+                members = members[:1]
+            sobol = sampling == "sobol"
+            self._streams.append(
+                [
+                    [Stream(agent.noise, (seed, trial, name), sobol) for name, agent in members]
+                    for trial in (trials[:1] if fixed else trials)
+                ]
+            )
+
+    def bytes_a_row(self, trials: int) -> int:
+        """The size of one episode's samples, had this history so many trials."""
+        return sum(
+            (1 if _same_in_every_trial(group) else trials)
+            * len(streams[0])
+            * self.engine.examples[group.members[0]][0].nbytes
+            for group, streams in zip(self.engine._groups, self._streams, strict=True)
+        )
+
+    def _draw(self, start: int, stop: int) -> list[Tensor]:
+        drawn = []
+        with private_randomness():
+            for streams in self._streams:
+                rows = torch.stack([s.rows(start, stop) for trial in streams for s in trial])
+                drawn.append(self.engine.cast(rows).unflatten(0, (len(streams), -1)))
+        return drawn
+
+    def rows(self, start: int, stop: int) -> list[Tensor]:
+        if start > self._stop:  # a resumed run
+            self._kept, self._first, self._stop = [], start, start
+        if stop > self._stop:
+            end = -(-stop // BLOCK) * BLOCK
+            self._append(self._draw(self._stop, end))
+            self._stop = end  # a Replay may have ended sooner, but after the run's last row
+        return super().rows(start, stop)
+
+    def _first_rows(self, n: int) -> list[Tensor]:
+        if self._head is None:
+            self._head = self._usable(self._draw(0, n))
+        return self._head
