@@ -151,13 +151,6 @@ def test_a_domain_of_the_users_own():
     np.testing.assert_allclose(flat(solve().actions), [-0.6, 0.8], atol=1e-5)
 
 
-def test_an_unbounded_domain_is_not_certified():
-    solution = tr.solve(cournot(unit=1e6, start=0, high=np.inf))
-    np.testing.assert_allclose(flat(solution.actions), 1e6 * COURNOT, rtol=1e-5)
-    assert (solution.converged, solution.certified) == (True, False)
-    assert "unbounded" in solution.message
-
-
 def test_a_cost_without_a_minimum():
     game = tr.Game([agent(lambda x, o, xi: -x, 1, tr.Box(0, np.inf), None)])
     assert not tr.solve(game).converged

@@ -41,6 +41,9 @@ class Ball(Builtin):
     def _diameter(self) -> Tensor:
         return 2 * self.radius[:, 0]
 
+    def _hull(self) -> tuple[Tensor, ...]:
+        return self.center - self.radius, self.center + self.radius
+
     def _soften(self, z: Tensor, width: Tensor) -> Softened:
         offset, width = z - self.center, width[..., :1]
         length = torch.sqrt((offset**2).sum(-1, keepdim=True) + width**2)

@@ -119,6 +119,10 @@ class Builtin(Domain):
         """`[agents]`."""
         raise NotImplementedError
 
+    def _hull(self) -> tuple[Tensor, ...]:
+        """The least and the most of each entry, or nothing where that is not known."""
+        return ()
+
     def _soften(self, z: Tensor, width: Tensor) -> Softened:
         """A smooth map of `[agents, d]` into the set; the projection as `width` shrinks."""
         raise NotImplementedError

@@ -40,6 +40,9 @@ class Bounded(Builtin):
         sharp = torch.clamp(z, self.low, self.high)
         return sharp + (up - down), (up_slope + down_slope + (sharp == z)).clamp_min(0)
 
+    def _hull(self) -> tuple[Tensor, ...]:
+        return self.low, self.high
+
     def _along(self, v: Tensor) -> Tensor:
         return v * (self.high > self.low)
 

@@ -62,7 +62,14 @@ class Region:
         self.known = self._by_action(
             lambda d: torch.full_like(d._diameter(), not isinstance(d, Custom))
         ).bool()
+        #: Bounds on each entry that hold throughout its domain.
+        self.hull = (
+            torch.full_like(self.widths, -torch.inf),
+            torch.full_like(self.widths, torch.inf),
+        )
         for block in self.blocks:
+            for ends, bound in zip(self.hull, block.domain._hull(), strict=False):
+                ends[block.columns] = bound.flatten()
             if isinstance(block.domain, Box):
                 self.separate[block.columns] = True
                 self.widths[block.columns] = (block.domain.high - block.domain.low).flatten()

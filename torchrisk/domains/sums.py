@@ -49,6 +49,9 @@ class _Summed(Bounded):
         slack = (self.total - self.low.sum(-1, keepdim=True)).clamp_min(0)
         return slack, torch.minimum(self.high - self.low, slack)
 
+    def _hull(self) -> tuple[Tensor, ...]:
+        return self.low, self.low + self._slack()[1]
+
     def _threshold(self, u: Tensor) -> Tensor:
         """The theta at which `clamp(u - theta, 0, caps)` sums to the slack.
 

@@ -25,7 +25,7 @@ Rule = Callable[[Costs], Sequence[Tensor]]
 #: What a method is given after `xi`, `[agents, ...]`, by `Costs.key`.
 Extras = Mapping[int, Tensor]
 
-_CHEAP = 1 << 15  # numbers in a sample, below which a call costs more than its arithmetic
+_CALL = 128  # the work that is charged for a call of its own, so that none is made without end
 
 
 def resolve_dtype(dtype: Any) -> torch.dtype:
@@ -146,10 +146,12 @@ class Engine:
         group = self._groups[g]
         return Costs(values, p, group.index, group.members, group.measures, group.noisy, g)
 
-    def is_cheap(self, sample: Sample) -> bool:
-        """Whether costs at many points take little longer than at one."""
-        pairs = zip(self._groups, sample.parts, strict=True)
-        return all(g.mapped and len(g) * xi[0, 0].numel() <= _CHEAP for g, (xi, _) in pairs)
+    def points_for(self, sample: Sample, numbers: int) -> int:
+        """At how many points the costs can be had for the work of so many numbers; at least 1."""
+        work = 0
+        for group, (xi, _) in zip(self._groups, sample.parts, strict=True):
+            work += len(group) * (xi.shape[2] * group.size + (0 if group.mapped else _CALL))
+        return max(numbers // work, 1)
 
     def costs(self, own: Tensor, joint: Tensor, sample: Sample) -> Iterator[Costs]:
         """When each agent plays its part of `own` and its rivals `joint`, `[points, D]` each."""

@@ -43,8 +43,11 @@ class Sample:
         """For the agents of each `Costs.key`, only the rows `[agents or 1, m]`, equally likely."""
         return Sample([p.take(rows[key]) if key in rows else p for key, p in enumerate(self.parts)])
 
-    def thinned(self, size: int) -> "Sample":
-        """At most `size` rows for each agent, that stand for all."""
+    def thinned(self, size: int, weights: Mapping[int, Tensor] | None = None) -> "Sample":
+        """At most `size` rows for each agent, that stand for all.
+
+        Given `weights` on the rows by `Costs.key`, half are the heaviest instead.
+        """
         rows = {}
         for key, (xi, p) in enumerate(self.parts):
             if (n := xi.shape[2]) <= size:
@@ -54,6 +57,9 @@ class Sample:
                 rows[key] = torch.searchsorted(p.cumsum(-1), marks).clamp(max=n - 1)
             else:  # not a stride, which would pick one corner of a Sobol sequence or one weekday
                 rows[key] = torch.randint(n, (1, size), generator=generator("glance")).to(xi.device)
+            if weights and key in weights:
+                heavy = weights[key][0].topk(size // 2, sorted=False).indices
+                rows[key] = torch.cat([rows[key][:, ::2].expand(len(heavy), -1), heavy], 1)
         return self.take(rows)
 
 

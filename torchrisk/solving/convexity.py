@@ -1,92 +1,150 @@
-"""Looking for a chord along which an agent's cost is not convex in its own action."""
+"""Testing, from values alone, that functions are convex and that autograd's slopes are theirs."""
 
-import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Sample
-from torchrisk.noise.sampling import generator
-from torchrisk.solving.problem import Problem
+from torchrisk.solving.probes import GOLDEN, evenly, points_on
+from torchrisk.solving.settings import PROBING
+from torchrisk.tensors import brief
 
-_POINTS = 9  # on each chord, and eight times as many where that is cheap
+#: Values `[points, owners, k]`, and those owners' numbers.
+Values = tuple[Tensor, Sequence[int]]
 
-
-class Concavity(NamedTuple):
-    """The cost at the middle of two actions is above the mean of the costs at them."""
-
-    agent: int
-    ends: Tensor  # [2, d]
-    depth: float
-
-
-def chords(problem: Problem, x: Tensor, reach: Tensor, jacobian: Tensor | None = None) -> Tensor:
-    """`[chords, 2, D]`: feasible ends of chords across the domain, and of short ones through x."""
-    region, source = problem.region, generator("chords")
-    v = region.along(torch.randn(4, len(x), generator=source, dtype=torch.float64).to(x))
-    if jacobian is not None:  # a saddle hides from random directions
-        v[0] = _flattest(problem, jacobian)
-    v = v / region.magnitude(v).clamp_min(problem.eps)
-    far = region.vertex(torch.cat([v[1:], -v[1:]]), x, 4 * reach)
-    across = torch.stack([far[:3], far[3:]], 1)
-    near = [reach * v[0], 0.05 * reach * v[0], reach * v[1]]
-    through = [region.project(torch.stack([x - step, x + step])) for step in near]
-    return torch.cat([across, torch.stack([*through, torch.stack([x, far[0]])])])
+NOT_CONVEX = "is not convex"
+JUMPS = "jumps, as a comparison, a sign or a rounding does"
+HIDDEN = (
+    "changes in a way that autograd does not see; look for .detach(), .item(), NumPy or a wrong "
+    "backward"
+)
 
 
-def _flattest(problem: Problem, jacobian: Tensor) -> Tensor:
-    """Each agent's direction of least curvature, `[D]`."""
-    region = problem.region
-    entries = torch.arange(region.size, device=jacobian.device)
-    place = entries - torch.searchsorted(region.owner, region.owner)
-    along = region.along((place == entries[: int(place.max()) + 1, None]).to(jacobian))
-    direction = jacobian.new_zeros(region.size)
-    for block in region.blocks:
-        mine = entries[block.columns].reshape(-1, block.size)
-        onto = along[: block.size, mine].transpose(0, 1)
-        hessian = onto @ jacobian[mine[:, :, None], mine[:, None, :]] @ onto
-        direction[mine] = torch.linalg.eigh(hessian + hessian.mT)[1][..., 0]
-    return direction
+class Flaw(NamedTuple):
+    """Where a function was seen to break a premise of the certificate."""
+
+    owner: int
+    subject: str
+    cause: str
+    between: Tensor  # [2, d], the owner's entries
+    depth: float  # how far a value was on the wrong side of a chord or a plane
+
+    def __str__(self) -> str:
+        a, b = (brief(end, 4) for end in self.between)
+        return f"{f'near {a}' if a == b else f'between {a} and {b}'}, {self.subject} {self.cause}"
 
 
-def points_on(chord: Tensor, count: int = _POINTS) -> Tensor:
-    share = torch.linspace(0, 1, count, dtype=chord.dtype, device=chord.device)[:, None]
-    return torch.lerp(chord[0], chord[1], share)
+def blend(values: Tensor) -> Tensor:
+    """Uneven positive weights for the last dimension, under which no term averages away."""
+    weights = 0.5 + torch.arange(values.shape[-1]).to(values) * GOLDEN % 1
+    return (weights / weights.sum()).expand_as(values)
 
 
-def find_concavity(
-    problem: Problem, x: Tensor, ends: Tensor, weights: Mapping[int, Tensor] | None = None
-) -> Concavity | None:
-    """The first concavity on these chords, facing `x`, in some samples and the most weighted."""
-    # Where terms cancel, the rounding is that of the terms, and not of the cost.
-    scale = problem.scale(x, problem.region.magnitude(ends).amax((0, 1)))
-    samples, n = [problem.subsample], problem.subsample.rows
-    rows = {k: q[0].topk(n // 2).indices for k, q in (weights or {}).items() if q.shape[-1] > n}
-    samples += [problem.sample.take(rows)] if rows else []
-    for chord, sample in itertools.product(ends, samples):
-        if found := _concavity(problem, sample, chord, x, scale):
-            return found
-    return None
+@dataclass
+class Functions:
+    """Functions that must each be convex in their owner's entries of a point `[D]`."""
 
+    values: Callable[[Tensor], Iterable[Values]]
+    #: `[points, D]`: the gradient of the values' sum under `blend`.
+    slopes: Callable[[Tensor], Tensor]
+    owner: Tensor  # [D]
+    subject: Callable[[int], str]
+    #: `[owners]`: the size of their terms. Where those cancel, it sets the rounding.
+    scale: Tensor
+    eps: float
+    #: Points that are evaluated in one call.
+    batch: int
 
-def _concavity(
-    problem: Problem, sample: Sample, chord: Tensor, x: Tensor, scale: Tensor
-) -> Concavity | None:
-    """For a user's own measure the risk is tested, and otherwise each sample's cost."""
-    engine = problem.engine
-    fine, eps = 8 if engine.is_cheap(sample) else 1, engine.cost_eps
-    points = points_on(chord, fine * (_POINTS - 1) + 1)
-    for costs in engine.costs(points, problem.rivals_at(x).expand_as(points), sample):
-        values = costs.exact().risk[..., None] if costs.measures.custom else costs.values
-        sizes = (values.abs().nan_to_num(0, 0, 0).amax((0, 2)) + scale[costs.agents])[:, None]
-        for stride in sorted({fine, 1}, reverse=True):
-            at, seen = points[::stride], values[::stride]
-            depth = (seen[1:-1] - (seen[2:] + seen[:-2]) / 2).nan_to_num(0, 0, 0)
-            margin = (depth - min(4096 * eps, eps**0.75) * sizes).amax(-1)
-            if bool((margin > 0).any()):
-                k, a = divmod(int(margin.argmax()), len(costs.members))
-                ends = at[[k, k + 2], engine.layout.span(costs.members[a])]
-                return Concavity(costs.members[a], ends, float(depth[k, a].max()))
-    return None
+    def __post_init__(self) -> None:
+        #: `[owners]`: the rounding in a value, relative to its size plus `scale`.
+        self.noise = torch.full_like(self.scale, min(PROBING.rounding * self.eps, self.eps**0.75))
+
+    def total(self, v: Tensor) -> Tensor:
+        return v.new_zeros(*v.shape[:-1], len(self.scale)).index_add_(-1, self.owner, v)
+
+    def _on(self, points: Tensor) -> Iterator[Values]:
+        """The values at points `[a, b, D]`, as `[a, b, owners, k]`."""
+        for values, owners in self.values(points.flatten(0, 1)):
+            yield values.unflatten(0, points.shape[:2]), owners
+
+    def blended(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The values' sum under `blend`, and that of their sizes: `[points, owners]` each."""
+        found = points.new_zeros(2, len(points), len(self.scale))
+        for first in range(0, len(points), self.batch):
+            rows = slice(first, first + self.batch)
+            for values, owners in self.values(points[rows]):
+                found[:, rows, owners] = (torch.stack([values, values.abs()]) * blend(values)).sum(
+                    -1
+                )
+        return found[0], found[1]
+
+    def measure_noise(self, chord: Tensor) -> None:
+        """On a very short chord, what is concave is rounding: as from float32 inside a cost."""
+        points = points_on(chord, GOLDEN + PROBING.noise_chord * evenly(PROBING.coarse))
+        for values, owners in self.values(points):
+            depth = values[1:-1] - (values[2:] + values[:-2]) / 2
+            seen = (depth / (values[1:-1].abs() + self.scale[owners, None])).nan_to_num(0, 0, 0)
+            found = (PROBING.noise_margin * seen.amax((0, 2))).clamp(max=PROBING.most_noise)
+            self.noise[owners] = self.noise[owners].maximum(found)
+
+    def allowance(self, size: Tensor, change: Tensor, share: float = PROBING.harmless) -> Tensor:
+        """`[..., owners]`: how far a value may be on the wrong side."""
+        return self.noise * (size + change + self.scale) + share * (change + self.scale)
+
+    def above_a_chord(self, chords: Tensor, count: int) -> Flaw | None:
+        """Among `count` even points on each chord, one that is above its neighbours' mean."""
+        for some in chords.split(max(self.batch // count, 1)):
+            points = points_on(some, evenly(count))
+            for values, owners in self._on(points):
+                scale, noise = self.scale[owners, None], self.noise[owners, None]
+                # The wider strides see a gentle curve, and the finest a small jump.
+                for stride in (s for s in (16, 4, 1) if 2 * s < count):
+                    v = values[:, ::stride]
+                    depth = (v[:, 2:] + v[:, :-2]).mul_(-0.5).add_(v[:, 1:-1]).nan_to_num_(0, 0, 0)
+                    if not bool((depth > (noise + PROBING.harmless) * scale).any()):
+                        continue
+                    change = (v[:, 1:-1] - v[:, :1].nan_to_num(0, 0, 0)).abs() + scale
+                    excess = depth - noise * (v[:, 1:-1].abs() + change) - PROBING.harmless * change
+                    excess = excess.nan_to_num(0, 0, 0).amax(-1)
+                    if bool((excess > 0).any()):
+                        c, k, a = map(int, torch.unravel_index(excess.argmax(), excess.shape))
+                        ends = points[c, [k * stride, (k + 2) * stride]]
+                        return self.flaw(owners[a], ends, float(depth[c, k, a].max()), NOT_CONVEX)
+        return None
+
+    def below_a_tangent(self, chords: Tensor, places: Tensor) -> Flaw | None:
+        """A value below the tangent at its place on each chord, on either side and at any range.
+
+        The places must not be round numbers: on a kink, autograd's slope may be no subgradient.
+        """
+        ladder = PROBING.ladder ** -torch.arange(PROBING.rungs, dtype=torch.float64)
+        room = torch.minimum(places, 1 - places)[:, None]
+        points = points_on(
+            chords, places[:, None] + room * torch.cat([ladder[:1] * 0, ladder, -ladder])
+        )
+        found = self.blended(points.flatten(0, 1))
+        values, sizes = (part.unflatten(0, points.shape[:2]) for part in found)
+        moves = self.slopes(points[:, 0])[:, None] * (points - points[:, :1])
+        depth = values[:, :1] + self.total(moves) - values
+        excess = (depth - self.allowance(sizes, self.total(moves.abs()))).nan_to_num(0, 0, 0)
+        if not bool((excess > 0).any()):
+            return None
+        c, k, owner = map(int, torch.unravel_index(excess.argmax(), excess.shape))
+        return self.flaw(owner, points[c, [0, k]], float(depth[c, k, owner]), HIDDEN)
+
+    def flaw(self, owner: int, ends: Tensor, depth: float, otherwise: str) -> Flaw:
+        """Tell a jump from the other cause, by closing in on what the slopes do not explain."""
+        chord, mine, missed = ends, self.owner == owner, []
+        for _ in range(PROBING.zooms):
+            points = points_on(chord, evenly(PROBING.coarse))
+            values, slopes = self.blended(points)[0][:, owner], self.slopes(points)
+            explained = ((slopes[1:] + slopes[:-1]) / 2 * points.diff(dim=0))[:, mine].sum(-1)
+            rest = (values.diff() - explained).abs().nan_to_num(0, 0, 0)
+            chord = points[int(rest.argmax()) :][:2]
+            missed.append(float(rest.max()))
+        # A jump stays as the chord shrinks, while all else shrinks with it.
+        is_jump = missed[-1] > max(missed[0] / 4, PROBING.harmless * float(self.scale[owner]))
+        cause, shown = (JUMPS, chord) if is_jump else (otherwise, ends)
+        return Flaw(owner, self.subject(owner), cause, shown[:, mine], depth)

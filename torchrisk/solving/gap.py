@@ -1,5 +1,6 @@
 """The Nash gap at any feasible point, from each agent's best response to it."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchrisk.model.game import Game, check_inside
 from torchrisk.noise.sampling import private_randomness
 from torchrisk.solving.certificate import Certificate
 from torchrisk.solving.limits import Limits
+from torchrisk.solving.premises import Premises
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import candidates, first_unit
 from torchrisk.solving.settings import STOPPING
@@ -32,6 +34,8 @@ def nash_gap(
 
     Where its cost is convex in its action, the bound is never below the true gain, and within 1 %
     of it down to about 1e-10 of the cost's scale. A deviation must keep any shared constraints.
+    If a cost is seen to jump, not to be convex, or to hide a term from autograd, there is a
+    warning, and the result is at least the gain that was seen.
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
     with private_randomness():
@@ -60,7 +64,7 @@ def gaps(engine: Engine, sample: Sample, x: Tensor) -> tuple[Tensor, Tensor]:
     region, unit = problem.region, first_unit(problem, x)
     floor = problem.eps**0.8 * problem.scale(x, unit)
     bound, gain = torch.full_like(risk, torch.inf), torch.zeros_like(risk)
-    local = bound
+    local, certificate = bound, None
     for candidate in candidates(problem, x, 1e-12):
         if candidate.tau > STOPPING.widest_response:
             continue
@@ -79,4 +83,10 @@ def gaps(engine: Engine, sample: Sample, x: Tensor) -> tuple[Tensor, Tensor]:
             break
     settled = local - gain <= 0.01 * gain + 1e5 * floor
     bound = torch.where(bound.isinf() & settled, local, bound)
+    assert certificate is not None
+    premises = Premises(problem, certificate.x, certificate.reach.maximum(unit))
+    if (flaw := premises.flaw(certificate.tangents, certificate.lowest)) is not None:
+        gain = gain.maximum(risk - premises.best_moves()[1])
+        message = f"{flaw}. So a Nash gap is no bound, but at least the gain that was seen."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return risk, bound.maximum(gain)

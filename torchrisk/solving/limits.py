@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchrisk.engine import Engine, pull_back
 from torchrisk.errors import TorchriskError
+from torchrisk.solving.convexity import Functions, blend
 from torchrisk.solving.kinks import Rounding, sizes_of
+from torchrisk.solving.settings import PROBING
 
 
 def _flatten(result: Any, like: Tensor) -> Tensor:
@@ -90,15 +92,38 @@ class Limits:
             return torch.ones(len(self._engine.game), dtype=torch.bool, device=x.device)
         return (self._each(y, x) <= 0).all(-1)
 
-    def convex_on(self, chords: Tensor) -> bool:
-        """Whether no value is above its chord at the middle of any of `[chords, 2, D]`."""
-        for a, b in chords:
-            values = torch.stack([self.values(x).detach() for x in (a, (a + b) / 2, b)])
-            terms = values.abs().amax(0) + self.values(0 * a).detach().abs().nan_to_num(0, 0, 0)
-            rounding = torch.finfo(a.dtype).eps ** 0.7 * (terms + terms.mean())
-            if bool((values[1] - (values[0] + values[2]) / 2 > rounding).any()):
-                return False
-        return True
+    def functions(self, x: Tensor, reach: Tensor) -> list[Functions]:
+        """The shared constraints, for a test that they are convex in all actions together."""
+        if not self.count:
+            return []
+
+        def values(points: Tensor) -> Tensor:
+            try:
+                return torch.func.vmap(self._shared)(points)
+            except RuntimeError:  # the loop raises it again if mapping was not the cause
+                return torch.stack([self._shared(point) for point in points])
+
+        def slopes(points: Tensor) -> Tensor:
+            with torch.enable_grad():
+                points = points.detach().requires_grad_()
+                found = torch.stack([self._shared(point) for point in points])
+            return pull_back(found, blend(found.detach()), points)
+
+        with torch.no_grad():
+            sizes = values(
+                self._engine.region.project(torch.stack([x, x + reach, x - reach, 0 * x]))
+            )
+        return [
+            Functions(
+                lambda points: [(values(points).detach()[:, None], [0])],
+                slopes,
+                torch.zeros_like(self._engine.region.owner),
+                lambda _: "a shared constraint",
+                sizes.abs().nan_to_num(0, 0, 0).amax(0).mean()[None],
+                torch.finfo(x.dtype).eps,
+                max(PROBING.tiers[1][1] // (len(x) + sizes.shape[1]) // 16, PROBING.coarse),
+            )
+        ]
 
     def proves_infeasible(self, prices: Tensor, x: Tensor, reach: Tensor) -> bool:
         """Whether the tangent of `prices · values` at `x` proves that no action meets them all."""

@@ -14,7 +14,7 @@ from torchrisk.noise.sampling import generator
 from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.kinks import Rounding, kink_sizes
 from torchrisk.solving.limits import Limits
-from torchrisk.solving.settings import SCALING
+from torchrisk.solving.settings import PROBING, SCALING
 
 _MOVES = 4
 
@@ -27,6 +27,16 @@ class Cut(NamedTuple):
     height: Tensor  # [N], the plane's at the point
     slope: Tensor  # [D]
     size: Tensor  # [N], the size of the costs that count, for the rounding in them
+
+
+class Tangent(NamedTuple):
+    """A `Cut`'s plane, with where it was taken and the weights that it was given."""
+
+    at: Tensor
+    height: Tensor
+    slope: Tensor
+    size: Tensor
+    weights: Mapping[int, Tensor]
 
 
 def _measure_kinks(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
@@ -76,6 +86,27 @@ class Problem:
         found = self.engine.gradient(rule, y[None], self.rivals_at(x)[None], self.sample)
         slope, risk, var, height, size = (part[0] for part in found)
         return Cut(risk, var, height, slope, size)
+
+    def risks(
+        self,
+        points: Tensor,
+        x: Tensor,
+        weights: Mapping[int, Tensor] | None = None,
+        sample: Sample | None = None,
+    ) -> Tensor:
+        """`[points, N]`: the risks against rivals at `x`, or the costs' sums under `weights`."""
+        engine, sample, found = self.engine, sample or self.sample, []
+
+        def risk(costs: Costs) -> Tensor:
+            if weights and costs.key in weights:
+                q, level = weights[costs.key], costs.values[..., :1]
+                return level[..., 0] + torch.linalg.vecdot(costs.values - level, q) / q.sum(-1)
+            return costs.exact().risk
+
+        for some in points.split(engine.points_for(sample, 16 * PROBING.numbers_a_call)):
+            costs = engine.costs(some, self.rivals_at(x).expand_as(some), sample)
+            found.append(engine.by_agent([risk(part) for part in costs]))
+        return torch.cat(found)
 
     def require_finite(self, x: Tensor, where: str) -> Cut:
         """The exact cut at `x`, or an error that names an agent whose cost is not a number."""

@@ -127,7 +127,55 @@ class Bundle:
     most_planes: int = 500
     #: It gives up after so many planes that each shorten the average slope by under 1 %.
     stalls: int = 25
+    #: Slopes along an unbounded entry count this many times, so that they cancel exactly if they
+    #: can. What is left must be rounding: this many units of it.
+    unbounded_weight: float = 1e6
+    rounding: float = 16.0
 
 
+@dataclass(frozen=True)
+class Probing:
+    #: Rows of the sample, and about how many numbers to spend on them. The first tier's chords make
+    #: a fine grid in two dimensions; the second meets a flaw that few samples have.
+    tiers: tuple[tuple[int, int], ...] = ((16, 1 << 18), (1024, 1 << 16))
+    most_points: int = 6000
+    least_chords: int = 8
+    #: Points on a chord, where they are cheap and where they are not.
+    fine: int = 65
+    coarse: int = 9
+    #: Numbers in one call, which keeps its memory small.
+    numbers_a_call: int = 1 << 21
+    #: Lengths of rays from the answer. A jump matters only within the root of its height, where one
+    #: of these has points close enough for curvature not to hide it.
+    rays: tuple[float, ...] = (1, 1 / 16, 1 / 256, 16, 1 / 4096, 1024)
+    #: An unbounded domain is swept within this many times the action's size.
+    window: float = 4.0
+    #: A tangent is tested at `rungs` distances that fall by `ladder`, down to the root of
+    #: `harmless`; one is taken far from the answer, and one this `near` to it.
+    ladder: float = 4.0
+    rungs: int = 8
+    near: float = 0.01
+    #: The certificate's planes are tested at these shares of the way to their minimiser, and at
+    #: these distances on both sides. The least finds a jump at the answer itself.
+    toward: tuple[float, ...] = (1, 1 / 16, 1 / 1024)
+    beside: tuple[float, ...] = (1, 1 / 32, 1e-3, 1e-9)
+    #: Rounding units that a cost may be off by. If a chord this short shows more, the allowance is
+    #: `noise_margin` times that, up to what float32 could explain.
+    rounding: float = 4096.0
+    noise_chord: float = 1e-4
+    noise_margin: float = 32.0
+    most_noise: float = 4e-6
+    #: A smaller flaw is overlooked: PyTorch's own softplus jumps by 2e-9. The planes themselves
+    #: are held to this share of `tol`, if that is less.
+    harmless: float = 1e-8
+    share_of_tol: float = 0.1
+    #: Times that a chord is cut to an eighth, to tell a jump from a curve.
+    zooms: int = 6
+    #: After a flaw, a pattern search looks for the gain: its rounds, and the lengths that it polls.
+    polls: int = 12
+    poll: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-5)
+
+
+PROBING = Probing()
 SCALING, SMOOTHING, NEWTON = Scaling(), Smoothing(), Newton()
 FALLBACK, STOPPING, BUNDLE = Fallback(), Stopping(), Bundle()

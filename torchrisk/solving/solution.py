@@ -16,7 +16,8 @@ class Solution:
     - `gap[name]`: a bound on what the agent could gain by changing its own action alone.
     - `scale[name]`: the scale of its costs. `converged` says that every `gap <= tol * scale`, and
       that any shared constraints are met.
-    - `certified`: it has converged, every domain is bounded, and no cost was seen to be non-convex.
+    - `certified`: it has converged, the gaps cover the whole of each domain, and no cost or limit
+      was seen to jump, not to be convex, or to hide a term from autograd.
     - `multipliers`: the price of each shared constraint, flattened, or None without constraints.
     - `message`: why it stopped, and what to try.
     - `intervals[name]`, `[2, *action]`: with `bootstrap`, the ends of a 95 % interval.

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrisk.solving.certificate import Certificate
-from torchrisk.solving.convexity import Concavity, chords, find_concavity, points_on
+from torchrisk.solving.convexity import NOT_CONVEX, Flaw
+from torchrisk.solving.premises import Premises, flattest
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import Candidate, candidates, first_unit
 from torchrisk.solving.settings import BUNDLE, SCALING, STOPPING
 from torchrisk.solving.solution import Solution
-from torchrisk.tensors import brief
 
 
 class Judged(NamedTuple):
@@ -73,53 +73,55 @@ def best_candidate(problem: Problem, x: Tensor, tol: float) -> Judged:
         if needs_bundle(problem, candidate) and found.excess(tol) <= 1:
             certificate.refine(target)
         if found.excess(tol) <= 1 and bool((certificate.gap <= target).all()):
-            return found
+            certificate.cover(tol * scale, scale)
+            if fine or bool((certificate.everywhere <= tol * scale)[region.known].all()):
+                return found
         if best is None or found.shortfall(tol) < best.shortfall(tol):
             best = found
     assert best is not None
     best.certificate.refine(tol * best.scale, thorough=True)
+    best.certificate.cover(tol * best.scale, best.scale, thorough=True)
     return best
 
 
 def search_and_judge(problem: Problem, tol: float) -> tuple[Judged, Solution]:
-    """Search and judge. A non-convex agent that is seen to gain by a move starts again there."""
+    """If a premise fails and an agent is seen to gain by a move, the search starts again there."""
     x, found = problem.engine.start, []
     for _ in range(STOPPING.searches):
         best = best_candidate(problem, x, tol)
-        ends = chords(
-            problem, best.certificate.x, best.certificate.reach, best.certificate.candidate.jacobian
-        )
-        concavity = find_concavity(
-            problem, best.certificate.x, ends, best.certificate.candidate.weights
-        )
-        x = best.certificate.x if concavity is None else _better(problem, best.certificate, ends)
-        found.append((best, _conclude(problem, best, tol, ends, concavity)))
-        if concavity is None or best.shortfall(tol) <= 1:
+        certificate, jacobian = best.certificate, best.certificate.candidate.jacobian
+        premises = Premises(problem, certificate.x, certificate.reach)
+        direction = None if jacobian is None else flattest(problem, jacobian)
+        flaw = premises.flaw(certificate.tangents, certificate.lowest, tol, direction)
+        if flaw is not None:
+            moved, risk = premises.best_moves()
+            gain = certificate.cut.risk - risk
+            x = torch.where((gain > certificate.gap)[problem.region.owner], moved, certificate.x)
+            certificate.gap = certificate.gap.maximum(gain)
+        found.append((best, _conclude(problem, best, tol, flaw)))
+        if flaw is None or best.shortfall(tol) <= 1 or flaw.cause != NOT_CONVEX:
             break
     return min(found, key=lambda pair: pair[0].shortfall(tol))
 
 
-def _conclude(
-    problem: Problem, best: Judged, tol: float, ends: Tensor, concavity: Concavity | None
-) -> Solution:
+def _conclude(problem: Problem, best: Judged, tol: float, flaw: Flaw | None) -> Solution:
     certificate, layout = best.certificate, problem.engine.layout
-    x, names, doubts = certificate.x, layout.names, []
-    if concavity is not None:
-        a, b = (brief(end, 4) for end in concavity.ends)
-        doubts.append(
-            f"the cost of agent {names[concavity.agent]!r} is not convex in its action "
-            f"(between {a} and {b}), so its gap is no bound; try other starts, and see `check`"
-        )
-    if problem.limits.count and not problem.limits.convex_on(ends):
-        doubts.append("a shared constraint is not convex, so the gaps are no bounds")
-    for i in (~problem.region.closed).nonzero()[:1, 0].tolist():
-        lack = "is unbounded" if problem.region.known[i] else "has no diameter or linear_minimizer"
-        doubts.append(
-            f"the domain of agent {names[i]!r} {lack}, so its gap covers only deviations as large "
-            "as its action; give it a bounded domain for a certificate"
-        )
+    x, doubts = certificate.x, []
+    if flaw is not None:
+        doubts.append(f"{flaw}. So a gap is no bound, but at least the gain that was seen")
+    else:
+        proved = certificate.everywhere <= tol * best.scale
+        certificate.gap = torch.where(proved, certificate.everywhere, certificate.gap)
+        for i in (~problem.region.closed & ~proved).nonzero()[:1, 0].tolist():
+            lack = "has no diameter or linear_minimizer"
+            if problem.region.known[i]:
+                lack = "is unbounded, and its risk was not seen to rise in every direction"
+            doubts.append(
+                f"the domain of agent {layout.names[i]!r} {lack}, so its gap covers only "
+                "deviations as large as its action; give it a bounded domain for a certificate"
+            )
     converged = best.shortfall(tol) <= 1 and not best.infeasible
-    message = _outcome(best, tol, converged)
+    message = _outcome(best, tol, converged, flaw is not None)
     if doubts:
         message += f" Not certified: {'; '.join(doubts)}."
     return Solution(
@@ -135,18 +137,7 @@ def _conclude(
     )
 
 
-def _better(problem: Problem, certificate: Certificate, ends: Tensor) -> Tensor:
-    """Each agent's best move along these chords. Its gap is raised to what that move gains."""
-    x = moved = certificate.x
-    for y in torch.cat([points_on(chord) for chord in ends]):
-        gain = (certificate.cut.risk - problem.cut(y, x).risk).nan_to_num(0, 0, 0)
-        gain = gain * problem.limits.allow(y, x)
-        moved = torch.where((gain > certificate.gap)[problem.region.owner], y, moved)
-        certificate.gap = certificate.gap.maximum(gain)
-    return moved
-
-
-def _outcome(best: Judged, tol: float, converged: bool) -> str:
+def _outcome(best: Judged, tol: float, converged: bool, flawed: bool) -> str:
     certificate, problem, ratios = best.certificate, best.certificate.problem, best.ratios()
     if converged:
         return f"Converged: no agent's gap is above {ratios.max():.1e} of its cost scale."
@@ -169,5 +160,5 @@ def _outcome(best: Judged, tol: float, converged: bool) -> str:
     )
     return (
         f"Not converged: the gap of agent {name!r} is {ratios.max():.1e} of its cost scale, and "
-        f"tol is {tol:g}. {advice}."
+        f"tol is {tol:g}.{'' if flawed else f' {advice}.'}"
     )

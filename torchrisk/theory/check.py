@@ -10,7 +10,7 @@ from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.sampling import generator, private_randomness
 from torchrisk.noise.scenarios import Rows
-from torchrisk.solving.convexity import chords, find_concavity
+from torchrisk.solving.premises import Premises, flattest
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import first_unit
 from torchrisk.solving.smoothed import Smoothed
@@ -72,20 +72,17 @@ def _brief(x: Tensor) -> str:
 
 def _convexity(problem: Problem, inside: Tensor, jacobians: list[Tensor | None]) -> Finding:
     for x, jacobian in zip(inside, jacobians, strict=True):
-        concavity = find_concavity(problem, x, chords(problem, x, first_unit(problem, x), jacobian))
-        if concavity is not None:
-            name, (a, b) = problem.engine.layout.names[concavity.agent], concavity.ends
-            message = (
-                f"agent {name!r}: its cost half way from {_brief(a)} to {_brief(b)} is "
-                f"{concavity.depth:.3g} above the chord"
-            )
+        direction = None if jacobian is None else flattest(problem, jacobian)
+        flaw = Premises(problem, x, first_unit(problem, x)).flaw(direction=direction)
+        if flaw is not None:
+            name = problem.engine.layout.names[flaw.owner]
             witness = {
                 "agent": name,
-                "between": concavity.ends.tolist(),
+                "between": flaw.between.tolist(),
                 "actions": _plain(problem, x),
             }
-            return Finding(False, concavity.depth, message, witness)
-    return Finding(True, 0.0, "every cost is convex in the agent's own action")
+            return Finding(False, flaw.depth, str(flaw), witness)
+    return Finding(True, 0.0, "every cost is convex in the agent's own action, as autograd sees it")
 
 
 def _split(problem: Problem, inside: Tensor) -> Finding:
