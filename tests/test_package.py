@@ -5,7 +5,18 @@ import torchrisk as tr
 from tests.helpers import ROOT
 from torchrisk import engine
 
-LAYERS = ["version", "pickles", "errors", "memory", "tensors", "noise", "risk", "domains", "optim"]
+LAYERS = [
+    "version",
+    "pickles",
+    "errors",
+    "memory",
+    "tensors",
+    "labels",
+    "noise",
+    "risk",
+    "domains",
+    "optim",
+]
 LAYERS += ["model", "engine", "learning", "solving", "theory", "tables", "runs", "games", "cli"]
 LAYERS += ["__init__", "__main__"]
 SOURCES = {

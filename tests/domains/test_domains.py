@@ -1,4 +1,6 @@
 import itertools
+from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -92,3 +94,41 @@ def test_diameters_are_exact_for_plain_domains():
 def test_empty_domains(make):
     with pytest.raises(tr.TorchriskError, match="empty"):
         make()
+
+
+def exact_projection(x, low, high, total):
+    """In fractions: the sum is linear in the shift between its bends."""
+    x, low, high, total = ([Fraction(v) for v in x], *map(Fraction, (low, high, total)))
+
+    def at(shift):
+        return [min(max(v - shift, low), high) for v in x]
+
+    bends = sorted(v - bound for v in x for bound in (low, high))
+    a, b = next(pair for pair in pairwise(bends) if sum(at(pair[1])) < total)
+    return [float(v) for v in at(a + (b - a) * (sum(at(a)) - total) / (sum(at(a)) - sum(at(b))))]
+
+
+@given(
+    st.lists(
+        st.tuples(st.floats(-1, 1), st.sampled_from([0, 0, 3, 7, 17, 30])), min_size=3, max_size=6
+    ),
+    st.sampled_from([0, -0.5, -1e7]),
+    st.sampled_from([torch.float32, torch.float64]),
+)
+def test_projections_at_any_magnitude(entries, low, dtype):
+    x = torch.tensor([v * 10.0**power for v, power in entries], dtype=dtype)
+    expected = exact_projection(x.tolist(), low, 0.6, 1)
+    found = tr.Simplex(1, low, 0.6).project(x)
+    np.testing.assert_allclose(found, expected, atol=300 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(1e7, torch.float32), (1e17, torch.float64)])
+def test_one_huge_entry(size, dtype):
+    x = torch.tensor([size, 0.5, 0.3], dtype=dtype)
+    for domain in (tr.Simplex(high=0.6), tr.Budget(1, high=0.6)):
+        np.testing.assert_allclose(domain.project(x), [0.6, 0.3, 0.1], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_a_ball_at_any_magnitude(size):
+    np.testing.assert_allclose(tr.Ball(size).project([3e99 * size, 4e99 * size]) / size, [0.6, 0.8])

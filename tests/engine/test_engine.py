@@ -14,6 +14,7 @@ import torchrisk as tr
 from tests.helpers import agent, cournot, flat, plain_loop, replay
 from torchrisk.engine import tracing
 from torchrisk.engine.engine import Engine
+from torchrisk.engine.program import eager
 from torchrisk.learning import steps
 from torchrisk.risk import selection, stacked
 
@@ -163,7 +164,7 @@ def test_agents_that_differ_in_numbers_share_one_traced_call():
     engine = Engine(tr.Game(agents))
     assert [(len(group), group.mapped) for group in engine._groups] == [(50, True)]
     xi = torch.ones(2, 50, 9, dtype=torch.float64)
-    run = tracing.traced(engine._groups[0], engine.probes, xi, True)(engine.probes, xi)
+    run = tracing.traced(eager, engine._groups[0], engine.probes, xi)(engine.probes, xi)
     assert run.gi_code.co_filename == "<string>"
 
 

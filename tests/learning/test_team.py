@@ -10,13 +10,16 @@ import torch
 import torchrisk as tr
 
 SCRIPT = """
-import os, sys, torch, torchrisk as tr
+import datetime, os, time, torch, torchrisk as tr
 game, rank = tr.games.cournot(), os.environ["RANK"]
 run = tr.learn(game, episodes=50, trials=3, logdir="run")
 longer = tr.resume("run", game, episodes=80)
 lone = tr.learn(game, tr.Streaming(), episodes=50)
 rows = tr.sweep(game, {"lr": [0.1, 0.2, 0.3]}, episodes=20, logdir="sweep").rows
 torch.save([run.trajectory, longer.trajectory, lone.trajectory, rows], f"rank{rank}.pt")
+torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=0.2))
+tr.learn(game, tr.FirstOrder(lambda t: time.sleep(int(rank)) or 0.1), episodes=1, trials=2)
+open(f"waited{rank}", "w")
 dying = tr.FirstOrder(lambda t: os._exit(9) if (rank, t) == ("1", 30) else 0.1)
 tr.learn(game, dying, episodes=99, trials=2)
 """
@@ -38,6 +41,7 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
         for rank in ranks:
             rank.kill()
     assert "lost contact" in errors[0], errors
+    assert (tmp_path / "waited0").exists()
     assert all(rank.returncode for rank in ranks)
 
     game = tr.games.cournot()

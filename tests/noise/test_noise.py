@@ -44,3 +44,14 @@ def test_a_dataframe_keeps_its_names():
 def test_bad_scenarios(arguments, words):
     with pytest.raises(tr.TorchriskError, match=words):
         tr.Scenarios(*arguments)
+
+
+def test_the_random_state_of_an_accelerator_that_is_not_cuda_is_kept(monkeypatch):
+    states = ["before"]
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda *_: torch.device("mps"))
+    monkeypatch.setattr(torch.accelerator, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.mps, "get_rng_state", lambda device: states[-1])
+    monkeypatch.setattr(torch.mps, "set_rng_state", lambda state, device: states.append(state))
+    with private_randomness():
+        states.append("changed")
+    assert states[-1] == "before"

@@ -176,3 +176,14 @@ def test_names_stay_text(tmp_path):
     assert {f"action/{name}" for name in names} <= scalars(tmp_path / "run").keys()
     assert "\n'=1+1," in (tmp_path / "run/actions.csv").read_text(encoding="utf-8")
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_an_open_tensorboard_follows_a_resumed_run(tmp_path, no_pictures):
+    from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+
+    tr.learn(cournot(), episodes=5, logdir=tmp_path)
+    board = EventAccumulator(str(tmp_path), {"tensors": 0}).Reload()
+    for episodes in (9, 14):
+        tr.resume(tmp_path, cournot(), episodes=episodes)
+        steps = [point.step for point in board.Reload().Tensors("action/a")]
+        assert steps == list(range(1, episodes + 1))

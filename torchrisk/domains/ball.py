@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrisk.domains.base import Builtin, Softened, as_parameter
 from torchrisk.errors import TorchriskError, real_number
+from torchrisk.labels import axes_of
 from torchrisk.pickles import public
 from torchrisk.tensors import soft_plus
 
@@ -21,16 +22,20 @@ class Ball(Builtin):
     def __init__(self, radius: float, center: Any = 0.0) -> None:
         self.radius: Any = real_number("radius", radius)
         self.center = as_parameter("center", center)
+        self._axes = axes_of(center)
         if self.radius < 0:
             raise TorchriskError(f"the Ball is empty: its radius is {self.radius:g}")
         if not bool(self.center.isfinite().all()):
             raise TorchriskError("the Ball's center must be finite")
 
     def _project(self, x: Tensor) -> Tensor:
-        offset = x - self.center
-        length = offset.norm(dim=-1, keepdim=True)
-        outside = length > self.radius
-        scaled = offset * (self.radius / torch.where(outside, length, 1))
+        offset = (x - self.center).nan_to_num(torch.nan)
+        # Dividing by a power of two is exact, and keeps the squares from overflow and underflow.
+        largest = offset.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+        unit = largest.detach().log2().sub(1).floor().exp2()
+        length = (offset / unit).norm(dim=-1, keepdim=True)
+        outside = length * unit > self.radius
+        scaled = offset / unit * (self.radius / torch.where(outside, length, 1))
         return torch.where(outside, self.center + scaled, x)
 
     def _vertex(self, g: Tensor) -> Tensor:

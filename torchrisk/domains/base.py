@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import TorchriskError
+from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.pickles import public
 from torchrisk.tensors import as_float
 
@@ -53,6 +54,8 @@ class Builtin(Domain):
 
     _entries: ClassVar[tuple[str, ...]]
     _numbers: ClassVar[tuple[str, ...]] = ()
+    #: The labels of the action's entries, where a parameter was a pandas object.
+    _axes: Axes = ()
 
     @classmethod
     def _stack(cls, domains: Sequence["Builtin"], shape: Sequence[int]) -> Self:
@@ -75,9 +78,21 @@ class Builtin(Domain):
         stacked._check()
         return stacked
 
-    def _with(self, **parameters: Tensor) -> Self:
+    def _with(self, **parameters: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(parameters)
+        return changed
+
+    def _in_order(self, axes: Axes, whose: str) -> Self:
+        """The same set, for actions whose entries have these labels."""
+        if self._axes in ((), axes):
+            return self
+        changed = self._with(_axes=merged(axes, self._axes))
+        for name in self._entries:
+            value, kind = getattr(self, name), type(self).__name__
+            sizes = reversed(list(zip(reversed(self._axes), reversed(value.shape), strict=False)))
+            have = tuple(labels if size > 1 else None for labels, size in sizes)
+            setattr(changed, name, aligned(f"the {kind}'s {name}", value, have, axes, whose))
         return changed
 
     def _to(self, like: Tensor) -> Self:
@@ -85,6 +100,8 @@ class Builtin(Domain):
 
     def _call(self, method: str, x: Any) -> Tensor:
         """Apply a stack's method to a batch of actions: vectors, unless the bounds say more."""
+        if axes := axes_of(x)[-max(len(self._axes), 1) :]:
+            return self._in_order(axes, "those of the point")._call(method, as_float("x", x))
         x = as_float("x", x)
         dims = max(1, *(getattr(self, name).ndim for name in self._entries))
         shape = x.shape[-dims:]
@@ -102,7 +119,8 @@ class Builtin(Domain):
         return float(self._stack([self], tuple(shape) or max(shapes, key=len))._diameter())
 
     def __repr__(self) -> str:
-        values = {n: torch.as_tensor(getattr(self, n), dtype=torch.float64) for n in vars(self)}
+        names = self._numbers + self._entries
+        values = {n: torch.as_tensor(getattr(self, n), dtype=torch.float64) for n in names}
         shown = ", ".join(f"{name}={value.tolist()}" for name, value in values.items())
         return f"{type(self).__name__}({shown})"
 

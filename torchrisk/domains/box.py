@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrisk.domains.base import Builtin, Softened, as_parameter
 from torchrisk.errors import TorchriskError
+from torchrisk.labels import aligned, axes_of, merged
 from torchrisk.pickles import public
 from torchrisk.tensors import spill
 
@@ -20,6 +21,8 @@ class Bounded(Builtin):
     def _set_bounds(self, low: Any, high: Any) -> None:
         self.low = as_parameter("low", -math.inf if low is None else low)
         self.high = as_parameter("high", math.inf if high is None else high)
+        self.high = aligned("high", self.high, axes_of(high), axes_of(low), "those of low")
+        self._axes = merged(axes_of(low), axes_of(high))
         try:
             empty = ~(self.high - self.low >= 0)
         except RuntimeError:

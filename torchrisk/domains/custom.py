@@ -25,7 +25,7 @@ class Custom(Builtin):
         points = x.detach().reshape(-1, *self.shape)
         if name not in self._batched:
             self._batched[name] = self._is_batched(method, points[0])
-        result = method(points) if self._batched[name] else self._each(method, points)
+        result = method(points.clone()) if self._batched[name] else self._each(method, points)
         return result.to(x).reshape(x.shape)
 
     def _each(self, method: Callable, points: Tensor) -> Tensor:

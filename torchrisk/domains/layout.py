@@ -9,14 +9,18 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import TorchriskError, about
+from torchrisk.labels import Axes, aligned, axes_of
 from torchrisk.tensors import Index, as_float, as_index
 
 
 class Layout:
     """The actions, flattened and joined in the game's order, as `[..., D]`."""
 
-    def __init__(self, shapes: Mapping[str, Sequence[int]]) -> None:
+    def __init__(self, shapes: Mapping[str, Sequence[int]], axes: Sequence[Axes] = ()) -> None:
         self.names = list(shapes)
+        #: The labels of each action's entries.
+        self.axes = list(axes) or [()] * len(shapes)
+        self._check_orders()
         self.shapes = [tuple(shape) for shape in shapes.values()]
         self.sizes = [math.prod(shape) for shape in self.shapes]
         self.starts = [0, *accumulate(self.sizes)]
@@ -29,6 +33,16 @@ class Layout:
             self.slot.append(len(self.alike.setdefault(shape, [])))
             self.alike[shape].append(i)
         self._alike_columns: dict[tuple, Index] = {}
+
+    def _check_orders(self) -> None:
+        seen: dict[object, tuple[str, Axes]] = {}
+        for name, axes in zip(self.names, self.axes, strict=True):
+            first, order = seen.setdefault(tuple(frozenset(a or ()) for a in axes), (name, axes))
+            if order != axes:
+                raise TorchriskError(
+                    f"agents {first!r} and {name!r} have the same labels in different orders, and "
+                    "actions are added by position; put their columns in one order"
+                )
 
     def span(self, i: int) -> slice:
         return slice(self.starts[i], self.starts[i + 1])
@@ -62,7 +76,7 @@ class Layout:
             if name not in self.position:
                 raise TorchriskError(f"{what} names {name!r}, which is not an agent of the game")
         parts = []
-        for name, shape in zip(self.names, self.shapes, strict=True):
+        for name, shape, axes in zip(self.names, self.shapes, self.axes, strict=True):
             with about(name):
                 if name not in actions:
                     raise TorchriskError(f"it is missing from {what}")
@@ -72,5 +86,6 @@ class Layout:
                         f"its action has shape {list(shape)}, but in {what} it has shape "
                         f"{list(part.shape)}; of a run's actions, pass one trial or their mean"
                     )
+                part = aligned(what, part, axes_of(actions[name]), axes, "its entries")
             parts.append(part.to(like).flatten())
         return torch.cat(parts)

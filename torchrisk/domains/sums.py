@@ -13,6 +13,8 @@ from torchrisk.errors import TorchriskError, real_number
 from torchrisk.pickles import public
 from torchrisk.tensors import decreasing_root, soft_plus
 
+_CANCELLATION = 64  # terms this many times the result cost it six bits, which is the most allowed
+
 
 class _Summed(Bounded):
     """Bounds on each entry, and a limit on their sum."""
@@ -73,7 +75,33 @@ class _Summed(Bounded):
         # Large inputs leave rounding in the sum; the entries off their bounds absorb it.
         free = (y > self.low) & (y < self.high)
         excess = (y.sum(-1, keepdim=True) - self.total) / free.sum(-1, keepdim=True).clamp_min(1)
-        return torch.clamp(y - free * excess, self.low, self.high)
+        y = torch.clamp(y - free * excess, self.low, self.high)
+        terms = torch.maximum(-u, self.low.abs()).amax(-1, keepdim=True)
+        exact = terms <= _CANCELLATION * y.abs().amax(-1, keepdim=True)
+        return y if bool(exact.all()) else torch.where(exact, y, self._onto_total_slowly(x))
+
+    def _onto_total_slowly(self, x: Tensor) -> Tensor:
+        """For entries or bounds that are so large that running sums would lose the answer."""
+        high = self.high.minimum(self.low + self._slack()[0])
+        low = self.low.maximum(self.total - (high.sum(-1, keepdim=True) - high)).minimum(high)
+        # Entries farther apart than the bounds cannot both be free, so that gap may be narrowed.
+        ordered, order = x.sort()
+        widest = 2 * (high.amax(-1, keepdim=True) - low.amin(-1, keepdim=True))
+        gaps = ordered.nan_to_num(torch.nan).diff().minimum(widest)
+        ordered = torch.nn.functional.pad(gaps.double().cumsum(-1), (1, 0))
+        u = torch.empty_like(ordered).scatter(-1, order, ordered)
+        bends = torch.cat([u - low, u - high], -1).sort().values
+        first = torch.zeros_like(order[..., :1])
+        last = first + bends.shape[-1] - 1
+        for _ in range(bends.shape[-1].bit_length()):
+            middle = (first + last) // 2
+            over = (u - bends.gather(-1, middle)).clamp(low, high).sum(-1, True) >= self.total
+            first, last = torch.where(over, middle, first), torch.where(over, last, middle)
+        y = u - (bends.gather(-1, first) + bends.gather(-1, last)) / 2
+        free = (y > low) & (y < high)
+        y = torch.where(free, u, y.clamp(low, high))
+        excess = (y.sum(-1, keepdim=True) - self.total) / free.sum(-1, keepdim=True).clamp_min(1)
+        return (y - free * excess).clamp(low, high).to(x)
 
     def _fill(self, g: Tensor, wanted: Tensor | bool) -> Tensor:
         """Give the slack to the wanted entries, cheapest first."""

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.derivatives import jacobian_rows, pull_back
 from torchrisk.engine.grouping import Grouping
-from torchrisk.engine.program import JointProgram, eager
+from torchrisk.engine.program import eager
 from torchrisk.engine.sample import Sample
-from torchrisk.engine.tracing import traced
+from torchrisk.engine.stepper import Stepper
 from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
 from torchrisk.model.agent import Method, check_parts, cost, true_var
@@ -93,8 +93,7 @@ class Engine:
             self.dtype if all(g.cast for g in self._groups) else torch.float32
         ).eps
         self.has_custom_risk = any(group.measures.custom for group in self._groups)
-        self._gradients = gradients
-        self._programs: dict[tuple, JointProgram] = {}
+        self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
 
     def cast(self, samples: Tensor) -> Tensor:
         """Samples on the device, in the working dtype unless they are integers."""
@@ -256,19 +255,27 @@ class Engine:
 
         `rule` weighs the costs, in place of the agents' own risk measures.
         """
-        parts = []
-        for g, xi in enumerate(rows):
-            key = g, x.shape[0], xi.shape[:2]
-            if key not in self._programs:
-                self._programs[key] = traced(self._groups[g], x, xi, self._gradients)
-            run = self._programs[key](x, xi)
-            costs = self._costs(g, next(run))
-            risk, var, weights = self._weigh(costs) if rule is None else rule(costs)
-            parts.append((run.send(weights), risk, var, costs))
+        parts, rule = list[tuple](), rule or self._weigh
+
+        def weigh(values: Tensor) -> tuple:
+            costs = self._costs(len(parts), values)
+            return costs, *rule(costs)
+
+        for stepper, xi in zip(self._steppers, rows, strict=True):
+            slope, (costs, risk, var, _) = stepper(x, xi, weigh)
+            parts.append((slope, risk, var, costs))
         gradient, risks, vars_, seen = zip(*parts, strict=True)
         if len(parts) == 1:
             return Estimate(gradient[0].flatten(1), risks[0], vars_[0], seen)
         return Estimate(self._by_entry(gradient), self.by_agent(risks), self.by_agent(vars_), seen)
+
+    def audit(self) -> bool:
+        """Whether the latest estimate is the agents' own code's. If not, take a slower path."""
+        return not [s.slow_down() for s in self._steppers if not s.agrees()]
+
+    def slow_down(self) -> bool:
+        """After an error: take a slower path for the next estimate, if there is one."""
+        return sum(stepper.slow_down() for stepper in self._steppers) > 0
 
     def _weigh(self, costs: Costs) -> Weighed:
         try:

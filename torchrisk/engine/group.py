@@ -1,32 +1,24 @@
 """Agents that share one call of their cost."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
+from torchrisk.engine.mapping import faithfully, mapped
 from torchrisk.engine.standin import Retry, Split, StandIn
-from torchrisk.errors import TorchriskError, about
-from torchrisk.model.agent import Agent, Method, cost
+from torchrisk.errors import about
+from torchrisk.model.agent import Agent, Method
 from torchrisk.model.others import Others, Profile
 from torchrisk.noise.scenarios import Rows
 from torchrisk.risk.stacked import Measures
 from torchrisk.tensors import as_index
 
 
-def _map(function: Callable[..., Tensor], size: int, *inputs: Tensor) -> Tensor:
-    """`function` over the first dimension. An input of length 1 is shared, and not copied."""
-    if size == 1:
-        return function(*(x[0] for x in inputs))[None]
-    dims = tuple(0 if len(x) == size else None for x in inputs)
-    shared = (x if len(x) == size else x[0] for x in inputs)
-    return torch.func.vmap(function, dims)(*shared)
-
-
 class Group:
-    """Agents of one class, action shape and kind of noise. Unless `mapped`, it is one agent."""
+    """Agents of one class, action shape and kind of noise. Unless `mapped`, calls are looped."""
 
     def __init__(
         self,
@@ -42,7 +34,9 @@ class Group:
         self.layout, self.members, self.agents, self.mapped = layout, members, agents, mapped
         self.noisy = noisy  # if not, its one sample is a zero that means nothing
         self.cast = cast  # whether the agents' tensors could be cast to the working dtype
-        self.settled = False  # while it is not, `Split` goes to whoever is grouping
+        self.settled = False  # while it is not, a mapped call's failure goes to whoever is grouping
+        self.in_place = True  # whether the cost may write to its arguments, and so needs copies
+        self._each: dict[int, StandIn] = {}
         self.names = [layout.names[i] for i in members]
         self.shape, self.size = layout.shapes[members[0]], layout.sizes[members[0]]
         self.index = as_index(members, like.device)
@@ -67,9 +61,7 @@ class Group:
         if len(self) > 1 and name in self.names:
             raise Split([member == name for member in self.names])
 
-    def call(
-        self, method: Method, own: Tensor, joint: Tensor, xi: Tensor, *extras: Tensor
-    ) -> Tensor:
+    def call(self, method: Method, own: Tensor, joint: Tensor, xi: Tensor, *extras: Tensor) -> Any:
         """`method` for each trial and member, as `[trials, agents, ...]`.
 
         `own` is `[trials, agents, d]`. `joint` holds the rivals' actions: `[trials, D]`, or
@@ -77,34 +69,54 @@ class Group:
         *event]`, where a length of 1 is shared. Each of `extras` is `[agents, ...]`.
         """
 
-        def member(x: Tensor, flat: Tensor, xi: Tensor, slot: Tensor, *rest: Tensor) -> Tensor:
+        def member(x: Tensor, flat: Tensor, xi: Tensor, slot: Tensor, *rest: Tensor) -> Any:
             x = x.reshape(self.shape)
             others = Others(Profile(self.layout, flat), self.members[0], slot, self._notice)
             agent = self.stand_in.bind(x, rest[len(extras) :])
-            return method(agent, x, others, xi, *rest[: len(extras)])
+            if self.in_place:
+                x, xi = x.clone(), xi.clone()
+            return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
 
-        def trial(x: Tensor, flat: Tensor, xi: Tensor) -> Tensor:
+        def trial(x: Tensor, flat: Tensor, xi: Tensor) -> Any:
             flat = flat[None] if flat.ndim == 1 else flat
             stacked = self.stand_in.stacked
-            return _map(member, len(self), x, flat, xi, self._slots, *extras, *stacked)
+            return mapped(member, len(self), x, flat, xi, self._slots, *extras, *stacked)
 
-        with about(self.names[0]):
-            if not self.mapped:
-                inputs: Any = [x.expand(len(own), *x.shape[1:]) for x in (own, joint, xi)]
-                return torch.stack([trial(*row) for row in zip(*inputs, strict=True)])
-            while True:
-                try:
-                    return _map(trial, len(own), own, joint, xi)
-                except Retry:
-                    continue
-                except Split:
-                    if not self.settled:
-                        raise
-                    raise TorchriskError(
-                        "its cost now reads an attribute that it did not read when the agents "
-                        "were grouped; pass batched=False"
-                    ) from None
+        while self.mapped:
+            try:
+                return mapped(trial, len(own), own, joint, xi)
+            except Retry:
+                continue
+            except (Split, Exception):
+                if not self.settled:
+                    raise
+                self.mapped = False  # the loop raises it again if mapping was not the cause
+        joint = joint[:, None] if joint.ndim == 2 else joint
+        inputs = [v.expand(*own.shape[:2], *v.shape[2:]) for v in (own, joint, xi)]
+        return _stacked(
+            [
+                _stacked(
+                    [
+                        self.alone(method, a, *given)
+                        for a, given in enumerate(zip(*row, *extras, strict=True))
+                    ]
+                )
+                for row in zip(*inputs, strict=True)
+            ]
+        )
 
-    def costs(self, own: Tensor, joint: Tensor, xi: Tensor) -> Tensor:
-        """`[trials, agents, n]`; see `call`."""
-        return self.call(cost, own, joint, xi)
+    def alone(
+        self, method: Method, a: int, x: Tensor, flat: Tensor, xi: Tensor, *extras: Tensor
+    ) -> Any:
+        """`method` for one member in one trial, with no mapping. It is given copies."""
+        if a not in self._each:
+            self._each[a] = StandIn([self.agents[a]], x, x.dtype if self.cast else None)
+        x, others = x.reshape(self.shape), Others(Profile(self.layout, flat), self.members[a])
+        with about(self.names[a]):
+            return method(self._each[a].bind(x, ()), x.clone(), others, xi.clone(), *extras)
+
+
+def _stacked(results: Sequence[Any]) -> Any:
+    if isinstance(results[0], Tensor):
+        return torch.stack(list(results))
+    return tuple(torch.stack(column) for column in zip(*results, strict=True))

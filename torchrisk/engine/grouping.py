@@ -1,20 +1,25 @@
 """Checking each agent's cost, and finding which agents can share a call.
 
-A shared call is kept only if it gives the costs of separate calls at two probe points.
+A shared call is kept only if it gives the costs and gradients of separate calls at two points.
 """
 
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
+from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.group import Group
 from torchrisk.engine.standin import Split
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import CUT_OFF, Agent, Method, cost
 from torchrisk.model.game import Game
+from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Noise, Rows
 from torchrisk.risk.stacked import kind
 
@@ -34,15 +39,24 @@ def _partition(members: Sequence[int], keys: Iterable[object]) -> list[list[int]
     return list(parts.values())
 
 
-def _leaves(output: Tensor) -> set[int]:
-    """The ids of the tensors that `output` was computed from."""
+def _nodes(output: Tensor) -> set[Any]:
+    """The operations that `output` was computed by."""
     seen, pending = set(), [output.grad_fn]
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
             seen.add(node)
             pending.extend(following for following, _ in node.next_functions)
-    return {id(node.variable) for node in seen if hasattr(node, "variable")} | {id(output)}
+    return seen
+
+
+class _Alone(NamedTuple):
+    """An agent in a group of its own, and what its own calls showed."""
+
+    group: Group
+    results: list[Tensor]  # of each method, and then the gradient
+    in_place: bool  # whether it writes to its arguments
+    opaque: bool  # whether its backward pass runs Python code, which may branch on values
 
 
 @dataclass
@@ -57,7 +71,7 @@ class Grouping:
     def __post_init__(self) -> None:
         self.agents: list[Agent] = list(self.game.values())
         self._actions = {id(agent.action) for agent in self.agents}
-        self._alone: dict[int, tuple[Group, list[Tensor], bool]] = {}
+        self._alone: dict[int, _Alone] = {}
 
     def groups(self) -> list[Group]:
         keys = [
@@ -78,8 +92,7 @@ class Grouping:
         own = group.own(self.points) if own is None else own
         return group.call(method, own, self.points, torch.stack([xi, xi]))
 
-    def _separately(self, i: int) -> tuple[Group, list[Tensor], bool]:
-        """The agent in a group of its own, its results, and whether its tensors were cast."""
+    def _separately(self, i: int) -> _Alone:
         if i not in self._alone:
             name = self.game._layout.names[i]
             try:
@@ -96,24 +109,39 @@ class Grouping:
                 raise
         return self._alone[i]
 
-    def _check(self, i: int, cast: bool) -> tuple[Group, list[Tensor], bool]:
-        group = self._make([i], False, cast)
-        with torch.no_grad():
-            results = [self._call(group, method) for method in self.methods]
-        if self.gradients:
-            with about(group.names[0]), torch.enable_grad():
-                self._check_gradient(group, results[0])
-        return group, results, cast
+    def _check(self, i: int, cast: bool) -> _Alone:
+        group, writes = self._make([i], False, cast), []
 
-    def _check_gradient(self, group: Group, expected: Tensor) -> None:
+        def watched(method: Method, agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+            before = _versions(x, xi)
+            result = method(agent, x, others, xi)
+            writes.append(before is None or before != _versions(x, xi))
+            return result
+
+        with torch.no_grad():
+            results = [self._call(group, partial(watched, method)) for method in self.methods]
+        if not self.gradients:
+            return _Alone(group, results, any(writes), False)
+        with about(group.names[0]), torch.enable_grad():
+            gradient, opaque = self._check_gradient(group, results[0])
+        return _Alone(group, [*results, gradient], any(writes), opaque)
+
+    @torch.enable_grad()
+    def _gradient(self, group: Group) -> tuple[Tensor, Tensor, Tensor]:
+        """The own actions as a leaf, the costs, and uneven weights for them."""
         own = group.own(self.points).detach().requires_grad_()
+        costs = self._call(group, cost, own)
+        return own, costs, torch.linspace(1, 2, costs.shape[-1]).to(costs).expand_as(costs)
+
+    def _check_gradient(self, group: Group, expected: Tensor) -> tuple[Tensor, bool]:
         try:
-            costs = self._call(group, cost, own)
+            own, costs, weights = self._gradient(group)
         except RuntimeError as error:
             if "numpy()" in str(error):
                 raise TorchriskError(CUT_OFF) from error
             raise
-        sources = _leaves(costs)
+        nodes = _nodes(costs)
+        sources = {id(node.variable) for node in nodes if hasattr(node, "variable")}
         if sources & self._actions:
             raise TorchriskError(
                 "its cost reads an agent's .action directly, which does not move while a game is "
@@ -126,12 +154,14 @@ class Grouping:
                 "forward gives different costs for the same arguments; take all randomness from "
                 "xi, and call .eval() on a network with dropout"
             )
+        opaque = any(isinstance(node, FunctionCtx) for node in nodes)
+        return pull_back(costs, weights, own), opaque
 
     def _settle(self, members: list[int]) -> list[Group]:
-        _, _, cast = self._separately(members[0])
-        if not self.batched:
-            return [self._separately(i)[0] for i in members]
-        group = self._make(members, True, cast)
+        first = self._separately(members[0])
+        if not self.batched or first.opaque:
+            return [self._separately(i).group for i in members]
+        group = self._make(members, True, first.group.cast)
         try:
             if self._agrees(group):
                 group.settled = True
@@ -143,21 +173,34 @@ class Grouping:
             parts = _partition(members, keys)
             if len(parts) > 1:
                 return [found for part in parts for found in self._settle(part)]
-        return [self._separately(members[0])[0]]
+        return [first.group]
 
     def _agrees(self, group: Group) -> bool:
         try:
             with torch.no_grad(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 results = [self._call(group, method) for method in self.methods]
+                if self.gradients:
+                    own, costs, weights = self._gradient(group)
+                    results.append(pull_back(costs, weights, own))
         except Exception:  # if mapping is not the cause, the agent's own call raises it again
             return False
         compared = torch.linspace(0, len(group) - 1, min(len(group), _COMPARED)).long().tolist()
+        each = {k: self._separately(group.members[k]) for k in compared}
+        group.in_place = any(alone.in_place for alone in each.values())
         return not group.stand_in.written and all(
-            _same(together[:, k], alone[:, 0])
-            for k in compared
-            for together, alone in zip(results, self._separately(group.members[k])[1], strict=True)
+            _same(together[:, k], own[:, 0])
+            for k, alone in each.items()
+            for together, own in zip(results, alone.results, strict=True)
         )
+
+
+def _versions(*tensors: Tensor) -> list[int] | None:
+    """Counters of the writes to each, where PyTorch offers them."""
+    try:
+        return [tensor._version for tensor in tensors]
+    except (AttributeError, RuntimeError):
+        return None
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

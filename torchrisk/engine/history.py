@@ -114,7 +114,7 @@ class Drawn(History):
         return drawn
 
     def rows(self, start: int, stop: int) -> list[Tensor]:
-        if start > self._stop:  # a resumed run
+        if not self._first <= start <= self._stop:  # a resumed run, or one that goes back
             self._kept, self._first, self._stop = [], start, start
         if stop > self._stop:
             end = -(-stop // BLOCK) * BLOCK

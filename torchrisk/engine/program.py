@@ -15,6 +15,10 @@ Program = Callable[[Tensor, Tensor, Tensor], Generator[Tensor, Tensor, None]]
 JointProgram = Callable[[Tensor, Tensor], Generator[Tensor, Tensor, None]]
 
 
+def at_joint(program: Program, group: Group) -> JointProgram:
+    return lambda joint, xi: program(group.own(joint), joint, xi)
+
+
 def values_only(group: Group, method: Callable[..., Tensor] = cost) -> Program:
     """The program for a cost that autograd must stay out of. Its gradient is zero."""
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.errors import whole_number
+from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.memory import require
 from torchrisk.noise.sampling import Stream, generator, has_sobol, private_randomness
 from torchrisk.noise.scenarios import Rows, Scenarios
@@ -96,6 +96,12 @@ def fixed_sample(
         parts, chances = [], []
         for name, agent in zip(group.names[:count], group.agents[:count], strict=True):
             noise = agent.noise
+            if isinstance(noise, Scenarios) and not has_sobol(noise):
+                raise TorchriskError(
+                    f"agent {name!r}: {type(noise).__name__}.sample does not draw its rows, so "
+                    "learning and solving would see different noise; put what it draws into "
+                    "Scenarios, or subclass a torch distribution"
+                )
             if isinstance(noise, Rows):
                 parts.append(noise.values)
                 if isinstance(noise, Scenarios) and noise.probabilities is not None:

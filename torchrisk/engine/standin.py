@@ -134,9 +134,9 @@ class StandIn:
         object.__setattr__(self._proxy, "_stand_in", self)
 
     def _own(self, leaf: Any) -> Any:
-        """A private copy of a tensor, cut from the graph."""
+        """A private copy of an array or a tensor, cut from the graph."""
         if not isinstance(leaf, Tensor):
-            return leaf
+            return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
         dtype = self._dtype if leaf.is_floating_point() else None
         return leaf.detach().to(self._like.device, dtype, copy=True)
 

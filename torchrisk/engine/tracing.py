@@ -6,8 +6,8 @@ differ only in integers that are linear in the size. The replay does the same ar
 no compiler.
 """
 
+import sys
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -16,14 +16,16 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchrisk.engine.group import Group
-from torchrisk.engine.program import JointProgram, Program, eager, values_only
+from torchrisk.engine.program import JointProgram, Program, at_joint
 from torchrisk.engine.replay import Step, Untraceable, Value, Writer
+from torchrisk.engine.standin import Split
 from torchrisk.model.agent import Agent, as_costs
 from torchrisk.model.others import Others
 
 _aten = torch.ops.aten
 _SIZES = (23, 29, 43)
 _THREADS_FROM = 1 << 19  # numbers in the samples
+_READS = ("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__")
 _IDENTITIES = (_aten.detach.default, _aten.alias.default, _aten.lift_fresh.default)
 
 
@@ -70,46 +72,53 @@ class _Recorder(TorchDispatchMode):
 
 
 class _NoPeeking(TorchFunctionMode):
-    """Refuses a cost that reads the number of samples, on which its Python could branch."""
+    """Refuses a cost that reads a value or the number of samples: its Python could branch."""
 
     def __init__(self, n: int) -> None:
         self.n = n
 
+    def _slices_the_samples(self, func: Any, args: Any) -> bool:
+        """PyTorch drops a slice that covers all that there is, and there will be more."""
+        if getattr(func, "__name__", "") not in ("__getitem__", "__setitem__"):
+            return False
+        keys = args[1] if isinstance(args[1], tuple) else (args[1],)
+        stops = [key.stop for key in keys if isinstance(key, slice) and type(key.stop) is int]
+        return any(size and size % self.n == 0 for size in args[0].shape) and any(
+            stop >= self.n for stop in stops
+        )
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") in _READS or self._slices_the_samples(func, args):
+            raise Untraceable
         sizes = result if isinstance(result, torch.Size) else [result]
         if any(type(size) is int and size and size % self.n == 0 for size in sizes):
             raise Untraceable
         return result
 
 
-def _at_joint(program: Program, group: Group) -> JointProgram:
-    return lambda joint, xi: program(group.own(joint), joint, xi)
-
-
 def _record(kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tensor) -> list[Step]:
     n = xi.shape[2]
 
     def watched(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
-        with _NoPeeking(n) if group.noisy else nullcontext():
+        with _NoPeeking(n if group.noisy else sys.maxsize):
             result = agent(x, others, xi)
         return as_costs(result, n).to(x)
 
     weights = joint.new_ones(len(joint), len(group), n)
     recorder = _Recorder([joint, xi, weights])
     with recorder:
-        run = _at_joint(kind(group, watched), group)(joint, xi)
+        run = at_joint(kind(group, watched), group)(joint, xi)
         recorder.steps.append(Step("yield", [recorder.name(next(run))], {}, recorder.name(weights)))
         recorder.steps.append(Step("yield", [recorder.name(run.send(weights))], {}, None))
     return recorder.steps
 
 
-def traced(group: Group, joint: Tensor, xi: Tensor, gradients: bool) -> JointProgram:
-    """The fastest program that is safe for inputs of these shapes, with any number of samples."""
-    kind = eager if gradients else values_only
-    plain = _at_joint(kind(group), group)
-    if not group.mapped:
-        return plain
+def traced(
+    kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tensor
+) -> JointProgram | None:
+    """The program as a replay for inputs of these shapes, with any number of samples; or None."""
+    plain = at_joint(kind(group), group)
 
     def sample(n: int) -> Tensor:
         return xi[:, :, torch.arange(n, device=xi.device) % xi.shape[2]]
@@ -129,11 +138,15 @@ def traced(group: Group, joint: Tensor, xi: Tensor, gradients: bool) -> JointPro
 
     sizes, some = (_SIZES, sample(12)) if group.noisy else ((1, 1), xi)
     try:
+        # Until it is settled again, a failure to record raises, and does not slow the group down.
+        group.settled = False
         recordings = [_record(kind, group, joint.clone(), sample(n)) for n in sizes]
         small, large = (Writer(sizes, recordings, numpy).program() for numpy in (True, False))
         if not (agrees(small, sample(1)) and agrees(small, some) and agrees(large, some)):
-            return plain
-    except Exception:  # whatever the cause, the agents' own code is always a right answer
-        return plain
+            return None
+    except (Exception, Split):  # whatever the cause, the agents' own code is a right answer
+        return None
+    finally:
+        group.settled = True
     limit = _THREADS_FROM // (len(joint) * len(group) * xi[0, 0, 0].numel())
     return lambda joint, xi: (small if xi.shape[2] <= limit else large)(joint, xi)

@@ -4,14 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 import torchrisk as tr
+from torchrisk.labels import aligned, axes_of
 
 Numbers = float | Sequence[float]
 
 
-def numbers(name: str, value: Any, count: int | None = None) -> list[float]:
-    """A list of numbers. With a `count`, one number stands for that many."""
+def numbers(name: str, value: Any, count: int | Sequence[str] | None = None) -> list[float]:
+    """A list of numbers. Given a `count` or the names, one number stands for that many.
+
+    A pandas Series is matched to the names by its labels.
+    """
+    if isinstance(count, Sequence):
+        if have := axes_of(value):
+            given = torch.tensor(numbers(name, value), dtype=torch.float64)
+            value = aligned(name, given, have, (tuple(count),), "the game's names")
+        count = len(count)
     try:
         values = np.asarray(value, dtype=float).ravel().tolist()
     except (TypeError, ValueError):
@@ -36,7 +46,7 @@ def how_many(name: str, value: Any) -> int:
 def risks(names: Sequence[str], alphas: Any, **options: Any) -> list[tr.CVaR]:
     """Each named agent's measure."""
     found = []
-    for name, alpha in zip(names, numbers("alphas", alphas, len(names)), strict=True):
+    for name, alpha in zip(names, numbers("alphas", alphas, names), strict=True):
         try:
             found.append(tr.CVaR(alpha, **options))
         except tr.TorchriskError as error:

@@ -52,8 +52,8 @@ def cournot(
     )
     tops = numbers("demand", demand, None if markets is None else how_many("markets", markets))
     caps, costs = (
-        numbers("capacity", capacity, len(names)),
-        numbers("unit_cost", unit_cost, len(names)),
+        numbers("capacity", capacity, names),
+        numbers("unit_cost", unit_cost, names),
     )
     noise = Uniform(*torch.tensor([0.0, 1.0], dtype=torch.float64))
     agents = {}

@@ -29,7 +29,7 @@ def kelly(
     if number("reserve", reserve) <= 0:
         raise tr.TorchriskError(f"reserve must be above 0, got {reserve}")
     names = named("bidder", len(numbers("alphas", alphas)))
-    worths, budgets = numbers("values", values, len(names)), numbers("budget", budget, len(names))
+    worths, budgets = numbers("values", values, names), numbers("budget", budget, names)
     if min(worths) <= 0:
         raise tr.TorchriskError(f"values must be above 0, got {values}")
     bidders = {}

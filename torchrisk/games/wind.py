@@ -50,7 +50,7 @@ def wind(
                 f"columns; got {shares.shape[1]}, from {shares.min():g} to {shares.max():g}"
             )
         winds = [tr.Scenarios(s, table.probabilities) for s in shares.expand(-1, len(names)).T]
-    producers, sizes = {}, numbers("capacity", capacity, len(names))
+    producers, sizes = {}, numbers("capacity", capacity, names)
     for name, risk, size, noise in zip(names, risks(names, alphas), sizes, winds, strict=True):
         producers[name] = Producer(size / 2, tr.Box(0, size), noise, risk)
         producers[name].capacity, producers[name].prices = size, prices

@@ -1,6 +1,7 @@
 """Learning from observations as they arrive."""
 
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor
 
 from torchrisk.engine import History
 from torchrisk.errors import TorchriskError, about
+from torchrisk.labels import Axes, aligned, axes_of
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.player import Player, prepare
+from torchrisk.model.agent import entry_axes
 from torchrisk.model.game import Game, joint_action
 from torchrisk.pickles import public
 from torchrisk.tensors import as_float
@@ -23,6 +26,8 @@ class Live:
     Each `observe` is one episode, and `actions` is the answer so far. The game is read at the
     first observation, and is never changed.
     """
+
+    _seen: Mapping[str, Axes] = MappingProxyType({})
 
     def __init__(
         self, game: Game, learner: Learner | None = None, *, dtype: Any = None, device: Any = None
@@ -44,6 +49,19 @@ class Live:
             return self._game._layout.unpack(joint_action(self._game))
         return self._game._layout.unpack(self._learner.answer(self._player.state)[0].clone())
 
+    def _labels(self, name: str, given: Axes) -> Axes:
+        """The order of a sample's entries: its noise's, its action's, or else the first seen."""
+        columns, own = (
+            getattr(self._game[name].noise, "columns", None),
+            entry_axes(self._game[name]),
+        )
+        if columns:
+            return (tuple(columns),)
+        if len(own) == 1 and set(own[0] or ()) == set(given[0] or ()):
+            return own
+        self._seen = {name: given, **self._seen}
+        return self._seen[name]
+
     def _rows(self, name: str, xi: Any) -> Tensor | None:
         with about(name):
             if isinstance(xi, Mapping):
@@ -55,6 +73,10 @@ class Live:
             if xi is None:
                 return None
             rows = xi.detach() if isinstance(xi, Tensor) else as_float("an observation", xi)
+            if have := axes_of(xi)[-1:] * (rows.ndim > (self._learner.samples > 1)):
+                rows = aligned(
+                    "the observation", rows, have, self._labels(name, have), "its columns"
+                )
             m = self._learner.samples
             if m > 1 and rows.shape[:1] != (m,):
                 raise TorchriskError(
@@ -89,6 +111,8 @@ class Live:
                 )
         blank = torch.zeros(self._learner.samples)
         with player.context.history.extended([blank if r is None else r for r in rows]):
-            player.step()
+            _, failure = player.play(player.episode + 1)
+            if failure is not None:
+                raise failure
         self._player = player
         return self.actions

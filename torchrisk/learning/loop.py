@@ -153,17 +153,14 @@ class Loop:
         first, failures = self.episode + 1, []
 
         def play() -> _Stretch:
-            began, rows = time.perf_counter(), []
-            try:
-                while self._player.episode < stop:
-                    estimate = self._player.step()
-                    rows.append((self.learner.answer(self._player.state), *estimate[:3]))
-                    self.costs = estimate.costs
-            except Exception as error:
+            began = time.perf_counter()
+            rows, failure = self._player.play(stop)
+            self.costs = self._player.costs
+            if failure is not None:
                 # Alone, the episodes before a failure are kept. Ranks would disagree on them.
                 if self.team.size > 1 or not rows:
-                    raise
-                failures.append(error)
+                    raise failure
+                failures.append(failure)
             trace = self._trace(rows, first)
             state = self._player.state | {"squares": self._squares}
             count = len(self._mine)

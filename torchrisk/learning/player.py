@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchrisk.engine import Engine, Estimate, History
+from torchrisk.engine import Costs, Engine, Estimate, History
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.model.game import Game
@@ -32,8 +33,31 @@ class Player:
         self.context = Context(engine, history, trials, seed)
         self.state = learner.init(self.context)
         self.episode = 0
+        #: What the latest episode weighed.
+        self.costs: Sequence[Costs] = []
 
-    def step(self) -> Estimate:
+    def play(self, stop: int) -> tuple[list[tuple[Tensor, ...]], Exception | None]:
+        """Play up to episode `stop`, or to a failure, which is returned.
+
+        For each episode it gives the answer, the gradient, the risk and the VaR. If the engine's
+        fast path is then found to have gone wrong, they are all played again on a slower one.
+        """
+        before = self.state, self.episode
+        while True:
+            rows, failure = list[tuple[Tensor, ...]](), None
+            try:
+                while self.episode < stop:
+                    estimate = self._step()
+                    rows.append((self.learner.answer(self.state), *estimate[:3]))
+                    self.costs = estimate.costs
+            except Exception as error:
+                failure = error
+            ours = isinstance(failure, TorchriskError | None)
+            if self.engine.audit() if ours else not self.engine.slow_down():
+                return rows, failure
+            self.state, self.episode = before
+
+    def _step(self) -> Estimate:
         """Play one episode. If it fails, the state is that of the episode before."""
         t = self.episode + 1
         try:

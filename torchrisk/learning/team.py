@@ -1,8 +1,10 @@
 """The processes that share a job, on `torch.distributed`. Alone, a process is a team of one."""
 
 import atexit
+import functools
 import os
 from collections.abc import Callable
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -10,6 +12,15 @@ import torch.distributed as dist
 from torchrisk.errors import TorchriskError
 
 T = TypeVar("T")
+
+
+_PATIENCE = timedelta(days=365)  # a rank that dies is noticed at once, by its closed connection
+
+
+@functools.lru_cache(maxsize=1)
+def _patient_group(world: Any) -> Any:
+    """All ranks of this world, without Gloo's limit of 30 minutes on waiting for the slowest."""
+    return dist.new_group(backend="gloo", timeout=_PATIENCE)
 
 
 class Team:
@@ -35,14 +46,14 @@ class Team:
         """Every rank's result of `work`. If it raises on one rank, it raises on all."""
         if self.size == 1:
             return [work()]
-        failure = None
+        failure, group = None, _patient_group(dist.group.WORLD)
         try:
             mine: tuple[Any, str | None] = work(), None
         except Exception as error:
             failure, mine = error, (None, str(error) or type(error).__name__)
         everyone: list[Any] = [None] * self.size
         try:
-            dist.all_gather_object(everyone, mine)
+            dist.all_gather_object(everyone, mine, group)
         except RuntimeError as error:
             raise TorchriskError(
                 f"rank {self.rank} lost contact with another rank, which has probably died: "

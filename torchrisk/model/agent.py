@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchrisk.domains.base import Domain
+from torchrisk.domains.base import Builtin, Domain
 from torchrisk.errors import TorchriskError
+from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Noise, Replay, Scenarios
 from torchrisk.pickles import public
@@ -22,14 +23,21 @@ class Agent(nn.Module):
 
     `action` is the starting point, of any shape; it becomes the parameter `agent.action`, in
     float64 unless it is a floating tensor. Only the action is learned. `risk` defaults to the mean.
+    A start or a bound that is a pandas object is matched by its labels to the scenarios' columns.
     """
+
+    _axes: Axes = ()
 
     def __init__(
         self, action: Any, domain: Domain, noise: Noise = None, risk: RiskMeasure | None = None
     ) -> None:
         super().__init__()
-        self.action = nn.Parameter(as_float("action", action).detach().clone())
-        self.domain = domain
+        start = as_float("action", action).detach().clone()
+        columns, given = _columns(noise, start), axes_of(action)
+        whose = "the scenarios' columns" if columns else "those of the start"
+        self.action = nn.Parameter(aligned("the start", start, given, columns, whose))
+        self._axes = merged(columns, given)
+        self.domain = domain._in_order(self._axes, whose) if isinstance(domain, Builtin) else domain
         self.noise = noise
         self.risk = CVaR(1.0) if risk is None else risk
 
@@ -44,6 +52,27 @@ class Agent(nn.Module):
             "true_var(self, x, others) that returns the 1 - alpha quantile of its cost at x, "
             "or use FirstOrder, which estimates it"
         )
+
+
+def _columns(noise: Any, action: Tensor) -> Axes:
+    """A vector's entries take the names of the scenarios' columns, if there is one for each."""
+    columns = getattr(noise, "columns", None) or []
+    return (tuple(columns),) if action.shape == (len(set(columns)),) == (len(columns),) else ()
+
+
+def entry_axes(agent: Agent) -> Axes:
+    """The labels of the action's entries. Parts that were set later must be in their order."""
+    axes = _columns(agent.noise, agent.action)
+    for what, given in (("start", agent._axes), ("domain", getattr(agent.domain, "_axes", ()))):
+        if given and axes:
+            places = torch.arange(agent.action.numel()).reshape(agent.action.shape)
+            if not torch.equal(aligned(f"its {what}", places, given, axes, "its entries"), places):
+                raise TorchriskError(
+                    f"the labels of its {what} are in another order than its entries; pass the "
+                    "start, the domain and the noise to __init__ together"
+                )
+        axes = merged(axes, given)
+    return axes
 
 
 def check_parts(agent: Any) -> None:
@@ -65,6 +94,7 @@ def check_parts(agent: Any) -> None:
             raise TorchriskError(f"{part} must be {words}, got {getattr(agent, part)!r:.80}")
     if agent.action.numel() == 0:
         raise TorchriskError("the action has no entries")
+    entry_axes(agent)
 
 
 def as_costs(result: Any, n: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchrisk.domains.layout import Layout
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, about
-from torchrisk.model.agent import Agent, check_parts
+from torchrisk.model.agent import Agent, check_parts, entry_axes
 from torchrisk.model.others import Others, Profile
 from torchrisk.pickles import public
 from torchrisk.tensors import brief
@@ -66,7 +66,10 @@ class Game(nn.Module):
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout({name: agent.action.shape for name, agent in self.items()})
+        return Layout(
+            {name: agent.action.shape for name, agent in self.items()},
+            [entry_axes(agent) for agent in self.values()],
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """What is saved names no private class."""

@@ -1,11 +1,13 @@
 """The loss wrapper that turns an agent's costs into the VaR-masked gradient."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk.errors import TorchriskError, about
+from torchrisk.labels import aligned, axes_of
 from torchrisk.model.agent import CUT_OFF, Agent, as_costs
 from torchrisk.model.others import Others
 from torchrisk.pickles import public
@@ -33,14 +35,16 @@ class TailLoss(nn.Module):
         action = self.agent.action
         if xi is None and self.agent.noise is None:
             return action.new_zeros(1)
+        have, columns = axes_of(xi)[1:], getattr(self.agent.noise, "columns", None)
         xi = xi if isinstance(xi, Tensor) else as_float("xi", xi)
+        xi = aligned("xi", xi, have, (columns and tuple(columns),), "the scenarios' columns")
         if xi.ndim == 0 or len(xi) == 0:
             raise TorchriskError(f"xi must have shape [n, *event], n >= 1, got {list(xi.shape)}")
         # Otherwise float32 samples would pull a scalar float64 action down to float32.
         return xi.to(action) if xi.is_floating_point() else xi.to(action.device)
 
     def _costs(self, others: Others, xi: Tensor) -> Tensor:
-        costs = self.agent(self.agent.action, others, xi)
+        costs = self.agent(self.agent.action.clone(), others, xi.clone())  # its own to change
         if self.agent.noise is None and isinstance(costs, Tensor) and costs.ndim == 0:
             return costs[None]
         return as_costs(costs, len(xi))
@@ -56,8 +60,11 @@ class TailLoss(nn.Module):
     def forward(self, others: Others, xi: Any = None, probabilities: Any = None) -> Tensor:
         """The risk of the costs on the samples `xi`, `[n, *event]`, as one number."""
         action, risk = self.agent.action, self.agent.risk
-        given = () if probabilities is None else (probabilities,)
         with about(self._label()):
+            given = () if probabilities is None else (probabilities,)
+            if have := axes_of(probabilities):
+                p = as_float("probabilities", probabilities)
+                given = (aligned("probabilities", p, have, axes_of(xi)[:1], "the rows"),)
             costs = self._costs(others, self._samples(xi))
             if not bool(costs.isfinite().all()):
                 raise TorchriskError("a cost is NaN or infinite")
@@ -78,16 +85,17 @@ class TailLoss(nn.Module):
                 raise TorchriskError(CUT_OFF)
             # The product `v -> sum_k v_k grad J_k` is linear, so its derivatives in v are the
             # Jacobian's columns: one pass for each entry of the action, and none for each row.
-            v = torch.ones_like(costs, requires_grad=True)
+            v = (2 + torch.arange(len(costs)).to(costs).sin()).requires_grad_()
             (product,) = torch.autograd.grad(costs, action, v, create_graph=True, allow_unused=True)
             if product is None:
                 raise TorchriskError(CUT_OFF)
-            try:
-                columns = [
-                    torch.autograd.grad(entry, v, retain_graph=True)[0]
-                    for entry in product.flatten()
-                ]
-            except RuntimeError:  # an operation has no second derivative: go row by row
-                rows = [self._gradient(self._costs(others, xi)[k]) for k in range(len(costs))]
-                return torch.stack(rows)
-        return torch.stack(columns, -1).reshape(len(costs), *action.shape)
+            entries = product.flatten()
+            with suppress(RuntimeError):
+                found = torch.stack(
+                    [torch.autograd.grad(e, v, retain_graph=True)[0] for e in entries]
+                )
+                # An operation without a second derivative raises, or silently leaves out its part.
+                rounding = 1e3 * torch.finfo(found.dtype).eps * (found.abs() @ v)
+                if bool(((found @ v - entries).abs() <= rounding).all()):
+                    return found.T.reshape(len(costs), *action.shape)
+            return torch.stack([self._gradient(self._costs(others, xi)[k]) for k in range(len(v))])

@@ -14,6 +14,7 @@ from torch import distributions as dist
 from torch.quasirandom import SobolEngine
 
 from torchrisk.errors import TorchriskError
+from torchrisk.noise.quantiles import InverseCdf, inverse_cdf
 from torchrisk.noise.scenarios import Noise, Rows, Scenarios
 
 # Stored runs are resumed by drawing their samples again: neither this nor `seed_of` may change.
@@ -23,7 +24,7 @@ Key = tuple[int | str, ...]
 
 
 def seed_of(*key: int | str) -> int:
-    """A 63-bit seed from a key."""
+    """A 63-bit seed from a key. PyTorch's CPU generator keeps only the last 32 bits."""
     return int.from_bytes(hashlib.blake2b(ascii(key).encode(), digest_size=8).digest()) >> 1
 
 
@@ -35,7 +36,10 @@ def generator(*key: int | str) -> torch.Generator:
 @contextmanager
 def private_randomness() -> Iterator[None]:
     """Restore the global random state on leaving: distributions can draw from no other."""
-    with torch.random.fork_rng(devices=range(torch.accelerator.device_count())):
+    accelerator = torch.accelerator.current_accelerator()
+    devices = range(torch.accelerator.device_count() if accelerator else 0)
+    # Before PyTorch 2.13 the type defaults to CUDA, whatever the machine has.
+    with torch.random.fork_rng(devices, device_type=accelerator.type if accelerator else "cpu"):
         yield
 
 
@@ -48,31 +52,13 @@ def seed_globally(seed: int) -> None:
         torch.manual_seed(seed)
 
 
-def _inverse_cdf(noise: dist.Distribution, u: Tensor) -> Tensor:
-    if isinstance(noise, dist.Independent):
-        return _inverse_cdf(noise.base_dist, u)
-    if isinstance(noise, dist.TransformedDistribution):
-        x = _inverse_cdf(noise.base_dist, u)
-        for transform in noise.transforms:
-            x = transform(x)
-        return x
-    if isinstance(noise, dist.MultivariateNormal):
-        normal = torch.special.ndtri(u).to(noise.loc.device)
-        return noise.loc + (noise.scale_tril.double() @ normal[..., None])[..., 0]
-    devices = [v.device for v in vars(noise).values() if isinstance(v, Tensor)]
-    return noise.icdf(u.to(devices[0]) if devices else u)
-
-
 def has_sobol(noise: Noise) -> bool:
     """Whether Sobol points can stand in for independent samples of `noise`."""
     if not isinstance(noise, dist.Distribution):
-        return noise is None or isinstance(noise, Scenarios)
-    shape = noise.batch_shape + noise.event_shape
-    try:
-        _inverse_cdf(noise, torch.full((1, *shape), 0.5, dtype=torch.float64))
-    except NotImplementedError:
-        return False
-    return shape.numel() <= SobolEngine.MAXDIM
+        return noise is None or (isinstance(noise, Scenarios) and noise._draws_its_rows())
+    with private_randomness():
+        found = inverse_cdf(noise)
+    return found is not None and found.shape.numel() <= SobolEngine.MAXDIM
 
 
 class Stream:
@@ -81,6 +67,7 @@ class Stream:
     def __init__(self, noise: Noise, key: Key, sobol: bool = False) -> None:
         self.noise, self.key, self.sobol = noise, key, sobol
         self._engine: SobolEngine | None = None
+        self._inverse: InverseCdf | None = None
 
     def rows(self, start: int, stop: int) -> Tensor:
         """Rows `start` to `stop`, `[n, *event]`. A `Replay` gives as many as it has."""
@@ -92,8 +79,9 @@ class Stream:
         if self.sobol:
             if isinstance(noise, Scenarios):
                 return noise._at(self._sobol(start, stop, ()))
-            shape = noise.batch_shape + noise.event_shape
-            return _inverse_cdf(noise, self._sobol(start, stop, shape)).detach()
+            self._inverse = self._inverse or inverse_cdf(noise)
+            assert self._inverse is not None
+            return self._inverse.at(self._sobol(start, stop, self._inverse.shape)).detach()
         blocks = []
         for number in range(start // BLOCK, -(-stop // BLOCK)):
             seed_globally(seed_of(*self.key, number))
@@ -117,6 +105,6 @@ def check_sampling(noise: Noise, sampling: str) -> None:
     """Raise unless `noise` supports the named way of sampling."""
     if sampling == "sobol" and not has_sobol(noise):
         raise TorchriskError(
-            f'sampling="sobol" needs Scenarios or a distribution with an inverse CDF (icdf), and '
-            f'{type(noise).__name__} is neither; use sampling="iid"'
+            f'sampling="sobol" needs Scenarios or a distribution with an inverse CDF (icdf) that '
+            f'fits its samples, and {type(noise).__name__} is neither; use sampling="iid"'
         )

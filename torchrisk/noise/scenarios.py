@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrisk.errors import TorchriskError
+from torchrisk.labels import aligned, axes_of
 from torchrisk.pickles import public
 from torchrisk.tensors import as_float, as_probabilities
 
@@ -17,7 +18,10 @@ class Rows:
 
     def __init__(self, values: Any, columns: Sequence[str] | None = None) -> None:
         kind = type(self).__name__
-        if columns is None and hasattr(values, "columns"):
+        if columns is not None and hasattr(values, "iloc") and hasattr(values, "columns"):
+            if set(columns) <= set(values.columns):  # they choose columns, and do not rename them
+                values = values[list(columns)]
+        elif columns is None and hasattr(values, "columns"):
             columns = values.columns
         if isinstance(values, Rows):
             values = values.values
@@ -73,6 +77,10 @@ class Scenarios(Rows):
             probabilities = values.probabilities
         if probabilities is not None:
             self.probabilities = as_probabilities(probabilities).detach()
+            if have := axes_of(probabilities):
+                self.probabilities = aligned(
+                    "probabilities", self.probabilities, have, axes_of(values)[:1], "the rows"
+                )
             if self.probabilities.shape != (len(self),):
                 raise TorchriskError(
                     f"probabilities must have shape [{len(self)}], one for each scenario, "
@@ -82,6 +90,15 @@ class Scenarios(Rows):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draw rows with PyTorch's global generator, as a distribution does."""
         return self._at(torch.rand(tuple(sample_shape), dtype=torch.float64))
+
+    def _draws_its_rows(self) -> bool:
+        """Whether `sample` gives the rows with their probabilities; a subclass's may not."""
+        if getattr(self.sample, "__func__", None) is Scenarios.sample:
+            return True
+        with torch.random.fork_rng([], device_type="cpu"):
+            state, drawn = torch.get_rng_state(), self.sample((4096,))
+            torch.set_rng_state(state)
+            return torch.equal(drawn, Scenarios.sample(self, (4096,)))
 
     def _at(self, u: Tensor) -> Tensor:
         """The rows that uniform numbers in [0, 1) stand for."""

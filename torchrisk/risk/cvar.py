@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from torchrisk.errors import TorchriskError, real_number
+from torchrisk.labels import aligned, axes_of
 from torchrisk.risk.long_row import long_cvar
 from torchrisk.risk.tail import ROUNDING, quantile, tail
 from torchrisk.tensors import as_float, as_probabilities, is_transformed
@@ -44,6 +45,9 @@ def as_rows(costs: Any, dim: int, probabilities: Any) -> tuple[Tensor, Tensor | 
     if probabilities is None:
         return rows, None
     p = as_float("probabilities", probabilities)
+    if (have := axes_of(probabilities)) and (want := axes_of(costs)):
+        want = want if p.ndim == values.ndim else (want[dim],)
+        p = aligned("probabilities", p, have, want, "those of the costs")
     if p.shape == values.shape:
         p = p.movedim(dim, -1)
     elif p.shape != rows.shape[-1:]:

@@ -32,7 +32,7 @@ class RiskMeasure(nn.Module):
             return torch.func.grad(lambda values: self(values, *given).sum())(costs.detach())
         with torch.enable_grad():
             values = costs.detach().requires_grad_()
-            return torch.autograd.grad(self(values, *given).sum(), values)[0]
+            return torch.autograd.grad(self(values.clone(), *given).sum(), values)[0]
 
 
 @public

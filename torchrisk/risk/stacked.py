@@ -108,7 +108,7 @@ class Measures:
                     f"the samples are not equally likely here, so {type(risk).__name__}."
                     f"{method.__name__} must take (costs, probabilities=None)"
                 )
-        return (p[agent % len(p)],)
+        return (p[agent % len(p)].clone(),)
 
     def _custom(self, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
         risk, weights = costs.new_empty(costs.shape[:2]), torch.empty_like(costs)
@@ -116,7 +116,8 @@ class Measures:
             given = self.given(a, p)
 
             def both(row: Tensor, m: RiskMeasure = measure, given: tuple = given) -> tuple:
-                return m(row, *given).detach().reshape(()), m.weights(row, *given).detach()
+                value = m(row.clone(), *given).detach()  # the copies are the measure's to change
+                return value.reshape(()), m.weights(row.clone(), *given).detach()
 
             if self._mappable and len(costs) > 1:
                 try:

@@ -100,7 +100,7 @@ def read_events(folder: Path) -> Iterator[Any]:
 
 
 class EventFile:
-    """A folder's one event file. It begins with `first`, and replaces any that we wrote before."""
+    """A folder's one event file. It begins with `first`, and empties any that we wrote before."""
 
     def __init__(self, folder: Path, first: Sequence[Any]) -> None:
         old = list(folder.glob(_NAME.format("*")))
@@ -110,9 +110,9 @@ class EventFile:
         # This tells a TensorBoard that is open to forget what it read from the old file.
         header += [Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))]
         write(self._path, _encode([*header, *first]))
-        with writing(folder):
-            for path in old:
-                path.unlink()
+        # Emptied and not deleted: TensorBoard's Python loader stops at a file that has gone.
+        for path in old:
+            write(path, b"")
 
     def add(self, events: Sequence[Any]) -> None:
         if events:

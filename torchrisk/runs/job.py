@@ -54,7 +54,8 @@ class Job:
         """Take the reference for the error curves."""
         game = self.engine.game
         if isinstance(equilibrium, str) and equilibrium == "solve":
-            equilibrium = self.team.lead(lambda: solve(game, device=self.engine.device))
+            options = {"batched": self.settings["batched"], "device": self.engine.device}
+            equilibrium = self.team.lead(lambda: solve(game, **options))
         if isinstance(equilibrium, Solution):
             if not equilibrium.converged:
                 raise TorchriskError(

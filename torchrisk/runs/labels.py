@@ -16,12 +16,10 @@ Descriptions = list[dict[str, Any]]
 
 
 def descriptions(game: Game) -> Descriptions:
-    """A vector's entries take the names of the scenarios' columns, if there is one for each."""
     agents = []
-    for name, agent in game.items():
-        columns = getattr(agent.noise, "columns", None) or []
-        fits = agent.action.shape == (len(set(columns)),) == (len(columns),)
-        labels = columns if fits else None
+    for (name, agent), axes in zip(game.items(), game._layout.axes, strict=True):
+        named = agent.action.ndim == len(axes) == 1 and len(set(axes[0] or ())) == len(agent.action)
+        labels = list(axes[0] or ()) if named else None
         shape = list(agent.action.shape)
         agents.append(
             {"name": name, "shape": shape, "risk": describe(agent.risk), "labels": labels}

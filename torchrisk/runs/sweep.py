@@ -181,7 +181,8 @@ class _Runner:
     def _reference(self, game: Game, key: str) -> Any:
         if game.equilibrium is None and key not in self._solved:
             try:
-                solution = solve(game)
+                options = {k: v for k, v in self._options.items() if k in ("batched", "device")}
+                solution = solve(game, **options)
                 self._solved[key] = solution if solution.converged else None
             except TorchriskError:  # a cost that autograd cannot see through
                 self._solved[key] = None

@@ -51,7 +51,7 @@ class Limits:
 
     def _shared(self, x: Tensor) -> Tensor:
         function: Any = self._engine.game.constraints
-        return _flatten(function(self._engine.layout.unpack(x)), x) - self._allowed
+        return _flatten(function(self._engine.layout.unpack(x.clone())), x) - self._allowed
 
     def _each(self, y: Tensor, rivals: Tensor) -> Tensor:
         """`[N, L]`: the values when one agent alone moves to its part of `y`."""

@@ -65,10 +65,10 @@ class Smoothed:
         for a, measure in enumerate(costs.measures.risks):
             given, key = costs.measures.given(a, costs.p), (costs.key, a)
             if key not in self._measure_kinks:
-                function = lambda row, m=measure, p=given: m(row, *p)  # noqa: E731
+                function = lambda row, m=measure, p=given: m(row.clone(), *p)  # noqa: E731
                 self._measure_kinks[key] = sizes_of(function, costs.values[:, a])
             with Rounding(tau * self._measure_kinks[key]):
-                total = total + measure(costs.values[0, a], *given).sum()
+                total = total + measure(costs.values[0, a].clone(), *given).sum()
         return total
 
     def _lagrangian(self, v: Tensor, tau: float) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,55 @@
+"""`vmap` over a user's function, held to what a loop would give."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# At a tie these share their gradient evenly, but under `vmap` they give it to one entry.
+_TIED = ("max", "min", "median", "nanmedian")
+
+
+class Unmappable(Exception):
+    pass
+
+
+class _Faithful(TorchFunctionMode):
+    """Notes an error that the function catches: one row's would send all rows down its branch."""
+
+    failed = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            result = func(*args, **(kwargs or {}))
+        except Exception:
+            self.failed = True
+            raise
+        name = getattr(func, "__name__", "")
+        if name == "custom_function_call":  # its Python code would see all rows at once
+            self.failed = True
+        if name in _TIED and len(args) == 1 and not kwargs and result.is_floating_point():
+            value = result.detach()
+            tied = (args[0] == value) & value.isfinite()
+            return value + torch.where(tied, args[0] - value, 0).sum() / tied.sum().clamp_min(1)
+        return result
+
+
+def faithfully(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function that is being mapped or traced, or raise `Unmappable`."""
+    with _Faithful() as mode:
+        result = function(*args)
+    if mode.failed:
+        raise Unmappable
+    return result
+
+
+def mapped(function: Callable[..., Any], size: int, *inputs: Tensor) -> Any:
+    """`function` over the first dimension. An input of length 1 is shared, and not copied."""
+    if size == 1:
+        result = function(*(x[0] for x in inputs))
+        return result[None] if isinstance(result, Tensor) else tuple(r[None] for r in result)
+    dims = tuple(0 if len(x) == size else None for x in inputs)
+    shared = (x if len(x) == size else x[0] for x in inputs)
+    return torch.func.vmap(function, dims)(*shared)

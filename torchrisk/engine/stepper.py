@@ -1,0 +1,81 @@
+"""A group's costs and gradient for a learner, on the fastest path that stays right."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine.derivatives import pull_back
+from torchrisk.engine.group import Group
+from torchrisk.engine.program import JointProgram, at_joint, eager, values_only
+from torchrisk.model.agent import cost
+
+try:
+    from torchrisk.engine.tracing import traced
+except (ImportError, AttributeError):  # this PyTorch lacks a private interface that tracing uses
+    traced = None  # type: ignore[assignment]
+
+_AUDITED = 6  # pairs of a trial and an agent in one audit; each costs about one traced episode
+_ROUNDING = 1e4  # rounding units by which two orders of the same arithmetic may differ
+
+
+class Stepper:
+    """There are three paths: a replayed trace, a mapped call, and the agents' own calls."""
+
+    def __init__(self, group: Group, gradients: bool, probes: Tensor) -> None:
+        self._group, self._gradients, self._size = group, gradients, float(probes.abs().max())
+        self._programs: dict[tuple, JointProgram] = {}
+        self._tracing, self._turns = traced is not None, itertools.count()
+        self._latest: tuple[Tensor, ...] = ()
+
+    def __call__(self, x: Tensor, xi: Tensor, weigh: Callable[[Tensor], Any]) -> tuple[Tensor, Any]:
+        """The gradient `[trials, agents, d]`, and what `weigh` made of the costs.
+
+        That is a tuple which ends with their weights.
+        """
+        key, group = (x.shape[0], xi.shape[:2]), self._group
+        if key not in self._programs:
+            kind = eager if self._gradients else values_only
+            found = traced(kind, group, x, xi) if self._tracing and group.mapped else None
+            self._programs[key] = found or at_joint(kind(group), group)
+        run = self._programs[key](x, xi)
+        costs = next(run)
+        weighed = weigh(costs)
+        gradient = run.send(weighed[-1])
+        self._latest = x, xi, costs, weighed[-1], gradient
+        return gradient, weighed
+
+    def slow_down(self) -> bool:
+        """Take the next slower path from now on, if there is one."""
+        if not self._group.mapped and not self._tracing:
+            return False
+        self._group.mapped &= self._tracing
+        self._tracing, self._programs, self._latest = False, {}, ()
+        return True
+
+    def agrees(self) -> bool:
+        """Whether the latest call gave what the agents' own code gives, in a few of its rows."""
+        if not self._latest or not self._group.mapped:
+            return True
+        trials, agents = self._latest[2].shape[:2]
+        turns = itertools.islice(self._turns, min(_AUDITED, trials * agents))
+        # A large prime visits every pair in turn, and spreads each audit over the trials.
+        return all(self._agrees(*divmod(k * 7919 % (trials * agents), agents)) for k in turns)
+
+    def _agrees(self, trial: int, a: int) -> bool:
+        x, xi, costs, weights, gradient = self._latest
+        own = self._group.own(x)[trial, a].clone().requires_grad_(self._gradients)
+        with torch.set_grad_enabled(self._gradients):
+            true = self._group.alone(cost, a, own, x[trial], xi[trial % len(xi), a % xi.shape[1]])
+        slope, size = pull_back(true, weights[trial, a], own), true.detach().abs().max()
+        steepness = slope.abs().max() + size / max(self._size, float(x.abs().max()), 1e-30)
+        rounding = _ROUNDING * torch.finfo(x.dtype).eps
+        return all(
+            torch.allclose(a, b, 0, float((rounding * unit).nan_to_num()), equal_nan=True)
+            for a, b, unit in (
+                (costs[trial, a], true, size),
+                (gradient[trial, a], slope, steepness),
+            )
+        )

@@ -1,0 +1,65 @@
+"""The labels of pandas objects, which are matched or refused, and never ignored."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.errors import TorchriskError
+
+#: The labels of each of an array's last dimensions; None for one that has none.
+Axes = tuple[tuple[str, ...] | None, ...]
+
+
+def axes_of(value: Any) -> Axes:
+    """Those of a Series or a DataFrame, and nothing for any other value."""
+    if not hasattr(value, "iloc"):
+        return ()
+    return tuple(tuple(map(str, axis)) for axis in value.axes)
+
+
+def is_numbering(labels: Sequence[str]) -> bool:
+    """Whether they only count from 0, as pandas does where it is given none."""
+    return all(label == str(k) for k, label in enumerate(labels))
+
+
+def _order(what: str, have: Sequence[str], want: Sequence[str], whose: str) -> list[int] | None:
+    """Where each wanted label is; None if the entries are to stay as they are."""
+    if tuple(have) == tuple(want):
+        return None
+    places = {label: k for k, label in enumerate(have)}
+    if len(places) == len(have) == len(want) and places.keys() == set(want):
+        return [places[label] for label in want]
+    if is_numbering(have) or is_numbering(want):
+        return None
+    lacking, extra = (
+        [a for a in one if a not in set(other)][:4] for one, other in ((want, have), (have, want))
+    )
+    faults = [
+        f"{words} {labels}"
+        for words, labels in (("it lacks", lacking), ("it has", extra))
+        if labels
+    ]
+    raise TorchriskError(
+        f"the labels of {what} do not match {whose}: "
+        f"{', and '.join(faults) or 'some are repeated'}; "
+        "give it the same labels, or pass .to_numpy() to go by position"
+    )
+
+
+def aligned(what: str, values: Tensor, have: Axes, want: Axes, whose: str) -> Tensor:
+    """`values`, whose labels are `have`, with its entries in the order of `want`."""
+    for dim, (given, wanted) in enumerate(zip(reversed(have), reversed(want), strict=False), 1):
+        if given and wanted and (order := _order(what, given, wanted, whose)) is not None:
+            values = values.index_select(-dim, torch.tensor(order, device=values.device))
+    return values
+
+
+def merged(first: Axes, second: Axes) -> Axes:
+    """The labels after `second` is aligned to `first`."""
+    size = max(len(first), len(second))
+    pairs = zip(*((None,) * (size - len(axes)) + axes for axes in (first, second)), strict=True)
+    return tuple(
+        b if b and (not a or (is_numbering(a) and set(a) != set(b))) else a for a, b in pairs
+    )
