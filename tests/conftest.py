@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+import torchrisk as tr
+
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -42,3 +44,12 @@ def command(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def no_pictures(monkeypatch):
     monkeypatch.setattr("torchrisk.runs.job.Job._finish", lambda *args: None)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, **options):
+        (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tr.read_scenarios(tmp_path / "data", **options)
+
+    return run

@@ -68,15 +68,6 @@ SAME = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tr.read_scenarios(tmp_path / "data", **options)
-
-    return run
-
-
 @pytest.mark.parametrize("case", SAME)
 def test_the_same_numbers_as_the_clean_file(read, case):
     scenarios = read(SAME[case], prices=True)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torchrisk as tr
 from torchrisk.cli import reproduce as experiment
 from torchrisk.cli import text
-from torchrisk.cli.parser import READER
+from torchrisk.cli.parser import READER, with_flags
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import build, settings_of
 from torchrisk.learning.team import Team
@@ -35,7 +35,8 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _source(args: Namespace) -> Source:
-    options: dict[str, Any] = _given(args, *READER) | ({"prices": True} if args.prices else {})
+    options: dict[str, Any] = _given(args, *READER)
+    options |= {flag: True for flag in ("prices", "percent") if getattr(args, flag)}
     if args.data is None:
         for name in options:
             raise tr.TorchriskError(f"--{name.replace('_', '-')} needs --data FILE")
@@ -46,7 +47,7 @@ def _source(args: Namespace) -> Source:
         options["delimiter"] = "\t"
     source = Source(args.game, dict(args.set), {"path": args.data} | options)
     if source.scenarios is not None and Team.current().rank == 0:
-        notes = "\n  ".join(map(printable, source.scenarios.notes))
+        notes = "\n  ".join(printable(with_flags(note)) for note in source.scenarios.notes)
         print(f"Read {printable(args.data)}: {notes}", file=sys.stderr)
     return source
 

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 import sys
 import sysconfig
 import traceback
@@ -12,7 +11,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from torchrisk.cli.parser import READER, build_parser
+from torchrisk.cli.parser import build_parser, with_flags
 from torchrisk.errors import TorchriskError
 
 
@@ -27,12 +26,7 @@ def _jsonable(value: Any) -> Any:
 
 def _explain(error: BaseException) -> str:
     """The message with flags in place of the reader's keywords, and the user's line if any."""
-    options = "|".join(READER)
-    text = re.sub(
-        rf"(?<=[ (])({options})=(?=[\".'])",
-        lambda match: f"--{match[1].replace('_', '-')} ",
-        str(error),
-    )
+    text = with_flags(str(error))
     ours = (str(Path(__file__).parents[2]), *map(sysconfig.get_path, ("stdlib", "purelib")), "<")
     frames = traceback.extract_tb(error.__traceback__)
     theirs = [frame for frame in frames if not frame.filename.startswith(ours)]

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -13,15 +14,22 @@ READER = {
     "columns": "the columns to use, as A,B,C",
     "probabilities": "the column of probabilities",
     "date": "the column of dates",
+    "series": "in a long table, the column that names each row's series",
     "date_format": "how dates are spelled, such as %%d/%%m/%%Y",
     "order": "oldest or newest: which row comes first, whatever the dates say",
-    "missing": "drop: leave out rows with a missing value or a price of zero",
+    "missing": "drop: leave out rows with a hole or a price of zero; keep: -999 is a value",
     "decimal": "the decimal mark, . or ,",
     "delimiter": "what separates cells",
     "header": "the header's row, from 1; 0 for none",
     "encoding": "the file's encoding, such as cp1250",
     "sheet": "the workbook's sheet",
 }
+
+
+def with_flags(text: str) -> str:
+    """A message with flags in place of the reader's keywords."""
+    keyword = rf"(?<=[ (])({'|'.join(READER)})=(?=[\".'\d])"
+    return re.sub(keyword, lambda match: f"--{match[1].replace('_', '-')} ", text)
 
 
 def value_of(text: str) -> Any:
@@ -62,8 +70,9 @@ def _game(parser: argparse.ArgumentParser, flag: str = "game") -> None:
         **pairs,
         help="an argument; alphas=0.05,0.2 is the worst 5 and 20 %%",
     )
-    add("--data", metavar="FILE", help="its scenarios: CSV, TSV, xlsx or npy")
+    add("--data", metavar="FILE", help="its scenarios: CSV, TSV, xlsx, Parquet or npy")
     add("--prices", action="store_true", help="the file holds prices; use their returns")
+    add("--percent", action="store_true", help="its values are in percent; divide them by 100")
     for name, text in READER.items():
         add(f"--{name.replace('_', '-')}", type=int if name == "header" else str, help=text)
 

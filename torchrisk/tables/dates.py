@@ -1,99 +1,20 @@
 """A column of dates, and the order that it puts the rows in."""
 
-import functools
 import re
 from array import array
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime, timedelta
-from typing import Any, ClassVar
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
-from dateutil import parser
 
 from torchrisk.errors import TorchriskError
+from torchrisk.tables.moments import EPOCH, local_time, moments, spelled
 from torchrisk.tables.numbers import readings
 
-_EPOCH = datetime(2000, 1, 1)
-_TRIPLE = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})\.?(?:[ ,T]+(\d.*:.*))?")
-_MONTH = re.compile(r"(?:(\d{4})[-/M](\d\d?)|(\d\d?)[-/](\d{4})|(\d{4})[- ]?Q([1-4]))")
+_HOUR, _CENTURY = 3600.0, 36525 * 86400.0
 _HOW = 'give its spelling, as date_format="%d/%m/%Y" or date_format="%m/%d/%Y"'
 _OR_ORDER = 'or keep the file\'s order with order="oldest" or order="newest" (first)'
-
-
-class _Words(parser.parserinfo):
-    MONTHS: ClassVar[Any] = [
-        tuple(words.split())
-        for words in (
-            "jan january januar jän janv janvier ene enero gen gennaio januari",
-            "feb february februar févr février febrero febbraio februari fev",
-            "mar march mär märz mrz mars marzo mrt maart",
-            "apr april avr avril abr abril aprile",
-            "may mai mayo mag maggio mei",
-            "jun june juni juin junio giu giugno",
-            "jul july juli juil juillet julio lug luglio",
-            "aug august août ago agosto augustus",
-            "sep sept september septembre septiembre set settembre",
-            "oct october okt oktober octobre octubre ott ottobre out",
-            "nov november novembre noviembre",
-            "dec december dez dezember déc décembre dic diciembre dicembre",
-        )
-    ]
-
-
-_WORDS = _Words()
-
-
-@functools.lru_cache(maxsize=4096)
-def _clock(text: str) -> timedelta:
-    return _plain(parser.parse(text, default=_EPOCH)) - _EPOCH
-
-
-def _plain(moment: datetime) -> datetime:
-    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
-
-
-def _year(digits: str) -> int:
-    return int(digits) + (0 if len(digits) > 2 else 1900 if int(digits) > 68 else 2000)
-
-
-def _valid(
-    year: int, month: str | int, day: str | int, clock: str | None = None
-) -> datetime | None:
-    try:
-        return datetime(year, int(month), int(day)) + (_clock(clock) if clock else timedelta())
-    except (ValueError, OverflowError):
-        return None
-
-
-def moments(cell: Any) -> tuple[datetime | None, datetime | None]:
-    """The cell read with the day first, and with the month first; None where it is no date."""
-    text, moment = str(cell).strip(), None
-    if triple := _TRIPLE.fullmatch(text):
-        a, _, b, c, clock = triple.groups()
-        if len(a) < 3 and len(c) > 1:
-            return _valid(_year(c), b, a, clock), _valid(_year(c), a, b, clock)
-        if len(a) == 4:
-            try:
-                moment = _plain(datetime.fromisoformat(text))
-            except ValueError:
-                moment = _valid(int(a), b, c, clock)
-    elif month := _MONTH.fullmatch(text):
-        number = month[2] or month[3] or 3 * int(month[6]) - 2
-        moment = _valid(int(month[1] or month[4] or month[5]), number, 1)
-    elif re.fullmatch(r"(19|20)\d{6}", text):
-        moment = _valid(int(text[:4]), text[4:6], text[6:])
-    elif re.search(r"\d\d", text) and any(map(_WORDS.month, re.findall(r"[^\W\d]+", text))):
-        if short := re.fullmatch(r"(\D+)(\d\d)", text):  # Excel's "Jan-24" is a month
-            text = f"{short[1]}{_year(short[2])}"
-        try:
-            moment = _plain(parser.parse(text, _WORDS, default=_EPOCH, dayfirst=True))
-        except (ValueError, OverflowError):
-            moment = None
-    return moment, moment
-
-
-def is_date(cell: Any) -> bool:
-    return moments(cell) != (None, None)
 
 
 class Dates:
@@ -101,25 +22,29 @@ class Dates:
 
     def __init__(self, spelling: str | None, counts: bool, where: Callable[[int], str]) -> None:
         self._spelling, self._counts, self._where = spelling, counts and not spelling, where
-        self._keys = array("d"), array("d")
+        self._keys = array("d"), array("d")  # with the day first, and with the month first
         self._short_year = False
+        self._zones: dict[timedelta | str | None, int] = {}  # each with its first row
 
     def _read(self, cell: Any) -> Sequence[float]:
         if self._counts:
             return [readings(str(cell)).get(".", np.nan)] * 2
+        text, zone = local_time(cell)
         if self._spelling is None:
-            pair = moments(cell)
+            pair = moments(text)
+        elif local := spelled(text, re.sub(r" ?(GMT|UTC)?%[zZ]| ?Z$", "", self._spelling)):
+            pair = local, local
         else:
-            try:
-                pair = (_plain(datetime.strptime(str(cell).strip(), self._spelling)),) * 2
-            except ValueError:
-                pair = None, None
-        return [np.nan if m is None else (m - _EPOCH).total_seconds() for m in pair]
+            pair, zone = (spelled(str(cell).strip(), self._spelling),) * 2, None
+        self._zones.setdefault(zone, len(self._keys[0]))
+        origin = EPOCH + zone if isinstance(zone, timedelta) else EPOCH
+        return [np.nan if m is None else (m - origin).total_seconds() for m in pair]
 
     def add(self, cells: Sequence[Any]) -> None:
-        self._short_year |= not (
-            self._counts or self._spelling or re.search(r"\d{4}", str(cells[0]))
-        )
+        if self._spelling:
+            self._short_year = "%y" in self._spelling
+        elif not self._counts:
+            self._short_year |= not re.search(r"\d{4}", local_time(cells[0])[0])
         for cell in cells:
             first, second = self._read(cell)
             if first != first and second != second:
@@ -130,8 +55,14 @@ class Dates:
             self._keys[0].append(first)
             self._keys[1].append(second)
 
-    def order(self, notes: list[str]) -> np.ndarray:
-        """The rows from the oldest to the newest."""
+    def _readings(self) -> list[np.ndarray]:
+        """The times under each order of day and month that fits every cell."""
+        for zone, row in self._zones.items():
+            if isinstance(zone, str) and len(self._zones) > 1:
+                raise TorchriskError(
+                    f"{self._where(row)}: the time zone {zone} is not one that we know, and other "
+                    f"rows have another; write offsets such as +02:00, {_OR_ORDER}"
+                )
         both = [np.array(keys) for keys in self._keys]
         valid = [keys for keys in both if not np.isnan(keys).any()]
         if not valid:
@@ -140,35 +71,93 @@ class Dates:
                 f"{self._where(row)}: some dates have the day first and some the month; correct "
                 f"them, {_OR_ORDER}"
             )
-        orders = [keys.argsort(kind="stable") for keys in valid]
-        keys, order = valid[0], orders[0]
-        for k in np.flatnonzero(np.diff(keys[order]) == 0)[:1]:
+        return [_in_one_span(keys) for keys in valid] if self._short_year else valid
+
+    def codes(self) -> np.ndarray:
+        """Whole numbers that are equal where the dates are."""
+        return np.unique(self._readings()[0], return_inverse=True)[1]
+
+    def ranks(self, notes: list[str], series: np.ndarray | None = None) -> np.ndarray:
+        """Each row's place in time, from 0. Only rows of different `series` may share one."""
+        valid = self._readings()
+        runs = [np.arange(len(valid[0]))]
+        if series is not None:
+            runs = np.split(series.argsort(kind="stable"), np.bincount(series).cumsum()[:-1])
+        if not self._counts and not any(isinstance(zone, timedelta) for zone in self._zones):
+            changes = [row for keys in valid for run in runs for row in _unfold(keys, run)]
+            notes += [
+                f"{self._where(row)}: a repeated hour, the clock change" for row in changes[:1]
+            ]
+        ranks = [np.unique(keys, return_inverse=True)[1] for keys in valid]
+        for run in runs:
+            self._check(ranks[0][run], run)
+        for k in np.flatnonzero(ranks[0] != ranks[-1])[:1]:
             raise TorchriskError(
-                f"{self._where(order[k + 1])}: the date is repeated from {self._where(order[k])}; "
-                f"remove one, {_OR_ORDER}"
+                f"{self._where(k)}: day and month cannot be told apart, and the order of the rows "
+                f"depends on it; {_HOW}"
             )
-        for k in np.flatnonzero(order != orders[-1])[:1]:
+        notes.append(self._describe(valid, np.diff(ranks[0][runs[0]]) > 0))
+        return ranks[0]
+
+    def _check(self, ranks: np.ndarray, rows: np.ndarray) -> None:
+        order, steps = ranks.argsort(kind="stable"), np.diff(ranks) > 0
+        for k in np.flatnonzero(np.diff(ranks[order]) == 0)[:1]:
+            advice = "remove one"
+            if len(rows) == len(self._keys[0]):
+                advice = (
+                    "if the rows belong to several series, name the column that tells them apart "
+                    f"with series=...; if they are one series, remove one, {_OR_ORDER}"
+                )
             raise TorchriskError(
-                f"{self._where(min(order[k], orders[-1][k]))}: day and month cannot be told apart, "
-                f"and the order of the rows depends on it; {_HOW}"
+                f"{self._where(rows[order[k + 1]])}: the date is repeated from "
+                f"{self._where(rows[order[k]])}; {advice}"
             )
-        steps = np.diff(keys) > 0
-        how = "oldest first" if steps.all() else "reversed" if not steps.any() else "sorted"
-        if how == "sorted" and self._short_year:
+        if self._short_year and not self._spelling and steps.any() and not steps.all():
             raise TorchriskError(
-                f"{self._where(int((steps != steps[0]).argmax()) + 1)}: the dates are out of order "
-                f"and their years have two digits, so they may be misread; set date_format, "
+                f"{self._where(rows[(steps != steps[0]).argmax() + 1])}: the dates are out of "
+                f"order and their years have two digits, so they may be misread; set date_format, "
                 + _OR_ORDER
             )
-        ends: list[Any] = [f"{key:.15g}" for key in keys[order[[0, -1]]]]
-        if not self._counts:
-            ends = [
-                str(_EPOCH + timedelta(seconds=float(e))).removesuffix(" 00:00:00") for e in ends
-            ]
-        unsure = len(valid) > 1 and not np.array_equal(valid[0], valid[1])
-        notes.append(
+
+    def _describe(self, valid: list[np.ndarray], rises: np.ndarray) -> str:
+        ends = [
+            f"{key:.15g}"
+            if self._counts
+            else str(EPOCH + timedelta(seconds=key)).removesuffix(" 00:00:00")
+            for key in (valid[0].min(), valid[0].max())
+        ]
+        unsure = not np.array_equal(valid[0], valid[-1])
+        return (
             f"dates from {ends[0]} to {ends[1]}"
-            + (" (or with day and month swapped, in the same order)" if unsure else "")
-            + {"reversed": ", newest first in the file", "sorted": ", sorted"}.get(how, "")
+            + " UTC" * any(isinstance(zone, timedelta) for zone in self._zones)
+            + " (or with day and month swapped, in the same order)" * unsure
+            + ("" if rises.all() else ", sorted" if rises.any() else ", newest first in the file")
+            + "; years of two digits were put in the shortest span" * self._short_year
         )
-        return order
+
+
+def _in_one_span(keys: np.ndarray) -> np.ndarray:
+    """Years of two digits lie on a circle, which is cut at its widest gap."""
+    ordered = np.sort(keys)
+    gaps = np.diff(ordered, append=ordered[0] + _CENTURY)
+    return np.where(keys > ordered[gaps.argmax()], keys - _CENTURY, keys)
+
+
+def _unfold(keys: np.ndarray, rows: np.ndarray) -> list[int]:
+    """Where local clocks go back on a Sunday night, put the second hour just after the first.
+
+    `keys` is changed, and the rows at which that hour begins are returned.
+    """
+    rows = rows if np.sign(np.diff(keys[rows])).sum() >= 0 else rows[::-1]
+    times, found = keys[rows], list[int]()
+    steps = np.diff(times)
+    if not (steps > 0).any() or (steps <= -_HOUR).any() or np.median(steps[steps > 0]) > _HOUR:
+        return found
+    for k in np.flatnonzero(steps <= 0) + 1:
+        moment, hour = EPOCH + timedelta(seconds=times[k]), times[k] // _HOUR
+        again = k + np.flatnonzero(times[k : k + 3600] // _HOUR == hour)
+        is_due = moment.weekday() == 6 and moment.hour < 4 and moment.month in (3, 4, 9, 10, 11)
+        if is_due and times[k - 1] // _HOUR == hour and (np.diff(times[again]) > 0).all():
+            keys[rows[again]] = (hour + 1) * _HOUR - 1 + times[again] % _HOUR / _HOUR
+            found.append(int(rows[k]))
+    return found

@@ -14,9 +14,10 @@ _CODES = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|RU
 _CURRENCY = re.compile(rf"(?:US|[RCA]|HK|NZ)?[$¢-¥₠-₿￥]|{_CODES}|kr\.?|zł|Kč|Fr\.")
 _SHAPE = re.compile(
     r"(?P<open>\()?\s*(?P<sign>[-+])?\s*(?P<body>[.,]?\d(?:[\d.,'’\s]*[\d.])?)"
-    r"(?:[eE](?P<power>[-+]?\d+))?\s*(?P<percent>%)?\s*(?P<after>-)?(?(open)\))",
+    r"(?:[eE](?P<power>[-+]?\d+))?\s*(?P<unit>%|[kKMBT]|bn|mn)?\s*(?P<after>-)?(?(open)\))",
     re.ASCII,
 )
+_POWERS = {None: 0, "%": -2, "k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "％": "%"})
 _TIDY |= {0xFF10 + k: str(k) for k in range(10)} | str.maketrans({"．": ".", "，": ",", "－": "-"})
 _BODIES = {
@@ -36,7 +37,7 @@ def readings(text: str) -> dict[str, float]:
         return {}
     signs = [s for s in shape.group("open", "sign", "after") if s]
     sign = "-" if signs and signs != ["+"] else ""
-    power = int(shape["power"] or 0) - (2 if shape["percent"] else 0)
+    power = int(shape["power"] or 0) + _POWERS[shape["unit"]]
     found = {}
     for mark, pattern in _BODIES.items():
         if len(signs) < 2 and (body := pattern.fullmatch(shape["body"])):
@@ -59,6 +60,8 @@ class Numbers:
         self.mark, self._evidence = mark, "the option decimal"
         self._doubt: dict[str, str] = {}  # the first cell that depends on the mark, by separator
         self._undecided: list[tuple[np.ndarray, np.ndarray]] = []
+        #: Where a cell first had a percent sign, and a suffix such as K.
+        self.percent = self.suffix = ""
         self._bare = False  # whether some cell has no separator at all
 
     def _plain(self, cells: Sequence[Any]) -> np.ndarray | None:
@@ -91,6 +94,11 @@ class Numbers:
                     f"{where(k)}: {cell[:40]!r} is not a number; correct it, leave the column out "
                     "with columns=..., or give the header's row with header=..."
                 )
+            if isinstance(cell, str) and not cell[-1].isdigit():
+                if not self.percent and re.search("[%％]", cell):
+                    self.percent = where(k)
+                if not self.suffix and re.search(r"\d\s*([kKMBT]|[bm]n)\b", cell):
+                    self.suffix = f"{cell.strip()!r} in {where(k)}"
             if self.mark is None and len(found) == 1:
                 self.mark, self._evidence = next(iter(found)), f"{cell!r} in {where(k)}"
             if self.mark is not None and self.mark not in found:

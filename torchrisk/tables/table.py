@@ -1,51 +1,34 @@
 """The body of a table, read a block of rows at a time."""
 
 import itertools
+import unicodedata
 from array import array
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from torchrisk.errors import TorchriskError
-from torchrisk.tables.cells import Row
+from torchrisk.tables.cells import Row, Uncomputed, width_of
 from torchrisk.tables.columns import Roles
 from torchrisk.tables.dates import Dates
-from torchrisk.tables.header import filled, is_word, width_of
 from torchrisk.tables.numbers import Numbers
 
 _BLOCK = 20_000  # cells
-_TOTALS = {
-    case(word) for word in ("total", "totals", "sum") for case in (str, str.title, str.upper)
-}
+_MOST_SERIES = 200_000  # a column with more different cells holds remarks, and is not followed
 
 
-def non_empty(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
-    seen = pending = skipped = 0
-    for row in rows:
-        if row[1] and (str(row[1][0]).strip() or filled(row[1])):
-            skipped, pending, seen = skipped + pending * seen, 0, 1
-            yield row
-        else:
-            pending += 1
-    if skipped:
-        notes.append(f"skipped {skipped:,} empty row{'s' * (skipped > 1)}")
+class Codes:
+    """A column's different cells in the order of their first rows, and each row's among them."""
 
+    def __init__(self) -> None:
+        self.labels: dict[str, int] = {}
+        self.numbers = array("q")
 
-def without_footer(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
-    """Drops comments, and totals or mere text after the last row of a table of several columns."""
-    held: list[Row] = []
-    wide = False
-    for number, cells in rows:
-        lone = len(cells) < 2 or (not str(cells[1]).strip() and width_of(cells) == 1)
-        if lone and str(cells[0]).startswith("# "):
-            notes.append(f"skipped row {number}, a comment")
-        elif wide and (is_word(cells[0]) if lone else cells[0] in _TOTALS):
-            held.append((number, cells))
-        else:
-            yield from held
-            held, wide = [], wide or not lone
-            yield number, cells
-    notes += [f"skipped row {number}, below the data: {cells[0][:60]!r}" for number, cells in held]
+    def add(self, cells: Iterable[Any]) -> None:
+        labels = self.labels
+        texts = (unicodedata.normalize("NFKC", str(cell)).strip() for cell in cells)
+        self.numbers.extend(labels.setdefault(text, len(labels)) for text in texts)
 
 
 class Table:
@@ -54,6 +37,10 @@ class Table:
     def __init__(self, roles: Roles) -> None:
         self.roles, self.lines = roles, array("q")
         self.used = [*roles.values, *([] if roles.probability is None else [roles.probability])]
+        #: The columns that may tell series apart.
+        self.codes = {
+            c: Codes() for c in ([] if roles.series is None else [roles.series]) or roles.keys
+        }
 
     def where(self, row: int, column: int) -> str:
         return f"row {self.lines[row]}, column {self.roles.names[column]!r}"
@@ -69,21 +56,36 @@ class Table:
             cells = [*cells, *[""] * width][:width]
         return cells
 
+    def _check(self, columns: list[tuple], first: int) -> None:
+        for c in self.roles.blank:
+            for k in (k for k, cell in enumerate(columns[c]) if str(cell).strip()):
+                raise TorchriskError(
+                    f"{self.where(first + k, c)}: {columns[c][k]!r} is in a column that is "
+                    "otherwise empty; correct it, or choose with columns=..."
+                )
+        for c in [*self.used, *([] if self.roles.date is None else [self.roles.date])]:
+            if Uncomputed in (kinds := list(map(type, columns[c]))):
+                raise TorchriskError(
+                    f"{self.where(first + kinds.index(Uncomputed), c)}: its formula was never "
+                    "computed; open the workbook in a spreadsheet program, and save it"
+                )
+
     def read(
         self, rows: Iterator[Row], numbers: Numbers, dates: Dates | None, delimiter: str | None
     ) -> np.ndarray:
         """`[rows, used columns]`, with NaN where a cell is missing."""
         blocks = []
+        if self.codes and dates is None and self.roles.date is not None:
+            self.codes[self.roles.date] = Codes()
         while block := list(itertools.islice(rows, max(_BLOCK // len(self.roles.names), 16))):
             first = len(self.lines)
             self.lines.extend(number for number, _ in block)
             columns = list(zip(*map(self._fit, block), strict=True))
-            for c in self.roles.blank:
-                for k in (k for k, cell in enumerate(columns[c]) if str(cell).strip()):
-                    raise TorchriskError(
-                        f"{self.where(first + k, c)}: {columns[c][k]!r} is in a column that is "
-                        "otherwise empty; correct it, or choose with columns=..."
-                    )
+            self._check(columns, first)
+            for c, codes in list(self.codes.items()):
+                codes.add(columns[c])
+                if len(codes.labels) > _MOST_SERIES and c != self.roles.series:
+                    del self.codes[c]
             if dates is not None and self.roles.date is not None:
                 dates.add(columns[self.roles.date])
             blocks.append(
