@@ -5,7 +5,8 @@ import torch
 from torch import distributions as dist
 
 import torchrisk as tr
-from torchrisk.noise.sampling import Stream, private_randomness
+from torchrisk.noise.sampling import Stream
+from torchrisk.noise.seeds import private_randomness
 
 
 @pytest.mark.parametrize("sobol", [False, True])

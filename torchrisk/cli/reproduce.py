@@ -15,7 +15,7 @@ from torchrisk.learning.registry import build
 from torchrisk.learning.run import Run
 from torchrisk.learning.team import Team
 from torchrisk.model.game import Game
-from torchrisk.noise.sampling import generator
+from torchrisk.noise.seeds import generator
 from torchrisk.risk.cvar import value_at_risk
 from torchrisk.runs.csv_files import save_table
 from torchrisk.runs.folder import Place, claim

@@ -16,7 +16,8 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
 from torchrisk.model.agent import Method, check_parts, cost, true_var
 from torchrisk.model.game import Game, check_inside, joint_action, region_of
-from torchrisk.noise.sampling import Stream, generator, private_randomness
+from torchrisk.noise.sampling import Stream
+from torchrisk.noise.seeds import generator, private_randomness
 from torchrisk.risk.stacked import Weighed
 from torchrisk.tensors import assemble
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
 from torchrisk.errors import TorchriskError, about
-from torchrisk.noise.sampling import BLOCK, Stream, check_sampling, private_randomness
+from torchrisk.noise.sampling import BLOCK, Stream, check_sampling
 from torchrisk.noise.scenarios import Replay
+from torchrisk.noise.seeds import private_randomness
 
 
 def _same_in_every_trial(group: Group) -> bool:

@@ -9,8 +9,8 @@ from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
 from torchrisk.engine.sample import Fixed, Sample, fixed_sample
 from torchrisk.errors import TorchriskError, about, real_number
-from torchrisk.noise.sampling import generator
 from torchrisk.noise.scenarios import Rows, Scenarios
+from torchrisk.noise.seeds import generator
 
 
 def _is_table(group: Group) -> bool:

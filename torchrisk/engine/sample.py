@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.memory import require
-from torchrisk.noise.sampling import Stream, generator, has_sobol, private_randomness
+from torchrisk.noise.sampling import Stream, has_sobol
 from torchrisk.noise.scenarios import Rows, Scenarios
+from torchrisk.noise.seeds import generator, private_randomness
 
 if TYPE_CHECKING:
     from torchrisk.engine.engine import Engine

@@ -16,8 +16,9 @@ from torchrisk.learning.recording import Recording, default_stride
 from torchrisk.learning.run import Trace
 from torchrisk.learning.team import Team
 from torchrisk.memory import require
-from torchrisk.noise.sampling import BLOCK, private_randomness
+from torchrisk.noise.sampling import BLOCK
 from torchrisk.noise.scenarios import Replay
+from torchrisk.noise.seeds import private_randomness
 
 _REPORT_SECONDS = 0.25
 _STRETCH_NUMBERS = 1 << 19  # the most that a stretch of episodes holds before it is reported

@@ -10,7 +10,7 @@ from torchrisk.engine import Costs, Estimate
 from torchrisk.errors import TorchriskError, about, positive_number, real_number, whole_number
 from torchrisk.learning.learner import Context, Learner, Rate, State
 from torchrisk.learning.steps import average, check_rate, first_state, projected_step
-from torchrisk.noise.sampling import generator
+from torchrisk.noise.seeds import generator
 from torchrisk.pickles import public
 from torchrisk.risk.stacked import Weighed
 

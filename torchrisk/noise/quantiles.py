@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
+from torchrisk.noise.seeds import seed_globally
+
 _COMPARED = 1 << 16  # numbers drawn to compare two ways of sampling
 _KOLMOGOROV = 3.5  # two samples of one distribution exceed this statistic once in 1e10
 
@@ -18,7 +20,7 @@ class InverseCdf(NamedTuple):
 
 
 def _draw(noise: dist.Distribution) -> Tensor:
-    torch.manual_seed(0)
+    seed_globally(0)
     size = (noise.batch_shape + noise.event_shape).numel()
     return noise.sample(torch.Size([max(_COMPARED // size, 256)]))
 

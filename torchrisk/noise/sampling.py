@@ -4,9 +4,7 @@ A stream is fixed by a key, such as (seed, trial, agent). It is drawn in blocks 
 seeded from the key and the block's number, so no row depends on how many others are drawn.
 """
 
-import hashlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,40 +14,12 @@ from torch.quasirandom import SobolEngine
 from torchrisk.errors import TorchriskError
 from torchrisk.noise.quantiles import InverseCdf, inverse_cdf
 from torchrisk.noise.scenarios import Noise, Rows, Scenarios
+from torchrisk.noise.seeds import private_randomness, seed_globally, seed_of
 
 # Stored runs are resumed by drawing their samples again: neither this nor `seed_of` may change.
 BLOCK = 256
 
 Key = tuple[int | str, ...]
-
-
-def seed_of(*key: int | str) -> int:
-    """A 63-bit seed from a key. PyTorch's CPU generator keeps only the last 32 bits."""
-    return int.from_bytes(hashlib.blake2b(ascii(key).encode(), digest_size=8).digest()) >> 1
-
-
-def generator(*key: int | str) -> torch.Generator:
-    """A private CPU generator for a key."""
-    return torch.Generator().manual_seed(seed_of(*key))
-
-
-@contextmanager
-def private_randomness() -> Iterator[None]:
-    """Restore the global random state on leaving: distributions can draw from no other."""
-    accelerator = torch.accelerator.current_accelerator()
-    devices = range(torch.accelerator.device_count() if accelerator else 0)
-    # Before PyTorch 2.13 the type defaults to CUDA, whatever the machine has.
-    with torch.random.fork_rng(devices, device_type=accelerator.type if accelerator else "cpu"):
-        yield
-
-
-def seed_globally(seed: int) -> None:
-    """Seed what distributions draw from. Use it inside `private_randomness`."""
-    # Seeding every kind of device costs far more than a block of samples.
-    if torch.accelerator.current_accelerator() is None:
-        torch.default_generator.manual_seed(seed)
-    else:
-        torch.manual_seed(seed)
 
 
 def has_sobol(noise: Noise) -> bool:

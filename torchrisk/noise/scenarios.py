@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import aligned, axes_of
+from torchrisk.noise.seeds import private_randomness
 from torchrisk.pickles import public
 from torchrisk.tensors import as_float, as_probabilities
 
@@ -95,7 +96,7 @@ class Scenarios(Rows):
         """Whether `sample` gives the rows with their probabilities; a subclass's may not."""
         if getattr(self.sample, "__func__", None) is Scenarios.sample:
             return True
-        with torch.random.fork_rng([], device_type="cpu"):
+        with private_randomness():
             state, drawn = torch.get_rng_state(), self.sample((4096,))
             torch.set_rng_state(state)
             return torch.equal(drawn, Scenarios.sample(self, (4096,)))

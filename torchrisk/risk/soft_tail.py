@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.noise.sampling import generator
+from torchrisk.noise.seeds import generator
 from torchrisk.risk.tail import Alpha, column, quantile
 from torchrisk.tensors import decreasing_root
 

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchrisk.engine import Engine, given_sample
 from torchrisk.errors import TorchriskError
-from torchrisk.noise.sampling import Stream, private_randomness, seed_globally
+from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
+from torchrisk.noise.seeds import private_randomness, seed_globally
 from torchrisk.risk.stacked import kind
 
 _PARTS = ("start", "domain", "risk measure", "cost or noise")

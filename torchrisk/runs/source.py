@@ -15,8 +15,8 @@ from typing import Any
 import torchrisk as tr
 from torchrisk.errors import TorchriskError
 from torchrisk.model.game import Game
-from torchrisk.noise.sampling import private_randomness, seed_globally
 from torchrisk.noise.scenarios import Scenarios
+from torchrisk.noise.seeds import private_randomness, seed_globally
 from torchrisk.runs.fingerprint import digest
 from torchrisk.tables.read import read_scenarios
 

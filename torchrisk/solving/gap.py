@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrisk.engine import Engine, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.model.game import Game, check_inside
-from torchrisk.noise.sampling import private_randomness
+from torchrisk.noise.seeds import private_randomness
 from torchrisk.solving.certificate import Certificate
 from torchrisk.solving.limits import Limits
 from torchrisk.solving.premises import Premises

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.region import Region
-from torchrisk.noise.sampling import generator
+from torchrisk.noise.seeds import generator
 from torchrisk.solving.settings import PROBING
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly modulo 1, and hit no round number

@@ -10,7 +10,7 @@ from torchrisk.engine import Costs, Engine, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.model.agent import Agent, cost
 from torchrisk.model.others import Others
-from torchrisk.noise.sampling import generator
+from torchrisk.noise.seeds import generator
 from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.kinks import Rounding, kink_sizes
 from torchrisk.solving.limits import Limits

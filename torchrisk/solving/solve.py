@@ -7,7 +7,7 @@ import torch
 from torchrisk.engine import Engine, fixed_sample, hold_out, replicate
 from torchrisk.errors import positive_number, whole_number
 from torchrisk.model.game import Game
-from torchrisk.noise.sampling import private_randomness
+from torchrisk.noise.seeds import private_randomness
 from torchrisk.solving.gap import gaps
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.solution import Solution

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchrisk.engine import Engine, fixed_sample
 from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
-from torchrisk.noise.sampling import generator, private_randomness
 from torchrisk.noise.scenarios import Rows
+from torchrisk.noise.seeds import generator, private_randomness
 from torchrisk.solving.premises import Premises, flattest
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import first_unit

@@ -8,7 +8,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.learning.run import Run
 from torchrisk.learning.steps import first_state, projected_step
 from torchrisk.model.game import Game
-from torchrisk.noise.sampling import private_randomness
+from torchrisk.noise.seeds import private_randomness
 
 _STEPS = 300
 _NUMBERS = 1 << 18  # costs in one call
