@@ -9,7 +9,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
 
-from benchmarks import files, learning, risk, solving
+from benchmarks import files, learning, risk, roads, solving
 
 BENCHMARKS = {
     "cvar": risk.cvar,
@@ -20,6 +20,11 @@ BENCHMARKS = {
     "ranks": learning.ranks,
     "solve": solving.one_fund,
     "funds": solving.three_funds,
+    "cvar-limit": solving.cvar_limit,
+    "kinked-limits": solving.kinked_limits,
+    "cars": solving.cars,
+    "wide": solving.wide,
+    "roads": roads.networks,
     "solve-scale": solving.scale,
     "reader": files.reader,
 }
@@ -28,6 +33,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
     parser.add_argument("--data", help="a file of prices for the funds; default: simulated returns")
+    parser.add_argument("--roads", help="a folder with the TNTP files of SiouxFalls and Anaheim")
     args = parser.parse_args()
     for name in set(args.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {name!r}")

@@ -99,3 +99,17 @@ def scalars(folder):
             for value in event.summary.value:
                 found.setdefault(value.tag, []).append((event.step, value.simple_value))
     return found
+
+
+def limited(cost, limits, action=0.0, domain=None, noise=None, risk=1.0):
+    """As `agent`, with `limits(x, others, xi)` as its `subject_to`."""
+    player = agent(cost, action, domain or tr.Box(0, 10), noise, risk)
+    type(player).subject_to = lambda self, *args: limits(*args)
+    return player
+
+
+def certified(game, **options):
+    solution = tr.solve(game, **options)
+    assert solution.certified, solution.message
+    assert all(solution.gap[n] <= options.get("tol", 1e-6) * solution.scale[n] for n in game)
+    return solution

@@ -10,6 +10,7 @@ LAYERS = [
     "pickles",
     "errors",
     "memory",
+    "terminal",
     "tensors",
     "labels",
     "noise",

@@ -3,6 +3,7 @@ from torchrisk import theory as theory
 from torchrisk.domains.ball import Ball as Ball
 from torchrisk.domains.base import Domain as Domain
 from torchrisk.domains.box import Box as Box
+from torchrisk.domains.polytope import Polytope as Polytope
 from torchrisk.domains.sums import Budget as Budget
 from torchrisk.domains.sums import Simplex as Simplex
 from torchrisk.errors import TorchriskError as TorchriskError

@@ -88,17 +88,10 @@ def row_dot(a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
     return a.sum(-1) if b is None else np.einsum("...i,...i->...", a, b)
 
 
-def spill(depth: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
-    """What `soft_plus` adds to `max(depth, 0)`, and that term's derivative."""
-    root = torch.sqrt(depth * depth + 4 * width**2)
-    extra = 2 * width**2 / (root + depth.abs())  # this form has no cancellation far from zero
-    return extra, torch.where(depth >= 0, -extra, extra) / root
-
-
-def soft_plus(z: Tensor, width: float | Tensor) -> tuple[Tensor, Tensor]:
-    """`(z + sqrt(z² + 4 width²)) / 2`, a log barrier's `max(z, 0)`; and its slope."""
-    extra, slope = spill(z, width)
-    return z.clamp_min(0) + extra, slope + (z >= 0)
+def positive(values: Tensor) -> Tensor:
+    """Zeros replaced by the others' typical value."""
+    found = values[values > 0]
+    return torch.where(values > 0, values, found.median() if len(found) else 1)
 
 
 def decreasing_root(

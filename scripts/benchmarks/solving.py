@@ -1,13 +1,17 @@
-"""`solve` against CVXPY with Clarabel, set-up included on both sides."""
+"""`solve` beside other solvers, set-up included on both sides."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 import torchrisk as tr
 from benchmarks.learning import crowd
-from benchmarks.measure import apart, timed
+from benchmarks.measure import apart, race, timed
+from torchrisk.games.charging import simulated_prices
 from torchrisk.games.portfolio import simulated_returns
 
 
@@ -27,16 +31,15 @@ def clarabel(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> l
 
 
 def _ours(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> list[np.ndarray]:
-    solution = tr.solve(tr.games.portfolio(returns, alphas, crowding))
-    assert solution.certified, solution.message
+    solution = _certified(tr.games.portfolio(returns, alphas, crowding))
     return [w.numpy() for w in solution.actions.values()]
 
 
 def _compare(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> str:
     for solver in (_ours, clarabel):  # imports are no part of either time
         solver(returns[:3000, :3], alphas, crowding)
-    ours, found = timed(lambda: _ours(returns, alphas, crowding))
-    theirs, reference = timed(lambda: clarabel(returns, alphas, crowding))
+    ours, theirs = (partial(solver, returns, alphas, crowding) for solver in (_ours, clarabel))
+    speed, (found, reference) = _race(ours, theirs, rounds=3 if len(returns) < 10_000 else 1)
     risks = np.array(
         [
             [
@@ -47,7 +50,7 @@ def _compare(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> s
         ]
     )
     apart_by = np.abs(risks[0] / risks[1] - 1).max()
-    return f"{theirs / ours:.1f} times as fast ({ours:.2f} s); CVaRs differ by {apart_by:.0e}"
+    return f"{speed}; CVaRs differ by {apart_by:.0e}"
 
 
 def one_fund(_: Namespace) -> Iterator[str]:
@@ -61,6 +64,132 @@ def three_funds(args: Namespace) -> Iterator[str]:
     yield _compare(table.values.numpy(), [0.05, 0.2, 0.5], 0.005)
 
 
+def _race(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int = 3) -> tuple[str, list]:
+    """The best times' ratio in words, and both results."""
+    runs = [[timed(work) for work in (ours, theirs)] for _ in range(rounds)]
+    mine, peer = (min(run[k][0] for run in runs) for k in (0, 1))
+    return f"{peer / mine:.2f} times as fast ({mine:.2f} s)", [result for _, result in runs[-1]]
+
+
+def _certified(game: tr.Game, **options: Any) -> tr.Solution:
+    solution = tr.solve(game, **options)
+    assert solution.certified, solution.message
+    return solution
+
+
+class MeanVariance(tr.Agent):
+    limit: float
+
+    def __init__(self, returns: tr.Scenarios) -> None:
+        assets = returns.values.shape[1]
+        super().__init__([1 / assets] * assets, tr.Simplex(), returns)
+        self.mean, self.covariance = returns.values.mean(0), returns.values.T.cov()
+
+    def forward(self, x: Tensor, others: tr.Others, xi: Tensor) -> Tensor:
+        return (x @ self.covariance @ x - self.mean @ x).expand(len(xi))
+
+    def subject_to(self, x: Tensor, others: tr.Others, xi: Tensor) -> Tensor:
+        return tr.cvar(-xi @ x, 0.05) - self.limit
+
+
+def cvar_limit(_: Namespace) -> Iterator[str]:
+    import cvqp
+
+    table, limit = simulated_returns(100_000, 50), 0.0135
+    returns = table.values.numpy()
+
+    def ours() -> np.ndarray:
+        fund = MeanVariance(table)
+        fund.limit = limit
+        return _certified(tr.Game([fund])).actions["0"].numpy()
+
+    def theirs(**settings: float) -> np.ndarray:
+        rows, low = np.vstack([np.ones(50), np.eye(50)]), np.eye(51)[0]
+        given = 2 * np.cov(returns.T), -returns.mean(0), -returns, rows, low, np.ones(51)
+        return cvqp.solve(*given, 0.95, limit, settings=cvqp.Settings(**settings)).x
+
+    for name, settings in (("its defaults", {}), ("1e-7", {"abstol": 1e-7, "reltol": 1e-7})):
+        speed, found = _race(ours, partial(theirs, **settings), 1 if settings else 3)
+        excess = ", and ".join(f"{float(tr.cvar(-returns @ x, 0.05)) - limit:+.0e}" for x in found)
+        yield f"{speed} as CVQP at {name}; the CVaR is off its limit by {excess}"
+
+
+class LongShort(tr.Agent):
+    def forward(self, w: Tensor, others: tr.Others, xi: Tensor) -> Tensor:
+        return -xi @ w
+
+
+def kinked_limits(args: Namespace) -> Iterator[str]:
+    table = tr.read_scenarios(args.data, prices=True) if args.data else simulated_returns(1000, 20)
+    start = np.full(table.values.shape[1], 1 / table.values.shape[1])
+    parts = tr.Scenarios(table.values[-1000:]), tr.CVaR(0.05)
+    for name, domain, limit in (
+        ("turnover", tr.Simplex(), lambda w: (w - start[0]).abs().sum() - 0.01),
+        ("no leverage", tr.Simplex(1, -1, 1), lambda w: w.abs().sum() - 1),
+    ):
+        kind = type("Limited", (LongShort,), {"subject_to": lambda _, w, *rest, f=limit: f(w)})
+        free = [LongShort(start, domain, *parts)]
+        games = tr.Game([kind(start, domain, *parts)]), tr.Game(free, lambda a, f=limit: f(a["0"]))  # type: ignore[misc]
+        plain, *times = race(*(partial(_certified, g) for g in (tr.Game(free), *games)), rounds=5)
+        own, shared = (f"{seconds / plain:.1f}" for seconds in times)
+        yield f"{name}: {own} times the time with no limit as its own, and {shared} as a shared one"
+
+
+def _cars_by_clarabel(game: tr.Game) -> np.ndarray:
+    import cvxpy as cp
+
+    cars: list[Any] = list(game.values())
+    prices, alphas = cars[0].noise.values.numpy(), np.array([car.risk.alpha for car in cars])
+    x, var = cp.Variable((len(cars), prices.shape[1]), nonneg=True), cp.Variable((len(cars), 1))
+    potential = cp.sum(var) + cp.sum(cp.pos(x @ prices.T - var), 1) @ (1 / alphas / len(prices))
+    potential += cars[0].slope / 2 * (cp.sum_squares(x) + cp.sum_squares(cp.sum(x, 0)))
+    needs, rates = np.array([(car.domain.total, car.domain.high) for car in cars]).T
+    cp.Problem(cp.Minimize(potential), [cp.sum(x, 1) == needs, x <= rates[:, None]]).solve(
+        "CLARABEL"
+    )
+    return x.value
+
+
+def _solve_cars(cars: int) -> float:
+    _certified(tr.games.charging())
+    return timed(lambda: _certified(tr.games.charging(cars, simulated_prices(100))))[0]
+
+
+def cars(_: Namespace) -> Iterator[str]:
+    speed, (found, reference) = _race(
+        lambda: _certified(tr.games.charging(300)),
+        lambda: _cars_by_clarabel(tr.games.charging(300)),
+    )
+    load = np.sum([x.numpy() for x in found.actions.values()], 0)
+    apart_by = np.abs(load - reference.sum(0)).max() / load.max()
+    yield f"300 cars: {speed}; the loads differ by {apart_by:.0e} of the largest"
+    (small, _peak), (large, peak) = apart(_solve_cars, 1000), apart(_solve_cars, 10_000)
+    yield (
+        f"10,000 cars: {large / small:.1f} times the time of 1,000 ({large:.1f} s), in "
+        f"{peak:.2f} GB"
+    )
+
+
+def wide(_: Namespace) -> Iterator[str]:
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    returns = simulated_returns(days := 250, assets := 6000).values.numpy()
+
+    def highs(method: str) -> float:
+        cost = np.concatenate([np.zeros(assets), [1], np.full(days, 1 / (0.05 * days))])
+        rows = sparse.hstack([-returns, -np.ones((days, 1)), -sparse.eye_array(days)])
+        total, bounds = [np.arange(len(cost)) < assets], [(0.0, np.inf)] * len(cost)
+        bounds[assets] = -np.inf, np.inf
+        return linprog(cost, rows, np.zeros(days), total, [1], bounds, method).fun
+
+    for method in ("highs", "highs-ipm"):
+        speed, (found, least) = _race(
+            lambda: _certified(tr.games.portfolio(returns, 0.05, 0)), partial(highs, method)
+        )
+        yield f"{speed} as {method}; CVaRs differ by {abs(found.risk['fund1'] / least - 1):.0e}"
+
+
 def _solve_days(days: int) -> float:
     returns = simulated_returns(days, 50).values.numpy()
     _ours(returns[:3000, :3], [0.05], 0)
@@ -69,9 +198,7 @@ def _solve_days(days: int) -> float:
 
 def _solve_crowd(size: int) -> float:
     game = crowd(size)
-    seconds, solution = timed(lambda: tr.solve(game))
-    assert solution.certified, solution.message
-    return seconds
+    return timed(lambda: _certified(game))[0]
 
 
 def scale(_: Namespace) -> Iterator[str]:

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import torchrisk as tr
-from torchrisk.domains.region import Region
 
 LOW, HIGH = np.array([-0.2, 0.0, 0.1, 0.3]), np.array([0.5, 0.4, 2.0, 0.3])
 DOMAINS = [
@@ -58,16 +57,6 @@ def test_linear_minimizer_against_a_linear_program(domain):
         y = domain.linear_minimizer(g)
         assert inside(domain, y)
         assert g @ y.numpy() == pytest.approx(linprog(g, bounds=bounds, **rule).fun)
-
-
-@each
-def test_softening_tends_to_the_projection_and_has_the_right_jacobian(domain):
-    region = Region([domain], [(4,)], torch.zeros(4, dtype=torch.float64))
-    for z in torch.tensor(np.random.default_rng(0).normal(size=(4, 4))):
-        wide, steps = torch.full_like(z, 0.1), 1e-6 * torch.eye(4, dtype=z.dtype)
-        assert torch.allclose(region.soften(z, 1e-8 * wide)[0], domain.project(z), atol=1e-7)
-        slopes = [region.soften(z + h, wide)[0] - region.soften(z - h, wide)[0] for h in steps]
-        assert torch.allclose(region.soften(z, wide)[1](), torch.stack(slopes, 1) / 2e-6, atol=1e-6)
 
 
 def test_diameters_are_exact_for_plain_domains():

@@ -4,15 +4,8 @@ import torch
 from torch.distributions import Gamma, Uniform
 
 import torchrisk as tr
-from tests.helpers import COURNOT, agent, cournot, flat
+from tests.helpers import COURNOT, agent, certified, cournot, flat
 from tests.random_games import RandomGame
-
-
-def certified(game, **options):
-    solution = tr.solve(game, **options)
-    assert solution.certified, solution.message
-    assert all(solution.gap[n] <= options.get("tol", 1e-6) * solution.scale[n] for n in game)
-    return solution
 
 
 @pytest.mark.parametrize(

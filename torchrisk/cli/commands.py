@@ -108,11 +108,16 @@ def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
     options |= _given(args, "tol", "samples", "bootstrap", "holdout") | _computing(args)
-    solution, agents = tr.solve(game, **options), descriptions(game)
-    labels = {"labels": _labels(agents)}
-    return Outcome(
-        vars(solution) | labels, text.solved(agents, solution), int(not solution.converged)
-    )
+    try:
+        solution = tr.solve(game, **options)
+        status = int(not solution.converged)
+    except KeyboardInterrupt as stop:
+        if not hasattr(stop, "solution"):
+            raise
+        solution, status = stop.solution, 130
+    agents = descriptions(game)
+    data = solution.__getstate__() | {"labels": _labels(agents)}
+    return Outcome(data, text.solved(agents, solution), status)
 
 
 def check(args: Namespace) -> Outcome:

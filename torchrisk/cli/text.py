@@ -2,6 +2,7 @@
 
 import math
 import shlex
+import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -121,12 +122,15 @@ def solved(agents: Descriptions, solution: Solution) -> str:
         return f"{shown} [{low}, {high}]"
 
     lines = [_agents(agents, entry, {title: column(title) for title in figures}), ""]
-    if solution.multipliers is not None:
-        lines.append(
-            f"Prices of the shared constraints: {setting(solution.multipliers.tolist())}".replace(
-                ",", ", "
+    duals = {"Prices of the shared constraints": solution.multipliers, "Prices": solution.prices}
+    for name, values in list((solution.own_multipliers or {}).items())[:_ROWS]:
+        duals[f"Multipliers of the limits of {printable(name)}"] = values
+    for title, found in duals.items():
+        if found is not None and len(found):
+            shown = [_shown(value, found, 6) for value in found[:_ROWS]] + ["..."] * (
+                len(found) > _ROWS
             )
-        )
+            lines.append(textwrap.fill(f"{title}: {', '.join(shown)}", 100, subsequent_indent="  "))
     if solution.intervals is not None:
         lines.append("In brackets: 95 % bootstrap intervals.")
     lines.append(solution.message)

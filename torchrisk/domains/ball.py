@@ -5,11 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchrisk.domains.base import Builtin, Softened, as_parameter
+from torchrisk.domains.base import Builtin, Linear, as_parameter
 from torchrisk.errors import TorchriskError, real_number
 from torchrisk.labels import axes_of
 from torchrisk.pickles import public
-from torchrisk.tensors import soft_plus
 
 
 @public
@@ -49,16 +48,21 @@ class Ball(Builtin):
     def _hull(self) -> tuple[Tensor, ...]:
         return self.center - self.radius, self.center + self.radius
 
-    def _soften(self, z: Tensor, width: Tensor) -> Softened:
-        offset, width = z - self.center, width[..., :1]
-        length = torch.sqrt((offset**2).sum(-1, keepdim=True) + width**2)
-        beyond, slope = soft_plus(length - self.radius, width)
-        factor = self.radius / (self.radius + beyond)
-        radial = offset * factor * slope / ((self.radius + beyond) * length)
-        return (
-            self.center + offset * factor,
-            lambda: factor.expand_as(z).diag_embed() - radial[:, :, None] * offset[:, None, :],
+    def _box(self) -> tuple[Tensor, ...]:
+        """None, unless the ball is one point."""
+        return tuple(
+            torch.where(self.radius > 0, end, self.center) for end in (-torch.inf, torch.inf)
         )
+
+    def _rows(self) -> list[Linear]:
+        return [
+            Linear(
+                "ball", self.center[:, None], torch.where(self.radius > 0, self.radius, torch.inf)
+            )
+        ]
+
+    def _centre(self, x: Tensor, size: Tensor) -> Tensor:
+        return self.center.expand_as(x)
 
     def _room(self) -> Tensor:
         return self.radius[:, 0]

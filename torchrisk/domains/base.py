@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,8 +13,16 @@ from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.pickles import public
 from torchrisk.tensors import as_float
 
-#: Points `[agents, d]`, and a function that gives the map's Jacobians there, `[agents, d, d]`.
-Softened = tuple[Tensor, Callable[[], Tensor]]
+
+class Linear(NamedTuple):
+    """Limits on several agents' actions: `matrix @ x` is "equal" to `rhs` or "at most" it.
+
+    For a "ball", the one row of `matrix` is its centre, and `rhs` its radius.
+    """
+
+    kind: str
+    matrix: Tensor  # [agents or 1, m, d]
+    rhs: Tensor  # [agents, m]
 
 
 @public
@@ -103,8 +111,7 @@ class Builtin(Domain):
         if axes := axes_of(x)[-max(len(self._axes), 1) :]:
             return self._in_order(axes, "those of the point")._call(method, as_float("x", x))
         x = as_float("x", x)
-        dims = max(1, *(getattr(self, name).ndim for name in self._entries))
-        shape = x.shape[-dims:]
+        shape = x.shape[-max(len(self._shape(())), 1) :]
         stacked = self._stack([self], shape)._to(x)
         return getattr(stacked, method)(x.reshape(-1, 1, math.prod(shape))).reshape(x.shape)
 
@@ -115,8 +122,11 @@ class Builtin(Domain):
         return self._call("_vertex", g)
 
     def diameter(self, shape: Sequence[int] = ()) -> float:
-        shapes = [getattr(self, name).shape for name in self._entries]
-        return float(self._stack([self], tuple(shape) or max(shapes, key=len))._diameter())
+        return float(self._stack([self], self._shape(shape))._diameter())
+
+    def _shape(self, given: Sequence[int]) -> Sequence[int]:
+        """The action's shape: as given, or else as far as the parameters show it."""
+        return tuple(given) or max((getattr(self, name).shape for name in self._entries), key=len)
 
     def __repr__(self) -> str:
         names = self._numbers + self._entries
@@ -141,9 +151,20 @@ class Builtin(Domain):
         """The least and the most of each entry, or nothing where that is not known."""
         return ()
 
-    def _soften(self, z: Tensor, width: Tensor) -> Softened:
-        """A smooth map of `[agents, d]` into the set; the projection as `width` shrinks."""
-        raise NotImplementedError
+    def _box(self) -> tuple[Tensor, ...]:
+        """The bounds that, with `_rows`, make up the set; or nothing if there are none."""
+        return ()
+
+    def _rows(self) -> list[Linear]:
+        return []
+
+    def _centre(self, x: Tensor, size: Tensor) -> Tensor:
+        """A point well inside the set. Where it has no middle, that is within `size` of x."""
+        return x
+
+    def _retract(self, x: Tensor) -> Tensor:
+        """A point of the set near x, where that is far cheaper than the nearest."""
+        return self._project(x)
 
     def _room(self) -> Tensor:
         """`[agents]`: the radius of a ball that fits inside, among the directions of `_along`."""

@@ -6,11 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchrisk.domains.base import Builtin, Softened, as_parameter
+from torchrisk.domains.base import Builtin, as_parameter
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import aligned, axes_of, merged
 from torchrisk.pickles import public
-from torchrisk.tensors import spill
 
 
 class Bounded(Builtin):
@@ -36,12 +35,8 @@ class Bounded(Builtin):
                 f"and high = {high:g}"
             )
 
-    def _soft_clamp(self, z: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-        """A smooth clamp and its slope."""
-        up, up_slope = spill(z - self.low, width)
-        down, down_slope = spill(self.high - z, width)
-        sharp = torch.clamp(z, self.low, self.high)
-        return sharp + (up - down), (up_slope + down_slope + (sharp == z)).clamp_min(0)
+    def _box(self) -> tuple[Tensor, ...]:
+        return self.low, self.high
 
     def _hull(self) -> tuple[Tensor, ...]:
         return self.low, self.high
@@ -77,9 +72,9 @@ class Box(Bounded):
     def _diameter(self) -> Tensor:
         return (self.high - self.low).norm(dim=-1)
 
-    def _soften(self, z: Tensor, width: Tensor) -> Softened:
-        x, slope = self._soft_clamp(z, width)
-        return x, slope.diag_embed
+    def _centre(self, x: Tensor, size: Tensor) -> Tensor:
+        margin = size.minimum((self.high - self.low) / 2)
+        return x.clamp(self.low + margin, self.high - margin)
 
     def _room(self) -> Tensor:
         return self._half_width()

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrisk.domains.base import Builtin, Domain, Softened
+from torchrisk.domains.base import Builtin, Domain
 from torchrisk.errors import TorchriskError
 
 
@@ -65,16 +65,11 @@ class Custom(Builtin):
             given = given(self.shape) if takes_shape else given()  # type: ignore[assignment]
         return torch.full((self.agents,), float(given), dtype=torch.float64)  # type: ignore[arg-type]
 
-    def _soften(self, z: Tensor, width: Tensor) -> Softened:
-        """The projection itself, with its Jacobian from central differences."""
-
-        def jacobian() -> Tensor:
-            h = (1e-3 * width[..., :1]).maximum(1e-8 * z.abs().amax(-1, keepdim=True))
-            steps = torch.eye(z.shape[-1]).to(z)[:, None, :] * h
-            slopes = (self._project(z + steps) - self._project(z - steps)) / (2 * h)
-            return slopes.permute(1, 2, 0)
-
-        return self._project(z), jacobian
+    def slope(self, z: Tensor, size: Tensor) -> Tensor:
+        """`[agents, d, d]`: the projection's Jacobian, from central differences."""
+        h = torch.finfo(z.dtype).eps ** 0.45 * z.abs().maximum(size).amax(-1, keepdim=True)
+        steps = torch.eye(z.shape[-1]).to(z)[:, None, :] * h
+        return ((self._project(z + steps) - self._project(z - steps)) / (2 * h)).permute(1, 2, 0)
 
     def _room(self) -> Tensor:
         # Unknown, so guess from the diameter; `shrink` has the last word.

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.ball import Ball
-from torchrisk.domains.base import Builtin, Domain, Softened
+from torchrisk.domains.base import Builtin, Domain, Linear
 from torchrisk.domains.box import Box
 from torchrisk.domains.custom import Custom
+from torchrisk.domains.polytope import Polytope, Polytopes
 from torchrisk.domains.sums import Budget, Simplex
 from torchrisk.tensors import Index, as_index, assemble
 
-_STACKABLE = (Box, Ball, Simplex, Budget)
+_STACKABLE = (Box, Ball, Simplex, Budget, Polytope)
 
 
 class Block(NamedTuple):
@@ -67,9 +68,15 @@ class Region:
             torch.full_like(self.widths, -torch.inf),
             torch.full_like(self.widths, torch.inf),
         )
+        #: The bounds that make up the domains, together with `rows`.
+        self.box = self.hull[0].clone(), self.hull[1].clone()
+        #: Actions in a polytope, whose projection takes a solver.
+        self.loose = torch.zeros_like(self.closed)
         for block in self.blocks:
-            for ends, bound in zip(self.hull, block.domain._hull(), strict=False):
-                ends[block.columns] = bound.flatten()
+            for mine, given in ((self.hull, block.domain._hull()), (self.box, block.domain._box())):
+                for ends, bound in zip(mine, given, strict=False):
+                    ends[block.columns] = bound.flatten().to(ends)
+            self.loose[block.members] = isinstance(block.domain, Polytopes)
             if isinstance(block.domain, Box):
                 self.separate[block.columns] = True
                 self.widths[block.columns] = (block.domain.high - block.domain.low).flatten()
@@ -113,37 +120,94 @@ class Region:
     def project(self, x: Tensor) -> Tensor:
         return self._by_entry(lambda domain, rows: domain._project(rows), x)
 
-    def soften(self, z: Tensor, width: Tensor) -> Softened:
-        """A smoothed projection of one point `[D]`, and a function for its Jacobian `[D, D]`."""
-        slopes = []
+    def retract(self, x: Tensor) -> Tensor:
+        """A feasible point near `x`: the projection, except in a polytope."""
+        return self._by_entry(lambda domain, rows: domain._retract(rows), x)
 
-        def one(domain: Builtin, rows: Tensor, widths: Tensor) -> Tensor:
-            x, slope = domain._soften(rows, widths)
-            slopes.append(slope)
-            return x
+    def toward(self, x: Tensor, step: Tensor) -> Tensor:
+        """A feasible point near `x + step`, no farther from the feasible `x` than that is."""
+        y = self.retract(x + step)
+        if not bool(self.loose.any()):
+            return y
+        share = (self.norm(step) / self.norm(y - x)).nan_to_num(1, 1).clamp(max=1)
+        return torch.lerp(x.expand_as(y), y, torch.where(self.loose, share, 1)[..., self.owner])
 
-        def jacobian() -> Tensor:
-            matrix, entries = z.new_zeros(len(z), len(z)), torch.arange(len(z), device=z.device)
-            for block, slope in zip(self.blocks, slopes, strict=True):
+    def tidy(self, x: Tensor) -> Tensor:
+        """The projection, except that a polytope's rows are left as nearly met as they are."""
+        boxed = x.clamp(*self.box)
+        return self._by_entry(
+            lambda d, rows, kept: kept if isinstance(d, Polytopes) else d._project(rows), x, boxed
+        )
+
+    def inside(self, x: Tensor, size: Tensor, share: float) -> Tensor:
+        """`x`, moved this share of the way to the middle, or of `size` if that is less."""
+        move = self._by_entry(lambda domain, rows, sizes: domain._centre(rows, sizes), x, size) - x
+        return x + share * move * (size / self.magnitude(move)).nan_to_num(1, 1).clamp(max=1)
+
+    def rows(self, members: Sequence[int]) -> list[Linear]:
+        """The limits of these actions, of one size, beyond `box`. Rows of zeros fill up."""
+        place = torch.full((self.count,), -1, device=self.owner.device)
+        place[list(members)] = torch.arange(len(members), device=place.device)
+        found: dict[str, list[tuple[Tensor, Linear]]] = {}
+        for block in self.blocks:
+            if bool((place[block.members] >= 0).any()):
+                for kind, matrix, rhs in block.domain._rows():
+                    limit = Linear(kind, matrix.to(self._like), rhs.to(self._like))
+                    found.setdefault(kind, []).append((place[block.members], limit))
+        return [_gathered(parts, len(members)) for parts in found.values()]
+
+    def chart(self, z: Tensor) -> Tensor:
+        """The point that a solver's unknown stands for: within `box`, and in users' own domains."""
+        if bool(self.known.all()):
+            return z.clamp(*self.box)
+        return self._by_entry(
+            lambda d, rows: d._project(rows) if isinstance(d, Custom) else rows, z.clamp(*self.box)
+        )
+
+    def chart_slope(self, z: Tensor, size: Tensor) -> Tensor:
+        """`[D, D]`: the Jacobian of `chart`, inside `box`."""
+        matrix, entries = torch.eye(len(z)).to(z), torch.arange(len(z), device=z.device)
+        for block in self.blocks:
+            if isinstance(block.domain, Custom):
                 mine = entries[block.columns].reshape(-1, block.size)
-                matrix[mine[:, :, None], mine[:, None, :]] = slope()
-            return matrix
-
-        return self._by_entry(one, z, width), jacobian
+                matrix[mine[:, :, None], mine[:, None, :]] = block.domain.slope(z[mine], size[mine])
+        return matrix
 
     def vertex(self, g: Tensor, near: Tensor, reach: Tensor) -> Tensor:
-        """The linear minimiser. Where a domain is not `closed`, it is sought around `near`."""
+        """The linear minimiser, but for a polytope that of its `hull`: `faces` has the rest.
 
-        def minimise(domain: Builtin, g: Tensor, near: Tensor, reach: Tensor) -> Tensor:
+        Where a domain is not `closed`, it is sought around `near`.
+        """
+
+        def minimise(
+            domain: Builtin, g: Tensor, near: Tensor, reach: Tensor, *hull: Tensor
+        ) -> Tensor:
             if isinstance(domain, Custom) and not (
                 domain.has_vertices() and bool(domain._diameter().isfinite().all())
             ):
                 direction = g / g.norm(dim=-1, keepdim=True).clamp_min(1e-300)
                 return domain._project(near - reach * direction)
-            y = domain._vertex(g)
+            boxed = isinstance(domain, Polytopes)
+            y = torch.where(g > 0, hull[0], hull[1]) if boxed else domain._vertex(g)
             return torch.where(y.isfinite(), y, near - reach * g.sign())
 
-        return self._by_entry(minimise, g, near, reach)
+        return self._by_entry(minimise, g, near, reach, *self.hull)
+
+    def faces(self, g: Tensor, x: Tensor, reach: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """For the `wanted` actions in polytopes, a plane that is at most 0 there: how far below 0
+        it is at `x`, and its slope. With it added, `<g, y>` is as low on the hull as it was inside.
+        """
+        slack, slope = x.new_zeros(self.count), torch.zeros_like(x)
+        low, high = (
+            torch.where(b.isfinite(), b, x + s * reach)
+            for b, s in zip(self.hull, (-1, 1), strict=True)
+        )
+        for block in self.blocks:
+            if isinstance(block.domain, Polytopes):
+                rows = (v[block.columns].reshape(-1, block.size) for v in (g, x, low, high))
+                below, normal = block.domain.faces(*rows, wanted[block.members])  # type: ignore[call-arg]
+                slack[block.members], slope[block.columns] = below, normal.flatten()
+        return slack, slope
 
     def along(self, v: Tensor) -> Tensor:
         return self._by_entry(lambda domain, rows: domain._along(rows), v)
@@ -166,3 +230,19 @@ class Region:
     def outside(self, x: Tensor) -> Tensor:
         """`[actions]`: whether an action is farther from its domain than float32 rounding."""
         return ~(self.norm(x - self.project(x)) <= 1e-6 * self.norm(x) + 1e-300)
+
+
+def _gathered(parts: Sequence[tuple[Tensor, Linear]], count: int) -> Linear:
+    """Limits of one kind, each with its agents' places among `count`, or -1, as one."""
+    places, (kind, matrix, rhs) = parts[0]
+    if len(parts) == 1 and int((places >= 0).sum()) == count:
+        order = places.argsort()[-count:]
+        return Linear(kind, matrix if len(matrix) == 1 else matrix[order], rhs[order])
+    rows = max(limit.rhs.shape[1] for _, limit in parts)
+    matrix = matrix.new_zeros(count, rows, matrix.shape[2])
+    rhs = rhs.new_full((count, rows), {"equal": 0, "at most": 1, "ball": torch.inf}[kind])
+    for places, limit in parts:
+        mine, m = places >= 0, limit.rhs.shape[1]
+        matrix[places[mine], :m] = limit.matrix.expand(len(places), -1, -1)[mine]
+        rhs[places[mine], :m] = limit.rhs[mine]
+    return Linear(kind, matrix, rhs)

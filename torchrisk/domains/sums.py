@@ -7,11 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchrisk.domains.base import Softened
+from torchrisk.domains.base import Linear
 from torchrisk.domains.box import Bounded
 from torchrisk.errors import TorchriskError, real_number
 from torchrisk.pickles import public
-from torchrisk.tensors import decreasing_root, soft_plus
 
 _CANCELLATION = 64  # terms this many times the result cost it six bits, which is the most allowed
 
@@ -123,28 +122,21 @@ class _Summed(Bounded):
         """The diameter, given the vertex that fills the entries in order."""
         raise NotImplementedError
 
-    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
-        """From one parameter: the entries' common shift, the unspent total, and their slopes."""
-        raise NotImplementedError
+    def _box(self) -> tuple[Tensor, ...]:
+        """A set of one point has its entries fixed."""
+        single = self._single(*self._slack())
+        point = self._project(self.low) if bool(single.any()) else self.low
+        return torch.where(single, point, self.low), torch.where(single, point, self.high)
 
-    def _soften(self, z: Tensor, width: Tensor) -> Softened:
-        width, u, (slack, caps) = width[..., :1], z - self.low, self._slack()
-        single, latest = self._single(slack, caps), list[Tensor]()
+    def _sum_row(self, kind: str) -> list[Linear]:
+        return [Linear(kind, torch.ones_like(self.low[:1, None]), self.total)]
 
-        def excess(s: Tensor) -> tuple[Tensor, Tensor]:
-            shift, shift_slope, unspent, unspent_slope = self._shift(s, width)
-            x, slopes = self._soft_clamp(z - shift, width)
-            fall = (slopes.sum(-1, keepdim=True) * shift_slope + unspent_slope).clamp_min(1e-30)
-            latest[:] = x, slopes, shift_slope / fall
-            return (x.sum(-1, keepdim=True) + unspent - self.total) * ~single, -fall
-
-        far = 1e9 * (u.abs().amax(-1, keepdim=True) + slack + width)
-        rounding = 8 * torch.finfo(z.dtype).eps * (self.low.abs().sum(-1, keepdim=True) + slack)
-        decreasing_root(excess, -far, far, self._threshold(u), rounding)
-        x, slopes, coupling = latest
-        if bool(single.any()):
-            x, slopes = torch.where(single, self._project(z), x), slopes * ~single
-        return x, lambda: slopes.diag_embed() - (coupling * slopes)[:, :, None] * slopes[:, None, :]
+    def _filled(self, most: float) -> Tensor:
+        """Each entry has the same share of its room, and together they use `most` of the slack."""
+        slack, caps = self._slack()
+        return self.low + caps * most * (slack / caps.sum(-1, keepdim=True)).nan_to_num(0).clamp(
+            max=1
+        )
 
     def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
         """Whether the set is one point."""
@@ -171,8 +163,11 @@ class Simplex(_Summed):
     def _farthest(self, packed: Tensor) -> Tensor:
         return (packed - packed.flip(-1)).norm(dim=-1)
 
-    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
-        return s, 1.0, 0.0, 0.0
+    def _rows(self) -> list[Linear]:
+        return self._sum_row("equal")
+
+    def _centre(self, x: Tensor, size: Tensor) -> Tensor:
+        return self._filled(1.0).expand_as(x)
 
     def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
         return super()._single(slack, caps) | (caps.sum(-1, keepdim=True) <= slack * (1 + 1e-12))
@@ -211,8 +206,11 @@ class Budget(_Summed):
         squares = torch.nn.functional.pad((packed**2).cumsum(-1), (1, 0))
         return (squares + squares.flip(-1)).amax(-1).sqrt()
 
-    def _shift(self, s: Tensor, width: Tensor) -> tuple[Any, Any, Any, Any]:
-        return *soft_plus(s, width), *soft_plus(-s, width)
+    def _rows(self) -> list[Linear]:
+        return self._sum_row("at most")
+
+    def _centre(self, x: Tensor, size: Tensor) -> Tensor:
+        return self._filled(0.5).expand_as(x)
 
     def _room(self) -> Tensor:
         d = self._dimension().to(self.low.dtype)

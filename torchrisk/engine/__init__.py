@@ -5,8 +5,9 @@ the only package that touches PyTorch's private interfaces.
 """
 
 from torchrisk.engine.costs import Costs, Estimate
-from torchrisk.engine.derivatives import jacobian_rows, pull_back
+from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
+from torchrisk.engine.graphs import Graph
 from torchrisk.engine.history import Drawn, History
 from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.sample import Sample, fixed_sample, given_sample
@@ -16,6 +17,7 @@ __all__ = [
     "Drawn",
     "Engine",
     "Estimate",
+    "Graph",
     "History",
     "Sample",
     "fixed_sample",
@@ -23,5 +25,6 @@ __all__ = [
     "hold_out",
     "jacobian_rows",
     "pull_back",
+    "pull_backs",
     "replicate",
 ]

@@ -32,6 +32,37 @@ def pull_back(costs: Tensor, weights: Tensor, own: Tensor) -> Tensor:
     return torch.autograd.grad(seed, own, materialize_grads=True)[0]
 
 
+def _backward(outputs: tuple, seeds: tuple, inputs: tuple, create_graph: bool) -> Sequence[Any]:
+    """`torch.autograd.grad`, whose checks take as long as a small pass, and load SymPy."""
+    run = getattr(torch.autograd.graph, "_engine_run_backward", None)
+    if run is None:
+        return torch.autograd.grad(outputs, inputs, seeds, True, create_graph, allow_unused=True)
+    return run(outputs, seeds, True, create_graph, inputs, True, accumulate_grad=False)
+
+
+def pull_backs(
+    outputs: Sequence[Tensor],
+    seeds: Sequence[Tensor] | None,
+    inputs: Sequence[Tensor],
+    create_graph: bool = False,
+    missing: Any = 0,
+) -> list[Any]:
+    """The gradient of the sum of `<seed, output>` in each input. The graph is kept.
+
+    Without `seeds` they are ones. An input that is not reached gets zeros, or else `missing`.
+    """
+    given = [torch.ones_like(output) for output in outputs] if seeds is None else seeds
+    pairs = [(y, v.expand_as(y)) for y, v in zip(outputs, given, strict=True) if y.requires_grad]
+    found: Sequence[Any] = [None] * len(inputs)
+    if pairs and inputs:
+        ends, weights = zip(*pairs, strict=True)
+        found = _backward(ends, weights, tuple(inputs), create_graph)
+    return [
+        torch.zeros_like(x) if g is None and missing == 0 else g
+        for x, g in zip(inputs, found, strict=True)
+    ]
+
+
 def jacobian_rows(
     output: Tensor, inputs: Sequence[Tensor], seeds: Tensor, work: int
 ) -> list[Tensor]:
@@ -43,8 +74,7 @@ def jacobian_rows(
         return [x.new_zeros(len(seeds), *x.shape) for x in inputs]
 
     def one(seed: Tensor) -> list[Tensor]:
-        found = torch.autograd.grad(output, inputs, seed, retain_graph=True, allow_unused=True)
-        return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
+        return pull_backs([output], [seed], inputs)
 
     batch = _NUMBERS // max(work, 1)
     if len(seeds) > 2 and batch > 2:

@@ -1,13 +1,15 @@
 """A game prepared for evaluation at many points, or in many trials, at once."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrisk.engine.constants import Constants
 from torchrisk.engine.costs import Costs, Estimate
-from torchrisk.engine.derivatives import jacobian_rows, pull_back
+from torchrisk.engine.derivatives import pull_back
+from torchrisk.engine.graphs import Grapher
 from torchrisk.engine.grouping import Grouping
 from torchrisk.engine.program import eager
 from torchrisk.engine.sample import Sample
@@ -15,7 +17,7 @@ from torchrisk.engine.stepper import Stepper
 from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
 from torchrisk.model.agent import Method, check_parts, cost, true_var
-from torchrisk.model.game import Game, check_inside, joint_action, region_of
+from torchrisk.model.game import Game, check_start, joint_action, region_of
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.seeds import generator, private_randomness
 from torchrisk.risk.stacked import Weighed
@@ -23,8 +25,6 @@ from torchrisk.tensors import assemble
 
 #: Reduces costs to weights on them, `[points, agents, n]`, and any figures `[points, agents]`.
 Rule = Callable[[Costs], Sequence[Tensor]]
-#: What a method is given after `xi`, `[agents, ...]`, by `Costs.key`.
-Extras = Mapping[int, Tensor]
 
 _CALL = 128  # the work that is charged for a call of its own, so that none is made without end
 
@@ -51,7 +51,8 @@ class Engine:
     """A snapshot of a game, with its actions as one flat vector and its agents in groups.
 
     Building it checks every cost, so that a mistake shows before a long run starts. `examples`
-    gives a sample `[n, *event]` for each agent, in place of one from its noise.
+    gives a sample `[n, *event]` for each agent, in place of one from its noise. When `solving`, the
+    agents' own limits and measures are checked too.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Engine:
         gradients: bool = True,
         methods: Sequence[Method] = (cost,),
         batched: bool = True,
+        solving: bool = False,
         examples: Sequence[Tensor | None] | None = None,
     ) -> None:
         if not isinstance(game, Game):
@@ -81,19 +83,27 @@ class Engine:
         self.dtype = resolve_dtype(dtype)
         start = start.to(self.device, self.dtype)
         self.region = region_of(game, start)
-        check_inside(game, self.region, start, "start")
+        check_start(game, self.region, start)
         self.start = self.region.project(start)
         with private_randomness():
             #: Two feasible points and a few samples, at which the costs were checked.
             self.probes = torch.stack([self.start, self._nearby()])
             self.examples = self._examples(examples or [None] * len(game))
-            grouping = Grouping(game, self.probes, self.examples, methods, gradients, batched)
+            grouping = Grouping(
+                game, self.probes, self.examples, methods, gradients, batched, solving
+            )
             self._groups = grouping.groups()
         #: The relative rounding of costs: float32's where one is a float32 network inside.
         self.cost_eps = torch.finfo(
             self.dtype if all(g.cast for g in self._groups) else torch.float32
         ).eps
-        self.has_custom_risk = any(group.measures.custom for group in self._groups)
+        #: A context for calls of users' functions that meet the same data again and again.
+        self.constants = Constants()
+        for group in self._groups if solving else ():
+            group.constants = self.constants
+        self.has_own_limits = any(group.limits for group in self._groups)
+        #: Whether the agents meet only through the sum of all actions.
+        self.summed = len(self.layout.alike) == 1 and not self.readers("each")
         self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
 
     def cast(self, samples: Tensor) -> Tensor:
@@ -122,7 +132,7 @@ class Engine:
         size = self.region.magnitude(self.start)
         reach = torch.where(size > 0, size, 1).minimum(self.region.widths)
         shift = torch.rand(self.layout.size, generator=generator("probe"), dtype=torch.float64)
-        return self.region.project(self.start + 0.2 * reach * (shift.to(reach) - 0.3))
+        return self.region.toward(self.start, 0.2 * reach * (shift.to(reach) - 0.3))
 
     def require_cvar(self, who: str) -> None:
         """Raise if an agent has a risk measure of the user's own."""
@@ -153,79 +163,68 @@ class Engine:
             work += len(group) * (xi.shape[2] * group.size + (0 if group.mapped else _CALL))
         return max(numbers // work, 1)
 
-    def costs(self, own: Tensor, joint: Tensor, sample: Sample) -> Iterator[Costs]:
-        """When each agent plays its part of `own` and its rivals `joint`, `[points, D]` each."""
-        for g, (group, (xi, p)) in enumerate(zip(self._groups, sample.parts, strict=True)):
-            with torch.no_grad():
-                values = group.call(cost, group.own(own), joint, xi)
-            yield self._costs(g, values, p)
-
-    def _graph(
-        self, g: int, own: Tensor, joint: Tensor, sample: Sample, method: Method, extras: Extras
-    ) -> tuple[Tensor, Costs]:
-        """The group's own actions as a leaf, and its costs in autograd's graph."""
+    def _values(self, g: int, own: Tensor, joint: Tensor, sample: Sample, limits: bool) -> Costs:
         group, (xi, p) = self._groups[g], sample.parts[g]
-        leaf = group.own(own).detach().requires_grad_()
-        with torch.enable_grad():
-            values = group.call(method, leaf, joint, xi, *([extras[g]] if g in extras else []))
-        return leaf, self._costs(g, values, p)
+        if not limits:
+            return self._costs(g, group.call(cost, own, joint, xi), p)
+        if group.limits is None:
+            return self._costs(g, own[..., :0])
+        odds = [] if p is None else [p.expand(len(group), -1)]
+        return self._costs(g, group.call(group.limits, own, joint, xi, *odds))
 
-    def inspect(self, method: Method, own: Tensor, joint: Tensor, sample: Sample) -> Extras:
-        """What `method` returns for each agent, while autograd records. The point is `[D]`."""
-        keys = range(len(self._groups))
-        return {
-            g: self._graph(g, own[None], joint[None], sample, method, {})[1][0][0] for g in keys
-        }
+    def costs(
+        self, own: Tensor, joint: Tensor, sample: Sample, limits: bool = False
+    ) -> Iterator[Costs]:
+        """When each agent plays its part of `own` and its rivals `joint`, `[points, D]` each.
+
+        With `limits`, the values are those of the agents' own limits.
+        """
+        for g, group in enumerate(self._groups):
+            with torch.no_grad():
+                found = self._values(g, group.own(own), joint, sample, limits)
+            yield found
 
     def gradient(
-        self,
-        rule: Rule,
-        own: Tensor,
-        joint: Tensor,
-        sample: Sample,
-        method: Method = cost,
-        extras: Extras | None = None,
+        self, rule: Rule, own: Tensor, joint: Tensor, sample: Sample, limits: bool = False
     ) -> tuple[Tensor, ...]:
         """`sum_k w_k grad J_k` as `[points, D]`, and then the rule's figures as `[points, N]`."""
         slopes, figures = [], []
-        for g in range(len(self._groups)):
-            leaf, costs = self._graph(g, own, joint, sample, method, extras or {})
+        for g, group in enumerate(self._groups):
+            with torch.enable_grad():
+                leaf = group.own(own).detach().requires_grad_()
+                costs = self._values(g, leaf, joint, sample, limits)
             weights, *rest = rule(costs._replace(values=costs.values.detach()))
             slopes.append(pull_back(costs.values, weights, leaf))
             figures.append(rest)
         return self._by_entry(slopes), *map(self.by_agent, zip(*figures, strict=True))
 
-    @torch.enable_grad()
-    def jacobian(
-        self,
-        risk: Callable[[Costs], Tensor],
-        own: Tensor,
-        joint: Tensor,
-        sample: Sample,
-        method: Method = cost,
-        extras: Extras | None = None,
-    ) -> Tensor:
-        """`[D, D]`: the derivative of each agent's gradient of `risk`, which sums over agents.
+    def graphers(self, sample: Sample) -> list[Grapher]:
+        """One for each `Costs.key`, for second derivatives on this sample."""
+        parts = enumerate(zip(self._groups, sample.parts, strict=True))
+        return [
+            Grapher(group, part, self._costs(g, self.start, part.p), self.summed)
+            for g, (group, part) in parts
+        ]
 
-        The rivals move too if `joint` requires a gradient. Each agent has its own copy of their
-        actions, so one backward pass gives a row for every agent of a group.
-        """
-        matrix, entries = own.new_zeros(len(own), len(own)), torch.arange(len(own)).to(own.device)
+    def limit_labels(self, found: Costs, a: int, x: Tensor, sample: Sample) -> list[str]:
+        """The labels of the own limits of the agent in row `a` of these values."""
+        group, xi = self._groups[found.key], sample.parts[found.key].xi[0]
+        assert group.limits is not None
+        return group.alone(group.limits.labels, a, group.own(x[None])[0, a], x, xi[a % len(xi)])
+
+    def readers(self, *ways: str) -> list[str]:
+        """An agent of each kind that was seen to read its rivals by "sum", "total" or "each"."""
+        return [group.names[0] for group in self._groups if group.reads & set(ways)]
+
+    def limits_read_rivals(self, x: Tensor, sample: Sample) -> Tensor:
+        """`[N]`: whether an agent's own limits read any action but its own."""
+        found = []
         for g, group in enumerate(self._groups):
-            copies = joint[None]
-            if joint.requires_grad:
-                copies = joint.detach().repeat(1, len(group), 1).requires_grad_()
-            leaf, costs = self._graph(g, own[None], copies, sample, method, extras or {})
-            (gradient,) = torch.autograd.grad(risk(costs), leaf, create_graph=True)
-            seeds = torch.eye(group.size).to(own)[:, None, None].expand(-1, *leaf.shape)
-            inputs = [leaf, copies] if joint.requires_grad else [leaf]
-            work = len(group) * sample.parts[g].xi[0, 0].numel() + copies.numel()
-            found = [d[:, 0].transpose(0, 1) for d in jacobian_rows(gradient, inputs, seeds, work)]
-            mine = entries[group.columns].reshape(len(group), group.size)
-            if joint.requires_grad:
-                matrix[mine.flatten()] = found[1].flatten(0, 1)
-            matrix[mine[:, :, None], mine[:, None, :]] = found[0]
-        return matrix
+            before, group.reads = group.reads, set()
+            self._values(g, group.own(x[None]), x[None], sample, True)
+            found.append(torch.full((len(group),), bool(group.reads), device=self.device))
+            group.reads |= before
+        return self.by_agent(found)
 
     def steepest(self, x: Tensor, sample: Sample) -> Tensor:
         """`[N]`: the longest gradient of one cost at `x`, among extreme samples and some others."""

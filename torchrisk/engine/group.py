@@ -1,16 +1,19 @@
 """Agents that share one call of their cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
+from torchrisk.engine.constants import LARGE, Constants
+from torchrisk.engine.limits import OwnLimits
 from torchrisk.engine.mapping import faithfully, mapped
 from torchrisk.engine.standin import Retry, Split, StandIn
 from torchrisk.errors import about
-from torchrisk.model.agent import Agent, Method
+from torchrisk.model.agent import Agent, Method, has_limits
 from torchrisk.model.others import Others, Profile
 from torchrisk.noise.scenarios import Rows
 from torchrisk.risk.stacked import Measures
@@ -36,6 +39,7 @@ class Group:
         self.cast = cast  # whether the agents' tensors could be cast to the working dtype
         self.settled = False  # while it is not, a mapped call's failure goes to whoever is grouping
         self.in_place = True  # whether the cost may write to its arguments, and so needs copies
+        self.constants: Constants | None = None  # for a sample that stays the same
         self._each: dict[int, StandIn] = {}
         self.names = [layout.names[i] for i in members]
         self.shape, self.size = layout.shapes[members[0]], layout.sizes[members[0]]
@@ -44,7 +48,12 @@ class Group:
         self.measures = Measures([agent.risk for agent in agents])
         self.stand_in = StandIn(agents, like, like.dtype if cast else None)
         first = agents[0].noise
-        self.shares_a_table = isinstance(first, Rows) and all(a.noise is first for a in agents)
+        self.shares_noise = all(agent.noise is first for agent in agents)
+        self.shares_a_table = self.shares_noise and isinstance(first, Rows)
+        #: How its costs and limits were seen to read the rivals; see `Profile`.
+        self.reads: set[str] = set()
+        weighted = getattr(first, "probabilities", None) is not None
+        self.limits = OwnLimits(weighted) if has_limits(agents[0]) else None
         self._slots = torch.tensor([layout.slot[i] for i in members], device=like.device)
 
     def __len__(self) -> int:
@@ -71,11 +80,14 @@ class Group:
 
         def member(x: Tensor, flat: Tensor, xi: Tensor, slot: Tensor, *rest: Tensor) -> Any:
             x = x.reshape(self.shape)
-            others = Others(Profile(self.layout, flat), self.members[0], slot, self._notice)
+            others = Others(
+                Profile(self.layout, flat, self.reads), self.members[0], slot, self._notice
+            )
             agent = self.stand_in.bind(x, rest[len(extras) :])
             if self.in_place:
                 x, xi = x.clone(), xi.clone()
-            return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
+            with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
+                return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
 
         def trial(x: Tensor, flat: Tensor, xi: Tensor) -> Any:
             flat = flat[None] if flat.ndim == 1 else flat
@@ -106,12 +118,21 @@ class Group:
         )
 
     def alone(
-        self, method: Method, a: int, x: Tensor, flat: Tensor, xi: Tensor, *extras: Tensor
+        self,
+        method: Callable[..., Any],
+        a: int,
+        x: Tensor,
+        flat: Tensor,
+        xi: Tensor,
+        *extras: Tensor,
     ) -> Any:
         """`method` for one member in one trial, with no mapping. It is given copies."""
         if a not in self._each:
             self._each[a] = StandIn([self.agents[a]], x, x.dtype if self.cast else None)
-        x, others = x.reshape(self.shape), Others(Profile(self.layout, flat), self.members[a])
+        x, others = (
+            x.reshape(self.shape),
+            Others(Profile(self.layout, flat, self.reads), self.members[a]),
+        )
         with about(self.names[a]):
             return method(self._each[a].bind(x, ()), x.clone(), others, xi.clone(), *extras)
 

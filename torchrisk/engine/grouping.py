@@ -15,6 +15,7 @@ from torch.autograd.function import FunctionCtx
 
 from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.group import Group
+from torchrisk.engine.limits import custom_risk
 from torchrisk.engine.standin import Split
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import CUT_OFF, Agent, Method, cost
@@ -67,6 +68,7 @@ class Grouping:
     methods: Sequence[Method]
     gradients: bool  # whether the costs must be differentiable and repeatable
     batched: bool
+    solving: bool  # whether the agents' own limits and measures are called too
 
     def __post_init__(self) -> None:
         self.agents: list[Agent] = list(self.game.values())
@@ -86,6 +88,12 @@ class Grouping:
         noisy = len(self.examples[members[0]]) > 1
         layout = self.game._layout
         return Group(layout, members, agents, self.points, mapped=mapped, cast=cast, noisy=noisy)
+
+    def _methods(self, group: Group) -> list[Method]:
+        methods = list(self.methods)
+        if self.solving and group.measures.custom:
+            methods.append(custom_risk)
+        return methods + ([group.limits] if self.solving and group.limits else [])
 
     def _call(self, group: Group, method: Method, own: Tensor | None = None) -> Tensor:
         xi = torch.stack([self.examples[i] for i in group.members])
@@ -119,7 +127,11 @@ class Grouping:
             return result
 
         with torch.no_grad():
-            results = [self._call(group, partial(watched, method)) for method in self.methods]
+            results = [
+                self._call(group, partial(watched, method)) for method in self._methods(group)
+            ]
+            if self.solving and group.limits and group.limits.weighted:
+                self._call(group, group.limits.check_weights)
         if not self.gradients:
             return _Alone(group, results, any(writes), False)
         with about(group.names[0]), torch.enable_grad():
@@ -179,7 +191,7 @@ class Grouping:
         try:
             with torch.no_grad(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                results = [self._call(group, method) for method in self.methods]
+                results = [self._call(group, method) for method in self._methods(group)]
                 if self.gradients:
                     own, costs, weights = self._gradient(group)
                     results.append(pull_back(costs, weights, own))
@@ -187,6 +199,7 @@ class Grouping:
             return False
         compared = torch.linspace(0, len(group) - 1, min(len(group), _COMPARED)).long().tolist()
         each = {k: self._separately(group.members[k]) for k in compared}
+        group.reads.update(*(alone.group.reads for alone in each.values()))
         group.in_place = any(alone.in_place for alone in each.values())
         return not group.stand_in.written and all(
             _same(together[:, k], own[:, 0])
@@ -204,5 +217,7 @@ def _versions(*tensors: Tensor) -> list[int] | None:
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
+    if a.shape != b.shape or not b.numel():
+        return a.shape == b.shape
     rounding = 1e4 * torch.finfo(a.dtype).eps * float(b.nan_to_num(0, 0, 0).abs().max())
     return torch.allclose(a, b, rtol=0, atol=rounding, equal_nan=True)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
 from torchrisk.errors import TorchriskError, about
+from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import BLOCK, Stream, check_sampling
 from torchrisk.noise.scenarios import Replay
 from torchrisk.noise.seeds import private_randomness
@@ -80,14 +81,15 @@ class Drawn(History):
         super().__init__(engine)
         if sampling not in ("iid", "sobol"):
             raise TorchriskError(f'sampling must be "iid" or "sobol", got {sampling!r}')
-        self._streams = []
+        self._streams, names = [], drawers(engine.game)
         for group in engine._groups:
-            members = list(zip(group.names, group.agents, strict=True))
+            members = [(names[i], a) for i, a in zip(group.members, group.agents, strict=True)]
             for name, agent in members:
                 with about(name):
                     check_sampling(agent.noise, sampling)
             fixed = _same_in_every_trial(group)
-            if fixed and (not group.noisy or group.shares_a_table):
+            common = engine.game.common_noise and group.shares_noise
+            if common or (fixed and (not group.noisy or group.shares_a_table)):
                 members = members[:1]
             sobol = sampling == "sobol"
             self._streams.append(

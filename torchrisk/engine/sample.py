@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.engine.group import Group
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.memory import require
+from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import Stream, has_sobol
 from torchrisk.noise.scenarios import Rows, Scenarios
 from torchrisk.noise.seeds import generator, private_randomness
@@ -78,6 +80,13 @@ def default_size(agents: int) -> int:
     return next((n for n in (16384, 8192, 4096, 2048) if n * agents <= 1 << 21), 1024)
 
 
+def _one_draw(engine: "Engine", group: Group) -> bool:
+    """Whether the group's agents all get the same rows."""
+    return (
+        group.shares_a_table or not group.noisy or (group.shares_noise and engine.game.common_noise)
+    )
+
+
 def fixed_sample(
     engine: "Engine", samples: int | None, seed: int, purpose: str = "fixed"
 ) -> Sample:
@@ -88,15 +97,15 @@ def fixed_sample(
     for group in engine._groups:
         noise, row = group.agents[0].noise, engine.examples[group.members[0]][0]
         rows = len(noise) if isinstance(noise, Rows) else n if group.noisy else 1
-        copies = 1 if group.shares_a_table else 2 * len(group)
+        copies = 1 if _one_draw(engine, group) else 2 * len(group)
         size += rows * (copies * row.nbytes + 16 * len(group) * engine.start.element_size())
     require(size, engine.device, "this sample", "use fewer samples, or learn with Streaming")
-    fixed = []
+    fixed, names = [], drawers(engine.game)
     for group in engine._groups:
-        count = 1 if group.shares_a_table or not group.noisy else len(group)
+        count = 1 if _one_draw(engine, group) else len(group)
         parts, chances = [], []
-        for name, agent in zip(group.names[:count], group.agents[:count], strict=True):
-            noise = agent.noise
+        for i, agent in zip(group.members[:count], group.agents[:count], strict=True):
+            noise, name = agent.noise, names[i]
             if isinstance(noise, Scenarios) and not has_sobol(noise):
                 raise TorchriskError(
                     f"agent {name!r}: {type(noise).__name__}.sample does not draw its rows, so "

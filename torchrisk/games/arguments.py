@@ -1,4 +1,4 @@
-"""Arguments that give a number for each agent."""
+"""Arguments that give a number for each agent or entry, or a table of scenarios."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,7 @@ import torch
 
 import torchrisk as tr
 from torchrisk.labels import aligned, axes_of
+from torchrisk.tensors import as_float
 
 Numbers = float | Sequence[float]
 
@@ -56,3 +57,44 @@ def risks(names: Sequence[str], alphas: Any, **options: Any) -> list[tr.CVaR]:
 
 def named(stem: str, count: int) -> list[str]:
     return [f"{stem}{i + 1}" for i in range(count)]
+
+
+def as_table(scenarios: Any, shape: str | None = None) -> tr.Scenarios | tr.Replay:
+    """Given the words for its `shape`, it must have two dimensions."""
+    table = (
+        scenarios if isinstance(scenarios, tr.Scenarios | tr.Replay) else tr.Scenarios(scenarios)
+    )
+    if shape and table.values.ndim != 2:
+        got = list(table.values.shape)
+        raise tr.TorchriskError(f"the scenarios must have shape {shape}, got {got}")
+    return table
+
+
+def by_label(name: str, value: Any, labels: Sequence[str], default: float) -> torch.Tensor:
+    """A number for each label, or a table's column for each. A tensor stays in autograd's graph.
+
+    A dict names those that differ from `default`. A Series is matched by its labels, and so is a
+    table whose columns have any of them.
+    """
+    if isinstance(value, dict):
+        for key in value.keys() - set(labels):
+            raise tr.TorchriskError(
+                f"{name} names {key!r}, which is none of {list(labels[:6])} ..."
+            )
+        value = [value.get(label, default) for label in labels]
+    if isinstance(value, tr.Scenarios | tr.Replay):
+        values, columns = value.values, value.columns or ()
+        have = (tuple(columns),) if set(columns) & set(labels) else ()
+    else:
+        values, have = as_float(name, default if value is None else value), axes_of(value)  # type: ignore[assignment]
+        if values.ndim > 1 or not bool(values.isfinite().all()):
+            raise tr.TorchriskError(f"{name} must be a finite number, or a list of them")
+        values = values.expand(len(labels)) if values.numel() == 1 and not have else values
+    values = aligned(name, values, have, (tuple(labels),), "the action's entries")
+    if values.shape[-1] != len(labels):
+        raise tr.TorchriskError(
+            f"{name} must have {len(labels)} numbers, one for each of {list(labels[:3])} and so "
+            f"on; "
+            f"got {values.shape[-1]}"
+        )
+    return values

@@ -1,5 +1,7 @@
 """The river basin game of Krawczyk and Uryasev (2000)."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -18,17 +20,20 @@ class Mill(tr.Agent):
         return (self.c1 + self.c2 * x) * x - (3 - 0.01 * (x + others.sum())) * x
 
 
+@dataclass
+class Excess:
+    limits: list[float]
+
+    def __call__(self, actions: dict[str, Tensor]) -> Tensor:
+        x = torch.stack(list(actions.values()))
+        return x.new_tensor(_POLLUTION) @ x - x.new_tensor(self.limits)
+
+
 def river_basin(limits: Numbers = 100.0) -> tr.Game:
     """Three mills share `limits` on the pollution at two stations downstream. It has no noise."""
-    caps = numbers("limits", limits, 2)
     mills = {}
     for name, (c1, c2) in _COSTS.items():
         # At 300 the price is zero, so this bound never binds; it lets the answer be certified.
         mills[name] = Mill(1.0, tr.Box(0, 300))
         mills[name].c1, mills[name].c2 = c1, c2
-
-    def excess(actions: dict[str, Tensor]) -> Tensor:
-        x = torch.stack(list(actions.values()))
-        return x.new_tensor(_POLLUTION) @ x - x.new_tensor(caps)
-
-    return tr.Game(mills, constraints=excess)
+    return tr.Game(mills, constraints=Excess(numbers("limits", limits, 2)))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrisk.engine import Costs, Engine, Estimate, History
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.learner import Context, Learner
+from torchrisk.model.agent import has_limits
 from torchrisk.model.game import Game
 from torchrisk.tensors import brief, is_finite
 
@@ -17,10 +18,14 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
     """The game as this learner needs it; `options` are those of `Engine`."""
     if not isinstance(learner, Learner):
         raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
-    if getattr(game, "constraints", None) is not None:
+    shared = [n for n in ("constraints", "equalities") if getattr(game, n, None) is not None]
+    limits = [f"the game has shared {what}" for what in shared]
+    for name, agent in game.items() if isinstance(game, Game) else ():
+        limits += [f"agent {name!r} has limits of its own"] * has_limits(agent)
+    if limits:
         raise TorchriskError(
-            f"the game has shared constraints, which {type(learner).__name__} cannot honour: each "
-            "agent projects onto its own domain alone; use solve"
+            f"{limits[0]}, which {type(learner).__name__} cannot honour: each agent projects onto "
+            "its own domain alone; use solve, or state linear limits as a Polytope"
         )
     return Engine(game, gradients=learner.gradients, methods=learner.methods, **options)
 

@@ -70,6 +70,12 @@ class ZerothOrderMomentum(Learner):
         return torch.where(moves, delta, 0)
 
     def init(self, context: Context) -> State:
+        for name in context.engine.readers("total")[:1]:
+            raise TorchriskError(
+                f"agent {name!r} takes others.total() as given, but from cost values alone it "
+                f"cannot "
+                "tell its own effect on the total from the rest; use FirstOrder"
+            )
         delta = context.cache["delta"] = self._radii(context)
         inner = context.cache["inner"] = context.engine.region.shrink(delta)
         x = inner.project(context.start())

@@ -1,6 +1,7 @@
 """An agent: an action, where it may lie, a random cost and an attitude to risk."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchrisk.domains.base import Builtin, Domain
+from torchrisk.domains.polytope import Polytope
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.model.others import Others
@@ -38,12 +40,26 @@ class Agent(nn.Module):
         self.action = nn.Parameter(aligned("the start", start, given, columns, whose))
         self._axes = merged(columns, given)
         self.domain = domain._in_order(self._axes, whose) if isinstance(domain, Builtin) else domain
+        if isinstance(self.domain, Polytope) and start.numel() and bool(start.isfinite().all()):
+            with suppress(TorchriskError):  # the game reports it, with the agent's name
+                stack = self.domain._stack([self.domain], start.shape)
+                self.action.data = stack._project(self.action.data.reshape(1, -1)).reshape(
+                    start.shape
+                )
         self.noise = noise
         self.risk = CVaR(1.0) if risk is None else risk
 
     def forward(self, x: Tensor, others: Others, xi: Tensor) -> Tensor:
         """The cost `J(x, x_-i, xi)` of one action `x`: `[n]`, for `xi` of shape `[n, *event]`."""
         raise TorchriskError(f"{type(self).__name__} must define forward(self, x, others, xi)")
+
+    def subject_to(self, x: Tensor, others: Others, xi: Tensor) -> Any:
+        """The agent's own limits, convex in `x`: values that must be at most 0. Optional.
+
+        They are a tensor, or a list or dict of tensors. They may read the rivals, and the whole
+        sample `xi`, as in `tr.cvar(-xi @ x, 0.05) - 0.02`. Only `solve` can honour them.
+        """
+        return []
 
     def true_var(self, x: Tensor, others: Others) -> Tensor:
         """The exact VaR of the cost at `x`. Optional: only `UnbiasedFirstOrder` calls it."""
@@ -52,6 +68,10 @@ class Agent(nn.Module):
             "true_var(self, x, others) that returns the 1 - alpha quantile of its cost at x, "
             "or use FirstOrder, which estimates it"
         )
+
+
+def has_limits(agent: Agent) -> bool:
+    return type(agent).subject_to is not Agent.subject_to
 
 
 def _columns(noise: Any, action: Tensor) -> Axes:

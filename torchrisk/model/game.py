@@ -25,6 +25,10 @@ class Game(nn.Module):
     `constraints(actions)` takes the actions by name and returns values that must be at most 0:
     convex limits that the agents share. `equilibrium` gives the actions at the equilibrium, where
     it is known; `learn` then reports its distance from them.
+
+    `equalities(actions)` returns affine values that must be 0, such as `demand - supply`. Each
+    agent then minimises its risk plus `prices · values`, at the prices that make them 0. With
+    `common_noise`, agents that hold the same noise object see the same draw.
     """
 
     def __init__(
@@ -33,6 +37,8 @@ class Game(nn.Module):
         constraints: Constraints | None = None,
         *,
         equilibrium: Mapping[str, Any] | None = None,
+        equalities: Constraints | None = None,
+        common_noise: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(agents, Iterable):
@@ -52,15 +58,17 @@ class Game(nn.Module):
                 if seen.setdefault(id(agent), name) != name:
                     raise TorchriskError(f"it is the same object as {seen[id(agent)]!r}")
             agent._name = name
-        if constraints is not None and not callable(constraints):
-            raise TorchriskError("constraints must be a function of the actions by name")
+        for what, function in (("constraints", constraints), ("equalities", equalities)):
+            if function is not None and not callable(function):
+                raise TorchriskError(f"{what} must be a function of the actions by name")
         # A list, because a ModuleDict refuses names such as "train" or "a.b".
         self.agents = nn.ModuleList(named.values())
         self.constraints = constraints
+        self.equalities, self.common_noise = equalities, bool(common_noise)
         self.equilibrium = equilibrium
         self._named = named
         start = joint_action(self).double()
-        check_inside(self, region_of(self, start), start, "start")
+        check_start(self, region_of(self, start), start)
         if equilibrium is not None:
             self._layout.pack(equilibrium, start, "equilibrium")
 
@@ -76,7 +84,10 @@ class Game(nn.Module):
         return {key: value for key, value in super().__getstate__().items() if key != "_layout"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        missing = {"common_noise": False} | (
+            {} if "equalities" in state["_modules"] else {"equalities": None}
+        )
+        super().__setstate__(missing | state)
         vars(self).pop("_layout", None)  # games saved by 0.1.0 hold one
 
     def __getitem__(self, name: str) -> Agent:
@@ -135,6 +146,23 @@ def region_of(game: Game, like: Tensor) -> Region:
             with about(name):
                 Region([agent.domain], [agent.action.shape], like)
         raise
+
+
+def check_start(game: Game, region: Region, start: Tensor) -> None:
+    """A start outside a polytope is no error, since users cannot be asked for a point inside."""
+    free = region.loose[region.owner] & start.isfinite().all()
+    check_inside(
+        game, region, torch.where(free, region.project(start.nan_to_num(0, 0, 0)), start), "start"
+    )
+
+
+def drawers(game: Game) -> list[str]:
+    """For each agent, the name under which its samples are drawn."""
+    first: dict[object, str] = {}
+    return [
+        first.setdefault(id(agent.noise) if game.common_noise else name, name)
+        for name, agent in game.items()
+    ]
 
 
 def check_inside(game: Game, region: Region, flat: Tensor, what: str) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import aligned, axes_of
-from torchrisk.model.agent import CUT_OFF, Agent, as_costs
+from torchrisk.model.agent import CUT_OFF, Agent, as_costs, has_limits
 from torchrisk.model.others import Others
 from torchrisk.pickles import public
 from torchrisk.tensors import as_float
@@ -26,6 +26,12 @@ class TailLoss(nn.Module):
         super().__init__()
         if not isinstance(agent, Agent):
             raise TorchriskError(f"TailLoss wraps one Agent, got {type(agent).__name__}")
+        if has_limits(agent):
+            raise TorchriskError(
+                f"{type(agent).__name__} has limits of its own, which a loss and a projection "
+                f"cannot "
+                "honour; use solve, or state linear limits as a Polytope"
+            )
         self.agent = agent
 
     def _label(self) -> str:

@@ -1,5 +1,6 @@
 """What an agent sees of its rivals."""
 
+import copy
 from collections.abc import Callable, Iterator
 
 import torch
@@ -16,8 +17,10 @@ _FEW = 16
 class Profile:
     """Everyone's actions at one moment, `[D]`. Totals are shared by all who look at it."""
 
-    def __init__(self, layout: Layout, flat: Tensor) -> None:
+    def __init__(self, layout: Layout, flat: Tensor, reads: set[str] | None = None) -> None:
         self.layout, self.flat = layout, flat
+        #: Is told how the actions are read: by "sum", as a "total", or "each" by itself.
+        self.reads = set() if reads is None else reads
         self._totals: dict[tuple[int, ...], Tensor] = {}
 
     def total(self, shape: tuple[int, ...]) -> Tensor:
@@ -47,6 +50,13 @@ class Others:
         self._layout = layout = profile.layout
         self._shape = layout.shapes[position]
         self._slot = layout.slot[position] if slot is None else slot
+        self._shifts: tuple[Tensor, ...] = ()
+
+    def _shifted(self, own: Tensor, total: Tensor) -> "Others":
+        """As if the agent's own action and the sum of all had moved by these, which are zeros."""
+        shifted = copy.copy(self)
+        shifted._shifts = own.reshape(self._shape), total.reshape(self._shape)
+        return shifted
 
     def __len__(self) -> int:
         return len(self._layout.names) - 1
@@ -57,6 +67,7 @@ class Others:
 
     def __getitem__(self, name: str) -> Tensor:
         self._notice(name)
+        self._profile.reads.add("each")
         i = self._layout.position.get(name)
         if i is None or i == self._position:
             rivals = [n for k, n in enumerate(self._layout.names[:9]) if k != self._position]
@@ -75,6 +86,10 @@ class Others:
 
     def stack(self) -> Tensor:
         """`[rivals, *action]`, in the game's order."""
+        self._profile.reads.add("each")
+        return self._stack()
+
+    def _stack(self) -> Tensor:
         shape = self._rival_shape()
         actions = self._layout.all_of_shape(self._profile.flat, shape)
         if shape != self._shape:
@@ -84,11 +99,28 @@ class Others:
 
     def sum(self) -> Tensor:
         """`[*action]`: the sum over the rivals."""
+        self._profile.reads.update(["sum"][: len(self)])
+        found = self._sum()
+        return found + (self._shifts[1] - self._shifts[0]) if self._shifts else found
+
+    def total(self) -> Tensor:
+        """`[*action]`: the sum of everyone's actions, the agent's own included, held constant.
+
+        An agent that reads it takes prices or congestion as given, and ignores its own effect.
+        """
+        if len(self._layout.alike) > 1:
+            shapes = ", ".join(str(list(shape)) for shape in self._layout.alike)
+            raise TorchriskError(f"the actions differ in shape ({shapes}), so they have no total")
+        self._profile.reads.add("total")
+        found = self._profile.total(self._shape)
+        return found + self._shifts[1] if self._shifts else found
+
+    def _sum(self) -> Tensor:
         shape = self._rival_shape()
         if shape != self._shape:
             return self._profile.total(shape)
         if len(self) < _FEW:
-            return self.stack().sum(0)
+            return self._stack().sum(0)
         actions = self._layout.all_of_shape(self._profile.flat, shape)
         slot = torch.as_tensor(self._slot, device=actions.device)
         return self._profile.total(shape) - actions.index_select(0, slot[None])[0]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchrisk.engine import Engine, given_sample
 from torchrisk.errors import TorchriskError
+from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import private_randomness, seed_globally
@@ -65,7 +66,10 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
     return [
         dict(zip(_PARTS, values, strict=True))
         | {"estimator": str(kind(agent.risk)), "data": hashes.get(id(agent.noise))}
-        for agent, values in zip(engine.game.values(), numbers, strict=True)
+        | ({} if drawer == name else {"common_noise": drawer})
+        for (name, agent), drawer, values in zip(
+            engine.game.items(), drawers(engine.game), numbers, strict=True
+        )
     ]
 
 
@@ -79,12 +83,12 @@ def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     for name, old, new in zip(
         layout.names, stored["fingerprint"], fingerprint(engine), strict=True
     ):
-        for part in ("data", "estimator", *_PARTS):
+        for part in ("data", "estimator", "common_noise", *_PARTS):
             if part in _PARTS:
                 pairs = zip(old[part], new[part], strict=True)
                 same = all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
             else:
-                same = old[part] == new[part]
+                same = old.get(part) == new.get(part)
             if not same:
                 raise TorchriskError(
                     f"agent {name!r}: its {part} has changed since the run began; {advice}"

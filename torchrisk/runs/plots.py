@@ -144,7 +144,7 @@ def grid(
                     (label, [row[first] for row in known], [row[column] for row in known])
                 )
         if len(series) > _LINES:
-            series.sort(key=lambda s: min(s[2]) if scored else -max(map(abs, s[2])))
+            series.sort(key=lambda s: min(s[2]) if scored else min(s[2]) - max(s[2]))
         lines = []
         for label, x, y in series[:_LINES]:
             shade = shades.setdefault(label, palette[len(shades) % len(palette)])
@@ -152,7 +152,9 @@ def grid(
             lines[-1].set_label(for_plot(label))
         if any(label for label, _, _ in series):
             _legend(axes, lines)
-        axes.set_title(_heading(title, len(lines), len(series), "best" if scored else "largest"))
+        axes.set_title(
+            _heading(title, len(lines), len(series), "best" if scored else "most changed")
+        )
         axes.set_xlabel(for_plot(first))
         values = [row[first] for row in rows]
         if numeric and 0 < 10 * min(values) <= max(values):

@@ -21,8 +21,9 @@ from torchrisk.runs.folder import Place
 from torchrisk.runs.labels import descriptions, entries
 from torchrisk.runs.learn import plan
 from torchrisk.runs.sweep_folder import save_sweep
-from torchrisk.runs.terminal import progress_bar
+from torchrisk.solving.solution import Solution
 from torchrisk.solving.solve import solve
+from torchrisk.terminal import progress_bar
 
 Row = dict[str, Any]
 
@@ -33,7 +34,8 @@ class Sweep:
     """`rows` has a flat dict for each point of the grid, fit for `pandas.DataFrame`.
 
     A row holds the point's settings, `action/<name>` and `cvar/<name>`, and a `note` if something
-    went wrong. Solving adds `gap`, the largest. Learning adds means over the trials: the final
+    went wrong. Solving adds `gap`, the largest, and `price/<k>` and `multiplier/<k>` for each
+    equality and shared constraint. Learning adds means over the trials: the final
     `squared_error`, and that error `time_averaged`.
     """
 
@@ -108,7 +110,9 @@ def _with_alphas(game: Game, alphas: Mapping[str, Any]) -> Game:
                 agent._modules = dict(agent._modules)
                 agent.risk = copy.deepcopy(agent.risk)
                 agent.risk.alpha = check_alpha(alpha)  # type: ignore[assignment]
-    return Game(agents, game.constraints)
+    return Game(
+        agents, game.constraints, equalities=game.equalities, common_noise=game.common_noise
+    )
 
 
 class _Runner:
@@ -121,6 +125,7 @@ class _Runner:
         self._learner, self._options = learner, options
         self._arguments = inspect.signature(self._make).parameters
         self._solved: dict[str, Any] = {}
+        self._latest: Solution | None = None
 
     def prepare(self, point: Row) -> tuple[Game, Learner | None, str]:
         """The point's game and learner, and a key that is the same where the game is."""
@@ -153,10 +158,14 @@ class _Runner:
     def run(self, point: Row) -> Row:
         game, learner, key = self.prepare(point)
         if learner is None:
-            solution = solve(game, **self._options)
+            solution = solve(game, **self._options, start=self._start(game), progress=False)
+            self._latest = solution if solution.converged else None
             actions, risks = solution.actions, solution.risk
             row: Row = {"gap": max(solution.gap.values())}
             row |= {} if solution.converged else {"note": solution.message}
+            for kind, values in (("price", solution.prices), ("multiplier", solution.multipliers)):
+                found = [] if values is None else values.tolist()
+                row |= {f"{kind}/{k}": value for k, value in enumerate(found)}
         else:
             options = dict(self._options)
             given = options.pop("equilibrium", None)
@@ -177,6 +186,12 @@ class _Runner:
             f"action/{tag}": float(value) for tag, value in entries(descriptions(game), actions)
         }
         return point | row | {f"cvar/{name}": risk for name, risk in risks.items()}
+
+    def _start(self, game: Game) -> Solution | None:
+        """The point before, if its actions are of the same shapes."""
+        shapes = {name: agent.action.shape for name, agent in game.items()}
+        before = self._latest and {name: x.shape for name, x in self._latest.actions.items()}
+        return self._latest if before == shapes else None
 
     def _reference(self, game: Game, key: str) -> Any:
         if game.equilibrium is None and key not in self._solved:

@@ -35,6 +35,7 @@ def save_sweep(logdir: Place, keys: Sequence[str], rows: Sequence[Mapping[str, A
     panels = {
         "Final squared error": [c for c in columns if c == "squared_error"],
         "Time-averaged squared error": [c for c in columns if c == "time_averaged"],
+        "Prices": [c for c in columns if c.startswith(("price/", "multiplier/"))],
         "Actions": [c for c in columns if c.startswith("action/")],
         "Risk": [c for c in columns if c.startswith("cvar/") and "squared_error" not in columns],
     }

@@ -1,19 +1,11 @@
 """The observers that deal with whoever started a run: a progress bar, and signals."""
 
 import signal
-import sys
 import threading
 from typing import Any, Self
 
-from tqdm import tqdm
-
 from torchrisk.learning.loop import Loop, Observer
-
-
-def progress_bar(wanted: bool | None, **options: Any) -> Any:
-    """By default it shows in a terminal only."""
-    shown = sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted
-    return tqdm(disable=not shown, leave=False, dynamic_ncols=True, **options)
+from torchrisk.terminal import progress_bar
 
 
 class Progress(Observer):

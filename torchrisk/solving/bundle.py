@@ -62,10 +62,19 @@ class Bundles:
         for axis in self._axes(normal != 0):
             self.add(Plane(self._region.total(axis * distance), axis * normal), face=True)
 
+    def add_rows(self, agents: Tensor) -> None:
+        """The faces of these agents' linear limits."""
+        for i, bundle in self._open.items():
+            for kind, matrix, rhs in self._region.rows([i]) if agents[i] else ():
+                slacks = _array(rhs[0] - matrix[0] @ self._x[self._layout.span(i)])
+                for slack, row in zip(slacks, _array(matrix[0]), strict=True):
+                    for sign in (1, -1) if kind == "equal" else (1,):
+                        bundle.add(sign * slack, sign * row, face=True)
+
     def axis_steps(self) -> Iterator[Tensor]:
         """Steps both ways along each entry that has no bound at all."""
         low, high = self._region.hull
-        for axis in self._axes(low.isinf() & high.isinf() & self._region.separate):
+        for axis in self._axes(low.isinf() & high.isinf() & self._region.known[self._region.owner]):
             yield from (sign * axis * self._radius for sign in (1, -1))
 
     def best(self, default: Plane) -> tuple[Plane, Tensor]:
@@ -113,7 +122,8 @@ class _Bundle:
         given = np.stack(self._columns, 1)
         matrix = given.copy()
         matrix[-2] = np.maximum(matrix[-2], 0)
-        matrix[:-1] /= max(np.abs(matrix[:-1, given[-1] > 0]).max(0).min(), 1e-300)
+        sizes = np.abs(matrix[:-1]).max(0)
+        matrix[:-1] /= max(sizes[given[-1] > 0].min(), 1e-100 * sizes.max(), 1e-300)
         norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
         try:
             shares = nnls(matrix / norms, np.eye(len(matrix))[-1], maxiter=50 * len(norms))[0]

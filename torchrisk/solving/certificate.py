@@ -9,62 +9,108 @@ Where a domain has no bound, the slopes must cancel exactly. Until they do, the 
 deviations about as large as the action.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchrisk.solving.bundle import Bundles, Plane
-from torchrisk.solving.problem import Cut, Problem, Tangent
-from torchrisk.solving.search import Candidate
+from torchrisk.solving.candidate import Candidate
+from torchrisk.solving.problem import ByKey, Tangent
 from torchrisk.solving.settings import BUNDLE
 
 
 class Certificate:
-    """The bound at one candidate. `gap` only falls as it is refined."""
+    """The bound at one candidate. `gap` only falls as it is refined.
 
-    def __init__(self, problem: Problem, candidate: Candidate) -> None:
-        self.problem, self.candidate, self.x = problem, candidate, candidate.x
-        self.region = region = problem.region
-        self.cut = problem.cut(self.x, self.x, candidate.weights)
+    `scale` is the agents' cost scales. Unless `lifted`, no plane rests on the duals of kinks.
+    """
+
+    def __init__(self, candidate: Candidate, scale: Tensor, lifted: bool = True) -> None:
+        self.problem = problem = candidate.problem
+        self.candidate, self.x, self.region = candidate, candidate.x, problem.region
+        self.cut, self.lifted = problem.cut(self.x, self.x), lifted
         #: What rounding in the costs could hide; it is part of the gap.
         self.rounding = 2 * problem.eps * self.cut.size
         #: How far a deviation is sought where the domain gives no limit.
-        self.reach = region.magnitude(self.x).maximum(candidate.unit)
-        y, cut = self.x, self.cut
-        if problem.kinked or problem.limits.kinked or not bool(cut.slope.isfinite().all()):
-            y = self._off_kinks(y)
-            cut = problem.cut(y, self.x, candidate.weights)
-        #: Every plane that the bound may rest on, without the constraints' part.
+        self.reach = self.region.magnitude(self.x).maximum(candidate.unit)
+        self._flat = BUNDLE.rounding * problem.eps * scale[self.region.owner] / self.reach
+        prices = candidate.multipliers.equalities
+        self.tilt = problem.tilt + problem.limits.tilt(prices if len(prices) else None)
+        #: Every plane that the bound may rest on, without the part of what the agents share.
         self.tangents: list[Tangent] = []
-        self._first = self._plane(y, cut, candidate.weights)
+        self._first = self._first_plane()
+        #: The bound within `reach`, and over the whole domain. That is infinite until it is proved.
+        self.gap = self.everywhere = torch.full_like(scale, torch.inf)
         #: Where the first plane is least.
-        self.lowest = region.vertex(self._first.slope.nan_to_num(0, 0, 0), self.x, self.reach)
-        self.gap = self._bound(self._first)
-        #: The bound over the whole domain, which is infinite until it is proved.
-        self.everywhere = torch.where(self._escapes(self._first.slope, 0), torch.inf, self.gap)
+        self.lowest = self.region.retract(self._take(self._first, candidate.faces()))
+
+    def _first_plane(self) -> Plane:
+        """From the duals of the kinks; or where one has the wrong sign, from autograd's slopes."""
+        candidate, x, region = self.candidate, self.x, self.region
+        own, shared = candidate.minorants(x)
+        at, apart = candidate.point.x, self.problem.rivals is not None
+        parts = [own] if shared is None else [own, shared]
+        if not self.lifted or not all(
+            bool(p.regular.all() and p.slope.isfinite().all()) for p in parts
+        ):
+            self.lifted = False
+            return self._tangent(self._off_kinks(x), candidate.weights)
+        self.tangents.append(Tangent(at, own.height, own.slope, self.cut.size, candidate.weights))
+        height, slope = own.height + region.total(own.slope * (x - at)), own.slope
+        if shared is not None:
+            slope, rise = slope + shared.slope[0], shared.slope[0] * (x - at)
+            charges = shared.height + rise.sum()
+            if apart:  # each agent has its own copy, and may be the one that all the error is from
+                values = (
+                    candidate.multipliers.shared * self.problem.limits.shared.values(at).detach()
+                )
+                charges = (
+                    values.view(region.count, -1).sum(1)
+                    + region.total(rise)
+                    - (values.sum() - shared.height)
+                )
+            height = height + charges
+        return Plane(self.cut.risk - height, slope + self.tilt)
+
+    @cached_property
+    def _inner(self) -> Tensor:
+        inner = self.region.inside(self.x, self.candidate.unit, 1.0)
+        return torch.lerp(inner, self.problem.around(inner, self.reach)[0], 0.5)
 
     def _off_kinks(self, y: Tensor) -> Tensor:
         """Exactly on a kink, as on a bound, autograd's choice need not be a subgradient."""
-        return torch.lerp(y, self.candidate.inner, self.problem.eps**BUNDLE.inside_power)
+        return torch.lerp(y, self._inner, self.problem.eps**BUNDLE.inside_power)
 
-    def _plane(self, y: Tensor, cut: Cut, weights: Mapping[int, Tensor] | None = None) -> Plane:
+    def _tangent(self, y: Tensor, weights: ByKey | None = None) -> Plane:
+        problem, multipliers = self.problem, self.candidate.multipliers
+        cut = problem.cut(y, self.x, weights, multipliers.own)
         self.tangents.append(Tangent(y, cut.height, cut.slope, cut.size, weights or {}))
-        charge, price_slope = self.problem.limits.cut(self.candidate.prices, self.x, y)
-        slope = cut.slope + price_slope
+        charge, steeper = problem.limits.shared.cut(multipliers.shared, self.x, y)
+        slope = cut.slope + steeper
         error = self.cut.risk - cut.height - charge - self.region.total(slope * (self.x - y))
-        return Plane(error, slope)
+        return Plane(error, slope + self.tilt)
 
-    def _bound(self, plane: Plane) -> Tensor:
-        vertex = self.region.vertex(plane.slope.nan_to_num(0, 0, 0), self.x, self.reach)
-        gap = plane.error + self.region.total(plane.slope * (self.x - vertex))
-        return gap.clamp_min(0).nan_to_num(torch.inf, torch.inf) + self.rounding
+    def _take(self, plane: Plane, faces: Plane) -> Tensor:
+        """Lower the bounds to this plane's, with polytopes' `faces`. Returns its minimiser."""
+        region, (low, high), slope = self.region, self.region.hull, plane.slope + faces.slope
+        vertex = region.vertex(slope.nan_to_num(0, 0, 0), self.x, self.reach)
+        gap = plane.error + faces.error + region.total(slope * (self.x - vertex))
+        gap = gap.clamp_min(0).nan_to_num(torch.inf, torch.inf) + self.rounding
+        flat = (
+            self._flat + BUNDLE.rounding * self.problem.eps * region.norm(faces.slope)[region.owner]
+        )
+        falls = ((slope > flat) & low.isinf()) | ((slope < -flat) & high.isinf())
+        escapes = ~region.closed & (~region.known | (region.total(falls.to(slope)) > 0))
+        self.gap = self.gap.minimum(gap)
+        self.everywhere = self.everywhere.minimum(torch.where(escapes, torch.inf, gap))
+        return vertex
 
-    def _escapes(self, slope: Tensor, rounding: Tensor | float) -> Tensor:
-        """`[N]`: whether a plane with this slope falls without end in the agent's domain."""
-        region, (low, high) = self.region, self.region.hull
-        falls = ((slope > rounding) & low.isinf()) | ((slope < -rounding) & high.isinf())
-        return ~region.closed & (~region.known | (region.total(falls.to(slope)) > 0))
+    def _take_exactly(self, plane: Plane, wanted: Tensor) -> None:
+        """For the `wanted` agents in polytopes, the faces come from a linear program."""
+        slope = plane.slope.nan_to_num(0, 0, 0)
+        self._take(plane, Plane(*self.region.faces(slope, self.x, self.reach, wanted)))
 
     def _probe(self, step: Tensor) -> tuple[Tensor, Plane, Plane]:
         """The point nearest to `x + step`, its plane, and the domain's face that stopped it."""
@@ -73,10 +119,14 @@ class Certificate:
         outward = x + step - y
         outward *= (region.norm(outward) > 1e-4 * region.norm(step))[region.owner]
         face, y = Plane(region.total(outward * (y - x)), outward), self._off_kinks(y)
-        return y, self._plane(y, self.problem.cut(y, x)), face
+        return y, self._tangent(y), face
 
     def _bundles(self, wanted: Tensor, weight: float) -> Bundles:
-        radius = BUNDLE.radius * self.candidate.tau * self.candidate.unit
+        radius = (
+            BUNDLE.radius
+            * min(max(self.candidate.error, self.problem.eps**BUNDLE.least_power), BUNDLE.widest)
+            * self.candidate.unit
+        )
         return Bundles(self.problem.engine, self.x, wanted, self.reach, radius, weight)
 
     def refine(self, target: Tensor, thorough: bool = False) -> None:
@@ -84,35 +134,27 @@ class Certificate:
         bundles = self._bundles(self.gap > target, 1.0)
         self._tighten(bundles, target, thorough, lambda: self.gap)
 
-    def cover(self, target: Tensor, scale: Tensor, thorough: bool = False) -> None:
+    def cover(self, target: Tensor, thorough: bool = False) -> None:
         """Bring `everywhere` within `target` in unbounded domains, by planes on all sides."""
         region = self.region
         wanted = region.known & ~region.closed & (self.everywhere > target) & (self.gap <= target)
-        if not bool(wanted.any()):
+        self._take_exactly(self._first, wanted)
+        if not bool((wanted := wanted & (self.everywhere > target)).any()):
             return
         bundles = self._bundles(wanted, BUNDLE.unbounded_weight)
         bundles.add_bounds()
+        bundles.add_rows(region.loose)
         for step in bundles.axis_steps():
             bundles.add(self._probe(step)[1])
-        flat = BUNDLE.rounding * self.problem.eps * scale[region.owner] / self.reach
-        self._tighten(bundles, target, thorough, lambda: self.everywhere, flat)
+        self._tighten(bundles, target, thorough, lambda: self.everywhere)
 
     def _tighten(
-        self,
-        bundles: Bundles,
-        target: Tensor,
-        thorough: bool,
-        bound: Callable[[], Tensor],
-        flat: Tensor | float = 0.0,
+        self, bundles: Bundles, target: Tensor, thorough: bool, bound: Callable[[], Tensor]
     ) -> None:
-        """`flat` is the slope that rounding alone could give."""
         bundles.add(self._first)
         for _ in range(bundles.rounds):
             best, step = bundles.best(self._first)
-            gap = self._bound(best)
-            self.gap = self.gap.minimum(gap)
-            proved = torch.where(self._escapes(best.slope, flat), torch.inf, gap)
-            self.everywhere = self.everywhere.minimum(proved)
+            self._take_exactly(best, bound() > target)
             if not (waiting := bundles.keep(bound() > target)):
                 return
             y, plane, face = self._probe(step)

@@ -1,25 +1,43 @@
-"""Rounding off the kinks inside a user's function, such as a newsvendor's `minimum(x, demand)`.
+"""Giving each kink in a user's function a dual variable, as a conic solver would.
 
-Autograd sees no curvature at a kink, so Newton's method cannot find an answer that sits on one.
-Only the search uses the rounded function; the certificate is always formed on the true one.
+Autograd sees no curvature at a kink, such as a newsvendor's `minimum(x, demand)`, so Newton's
+method cannot find an answer that sits on one. Every kink that is known here is a maximum of `dual ·
+z` over a set of duals. While a function runs under `Lifting`, a kink keeps its true value, but
+takes its slope and its curvature from those duals.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 from torch.overrides import TorchFunctionMode
 
-from torchrisk.risk.cvar import cvar
-from torchrisk.risk.soft_tail import soft_tail
-from torchrisk.tensors import as_float
+from torchrisk.risk.cvar import as_rows, check_alpha, cvar
+from torchrisk.solving.kink_duals import Hinge, Kink, Norm, Tail
 
 _SIGNS = {"max": 1, "maximum": 1, "fmax": 1, "amax": 1, "min": -1, "minimum": -1, "fmin": -1}
 _SIGNS |= {"amin": -1, "clamp_min": 1, "clamp_max": -1}
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+FAR = 1e30  # stands for the distance to an infinite bound
+_COMPARISONS = ("gt", "ge", "lt", "le")
+_IN_PLACE = ("relu", "leaky_relu", "abs", "clamp", "clip", "clamp_min", "clamp_max")
+_ORDERING = {"sort": ("dim", "descending"), "topk": ("k", "dim", "largest", "sorted")}
+_MOST_ORDERED = 1 << 18  # duals for one sort, which needs one for each entry and each rank
+_CLAMPS = {"clamp": (None, None), "clip": (None, None), "hardtanh": (-1.0, 1.0), "relu6": (0, 6)}
+
+
+class Changed(BaseException):
+    """The function met other kinks than before, since it branches."""
+
+
+class Site(NamedTuple):
+    """What is known of a kink before any call."""
+
+    kind: type[Kink]
+    shape: tuple[int, ...]  # of its argument, as [rows, entries]
+    #: 1 for a maximum and -1 for a minimum. A `where` has 0, unless it was seen to be one of them.
+    sign: int
 
 
 def _moves(value: Any) -> bool:
@@ -27,51 +45,91 @@ def _moves(value: Any) -> bool:
     return isinstance(value, Tensor) and torch.func.debug_unwrap(value).requires_grad
 
 
-class Rounding(TorchFunctionMode):
-    """Rounds the k-th kink over `widths[k]`. Without widths it only measures them."""
+class Lifting(TorchFunctionMode):
+    """Without `sites`, it finds them. With them, `given` has three tensors for each: its duals,
+    their curvature, and a zero that is added to its value.
 
-    def __init__(self, widths: Tensor | None = None) -> None:
-        self._widths = widths
-        self._seen: list[Tensor] = []
-        self._margins: dict[int, tuple[Tensor, Tensor]] = {}
-        self._count = 0
+    `seen` gets two tensors for each: its argument; and its value, or when it is being found, its
+    caps (of a tail) or the side that it took (of a `where`).
+    """
 
-    def measured(self, like: Tensor) -> Tensor:
-        """`[kinks, 2]`: the mean of each kink's argument, and its mean absolute deviation."""
-        return torch.stack(self._seen).to(like) if self._seen else like.new_zeros(0, 2)
+    def __init__(self, sites: Sequence[Site] | None = None, given: Sequence[Tensor] = ()) -> None:
+        self.sites, self.seen = [] if sites is None else list(sites), list[Tensor]()
+        self._shortfall: Tensor | None = None  # the latest result of a relu or a clamp
+        self._finding, self._given, self._compared = sites is None, given, dict[int, Tensor]()
 
-    def _width(self, z: Tensor) -> Tensor | None:
-        self._count += 1
-        if self._widths is None:
-            z = z.detach().nan_to_num(0, 0, 0)
-            self._seen.append(torch.stack([z.mean(), (z - z.mean()).abs().mean()]))
-        elif self._count <= len(self._widths):
-            return self._widths[self._count - 1].to(z.dtype)
-        return None
+    def _lift(
+        self, kind: type[Kink], z: Tensor, value: Tensor, about: Tensor, sign: int = 1
+    ) -> Tensor | None:
+        """What to add to the detached `value`, `[rows]`; None if it is to be left as it is."""
+        k = len(self.seen) // 2
+        if self._finding:
+            self.sites.append(Site(kind, tuple(z.shape), sign))
+            self.seen += [z, about.to(z.dtype)]
+            return None
+        if k >= len(self.sites) or self.sites[k][:2] != (kind, z.shape):
+            raise Changed
+        sign = self.sites[k].sign
+        z = -z if sign < 0 else z
+        self.seen += [z, value.detach() * sign]
+        if not sign:
+            return None
+        dual, curvature, zero = self._given[3 * k : 3 * k + 3]
+        return sign * (kind.model(z - z.detach(), dual, curvature) + zero)
+
+    def _choose(
+        self, sharp: Tensor, a: Any, b: Any, sign: int, side: Tensor | None = None
+    ) -> Tensor:
+        """`sharp` is the larger of a and b, or the smaller, or for a sign of 0 a where `side`."""
+        if isinstance(b, float) and math.isinf(b):
+            return sharp
+        z, value = (a - b).expand_as(sharp).reshape(-1, 1), (sharp - b).flatten()
+        about = z[:0] if side is None else side.expand_as(sharp).reshape(-1, 1)
+        if isinstance(b, Tensor) and not _moves(b):
+            z, value = z.clamp(-FAR, FAR), value.clamp(-FAR, FAR)
+        change = self._lift(Hinge, z, value, about, sign)
+        if change is None:
+            return sharp
+        change = change.reshape(sharp.shape).to(sharp.dtype)
+        return sharp.detach() + (change + (b - b.detach()) if _moves(b) else change)
 
     def _larger(self, a: Any, b: Any, sign: int = 1) -> Tensor:
-        """The larger of two values, or for a sign of -1 the smaller."""
-        if b is None or (isinstance(b, float) and math.isinf(b)):
+        if b is None:
             return a
-        z = sign * (a - b)
-        first, width = z.detach() >= 0, self._width(z)
-        sharp = torch.where(first, a, b)
-        if width is None:
-            return sharp
-        distance = torch.where(first, z, -z).clamp(max=60 * width)
-        return sharp + sign * width * softplus(-distance / width)
+        plain = torch.maximum if sign > 0 else torch.minimum
+        return self._choose(
+            plain(a, torch.as_tensor(b, dtype=a.dtype, device=a.device)), a, b, sign
+        )
+
+    def _reduce(
+        self, kind: type[Kink], sharp: Tensor, x: Tensor, dim: Any, caps: Any, sign: int = 1
+    ) -> Tensor:
+        """`sharp` is a kink over these dimensions of `x`."""
+        dims = (
+            list(range(x.ndim))
+            if dim in (None, (), [])
+            else [dim]
+            if isinstance(dim, int)
+            else list(dim)
+        )
+        z = x.movedim(dims, list(range(-len(dims), 0))).reshape(sharp.numel(), -1)
+        caps = (
+            caps.reshape(-1, z.shape[1]) if isinstance(caps, Tensor) else z.new_full((1, 1), caps)
+        )
+        change = self._lift(kind, z, sharp.flatten(), caps, sign)
+        return (
+            sharp
+            if change is None
+            else sharp.detach() + change.reshape(sharp.shape).to(sharp.dtype)
+        )
 
     def _largest(
         self, sharp: Any, sign: int, x: Tensor, dim: Any = None, keepdim: Any = False
     ) -> Any:
-        dim = tuple(range(x.ndim)) if dim is None else dim
-        behind = sign * x - (sign * x).detach().amax(dim, keepdim=True)
-        width = self._width(behind)
-        if width is None:
-            return sharp
-        value = sharp if isinstance(sharp, Tensor) else sharp.values
-        terms = (behind / width).clamp(min=-60).exp()
-        value = value.detach() + sign * width * terms.sum(dim, keepdim=keepdim).log()
+        """A tail whose caps are never reached."""
+        value = self._reduce(
+            Tail, sharp if isinstance(sharp, Tensor) else sharp.values, x, dim, 2.0, sign
+        )
         return value if isinstance(sharp, Tensor) else type(sharp)((value, sharp.indices))
 
     def _norm(
@@ -84,76 +142,97 @@ class Rounding(TorchFunctionMode):
         **more: Any,
     ) -> Tensor:
         p = more.get("ord", p)
-        if p not in (None, "fro", 1, 2) or not (
-            x.ndim == 1 or isinstance(dim, int) or p in (None, "fro")
-        ):
+        if not (x.ndim == 1 or isinstance(dim, int) or p in (None, "fro")):
             return sharp
         if p == 1:
             return self._larger(x, -x).sum(dim, keepdim=keepdim)
-        width = self._width(sharp)
-        return sharp if width is None else ((x * x).sum(dim, keepdim=keepdim) + width**2).sqrt()
+        if p == math.inf:
+            return self._reduce(Tail, sharp, self._larger(x, -x), dim, 2.0)
+        # The length of a shortfall is smooth wherever there is one, and its dual would only lag.
+        if p not in (None, "fro", 2) or x is self._shortfall:
+            return sharp
+        return self._reduce(Norm, sharp, x, dim, 1.0)
+
+    def _ordered(self, sharp: Any, x: Tensor, dim: int, descending: bool) -> Any:
+        """The k-th value is the sum of the first k less that of the first k - 1: two tails."""
+        rows, values = x.movedim(dim, -1), sharp.values.movedim(dim, -1)
+        count = min(values.shape[-1], rows.shape[-1] - 1)
+        if not 0 < count * rows.numel() <= _MOST_ORDERED:
+            return sharp
+        ranks = torch.arange(1, count + 1).to(x)
+        each = rows[..., None, :].expand(*rows.shape[:-1], count, -1)
+        means = values[..., :count].cumsum(-1) / ranks
+        sums = ranks * self._reduce(
+            Tail, means, each, -1, (1 / ranks[:, None]).expand_as(each), 2 * descending - 1
+        )
+        sums = torch.cat([sums, rows.sum(-1, keepdim=True)], -1)[..., : values.shape[-1]]
+        values = sums.diff(prepend=torch.zeros_like(sums[..., :1]))
+        return type(sharp)((values.movedim(-1, dim), sharp.indices))
 
     def _cvar(self, sharp: Tensor, costs: Tensor, alpha: float, dim: int, p: Any) -> Tensor:
-        width = self._width(costs)
-        if width is None:
+        (rows, p), level = as_rows(costs, dim, p), check_alpha(alpha)
+        if level == 1 or rows.shape[-1] == 1:
             return sharp
-        rows = costs.movedim(dim, -1)
-        p = None if p is None else as_float("probabilities", p)
-        tail = soft_tail(rows.detach(), alpha, 1.0, p, width)
-        slope = (tail.weights + tail.moved(rows)) / 2
-        return sharp.detach() + (slope * (rows - rows.detach())).sum(-1)
+        return self._reduce(Tail, sharp, rows, -1, (1 / rows.shape[-1] if p is None else p) / level)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name, given = getattr(func, "__name__", "").strip("_"), [*args, *kwargs.values()]
-        in_place = kwargs.get("inplace") or getattr(func, "__name__", "") == f"{name}_"
+        if (
+            name in _IN_PLACE
+            and _moves(args[0])
+            and (kwargs.get("inplace") or func.__name__[-1] == "_")
+        ):
+            plain = (
+                (func, kwargs | {"inplace": False})
+                if "inplace" in kwargs
+                else (getattr(torch, name), kwargs)
+            )
+            return args[0].copy_(
+                self.__torch_function__(plain[0], types, (args[0].clone(), *args[1:]), plain[1])
+            )
         result = func(*args, **kwargs)
-        if name == "where" and len(args) == 3 and id(args[0]) in self._margins:
-            margin = self._margins[id(args[0])][1]
-            if result.is_floating_point() and (width := self._width(margin)) is not None:
-                chosen = (margin / width).clamp(-60, 60).sigmoid()
-                return chosen * args[1] + (1 - chosen) * args[2]
-        if in_place or not args or not any(map(_moves, given)):
+        if name == "where" and len(args) == 3 and id(args[0]) in self._compared and _moves(result):
+            return self._choose(result, args[1], args[2], 0, args[0])
+        if not args or not any(map(_moves, given)) or result is args[0]:
             return result
         x = args[0]
         if name in _COMPARISONS:
-            self._margins[id(result)] = result, _COMPARISONS[name] * (x - given[1])
+            self._compared[id(result)] = result
         elif name == "relu":
-            return self._larger(x, 0.0)
+            self._shortfall = self._choose(result, x, 0.0, 1)
+            return self._shortfall
         elif name == "leaky_relu":
-            return self._larger(x, x * min(given[1], 1)) if given[1] <= 1 else result
+            return self._choose(result, x, x * given[1], 1 if given[1] <= 1 else -1)
         elif name in ("abs", "absolute"):
-            return self._larger(x, -x)
-        elif name in ("clamp", "clip"):
-            bounds = dict(zip(("min", "max"), args[1:], strict=False)) | kwargs
-            return self._larger(self._larger(x, bounds.get("min")), bounds.get("max"), -1)
+            return self._choose(result, x, -x, 1)
+        elif name in _CLAMPS:
+            low, high = (*args[1:], *_CLAMPS[name][len(args) - 1 :])[:2]
+            low, high = (
+                kwargs.get(k, kwargs.get(f"{k}_val", v)) for k, v in (("min", low), ("max", high))
+            )
+            self._shortfall = self._larger(self._larger(x, low), high, -1)
+            return self._shortfall
         elif name in _SIGNS:
             if name.startswith("clamp") or (len(given) == 2 and isinstance(given[1], Tensor)):
-                return self._larger(x, given[1], _SIGNS[name])
+                return self._choose(result, x, given[1], _SIGNS[name])
             if kwargs.keys() <= {"dim", "keepdim"} and x.numel() > 1:
                 return self._largest(result, _SIGNS[name], *args, **kwargs)
         elif name in ("norm", "linalg_norm", "linalg_vector_norm"):
             return self._norm(result, *args, **kwargs)
+        elif name == "l1_loss" and kwargs.get("weight") is None:
+            errors, how = self._larger(x - given[1], given[1] - x), kwargs.get("reduction", "mean")
+            return errors if how == "none" else getattr(errors, how)()
+        elif name in ("sort", "topk"):
+            options = dict(zip(_ORDERING[name], args[1:], strict=False)) | kwargs
+            if not options.get("sorted", True):
+                return result
+            return self._ordered(
+                result,
+                x,
+                options.get("dim", -1),
+                options.get("largest", options.get("descending", name == "topk")),
+            )
         elif func is cvar:
             return self._cvar(result, *args)
         return result
-
-
-def kink_sizes(measured: Sequence[Tensor]) -> Tensor:
-    """How far each kink's argument varies, from `Rounding.measured` at several points."""
-    # A function that branches may meet other kinks at another point.
-    mean, deviation = torch.stack([m for m in measured if m.shape == measured[0].shape]).unbind(-1)
-    size = (deviation + (mean - mean.mean(0)).abs()).mean(0)
-    return torch.where(size > 0, size, torch.where(mean[0] != 0, mean[0].abs(), 1))
-
-
-def sizes_of(function: Callable[[Tensor], Any], points: Tensor) -> Tensor:
-    """`kink_sizes` of a plain function, over `points[k]`."""
-    measured = []
-    for point in points:
-        with torch.enable_grad():
-            point = point.detach().requires_grad_()
-            with Rounding() as mode:
-                function(point)
-        measured.append(mode.measured(points))
-    return kink_sizes(measured)

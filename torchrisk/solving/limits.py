@@ -1,138 +1,229 @@
-"""A game's shared constraints, as one vector of values that must be at most 0."""
+"""A game's limits: the shared constraints, the equalities, and the agents' own."""
 
-from collections.abc import Mapping
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Engine, pull_back
+from torchrisk.domains.base import Linear
+from torchrisk.engine import Costs, Engine, Graph, Sample, jacobian_rows, pull_back
 from torchrisk.errors import TorchriskError
-from torchrisk.solving.convexity import Functions, blend
-from torchrisk.solving.kinks import Rounding, sizes_of
+from torchrisk.model.limits import flattened, labels
+from torchrisk.solving.probes import Probes
 from torchrisk.solving.settings import PROBING
+from torchrisk.tensors import positive
 
 
-def _flatten(result: Any, like: Tensor) -> Tensor:
-    if isinstance(result, Mapping):
-        result = list(result.values())
-    if isinstance(result, list | tuple) and result:
-        return torch.cat([_flatten(part, like) for part in result])
-    if not isinstance(result, Tensor) or not result.is_floating_point():
-        kind = f"a tensor of {result.dtype}" if isinstance(result, Tensor) else repr(result)[:60]
+class ByLimit(NamedTuple):
+    """A number for each limit."""
+
+    own: Mapping[int, Tensor]  # [agents, m] by `Costs.key`
+    shared: Tensor
+    equalities: Tensor
+
+
+def _call(engine: Engine, what: str, x: Tensor) -> Any:
+    actions = engine.layout.unpack(x.clone())
+    with engine.constants:
+        return getattr(engine.game, what)(actions)
+
+
+def _probed(engine: Engine, what: str) -> tuple[Tensor, Tensor, list[str]]:
+    """A point as a leaf, the function's values there, and their labels."""
+    with torch.enable_grad():
+        x = engine.probes[1].clone().requires_grad_()
+        result = _call(engine, what, x)
+        values = flattened(result, what, x)
+    if len(values) and not values.requires_grad:
         raise TorchriskError(
-            "constraints must return values that are to be at most 0, as a tensor or a list of "
-            f"tensors computed from the actions; got {kind}. For a cap, write `total - cap`"
+            f"the {what} are cut off from autograd: compute them from the actions that they are "
+            "given, with torch operations (torch.stack, not torch.tensor)"
         )
-    return result.flatten().to(like)
+    names = labels(result, what)
+    for k in (~values.isfinite()).nonzero()[:1, 0].tolist():
+        raise TorchriskError(f"of the {what}, value {names[k]} is NaN or infinite near the start")
+    return x, values, names
 
 
-class Limits:
-    """With fixed `rivals`, each agent faces its own copy of the constraints, in one long vector."""
+class Shared:
+    """The shared constraints as one vector. With fixed `rivals`, each agent faces its own copy.
+
+    It is called as an engine's `Grapher` is, as one agent that owns every entry.
+    """
+
+    about = None
 
     def __init__(self, engine: Engine, rivals: Tensor | None) -> None:
         self._engine, self._rivals = engine, rivals
+        self.columns = torch.arange(engine.layout.size).to(engine.device)[None]
+        self.labels = [] if engine.game.constraints is None else _probed(engine, "constraints")[2]
+        #: About how many numbers a call handles.
+        self.work = engine.constants.largest + engine.layout.size
+        self.count = len(self.labels) * (1 if rivals is None else len(engine.game))
         self._allowed: Tensor | float = 0.0
-        self.count, self.kinked = 0, False
-        if engine.game.constraints is None:
-            return
-        with torch.enable_grad():
-            values = self._shared(engine.probes[1].clone().requires_grad_())
-        if not values.requires_grad:
-            raise TorchriskError(
-                "the constraints are cut off from autograd: compute them from the actions that "
-                "they are given, with torch operations (torch.stack, not torch.tensor)"
-            )
-        self.count = len(values) * (1 if rivals is None else len(engine.game))
-        self.kinked = len(sizes_of(self._shared, engine.probes)) > 0
-        if rivals is not None:  # so that staying put is allowed, whatever the rounding
-            self._allowed = self._shared(rivals).detach().clamp_min(0)
+        if (
+            rivals is not None and self.count
+        ):  # so that staying put is allowed, whatever the rounding
+            self._allowed = self.joint(rivals).detach().clamp_min(0)
 
-    def _shared(self, x: Tensor) -> Tensor:
-        function: Any = self._engine.game.constraints
-        return _flatten(function(self._engine.layout.unpack(x.clone())), x) - self._allowed
+    def joint(self, x: Tensor) -> Tensor:
+        return flattened(_call(self._engine, "constraints", x), "constraints", x) - self._allowed
 
-    def _each(self, y: Tensor, rivals: Tensor) -> Tensor:
+    def at_points(self, points: Tensor) -> Tensor:
+        """`[points, L]`: `joint` at each."""
+        with torch.no_grad():
+            with suppress(RuntimeError):  # the loop raises it again if mapping was not the cause
+                if self.work < PROBING.numbers_a_call // PROBING.fine:
+                    return torch.func.vmap(self.joint)(points)
+            return torch.stack([self.joint(point) for point in points])
+
+    def each(self, y: Tensor, rivals: Tensor) -> Tensor:
         """`[N, L]`: the values when one agent alone moves to its part of `y`."""
         owner = self._engine.region.owner
         moved = (torch.where(owner == i, y, rivals) for i in range(len(self._engine.game)))
-        return torch.stack([self._shared(x) for x in moved])
+        return torch.stack([self.joint(x) for x in moved])
 
-    def values(self, x: Tensor, widths: Tensor | None = None) -> Tensor:
-        """`[count]`, with any kinks rounded over `widths`."""
+    def values(self, x: Tensor) -> Tensor:
+        """`[count]`."""
         if not self.count:
             return x[:0]
-        with Rounding(widths) if widths is not None and self.kinked else nullcontext():
-            return (
-                self._shared(x) if self._rivals is None else self._each(x, self._rivals).flatten()
-            )
+        return self.joint(x) if self._rivals is None else self.each(x, self._rivals).flatten()
 
-    def cut(self, prices: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """A plane below each agent's `prices · values`: its height at `y`, and its slope.
+    @torch.enable_grad()
+    def __call__(
+        self,
+        around: Callable,
+        x: Tensor,
+        rivals: Tensor,
+        moving: bool,
+        extras: Sequence[Tensor] = (),
+    ) -> Graph:
+        own = x[None].detach().requires_grad_()
+        outputs = around(lambda: (x[:0], self.values(own[0])), *(extra[0] for extra in extras))
+        return Graph(own, None, None, [output[None] for output in outputs])
 
-        Smooth constraints get their tangent at `x`, which takes one call for all agents.
-        """
-        region = self._engine.region
+    def cut(self, multipliers: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The tangent of each agent's `multipliers · values` as it alone moves to `y`."""
         if not self.count:
-            return x.new_zeros(region.count), torch.zeros_like(x)
+            return x.new_zeros(len(self._engine.game)), torch.zeros_like(x)
         with torch.enable_grad():
-            at = (y if self.kinked else x).detach().requires_grad_()
-            if self._rivals is None and not self.kinked:
-                values = self._shared(at)[None]
-            else:
-                values = self._each(at, x if self._rivals is None else self._rivals)
-            charges = (values * prices.reshape(-1, values.shape[1])).sum(-1)
-        slope = pull_back(charges, torch.ones_like(charges), at)
-        return charges.detach() + region.total(slope * (y - at.detach())), slope
+            at = y.detach().requires_grad_()
+            values = self.each(at, x if self._rivals is None else self._rivals)
+            charges = (values * multipliers.reshape(-1, values.shape[1])).sum(-1)
+        return charges.detach(), pull_back(charges, torch.ones_like(charges), at)
 
-    def allow(self, y: Tensor, x: Tensor) -> Tensor:
-        """`[N]`: whether each agent may move alone from `x` to its part of `y`."""
-        if not self.count:
-            return torch.ones(len(self._engine.game), dtype=torch.bool, device=x.device)
-        return (self._each(y, x) <= 0).all(-1)
 
-    def functions(self, x: Tensor, reach: Tensor) -> list[Functions]:
-        """The shared constraints, for a test that they are convex in all actions together."""
-        if not self.count:
-            return []
+def affine_equalities(engine: Engine) -> tuple[Linear | None, list[str]]:
+    """The game's equalities as rows over all entries, and their labels."""
+    if engine.game.equalities is None:
+        return None, []
+    x, values, names = _probed(engine, "equalities")
+    if not names:
+        return None, []
+    matrix = jacobian_rows(values, [x], torch.eye(len(values)).to(x), len(x))[0]
+    x, values, region = x.detach(), values.detach(), engine.region
+    size = torch.where(region.magnitude(x) > 0, region.magnitude(x), 1)
+    probes = Probes(region, x, size, "equalities")
+    for point in torch.cat([probes.corners(3).flatten(0, 1), probes.around([1, 1e-2])]):
+        require_affine(
+            engine, Linear("equal", matrix[None], (matrix @ x - values)[None]), names, point
+        )
+    return Linear("equal", matrix[None], (matrix @ x - values)[None]), names
 
-        def values(points: Tensor) -> Tensor:
-            try:
-                return torch.func.vmap(self._shared)(points)
-            except RuntimeError:  # the loop raises it again if mapping was not the cause
-                return torch.stack([self._shared(point) for point in points])
 
-        def slopes(points: Tensor) -> Tensor:
-            with torch.enable_grad():
-                points = points.detach().requires_grad_()
-                found = torch.stack([self._shared(point) for point in points])
-            return pull_back(found, blend(found.detach()), points)
+def require_affine(engine: Engine, rows: Linear, names: Sequence[str], x: Tensor) -> None:
+    matrix, rhs = rows.matrix[0], rows.rhs[0]
+    true = flattened(_call(engine, "equalities", x), "equalities", x).detach()
+    terms = matrix.abs() @ (x.abs() + engine.probes[1].abs()) + rhs.abs()
+    rounding = max(torch.finfo(x.dtype).eps, engine.cost_eps) ** 0.7 * terms
+    for k in (~((matrix @ x - rhs - true).abs() <= rounding)).nonzero()[:1, 0].tolist():
+        raise TorchriskError(
+            f"equality {names[k]} is not affine in the actions, or hides a term from autograd; "
+            "write it as a sum of multiples of their entries, and a convex limit as a constraint"
+        )
 
-        with torch.no_grad():
-            sizes = values(
-                self._engine.region.project(torch.stack([x, x + reach, x - reach, 0 * x]))
+
+class Limits:
+    """All of them. Given `prices`, the equalities are only paid for, and need not hold."""
+
+    def __init__(
+        self, engine: Engine, sample: Sample, rivals: Tensor | None, prices: Tensor | None
+    ) -> None:
+        self.engine, self._sample, self._rivals = engine, sample, rivals
+        self.shared = Shared(engine, rivals)
+        self.market, self.market_labels = affine_equalities(engine)
+        self.equalities = self.market if prices is None else None
+        self.allowed_own: dict[int, Tensor] = {}
+        if rivals is not None:
+            self.allowed_own = {
+                c.key: c.values[0].clamp_min(0) for c in self.own(rivals[None], rivals)
+            }
+        self.exist = bool(self.shared.count or self.equalities or engine.has_own_limits)
+
+    def own(self, points: Tensor, x: Tensor, sample: Sample | None = None) -> Iterator[Costs]:
+        """Own limits' values `[points, agents, m]`, against rivals at `x`."""
+        rivals = (x if self._rivals is None else self._rivals).expand_as(points)
+        for found in self.engine.costs(points, rivals, sample or self._sample, limits=True):
+            allowed = 0 if sample else self.allowed_own.get(found.key, 0)
+            yield found._replace(values=found.values - allowed)
+
+    def tilt(self, prices: Tensor | None) -> Tensor:
+        """`[D]`: the gradient of `prices · equalities`."""
+        if self.market is None or prices is None:
+            return torch.zeros_like(self.engine.start)
+        return prices @ self.market.matrix[0]
+
+    def values(self, x: Tensor) -> ByLimit:
+        rows = self.equalities
+        missed = x[:0] if rows is None else rows.matrix[0] @ x - rows.rhs[0]
+        return ByLimit(
+            {c.key: c.values[0] for c in self.own(x[None], x)},
+            self.shared.values(x).detach(),
+            missed,
+        )
+
+    def sizes(self, points: Tensor) -> ByLimit:
+        """How much each limit changes from the first of these points to the others, in the mean."""
+        found = [self.values(x) for x in points]
+
+        def size(values: Sequence[Tensor]) -> Tensor:
+            change = (torch.stack(list(values[1:])) - values[0]).abs().nan_to_num(0, 0, 0).mean(0)
+            return positive(torch.where(change > 1e-9 * values[0].abs(), change, values[0].abs()))
+
+        own, shared, equalities = zip(*found, strict=True)
+        return ByLimit(
+            {key: size([v[key] for v in own]) for key in own[0]}, size(shared), size(equalities)
+        )
+
+    def flat(self, numbers: ByLimit) -> Tensor:
+        """In the order of `describe`."""
+        return torch.cat([*(v.flatten() for v in numbers.own.values()), *numbers[1:]])
+
+    def excess(self, x: Tensor) -> Tensor:
+        """How far each limit is from being met, in the order of `describe`."""
+        values = self.values(x)
+        return self.flat(values._replace(equalities=values.equalities.abs())).nan_to_num(torch.inf)
+
+    def describe(self, k: int, x: Tensor) -> str:
+        for found in self.own(x[None], x):
+            if k < found.values.numel():
+                a, j = divmod(k, found.values.shape[2])
+                name = self.engine.layout.names[found.members[a]]
+                label = self.engine.limit_labels(found, a, x, self._sample)[j]
+                return f"limit {label} of agent {name!r}"
+            k -= found.values.numel()
+        if k < self.shared.count:
+            return f"shared constraint {self.shared.labels[k % len(self.shared.labels)]}"
+        return f"equality {self.market_labels[k - self.shared.count]}"
+
+    def allow(self, points: Tensor, x: Tensor) -> Tensor:
+        """`[points, N]`: whether each agent may move alone from `x` to its part of each point."""
+        found = self.engine.by_agent([(c.values <= 0).all(-1) for c in self.own(points, x)])
+        if self.shared.count:
+            rivals = x if self._rivals is None else self._rivals
+            found = found & torch.stack(
+                [(self.shared.each(y, rivals) <= 0).all(-1) for y in points]
             )
-        return [
-            Functions(
-                lambda points: [(values(points).detach()[:, None], [0])],
-                slopes,
-                torch.zeros_like(self._engine.region.owner),
-                lambda _: "a shared constraint",
-                sizes.abs().nan_to_num(0, 0, 0).amax(0).mean()[None],
-                torch.finfo(x.dtype).eps,
-                max(PROBING.tiers[1][1] // (len(x) + sizes.shape[1]) // 16, PROBING.coarse),
-            )
-        ]
-
-    def proves_infeasible(self, prices: Tensor, x: Tensor, reach: Tensor) -> bool:
-        """Whether the tangent of `prices · values` at `x` proves that no action meets them all."""
-        if not self.count:
-            return False
-        with torch.enable_grad():
-            at = x.detach().requires_grad_()
-            values = self.values(at)
-        slope = pull_back(values, prices, at)
-        fall = slope * (self._engine.region.vertex(slope, x, 1e6 * reach) - x)
-        rounding = 1e3 * torch.finfo(x.dtype).eps * (slope * x).abs().sum()
-        return bool(prices @ values.detach() + fall.sum() > rounding)
+        return found

@@ -9,11 +9,14 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Sample
-from torchrisk.solving.convexity import HIDDEN, Flaw, Functions, Values, blend
+from torchrisk.engine import Costs, Sample, pull_back
+from torchrisk.solving.certificate import Certificate
+from torchrisk.solving.convexity import HIDDEN, JUMPS, Flaw, Functions, Values, blend
+from torchrisk.solving.linear import Block
 from torchrisk.solving.probes import GOLDEN, Probes, evenly, points_on
-from torchrisk.solving.problem import Problem, Tangent
+from torchrisk.solving.problem import Problem
 from torchrisk.solving.settings import PROBING
+from torchrisk.tensors import positive
 
 
 class Premises:
@@ -53,6 +56,60 @@ class Premises:
             engine.points_for(sample, PROBING.numbers_a_call),
         )
 
+    def _limits(self) -> Iterator[Functions]:
+        """Own limits, and the shared ones in all actions together. Each is in its own units."""
+        problem, engine, x = self.problem, self.engine, self.x
+        if not problem.limits.exist:
+            return
+        near = torch.cat(
+            [self._probes.around([1]), torch.stack([x, problem.region.retract(0 * x)])]
+        )
+
+        def terms(values: Tensor) -> Tensor:
+            return positive(values.detach().abs().nan_to_num(0, 0, 0).amax(0))
+
+        if engine.has_own_limits:
+            sample, rivals = problem.sample.thinned(PROBING.limit_rows), problem.rivals_at(x)[None]
+            sizes = {c.key: terms(c.values) for c in problem.limits.own(near, x, sample)}
+            yield Functions(
+                lambda points: (
+                    (c.values / sizes[c.key], c.members)
+                    for c in problem.limits.own(points, x, sample)
+                    if c.values.numel()
+                ),
+                lambda points: engine.gradient(
+                    lambda c: (blend(c.values) / sizes[c.key],),
+                    points,
+                    rivals.expand_as(points),
+                    sample,
+                    True,
+                )[0],
+                engine.region.owner,
+                lambda i: f"a limit of agent {engine.layout.names[i]!r}",
+                torch.ones_like(self._scale),
+                engine.cost_eps,
+                engine.points_for(sample, PROBING.tiers[0][1]),
+            )
+        if problem.limits.shared.count:
+            joint = problem.limits.shared.at_points
+            size = terms(joint(near))
+
+            def slopes(points: Tensor) -> Tensor:
+                with torch.enable_grad():
+                    points = points.detach().requires_grad_()
+                    found = torch.stack([problem.limits.shared.joint(point) for point in points])
+                return pull_back(found, blend(found.detach()) / size, points)
+
+            yield Functions(
+                lambda points: [((joint(points) / size)[:, None], [0])],
+                slopes,
+                torch.zeros_like(engine.region.owner),
+                lambda _: "a shared constraint",
+                x.new_ones(1),
+                problem.eps,
+                max(PROBING.tiers[0][1] // problem.limits.shared.work, PROBING.coarse),
+            )
+
     def _test(self, functions: Functions, budget: int, direction: Tensor | None) -> Flaw | None:
         budget = min(budget, PROBING.most_points)
         count = PROBING.fine if budget >= PROBING.fine * PROBING.least_chords else PROBING.coarse
@@ -77,22 +134,18 @@ class Premises:
                 yield self._test_slopes(functions)
             if sample.rows <= rows:
                 break
-        for functions in self.problem.limits.functions(self.x, self.reach):
-            yield self._test(functions, functions.batch, None)
-            yield self._test_slopes(functions)
+        yield self.flaw_in_limits()
 
-    def flaw(
-        self,
-        tangents: Sequence[Tangent] = (),
-        lowest: Tensor | None = None,
-        tol: float = 1.0,
-        direction: Tensor | None = None,
-    ) -> Flaw | None:
-        """The first that is seen. `lowest` is where the `tangents` put the least risk."""
-        weights = tangents[0].weights if tangents else {}
+    def flaw_in_limits(self) -> Flaw | None:
+        for functions in self._limits():
+            budget = min(functions.batch, PROBING.limit_points)
+            if found := self._test(functions, budget, None) or self._test_slopes(functions):
+                return found
+        return None
+
+    def flaw(self, weights: Mapping[int, Tensor], direction: Tensor | None) -> Flaw | None:
+        """The first that is seen. The heaviest rows under `weights` are among those tested."""
         found = next(filter(None, self._search(weights, direction)), None)
-        if found is None and tangents and lowest is not None:
-            found = self._below_a_plane(tangents, lowest, tol)
         if found is not None and found.between.shape[1] == self.engine.layout.sizes[found.owner]:
             span = self.engine.layout.span(found.owner)
             for end in (*found.between, found.between.mean(0)):
@@ -100,18 +153,17 @@ class Premises:
                 self._suspects[-1][span] = end
         return found
 
-    def _below_a_plane(
-        self, tangents: Sequence[Tangent], lowest: Tensor, tol: float
-    ) -> Flaw | None:
+    def below_a_plane(self, certificate: Certificate, tol: float) -> Flaw | None:
         """On the whole sample. A plane with given weights must be below the costs so weighted."""
-        problem, region = self.problem, self.problem.region
+        problem, region, tangents = self.problem, self.problem.region, certificate.tangents
+        lowest, multipliers = certificate.lowest, certificate.candidate.multipliers.own
         toward = points_on(torch.stack([self.x, lowest]), torch.tensor(PROBING.toward))
         points = torch.cat([toward, self._probes.around(list(PROBING.beside))])
         self._suspects += list(points)
         functions = self._costs(problem.subsample)
         functions.measure_noise(self._generic)
-        first = problem.risks(points, self.x, tangents[0].weights)
-        exact = problem.risks(points, self.x) if len(tangents) > 1 else first
+        first = problem.risks(points, self.x, tangents[0].weights, multipliers)
+        exact = problem.risks(points, self.x, None, multipliers) if len(tangents) > 1 else first
         share = min(PROBING.harmless, PROBING.share_of_tol * tol)
         for tangent in tangents:
             risks, moves = (
@@ -130,14 +182,30 @@ class Premises:
                 )
         return None
 
-    def best_moves(self) -> tuple[Tensor, Tensor]:
-        """From values alone: each agent's best action `[D]` that was seen, and its risk `[N]`."""
+    def jump(self) -> Flaw | None:
+        """A cost that drops as soon as its action leaves x. On a bound, no chord shows that."""
+        functions, shares = self._costs(self.problem.subsample), self.x.new_tensor(PROBING.hairs)
+        points = torch.lerp(self.x, self._generic.mean(0), shares[:, None])
+        values = functions.blended(points)[0]
+        drops = values[0] - values[1:]
+        sudden = (drops[1] > drops[0] / 2) & (drops[1] > PROBING.most_noise * self._scale)
+        for i in sudden.nonzero()[:1, 0].tolist():
+            ends = self.x[self.engine.layout.span(i)].expand(2, -1)
+            return Flaw(i, functions.subject(i), JUMPS, ends, float(drops[1, i]))
+        return None
+
+    def best_moves(self, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        """From values alone: each agent's best action `[D]` that was seen, and its risk `[N]`.
+
+        The risk includes `tilt · action`.
+        """
         problem, owner = self.problem, self.problem.region.owner
 
         def best(points: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
             risks = problem.risks(points, self.x, sample=sample).nan_to_num(torch.inf, torch.inf)
-            allowed = torch.stack(
-                [problem.limits.allow(y, problem.rivals_at(self.x)) for y in points]
+            risks, allowed = (
+                risks + problem.region.total(tilt * points),
+                problem.limits.allow(points, self.x),
             )
             least, which = torch.where(allowed, risks, torch.inf).min(0)
             return points.gather(0, which[owner][None])[0], least
@@ -153,16 +221,17 @@ class Premises:
         return y, risk
 
 
-def flattest(problem: Problem, jacobian: Tensor) -> Tensor:
+def flattest(problem: Problem, blocks: Sequence[Block]) -> Tensor:
     """Each agent's direction of least curvature, `[D]`."""
-    region = problem.region
-    entries = torch.arange(region.size, device=jacobian.device)
-    place = entries - torch.searchsorted(region.owner, region.owner)
-    along = region.along((place == entries[: int(place.max()) + 1, None]).to(jacobian))
-    direction = jacobian.new_zeros(region.size)
-    for block in region.blocks:
-        mine = entries[block.columns].reshape(-1, block.size)
-        onto = along[: block.size, mine].transpose(0, 1)
-        hessian = onto @ jacobian[mine[:, :, None], mine[:, None, :]] @ onto
-        direction[mine] = torch.linalg.eigh(hessian + hessian.mT)[1][..., 0]
+    region, direction = problem.region, torch.zeros_like(problem.engine.start)
+    for block in blocks:
+        if block.own.ndim == 2 or block.columns.shape[1] > PROBING.most_entries:
+            own = block.own if block.own.ndim == 2 else block.own.diagonal(dim1=1, dim2=2)
+            direction[block.columns] = (own == own.amin(1, keepdim=True)).to(own)
+            continue
+        axes = direction.new_zeros(block.columns.shape[1], region.size)
+        axes[torch.arange(len(axes)), block.columns] = 1
+        onto = region.along(axes)[:, block.columns].transpose(0, 1)
+        hessian = onto @ block.own @ onto
+        direction[block.columns] = torch.linalg.eigh(hessian + hessian.mT)[1][..., 0]
     return direction

@@ -32,12 +32,13 @@ class Probes:
     def around(self, lengths: list[float]) -> Tensor:
         """`[2 * lengths, D]`: a random move of each relative length, and its opposite."""
         steps = self.steps(len(lengths)) * self.x.new_tensor(lengths)[:, None]
-        return self.region.project(self.x + torch.stack([steps, -steps], 1).flatten(0, 1))
+        return self.region.toward(self.x, torch.stack([steps, -steps], 1).flatten(0, 1))
 
     def corners(self, count: int) -> Tensor:
         """`[count, 2, D]`: pairs of opposite vertices."""
         g = self._normal(count)
-        return self.region.vertex(torch.stack([g, -g], 1), self.x, PROBING.window * self.reach)
+        found = self.region.vertex(torch.stack([g, -g], 1), self.x, PROBING.window * self.reach)
+        return self.region.retract(found) if self.region.loose.any() else found
 
     def lattice(self, count: int) -> Tensor:
         """`[count, 2, D]`: chords along which half of the entries sweep their range.
@@ -62,7 +63,7 @@ class Probes:
         # Ends that are a little ragged keep the chords' points from falling on each other.
         ends = [(shares[1] - 0.5) / 16, 1 + (shares[2] - 0.5) / 16]
         spread = torch.stack([torch.where(sweeps, end, fixed) for end in ends], 1)
-        return region.project(low[:, None] + spread * (high - low)[:, None])
+        return region.retract(low[:, None] + spread * (high - low)[:, None])
 
     def chords(self, count: int, direction: Tensor | None = None) -> Tensor:
         """`[count, 2, D]`: rays of many lengths from x, and chords across the domain.
@@ -74,7 +75,7 @@ class Probes:
         parts = [torch.stack([x.expand_as(rays), rays], 1), self.corners(max(count // 16, 2))]
         if direction is not None:
             v = self.reach * direction / region.magnitude(direction).clamp_min(1e-30)
-            parts += [region.project(torch.stack([x - t * v, x + t * v]))[None] for t in (1, 0.05)]
+            parts += [region.retract(torch.stack([x - t * v, x + t * v]))[None] for t in (1, 0.05)]
         return torch.cat([*parts, self.lattice(max(count - sum(map(len, parts)), 2))])
 
 

@@ -1,7 +1,8 @@
-"""Every tuning number of the solver, with its reason. None of them can make a certificate false.
+"""Every tuning number of the solver, with its reason.
 
-`tau` is the smoothing width. Lengths are relative to an action's size, and gaps to its cost scale.
-A `_power` is an exponent of the dtype's rounding unit, so that float32 gets its own value.
+mu is the barrier parameter. It and all gaps are relative to an agent's cost scale, and lengths to
+its action's size. A `_power` is an exponent of the dtype's rounding unit, so that float32 gets its
+own value.
 """
 
 from dataclasses import dataclass
@@ -11,13 +12,11 @@ from dataclasses import dataclass
 class Scaling:
     #: Samples that are enough to measure a scale to a few per cent.
     rows: int = 1024
-    #: The units are taken again when an action has grown by this factor, or has settled at a size
-    #: that is smaller by the next; up to `restarts` times, which spans 1e17.
+    #: The units are taken again when an action has grown by this factor, up to `restarts` times,
+    #: which spans 1e17; or when the path has ended at a size that is smaller by `shrinkage`.
     growth: float = 30.0
-    shrinkage: float = 1e-3
     restarts: int = 12
-    #: A size has settled when it changes by less than this share from one width to the next.
-    settled: float = 0.2
+    shrinkage: float = 1e-3
     #: A move that changes costs by less than this is lost in their rounding.
     visible_power: float = 0.4
     #: An entry this small against its unit counts as zero.
@@ -27,100 +26,184 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class Smoothing:
-    #: A softplus turns more sharply than the barrier does; this gives the two the same reach.
-    tail_width: float = 4.0
-    #: The first width, at which a Newton step from the start is nearly always accepted. If it is
-    #: not, the width is multiplied by `widening`, up to `attempts` times.
-    first: float = 0.3
-    widening: float = 6.0
-    attempts: int = 4
-    #: The width shrinks by a ratio that begins here. It speeds up after a correction of at most
-    #: `easy` Jacobians, and slows after one of more than `hard`, within these bounds.
-    ratio: float = 0.25
-    fastest: float = 0.03
-    slowest: float = 0.5
-    easy: int = 2
-    hard: int = 8
-    #: A failed width is retried nearer the last while the ratio is below `retry_ratio`, up to
-    #: `retries` times. Then the path goes on from its best point, up to `failures` times in all.
-    retry_ratio: float = 0.6
-    retries: int = 6
-    failures: int = 10
-    ratio_after_failure: float = 0.1
-    #: The path ends this many rounding units above zero, where sigmoids become noise.
-    last: float = 200.0
-    #: The pull toward the start is weaker by `price_pull * tau` on multipliers, where it lets a
-    #: constraint be exceeded.
-    price_pull: float = 0.1
+class Start:
+    #: From a third of this, games with many scenarios take half as many steps again. From earlier
+    #: actions alone the path begins at `warm_mu`; a smaller one often jams.
+    mu: float = 3.0
+    warm_mu: float = 0.3
+    #: Iterates are kept for a nearby game, at mus this far `apart` and down to the `finest`. One
+    #: serves if the change of the game adds a residual of at most `reach` times its mu. A kink
+    #: whose argument has moved by `misfit` of its size begins afresh. The start is given up after
+    #: so many steps without progress.
+    apart: float = 4.0
+    finest: float = 1e-5
+    reach: float = 4.0
+    misfit: float = 0.2
+    patience: int = 8
+    #: The first point is this share of the way to the domain's middle, or mu if that is less.
+    inside: float = 0.3
+    #: A limit that is exceeded, or nearer than `touching * mu`, gets the slack `slack * mu`.
+    touching: float = 1e-6
+    slack: float = 0.3
+    #: A bound weighs as much as one row of the CVaR, up to this many rows: more slows the path.
+    most_pairs: int = 1000
+    #: With limits, costs count in this share of what a move of `far` times the action could gain.
+    limits: float = 0.3
+    far: float = 10.0
+    #: A kink inside a limit that cannot be priced is made this much sharper, for a tight limit.
+    nested: float = 0.3
+    #: What keeps redundant equalities regular.
+    ridge_power: float = 0.75
+    #: Putting entries onto their bounds may exceed a limit by this share of its size.
+    snapped: float = 1e-9
 
 
 @dataclass(frozen=True)
 class Newton:
-    #: Jacobians for one width; more are better spent on a nearer width.
-    steps: int = 25
-    #: A point is near the path once its residual is below `neighbourhood * tau`. When tau² is
-    #: within `endgame` times the accuracy asked for, it must be below `final * tau²`.
-    neighbourhood: float = 0.3
-    endgame: float = 400.0
-    final: float = 3.0
-    #: A factorisation is used again while each step cuts the residual to this share.
-    reuse: float = 0.15
-    #: A step shorter than this share of tau changes nothing that the smoothing resolves.
-    negligible: float = 1e-3
-    #: No step is longer than this many times the point.
+    #: Steps in all. The path ends sooner after `patience` steps that have not cut the error to
+    #: `progress` of its least, where one that fails counts `failure` times; or at rounding.
+    steps: int = 200
+    patience: int = 24
+    progress: float = 0.7
+    failure: int = 6
+    last_power: float = 1.3
+    #: A step stops short of the boundary by the root of mu, as a share of the way, within these
+    #: `margins`. It is at most `longest` times the point.
+    margins: tuple[float, float] = (0.01, 0.001)
     longest: float = 10.0
-    #: The line search: its trials, the factor between them, and Armijo's share of the decrease.
-    backtracks: int = 10
-    backtrack: float = 0.3
-    armijo: float = 0.1
-    #: The residual may grow by this factor if the next step is shorter (Deuflhard's test): a
-    #: steep sigmoid makes the residual a poor measure of distance.
-    overshoot: float = 10.0
-    #: Rows of an agent's sample in a Jacobian: at least `rows`, and `rows_an_entry` for each entry
-    #: of its action. A failure multiplies them by `more_rows`.
-    rows: int = 1024
-    rows_an_entry: int = 32
-    more_rows: int = 4
+    #: Mehrotra's corrector can mislead. If its step is `short`, or is refused, a plain step aims at
+    #: `cautious * mu`.
+    short: float = 0.05
+    cautious: float = 0.5
+    #: mu is kept above `lag` times the residual, and any residual below `near * mu` is accepted.
+    lag: float = 0.01
+    near: float = 10.0
+    #: The line search: its trials, the factor between them, and Armijo's share of the decrease. A
+    #: step that is still going downhill may raise the residual by the factor `plateau`.
+    backtracks: int = 7
+    backtrack: float = 0.35
+    armijo: float = 0.01
+    plateau: float = 1.01
+    #: A proximal term of this share of the error keeps a merely monotone game's matrix regular. It
+    #: is multiplied by `more` after a step that was cut twice (Levenberg and Marquardt's rule).
+    damping: float = 1e-3
+    damping_power: float = 0.9
+    #: It is, too, after one that is `jammed`, as where a game is not monotone; else it gets `less`.
+    more: float = 10.0
+    jammed: float = 0.05
+    less: float = 3.0
+    #: Below this mu, a step that leaves too large a residual is refined once.
+    fine_power: float = 0.38
+    #: Among more agents than this, one that is blocked does not hold the rest back.
+    few: int = 8
+    #: This share of a kink's undecided rows may cross it in one step. It saves a third of the steps
+    #: on 100,000 rows; from four times as much, the rows that are put right undo the gain.
+    crossing: float = 0.05
+    #: The corrector's second-order term counts in full after a predictor of `1 / trust`.
+    trust: float = 2.0
+    #: It aims at this share of mu at most, since the predictor is often blocked by one row.
+    most: float = 0.3
+    #: A step shorter than `long` gets Gondzio's correctors, which pull products into a `band`.
+    long: float = 0.8
+    band: float = 10.0
+
+
+@dataclass(frozen=True)
+class Linear:
+    #: Up to this many unknowns, one dense factorisation takes less than the calls of any other way.
+    dense: int = 200
+    #: From this many entries, a block with a diagonal of its own is solved through its rows.
+    wide: int = 48
+    #: Rounding units that are added to the diagonal of those rows' matrix.
+    ridge: float = 64.0
+    #: A CVaR gets explicit rows unless its agents read this many times their own entries.
+    reads: int = 8
+    #: The most numbers in a Jacobian that is kept for rows that are not in play yet.
+    kept: int = 1 << 24
+    #: From actions of so many entries, each factorisation is used for one more corrector.
+    correctors: tuple[int, ...] = (200, 500)
+    #: From so many rows, of which at most this share of the entries is filled, a block is sparse.
+    sparse_rows: int = 150
+    sparse: float = 0.15
+    #: The largest Schur complement that is factored. Beyond it, a Newton step takes up to so many
+    #: Krylov steps, to these tolerances in a solve and in its refinement. One that leaves more than
+    #: `stalled` of the residual changes the next one's direction.
+    schur: int = 1000
+    krylov_steps: int = 1000
+    krylov_tols: tuple[float, float] = (1e-7, 1e-2)
+    stalled: float = 0.9
+
+
+@dataclass(frozen=True)
+class Screening:
+    #: The band is this many standard errors of the pilot wide, on each side of the VaR, and has at
+    #: least so many rows for each entry of the action. The pilot has `tail_rows` in its tail.
+    margin: float = 2.5
+    band_an_entry: int = 16
+    tail_rows: int = 16
+    #: It pays if it leaves one row in `gain`, of a sample whose work is at least `work`. A row's
+    #: work is its entries, and `row_work` for its duals.
+    gain: int = 4
+    work: int = 2_000_000
+    row_work: int = 40
+    #: The pilot ends when mu is this many times its own sampling error.
+    switch: float = 1.2
+    #: A band is judged once mu has fallen to this share of that, and is then widened by a factor.
+    trusted: float = 0.5
+    widening: float = 1.5
+    #: A row's distance from the VaR counts in units of its change under a few random `moves`. Those
+    #: can miss, so the mean square gets this share of all rows' mean.
+    moves: int = 3
+    floor: float = 0.3
+    #: Misplaced rows that add less than this share of mu are left, since they often come back.
+    harmless: float = 0.01
+    #: Gondzio's correctors see the few rows in play, and a new point needs all of them.
+    correctors: int = 2
 
 
 @dataclass(frozen=True)
 class Fallback:
-    #: Projected subgradient steps when the path is lost; the last quarter is averaged.
+    #: A path that ends below this error went as far as the arithmetic allows.
+    finished_power: float = 0.7
+    #: Otherwise, with at most so many `entries`, projected subgradient steps take over, of which
+    #: the last quarter is averaged. The path then starts again from there, at each of these `mus`.
     steps: int = 600
-    #: About how well they resolve the answer, and the width at which the path starts again.
-    resolution: float = 1e-5
-    width: float = 0.01
+    entries: int = 5000
+    mus: tuple[float, ...] = (1e-6, 1e-2)
 
 
 @dataclass(frozen=True)
 class Stopping:
-    #: The residual that Newton's method aims at, and the gap that ends the search, as shares of
-    #: `tol`. A little past `tol` costs little, and leaves actions well within what it implies.
-    residual: float = 0.01
+    #: The search ends at this share of `tol`. A little past `tol` costs little, and leaves the
+    #: actions well within what it implies. Below `fine_power`, `tol` itself is enough.
     gap: float = 0.2
-    #: A gap is about tau², so wider points are not worth a certificate.
-    widest: float = 0.01
-    #: Below this width rounding matters, and `tol` itself is enough.
-    fine_power: float = 0.55
-    #: The most that a constraint may be exceeded by, as a share of its size.
+    fine_power: float = 0.75
+    #: A candidate is judged when its error promises the gap, and has fallen to this share at most.
+    again: float = 0.5
+    #: The most that a limit may be exceeded by, as a share of its size.
     excess: float = 1e-9
+    #: The same for actions that a user gives, which may be rounded.
+    given_excess: float = 1e-5
     #: Searches in all, if an agent with a non-convex cost is seen to gain by a move.
     searches: int = 3
-    #: `nash_gap` certifies from this width on, until its bound is within `gain` of the gain seen.
-    widest_response: float = 0.03
+    #: `nash_gap` certifies from this error on, until its bound is within `gain` of the gain seen.
+    first_response: float = 1e-3
     gain: float = 0.003
+    #: A multiplier this many times its natural size suggests that the limits cannot be met. One
+    #: with this share of the largest weight in the proof of that is named.
+    diverged: float = 1e7
+    named: float = 1e-3
 
 
 @dataclass(frozen=True)
 class Bundle:
-    #: Soft weights alone prove a smooth cost's gap down to rounding, and a kinked one's to this.
-    kinked_width: float = 3e-4
-    smooth_power: float = 0.45
     #: Planes are taken this far inside the domain, off any kink that lies on its boundary.
     inside_power: float = 0.8
-    #: The first probes are this many widths away, beyond what was rounded.
+    #: The first probes are this many times the candidate's error away, which is taken to lie
+    #: between these two.
     radius: float = 10.0
+    least_power: float = 0.5
+    widest: float = 1e-5
     #: Planes: some, and more for each entry of the action, up to a limit.
     planes: int = 40
     planes_an_entry: int = 20
@@ -143,8 +226,13 @@ class Probing:
     #: Points on a chord, where they are cheap and where they are not.
     fine: int = 65
     coarse: int = 9
+    #: Limits are tested on so many rows, at up to so many points.
+    limit_rows: int = 64
+    limit_points: int = 1024
+    #: The largest action whose direction of least curvature is worked out.
+    most_entries: int = 300
     #: Numbers in one call, which keeps its memory small.
-    numbers_a_call: int = 1 << 21
+    numbers_a_call: int = 1 << 23
     #: Lengths of rays from the answer. A jump matters only within the root of its height, where one
     #: of these has points close enough for curvature not to hide it.
     rays: tuple[float, ...] = (1, 1 / 16, 1 / 256, 16, 1 / 4096, 1024)
@@ -169,6 +257,8 @@ class Probing:
     #: are held to this share of `tol`, if that is less.
     harmless: float = 1e-8
     share_of_tol: float = 0.1
+    #: Shares of the way inside, from an answer that has not converged. A jump stays as they fall.
+    hairs: tuple[float, ...] = (0, 1e-8, 1e-12)
     #: Times that a chord is cut to an eighth, to tell a jump from a curve.
     zooms: int = 6
     #: After a flaw, a pattern search looks for the gain: its rounds, and the lengths that it polls.
@@ -176,6 +266,5 @@ class Probing:
     poll: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-5)
 
 
-PROBING = Probing()
-SCALING, SMOOTHING, NEWTON = Scaling(), Smoothing(), Newton()
-FALLBACK, STOPPING, BUNDLE = Fallback(), Stopping(), Bundle()
+SCALING, START, NEWTON, LINEAR, SCREENING = Scaling(), Start(), Newton(), Linear(), Screening()
+FALLBACK, STOPPING, BUNDLE, PROBING = Fallback(), Stopping(), Bundle(), Probing()

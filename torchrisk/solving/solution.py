@@ -1,6 +1,7 @@
 """The result of solving."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -15,10 +16,12 @@ class Solution:
     - `actions[name]`, `[*action]`; `risk[name]` and `var[name]`: the agent's risk and VaR there.
     - `gap[name]`: a bound on what the agent could gain by changing its own action alone.
     - `scale[name]`: the scale of its costs. `converged` says that every `gap <= tol * scale`, and
-      that any shared constraints are met.
+      that all limits and equalities are met.
     - `certified`: it has converged, the gaps cover the whole of each domain, and no cost or limit
       was seen to jump, not to be convex, or to hide a term from autograd.
     - `multipliers`: the price of each shared constraint, flattened, or None without constraints.
+    - `own_multipliers[name]`: those of the agent's `subject_to`, flattened; None if none has one.
+    - `prices`: those of the equalities, flattened, or None without any.
     - `message`: why it stopped, and what to try.
     - `intervals[name]`, `[2, *action]`: with `bootstrap`, the ends of a 95 % interval.
     - `holdout_risk[name]`, `holdout_gap[name]`: with `holdout`, the figures on unseen samples.
@@ -36,6 +39,12 @@ class Solution:
     intervals: dict[str, Tensor] | None = None
     holdout_risk: dict[str, float] | None = None
     holdout_gap: dict[str, float] | None = None
+    own_multipliers: dict[str, Tensor] | None = None
+    prices: Tensor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What the solver left for a later `start` is not saved."""
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
 
     def __repr__(self) -> str:
         return f"Solution(agents={len(self.actions)}, message={self.message!r})"

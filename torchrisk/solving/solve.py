@@ -1,17 +1,23 @@
 """The equilibrium of a game on a fixed sample, with a certificate."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchrisk.engine import Engine, fixed_sample, hold_out, replicate
-from torchrisk.errors import positive_number, whole_number
+from torchrisk.errors import TorchriskError, positive_number, whole_number
+from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game
 from torchrisk.noise.seeds import private_randomness
 from torchrisk.solving.gap import gaps
 from torchrisk.solving.problem import Problem
+from torchrisk.solving.progress import Progress
+from torchrisk.solving.search import Warm
 from torchrisk.solving.solution import Solution
 from torchrisk.solving.verdict import best_candidate, search_and_judge
+from torchrisk.terminal import progress_bar
 
 
 def solve(
@@ -25,6 +31,8 @@ def solve(
     batched: bool = True,
     dtype: Any = None,
     device: Any = None,
+    start: Solution | Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
 
@@ -35,29 +43,39 @@ def solve(
     Sampling error is no part of the gap. `bootstrap=B` solves B resampled games for intervals on
     the actions. `holdout` is a share of each table to leave out, or `Scenarios` (for all agents, or
     by name); the risks and gaps are then also measured on those, or on a fresh sample.
+
+    `start` is the `Solution` of a nearby game, or actions by name. A solve that takes more than a
+    second shows its `progress`, by default in a terminal only. After Ctrl-C, the
+    `KeyboardInterrupt` has the best point so far as its `solution`.
     """
     tol = positive_number("tol", tol)
     if whole_number("bootstrap", bootstrap, 0):
         whole_number("bootstrap", bootstrap, 2)
-    with private_randomness():
-        engine = Engine(game, dtype=dtype, device=device, batched=batched)
+    with private_randomness(), whole_heap():
+        engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
         if holdout is None:
             used = fixed_sample(engine, samples, seed)
         else:
             used, unseen = hold_out(engine, holdout, samples, seed)
         problem = Problem(engine, used)
-        problem.require_finite(engine.start, "the start")
-        (best, solution), layout = search_and_judge(problem, tol), engine.layout
-        if best.infeasible:
+        warm = (
+            None if start is None else Warm(_start(engine, start), getattr(start, "_trail", None))
+        )
+        problem.require_finite(engine.start if warm is None else warm.x, "the start")
+        with Progress(progress, tol) as watch:
+            best, solution = search_and_judge(problem, tol, warm, watch)
+        if best.conflict:
             return solution
+        warm, layout = Warm(best.certificate.x, best.certificate.candidate.trail), engine.layout
+        vars(solution)["_trail"] = warm.trail
         if holdout is not None:
-            figures = gaps(engine, unseen, best.certificate.x)
+            figures = gaps(engine, unseen, warm.x, solution.prices)
             solution.holdout_risk, solution.holdout_gap = map(layout.by_name, figures)
         if bootstrap:
             answers, missed = [], 0
-            for number in range(bootstrap):
+            for number in progress_bar(progress, iterable=range(bootstrap), unit=" resamples"):
                 again = Problem(engine, replicate(engine, used, samples, seed, number))
-                found = best_candidate(again, engine.start, tol)
+                found = best_candidate(again, tol, warm, lambda _: None)
                 answers.append(found.certificate.x)
                 missed += found.shortfall(tol) > 1
             levels = torch.tensor([0.025, 0.975]).to(engine.start)
@@ -65,3 +83,12 @@ def solve(
             if missed:
                 solution.message += f" {missed} of {bootstrap} bootstrap games did not converge."
     return solution
+
+
+def _start(engine: Engine, start: Solution | Mapping[str, Any]) -> Tensor:
+    x = engine.layout.pack(
+        start.actions if isinstance(start, Solution) else start, engine.start, "start"
+    )
+    for i in engine.region.owner[~x.isfinite()][:1].tolist():
+        raise TorchriskError(f"agent {engine.layout.names[i]!r}: its start is NaN or infinite")
+    return engine.region.tidy(x)

@@ -10,13 +10,14 @@ from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator, private_randomness
+from torchrisk.solving.newton import gradient_blocks
 from torchrisk.solving.premises import Premises, flattest
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import first_unit
-from torchrisk.solving.smoothed import Smoothed
 from torchrisk.theory.report import Finding, Report
 
 _NEWTON_SIZE = 500  # the most entries for which Jacobians point out the worst directions
+_ROUNDING = 1e-3  # the barrier parameter at which kinks are rounded for them
 
 
 def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int = 0) -> Report:
@@ -25,13 +26,14 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
     An unbounded domain is examined within four times the start's size. `samples` is as for `solve`.
     """
     with private_randomness():
-        engine = Engine(game)
+        engine = Engine(game, solving=True)
         problem = Problem(engine, fixed_sample(engine, samples, seed))
         problem.require_finite(engine.start, "the start")
         inside, corners = _points(problem, whole_number("points", points, 2), seed)
-        jacobians = [_jacobian(problem, x) for x in inside]
+        found = [_curvatures(problem, x) or (None, None) for x in inside]
+        jacobians, directions = (list(parts) for parts in zip(*found, strict=True))
         return Report(
-            _convexity(problem, inside, jacobians),
+            _convexity(problem, inside, directions),
             _split(problem, inside),
             _gradient_bound(problem, torch.cat([inside, corners])),
             _atoms(problem, inside),
@@ -45,6 +47,7 @@ def _points(problem: Problem, count: int, seed: int) -> tuple[Tensor, Tensor]:
     g[0, 0], g[0, 1] = 1, -1
     reach = 4 * first_unit(problem, start)
     corners, opposite = region.vertex(g[0], start, reach), region.vertex(-g[0], start, reach)
+    corners, opposite = region.retract(corners), region.retract(opposite)
     shares = torch.special.ndtr(g[1])
     first = torch.searchsorted(region.owner, region.owner)
     shares = torch.where(region.separate, shares, shares[:, first])
@@ -52,14 +55,20 @@ def _points(problem: Problem, count: int, seed: int) -> tuple[Tensor, Tensor]:
     return torch.lerp(between, (corners + opposite).mean(0) / 2, 0.1), corners
 
 
-def _jacobian(problem: Problem, x: Tensor) -> Tensor | None:
+def _curvatures(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The Jacobian of the agents' gradients, and each agent's direction of least curvature."""
     if len(x) > _NEWTON_SIZE:
         return None
-    smoothed = Smoothed(problem, x, first_unit(problem, x), True)
-    v = torch.cat([x, x.new_zeros(problem.limits.count)])
-    return smoothed.jacobian(v, 0.003, smoothed.field(v, 0.003))[: len(x), : len(x)].nan_to_num(
-        0, 0, 0
-    )
+    blocks, size = gradient_blocks(problem, x, first_unit(problem, x), _ROUNDING), len(x)
+    matrix = x.new_zeros(size, size)
+    for block in blocks:
+        own, cross = block.reduced()
+        matrix[block.columns[:, :, None], block.columns[:, None, :]] += own
+        if cross is not None:
+            matrix[block.columns.flatten()] += cross.flatten(0, 1).repeat(
+                1, size // cross.shape[-1]
+            )
+    return matrix.nan_to_num(0, 0, 0), flattest(problem, blocks)
 
 
 def _plain(problem: Problem, x: Tensor) -> dict[str, Any]:
@@ -70,10 +79,9 @@ def _brief(x: Tensor) -> str:
     return f"({', '.join(f'{v:.4g}' for v in x[:6].tolist())}{', ...' * (len(x) > 6)})"
 
 
-def _convexity(problem: Problem, inside: Tensor, jacobians: list[Tensor | None]) -> Finding:
-    for x, jacobian in zip(inside, jacobians, strict=True):
-        direction = None if jacobian is None else flattest(problem, jacobian)
-        flaw = Premises(problem, x, first_unit(problem, x)).flaw(direction=direction)
+def _convexity(problem: Problem, inside: Tensor, directions: list[Tensor | None]) -> Finding:
+    for x, direction in zip(inside, directions, strict=True):
+        flaw = Premises(problem, x, first_unit(problem, x)).flaw({}, direction)
         if flaw is not None:
             name = problem.engine.layout.names[flaw.owner]
             witness = {

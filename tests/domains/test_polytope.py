@@ -1,0 +1,129 @@
+import copy
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.optimize import linprog
+
+import torchrisk as tr
+from tests.helpers import agent, flat
+
+
+def random_rows(seed):
+    """With a repeated equality, and two inequalities that together are one more."""
+    rng = np.random.default_rng(seed)
+    d = rng.integers(3, 8)
+    inside, a, e = rng.normal(size=d), rng.normal(size=(d + 2, d)), rng.normal(size=(1, d))
+    a, slack = np.vstack([a, -a[:1]]), np.r_[0, rng.random(d + 1), 0]
+    e = np.vstack([e, 2 * e])
+    return a, a @ inside + slack, e, e @ inside, inside.min() - 1, inside.max() + 1
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from([1e-5, 1, 1e6]))
+def test_against_other_solvers(seed, unit):
+    a, b, e, f, low, high = random_rows(seed)
+    domain = tr.Polytope(a, unit * b, sparse.csr_array(e), unit * f, unit * low, unit * high)
+    z, y = 3 * np.random.default_rng(seed).normal(size=a.shape[1]), cp.Variable(a.shape[1])
+    rules = [a @ y <= b, e @ y == f, y >= low, y <= high]
+    cp.Problem(cp.Minimize(cp.sum_squares(y - z)), rules).solve("HIGHS")
+    np.testing.assert_allclose(domain.project(unit * z) / unit, y.value, atol=1e-5)
+    least = linprog(z, a, b, e, f, (low, high)).fun
+    assert z @ domain.linear_minimizer(z).numpy() / unit == pytest.approx(least, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("bounded", [True, False])
+def test_solving_in_one(seed, bounded):
+    a, b, e, f, *ends = random_rows(seed)
+    rows = np.random.default_rng(seed).normal(size=(30, a.shape[1]))
+    domain = tr.Polytope(a, b, e, f, *ends[: 2 * bounded])
+    game = tr.Game(
+        [agent(lambda x, o, xi: xi @ x + x @ x / 4, 0 * rows[0], domain, tr.Scenarios(rows))]
+    )
+    solution, y = tr.solve(game), cp.Variable(a.shape[1])
+    rules = [a @ y <= b, e @ y == f] + [y >= ends[0], y <= ends[1]] * bounded
+    risk = cp.sum_largest(rows @ y, 15) / 15 + cp.sum_squares(y) / 4
+    least = cp.Problem(cp.Minimize(risk), rules).solve("CLARABEL")
+    assert solution.certified, solution.message
+    assert solution.risk["0"] == pytest.approx(least, abs=1e-5)
+    y.value = game["0"].action.detach().numpy()
+    gap = tr.nash_gap(game, {"0": y.value})["0"]
+    assert gap == pytest.approx(risk.value - least, rel=0.01, abs=1e-6)
+
+
+def triangle():
+    domain, noise = tr.Polytope([[1, 2]], [2], low=0), tr.Scenarios([[1.9, 2.1], [2.1, 1.9]])
+    return tr.Game([agent(lambda x, o, xi: (x - xi).square().sum(-1), [5, -5], domain, noise, 1)])
+
+
+@pytest.mark.parametrize(
+    "learner", [tr.FirstOrder(), tr.Streaming(), tr.ZerothOrderMomentum(0.05, 0.02)], ids=repr
+)
+def test_learning_in_one(learner):
+    run = tr.learn(triangle(), learner, episodes=150)
+    if not isinstance(learner, tr.ZerothOrderMomentum):
+        np.testing.assert_allclose(run.actions["0"][0], [1.2, 0.4], atol=0.05)
+    assert (run.trajectory["0"].numpy() @ [1, 2]).max() <= 2 + 1e-12
+
+
+def test_a_plain_loop_and_copies():
+    game = triangle()
+    np.testing.assert_allclose(game["0"].action.detach(), [2, 0], atol=1e-9)
+    optimizer = tr.ProjectedSGD(game.param_groups(), lr=0.3)
+    for _ in range(30):
+        optimizer.zero_grad()
+        tr.TailLoss(game["0"])(game.others("0"), game["0"].noise.values).backward()
+        optimizer.step()
+    np.testing.assert_allclose(game["0"].action.detach(), [1.2, 0.4], atol=1e-8)
+    for again in (copy.deepcopy(game["0"].domain), pickle.loads(pickle.dumps(game["0"].domain))):
+        np.testing.assert_allclose(again.project([2, 2]), [1.2, 0.4], atol=1e-9)
+    assert tr.check(game, points=2).convexity.passed
+
+
+def test_agents_in_different_kinds_of_domain():
+    domains = tr.Polytope([[1, 1]], [1]), tr.Polytope(A_eq=[[1, -1]], b_eq=[1]), tr.Ball(1)
+    kind = type(agent(lambda x, o, xi: (x - 1).square().sum()))
+    solution = tr.solve(tr.Game([kind([0, 0], domain) for domain in domains]))
+    assert solution.certified, solution.message
+    np.testing.assert_allclose(
+        flat(solution.actions), [0.5, 0.5, 1.5, 0.5, 0.5**0.5, 0.5**0.5], atol=1e-5
+    )
+
+
+def test_labels_and_sparse_tensors():
+    rows = pd.DataFrame({"b": [1.0], "a": [0.0]})
+    noise = tr.Scenarios(pd.DataFrame({"a": [3.0], "b": [3.0]}))
+    for domain in (tr.Polytope(rows, [1]), tr.Polytope(torch.tensor([[0.0, 1]]).to_sparse(), [1])):
+        game = tr.Game([agent(lambda x, o, xi: (x - xi).square().sum(-1), [0, 0], domain, noise)])
+        np.testing.assert_allclose(tr.solve(game).actions["0"], [3, 1], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (([[1, 0], [0, 1], [-1, 0]], [0, 5, -1]), r"empty.*A_ub\[0\], A_ub\[2\]$"),
+        ((None, None, [[1, 1]], [3], 0, 1), r"empty.*A_eq\[0\] within low and high"),
+        (([[0, 0]], [-1]), r"empty.*A_ub\[0\]"),
+        (([[1, 1]], [1, 2]), "shape"),
+        (([[1, 1]],), "together"),
+        (([[1, np.nan]], [1]), "row 0.*NaN"),
+        (([[1, 1]], [np.nan]), "row 0.*NaN"),
+        (([[1, 1]], [1], [[1, 1, 1]], [1]), "2 columns and A_eq 3"),
+        (([[1, 1]], [1], None, None, [0, 0, 0]), "shape"),
+    ],
+)
+def test_bad_input(arguments, words):
+    with pytest.raises(tr.TorchriskError, match=words):
+        tr.Polytope(*arguments)
+
+
+def test_an_action_of_another_size():
+    with pytest.raises(tr.TorchriskError, match="agent '0'.*2 columns.*3 entries"):
+        tr.Game([agent(lambda x, o, xi: x.sum(), [0, 0, 0], tr.Polytope([[1, 1]], [1]), None)])

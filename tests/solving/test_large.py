@@ -1,0 +1,127 @@
+"""Each way through Newton's system, against the dense one or another solver."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+
+import torchrisk as tr
+from tests.helpers import agent, certified, flat, limited
+from torchrisk.solving import newton, path, screening, settings
+
+
+def count_steps(monkeypatch, stop_at=None):
+    steps, step = [], path.Path.step
+
+    def counted(self, point):
+        steps.append(point.mu)
+        if len(steps) == stop_at:
+            raise KeyboardInterrupt
+        return step(self, point)
+
+    monkeypatch.setattr(path.Path, "step", counted)
+    return steps
+
+
+class Member(tr.Agent):
+    def forward(self, x, others, xi):
+        rivals = {"sum": others.mean, "total": others.total, "each": lambda: others.stack()[0]}
+        return xi @ x + x @ (x + 0.1 * rivals[self.reads]().tanh() * (1 + xi[:, :1].abs())).T / 2
+
+
+@pytest.mark.parametrize(("reads", "schur"), [("sum", 1000), ("total", 0), ("each", 0)])
+@pytest.mark.parametrize(("agents", "size"), [(25, 9), (4, 60)])
+def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size, schur):
+    rows = tr.Scenarios(np.random.default_rng(0).normal(size=(12, size)))
+    members = [
+        Member([0] * size, tr.Budget(2), rows, tr.CVaR(a)) for a in np.linspace(0.1, 1, agents)
+    ]
+    for member in members:
+        member.reads = reads
+    game = tr.Game(
+        members,
+        lambda x: sum(x.values())[:3] - 0.1 * agents,
+        equalities=lambda x: x["0"][-1] - x["1"][-2] - 0.1,
+    )
+    monkeypatch.setitem(vars(settings.LINEAR), "schur", schur)
+    found = certified(game, tol=1e-8)
+    monkeypatch.setattr(newton, "Structured", None)
+    monkeypatch.setitem(vars(settings.LINEAR), "dense", 1000)
+    monkeypatch.setitem(vars(settings.LINEAR), "schur", 1000)
+    np.testing.assert_allclose(
+        flat(found.actions), flat(certified(game, tol=1e-8).actions), atol=1e-4
+    )
+
+
+def least_cvar(returns, alpha):
+    """By the dual program, which has a row for each asset."""
+    n, d = returns.shape
+    rows, bounds = np.c_[returns.T, np.ones(d)], [(0, 1 / (alpha * n))] * n + [(None, None)]
+    return -linprog(
+        -np.eye(1, n + 1, n)[0], rows, np.zeros(d), [np.arange(n + 1) < n], [1], bounds
+    ).fun
+
+
+@pytest.mark.parametrize(
+    ("days", "assets", "margin"), [(60, 500, 2.5), (9000, 3, 2.5), (9000, 3, 0.05)]
+)
+def test_wide_and_long_funds(monkeypatch, days, assets, margin):
+    monkeypatch.setitem(vars(settings.SCREENING), "work", 0)
+    monkeypatch.setitem(vars(settings.SCREENING), "margin", margin)
+    bands, banded = [], screening.banded
+    monkeypatch.setattr(screening, "banded", lambda *args: bands.append(0) or banded(*args))
+    rng = np.random.default_rng(0)
+    returns = 0.01 * (rng.standard_t(3, (days, 1)) + rng.standard_t(3, (days, assets)))
+    solution = certified(tr.games.portfolio(returns, 0.1, 0))
+    assert solution.risk["fund1"] == pytest.approx(least_cvar(returns, 0.1), rel=2e-6)
+    assert (len(bands) > 0, len(bands) > 1) == (days > assets, margin < 1)
+
+
+def test_what_is_done_to_large_data_alone_is_safe_to_change():
+    returns = np.random.default_rng(0).normal([0, 1e-3, 2e-3, 3e-3], 0.01, (70_000, 4))
+
+    def limit(w, others, xi):
+        spoiled, losses = -xi, -xi
+        spoiled += 1
+        return tr.cvar(losses @ w, 0.05) - 0.012
+
+    fund = limited(lambda w, o, xi: -xi @ w, limit, [0.25] * 4, tr.Simplex(), tr.Scenarios(returns))
+    weights = certified(tr.Game([fund])).actions["0"].numpy()
+    assert tr.cvar(-returns @ weights, 0.05) == pytest.approx(0.012, abs=1e-9)
+
+
+def test_a_start_nearby(monkeypatch):
+    steps, first = count_steps(monkeypatch), certified(tr.games.portfolio())
+    game, cold = tr.games.portfolio(crowding=0.0051), len(steps)
+    warm = certified(game, start=first)
+    assert len(steps) - cold <= cold / 2
+    for start in (None, first.actions, pickle.loads(pickle.dumps(first))):
+        np.testing.assert_allclose(
+            flat(certified(game, start=start).actions), flat(warm.actions), atol=1e-3
+        )
+    far = tr.games.portfolio(alphas=(1, 0.01, 0.3), cap=0.2, turnover=0.1)
+    assert certified(far, start=first).risk == pytest.approx(certified(far).risk, rel=1e-4)
+    with pytest.raises(tr.TorchriskError, match="start"):
+        tr.solve(tr.games.cournot(), start=first)
+
+
+def test_progress_and_ctrl_c(monkeypatch, command, capsys):
+    exact = tr.solve(tr.games.charging(3), progress=True)
+    assert "solving: " in capsys.readouterr().err
+    count_steps(monkeypatch, stop_at=9)
+    status, out, _ = command("solve", "charging", "--set", "cars=3", "--json")
+    found = json.loads(out)
+    assert (status, found["certified"], found["message"][:7]) == (130, False, "Stopped")
+    assert found["risk"] == pytest.approx(exact.risk, rel=0.01)
+
+
+def test_a_game_that_is_too_large_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("torchrisk.memory.capacity", lambda device: 2e9)
+    steps = count_steps(monkeypatch)
+    tangled = agent(lambda x, o, xi: x.logsumexp(0), torch.zeros(30_000), tr.Box(-1, 1), None)
+    with pytest.raises(tr.TorchriskError, match=r"30,000 .* GB"):
+        tr.solve(tr.Game([tangled]))
+    assert len(steps) == 1

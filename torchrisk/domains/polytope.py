@@ -1,0 +1,265 @@
+"""Any linear limits on an action."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchrisk.domains.base import Builtin, Linear
+from torchrisk.domains.box import Bounded
+from torchrisk.domains.inequalities import Inequalities
+from torchrisk.errors import TorchriskError
+from torchrisk.labels import Axes, aligned, axes_of, merged
+from torchrisk.memory import require
+from torchrisk.pickles import public
+from torchrisk.tensors import as_float
+
+
+def _array(name: str, value: Any) -> np.ndarray:
+    return as_float(name, value).detach().cpu().double().numpy()
+
+
+def _rows(kind: str, matrix: Any, rhs: Any) -> tuple[Any, np.ndarray]:
+    """One pair of arguments as a sparse matrix and a vector, or None and an empty one."""
+    a, b = f"A_{kind}", f"b_{kind}"
+    if (matrix is None) != (rhs is None):
+        raise TorchriskError(f"{a} and {b} must be given together")
+    if matrix is None:
+        return None, np.zeros(0)
+    ordered = aligned(b, as_float(b, rhs), axes_of(rhs), axes_of(matrix)[:-1], f"the rows of {a}")
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+        entries = matrix.detach().cpu().to_sparse_coo().coalesce()
+        matrix = sparse.coo_array(
+            (entries.values().numpy(), tuple(entries.indices().numpy())), matrix.shape
+        )
+    matrix = matrix if sparse.issparse(matrix) else np.atleast_2d(_array(a, matrix))
+    values = np.atleast_1d(_array(b, ordered)).copy()
+    if matrix.ndim != 2 or values.shape != matrix.shape[:1]:
+        raise TorchriskError(
+            f"{a} must have shape [rows, entries] and {b} [rows], got {list(matrix.shape)} and "
+            f"{list(values.shape)}"
+        )
+    matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    broken = ~np.isfinite(abs(matrix).sum(1) + np.where((values > 0) & (kind == "ub"), 0, values))
+    for row in np.flatnonzero(broken)[:1]:
+        raise TorchriskError(f"row {row} of {a} or {b} holds NaN or infinity")
+    return matrix, values
+
+
+@public
+class Polytope(Bounded):
+    """`A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and `low <= x <= high`, for the flattened action.
+
+    The names are those of SciPy's `linprog`, but there is no bound unless one is given. Matrices
+    are dense or sparse, rows may be redundant, and the set need have no interior. An agent's start
+    is projected onto it.
+    """
+
+    def __init__(
+        self,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        low: Any = -math.inf,
+        high: Any = math.inf,
+    ) -> None:
+        self._set_bounds(low, high)
+        self.A_ub, self.b_ub = _rows("ub", A_ub, b_ub)
+        self.A_eq, self.b_eq = _rows("eq", A_eq, b_eq)
+        if len({m.shape[1] for m in (self.A_ub, self.A_eq) if m is not None}) > 1:
+            raise TorchriskError(
+                f"A_ub has {self.A_ub.shape[1]} columns and A_eq {self.A_eq.shape[1]}; each needs "
+                "one for each entry of the action"
+            )
+        for name, given in (("A_ub", A_ub), ("A_eq", A_eq)):
+            if have := axes_of(given)[-1:]:
+                self._reorder(name, have, self._axes, "those of the other arguments")
+                self._axes = merged(self._axes, have)
+        if self._size() is not None:
+            shape = torch.broadcast_shapes(self.low.shape, self.high.shape)
+            self._refuse_if_empty(self._system(shape if len(shape) > 1 else (self._size(),)))
+
+    def _size(self) -> Any:
+        return next((m.shape[1] for m in (self.A_ub, self.A_eq) if m is not None), None)
+
+    def _reorder(self, name: str, have: Axes, want: Axes, whose: str) -> None:
+        if (matrix := getattr(self, name)) is not None and len(have) == 1:
+            order = aligned(name, torch.arange(matrix.shape[1]), have, want, whose)
+            setattr(self, name, matrix[:, order.numpy()])
+
+    def _in_order(self, axes: Axes, whose: str) -> Self:
+        changed = super()._in_order(axes, whose)
+        for name in ("A_ub", "A_eq") if changed is not self else ():
+            changed._reorder(name, self._axes, axes, whose)
+        return changed
+
+    @cached_property
+    def _systems(self) -> dict[tuple[int, ...], Inequalities]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is saved or copied leaves out what was worked out."""
+        return {key: value for key, value in vars(self).items() if key != "_systems"}
+
+    def _system(self, shape: Sequence[int]) -> Inequalities:
+        if tuple(shape) not in self._systems:
+            size, box = math.prod(shape), super()._stack([self], shape)
+            if self._size() not in (None, size):
+                raise TorchriskError(
+                    f"the Polytope's rows have {self._size()} columns, and the action has {size} "
+                    f"entries (shape {list(shape)})"
+                )
+            given = [m for m in (self.A_eq, self.A_ub) if m is not None] or [
+                sparse.csr_array((0, size))
+            ]
+            rhs = np.concatenate([self.b_eq, self.b_ub])
+            rows = given[0] if len(given) == 1 else sparse.vstack(given, "csr")
+            rows = rows[rhs < np.inf] if np.isinf(rhs).any() else rows
+            bounds = box.low[0].numpy(), box.high[0].numpy()
+            system = Inequalities(rows, rhs[rhs < np.inf], len(self.b_eq), *bounds)
+            self._systems[tuple(shape)] = system
+        return self._systems[tuple(shape)]
+
+    def _refuse_if_empty(self, system: Inequalities) -> None:
+        if system.centre is not None:
+            return
+        rows, bounds = system.conflict()
+        names = [f"A_eq[{k}]" for k in range(system.equal)]
+        names += [f"A_ub[{k}]" for k in np.flatnonzero(self.b_ub < np.inf)]
+        shown = ", ".join(names[k] for k in rows[:12]) + ", ..." * (len(rows) > 12)
+        raise TorchriskError(
+            f"the Polytope is empty: no point meets the row{'s' * (len(rows) > 1)} {shown}"
+            + " within low and high" * bounds
+        )
+
+    @classmethod
+    def _stack(cls, domains: Sequence[Any], shape: Sequence[int]) -> Any:
+        return Polytopes([domain._system(shape) for domain in domains])
+
+    def _shape(self, given: Sequence[int]) -> Sequence[int]:
+        size, shape = self._size(), super()._shape(given)
+        return shape if size in (None, math.prod(shape)) or given else (size,)
+
+    def __repr__(self) -> str:
+        return f"Polytope({len(self.b_ub)} inequalities, {len(self.b_eq)} equalities)"
+
+
+def _equal(a: Any, b: Any) -> bool:
+    parts = ("indptr", "indices", "data")
+    return all(np.array_equal(getattr(a, part), getattr(b, part)) for part in parts)
+
+
+class Polytopes(Builtin):
+    """The stack of several agents' polytopes, which are worked on one at a time."""
+
+    _entries = ()
+
+    def __init__(self, systems: Sequence[Inequalities]) -> None:
+        self.systems = systems
+
+    def _each(self, method: Callable[..., np.ndarray], *given: Tensor) -> Tensor:
+        x = given[0]
+        arrays = [
+            v.detach().expand_as(x).reshape(-1, *x.shape[-2:]).cpu().double().numpy() for v in given
+        ]
+        found = [method(s, *(v[:, a] for v in arrays)) for a, s in enumerate(self.systems)]
+        return torch.from_numpy(np.stack(found, 1)).to(x).reshape(x.shape)
+
+    def _by_system(self, method: Callable[[Inequalities], Any]) -> Tensor:
+        return torch.from_numpy(np.array([method(system) for system in self.systems]))
+
+    def _project(self, x: Tensor) -> Tensor:
+        if not bool(x.isfinite().all()):
+            raise TorchriskError("a point with NaN or infinity cannot be projected onto a Polytope")
+        return self._each(Inequalities.project, x)
+
+    def _retract(self, x: Tensor) -> Tensor:
+        return self._each(Inequalities.retract, x)
+
+    def _along(self, v: Tensor) -> Tensor:
+        return self._each(Inequalities.along, v)
+
+    def _vertex(self, g: Tensor) -> Tensor:
+        def vertex(system: Inequalities, slope: np.ndarray) -> np.ndarray:
+            found = system.lowest(slope)
+            return np.copysign(np.inf, -slope) if found.status else found.x * system.unit
+
+        return self._each(lambda system, slopes: np.stack([vertex(system, s) for s in slopes]), g)
+
+    def _hull(self) -> tuple[Tensor, ...]:
+        return self._by_system(lambda system: system.hull).unbind(1)
+
+    def _box(self) -> tuple[Tensor, ...]:
+        return self._by_system(lambda system: (system.low, system.high)).unbind(1)
+
+    def _rows(self) -> list[Linear]:
+        """Agents with fewer rows get rows of zeros, and those with the same rows share them."""
+        found = []
+        for kind, empty in (("equal", 0.0), ("at most", 1.0)):
+            parts = [
+                slice(s.equal) if kind == "equal" else slice(s.equal, None) for s in self.systems
+            ]
+            if not any(len(s.rhs[part]) for s, part in zip(self.systems, parts, strict=True)):
+                continue
+            rows, rhs = (
+                [getattr(s, name)[part] for s, part in zip(self.systems, parts, strict=True)]
+                for name in ("rows", "rhs")
+            )
+            count = max(map(len, rhs))
+            alike = all(_equal(r, rows[0]) for r in rows[1:])
+            rows = rows[:1] if alike else rows
+            require(
+                8 * len(rows) * count * rows[0].shape[1],
+                torch.device("cpu"),
+                f"solving with {len(rows):,} polytopes of {count:,} rows",
+                "use fewer rows",
+            )
+            matrix = np.stack(
+                [np.pad(r.toarray(), ((0, count - r.shape[0]), (0, 0))) for r in rows]
+            )
+            ends = np.stack([np.pad(v, (0, count - len(v)), constant_values=empty) for v in rhs])
+            found.append(Linear(kind, torch.from_numpy(matrix), torch.from_numpy(ends)))
+        return found
+
+    def _centre(self, x: Tensor, size: Tensor) -> Tensor:
+        return self._by_system(lambda system: system.centre).to(x).expand_as(x)
+
+    def faces(
+        self, g: Tensor, x: Tensor, low: Tensor, high: Tensor, wanted: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The rows under their multipliers at the least `<g, y>` within these bounds: how far they
+        are below 0 at x, and their slope. Agents that are not `wanted` get zeros.
+        """
+        slack, slope = x.new_zeros(len(x)), torch.zeros_like(x)
+        for a in wanted.nonzero()[:, 0].tolist():
+            system, (cost, at, *box) = (
+                self.systems[a],
+                (v[a].cpu().double().numpy() for v in (g, x, low, high)),
+            )
+            duals = system.multipliers(cost, (box[0], box[1]))
+            slack[a], slope[a] = (
+                duals @ (system.rhs - system.rows @ at),
+                torch.from_numpy(duals @ system.rows),
+            )
+        return slack, slope
+
+    def _diameter(self) -> Tensor:
+        low, high = self._hull()
+        return (high - low).norm(dim=-1)
+
+    def _room(self) -> Tensor:
+        return self._by_system(Inequalities.room)
+
+    def _shrink(self, delta: Tensor) -> Self:
+        return type(self)(
+            [s.shrunk(d) for s, d in zip(self.systems, delta[:, 0].tolist(), strict=True)]
+        )
+
+    def _dimension(self) -> Tensor:
+        return self._by_system(Inequalities.dimension)

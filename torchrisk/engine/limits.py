@@ -1,0 +1,60 @@
+"""The agents' own limits and their own risk measures, as methods that the engine can call."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.errors import TorchriskError
+from torchrisk.model.agent import Agent, cost
+from torchrisk.model.limits import WithProbabilities, flattened, labels
+from torchrisk.model.others import Others
+
+
+def custom_risk(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+    """Agents can share a call for the solver only if their own measures can."""
+    return agent.risk(cost(agent, x, others, xi).clone()).reshape(1)
+
+
+class OwnLimits:
+    """`subject_to` as one vector, for a group of agents. `p` is the rows' probabilities."""
+
+    def __init__(self, weighted: bool) -> None:
+        self.weighted, self._over_samples = weighted, list[bool]()
+
+    def _result(self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any) -> Any:
+        if not self.weighted and p is None:
+            return agent.subject_to(x, others, xi)
+        with WithProbabilities(p, len(xi), self._over_samples):
+            return agent.subject_to(x, others, xi)
+
+    def __call__(
+        self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any = None
+    ) -> Tensor:
+        return flattened(self._result(agent, x, others, xi, p), "subject_to", x)
+
+    def labels(self, agent: Agent, x: Tensor, others: Others, xi: Tensor) -> list[str]:
+        return labels(self._result(agent, x, others, xi, None), "subject_to")
+
+    def check_weights(self, agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+        """A row that is given twice must count as one that is twice as likely.
+
+        A limit with a value for each row holds in every one of them, whatever they weigh.
+        """
+        p = torch.ones(len(xi), dtype=torch.float64, device=xi.device)
+        p[:3] = 2
+        weighted = self(agent, x, others, xi.clone(), p / p.sum())
+        repeated = self(agent, x, others, torch.cat([xi, xi[:3]]))
+        rounding = 1e4 * torch.finfo(x.dtype).eps * float(weighted.abs().max())
+        apart = (
+            (weighted[:, None] - repeated).abs()
+            if len(repeated) != len(weighted)
+            else (weighted - repeated).abs()[:, None]
+        )
+        if bool((apart.amin(1) > rounding).any()):
+            raise TorchriskError(
+                "its scenarios are not equally likely, and subject_to treats them as if they were. "
+                "Only tr.cvar over all rows of xi is given their probabilities; write a mean as "
+                "tr.cvar(values, 1)"
+            )
+        return weighted
