@@ -76,7 +76,7 @@ def test_resume_builds_the_game_again_and_notices_changes(command, files):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("learn nothing", "one of cournot"),
+        ("learn nothing", "one of charging, cournot"),
         ("learn missing.py", "no game file"),
         ("learn cournot --set speed=1", "no argument 'speed'"),
         ("learn cournot --set alphas=95,0.5", "agent 'firm1'"),

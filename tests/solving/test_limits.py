@@ -224,7 +224,7 @@ def test_learners_refuse_own_limits():
     game = tr.Game([limited(lambda x, o, xi: x * x, lambda x, o, xi: 1 - x)])
     for call in (
         lambda: tr.learn(game, episodes=1),
-        lambda: tr.Live(game).observe({}),
+        lambda: tr.Live(game).observe({"0": None}),
         lambda: tr.TailLoss(game["0"]),
     ):
         with pytest.raises(tr.TorchriskError, match="limits of its own"):
