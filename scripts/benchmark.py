@@ -9,7 +9,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
 
-from benchmarks import files, learning, risk, roads, solving
+from benchmarks import design, files, learning, risk, roads, solving
 
 BENCHMARKS = {
     "cvar": risk.cvar,
@@ -26,6 +26,10 @@ BENCHMARKS = {
     "wide": solving.wide,
     "roads": roads.networks,
     "solve-scale": solving.scale,
+    "nearby": design.nearby,
+    "backward": design.backward,
+    "tolls": design.tolls,
+    "inverse": design.inverse,
     "reader": files.reader,
 }
 

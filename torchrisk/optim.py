@@ -52,7 +52,7 @@ class ProjectedSGD(torch.optim.Optimizer):
     def _region(self, domain: Domain, p: torch.Tensor) -> Region:
         regions = vars(self).setdefault("_regions", {})
         key = (id(domain), p.shape, p.dtype, p.device)
-        if key not in regions:
+        if key not in regions or regions[key][1].tracked:
             regions[key] = domain, Region([domain], [p.shape], p.detach())
         return regions[key][1]
 

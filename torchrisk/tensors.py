@@ -16,10 +16,25 @@ _BLAS_ROW = 9999
 _ONES: dict[int, np.ndarray] = {4: np.ones(_BLAS_ROW, np.float32), 8: np.ones(_BLAS_ROW)}
 
 
+def is_tracked(value: Any) -> bool:
+    """Whether it is a tensor that requires a gradient, or a list that holds one."""
+    if isinstance(value, list | tuple):
+        return any(isinstance(part, Tensor) and part.requires_grad for part in value)
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def change_of(value: Tensor) -> Tensor:
+    """Zeros with the derivatives of `value`, wherever it is finite."""
+    finite = torch.where(value.isfinite(), value, 0)
+    return finite - finite.detach()
+
+
 def as_float(name: str, value: Any) -> Tensor:
     """Keep a floating tensor as it is; turn anything else numeric into float64."""
     if isinstance(value, Tensor):
         return value if value.is_floating_point() else value.double()
+    if is_tracked(value):
+        return torch.stack([as_float(name, part).double() for part in value])
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("not a real number")

@@ -142,7 +142,9 @@ def _cars_by_clarabel(game: tr.Game) -> np.ndarray:
     prices, alphas = cars[0].noise.values.numpy(), np.array([car.risk.alpha for car in cars])
     x, var = cp.Variable((len(cars), prices.shape[1]), nonneg=True), cp.Variable((len(cars), 1))
     potential = cp.sum(var) + cp.sum(cp.pos(x @ prices.T - var), 1) @ (1 / alphas / len(prices))
-    potential += cars[0].slope / 2 * (cp.sum_squares(x) + cp.sum_squares(cp.sum(x, 0)))
+    potential += (
+        cars[0].congestion / len(cars) / 2 * (cp.sum_squares(x) + cp.sum_squares(cp.sum(x, 0)))
+    )
     needs, rates = np.array([(car.domain.total, car.domain.high) for car in cars]).T
     cp.Problem(cp.Minimize(potential), [cp.sum(x, 1) == needs, x <= rates[:, None]]).solve(
         "CLARABEL"

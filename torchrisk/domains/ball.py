@@ -1,5 +1,6 @@
 """The Euclidean ball."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -22,6 +23,7 @@ class Ball(Builtin):
         self.radius: Any = real_number("radius", radius)
         self.center = as_parameter("center", center)
         self._axes = axes_of(center)
+        self._track(radius=radius, center=center)
         if self.radius < 0:
             raise TorchriskError(f"the Ball is empty: its radius is {self.radius:g}")
         if not bool(self.center.isfinite().all()):
@@ -58,6 +60,13 @@ class Ball(Builtin):
         return [
             Linear(
                 "ball", self.center[:, None], torch.where(self.radius > 0, self.radius, torch.inf)
+            )
+        ]
+
+    def _row_changes(self, shape: Sequence[int]) -> list[Linear]:
+        return [
+            Linear(
+                "ball", self._change("center", shape)[None, None], self._change("radius", ())[None]
             )
         ]
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.pickles import public
-from torchrisk.tensors import as_float
+from torchrisk.tensors import as_float, change_of, is_tracked
 
 
 class Linear(NamedTuple):
@@ -64,6 +64,37 @@ class Builtin(Domain):
     _numbers: ClassVar[tuple[str, ...]] = ()
     #: The labels of the action's entries, where a parameter was a pandas object.
     _axes: Axes = ()
+    #: Its arguments, if one of them requires a gradient.
+    _given: dict[str, Any] | None = None
+
+    def _track(self, **arguments: Any) -> None:
+        if any(map(is_tracked, arguments.values())):
+            if any(map(axes_of, arguments.values())):
+                raise TorchriskError(
+                    f"a {type(self).__name__} cannot have both pandas objects and tensors that "
+                    "require a gradient; pass .to_numpy() to go by position"
+                )
+            self._given = arguments
+
+    def _now(self) -> Self:
+        """With the present values of those arguments, which an optimizer may have changed."""
+        if self._given is None or type(self).__module__ != "torchrisk":
+            return self
+        return type(self)(**self._given)
+
+    def _change(self, name: str, shape: Sequence[int]) -> Tensor:
+        """Zeros with the derivatives of an argument, flattened from this shape."""
+        value = (self._given or {})[name]
+        change = change_of(as_float(name, value)) if is_tracked(value) else torch.zeros(())
+        return change.expand(tuple(shape)).flatten()
+
+    def _box_changes(self, shape: Sequence[int]) -> tuple[Tensor, ...]:
+        """As `_change`, for the bounds in `_box`; nothing if they need no gradient."""
+        return ()
+
+    def _row_changes(self, shape: Sequence[int]) -> list[Linear]:
+        """The same for `_rows`."""
+        return []
 
     @classmethod
     def _stack(cls, domains: Sequence["Builtin"], shape: Sequence[int]) -> Self:
@@ -112,7 +143,7 @@ class Builtin(Domain):
             return self._in_order(axes, "those of the point")._call(method, as_float("x", x))
         x = as_float("x", x)
         shape = x.shape[-max(len(self._shape(())), 1) :]
-        stacked = self._stack([self], shape)._to(x)
+        stacked = self._stack([self._now()], shape)._to(x)
         return getattr(stacked, method)(x.reshape(-1, 1, math.prod(shape))).reshape(x.shape)
 
     def project(self, x: Tensor) -> Tensor:

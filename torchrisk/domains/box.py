@@ -1,6 +1,7 @@
 """Bounds on each entry of an action."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -38,6 +39,10 @@ class Bounded(Builtin):
     def _box(self) -> tuple[Tensor, ...]:
         return self.low, self.high
 
+    def _box_changes(self, shape: Sequence[int]) -> tuple[Tensor, ...]:
+        changes = self._change("low", shape), self._change("high", shape)
+        return changes if any(change.requires_grad for change in changes) else ()
+
     def _hull(self) -> tuple[Tensor, ...]:
         return self.low, self.high
 
@@ -61,6 +66,7 @@ class Box(Bounded):
 
     def __init__(self, low: Any, high: Any) -> None:
         self._set_bounds(low, high)
+        self._track(low=low, high=high)
 
     def _project(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.low, self.high)

@@ -41,6 +41,7 @@ class Inequalities:
         lengths = np.sqrt(np.bincount(owners, self.rows.data**2, len(rhs)))
         lengths[lengths == 0] = 1
         self.rows.data /= lengths[owners]
+        self.lengths = lengths
         self.rhs, self.equal, self.low, self.high = rhs / lengths, equal, low, high
         self._sizes = abs(self.rows)
         known = np.abs(np.concatenate([self.rhs, low, high]))

@@ -17,7 +17,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.memory import require
 from torchrisk.pickles import public
-from torchrisk.tensors import as_float
+from torchrisk.tensors import as_float, change_of, is_tracked
 
 
 def _array(name: str, value: Any) -> np.ndarray:
@@ -70,6 +70,7 @@ class Polytope(Bounded):
         high: Any = math.inf,
     ) -> None:
         self._set_bounds(low, high)
+        self._track(A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, low=low, high=high)
         self.A_ub, self.b_ub = _rows("ub", A_ub, b_ub)
         self.A_eq, self.b_eq = _rows("eq", A_eq, b_eq)
         if len({m.shape[1] for m in (self.A_ub, self.A_eq) if m is not None}) > 1:
@@ -125,6 +126,20 @@ class Polytope(Bounded):
             system = Inequalities(rows, rhs[rhs < np.inf], len(self.b_eq), *bounds)
             self._systems[tuple(shape)] = system
         return self._systems[tuple(shape)]
+
+    def _row_changes(self, shape: Sequence[int]) -> list[Linear]:
+        system, found, size = self._system(shape), [], math.prod(shape)
+        lengths = np.split(system.lengths, [system.equal])
+        for kind, name, scales in zip(("equal", "at most"), ("eq", "ub"), lengths, strict=True):
+            rhs, matrix = getattr(self, f"b_{name}"), (self._given or {})[f"A_{name}"]
+            if len(scales):
+                kept, scale = torch.from_numpy(rhs < np.inf), torch.from_numpy(scales)
+                rows = torch.zeros(()).expand(len(scales), size)
+                if is_tracked(matrix):
+                    rows = change_of(as_float("A", matrix).to_dense()).reshape(-1, size).cpu()[kept]
+                ends = self._change(f"b_{name}", rhs.shape).cpu()[kept]
+                found.append(Linear(kind, (rows / scale[:, None])[None], (ends / scale)[None]))
+        return found
 
     def _refuse_if_empty(self, system: Inequalities) -> None:
         if system.centre is not None:

@@ -23,6 +23,7 @@ class _Summed(Bounded):
     def __init__(self, total: float, low: Any, high: Any) -> None:
         self.total: Any = real_number("total", total)
         self._set_bounds(low, high)
+        self._track(total=total, low=low, high=high)
         if not bool(self.low.isfinite().all()):
             raise TorchriskError(f"a {type(self).__name__}'s low must be finite")
         if max(self.low.numel(), self.high.numel()) > 1:
@@ -127,6 +128,10 @@ class _Summed(Bounded):
         single = self._single(*self._slack())
         point = self._project(self.low) if bool(single.any()) else self.low
         return torch.where(single, point, self.low), torch.where(single, point, self.high)
+
+    def _row_changes(self, shape: Sequence[int]) -> list[Linear]:
+        kind, none = self._stack([self], shape)._rows()[0].kind, torch.zeros(1, 1, math.prod(shape))
+        return [Linear(kind, none, self._change("total", ())[None])]
 
     def _sum_row(self, kind: str) -> list[Linear]:
         return [Linear(kind, torch.ones_like(self.low[:1, None]), self.total)]

@@ -4,6 +4,7 @@ Behind it, agents are grouped to share calls, and a learner's step is traced and
 the only package that touches PyTorch's private interfaces.
 """
 
+from torchrisk.engine.attaching import attached_sample
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
@@ -20,6 +21,7 @@ __all__ = [
     "Graph",
     "History",
     "Sample",
+    "attached_sample",
     "fixed_sample",
     "given_sample",
     "hold_out",

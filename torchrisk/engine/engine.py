@@ -1,6 +1,7 @@
 """A game prepared for evaluation at many points, or in many trials, at once."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -205,6 +206,17 @@ class Engine:
             Grapher(group, part, self._costs(g, self.start, part.p), self.summed)
             for g, (group, part) in parts
         ]
+
+    @contextmanager
+    def attached(self) -> Iterator[None]:
+        """Meanwhile, graphs reach the agents' own tensors."""
+        for group in self._groups:
+            group.attach(True, self.start)
+        try:
+            yield
+        finally:
+            for group in self._groups:
+                group.attach(False, self.start)
 
     def limit_labels(self, found: Costs, a: int, x: Tensor, sample: Sample) -> list[str]:
         """The labels of the own limits of the agent in row `a` of these values."""

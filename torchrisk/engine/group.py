@@ -41,6 +41,7 @@ class Group:
         self.in_place = True  # whether the cost may write to its arguments, and so needs copies
         self.constants: Constants | None = None  # for a sample that stays the same
         self._each: dict[int, StandIn] = {}
+        self._attached = False
         self.names = [layout.names[i] for i in members]
         self.shape, self.size = layout.shapes[members[0]], layout.sizes[members[0]]
         self.index = as_index(members, like.device)
@@ -55,6 +56,11 @@ class Group:
         weighted = getattr(first, "probabilities", None) is not None
         self.limits = OwnLimits(weighted) if has_limits(agents[0]) else None
         self._slots = torch.tensor([layout.slot[i] for i in members], device=like.device)
+
+    def attach(self, attached: bool, like: Tensor) -> None:
+        """Whether calls from now on keep the agents' tensors in autograd's graph."""
+        self._attached, self._each = attached, {}
+        self.stand_in = StandIn(self.agents, like, like.dtype if self.cast else None, attached)
 
     def __len__(self) -> int:
         return len(self.members)
@@ -128,7 +134,9 @@ class Group:
     ) -> Any:
         """`method` for one member in one trial, with no mapping. It is given copies."""
         if a not in self._each:
-            self._each[a] = StandIn([self.agents[a]], x, x.dtype if self.cast else None)
+            self._each[a] = StandIn(
+                [self.agents[a]], x, x.dtype if self.cast else None, self._attached
+            )
         x, others = (
             x.reshape(self.shape),
             Others(Profile(self.layout, flat, self.reads), self.members[a]),

@@ -21,6 +21,7 @@ from torch.distributions import Distribution
 
 from torchrisk.domains.base import Builtin
 from torchrisk.model.agent import Agent
+from torchrisk.tensors import is_tracked
 
 _MISSING = object()
 
@@ -90,8 +91,17 @@ def _rebuild(value: Any, replace: Callable[[Any], Any], path: tuple[int, ...] = 
     return rebuilt
 
 
-def _all_equal(column: Sequence) -> bool:
+def tensors_in(value: Any) -> list[Any]:
+    """The numbers in a module, a distribution or a container."""
+    leaves: list[Any] = []
+    _structure(value, leaves)
+    return leaves
+
+
+def _all_equal(column: Sequence, attached: bool) -> bool:
     first = column[0]
+    if attached and is_tracked(column):  # each is to get its own gradient
+        return all(v is first for v in column)
     if isinstance(first, Tensor):
         return all(v is first or torch.equal(v, first) for v in column)
     if isinstance(first, np.ndarray):
@@ -117,10 +127,19 @@ def _proxy_class(base: type) -> type:
 
 
 class StandIn:
-    """Stands in for `agents`, with floating tensors in `dtype` (or their own, if it is None)."""
+    """Stands in for `agents`, with floating tensors in `dtype` (or their own, if it is None).
 
-    def __init__(self, agents: Sequence[Agent], like: Tensor, dtype: torch.dtype | None) -> None:
-        self.agents, self._like, self._dtype = agents, like, dtype
+    Its tensors are cut from autograd's graph, unless it is `attached`.
+    """
+
+    def __init__(
+        self,
+        agents: Sequence[Agent],
+        like: Tensor,
+        dtype: torch.dtype | None,
+        attached: bool = False,
+    ) -> None:
+        self.agents, self._like, self._dtype, self._attached = agents, like, dtype, attached
         self.values: dict[str, Any] = {}
         self.written = False
         self.state = {"__dict__"}
@@ -134,11 +153,11 @@ class StandIn:
         object.__setattr__(self._proxy, "_stand_in", self)
 
     def _own(self, leaf: Any) -> Any:
-        """A private copy of an array or a tensor, cut from the graph."""
+        """A private copy of an array or a tensor."""
         if not isinstance(leaf, Tensor):
             return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
         dtype = self._dtype if leaf.is_floating_point() else None
-        return leaf.detach().to(self._like.device, dtype, copy=True)
+        return (leaf if self._attached else leaf.detach()).to(self._like.device, dtype, copy=True)
 
     def resolve(self, name: str) -> Any:
         """The value of an attribute on its first read. It may raise `Retry` or `Split`."""
@@ -150,7 +169,7 @@ class StandIn:
                 raise Split(keys)
             places = {}
             for k, column in enumerate(zip(*leaves, strict=True)):
-                if not _all_equal(column):
+                if not _all_equal(column, self._attached):
                     places[k] = len(self.stacked)
                     self.columns.append(column)
                     self.stacked.append(self._stack(column))
@@ -164,7 +183,7 @@ class StandIn:
 
     def _stack(self, column: Sequence) -> Tensor:
         if isinstance(column[0], Tensor):
-            return self._own(torch.stack([leaf.detach() for leaf in column]))
+            return self._own(torch.stack(list(column)))
         # Integers too: as integer tensors they would divide to float32.
         return torch.from_numpy(np.array(column, dtype=np.float64)).to(self._like)
 

@@ -8,16 +8,22 @@ import torch
 
 import torchrisk as tr
 from torchrisk.labels import aligned, axes_of
-from torchrisk.tensors import as_float
+from torchrisk.tensors import as_float, is_tracked
 
 Numbers = float | Sequence[float]
 
 
-def numbers(name: str, value: Any, count: int | Sequence[str] | None = None) -> list[float]:
+def numbers(name: str, value: Any, count: int | Sequence[str] | None = None) -> list[Any]:
     """A list of numbers. Given a `count` or the names, one number stands for that many.
 
-    A pandas Series is matched to the names by its labels.
+    A pandas Series is matched to the names by its labels. Tensors that require a gradient
+    stay in autograd's graph.
     """
+    if is_tracked(value):
+        whole = as_float(name, value).flatten()
+        places = [int(k) for k in numbers(name, range(len(whole)), count)]
+        numbers(name, whole.detach())
+        return [whole[k] for k in places]
     if isinstance(count, Sequence):
         if have := axes_of(value):
             given = torch.tensor(numbers(name, value), dtype=torch.float64)
@@ -34,7 +40,7 @@ def numbers(name: str, value: Any, count: int | Sequence[str] | None = None) -> 
     return values * count if count and len(values) == 1 else values
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: Any) -> Any:
     return numbers(name, value, 1)[0]
 
 
@@ -70,6 +76,15 @@ def as_table(scenarios: Any, shape: str | None = None) -> tr.Scenarios | tr.Repl
     return table
 
 
+def values_of(table: tr.Scenarios | tr.Replay) -> torch.Tensor:
+    """In autograd's graph, if they were given so."""
+    return table._tracked.get("values", table.values)
+
+
+def vector(values: Sequence[Any]) -> torch.Tensor:
+    return as_float("the numbers", list(values))
+
+
 def by_label(name: str, value: Any, labels: Sequence[str], default: float) -> torch.Tensor:
     """A number for each label, or a table's column for each. A tensor stays in autograd's graph.
 
@@ -83,7 +98,7 @@ def by_label(name: str, value: Any, labels: Sequence[str], default: float) -> to
             )
         value = [value.get(label, default) for label in labels]
     if isinstance(value, tr.Scenarios | tr.Replay):
-        values, columns = value.values, value.columns or ()
+        values, columns = values_of(value), value.columns or ()
         have = (tuple(columns),) if set(columns) & set(labels) else ()
     else:
         values, have = as_float(name, default if value is None else value), axes_of(value)  # type: ignore[assignment]

@@ -10,10 +10,10 @@ from torchrisk.games.arguments import Numbers, as_table, how_many, named, number
 
 
 class Car(tr.Agent):
-    slope: float
+    congestion: float
 
     def forward(self, x: Tensor, others: tr.Others, prices: Tensor) -> Tensor:
-        return prices @ x + self.slope * (x + others.sum()) @ x
+        return prices @ x + self.congestion / (len(others) + 1) * (x + others.sum()) @ x
 
 
 def charging(
@@ -34,7 +34,7 @@ def charging(
     """
     names = named("car", how_many("cars", cars))
     table = simulated_prices(250) if scenarios is None else as_table(scenarios, "[rows, hours]")
-    hours, slope = table.values.shape[1], number("congestion", congestion) / len(names)
+    hours, congestion = table.values.shape[1], number("congestion", congestion)
     if alphas is None:
         alphas = np.linspace(0.05, 1, len(names)).tolist()
     if energy is None:
@@ -46,8 +46,8 @@ def charging(
             raise tr.TorchriskError(
                 f"{name} cannot take an energy of {need:g} in {hours} hours at a rate of {most:g}"
             )
-        fleet[name] = Car(np.full(hours, need / hours), tr.Simplex(need, high=most), table, risk)
-        fleet[name].slope = slope
+        fleet[name] = Car([need / hours] * hours, tr.Simplex(need, high=most), table, risk)
+        fleet[name].congestion = congestion
     return tr.Game(fleet, common_noise=True)
 
 

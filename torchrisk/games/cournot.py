@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Uniform
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, how_many, named, numbers, risks
+from torchrisk.games.arguments import Numbers, how_many, named, numbers, risks, vector
 
 
 class Firm(tr.Agent):
@@ -64,9 +64,9 @@ def cournot(
             firm.demand = tops[0]
         else:
             firm = agents[name] = Firm([start] * len(tops), tr.Budget(cap), noise, risk)
-            firm.demand = torch.tensor(tops, dtype=torch.float64)
+            firm.demand = vector(tops)
         firm.unit_cost = cost
-    if len(tops) > 1:
+    if len(tops) > 1 or vector([*tops, *caps, *costs, *(r.alpha for r in measures)]).requires_grad:
         return tr.Game(agents)
     # The CVaR of U(0, 1) is 1 - alpha / 2.
     margins = [tops[0] - c - (1 - risk.alpha / 2) for c, risk in zip(costs, measures, strict=True)]

@@ -1,11 +1,10 @@
 """A Kelly auction."""
 
-import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, named, number, numbers, risks
+from torchrisk.games.arguments import Numbers, named, number, numbers, risks, vector
 
 
 class Bidder(tr.Agent):
@@ -34,7 +33,7 @@ def kelly(
         raise tr.TorchriskError(f"values must be above 0, got {values}")
     bidders = {}
     for name, risk, worth, most in zip(names, risks(names, alphas), worths, budgets, strict=True):
-        value = Uniform(*torch.tensor([0, 2 * worth], dtype=torch.float64))
+        value = Uniform(*vector([0, 2 * worth]))
         bidders[name] = Bidder(most / 4, tr.Box(0, most), value, risk)
         bidders[name].reserve = reserve
     return tr.Game(bidders)

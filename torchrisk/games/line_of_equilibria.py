@@ -1,11 +1,10 @@
 """The paper's example of risk aversion destroying a unique equilibrium."""
 
-import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, named, number, numbers, risks
+from torchrisk.games.arguments import Numbers, named, number, numbers, risks, vector
 
 
 class Player(tr.Agent):
@@ -37,7 +36,7 @@ def line_of_equilibria(
         raise tr.TorchriskError(f"a, b and d must be above 0, got {a}, {b} and {d}")
     names, players = named("player", 2), {}
     starts = numbers("start", (0.3 * b, 0.5 * b) if start is None else start, 2)
-    noise = Uniform(*torch.tensor([0, d], dtype=torch.float64))
+    noise = Uniform(*vector([0, d]))
     for name, risk, x in zip(names, risks(names, alpha), starts, strict=True):
         players[name] = Player(x, tr.Box(0, b), noise, risk)
         players[name].abcd = abcd

@@ -85,7 +85,7 @@ def _group_limits(groups: Any, assets: list[str]) -> tuple[list[np.ndarray], lis
                 raise tr.TorchriskError(f"group {name!r} has {asset!r}, which is not an asset")
             row[places[asset]] = 1
         for sign, end in zip(
-            (1, -1), reversed(numbers(f"group {name!r}", group[1:])), strict=False
+            (1, -1), reversed(numbers(f"group {name!r}", list(group[1:]))), strict=False
         ):
             rows.append(sign * row)
             ends.append(sign * end)

@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, as_table, named, number, numbers, risks
+from torchrisk.games.arguments import (
+    Numbers,
+    as_table,
+    named,
+    number,
+    numbers,
+    risks,
+    values_of,
+    vector,
+)
 
 HOURS = 24
 
@@ -81,18 +90,22 @@ def power_market(
     sizes, winds = numbers("wind_capacity", wind_capacity, farms), _winds(scenarios, len(farms))
     for name, risk, size, wind in zip(farms, risks(farms, alphas), sizes, winds, strict=True):
         agents[name] = farm = WindFarm([size / 2] * HOURS, tr.Box(0, size), wind, risk)
-        farm.capacity, farm.shortfall, farm.surplus = size, float(shortfall), float(surplus)
+        farm.capacity, farm.shortfall, farm.surplus = (
+            size,
+            number("shortfall", shortfall),
+            number("surplus", surplus),
+        )
     hours = np.arange(HOURS)
     usual = 450 + 200 * np.exp(-((hours - 9) ** 2) / 12) + 380 * np.exp(-((hours - 19) ** 2) / 10)
     load = numbers("demand", usual if demand is None else demand, HOURS)
-    clearing = Clearing(torch.tensor(load, dtype=torch.float64))
+    clearing = Clearing(vector(load))
     return tr.Game(agents, equalities=clearing, common_noise=True)
 
 
 def _winds(scenarios: Any, farms: int) -> list[Any]:
     """Each farm's `[days, hours]`."""
     table = simulated_wind(200) if scenarios is None else as_table(scenarios)
-    shares = table.values.reshape(len(table), -1)
+    shares = values_of(table).reshape(len(table), -1)
     if shares.min() < 0 or shares.max() > 1:
         raise tr.TorchriskError(
             "the wind must be a share of capacity from 0 to 1; got values from "

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, numbers
+from torchrisk.games.arguments import Numbers, numbers, vector
 
 _COSTS = {"mill1": (0.1, 0.01), "mill2": (0.12, 0.05), "mill3": (0.15, 0.01)}
 _POLLUTION = [[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]]  # at each station, by each mill
@@ -26,7 +26,7 @@ class Excess:
 
     def __call__(self, actions: dict[str, Tensor]) -> Tensor:
         x = torch.stack(list(actions.values()))
-        return x.new_tensor(_POLLUTION) @ x - x.new_tensor(self.limits)
+        return x.new_tensor(_POLLUTION) @ x - vector(self.limits).to(x)
 
 
 def river_basin(limits: Numbers = 100.0) -> tr.Game:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Kumaraswamy
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, named, number, numbers, risks
+from torchrisk.games.arguments import Numbers, named, number, numbers, risks, values_of
 
 
 class Producer(tr.Agent):
@@ -43,7 +43,7 @@ def wind(
     winds: list[Any] = [Kumaraswamy(*torch.tensor([2.0, 3.0], dtype=torch.float64))] * len(names)
     if scenarios is not None:
         table = tr.Scenarios(scenarios)
-        shares = table.values.reshape(len(table), -1)
+        shares = values_of(table).reshape(len(table), -1)
         if shares.shape[1] not in (1, len(names)) or shares.min() < 0 or shares.max() > 1:
             raise tr.TorchriskError(
                 f"the scenarios must be shares of capacity from 0 to 1, in 1 or {len(names)} "

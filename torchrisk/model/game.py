@@ -150,7 +150,9 @@ def region_of(game: Game, like: Tensor) -> Region:
 
 def check_start(game: Game, region: Region, start: Tensor) -> None:
     """A start outside a polytope is no error, since users cannot be asked for a point inside."""
-    free = region.loose[region.owner] & start.isfinite().all()
+    free = region.loose.clone()
+    free[list(region.tracked)] = True  # nor for one that stays inside while a bound is trained
+    free = free[region.owner] & start.isfinite().all()
     check_inside(
         game, region, torch.where(free, region.project(start.nan_to_num(0, 0, 0)), start), "start"
     )

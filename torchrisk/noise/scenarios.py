@@ -1,6 +1,7 @@
 """Noise that comes from data: scenarios to draw from, or a history to replay."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -11,11 +12,14 @@ from torchrisk.errors import TorchriskError
 from torchrisk.labels import aligned, axes_of
 from torchrisk.noise.seeds import private_randomness
 from torchrisk.pickles import public
-from torchrisk.tensors import as_float, as_probabilities
+from torchrisk.tensors import as_float, as_probabilities, is_tracked
 
 
 class Rows:
     """A table of finite values `[n, *event]`, with the names of its columns where they exist."""
+
+    #: The tensors that it was given and that require a gradient.
+    _tracked: Mapping[str, Tensor] = MappingProxyType({})
 
     def __init__(self, values: Any, columns: Sequence[str] | None = None) -> None:
         kind = type(self).__name__
@@ -25,7 +29,7 @@ class Rows:
         elif columns is None and hasattr(values, "columns"):
             columns = values.columns
         if isinstance(values, Rows):
-            values = values.values
+            values = values._tracked.get("values", values.values)
         elif hasattr(values, "dtypes") and hasattr(values, "columns"):
             for name, dtype in values.dtypes.items():
                 if dtype.kind not in "fiub" or str(name).startswith("Unnamed: "):
@@ -34,7 +38,10 @@ class Rows:
                         "drop it, or make it the index"
                     )
             values = values.to_numpy(dtype="float64", na_value=float("nan"))
-        self.values: Tensor = as_float(f"the values of {kind}", values).detach()
+        values = as_float(f"the values of {kind}", values)
+        self.values: Tensor = values.detach()
+        if values.requires_grad:
+            self._tracked = {"values": values}
         self.columns: list[str] | None = None if columns is None else [str(c) for c in columns]
         if self.values.ndim == 0 or self.values.numel() == 0:
             raise TorchriskError(
@@ -75,9 +82,11 @@ class Scenarios(Rows):
         self.probabilities: Tensor | None = None
         self.notes: list[str] = []
         if probabilities is None and isinstance(values, Scenarios):
-            probabilities = values.probabilities
+            probabilities = values._tracked.get("probabilities", values.probabilities)
         if probabilities is not None:
             self.probabilities = as_probabilities(probabilities).detach()
+            if is_tracked(probabilities):
+                self._tracked = {**self._tracked, "probabilities": probabilities}
             if have := axes_of(probabilities):
                 self.probabilities = aligned(
                     "probabilities", self.probabilities, have, axes_of(values)[:1], "the rows"

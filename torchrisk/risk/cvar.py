@@ -13,7 +13,7 @@ from torchrisk.errors import TorchriskError, real_number
 from torchrisk.labels import aligned, axes_of
 from torchrisk.risk.long_row import long_cvar
 from torchrisk.risk.tail import ROUNDING, quantile, tail
-from torchrisk.tensors import as_float, as_probabilities, is_transformed
+from torchrisk.tensors import as_float, as_probabilities, change_of, is_tracked, is_transformed
 
 
 def check_alpha(alpha: Any) -> float:
@@ -63,11 +63,14 @@ def cvar(costs: Any, alpha: float, dim: int = -1, probabilities: Any = None) -> 
 
     It is `min over nu of nu + E[cost - nu]+ / alpha`, exactly, also with ties and when
     `alpha n < 1`. `probabilities` has one entry for each sample, or the shape of `costs`.
-    The result is differentiable in the costs and the probabilities. A NaN cost gives NaN.
+    The result is differentiable in the costs, alpha and the probabilities. A NaN cost gives NaN.
     """
     if has_torch_function((costs,)):  # lets the solver round it off inside a user's own measure
         return handle_torch_function(cvar, (costs,), costs, alpha, dim, probabilities)
     level = check_alpha(alpha)
+    if is_tracked(alpha):
+        value, given = cvar(costs, level, dim, probabilities), (costs, level, dim, probabilities)
+        return value + change_of(alpha) * (value_at_risk(*given) - value) / level  # type: ignore[arg-type]
     rows, p = as_rows(costs, dim, probabilities)
     if p is None and (quick := long_cvar(rows, level)) is not None:
         return quick

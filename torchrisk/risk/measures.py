@@ -1,5 +1,7 @@
 """Risk measures as modules, which reduce a sample of costs to one number."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -8,7 +10,15 @@ from torchrisk.errors import TorchriskError, real_number, whole_number
 from torchrisk.pickles import public
 from torchrisk.risk.cvar import as_rows, check_alpha, cvar
 from torchrisk.risk.tail import tail, tail_mean
-from torchrisk.tensors import is_transformed
+from torchrisk.tensors import is_tracked, is_transformed
+
+
+def _level(alpha: Any) -> Any:
+    """A tensor that requires a gradient is kept itself, but not as one of the module's
+    parameters.
+    """
+    level = check_alpha(alpha)
+    return alpha if is_tracked(alpha) else level
 
 
 @public
@@ -48,6 +58,8 @@ class CVaR(RiskMeasure):
     cost, or over a fixed `span=(low, high)`, outside which a cost is an error.
     """
 
+    alpha: Any
+
     def __init__(
         self,
         alpha: float,
@@ -63,7 +75,7 @@ class CVaR(RiskMeasure):
             if bins is None or np.shape(span) != (2,) or not span[0] < span[1]:
                 raise TorchriskError(f"span needs bins, and must be (low, high), got {span!r}")
             span = (real_number("span", span[0]), real_number("span", span[1]))
-        self.alpha = check_alpha(alpha)
+        vars(self)["alpha"] = _level(alpha)
         self.estimator = estimator
         self.bins = None if bins is None else whole_number("bins", bins)
         self.span = span
@@ -73,12 +85,14 @@ class CVaR(RiskMeasure):
             return cvar(costs, self.alpha, -1, probabilities)
         rows, p = as_rows(costs, -1, probabilities)
         fixed = rows.detach()
-        var, weights = tail(fixed, self.alpha, p, self.estimator, self.bins, self.span)
+        var, weights = tail(fixed, check_alpha(self.alpha), p, self.estimator, self.bins, self.span)
         return tail_mean(fixed, var, weights) + (weights * (rows - fixed)).sum(-1)
 
     def weights(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
         rows, p = as_rows(costs, -1, probabilities)
-        return tail(rows.detach(), self.alpha, p, self.estimator, self.bins, self.span).weights
+        return tail(
+            rows.detach(), check_alpha(self.alpha), p, self.estimator, self.bins, self.span
+        ).weights
 
     def extra_repr(self) -> str:
         extras = {"estimator": self.estimator, "bins": self.bins, "span": self.span}
@@ -90,10 +104,14 @@ class CVaR(RiskMeasure):
 class MeanCVaR(RiskMeasure):
     """`(1 - weight) * mean + weight * CVaR`, over the worst `alpha` (0.05 is the worst 5 %)."""
 
+    alpha: Any
+
     def __init__(self, alpha: float, weight: float) -> None:
         super().__init__()
-        self.alpha = check_alpha(alpha)
+        vars(self)["alpha"] = _level(alpha)
         self.weight = real_number("weight", weight)
+        if is_tracked(weight):
+            self._tracked_weight = True
         if not 0 <= self.weight <= 1:
             raise TorchriskError(f"weight is the CVaR's share and must be in [0, 1], got {weight}")
 

@@ -23,6 +23,7 @@ from torchrisk.runs.learn import plan
 from torchrisk.runs.sweep_folder import save_sweep
 from torchrisk.solving.solution import Solution
 from torchrisk.solving.solve import solve
+from torchrisk.tensors import is_tracked
 from torchrisk.terminal import progress_bar
 
 Row = dict[str, Any]
@@ -108,7 +109,9 @@ def _with_alphas(game: Game, alphas: Mapping[str, Any]) -> Game:
                     raise TorchriskError("the game has no such agent with an alpha")
                 agent = agents[name] = copy.copy(game[name])
                 agent._modules = dict(agent._modules)
-                agent.risk = copy.deepcopy(agent.risk)
+                agent.risk = copy.deepcopy(
+                    agent.risk, {id(agent.risk.alpha): None} if is_tracked(agent.risk.alpha) else {}
+                )
                 agent.risk.alpha = check_alpha(alpha)  # type: ignore[assignment]
     return Game(
         agents, game.constraints, equalities=game.equalities, common_noise=game.common_noise

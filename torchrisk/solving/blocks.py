@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchrisk.solving.linear import Block, Factors, Rows, full, times
+from torchrisk.solving.linear import Block, Factors, Rows, Transposable, full, times
 from torchrisk.solving.settings import LINEAR
 
 
@@ -207,11 +207,24 @@ class Sparse(_ThroughRows):
         return sparse.csr_array((values.astype(float), places), (agents * count, agents * size))
 
     def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
-        free = _array(self._inverse * b)
-        right = self._right @ free + _array(offset)
-        dy = right * np.nan if self._factors is None else self._factors.solve(right)
-        dx = free - self._scaled @ dy
-        return torch.from_numpy(dx).to(b).view_as(b), torch.from_numpy(dy).to(b).view_as(offset)
+        sides = torch.cat([b.flatten(), offset.flatten()])
+        found = Transposable.apply(self._apply, self._transposed, sides)
+        return found[: b.numel()].view_as(b), found[b.numel() :].view_as(offset)
+
+    def _rows_solve(self, right: np.ndarray, how: str) -> np.ndarray:
+        return right * np.nan if self._factors is None else self._factors.solve(right, how)
+
+    def _apply(self, sides: Tensor) -> Tensor:
+        b, offset = np.split(_array(sides), [self._inverse.numel()])
+        free = _array(self._inverse) * b
+        dy = self._rows_solve(self._right @ free + offset, "N")
+        return torch.from_numpy(np.concatenate([free - self._scaled @ dy, dy])).to(sides)
+
+    def _transposed(self, seeds: Tensor) -> Tensor:
+        dx, dy = np.split(_array(seeds), [self._inverse.numel()])
+        offset = self._rows_solve(dy - dx @ self._scaled, "T")
+        b = _array(self._inverse) * (dx + offset @ self._right)
+        return torch.from_numpy(np.concatenate([b, offset])).to(seeds)
 
 
 def _array(values: Tensor) -> np.ndarray:

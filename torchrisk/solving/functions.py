@@ -4,6 +4,7 @@ One backward pass gives the gradient of the Lagrangian. A kink that acts entry b
 curvature inside the graph. A CVaR and the limits become explicit rows of Newton's system.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Graph, pull_backs
+from torchrisk.errors import TorchriskError
 from torchrisk.risk.tail import column
 from torchrisk.solving import screening
 from torchrisk.solving.derivatives import Coefficients, Known, Pushes, by_rows, diagonals, uneven
@@ -22,6 +24,7 @@ from torchrisk.solving.pairs import Inequality, Pairs, Tensors
 from torchrisk.solving.settings import LINEAR, START
 from torchrisk.solving.sites import Found, find_kinks
 from torchrisk.solving.terms import Linearised, Local, Term, Units
+from torchrisk.tensors import as_float, change_of, is_tracked
 
 
 class Minorant(NamedTuple):
@@ -59,6 +62,7 @@ class Function(Term):
         self.elastic, self._is_diagonal = False, self.columns.shape[1] > 2
         self._sites: list[Site] | None = None
         self._kinks: list[Found] = []
+        self._moved, self._is_attached = list[bool](), False
         self._known: dict[int, Known] = {}
         self.tail: int | None = None  # the place of the costs' own CVaR among the families
 
@@ -75,13 +79,14 @@ class Function(Term):
     def _around(self, run: Any, *given: Tensor) -> tuple[Tensor, ...]:
         if not self._kinks:
             return run()
-        with Lifting(self._sites, given) as mode:
+        with Lifting(self._sites, given, self._moved if self._is_attached else None) as mode:
             found = run()
+        self._moved = mode.moved
         if len(mode.seen) != 2 * len(self._kinks):
             raise Changed
         return *found, *mode.seen
 
-    def _is_explicit(self, family: Pairs) -> bool:
+    def is_explicit(self, family: Pairs) -> bool:
         """Explicit rows hold a derivative in all that is read, which must not be everything."""
         if not isinstance(family, Tail):
             return isinstance(family, Inequality)
@@ -177,6 +182,36 @@ class Function(Term):
             return screening.begin(z, size, caps, mu, d)
         return kind(z, size, caps, mu)
 
+    def attached(self, x: Tensor, families: Sequence[Any], source: Any) -> tuple[Taped, Tensor]:
+        """At `x`, from a `source` whose graph reaches the parameters. Also the agents' risks."""
+        twin = copy.copy(self)
+        twin.source, twin._is_attached = source, True
+        if source.about is not None and not source.about.measures.custom:
+            twin._mass = self._mass + self._by_alpha(x, families)
+        taped = twin.at(x, families).graph
+        weights = twin.weights(families)
+        return taped, (taped.graph.outputs[0] * (1 if weights is None else weights[0])).sum(1)
+
+    def _by_alpha(self, x: Tensor, families: Sequence[Any]) -> Tensor | float:
+        """Zeros with the weights' derivatives in alpha: weight goes from the tail to the VaR."""
+        about = self.source.about
+        if any(hasattr(risk, "_tracked_weight") for risk in about.measures.risks):
+            raise TorchriskError("gradients do not reach the weight of a MeanCVaR; detach it")
+        if not is_tracked(given := [risk.alpha for risk in about.measures.risks]):
+            return 0.0
+        alpha = as_float("alpha", given).to(x)[:, None]
+        costs = self.at(x, families).graph.graph.outputs[0].detach()
+        p = torch.ones_like(costs) / costs.shape[1] if about.p is None else about.p.to(x)
+        # At an alpha of 1 the tail is everything, and the VaR is the least cost.
+        least = torch.where(p > 0, costs, torch.inf).argmin(1, keepdim=True)
+        moved = torch.zeros_like(costs).scatter_(1, least, 1.0) - p
+        if self.tail is not None:
+            family = families[self.tail]
+            shares = family.weight / family.weight.sum(-1, keepdim=True)
+            found = screening.spread(family, shares) - screening.spread(family, 0 * shares)
+            moved = torch.where(alpha < 1, (found - screening.spread(family))[:, 0], moved)
+        return column(about.measures.share, costs) * moved * change_of(alpha) / alpha.detach()
+
     def at(self, x: Tensor, families: Sequence[Any], rivals: Tensor | None = None) -> Local:
         kinks = families[: len(self._lifted)]
         graph, zeros = self._lifted_call(
@@ -185,7 +220,7 @@ class Function(Term):
                 screening.spread(f, f.slope if j in self._priced else None)
                 for j, f in enumerate(kinks)
             ],
-            [f.weight[..., :0] if self._is_explicit(f) else f.weight for f in kinks],
+            [f.weight[..., :0] if self.is_explicit(f) else f.weight for f in kinks],
             rivals,
         )
         costs, limits, *seen = graph.outputs
@@ -196,7 +231,7 @@ class Function(Term):
                 family = families[self.tail]
                 arguments.append(costs[:, None])
                 weights = torch.addcmul(weights, self._share, screening.spread(family)[:, 0])
-                if not self._is_explicit(family):
+                if not self.is_explicit(family):
                     change = arguments[-1] - arguments[-1].detach()
                     bend = Tail.model(change, torch.zeros_like(change), family.weight)
                     lagrangian = (self._share * bend)[:, 0]
@@ -266,7 +301,7 @@ class Function(Term):
             found or by_rows(taped.gradient, leaves, self.source.work), taped.graph
         )
         block = Block(self.columns, own, cross if cross is not None and bool(cross.any()) else None)
-        explicit = [k for k, family in enumerate(families) if self._is_explicit(family)]
+        explicit = [k for k, family in enumerate(families) if self.is_explicit(family)]
         for k in explicit:
             family = families[k]
             if isinstance(family, Tail):
@@ -313,4 +348,5 @@ class Function(Term):
         shares = family.weight[:, 0] / family.weight.sum(-1)
         weight = nonzero(taped.adjoints[k]) * family.weight[:, 0]
         left, right, cross = known.on(rows)
-        return Rows(left, right, cross, weight, False, shares, known.squares)
+        found = Rows(left, right, cross, weight, False, shares, known.squares)
+        return found if family.trend is None else found.centred(family.trend[:, 0])

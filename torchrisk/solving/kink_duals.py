@@ -1,5 +1,6 @@
 """The families of duals that belong to kinks: a hinge, the CVaR's tail, and a norm."""
 
+import copy
 from functools import cached_property
 from typing import Any, Self
 
@@ -111,6 +112,14 @@ class Hinge(Kink):
         new = q, rest, least + z.clamp_min(0), least - z.clamp_max(0)
         return [part.index_put_(crossed, value) for part, value in zip(state, new, strict=True)]
 
+    def weighed(self, weight: Tensor) -> Self:
+        """With this curvature in place of the barrier's."""
+        changed = copy.copy(self)
+        changed.weight = weight.clamp_min(torch.finfo(weight.dtype).tiny ** 0.25)
+        if self.price is not None:
+            changed.slope, changed.give = self.dual, torch.zeros_like(self.give)
+        return changed
+
     def _missing(self, z: Tensor) -> Tensor:
         return (z - self.state[2]).add_(self.state[3])
 
@@ -151,6 +160,9 @@ class Hinge(Kink):
 
 class Tail(Hinge):
     """The CVaR: duals `caps * q` that sum to `total`. They are hinges at a free VaR."""
+
+    #: With a curvature that is spread over many rows: their centred distance from the VaR.
+    trend: Tensor | None = None
 
     def __init__(
         self, z: Tensor, size: Tensor, caps: Tensor, mu: Tensor | float, total: Tensor | float = 1.0
@@ -197,6 +209,15 @@ class Tail(Hinge):
             if not bool((shift.abs() > 0.7).any()):
                 break
         return q, rest, *slacks
+
+    def excess(self, z: Tensor) -> Tensor:
+        """`z` less the VaR."""
+        return self.centred(self._missing(z)) + self.state[2] - self.state[3]
+
+    def weighed(self, weight: Tensor) -> Self:
+        changed = super().weighed(weight)
+        changed._weights = changed.weight.sum(-1, keepdim=True)
+        return changed
 
     def centred(self, v: Tensor) -> Tensor:
         """`v`, less the change of the VaR that it brings."""

@@ -16,6 +16,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchrisk.risk.cvar import as_rows, check_alpha, cvar
 from torchrisk.solving.kink_duals import Hinge, Kink, Norm, Tail
+from torchrisk.solving.settings import GRADIENTS
+from torchrisk.tensors import change_of
 
 _SIGNS = {"max": 1, "maximum": 1, "fmax": 1, "amax": 1, "min": -1, "minimum": -1, "fmin": -1}
 _SIGNS |= {"amin": -1, "clamp_min": 1, "clamp_max": -1}
@@ -25,6 +27,9 @@ _IN_PLACE = ("relu", "leaky_relu", "abs", "clamp", "clip", "clamp_min", "clamp_m
 _ORDERING = {"sort": ("dim", "descending"), "topk": ("k", "dim", "largest", "sorted")}
 _MOST_ORDERED = 1 << 18  # duals for one sort, which needs one for each entry and each rank
 _CLAMPS = {"clamp": (None, None), "clip": (None, None), "hardtanh": (-1.0, 1.0), "relu6": (0, 6)}
+_NORMS = ("norm", "linalg_norm", "linalg_vector_norm")
+_NAMES = {*_SIGNS, *_COMPARISONS, *_IN_PLACE, *_ORDERING, *_CLAMPS, *_NORMS}
+_NAMES |= {"where", "absolute", "l1_loss", "cvar"}
 
 
 class Changed(BaseException):
@@ -40,8 +45,7 @@ class Site(NamedTuple):
     sign: int
 
 
-def _moves(value: Any) -> bool:
-    """Whether `value` depends on the actions."""
+def _in_graph(value: Any) -> bool:
     return isinstance(value, Tensor) and torch.func.debug_unwrap(value).requires_grad
 
 
@@ -53,10 +57,22 @@ class Lifting(TorchFunctionMode):
     caps (of a tail) or the side that it took (of a `where`).
     """
 
-    def __init__(self, sites: Sequence[Site] | None = None, given: Sequence[Tensor] = ()) -> None:
+    def __init__(
+        self,
+        sites: Sequence[Site] | None = None,
+        given: Sequence[Tensor] = (),
+        moved: Sequence[bool] | None = None,
+    ) -> None:
+        self.moved, self._earlier = list[bool](), None if moved is None else iter(moved)
         self.sites, self.seen = [] if sites is None else list(sites), list[Tensor]()
         self._shortfall: Tensor | None = None  # the latest result of a relu or a clamp
         self._finding, self._given, self._compared = sites is None, given, dict[int, Tensor]()
+
+    def _moves(self, value: Any) -> bool:
+        """Whether it depends on the actions. Where parameters are in the graph too, only the
+        answers that an earlier call noted in `moved` can tell."""
+        self.moved.append(_in_graph(value) if self._earlier is None else next(self._earlier))
+        return self.moved[-1]
 
     def _lift(
         self, kind: type[Kink], z: Tensor, value: Tensor, about: Tensor, sign: int = 1
@@ -85,13 +101,13 @@ class Lifting(TorchFunctionMode):
             return sharp
         z, value = (a - b).expand_as(sharp).reshape(-1, 1), (sharp - b).flatten()
         about = z[:0] if side is None else side.expand_as(sharp).reshape(-1, 1)
-        if isinstance(b, Tensor) and not _moves(b):
+        if isinstance(b, Tensor) and not self._moves(b):
             z, value = z.clamp(-FAR, FAR), value.clamp(-FAR, FAR)
         change = self._lift(Hinge, z, value, about, sign)
         if change is None:
             return sharp
         change = change.reshape(sharp.shape).to(sharp.dtype)
-        return sharp.detach() + (change + (b - b.detach()) if _moves(b) else change)
+        return sharp.detach() + (change + change_of(b) if _in_graph(b) else change)
 
     def _larger(self, a: Any, b: Any, sign: int = 1) -> Tensor:
         if b is None:
@@ -173,14 +189,25 @@ class Lifting(TorchFunctionMode):
         (rows, p), level = as_rows(costs, dim, p), check_alpha(alpha)
         if level == 1 or rows.shape[-1] == 1:
             return sharp
-        return self._reduce(Tail, sharp, rows, -1, (1 / rows.shape[-1] if p is None else p) / level)
+        found = self._reduce(
+            Tail, sharp, rows, -1, (1 / rows.shape[-1] if p is None else p) / level
+        )
+        if found is sharp or not _in_graph(alpha):
+            return found
+        # Its slope in alpha, over about as many rows as `smoothing` takes.
+        n = rows.shape[-1]
+        step = min(n**-0.5 if n >= GRADIENTS.least_rows[1] else 1e-6, level / 2, 1 - level)
+        rise = cvar(rows, level + step, -1, p) - cvar(rows, level - step, -1, p)
+        return found + change_of(alpha) * rise / (2 * step)  # type: ignore[arg-type]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name, given = getattr(func, "__name__", "").strip("_"), [*args, *kwargs.values()]
+        if name not in _NAMES:
+            return func(*args, **kwargs)
         if (
             name in _IN_PLACE
-            and _moves(args[0])
+            and self._moves(args[0])
             and (kwargs.get("inplace") or func.__name__[-1] == "_")
         ):
             plain = (
@@ -192,9 +219,14 @@ class Lifting(TorchFunctionMode):
                 self.__torch_function__(plain[0], types, (args[0].clone(), *args[1:]), plain[1])
             )
         result = func(*args, **kwargs)
-        if name == "where" and len(args) == 3 and id(args[0]) in self._compared and _moves(result):
+        if (
+            name == "where"
+            and len(args) == 3
+            and id(args[0]) in self._compared
+            and self._moves(result)
+        ):
             return self._choose(result, args[1], args[2], 0, args[0])
-        if not args or not any(map(_moves, given)) or result is args[0]:
+        if not args or not any(map(self._moves, given)) or result is args[0]:
             return result
         x = args[0]
         if name in _COMPARISONS:
@@ -218,7 +250,7 @@ class Lifting(TorchFunctionMode):
                 return self._choose(result, x, given[1], _SIGNS[name])
             if kwargs.keys() <= {"dim", "keepdim"} and x.numel() > 1:
                 return self._largest(result, _SIGNS[name], *args, **kwargs)
-        elif name in ("norm", "linalg_norm", "linalg_vector_norm"):
+        elif name in _NORMS:
             return self._norm(result, *args, **kwargs)
         elif name == "l1_loss" and kwargs.get("weight") is None:
             errors, how = self._larger(x - given[1], given[1] - x), kwargs.get("reduction", "mean")

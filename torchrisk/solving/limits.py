@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.base import Linear
-from torchrisk.engine import Costs, Engine, Graph, Sample, jacobian_rows, pull_back
+from torchrisk.engine import Costs, Engine, Graph, Sample, jacobian_rows, pull_back, pull_backs
 from torchrisk.errors import TorchriskError
 from torchrisk.model.limits import flattened, labels
 from torchrisk.solving.probes import Probes
@@ -131,6 +131,13 @@ def affine_equalities(engine: Engine) -> tuple[Linear | None, list[str]]:
             engine, Linear("equal", matrix[None], (matrix @ x - values)[None]), names, point
         )
     return Linear("equal", matrix[None], (matrix @ x - values)[None]), names
+
+
+def attached_equalities(engine: Engine, x: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
+    """Their values at `x` and the gradient of `prices · values`, in their parameters' graph."""
+    at = x.detach().requires_grad_()
+    values = flattened(_call(engine, "equalities", at), "equalities", at)
+    return values, pull_backs([values], [prices], [at], create_graph=True)[0]
 
 
 def require_affine(engine: Engine, rows: Linear, names: Sequence[str], x: Tensor) -> None:

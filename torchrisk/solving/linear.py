@@ -8,9 +8,9 @@ For the change dx of the actions, and dy of each family of explicit duals:
 Agents read either the sum of all actions, or all of them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -56,12 +56,18 @@ class Rows:
         sums, means = times(self.left.mT, self.weight), times(right.mT, self.shares)
         return found.addcmul_(sums[:, :, None], means[:, None], value=-1)
 
-    def centred(self) -> "Rows":
-        """The same equations without `shares`, for offsets whose weighted mean is 0."""
+    def centred(self, trend: Tensor | None = None) -> "Rows":
+        """The same equations without `shares`, for offsets whose weighted mean is 0.
+
+        A `trend`, `[agents, m]`, is regressed out too: what varies with it is no curvature.
+        """
         if self.shares is None:
             return self
         parts = {id(m): m for m in (self.left, self.right, self.cross) if m is not None}
         moved = {key: m - times(m.mT, self.shares)[:, None] for key, m in parts.items()}
+        if trend is not None:
+            fit = (self.shares * trend / (self.shares * trend**2).sum(1, True)).nan_to_num(0, 0, 0)
+            moved = {k: m - trend[..., None] * times(m.mT, fit)[:, None] for k, m in moved.items()}
         return Rows(
             moved[id(self.left)], moved[id(self.right)], moved.get(id(self.cross)), self.weight
         )
@@ -131,6 +137,19 @@ def times(matrix: Tensor, v: Tensor) -> Tensor:
     if matrix.shape[1] * matrix.shape[2] < _BLAS or matrix.shape[1] == 1:
         return torch.linalg.vecdot(matrix, v[:, None])
     return (v[:, None] @ matrix.mT)[:, 0]
+
+
+class Transposable(torch.autograd.Function):
+    """A linear map that autograd cannot follow, given with its transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable, transposed: Callable, v: Tensor) -> Tensor:
+        ctx.transposed = transposed
+        return function(v.detach())
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, ctx.transposed(seed)
 
 
 class Factors:

@@ -1,6 +1,7 @@
 """Newton's step for the equilibrium conditions, and the choice of a way to solve for it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from torchrisk.solving.problem import Problem
 from torchrisk.solving.settings import LINEAR
 from torchrisk.solving.structured import Structured
 from torchrisk.solving.terms import Linearised
+
+#: By the number of a term, and of a family within it.
+ByFamily = Mapping[tuple[int, int], Tensor]
 
 
 class Newton:
@@ -77,22 +81,35 @@ class Newton:
             force, offsets, [[[0 * p for p in f.products] for f in mine] for mine in families]
         )
 
+    def _solve(self, b: Tensor, offsets: ByFamily) -> tuple[Tensor, ByFamily]:
+        order = [
+            [(k, j) for k in places for j in self.parts[k].explicit] for places in self._places
+        ]
+        families = self.point.families
+        given = [
+            [offsets[k, j] if (k, j) in offsets else 0 * families[k][j].dual for k, j in mine]
+            for mine in order
+        ]
+        dz, duals = self._system.solve(b, given)
+        return dz * self.conditions.free, dict(zip(chain(*order), chain(*duals), strict=True))
+
+    def explicit(self, b: Tensor, offsets: ByFamily) -> tuple[Tensor, ByFamily]:
+        """dx and the explicit rows' dy, as a linear function that autograd can follow."""
+        dz, duals = self._solve(b, offsets)
+        return dz if self._slope is None else self._slope @ dz, duals
+
     def solve(self, b: Tensor, offsets: Sequence[Tensors], changes: Changes) -> Direction:
         b = b.clone()
         for part, mine in zip(self.parts, offsets, strict=True):
             if isinstance(force := part.force(mine), Tensor):
                 b.index_add_(0, part.block.columns.flatten(), force.flatten(), alpha=-1)
-        explicit = [
-            [offsets[k][j].flatten(1) for k in places for j in self.parts[k].explicit]
-            for places in self._places
-        ]
-        dz, duals = self._system.solve(b, explicit)
-        dz, solved = dz * self.conditions.free, dict[int, list]()
+        given = {
+            (k, j): offsets[k][j].flatten(1) for k, p in enumerate(self.parts) for j in p.explicit
+        }
+        dz, solved = self._solve(b, given)
         dx, families = dz if self._slope is None else self._slope @ dz, list[list[Tensors]]()
-        for places, found in zip(self._places, map(iter, duals), strict=True):
-            solved |= {k: [next(found) for _ in self.parts[k].explicit] for k in places}
         for k, part in enumerate(self.parts):
-            moves = part.duals(dx, offsets[k], solved.get(k, []))
+            moves = part.duals(dx, offsets[k], [solved[k, j] for j in part.explicit])
             rises = {j: [rise] for j, rise in part.rises(moves).items()}
             changed = [
                 f.direction(moves[j], changes[k][j], *rises.get(j, ()))

@@ -67,8 +67,8 @@ def ranks(family: Screened, z: Tensor, moves: Tensor) -> Tensor:
 
 
 def _var(family: Screened, z: Tensor) -> Tensor:
-    offsets = z.gather(-1, family.rows) - family.state[2] + family.state[3]
-    return (offsets - family.centred(offsets))[..., :1]
+    mine = z.gather(-1, family.rows)
+    return (mine - family.excess(mine))[..., :1]
 
 
 def banded(family: Screened, z: Tensor, ranks: Tensor, mu: float, widen: float) -> Tail:

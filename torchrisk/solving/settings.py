@@ -266,5 +266,24 @@ class Probing:
     poll: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-5)
 
 
+@dataclass(frozen=True)
+class Gradients:
+    #: Kinks are smoothed from so many rows of a distribution, and of a table. A short table is
+    #: the whole truth, and its pieces are long.
+    least_rows: tuple[int, int] = (32, 512)
+    #: Of n rows, the kernel spans `rows * sqrt(n)`, which leaves a bias below 1e-3 on 16,384. A
+    #: CVaR over d entries needs `sqrt(rows_an_entry * d * n)` for its curvature, if that is more.
+    #: With the `fewest` rows, or a width of `atom` times the kink's size, it stays exact.
+    rows: float = 2.0
+    rows_an_entry: float = 0.5
+    fewest: int = 4
+    atom: float = 1e-5
+    #: The proximal term that keeps the matrix regular; and the least curvature, relative to the
+    #: cost scale, of an equilibrium that counts as isolated.
+    damping_power: float = 0.7
+    isolated_power: float = 0.38
+
+
+GRADIENTS = Gradients()
 SCALING, START, NEWTON, LINEAR, SCREENING = Scaling(), Start(), Newton(), Linear(), Screening()
 FALLBACK, STOPPING, BUNDLE, PROBING = Fallback(), Stopping(), Bundle(), Probing()

@@ -14,6 +14,7 @@ class Solution:
     """What `solve` returns.
 
     - `actions[name]`, `[*action]`; `risk[name]` and `var[name]`: the agent's risk and VaR there.
+      They are floats, except that `risk` holds tensors after `solve(differentiable=True)`.
     - `gap[name]`: a bound on what the agent could gain by changing its own action alone.
     - `scale[name]`: the scale of its costs. `converged` says that every `gap <= tol * scale`, and
       that all limits and equalities are met.
@@ -28,7 +29,7 @@ class Solution:
     """
 
     actions: dict[str, Tensor]
-    risk: dict[str, float]
+    risk: dict[str, Any]
     var: dict[str, float]
     gap: dict[str, float]
     scale: dict[str, float]

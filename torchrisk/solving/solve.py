@@ -12,6 +12,7 @@ from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game
 from torchrisk.noise.seeds import private_randomness
 from torchrisk.solving.gap import gaps
+from torchrisk.solving.implicit import attach
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.progress import Progress
 from torchrisk.solving.search import Warm
@@ -33,6 +34,7 @@ def solve(
     device: Any = None,
     start: Solution | Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
 
@@ -47,6 +49,9 @@ def solve(
     `start` is the `Solution` of a nearby game, or actions by name. A solve that takes more than a
     second shows its `progress`, by default in a terminal only. After Ctrl-C, the
     `KeyboardInterrupt` has the best point so far as its `solution`.
+
+    If `differentiable`, the actions, risks, multipliers and prices are tensors in autograd's graph.
+    Gradients reach what `forward` and the limits read, domains' bounds, scenario values and alphas.
     """
     tol = positive_number("tol", tol)
     if whole_number("bootstrap", bootstrap, 0):
@@ -65,6 +70,10 @@ def solve(
         with Progress(progress, tol) as watch:
             best, solution = search_and_judge(problem, tol, warm, watch)
         if best.conflict:
+            if differentiable:
+                raise TorchriskError(
+                    f"there is no equilibrium to differentiate. {solution.message}"
+                )
             return solution
         warm, layout = Warm(best.certificate.x, best.certificate.candidate.trail), engine.layout
         vars(solution)["_trail"] = warm.trail
@@ -82,6 +91,10 @@ def solve(
             solution.intervals = layout.unpack(torch.stack(answers).quantile(levels, dim=0))
             if missed:
                 solution.message += f" {missed} of {bootstrap} bootstrap games did not converge."
+        if differentiable and torch.is_grad_enabled():
+            attach(solution, best.certificate.candidate, holdout is not None)
+        elif differentiable:
+            solution.risk = {name: engine.start.new_tensor(v) for name, v in solution.risk.items()}
     return solution
 
 

@@ -6,13 +6,15 @@ it is small and cheap to form, and is otherwise solved by Krylov steps.
 """
 
 from collections.abc import Sequence
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from torchrisk.engine import pull_backs
 from torchrisk.solving.blocks import Dual, Primal, factor
 from torchrisk.solving.krylov import Krylov
-from torchrisk.solving.linear import Block, ByRows, Factors
+from torchrisk.solving.linear import Block, ByRows, Factors, Transposable
 from torchrisk.solving.settings import LINEAR
 
 #: For each block, a pair as in `Factored`.
@@ -80,7 +82,19 @@ class Structured:
     def _complement(self, right: Tensor, tol: float) -> Tensor:
         if isinstance(self._factors, Factors):
             return self._factors.solve(right[:, None])[:, 0]
-        return right if self._factors is None else self._factors.solve(right, tol)
+        assert self._factors is not None
+        solvers = (
+            partial(self._factors.solve, tol=tol),
+            lambda v: self._transposed.solve(v, LINEAR.krylov_tols[0]),
+        )
+        return Transposable.apply(*solvers, right)
+
+    @cached_property
+    def _transposed(self) -> Krylov:
+        with torch.enable_grad():
+            unknown = torch.zeros_like(self._corner, requires_grad=True)
+            image = self._product(unknown)
+        return Krylov(lambda v: pull_backs([image], [v], [unknown])[0], self._corner)
 
     def solve(self, b: Tensor, offsets: ByRows) -> tuple[Tensor, ByRows]:
         pairs = list(zip(self._parts, offsets, strict=False))

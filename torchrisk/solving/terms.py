@@ -94,6 +94,10 @@ class Bounds(Term):
     def at(self, x: Tensor, families: Sequence[Pairs]) -> Local:
         return Local(self._sign * families[0].dual, [self._sign * (x[self.columns] - self._bound)])
 
+    def force(self, family: Pairs, low: Tensor, high: Tensor) -> Tensor:
+        """What these changes of the bounds, `[D]` each, add to the gradient."""
+        return -family.weight * torch.where(self._sign < 0, low[self.columns], high[self.columns])
+
     def linearised(self, local: Local, families: Sequence[Pairs]) -> Linearised:
         return _OnBounds(Block(self.columns, families[0].weight), sign=self._sign)
 
