@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: train test lint wheel benchmark
+.PHONY: train test slow lint wheel benchmark
 
 train: $(READY)
 	$(BIN)/python scripts/train.py cournot
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2
+
+slow: $(READY)
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

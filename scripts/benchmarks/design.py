@@ -73,7 +73,6 @@ def tolls(args: Namespace) -> Iterator[str]:
         optimizer.zero_grad()
         time.backward()
         optimizer.step()
-        charges.data.clamp_(min=0)
         won.append((selfish - time.item()) / (selfish - optimum))
     yield (
         f"{won[-1]:.1%} of the loss is won back; 90 % after {np.argmax(np.array(won) > 0.9)} solves"
@@ -87,15 +86,16 @@ def inverse(args: Namespace) -> Iterator[str]:
         solution = tr.solve(tr.games.portfolio(returns, values[:3], values[3]), **options)
         return torch.stack(list(solution.actions.values())), solution
 
-    (seen, _), solution = weights(truth), None
-    logs = torch.tensor([0.2, 0.3, 0.2, 0.002], dtype=torch.float64).log().requires_grad_()
-    optimizer = torch.optim.Adam([logs], lr=0.15, betas=(0.7, 0.9))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps := 60)
-    for _ in range(steps):
-        found, solution = weights(logs.exp(), start=solution, differentiable=True)
-        optimizer.zero_grad()
-        (found - seen).square().sum().backward()
-        optimizer.step()
-        schedule.step()
-    errors = ", ".join(f"{error:.1%}" for error in (logs.exp() / truth - 1).abs().tolist())
-    yield f"after {steps} solves, the three alphas and the crowding are off by {errors}"
+    seen = weights(truth)[0]
+    for guess in ([0.1, 0.3, 0.3, 0.01], [0.025, 0.1, 0.8, 0.0025], [0.2, 0.3, 0.2, 0.002]):
+        logs, solution = truth.new_tensor(guess).log().requires_grad_(), None
+        optimizer = torch.optim.Adam([logs], lr=0.15, betas=(0.7, 0.9))
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps := 40)
+        for _ in range(steps):
+            found, solution = weights(logs.exp(), start=solution, differentiable=True)
+            optimizer.zero_grad()
+            (found - seen).square().sum().backward()
+            optimizer.step()
+            schedule.step()
+        errors = ", ".join(f"{error:.1%}" for error in (logs.exp() / truth - 1).abs().tolist())
+        yield f"from {guess}, the three alphas and the crowding end off by {errors}"

@@ -70,6 +70,13 @@ def test_each_origin_takes_its_best_reply(tmp_path, side, origins, scenarios):
         assert risk == pytest.approx(least_risk(links, origin, row, times, alpha), rel=2e-6)
 
 
+def test_an_answer_counts_as_inside_its_domain(tmp_path):
+    game = tr.games.routing(*write(tmp_path, *grid(4, 8)))
+    solution = certified(game)
+    gaps = tr.nash_gap(game, solution.actions)
+    assert all(gaps[name] <= 1e-6 * solution.scale[name] for name in game)
+
+
 def test_braess_and_a_toll():
     solution = certified(tr.games.routing())
     np.testing.assert_allclose(flat(solution.actions), [4, 2, 2, 2, 4], atol=1e-4)
@@ -77,7 +84,7 @@ def test_braess_and_a_toll():
     assert certified(tr.games.routing(tolls={"3-4": 20})).risk["origin1"] == pytest.approx(6 * 83)
 
 
-@pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim"])
+@pytest.mark.parametrize("name", ["SiouxFalls", pytest.param("Anaheim", marks=pytest.mark.slow)])
 def test_published_flows(real_data, name):
     files = [real_data / "roads" / f"{name}_{kind}.tntp" for kind in ("net", "trips", "flow")]
     solution, published = (

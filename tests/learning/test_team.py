@@ -25,6 +25,7 @@ tr.learn(game, dying, episodes=99, trials=2)
 """
 
 
+@pytest.mark.slow
 def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

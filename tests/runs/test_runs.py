@@ -65,6 +65,7 @@ def test_extending_gives_the_unbroken_run(learner, game, options, tmp_path, no_p
     assert_no_doubled_steps(tmp_path)
 
 
+@pytest.mark.slow
 def test_signals_at_any_moment(tmp_path, no_pictures):
     line = ["learn", "cournot", "--learner", "streaming", "--episodes", "3000", "--no-gap"]
     line += ["--checkpoint-every", "50", "--logdir", tmp_path]

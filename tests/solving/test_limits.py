@@ -262,3 +262,20 @@ def test_a_run_notices_a_change_of_common_noise(tmp_path, no_pictures):
     tr.learn(cournot(), episodes=5, logdir=tmp_path)
     with pytest.raises(tr.TorchriskError, match="common_noise has changed"):
         tr.resume(tmp_path, tr.Game(cournot(), common_noise=True), episodes=9)
+
+
+def test_a_limit_on_the_cvar_of_a_shortfall():
+    rain, need = np.random.default_rng(0).gamma(2, 1.5, (40, 4)), torch.tensor([4.0, 7, 10, 9])
+
+    def limits(x, others, xi):
+        return [tr.cvar((need - x - xi).relu().sum(-1), 0.2) - 6, x.diff().abs().max() - 2]
+
+    def cost(x, others, xi):
+        return x.sum() + (need - x - xi).relu().sum(-1) / 2
+
+    x = cp.Variable((1, 4), nonneg=True)
+    short = cp.sum(cp.pos(need.numpy() - rain - x), 1)
+    rules = [cp.sum_largest(short, 8) / 8 <= 6, cp.abs(cp.diff(x, axis=1)) <= 2]
+    least = cp.Problem(cp.Minimize(cp.sum(x) + cp.sum_largest(short, 20) / 40), rules).solve()
+    farm = limited(cost, limits, [0] * 4, tr.Box(0, np.inf), tr.Scenarios(rain), 0.5)
+    assert certified(tr.Game([farm])).risk["0"] == pytest.approx(least, rel=1e-6)

@@ -11,6 +11,7 @@ from torchrisk.errors import TorchriskError
 _MET = 1e-12  # a row is met if it is exceeded by less than this share of its terms
 _TIGHT = 1e-7  # a slack below this share of its terms counts as none
 _RIDGE = 1e-11  # keeps a system with redundant rows regular; refinement takes its effect out
+_MENDINGS = 8  # times that rows are added to those that a nearly feasible point must meet
 _MOST_PROGRAMS = 200  # linear programs that are spent on bounds for single entries
 
 
@@ -94,12 +95,30 @@ class Inequalities:
 
         return project
 
-    def project(self, x: np.ndarray) -> np.ndarray:
-        """`[points, d]`."""
+    def project(self, x: np.ndarray, far: bool = True) -> np.ndarray:
+        """`[points, d]`. Unless `far`, a point that is not within rounding of the set stays."""
         found = x.clip(self.low, self.high)
         for k in np.flatnonzero(self.excess(found) > _MET):
-            found[k] = self._nearest(x[k])
+            near = self._mended(x[k])
+            if near is not None or far:
+                found[k] = self._nearest(x[k]) if near is None else near
         return found
+
+    def _mended(self, x: np.ndarray) -> np.ndarray | None:
+        """A point of the set within rounding of x, if meeting the rows that it misses gives one.
+
+        From so near, Clarabel's answer would be farther off than x itself.
+        """
+        (rows, rhs, equal), y, most = self._conic, x, _TIGHT * np.abs(x).max()
+        active = np.arange(len(rhs)) < equal
+        for _ in range(_MENDINGS if (rows @ x - rhs).max() <= most else 0):
+            active |= rows @ y >= rhs
+            y = self._flat(active)(x[None])[0]
+            if np.abs(y - x).max() > most:
+                break
+            if self.excess(inside := y.clip(self.low, self.high)[None])[0] <= _MET:
+                return inside[0]
+        return None
 
     def _nearest(self, x: np.ndarray) -> np.ndarray:
         """An interior-point method tells which rows are active, and those are then met exactly."""

@@ -16,6 +16,7 @@ from torchrisk.domains.polytope import Polytope, Polytopes
 from torchrisk.domains.sums import Budget, Simplex
 from torchrisk.tensors import Index, as_index, assemble
 
+_MARGIN = 2e-10
 _STACKABLE = (Box, Ball, Simplex, Budget, Polytope)
 
 
@@ -137,6 +138,10 @@ class Region:
         share = (self.norm(step) / self.norm(y - x)).nan_to_num(1, 1).clamp(max=1)
         return torch.lerp(x.expand_as(y), y, torch.where(self.loose, share, 1)[..., self.owner])
 
+    def mend(self, x: Tensor) -> Tensor:
+        """Points that miss a polytope's rows by little more than rounding are put on them."""
+        return self._by_entry(lambda d, rows: d.mend(rows) if isinstance(d, Polytopes) else rows, x)
+
     def tidy(self, x: Tensor) -> Tensor:
         """The projection, except that a polytope's rows are left as nearly met as they are."""
         boxed = x.clamp(*self.box)
@@ -203,6 +208,9 @@ class Region:
         it is at `x`, and its slope. With it added, `<g, y>` is as low on the hull as it was inside.
         """
         slack, slope = x.new_zeros(self.count), torch.zeros_like(x)
+        # A margin beyond the program's tolerance leaves slopes that rise where there is no bound.
+        outward = self.hull[1].isinf().to(g) - self.hull[0].isinf().to(g)
+        g = g - _MARGIN * self.norm(g)[self.owner] * outward
         low, high = (
             torch.where(b.isfinite(), b, x + s * reach)
             for b, s in zip(self.hull, (-1, 1), strict=True)

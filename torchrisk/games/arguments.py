@@ -10,7 +10,7 @@ import torchrisk as tr
 from torchrisk.labels import aligned, axes_of
 from torchrisk.tensors import as_float, is_tracked
 
-Numbers = float | Sequence[float]
+Numbers = float | Sequence[float] | torch.Tensor
 
 
 def numbers(name: str, value: Any, count: int | Sequence[str] | None = None) -> list[Any]:

@@ -28,7 +28,7 @@ class PatientFund(Fund):
 def portfolio(
     scenarios: Any = None,
     alphas: Numbers = (0.05, 0.2, 0.5),
-    crowding: float = 0.005,
+    crowding: float | Tensor = 0.005,
     *,
     cap: Any = None,
     groups: Any = None,

@@ -55,6 +55,11 @@ class Candidate:
             push.index_add_(0, conditions.bounds.columns[:, 0], moves[:, 0])
         snapped = region.tidy(x + push * ~region.loose[region.owner])
         excess = self._excess(snapped)
+        if excess > START.snapped and bool(region.loose.any()):
+            mended = region.mend(snapped)
+            snapped, excess = min(
+                (snapped, excess), (mended, self._excess(mended)), key=lambda v: v[1]
+            )
         if (
             excess > 0
             and not torch.equal(snapped, inner)

@@ -14,6 +14,8 @@ from torchrisk.engine import jacobian_rows, pull_backs
 from torchrisk.solving.linear import times
 from torchrisk.solving.probes import GOLDEN
 
+_FEW_LIMITS, _NO_BATCH = 8, 1 << 30
+
 
 def uneven(like: Tensor, turn: int = 0) -> Tensor:
     """Numbers in [1, 2) without a pattern, for finding out what a matrix is like."""
@@ -80,6 +82,9 @@ class Coefficients:
     def __init__(self, limits: Tensor, zeros: dict[int, Tensor]) -> None:
         self.places, self._limits, self._zeros = list(zeros), limits, list(zeros.values())
         self._pushes = Pushes([limits], self._zeros) if zeros else None
+        self._matrices = None  # where they are small, since a product is faster than a pass
+        if zeros and limits.shape[1] <= _FEW_LIMITS:
+            self._matrices = [_clean(m.mT).mT for m in by_rows(limits, self._zeros, _NO_BATCH)]
 
     @classmethod
     def linear(cls, limits: Tensor, zeros: dict[int, Tensor]) -> "Coefficients":
@@ -96,10 +101,17 @@ class Coefficients:
 
     def push(self, values: Sequence[Tensor]) -> Tensor:
         """What these changes of the kinks, `[agents, rows]` each, add to the limits."""
+        if self._matrices is not None:
+            return sum(
+                map(times, self._matrices[1:], values[1:]), times(self._matrices[0], values[0])
+            )
         return self._pushes(values)[0] if self._pushes else torch.zeros_like(self._limits)
 
     def pull(self, multipliers: Tensor) -> dict[int, Tensor]:
         """Each kink's price `[agents, rows, 1]` under these."""
+        if self._matrices is not None:
+            pairs = zip(self.places, self._matrices, strict=True)
+            return {j: matrix.mT @ multipliers[..., None] for j, matrix in pairs}
         found = pull_backs([self._limits], [multipliers], self._zeros) if self.places else []
         return {j: _clean(a)[..., None] for j, a in zip(self.places, found, strict=True)}
 

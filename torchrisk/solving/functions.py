@@ -21,7 +21,7 @@ from torchrisk.solving.kink_duals import Hinge, Kink, Tail
 from torchrisk.solving.kinks import Changed, Lifting, Site
 from torchrisk.solving.linear import Block, Rows, require_blocks
 from torchrisk.solving.pairs import Inequality, Pairs, Tensors
-from torchrisk.solving.settings import LINEAR, START
+from torchrisk.solving.settings import LINEAR, NEWTON, START
 from torchrisk.solving.sites import Found, find_kinks
 from torchrisk.solving.terms import Linearised, Local, Term, Units
 from torchrisk.tensors import as_float, change_of, is_tracked
@@ -103,7 +103,7 @@ class Function(Term):
             raise Changed
         self._reads, self._known = 0 if graph.read is None else graph.read.shape[1], {}
         self._lifted = [k for k, kink in enumerate(self._kinks) if kink.site.sign]
-        self._priced: list[int] = []
+        self._priced, self._coefficients = list[int](), Coefficients(limits, {})
         cost = units.cost[self.owners, None]
         given = [
             (kink.site.kind, kink.site.sign * z, kink.size, kink.caps)
@@ -128,9 +128,11 @@ class Function(Term):
             Coefficients.linear(graph.outputs[1], hinges),
             units.cost[self.owners, None],
         )
-        self._priced = coefficients.places
-        sizes = self._sizes.maximum(coefficients.push([kinks[j][2][..., 0] for j in self._priced]))
-        unit = units.pair[self.owners, None].maximum(cost / slack.shape[1])
+        self._priced, self._coefficients = coefficients.places, coefficients
+        sizes = self._sizes.maximum(
+            coefficients.push([kinks[j][2][..., 0].expand_as(zeros[j]) for j in self._priced])
+        )
+        unit = units.pair[self.owners, None].maximum(START.limits_weight * cost / slack.shape[1])
         slack = slack.maximum(START.slack * mu * sizes)
         limits = Inequality(slack, sizes, unit, mu, self.elastic * sizes**2 / cost)
         prices, references = map(coefficients.pull, (limits.dual, unit / sizes))
@@ -240,7 +242,7 @@ class Function(Term):
             if limits.shape[1]:
                 arguments.append(limits - self._allowed)
                 lagrangian = lagrangian + torch.linalg.vecdot(arguments[-1], families[-1].dual)
-            priced = Coefficients(limits, {j: zeros[j] for j in self._priced})
+            priced = self._coefficients
             prices = priced.pull(families[-1].dual) if self._priced else {}
             for j in self._priced:  # the limits' rows have its `slope`, and the gradient its dual
                 family, z = families[j], screening.pick(families[j], arguments[j])
@@ -250,6 +252,10 @@ class Function(Term):
                 [lagrangian], None, [graph.own, *zeros], create_graph=True
             )
         adjoints = [a.detach() for a in adjoints] + more
+        for family, adjoint in zip(kinks, adjoints, strict=False):
+            if isinstance(family, Hinge) and family.price is None:
+                slight = adjoint.abs() < NEWTON.slight * adjoint.abs().amax(1, True)
+                family.slight = slight[..., None] if bool(slight.any()) else None
         picked = [screening.pick(f, z.detach()) for f, z in zip(families, arguments, strict=True)]
         if self._priced:
             rounding = [

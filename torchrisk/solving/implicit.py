@@ -122,7 +122,7 @@ class _Risk(NamedTuple):
 
     def change(self, dx: Tensor) -> Tensor:
         (own, mirror, read), mine = self.slopes, dx[self.function.columns]
-        found = self.value + torch.linalg.vecdot(own if mirror is None else own + mirror, mine)  # type: ignore[operator, arg-type]
+        found = self.value + torch.linalg.vecdot(own if mirror is None else own + mirror, mine)  # type: ignore[operator]
         return found if read is None else found + read @ dx.view(-1, read.shape[1]).sum(0)
 
 

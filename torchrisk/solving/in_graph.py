@@ -52,8 +52,8 @@ class InGraph(Linearised):
     def offsets(self, offsets: list[Tensor], changes: Sequence[Tensors]) -> list[Tensor]:
         """As the products fall, the limits' kinks become sharper."""
         if priced := self.taped.priced.places:
-            kinks = [(self.families[j], self.local.arguments[j], changes[j]) for j in priced]
-            offsets[-1] += self.taped.priced.push([f.value(z, c) - f.value(z) for f, z, c in kinks])
+            kinks = [(self.families[j], changes[j]) for j in priced]
+            offsets[-1] += self.taped.priced.push([f.sharpening(c) for f, c in kinks])
         return offsets
 
     def force(self, offsets: Sequence[Tensor]) -> Tensor | float:

@@ -43,6 +43,8 @@ class Hinge(Kink):
     #: `[agents, rows, 1]`: that sum, and the one at which `unit` was set; None unless priced.
     price: Any = None
     reference: Tensor | None = None
+    #: `[agents, rows, 1]`: the rows that hardly count at this point, and so never block a step.
+    slight: Tensor | None = None
 
     def __init__(self, z: Tensor, size: Tensor, caps: Tensor, mu: Tensor | float) -> None:
         self.size = self.unit = size
@@ -70,15 +72,20 @@ class Hinge(Kink):
 
     def steepest(self, direction: Tensors) -> Tensor:
         """Among many rows some always cross the kink. A few may, and `moved` puts those right."""
+        falls = self._falls(direction)
+        if self.slight is not None:
+            falls.view_as(self.state[0]).masked_fill_(self.slight, 0)
         if not self._crossing:
-            return super().steepest(direction)
-        least = self._falls(direction).topk(self._crossing + 1, largest=False).values
+            return -falls.amin(1)
+        least = falls.topk(self._crossing + 1, largest=False).values
         return -least.gather(1, self._may_cross)[:, 0]
 
     @cached_property
     def _may_cross(self) -> Tensor:
         """`[agents, 1]`: a share of the rows that are still undecided."""
         doubt = torch.linalg.vecdot(*self.state[:2])
+        if self.price is not None and not isinstance(self, Tail):
+            doubt = 0 * doubt  # a limit may hold thousands of entries on their kinks for good
         doubt = doubt if self.price is None else doubt / self.price[..., 0] ** 2
         return (NEWTON.crossing * doubt.sum(1, True)).nan_to_num(0, 0, 0).long().clamp_min(0)
 
@@ -88,7 +95,7 @@ class Hinge(Kink):
 
     def moved(self, direction: Tensors, length: Tensor) -> Self:
         state = self.ahead(direction, length)
-        if self._crossing:
+        if self._crossing or self.slight is not None:
             lowest = state[0].minimum(state[1]).minimum(state[2]).minimum(state[3])
             if len((crossed := (lowest <= 0).nonzero(as_tuple=True))[0]):
                 state = self._put_right(state, crossed)
@@ -133,11 +140,14 @@ class Hinge(Kink):
     def _sum(self, values: Tensor) -> Tensor:
         return values[..., 0]
 
-    def value(self, z: Tensor, changes: Tensors | None = None) -> Tensor:
-        """`[agents, rows]`: what a limit sees, or will after a step that keeps z and the price."""
-        above = self.state[2] if changes is None else self.state[2] + changes[1] / self.state[1]
-        shift = self._missing(z) if changes is None else self._shift(z, changes)
-        return self._sum(above) + torch.linalg.vecdot(self.slope, shift)
+    def value(self, z: Tensor) -> Tensor:
+        """`[agents, rows]`: what a limit sees."""
+        return self._sum(self.state[2]) + torch.linalg.vecdot(self.slope, self._missing(z))
+
+    def sharpening(self, changes: Tensors) -> Tensor:
+        """Its change in a step that keeps z and the price."""
+        low, high = changes[0] / self.state[0], changes[1] / self.state[1]
+        return self._sum(high) + torch.linalg.vecdot(self.slope, low - high)
 
     def direction(self, dual: Tensor, changes: Tensors, rise: Tensor | None = None) -> Tensors:
         """`rise` is the change of the price."""

@@ -124,14 +124,10 @@ class Path:
         self, newton: Newton, direction: Direction, lengths: Tensor, trial: Point
     ) -> tuple[Direction, Tensor]:
         """At a small mu, rounding spoils a step. One more solve takes out what the trial showed."""
-        share = lengths[self.conditions.region.owner].clamp_min(NEWTON.jammed)
-        missed = (
-            trial.gradient - (1 - lengths[self.conditions.region.owner]) * newton.point.gradient
-        ) / share
+        point, taken = newton.point, lengths[self.conditions.region.owner]
+        missed = (trial.gradient - (1 - taken) * point.gradient) / taken
         direction = direction.plus(newton.response(-missed))
-        return direction, lengths.minimum(
-            self._lengths(newton.point, direction, 1 - NEWTON.margins[1])
-        )
+        return direction, lengths.minimum(self._lengths(point, direction, 1 - NEWTON.margins[1]))
 
     def _accepts(self, point: Point, trial: Point, direction: Direction, length: float) -> bool:
         wanted = max((1 - NEWTON.armijo * length) * point.residual, NEWTON.near * trial.mu)
@@ -155,6 +151,7 @@ class Path:
                 trial = self.conditions.moved(point, direction, lengths)
                 if (
                     not cuts
+                    and float(lengths.min()) > NEWTON.jammed
                     and point.mu < fine
                     and NEWTON.near * trial.mu < trial.residual < torch.inf
                 ):

@@ -50,8 +50,11 @@ class Start:
     #: With limits, costs count in this share of what a move of `far` times the action could gain.
     limits: float = 0.3
     far: float = 10.0
+    #: An agent's limits together weigh this share of its costs. At 1, a loose one doubles the
+    #: steps.
+    limits_weight: float = 0.2
     #: A kink inside a limit that cannot be priced is made this much sharper, for a tight limit.
-    nested: float = 0.3
+    nested: float = 0.15
     #: What keeps redundant equalities regular.
     ridge_power: float = 0.75
     #: Putting entries onto their bounds may exceed a limit by this share of its size.
@@ -64,7 +67,7 @@ class Newton:
     #: `progress` of its least, where one that fails counts `failure` times; or at rounding.
     steps: int = 200
     patience: int = 24
-    progress: float = 0.7
+    progress: float = 0.8
     failure: int = 6
     last_power: float = 1.3
     #: A step stops short of the boundary by the root of mu, as a share of the way, within these
@@ -101,6 +104,8 @@ class Newton:
     crossing: float = 0.05
     #: The corrector's second-order term counts in full after a predictor of `1 / trust`.
     trust: float = 2.0
+    #: So may every row that counts for less than this share of the weightiest, as outside a tail.
+    slight: float = 0.4
     #: It aims at this share of mu at most, since the predictor is often blocked by one row.
     most: float = 0.3
     #: A step shorter than `long` gets Gondzio's correctors, which pull products into a `band`.
