@@ -90,7 +90,7 @@ class Conditions:
         region, points = self.region, torch.cat([x[None], problem.around(x, unit)])
         self.scale = positive(problem.scale(x, unit))
         cost = self._cost(x, unit) if given is None else given.cost
-        pairs = torch.ones_like(cost)
+        pairs = torch.full_like(cost, START.most_pairs)
         self.sizes, agents = problem.limits.sizes(points), torch.arange(len(cost), device=x.device)
         #: The agents' costs and own limits, and their domains' rows.
         self.functions, self.faces = [], []
@@ -128,9 +128,10 @@ class Conditions:
 
     def _cost(self, x: Tensor, unit: Tensor) -> Tensor:
         problem = self.problem
-        cost = self.scale.maximum(problem.spread(x))
+        spread, least = problem.spread(x), self.scale
         if problem.limits.exist:  # their multipliers begin at about the cost over their size
-            cost = cost.maximum(START.limits * problem.at_stake(x, START.far * unit))
+            least = least.maximum(START.limits * problem.at_stake(x, START.far * unit))
+        cost = torch.where(spread > self.scale, spread, least)
         return torch.cat([cost, cost.median()[None]])
 
     def begin(self, x: Tensor, mu: float) -> Point:

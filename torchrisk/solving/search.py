@@ -119,5 +119,6 @@ def candidates(problem: Problem, warm: Warm | None = None) -> Iterator[Candidate
     if not problem.limits.exist and len(x) <= FALLBACK.entries:
         x = _subgradient_steps(problem, x)
     unit = first_unit(problem, x).maximum(SCALING.shrinkage * unit)
-    for again in FALLBACK.mus:
-        yield from follow(problem, x, unit, again, lifted=best is not None)
+    for again in FALLBACK.limited_mus if problem.limits.exist else FALLBACK.mus:
+        found = yield from follow(problem, x, unit, again, lifted=best is not None)
+        x = found.x if found and problem.limits.exist else x

@@ -47,14 +47,15 @@ class Start:
     slack: float = 0.3
     #: A bound weighs as much as one row of the CVaR, up to this many rows: more slows the path.
     most_pairs: int = 1000
-    #: With limits, costs count in this share of what a move of `far` times the action could gain.
-    limits: float = 0.3
+    #: With limits, costs without much noise count in so many times what a move of `far` times the
+    #: action could gain.
+    limits: float = 1.5
     far: float = 10.0
     #: An agent's limits together weigh this share of its costs. At 1, a loose one doubles the
     #: steps.
     limits_weight: float = 0.2
     #: A kink inside a limit that cannot be priced is made this much sharper, for a tight limit.
-    nested: float = 0.15
+    nested: float = 0.3
     #: What keeps redundant equalities regular.
     ridge_power: float = 0.75
     #: Putting entries onto their bounds may exceed a limit by this share of its size.
@@ -175,6 +176,8 @@ class Fallback:
     steps: int = 600
     entries: int = 5000
     mus: tuple[float, ...] = (1e-6, 1e-2)
+    #: With limits it starts again from its own best point instead, in the units that it has there.
+    limited_mus: tuple[float, ...] = (1.0, 0.1, 1e-2)
 
 
 @dataclass(frozen=True)
