@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
@@ -128,7 +130,7 @@ class _Runner:
         self._learner, self._options = learner, options
         self._arguments = inspect.signature(self._make).parameters
         self._solved: dict[str, Any] = {}
-        self._latest: Solution | None = None
+        self._latest: tuple[Game, Solution] | None = None
 
     def prepare(self, point: Row) -> tuple[Game, Learner | None, str]:
         """The point's game and learner, and a key that is the same where the game is."""
@@ -162,7 +164,7 @@ class _Runner:
         game, learner, key = self.prepare(point)
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)
-            self._latest = solution if solution.converged else None
+            self._latest = (game, solution) if solution.converged else None
             actions, risks = solution.actions, solution.risk
             row: Row = {"gap": max(solution.gap.values())}
             row |= {} if solution.converged else {"note": solution.message}
@@ -191,10 +193,14 @@ class _Runner:
         return point | row | {f"cvar/{name}": risk for name, risk in risks.items()}
 
     def _start(self, game: Game) -> Solution | None:
-        """The point before, if its actions are of the same shapes."""
-        shapes = {name: agent.action.shape for name, agent in game.items()}
-        before = self._latest and {name: x.shape for name, x in self._latest.actions.items()}
-        return self._latest if before == shapes else None
+        """The point before, unless the starts differ: those may choose between equilibria."""
+        if self._latest is None:
+            return None
+        before, solution = self._latest
+        same = list(before) == list(game) and all(
+            torch.equal(before[name].action, game[name].action) for name in game
+        )
+        return solution if same else None
 
     def _reference(self, game: Game, key: str) -> Any:
         if game.equilibrium is None and key not in self._solved:

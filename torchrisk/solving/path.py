@@ -126,7 +126,7 @@ class Path:
         """At a small mu, rounding spoils a step. One more solve takes out what the trial showed."""
         point, taken = newton.point, lengths[self.conditions.region.owner]
         missed = (trial.gradient - (1 - taken) * point.gradient) / taken
-        direction = direction.plus(newton.response(-missed))
+        direction = direction.plus(newton.response(torch.where(taken > NEWTON.jammed, -missed, 0)))
         return direction, lengths.minimum(self._lengths(point, direction, 1 - NEWTON.margins[1]))
 
     def _accepts(self, point: Point, trial: Point, direction: Direction, length: float) -> bool:
@@ -151,7 +151,7 @@ class Path:
                 trial = self.conditions.moved(point, direction, lengths)
                 if (
                     not cuts
-                    and float(lengths.min()) > NEWTON.jammed
+                    and float(lengths.median()) > NEWTON.jammed
                     and point.mu < fine
                     and NEWTON.near * trial.mu < trial.residual < torch.inf
                 ):

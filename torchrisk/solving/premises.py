@@ -128,6 +128,16 @@ class Premises:
         sample = self.problem.sample
         for rows, numbers in PROBING.tiers:
             some = sample.thinned(rows, weights)
+            # Among very many agents, even the fewest chords would be dear on all of these rows.
+            share = (
+                self.engine.points_for(some, PROBING.numbers_a_call // 4)
+                / PROBING.least_chords
+                / PROBING.coarse
+            )
+            if share < 1 and rows > PROBING.limit_rows:
+                some = sample.thinned(
+                    max(int(some.rows * share / 2) * 2, PROBING.limit_rows), weights
+                )
             functions = self._costs(some)
             yield self._test(functions, self.engine.points_for(some, numbers), direction)
             if rows == PROBING.tiers[0][0]:

@@ -98,8 +98,9 @@ class Newton:
     less: float = 3.0
     #: Below this mu, a step that leaves too large a residual is refined once.
     fine_power: float = 0.38
-    #: Among more agents than this, one that is blocked does not hold the rest back.
-    few: int = 8
+    #: Among more agents than this, one that is blocked does not hold the rest back. Among fewer,
+    #: unequal steps cost more than they save, where the agents are tightly coupled.
+    few: int = 64
     #: This share of a kink's undecided rows may cross it in one step. It saves a third of the steps
     #: on 100,000 rows; from four times as much, the rows that are put right undo the gain.
     crossing: float = 0.05

@@ -52,29 +52,42 @@ def _alike(new: Pairs, old: Pairs) -> bool:
     return not isinstance(new, Tail) or (type(new) is Tail and torch.equal(new.caps, old.caps))  # type: ignore[attr-defined]
 
 
-def _at(conditions: Conditions, mark: Mark) -> Point:
-    """Families that do not fit the game any more, as after resampling, are put on its path."""
-    z = mark.z if conditions.charted else conditions.region.chart(mark.z)
-    fresh = [term.begin(z, conditions.units, mark.mu) for term in conditions.terms]
-    families = [list(mine) for mine in fresh]
-    for mine, earlier in zip(families, mark.families, strict=False):
-        for j, (new, old) in enumerate(zip(mine, earlier, strict=False)):
-            mine[j] = old if _alike(new, old) else new
+def _at(conditions: Conditions, mark: Mark, like: Sequence[Sequence[Pairs]] | None) -> Point:
+    """Families that do not fit the game any more, as after resampling, are put on its path.
+
+    Where the mark's are all `like` these, none is made.
+    """
+    z, families, made = mark.z if conditions.charted else conditions.region.chart(mark.z), [], {}
+
+    def fresh(k: int) -> list[Pairs]:
+        if k not in made:
+            made[k] = conditions.terms[k].begin(z, conditions.units, mark.mu)
+        return made[k]
+
+    for k in range(len(conditions.terms)):
+        old = mark.families[k] if k < len(mark.families) else []
+        if like is None or len(old) != len(like[k]) or not all(map(_alike, like[k], old)):
+            old = [
+                old[j] if j < len(old) and _alike(new, old[j]) else new
+                for j, new in enumerate(fresh(k))
+            ]
+        families.append(list(old))
     point, changed = conditions.at(z, families), False
     for k, local in enumerate(point.locals[: len(conditions.functions)]):
         for j, (family, argument) in enumerate(zip(families[k], local.arguments, strict=True)):
             if family.dual.ndim > 2 and family.residual(argument).mean() > START.misfit:
-                families[k][j], changed = fresh[k][j], True
+                families[k][j], changed = fresh(k)[j], True
     return conditions.at(z, families) if changed else point
 
 
 def resume(conditions: Conditions, trail: Trail) -> Point | None:
     """By bisection over the marks; None if none is near enough."""
-    marks, found = [mark for mark in trail.marks if mark.mu < START.warm_mu], None
+    marks, found, like = [mark for mark in trail.marks if mark.mu < START.warm_mu], None, None
     while marks:
-        point = _at(conditions, marks[middle := len(marks) // 2])
-        if point.residual <= START.reach * point.mu:
+        point = _at(conditions, marks[middle := len(marks) // 2], like)
+        if point.residual - marks[middle].residual <= START.reach * point.mu:
             marks, found = marks[middle + 1 :], point
         else:
             marks = marks[:middle]
+        like = point.families
     return found
