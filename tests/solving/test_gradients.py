@@ -213,3 +213,20 @@ def test_what_cannot_be_given_is_said():
             )
     plain = tr.solve(tr.Game([agent(lambda x, o, xi: (x - xi) ** 2, noise=Normal(theta, 1))]))
     assert (type(plain.risk["0"]), plain.actions["0"].requires_grad) == (float, False)
+
+
+def test_bounds_that_are_set_later_or_get_no_gradient():
+    def rising(domain):
+        game = tr.Game([agent(lambda x, o, xi: -x, 0.5, domain, None)])
+        return tr.solve(game, differentiable=True).actions["0"]
+
+    high, domain = leaf(0.7), tr.Box(0, 1)
+    domain.high = high
+    rising(domain).backward()
+    assert high.grad.item() == pytest.approx(1, abs=1e-5)
+    domain.high = torch.tensor(0.6)
+    assert rising(domain).item() == pytest.approx(0.6)
+    with pytest.warns(RuntimeWarning, match="equals its high"):
+        rising(tr.Box(0.5, leaf(0.5))).backward()
+    with pytest.raises(tr.TorchriskError, match="domain of your own"):
+        rising(type("Mine", (tr.Box,), {})(0, high))

@@ -116,7 +116,7 @@ def solve(args: Namespace) -> Outcome:
             raise
         solution, status = stop.solution, 130
     agents = descriptions(game)
-    data = solution.__getstate__() | {"labels": _labels(agents)}
+    data = vars(solution) | {"labels": _labels(agents)}
     return Outcome(data, text.solved(agents, solution), status)
 
 

@@ -76,6 +76,17 @@ class Builtin(Domain):
                 )
             self._given = arguments
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """An argument that is set later is tracked as one that was given."""
+        if name in (self._given or ()):
+            vars(self)["_given"] = {**(self._given or {}), name: value}
+        elif is_tracked(value) and name in self._entries + self._numbers:
+            vars(self)["_given"] = self._arguments() | {name: value}
+        vars(self)[name] = value.detach() if isinstance(value, Tensor) else value
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._entries + self._numbers}
+
     def _now(self) -> Self:
         """With the present values of those arguments, which an optimizer may have changed."""
         if self._given is None or type(self).__module__ != "torchrisk":

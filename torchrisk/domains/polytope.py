@@ -70,7 +70,6 @@ class Polytope(Bounded):
         high: Any = math.inf,
     ) -> None:
         self._set_bounds(low, high)
-        self._track(A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, low=low, high=high)
         self.A_ub, self.b_ub = _rows("ub", A_ub, b_ub)
         self.A_eq, self.b_eq = _rows("eq", A_eq, b_eq)
         if len({m.shape[1] for m in (self.A_ub, self.A_eq) if m is not None}) > 1:
@@ -85,6 +84,13 @@ class Polytope(Bounded):
         if self._size() is not None:
             shape = torch.broadcast_shapes(self.low.shape, self.high.shape)
             self._refuse_if_empty(self._system(shape if len(shape) > 1 else (self._size(),)))
+        self._track(A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, low=low, high=high)
+
+    def _arguments(self) -> dict[str, Any]:
+        kinds = [kind for kind in ("ub", "eq") if getattr(self, f"A_{kind}") is not None]
+        rows = dict.fromkeys(("A_ub", "b_ub", "A_eq", "b_eq"))
+        rows |= {name: getattr(self, name) for name in rows if name[2:] in kinds}
+        return rows | super()._arguments()
 
     def _size(self) -> Any:
         return next((m.shape[1] for m in (self.A_ub, self.A_eq) if m is not None), None)

@@ -109,7 +109,6 @@ def by_label(name: str, value: Any, labels: Sequence[str], default: float) -> to
     if values.shape[-1] != len(labels):
         raise tr.TorchriskError(
             f"{name} must have {len(labels)} numbers, one for each of {list(labels[:3])} and so "
-            f"on; "
-            f"got {values.shape[-1]}"
+            f"on; got {values.shape[-1]}"
         )
     return values

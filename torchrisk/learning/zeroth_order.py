@@ -73,8 +73,7 @@ class ZerothOrderMomentum(Learner):
         for name in context.engine.readers("total")[:1]:
             raise TorchriskError(
                 f"agent {name!r} takes others.total() as given, but from cost values alone it "
-                f"cannot "
-                "tell its own effect on the total from the rest; use FirstOrder"
+                "cannot tell its own effect on the total from the rest; use FirstOrder"
             )
         delta = context.cache["delta"] = self._radii(context)
         inner = context.cache["inner"] = context.engine.region.shrink(delta)

@@ -29,8 +29,7 @@ class TailLoss(nn.Module):
         if has_limits(agent):
             raise TorchriskError(
                 f"{type(agent).__name__} has limits of its own, which a loss and a projection "
-                f"cannot "
-                "honour; use solve, or state linear limits as a Polytope"
+                "cannot honour; use solve, or state linear limits as a Polytope"
             )
         self.agent = agent
 

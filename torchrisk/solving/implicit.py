@@ -135,6 +135,7 @@ class _Changes:
         self._conditions, self._point, engine = conditions, point, conditions.problem.engine
         self.gradient, self.rows = torch.zeros_like(point.x), dict[Place, Tensor]()
         self.risks: list[_Risk] = []
+        self.doubt = ""
         with engine.attached():
             for function, source in zip(conditions.functions, engine.graphers(sample), strict=True):
                 self._function(function, source)
@@ -166,7 +167,8 @@ class _Changes:
     def _domains(self) -> None:
         conditions, point = self._conditions, self._point
         region, layout = conditions.region, conditions.problem.engine.layout
-        if conditions.charted and region.chart(point.z).requires_grad:
+        subclassed = not bool(region.known[list(region.tracked)].all())
+        if subclassed or (conditions.charted and region.chart(point.z).requires_grad):
             raise TorchriskError(
                 "gradients do not reach the tensors of a domain of your own; state it with "
                 "subject_to, or detach them"
@@ -180,21 +182,14 @@ class _Changes:
                     ):
                         whole[layout.span(i)] = move.to(whole)
                     self._faces(faces, a, domain._row_changes(layout.shapes[i]))
-        for move in moves:
-            if move.requires_grad and not bool(conditions.free.all()):
-                move.register_hook(lambda _: self._warn_if_fixed())
+        for i in sorted(set(region.owner[~conditions.free].tolist()) & region.tracked.keys()):
+            if region.tracked[i]._box_changes(layout.shapes[i]):
+                self.doubt = (
+                    f"Where the low of agent {layout.names[i]!r} equals its high, they get none."
+                )
         if conditions.bounds in conditions.terms:
             family = point.families[conditions.terms.index(conditions.bounds)][0]
             self._add(conditions.bounds.columns, conditions.bounds.force(family, *moves))
-
-    def _warn_if_fixed(self) -> None:
-        region, names = self._conditions.region, self._conditions.problem.engine.layout.names
-        for i in sorted(set(region.owner[~self._conditions.free].tolist()) & region.tracked.keys())[
-            :1
-        ]:
-            if region.tracked[i]._box_changes(self._conditions.problem.engine.layout.shapes[i]):
-                message = f"agent {names[i]!r}: where its low equals its high, they get no gradient"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _faces(self, faces: Faces, a: int, changes: Sequence[Any]) -> None:
         k, x = self._conditions.terms.index(faces), self._point.x[faces.columns[a]]
@@ -220,9 +215,11 @@ def attach(solution: Solution, candidate: Candidate, held_out: bool) -> None:
     conditions, problem = candidate.conditions, candidate.problem
     layout, point = problem.engine.layout, _smoothed_point(candidate)
     changes = _Changes(conditions, point, attached_sample(problem.engine, problem.sample, held_out))
-    doubt = "" if solution.certified else solution.message
+    doubt = changes.doubt if solution.certified else solution.message
     linear = _Linear(conditions, point, list(changes.rows), doubt)
-    dx, *moved = _Implicit.apply(linear, changes.gradient, *changes.rows.values())
+    # The zero lets a backward pass come here, and warn, even where nothing else leads to it.
+    anchor = torch.zeros_like(point.x, requires_grad=True)
+    dx, *moved = _Implicit.apply(linear, changes.gradient + anchor, *changes.rows.values())
     duals = dict(zip(changes.rows, moved, strict=True))
 
     def limits(term: Any) -> Tensor:

@@ -28,6 +28,9 @@ class Solution:
     - `holdout_risk[name]`, `holdout_gap[name]`: with `holdout`, the figures on unseen samples.
     """
 
+    # What the solver leaves for a later `start` is in a slot, so that it is no part of `vars`.
+    __slots__ = ("__dict__", "__weakref__", "_trail")
+
     actions: dict[str, Tensor]
     risk: dict[str, Any]
     var: dict[str, float]
@@ -44,8 +47,7 @@ class Solution:
     prices: Tensor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """What the solver left for a later `start` is not saved."""
-        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        return dict(vars(self))
 
     def __repr__(self) -> str:
         return f"Solution(agents={len(self.actions)}, message={self.message!r})"

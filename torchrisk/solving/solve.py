@@ -76,7 +76,7 @@ def solve(
                 )
             return solution
         warm, layout = Warm(best.certificate.x, best.certificate.candidate.trail), engine.layout
-        vars(solution)["_trail"] = warm.trail
+        solution._trail = warm.trail  # type: ignore[attr-defined]
         if holdout is not None:
             figures = gaps(engine, unseen, warm.x, solution.prices)
             solution.holdout_risk, solution.holdout_gap = map(layout.by_name, figures)

@@ -178,8 +178,7 @@ def _doubts(best: Judged, tol: float, flaw: Flaw | None) -> str:
             lack = "is unbounded, and its risk was not seen to rise in every direction"
         return (
             f"the domain of agent {certificate.problem.engine.layout.names[i]!r} {lack}, so its "
-            f"gap "
-            "covers only deviations as large as its action; give it a bounded domain for a "
+            "gap covers only deviations as large as its action; give it a bounded domain for a "
             "certificate"
         )
     return ""
