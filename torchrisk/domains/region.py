@@ -33,11 +33,9 @@ class Region:
     def __init__(
         self, domains: Sequence[Domain], shapes: Sequence[Sequence[int]], like: Tensor
     ) -> None:
+        domains = [d._now() if isinstance(d, Builtin) else d for d in domains]
         #: By action, the built-in domains with an argument that requires a gradient.
-        self.tracked = {
-            i: d._now() for i, d in enumerate(domains) if isinstance(d, Builtin) and d._given
-        }
-        domains = [self.tracked.get(i, domain) for i, domain in enumerate(domains)]
+        self.tracked = {i: d for i, d in enumerate(domains) if isinstance(d, Builtin) and d._given}
         sizes = [math.prod(shape) for shape in shapes]
         self.count, self.size = len(domains), sum(sizes)
         self.owner = torch.repeat_interleave(torch.tensor(sizes)).to(like.device)

@@ -11,7 +11,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.noise.seeds import generator
 from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.limits import Limits
-from torchrisk.solving.settings import PROBING, SCALING
+from torchrisk.solving.settings import PROBING, SCALING, STOPPING
 
 _MOVES = 4
 
@@ -57,6 +57,8 @@ class Problem:
         self.limits = Limits(engine, sample, rivals, prices)
         #: `[D]`: what the given prices add to each gradient.
         self.tilt = self.limits.tilt(prices)
+        #: The share of `tol` that a search aims at, while it goes well.
+        self.aim = STOPPING.gap
         self.eps = torch.finfo(engine.dtype).eps
 
     def rivals_at(self, x: Tensor) -> Tensor:

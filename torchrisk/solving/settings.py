@@ -287,6 +287,8 @@ class Gradients:
     rows_an_entry: float = 0.5
     fewest: int = 4
     atom: float = 1e-5
+    #: The search aims at this share of `tol`: where a cost is flat, the barrier's curvature counts.
+    gap: float = 0.005
     #: The proximal term that keeps the matrix regular; and the least curvature, relative to the
     #: cost scale, of an equilibrium that counts as isolated.
     damping_power: float = 0.7

@@ -16,6 +16,7 @@ from torchrisk.solving.implicit import attach
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.progress import Progress
 from torchrisk.solving.search import Warm
+from torchrisk.solving.settings import GRADIENTS
 from torchrisk.solving.solution import Solution
 from torchrisk.solving.verdict import best_candidate, search_and_judge
 from torchrisk.terminal import progress_bar
@@ -63,6 +64,8 @@ def solve(
         else:
             used, unseen = hold_out(engine, holdout, samples, seed)
         problem = Problem(engine, used)
+        if differentiable:
+            problem.aim = GRADIENTS.gap
         warm = (
             None if start is None else Warm(_start(engine, start), getattr(start, "_trail", None))
         )

@@ -67,7 +67,7 @@ def _is_enough(found: Judged, tol: float, slow: bool) -> tuple[bool, float]:
     # barrier is too fine to have made it so, and for a small one where the path has ended.
     borrows = (found.strict == 0) & fine | candidate.is_last
     target = tol * torch.where(borrows, found.scale, found.strict)
-    target = target if fine or slow else STOPPING.gap * target
+    target = target if fine or slow else candidate.problem.aim * target
     target = target.maximum(2 * certificate.rounding)
     if found.excess(tol) > 1:
         return False, 1 / found.excess(tol)
@@ -92,7 +92,7 @@ def best_candidate(problem: Problem, tol: float, warm: Warm | None, watch: Watch
         if candidate.conditions is not conditions:
             conditions, due = (
                 candidate.conditions,
-                STOPPING.gap * tol / candidate.conditions.gap_an_error,
+                problem.aim * tol / candidate.conditions.gap_an_error,
             )
             due, before, judged = max(due, finest), torch.inf, torch.inf
         if not examined and (
@@ -103,7 +103,7 @@ def best_candidate(problem: Problem, tol: float, warm: Warm | None, watch: Watch
                 return judge(proof[0])._replace(conflict=proof[1])
         slow, before = candidate.error > STOPPING.again * before, candidate.error
         if (
-            candidate.error > (min(due / STOPPING.gap, judged * STOPPING.again) if slow else due)
+            candidate.error > (min(due / problem.aim, judged * STOPPING.again) if slow else due)
             and not candidate.is_last
         ):
             continue
