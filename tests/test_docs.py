@@ -15,7 +15,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    launches = "\ntorchrun " in page.read_text(encoding="utf-8")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * launches)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_examples(page, command, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     torch.manual_seed(0)

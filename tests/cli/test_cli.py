@@ -124,6 +124,7 @@ def test_the_other_commands(command):
     assert [row["action/firm1"] for row in rows] == pytest.approx([4 / 15, 1.3 / 3], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_reproduce(command):
     status, out, _ = command("reproduce", "--quick", "--logdir", "paper")
     result = json.loads(Path("paper/summary.json").read_text())

@@ -183,14 +183,14 @@ def test_total_flows_have_a_gradient_and_an_origins_do_not(tmp_path, side, origi
     def loss(solution):
         return sum(solution.actions.values()).square().sum()
 
-    solution = certified(tr.games.routing(*files, tolls=tolls), differentiable=True)
+    solution = certified(tr.games.routing(*files, tolls=tolls), differentiable=True, tol=1e-8)
     loss(solution).backward(retain_graph=True)
     ends = [
         loss(tr.solve(tr.games.routing(*files, tolls=h * direction), tol=1e-9))
         for h in (2e-3, -2e-3)
     ]
     assert tolls.grad.numpy() @ direction == pytest.approx(
-        float(ends[0] - ends[1]) / 4e-3, rel=0.05
+        float(ends[0] - ends[1]) / 4e-3, rel=0.03
     )
     if origins > 3:
         with pytest.warns(RuntimeWarning, match="not isolated"):
