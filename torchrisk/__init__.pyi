@@ -9,6 +9,7 @@ from torchrisk.domains.sums import Simplex as Simplex
 from torchrisk.errors import TorchriskError as TorchriskError
 from torchrisk.learning.first_order import FirstOrder as FirstOrder
 from torchrisk.learning.live import Live as Live
+from torchrisk.learning.optimistic import Optimistic as Optimistic
 from torchrisk.learning.run import Run as Run
 from torchrisk.learning.streaming import Streaming as Streaming
 from torchrisk.learning.unbiased import UnbiasedFirstOrder as UnbiasedFirstOrder

@@ -86,7 +86,7 @@ def test_resume_builds_the_game_again_and_notices_changes(command, files):
         ("learn cournot --nonsense", "unrecognized"),
         ("learn cournot --prices", "needs --data"),
         ("learn cournot --data d.csv", "no argument for scenarios"),
-        ("learn river_basin", "use solve"),
+        ("learn river_basin --learner zeroth-order", "use FirstOrder or solve"),
         ("solve mine.py", "needs table"),
         ("solve mine.py --data d.csv --set alpha=5", "mine.py:10"),
         ("solve portfolio --data none.csv", "cannot read"),

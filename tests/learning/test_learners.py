@@ -18,6 +18,7 @@ from tests.helpers import (
 )
 
 LEARNERS = [tr.FirstOrder(), tr.UnbiasedFirstOrder(), tr.Streaming(), tr.ZerothOrderMomentum()]
+LEARNERS.append(tr.Optimistic())
 
 
 def algorithm_1(xi, lr, true_var=False):
@@ -153,7 +154,7 @@ def test_refusals():
     with pytest.raises(tr.TorchriskError, match="GB.*Streaming"):
         tr.learn(cournot(), episodes=10**9, trials=1000)
     with pytest.raises(tr.TorchriskError, match="shared constraints.*solve"):
-        tr.learn(tr.games.river_basin(), episodes=5)
+        tr.learn(tr.games.river_basin(), tr.ZerothOrderMomentum(), episodes=5)
 
 
 @pytest.mark.parametrize("learner", [tr.FirstOrder(), tr.Streaming()], ids=repr)

@@ -85,7 +85,10 @@ def _computing(add: Any) -> None:
 
 
 def _learning(add: Any, episodes: int | None) -> None:
-    add("--learner", help="first-order (the default), streaming, unbiased or zeroth-order")
+    add(
+        "--learner",
+        help="first-order (the default), optimistic, streaming, unbiased or zeroth-order",
+    )
     add("--lr", type=float, help="a constant step; by default the step adapts")
     pairs: dict[str, Any] = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
     add("--option", type=_setting, **pairs, help="a learner's setting, such as window=200")

@@ -12,6 +12,8 @@ _MET = 1e-12  # a row is met if it is exceeded by less than this share of its te
 _TIGHT = 1e-7  # a slack below this share of its terms counts as none
 _RIDGE = 1e-11  # keeps a system with redundant rows regular; refinement takes its effect out
 _MENDINGS = 8  # times that rows are added to those that a nearly feasible point must meet
+_SMALL = 1 << 16  # entries of a dense system, up to which an active-set method beats Clarabel
+_FAR = 1e8  # a row that is slack by this many times the worst excess cannot become active
 _MOST_PROGRAMS = 200  # linear programs that are spent on bounds for single entries
 
 
@@ -99,10 +101,43 @@ class Inequalities:
         """`[points, d]`. Unless `far`, a point that is not within rounding of the set stays."""
         found = x.clip(self.low, self.high)
         for k in np.flatnonzero(self.excess(found) > _MET):
-            near = self._mended(x[k])
+            near = self._by_least_squares(x[k]) if far else None
+            near = self._mended(x[k]) if near is None else near
             if near is not None or far:
                 found[k] = self._nearest(x[k]) if near is None else near
         return found
+
+    @cached_property
+    def _dense(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """`_conic` with each equality as two inequalities, if it is small."""
+        rows, rhs, equal = self._conic
+        if (len(rhs) + equal) * len(self.low) > _SMALL:
+            return None
+        return sparse.vstack([rows, -rows[:equal]]).toarray(), np.concatenate([rhs, -rhs[:equal]])
+
+    def _by_least_squares(self, x: np.ndarray) -> np.ndarray | None:
+        """Lawson and Hanson's least distance program, which is far quicker for a small system."""
+        from scipy.optimize import nnls
+
+        if self._dense is None:
+            return None
+        rows, rhs = self._dense
+        over = rows @ x - rhs
+        size, target = over.max(), np.eye(1, len(x) + 1, len(x))[0]
+        matrix = np.vstack([-rows.T, (over / size).clip(-_FAR)])
+        try:
+            duals = nnls(matrix, target)[0]
+        except (RuntimeError, ValueError):  # it did not converge, or x is beyond the floats
+            return None
+        residual = matrix @ duals - target
+        if not residual[-1] < 0:
+            return None
+        y = x - size * residual[:-1] / residual[-1]
+        # Rows with a multiplier must be met exactly, and then y is the nearest point if feasible.
+        slack = np.abs(rows @ y - rhs)[duals > 0].max(initial=0)
+        y = y.clip(self.low, self.high)
+        exact = slack <= _MET * np.abs(y).max() and self.excess(y[None])[0] <= _MET
+        return y if exact else None
 
     def _mended(self, x: np.ndarray) -> np.ndarray | None:
         """A point of the set within rounding of x, if meeting the rows that it misses gives one.

@@ -12,6 +12,7 @@ from torchrisk.engine.graphs import Graph
 from torchrisk.engine.history import Drawn, History
 from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.sample import Sample, fixed_sample, given_sample
+from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
 
 __all__ = [
     "Costs",
@@ -22,11 +23,15 @@ __all__ = [
     "History",
     "Sample",
     "attached_sample",
+    "equality_rows",
     "fixed_sample",
     "given_sample",
     "hold_out",
     "jacobian_rows",
+    "probed",
     "pull_back",
     "pull_backs",
     "replicate",
+    "require_affine",
+    "shared_values",
 ]

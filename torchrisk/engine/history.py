@@ -54,6 +54,28 @@ class History:
         parts = zip(self.engine._groups, self._first_rows(n), self.rows(start, stop), strict=True)
         return [torch.cat(pair, 2) if group.noisy else pair[0] for group, *pair in parts]
 
+    def packed(self, rows: Sequence[Tensor], trials: int) -> Tensor:
+        """`[trials, N, n, E]`: rows in a form for a learner's state, whatever the groups are.
+
+        Each sample is flattened, and padded with zeros to the longest.
+        """
+        examples, n = self.engine.examples, max(xi.shape[2] for xi in rows)
+        dtype = self.engine.dtype if all(xi.is_floating_point() for xi in rows) else torch.float64
+        shape = trials, len(examples), n, max(xi[0].numel() for xi in examples)
+        found = self.engine.start.new_zeros(shape, dtype=dtype)
+        for group, xi in zip(self.engine._groups, rows, strict=True):
+            flat = xi.reshape(*xi.shape[:3], -1)
+            found[:, group.index, :, : flat.shape[3]] = flat.to(dtype)
+        return found
+
+    def unpacked(self, packed: Tensor) -> list[Tensor]:
+        rows = []
+        for group in self.engine._groups:
+            like = self.engine.examples[group.members[0]]
+            flat = packed[:, group.index, :, : like[0].numel()].to(like.dtype)
+            rows.append(flat.reshape(*flat.shape[:3], *like.shape[1:]))
+        return self._usable(rows)
+
     def _usable(self, samples: Sequence[Tensor]) -> list[Tensor]:
         pairs = zip(self.engine._groups, samples, strict=True)
         return [xi if group.noisy else xi[:, :, :1] for group, xi in pairs]

@@ -4,9 +4,12 @@ from dataclasses import KW_ONLY, dataclass
 
 from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
-from torchrisk.learning.learner import Context, Learner, Rate, State
+from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import check_rate, first_state, projected_step
 from torchrisk.pickles import public
+
+_LEAST_AGE = 64  # under a short window, the step still adapts to this many episodes
 
 
 @public
@@ -38,13 +41,17 @@ class FirstOrder(Learner):
     def init(self, context: Context) -> State:
         return first_state(context.engine.region, context.start(), self.lr)
 
+    def age(self, t: int) -> int:
+        held = self.rows_held(t)
+        return t if held == t * self.samples else min(t, max(held // self.samples, _LEAST_AGE))
+
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
-        seen, held = t * self.samples, self.rows_held(t)
-        estimate = self._estimate(context, state, context.history.rows(seen - held, seen))
-        age = t if held == seen else min(t, max(held // self.samples, 64))
-        return projected_step(
-            context.engine.region, state, estimate.gradient, self.lr, t, age
-        ), estimate
+        estimate = self._estimate(context, state, self._rows(context, t))
+        region = context.engine.region
+        return projected_step(region, state, estimate.gradient, self.lr, t, self.age(t)), estimate
+
+    def _rows(self, context: Context, t: int) -> list:
+        return context.history.rows(t * self.samples - self.rows_held(t), t * self.samples)
 
     def _estimate(self, context: Context, state: State, samples: list) -> Estimate:
-        return context.engine.estimate(state["x"], samples)
+        return context.estimate(state, samples)

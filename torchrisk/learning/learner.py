@@ -6,14 +6,11 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchrisk.engine import Engine, Estimate, History
+from torchrisk.engine import Costs, Engine, Estimate, History
+from torchrisk.learning.prices import Prices
+from torchrisk.learning.state import State
 from torchrisk.model.agent import Method, cost
-
-#: All that a learner remembers. Every tensor has the trials as its first dimension, so that a
-#: state can be stored, and divided among processes, without knowing the learner.
-State = dict[str, Tensor]
-#: A step size: a constant, a function of the episode (from 1), or None to adapt it.
-Rate = float | Callable[[int], float] | None
+from torchrisk.risk.stacked import Weighed
 
 
 @dataclass
@@ -24,12 +21,27 @@ class Context:
     history: History
     trials: Sequence[int]
     seed: int
+    #: Those of the shared limits, if the game has any.
+    prices: Prices | None = None
     #: Room for what a learner can work out again; it is not stored.
     cache: dict[str, Any] = field(default_factory=dict)
 
     def start(self) -> Tensor:
         """The starting actions, `[trials, D]`."""
         return self.engine.start.repeat(len(self.trials), 1)
+
+    def charge(self, state: State) -> Tensor | float:
+        """The gradient of what the agents pay for shared limits, at the state's actions."""
+        return 0.0 if self.prices is None else self.prices.charge(state)
+
+    def estimate(
+        self, state: State, rows: Sequence[Tensor], rule: Callable[[Costs], Weighed] | None = None
+    ) -> Estimate:
+        """The engine's estimate at the state's actions. Its gradient includes what they pay."""
+        found = self.engine.estimate(state["x"], rows, rule)
+        if self.prices is None:
+            return found
+        return found._replace(gradient=found.gradient + self.charge(state))
 
 
 class Learner:
@@ -50,6 +62,10 @@ class Learner:
     def rows_held(self, episodes: int) -> int:
         """The most samples that one step evaluates for an agent."""
         return self.samples
+
+    def age(self, t: int) -> int:
+        """How many episodes an adaptive step should count as its past, in episode t."""
+        return t
 
     def init(self, context: Context) -> State:
         raise NotImplementedError

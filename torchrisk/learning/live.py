@@ -11,8 +11,9 @@ from torchrisk.engine import History
 from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import Axes, aligned, axes_of
 from torchrisk.learning.first_order import FirstOrder
-from torchrisk.learning.learner import Learner
+from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player, prepare
+from torchrisk.learning.prices import Prices
 from torchrisk.model.agent import entry_axes
 from torchrisk.model.game import Game, joint_action
 from torchrisk.pickles import public
@@ -48,6 +49,21 @@ class Live:
         if self._player is None:
             return self._game._layout.unpack(joint_action(self._game))
         return self._game._layout.unpack(self._learner.answer(self._player.state)[0].clone())
+
+    @property
+    def multipliers(self) -> Tensor | None:
+        """The shared constraints' prices, `[m]`; None without any, and before an observation."""
+        return self._posted().get("multiplier")
+
+    @property
+    def prices(self) -> Tensor | None:
+        """Those of the equalities, likewise."""
+        return self._posted().get("price")
+
+    def _posted(self) -> dict[str, Tensor]:
+        if self._player is None or (prices := self._player.prices) is None:
+            return {}
+        return prices.split(prices.answer(self._player.state)[0].clone())
 
     def _labels(self, name: str, given: Axes) -> Axes:
         """The order of a sample's entries: its noise's, its action's, or else the first seen."""
@@ -102,7 +118,8 @@ class Live:
         player = self._player
         if player is None:
             engine = prepare(self._game, self._learner, examples=rows, **self._options)
-            player, self._shapes = Player(engine, self._learner, History(engine), [0], 0), shapes
+            context = Context(engine, History(engine), [0], 0, Prices(engine) or None)
+            player, self._shapes = Player(context, self._learner), shapes
         for name, given, expected in zip(self._game, shapes, self._shapes, strict=True):
             if given != expected or (given is None and self._game[name].noise is not None):
                 raise TorchriskError(

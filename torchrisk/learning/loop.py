@@ -10,10 +10,12 @@ from torch import Tensor
 
 from torchrisk.engine import Costs, Drawn, Engine
 from torchrisk.errors import TorchriskError, about, whole_number
-from torchrisk.learning.learner import Learner, State
+from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player
+from torchrisk.learning.prices import Prices
 from torchrisk.learning.recording import Recording, default_stride
 from torchrisk.learning.run import Trace
+from torchrisk.learning.state import State
 from torchrisk.learning.team import Team
 from torchrisk.memory import require
 from torchrisk.noise.sampling import BLOCK
@@ -70,14 +72,17 @@ class Loop:
                         f"its Replay has {len(agent.noise)} rows, and {episodes} episodes need "
                         f"{episodes * learner.samples}; run fewer, or use Scenarios to resample"
                     )
-        self._width = trials * (engine.layout.size + 3 * len(engine.game) + 2)
+        prices = Prices(engine)
+        self._width = trials * (engine.layout.size + 3 * len(engine.game) + 2 * len(prices) + 2)
         stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
         self._mine = self.team.share(trials)
         self._check_memory(Drawn(engine, range(1), seed, sampling))
         # A rank without trials plays trial 0 and reports none of it.
         played = self._mine or range(1)
-        self._player = Player(engine, learner, Drawn(engine, played, seed, sampling), played, seed)
+        history = Drawn(engine, played, seed, sampling)
+        self._player = Player(Context(engine, history, played, seed, prices or None), learner)
+        self.prices = self._player.prices
         self.start = learner.answer(self._player.state)[0]
         self.equilibrium: Tensor | None = None
         self._squares = self.start.new_zeros(len(played))
@@ -111,6 +116,7 @@ class Loop:
             "trace": self.recording.trace(),
             "start": self.start,
             "equilibrium": self.equilibrium,
+            "move": self.state.get("move"),
         }
 
     def restore(self, record: dict[str, Any], state: State) -> None:
@@ -122,6 +128,7 @@ class Loop:
         self.state = {key: value.to(device) for key, value in state.items()}
         self._player.state = {k: v[mine.start : mine.stop] for k, v in self.state.items()}
         self._squares = self._player.state.pop("squares")
+        self._player.state.pop("move", None)  # format 1 has none
         self.episode = self._player.episode = record["steps"][-1]
 
     def run(self, observers: Sequence[Observer] = ()) -> None:
@@ -163,7 +170,8 @@ class Loop:
                     raise failure
                 failures.append(failure)
             trace = self._trace(rows, first)
-            state = self._player.state | {"squares": self._squares}
+            state = self._player.state
+            state = state | {"squares": self._squares, "move": state["x"] - self._player.earlier}
             count = len(self._mine)
             trace, state = ({k: v[:count] for k, v in part.items()} for part in (trace, state))
             return _Stretch(self._player.episode, trace, state, time.perf_counter() - began)
@@ -182,9 +190,11 @@ class Loop:
         return max(1e-9, *(report.seconds for report in reports)) / (episode + 1 - first)
 
     def _trace(self, rows: Sequence[tuple[Tensor, ...]], first: int) -> Trace:
-        action, gradient, risk, var = (torch.stack(v, 1) for v in zip(*rows, strict=True))
+        action, gradient, risk, var, *posted = (torch.stack(v, 1) for v in zip(*rows, strict=True))
         norm = self.engine.region.norm(gradient)
         trace = {"action": action, "var": var, "cvar": risk, "grad_norm": norm}
+        if self.prices is not None:
+            trace |= self.prices.trace(action, *posted)
         if self.equilibrium is not None:
             squares = (action - self.equilibrium).square().sum(-1)
             trace["distance"] = squares.sqrt()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchrisk.engine import Costs, Engine, Estimate, History
+from torchrisk.engine import Costs, Engine, Estimate
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.model.agent import has_limits
@@ -18,34 +18,40 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
     """The game as this learner needs it; `options` are those of `Engine`."""
     if not isinstance(learner, Learner):
         raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
-    shared = [n for n in ("constraints", "equalities") if getattr(game, n, None) is not None]
-    limits = [f"the game has shared {what}" for what in shared]
+    who = type(learner).__name__
     for name, agent in game.items() if isinstance(game, Game) else ():
-        limits += [f"agent {name!r} has limits of its own"] * has_limits(agent)
-    if limits:
-        raise TorchriskError(
-            f"{limits[0]}, which {type(learner).__name__} cannot honour: each agent projects onto "
-            "its own domain alone; use solve, or state linear limits as a Polytope"
-        )
+        if has_limits(agent):
+            raise TorchriskError(
+                f"agent {name!r} has limits of its own, which {who} cannot honour: each agent "
+                "projects onto its domain alone; use solve, or state linear limits as a Polytope"
+            )
+    for what in () if learner.gradients else ("constraints", "equalities"):
+        if getattr(game, what, None) is not None:
+            raise TorchriskError(
+                f"the game has shared {what}, which {who} cannot honour, since their prices act "
+                "through gradients; use FirstOrder or solve"
+            )
     return Engine(game, gradients=learner.gradients, methods=learner.methods, **options)
 
 
 class Player:
-    def __init__(
-        self, engine: Engine, learner: Learner, history: History, trials: Sequence[int], seed: int
-    ) -> None:
-        self.engine, self.learner = engine, learner
-        self.context = Context(engine, history, trials, seed)
+    def __init__(self, context: Context, learner: Learner) -> None:
+        self.context, self.learner = context, learner
+        self.engine, self.prices = context.engine, context.prices
         self.state = learner.init(self.context)
+        if self.prices is not None:
+            self.state |= self.prices.init(self.state["x"])
         self.episode = 0
+        #: The actions before the latest episode.
+        self.earlier = self.state["x"]
         #: What the latest episode weighed.
         self.costs: Sequence[Costs] = []
 
     def play(self, stop: int) -> tuple[list[tuple[Tensor, ...]], Exception | None]:
         """Play up to episode `stop`, or to a failure, which is returned.
 
-        For each episode it gives the answer, the gradient, the risk and the VaR. If the engine's
-        fast path is then found to have gone wrong, they are all played again on a slower one.
+        For each episode it gives the answer, the gradient, the risk, the VaR and any prices. If the
+        engine's fast path is then found to have gone wrong, all are played again on a slower one.
         """
         before = self.state, self.episode
         while True:
@@ -53,7 +59,8 @@ class Player:
             try:
                 while self.episode < stop:
                     estimate = self._step()
-                    rows.append((self.learner.answer(self.state), *estimate[:3]))
+                    posted = () if self.prices is None else (self.prices.answer(self.state),)
+                    rows.append((self.learner.answer(self.state), *estimate[:3], *posted))
                     self.costs = estimate.costs
             except Exception as error:
                 failure = error
@@ -71,10 +78,12 @@ class Player:
                 state, estimate = self.learner.step(self.context, self.state, t)
             if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
                 self._blame(estimate)
+            if self.prices is not None:
+                state = self.prices.step(state, estimate, t, self.learner.age(t))
         except TorchriskError as error:
             error.args = (f"{error} (episode {t})",)
             raise
-        self.state, self.episode = state, t
+        self.earlier, self.state, self.episode = self.state["x"], state, t
         return estimate
 
     def _blame(self, estimate: Estimate) -> None:

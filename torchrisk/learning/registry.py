@@ -7,12 +7,14 @@ from typing import Any
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
+from torchrisk.learning.optimistic import Optimistic
 from torchrisk.learning.streaming import Streaming
 from torchrisk.learning.unbiased import UnbiasedFirstOrder
 from torchrisk.learning.zeroth_order import ZerothOrderMomentum
 
 LEARNERS: dict[str, type[Learner]] = {
-    kind.name: kind for kind in (FirstOrder, UnbiasedFirstOrder, ZerothOrderMomentum, Streaming)
+    kind.name: kind
+    for kind in (FirstOrder, Optimistic, UnbiasedFirstOrder, ZerothOrderMomentum, Streaming)
 }
 SCHEDULE = "schedule"  # stands for a setting that is a function, and cannot be stored
 

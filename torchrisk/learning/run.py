@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
+from torchrisk.learning.settling import verdict
 from torchrisk.pickles import plain_data
 
 #: Recorded values by kind, each `[trials, points, ...]`.
 Trace = dict[str, Tensor]
 AGENT_CURVES = ("var", "cvar", "grad_norm")
 ERROR_CURVES = ("distance", "time_averaged")
+LIMIT_CURVES = ("multiplier", "price", "violation/constraint", "violation/equality")
 
 
 @plain_data
@@ -27,6 +29,11 @@ class Run:
     - `start[name]`, `[*action]`: the action before the first.
     - `curves[tag]`, `[trials, points]`, under the TensorBoard tags: `var/<name>`, `cvar/<name>`,
       `grad_norm/<name>`, and with an `equilibrium`, `error/distance` and `error/time_averaged`.
+      Shared limits add `multiplier/<k>`, `price/<k>`, `violation/constraint/<k>` and
+      `violation/equality/<k>`, by their place among the flattened values.
+    - `multipliers`, `prices`, `[trials, m]`: those of shared constraints and equalities, or None.
+    - `settled`: whether every trial has stopped moving, beyond what noise explains. `message` names
+      the trials that have not, and what to try.
     - `gap[name]`: the Nash gap at the mean of the trials' answers, if it was asked for.
     - `settings`: the arguments, as plain data. `logdir`: the run's folder, if it has one.
     """
@@ -40,6 +47,10 @@ class Run:
     gap: dict[str, float] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     logdir: Path | None = None
+    multipliers: Tensor | None = None
+    prices: Tensor | None = None
+    settled: bool = False
+    message: str = "Not examined for whether it has settled."
 
     def __repr__(self) -> str:
         trials = len(next(iter(self.actions.values())))
@@ -55,6 +66,17 @@ def make_run(layout: Layout, record: dict[str, Any], settings: dict[str, Any]) -
         for kind in AGENT_CURVES
         for name, curve in zip(layout.names, trace[kind].unbind(-1), strict=True)
     }
+    for kind in (kind for kind in LIMIT_CURVES if kind in trace):
+        curves |= {f"{kind}/{k}": curve for k, curve in enumerate(trace[kind].unbind(-1))}
+    posted = {kind: trace[kind] for kind in ("multiplier", "price") if kind in trace}
+    last = {kind: values[:, -1].clone() for kind, values in posted.items()}
+    settled, message = verdict(
+        trace["action"],
+        record["start"],
+        layout.starts[: len(layout.names)],
+        record.get("move"),
+        list(posted.values()),
+    )
     return Run(
         actions=layout.unpack(trace["action"][:, -1].clone()),
         steps=torch.as_tensor(record["steps"]),
@@ -64,4 +86,8 @@ def make_run(layout: Layout, record: dict[str, Any], settings: dict[str, Any]) -
         equilibrium=None if reference is None else layout.unpack(reference),
         gap=record.get("gap"),
         settings=settings,
+        multipliers=last.get("multiplier"),
+        prices=last.get("price"),
+        settled=settled,
+        message=message,
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, positive_number, real_number
-from torchrisk.learning.learner import Rate, State
+from torchrisk.learning.state import Rate, State
 
 _FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
 
@@ -28,7 +28,11 @@ def first_state(region: Region, x: Tensor, lr: Rate) -> State:
     # A domain far wider than the start is a way of saying "no bound", and gives no scale.
     bounded = region.widths.isfinite() & ((size == 0) | (region.widths <= 1e3 * size))
     scale = torch.where(bounded, region.widths, torch.where(size > 0, size, 1))
-    radius = 0.1 * torch.where(scale > 0, scale, 1)
+    return adaptive_state(x, 0.1 * torch.where(scale > 0, scale, 1))
+
+
+def adaptive_state(x: Tensor, radius: Tensor) -> State:
+    """The state of the adaptive rule, whose first step is as long as `radius`."""
     return {"x": x, "anchor": x, "radius": radius, "least": 1e-9 * radius, "norm": 0 * radius}
 
 
@@ -39,10 +43,10 @@ def projected_step(
     lr: Rate,
     t: int,
     age: int | None = None,
+    gain: float = 1.0,
 ) -> State:
-    """Episode t's step. `age` is how many episodes the adaptive rule should count as its past.
-
-    A state with a "mean" belongs to a learner that averages its actions.
+    """Episode t's step. The adaptive rule counts `age` episodes as its past, and is `gain` times
+    as long as usual.
     """
     xp, space = _arithmetic(region)
     keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm")
@@ -50,15 +54,32 @@ def projected_step(
     if xp is np:
         given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]
     if lr is None:
-        # Averaging is efficient only if the step falls more slowly than 1 / t; this gives t^-0.6.
-        gain = max(1, t / 8) ** 0.2 if "mean" in state else 1.0
         new = _adaptive_step(xp, space, t if age is None else age, gain, **given)
     else:
-        rate = real_number(f"lr({t})", lr(t)) if callable(lr) else float(lr)
-        if rate < 0:
-            raise TorchriskError(f"lr({t}) must be at least 0, got {rate}")
-        new = {"x": space.project(given["x"] - rate * given["gradient"])}
+        new = {"x": space.project(given["x"] - given_rate(lr, t) * given["gradient"])}
     return state | ({key: torch.from_numpy(v) for key, v in new.items()} if xp is np else new)
+
+
+def given_rate(lr: Any, t: int) -> float:
+    rate = real_number(f"lr({t})", lr(t)) if callable(lr) else float(lr)
+    if rate < 0:
+        raise TorchriskError(f"lr({t}) must be at least 0, got {rate}")
+    return rate
+
+
+def retained(age: int) -> float:
+    """The share of its past that the adaptive rule keeps from one episode to the next."""
+    return 1 - _FORGET / (age + 2 * _FORGET)
+
+
+def least_norm(size: Any) -> Any:
+    """Keeps a step along a gradient of this size within 10,000 radii, and 0 / 0 away."""
+    return 1e-4 * size + (1e-150 if size.itemsize == 8 else 1e-19)
+
+
+def averaging_gain(t: int) -> float:
+    """Averaging is efficient only if the step falls more slowly than 1 / t; this gives t^-0.6."""
+    return max(1, t / 8) ** 0.2
 
 
 _BOXES: WeakKeyDictionary[Region, Any] = WeakKeyDictionary()
@@ -86,10 +107,9 @@ def _adaptive_step(xp: Any, space: Any, age: int, gain: float, **given: Any) -> 
     Each entry of a box has its own step, and any other action has one.
     """
     x, anchor, gradient = given["x"], given["anchor"], given["gradient"]
-    keep = 1 - _FORGET / (age + 2 * _FORGET)
+    keep = retained(age)
     radius = xp.maximum(keep * given["radius"], space.magnitude(x - anchor) + given["least"])
-    tiny = 1e-150 if x.itemsize == 8 else 1e-19
-    before = xp.hypot(keep**0.5 * given["norm"], 1e-4 * space.magnitude(gradient) + tiny)
+    before = xp.hypot(keep**0.5 * given["norm"], least_norm(space.magnitude(gradient)))
     rate = gain * radius / before
     move = space.project(x - rate * gradient) - x
     norm = xp.hypot(before, space.magnitude(move) / rate)
@@ -99,6 +119,6 @@ def _adaptive_step(xp: Any, space: Any, age: int, gain: float, **given: Any) -> 
     return {"x": x, "anchor": anchor + (1 - keep) * (x - anchor), "radius": radius, "norm": norm}
 
 
-def average(mean: Tensor, value: Tensor, t: int) -> Tensor:
-    """The running mean in which the t-th value has the weight t, so that the start fades."""
-    return torch.lerp(mean, value, 2 / (t + 1))
+def average(mean: Tensor, value: Tensor, t: int, power: float = 1) -> Tensor:
+    """The running mean in which the t-th value weighs about `t ** power`, so the start fades."""
+    return torch.lerp(mean, value, (power + 1) / (t + power))

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from torchrisk.engine import Costs, Estimate
 from torchrisk.learning.first_order import FirstOrder
-from torchrisk.learning.learner import Context, State
+from torchrisk.learning.learner import Context
+from torchrisk.learning.state import State
 from torchrisk.model.agent import cost, true_var
 from torchrisk.pickles import public
 from torchrisk.risk.stacked import Weighed
@@ -34,4 +35,4 @@ class UnbiasedFirstOrder(FirstOrder):
             tail = mask_weights(costs.values, var, costs.measures.alpha, None)
             return costs.measures.blend(costs.values, var, tail, None)
 
-        return context.engine.estimate(state["x"], samples, weigh)
+        return context.estimate(state, samples, weigh)

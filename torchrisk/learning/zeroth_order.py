@@ -6,15 +6,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrisk.domains.region import Region
 from torchrisk.engine import Costs, Estimate
 from torchrisk.errors import TorchriskError, about, positive_number, real_number, whole_number
-from torchrisk.learning.learner import Context, Learner, Rate, State
-from torchrisk.learning.steps import average, check_rate, first_state, projected_step
+from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.state import Rate, State
+from torchrisk.learning.steps import (
+    average,
+    averaging_gain,
+    check_rate,
+    first_state,
+    projected_step,
+)
 from torchrisk.noise.seeds import generator
 from torchrisk.pickles import public
 from torchrisk.risk.stacked import Weighed
 
 _NEGLIGIBLE = 1e-6  # the mass at which old costs leave the blended distribution
+_WIDE_UNTIL = 16  # episodes before the default perturbation begins to shrink
+_DECAY = 0.25  # balances the squared bias, delta^2, with the variance, 1 / (delta^2 t)
+_MOST_GAIN = 1.8  # a shrinking delta raises the noise; longer steps would then wander
+_STAGES = 4  # changes of delta while t doubles; each shrinks the domains anew
 
 
 @public
@@ -25,10 +37,12 @@ class ZerothOrderMomentum(Learner):
     An agent plays `x + delta u` for a random unit vector u, observes `samples` costs, and blends
     their distribution into the past one: `F_t = beta F_(t-1) + (1 - beta) F_new`. It steps along
     `(d / delta) (CVaR[F_t] - CVaR[F_(t-1)]) u`, and projects onto its domain shrunk by `delta`, so
-    every play is feasible and no answer is nearer than `delta` to the boundary.
+    every play is feasible.
 
-    `delta` defaults to a quarter of the radius of a ball that fits in the domain. With `lr=None`
-    the step adapts, and the answer is the average of the actions.
+    A given `delta` stays as it is, and no answer is nearer than that to the boundary. By default it
+    starts at a quarter of the radius of a ball that fits in the domain, and both it and `1 - beta`
+    fall as `t ** -0.25`; the answer can then reach the boundary. With `lr=None` the step adapts.
+    The answer is the average of the actions, unless both `lr` and `delta` are given.
     """
 
     name = "zeroth-order"
@@ -47,12 +61,26 @@ class ZerothOrderMomentum(Learner):
         if not 0 <= real_number("beta", self.beta) < 1:
             raise TorchriskError(f"beta must be in [0, 1), got {self.beta}")
 
-    def _depth(self) -> int:
+    def _shrinks(self) -> bool:
+        return self.delta is None
+
+    def _scale(self, t: int) -> float:
+        """Episode t's delta over the first."""
+        if not self._shrinks() or t <= _WIDE_UNTIL:
+            return 1.0
+        return 2 ** (-_DECAY * math.floor(_STAGES * math.log2(t / _WIDE_UNTIL)) / _STAGES)
+
+    def _beta(self, t: int) -> float:
+        """The CVaR of few samples is too low, so the memory grows as the other bias shrinks."""
+        return self.beta + (1 - self.beta) * (1 - self._scale(t))
+
+    def _depth(self, t: int) -> int:
         """How many episodes' costs carry weight."""
-        return 1 if self.beta == 0 else math.ceil(math.log(_NEGLIGIBLE) / math.log(self.beta))
+        beta = self._beta(t)
+        return 1 if beta == 0 else math.ceil(math.log(_NEGLIGIBLE) / math.log(beta))
 
     def rows_held(self, episodes: int) -> int:
-        return self.samples * min(self._depth(), episodes)
+        return self.samples * min(self._depth(episodes), episodes)
 
     def _radii(self, context: Context) -> Tensor:
         """Each agent's delta, `[N]`."""
@@ -75,12 +103,21 @@ class ZerothOrderMomentum(Learner):
                 f"agent {name!r} takes others.total() as given, but from cost values alone it "
                 "cannot tell its own effect on the total from the rest; use FirstOrder"
             )
-        delta = context.cache["delta"] = self._radii(context)
-        inner = context.cache["inner"] = context.engine.region.shrink(delta)
+        context.cache["widest"] = self._radii(context)
+        delta, inner, _ = self._stage(context, 1)
         x = inner.project(context.start())
         past = x.new_zeros(len(x), len(delta), 0)
         state = first_state(inner, x, self.lr) | {"past": past, "risk": past.sum(-1)}
-        return state | {"mean": x} if self.lr is None else state
+        return state | {"mean": x} if self.lr is None or self._shrinks() else state
+
+    def _stage(self, context: Context, t: int) -> tuple[Tensor, Region, Tensor]:
+        """Episode t's deltas, the domains shrunk by them, and `d / delta`."""
+        scale, region = self._scale(t), context.engine.region
+        if context.cache.get("scale") != scale:
+            delta = scale * context.cache["widest"]
+            gain = torch.where(delta > 0, region.dimensions() / delta, 0)
+            context.cache.update(scale=scale, stage=(delta, region.shrink(delta), gain))
+        return context.cache["stage"]
 
     def _direction(self, context: Context, t: int) -> Tensor:
         """A unit vector for each agent, `[trials, D]`, drawn 64 episodes at a time."""
@@ -100,18 +137,14 @@ class ZerothOrderMomentum(Learner):
         return context.cache["directions"][row]
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
-        engine, region, m, delta = (
-            context.engine,
-            context.engine.region,
-            self.samples,
-            context.cache["delta"],
-        )
-        u = self._direction(context, t)
-        played = region.project(state["x"] + delta[region.owner] * u)  # only rounding is removed
-        past = state["past"][..., : (self._depth() - 1) * m]
+        engine, region, m, beta = context.engine, context.engine.region, self.samples, self._beta(t)
+        (delta, inner, gain), u = self._stage(context, t), self._direction(context, t)
+        centre = inner.project(state["x"]) if self._shrinks() else state["x"]
+        played = region.project(centre + delta[region.owner] * u)  # only rounding is removed
+        past = state["past"][..., : (self._depth(t) - 1) * m]
         blended = past.new_empty(*past.shape[:2], past.shape[2] + m)
         blended[..., m:] = past
-        mass = (1 - self.beta) * self.beta ** torch.arange(blended.shape[2] // m).double()
+        mass = (1 - beta) * beta ** torch.arange(blended.shape[2] // m).double()
         mass[-1] += 1 - mass.sum()  # F_1 is the first episode's own distribution
         p = (mass.repeat_interleave(m) / m)[None].to(engine.device)
         seen = []
@@ -123,10 +156,11 @@ class ZerothOrderMomentum(Learner):
 
         _, risk, var, _ = engine.estimate(played, context.history.rows((t - 1) * m, t * m), weigh)
         change = risk - (state["risk"] if t > 1 else risk)
-        if "gain" not in context.cache:
-            context.cache["gain"] = torch.where(delta > 0, region.dimensions() / delta, 0)
-        gradient = (context.cache["gain"] * change)[:, region.owner] * u
-        state = projected_step(context.cache["inner"], state, gradient, self.lr, t)
+        # A longer memory damps the change, so that is undone.
+        gradient = (gain / self._scale(t) * change)[:, region.owner] * u
+        within, most = (region, _MOST_GAIN) if self._shrinks() else (inner, math.inf)
+        longer = min(averaging_gain(t), most)
+        state = projected_step(within, state, gradient, self.lr, t, gain=longer)
         if "mean" in state:
             state = state | {"mean": average(state["mean"], state["x"], t)}
         estimate = Estimate(gradient, risk, var, seen)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.first_order import FirstOrder
+from torchrisk.learning.format1 import as_in_format_1
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import LEARNERS, SCHEDULE, build, settings_of
 from torchrisk.learning.run import Run
@@ -112,6 +113,8 @@ def resume(
     given = getattr(learner, "name", type(learner).__name__), settings_of(learner)
     if given[0] != name or any(given[1].get(key) != value for key, value in options.items()):
         raise TorchriskError(f"the run's learner is {name} with {options}, and not {learner!r}")
+    if stored["format"] == 1:
+        learner = as_in_format_1(learner)
     changes = {"episodes": episodes, "checkpoint_every": checkpoint_every}
     settings = settings | {key: value for key, value in changes.items() if value is not None}
     return Job(game, learner, settings, Team.current()).resume(path, stored, progress)

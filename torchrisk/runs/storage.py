@@ -14,7 +14,7 @@ import torch
 from torchrisk.errors import TorchriskError
 
 #: The version of everything in a run's folder; see docs/formats.md.
-FORMAT = 1
+FORMAT = 2
 
 
 class Damaged(TorchriskError):
@@ -72,7 +72,7 @@ def _checked(path: Path, content: Any, keys: tuple[str, ...]) -> dict[str, Any]:
         raise TorchriskError(
             f"{path} has format {version}, and this torchrisk reads up to {FORMAT}; upgrade it"
         )
-    if version != FORMAT or any(key not in content for key in keys):
+    if version not in range(1, FORMAT + 1) or any(key not in content for key in keys):
         raise Damaged(f"{path} is damaged (it is not what torchrisk wrote)")
     return content
 

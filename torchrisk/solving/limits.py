@@ -2,15 +2,24 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk.domains.base import Linear
-from torchrisk.engine import Costs, Engine, Graph, Sample, jacobian_rows, pull_back, pull_backs
-from torchrisk.errors import TorchriskError
-from torchrisk.model.limits import flattened, labels
+from torchrisk.engine import (
+    Costs,
+    Engine,
+    Graph,
+    Sample,
+    equality_rows,
+    probed,
+    pull_back,
+    pull_backs,
+    require_affine,
+    shared_values,
+)
 from torchrisk.solving.probes import Probes
 from torchrisk.solving.settings import PROBING
 from torchrisk.tensors import positive
@@ -24,29 +33,6 @@ class ByLimit(NamedTuple):
     equalities: Tensor
 
 
-def _call(engine: Engine, what: str, x: Tensor) -> Any:
-    actions = engine.layout.unpack(x.clone())
-    with engine.constants:
-        return getattr(engine.game, what)(actions)
-
-
-def _probed(engine: Engine, what: str) -> tuple[Tensor, Tensor, list[str]]:
-    """A point as a leaf, the function's values there, and their labels."""
-    with torch.enable_grad():
-        x = engine.probes[1].clone().requires_grad_()
-        result = _call(engine, what, x)
-        values = flattened(result, what, x)
-    if len(values) and not values.requires_grad:
-        raise TorchriskError(
-            f"the {what} are cut off from autograd: compute them from the actions that they are "
-            "given, with torch operations (torch.stack, not torch.tensor)"
-        )
-    names = labels(result, what)
-    for k in (~values.isfinite()).nonzero()[:1, 0].tolist():
-        raise TorchriskError(f"of the {what}, value {names[k]} is NaN or infinite near the start")
-    return x, values, names
-
-
 class Shared:
     """The shared constraints as one vector. With fixed `rivals`, each agent faces its own copy.
 
@@ -58,7 +44,7 @@ class Shared:
     def __init__(self, engine: Engine, rivals: Tensor | None) -> None:
         self._engine, self._rivals = engine, rivals
         self.columns = torch.arange(engine.layout.size).to(engine.device)[None]
-        self.labels = [] if engine.game.constraints is None else _probed(engine, "constraints")[2]
+        self.labels = probed(engine, "constraints")[2]
         #: About how many numbers a call handles.
         self.work = engine.constants.largest + engine.layout.size
         self.count = len(self.labels) * (1 if rivals is None else len(engine.game))
@@ -69,7 +55,7 @@ class Shared:
             self._allowed = self.joint(rivals).detach().clamp_min(0)
 
     def joint(self, x: Tensor) -> Tensor:
-        return flattened(_call(self._engine, "constraints", x), "constraints", x) - self._allowed
+        return shared_values(self._engine, "constraints", x) - self._allowed
 
     def at_points(self, points: Tensor) -> Tensor:
         """`[points, L]`: `joint` at each."""
@@ -117,39 +103,21 @@ class Shared:
 
 def affine_equalities(engine: Engine) -> tuple[Linear | None, list[str]]:
     """The game's equalities as rows over all entries, and their labels."""
-    if engine.game.equalities is None:
-        return None, []
-    x, values, names = _probed(engine, "equalities")
-    if not names:
-        return None, []
-    matrix = jacobian_rows(values, [x], torch.eye(len(values)).to(x), len(x))[0]
-    x, values, region = x.detach(), values.detach(), engine.region
-    size = torch.where(region.magnitude(x) > 0, region.magnitude(x), 1)
-    probes = Probes(region, x, size, "equalities")
-    for point in torch.cat([probes.corners(3).flatten(0, 1), probes.around([1, 1e-2])]):
-        require_affine(
-            engine, Linear("equal", matrix[None], (matrix @ x - values)[None]), names, point
-        )
-    return Linear("equal", matrix[None], (matrix @ x - values)[None]), names
+    rows, names = equality_rows(engine)
+    if rows is not None:
+        x, region = engine.probes[1], engine.region
+        size = torch.where(region.magnitude(x) > 0, region.magnitude(x), 1)
+        probes = Probes(region, x, size, "equalities")
+        for point in torch.cat([probes.corners(3).flatten(0, 1), probes.around([1, 1e-2])]):
+            require_affine(engine, rows, names, point)
+    return rows, names
 
 
 def attached_equalities(engine: Engine, x: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
     """Their values at `x` and the gradient of `prices · values`, in their parameters' graph."""
     at = x.detach().requires_grad_()
-    values = flattened(_call(engine, "equalities", at), "equalities", at)
+    values = shared_values(engine, "equalities", at)
     return values, pull_backs([values], [prices], [at], create_graph=True)[0]
-
-
-def require_affine(engine: Engine, rows: Linear, names: Sequence[str], x: Tensor) -> None:
-    matrix, rhs = rows.matrix[0], rows.rhs[0]
-    true = flattened(_call(engine, "equalities", x), "equalities", x).detach()
-    terms = matrix.abs() @ (x.abs() + engine.probes[1].abs()) + rhs.abs()
-    rounding = max(torch.finfo(x.dtype).eps, engine.cost_eps) ** 0.7 * terms
-    for k in (~((matrix @ x - rhs - true).abs() <= rounding)).nonzero()[:1, 0].tolist():
-        raise TorchriskError(
-            f"equality {names[k]} is not affine in the actions, or hides a term from autograd; "
-            "write it as a sum of multiples of their entries, and a convex limit as a constraint"
-        )
 
 
 class Limits:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.engine import require_affine
 from torchrisk.errors import TorchriskError
 from torchrisk.solving.candidate import Candidate
 from torchrisk.solving.certificate import Certificate
 from torchrisk.solving.convexity import NOT_CONVEX, Flaw
 from torchrisk.solving.infeasibility import conflict, has_diverged
-from torchrisk.solving.limits import require_affine
 from torchrisk.solving.premises import Premises, flattest
 from torchrisk.solving.problem import Problem
 from torchrisk.solving.search import Warm, candidates, first_unit
