@@ -60,8 +60,12 @@ def _ratios(name: str, learners: list[Any]) -> Iterator[str]:
         yield f"{learner.name} {ratio.mean():.3g} (worst {ratio.max():.3g})"
 
 
+def learners_for(name: str) -> list[Any]:
+    """Cost values alone cannot follow prices, or hold a total fixed."""
+    learners = [tr.FirstOrder(), tr.Streaming(), tr.Optimistic(), tr.ZerothOrderMomentum()]
+    return learners[: 3 if name in ("power_market", "river_basin", "routing") else 4]
+
+
 def accuracy(_: Namespace) -> Iterator[str]:
     for name in GAMES:
-        learners = [tr.FirstOrder(), tr.Streaming(), tr.Optimistic(), tr.ZerothOrderMomentum()]
-        zeroth_order_applies = name not in ("power_market", "routing")
-        yield f"{name}: " + "; ".join(_ratios(name, learners[: 3 + zeroth_order_applies]))
+        yield f"{name}: " + "; ".join(_ratios(name, learners_for(name)))

@@ -80,7 +80,7 @@ class Prices:
         return {key: p for key, p in zip(("multiplier", "price"), parts, strict=True) if p.numel()}
 
     def trace(self, actions: Tensor, prices: Tensor) -> dict[str, Tensor]:
-        """The prices, and by how much these actions miss each limit; all `[trials, points, ...]`."""
+        """The prices, and by how much the actions miss each limit, as `[trials, points, m]`."""
         with torch.no_grad():
             missed = self._region.project(self.values(actions.flatten(0, 1))).abs()
         kinds = {"multiplier": "violation/constraint", "price": "violation/equality"}
