@@ -26,6 +26,7 @@ _SURGE = 0.1  # a violation far above the usual is penalised as one of 1 / _SURG
 _MEMORY = 4  # the usual violation is that of about the last 1 / _MEMORY of the episodes
 _RECENCY = 4  # the reported price weighs episode t by t to this power, which lags little
 _RUNAWAY = 1e21  # times its least step, 1e12 times its first: the costs are then lost in rounding
+_VIOLATIONS = {"multiplier": "violation/constraint", "price": "violation/equality"}
 
 
 class Prices:
@@ -79,13 +80,18 @@ class Prices:
         parts = values.tensor_split([self.constraints], -1)
         return {key: p for key, p in zip(("multiplier", "price"), parts, strict=True) if p.numel()}
 
+    @property
+    def curves(self) -> dict[str, int]:
+        """How many curves of each kind `trace` gives."""
+        counts = {key: len(part) for key, part in self.split(torch.empty(len(self))).items()}
+        return counts | {_VIOLATIONS[key]: count for key, count in counts.items()}
+
     def trace(self, actions: Tensor, prices: Tensor) -> dict[str, Tensor]:
         """The prices, and by how much the actions miss each limit, as `[trials, points, m]`."""
         with torch.no_grad():
             missed = self._region.project(self.values(actions.flatten(0, 1))).abs()
-        kinds = {"multiplier": "violation/constraint", "price": "violation/equality"}
         parts = self.split(missed.unflatten(0, actions.shape[:2]))
-        return self.split(prices) | {kinds[key]: values for key, values in parts.items()}
+        return self.split(prices) | {_VIOLATIONS[key]: values for key, values in parts.items()}
 
     def init(self, x: Tensor) -> State:
         zeros = x.new_zeros(len(x), len(self))

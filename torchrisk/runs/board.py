@@ -14,7 +14,7 @@ from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES
 from torchrisk.runs import events
 from torchrisk.runs.labels import Descriptions, entry_tags, for_markdown, spread
 
-_AGENTS, _ENTRIES = 12, 64  # the most that get curves of their own
+_AGENTS, _ENTRIES, _LIMITS = 12, 64, 24  # the most that get curves of their own
 _POINTS, _VALUES = 1024, 60_000  # the most on one curve, and on all together
 _HISTOGRAMS = 16
 _MEANINGS = {
@@ -22,10 +22,14 @@ _MEANINGS = {
     "var": "The agent's estimate of the cost at which its worst cases begin",
     "cvar": "The agent's estimate of its risk, which it is minimising",
     "grad_norm": "The length of the agent's gradient; on a bound or a kink it need not vanish",
+    "multiplier": "The price of this shared constraint",
+    "price": "The price of this equality",
+    "violation/constraint": "By how much the answer exceeds this shared constraint",
+    "violation/equality": "By how much the answer misses this equality",
     "error/distance": "The distance from the equilibrium",
     "error/time_averaged": "The squared distance, averaged over the episodes so far",
 }
-_BANDED = ("action", "cvar", "error/distance")
+_BANDED = ("action", "cvar", "multiplier", "price", "error/distance")
 
 
 class Board(Observer):
@@ -42,6 +46,9 @@ class Board(Observer):
             for column, tag in enumerate(tags, loop.engine.layout.starts[i]):
                 self._curves.append((f"action/{tag}", "action", "action", column))
             self._curves += [(f"{kind}/{agent['name']}", kind, kind, i) for kind in AGENT_CURVES]
+        self._limits = loop.prices.curves if loop.prices else {}
+        for kind, count in self._limits.items():
+            self._curves += [(f"{kind}/{k}", kind, kind, k) for k in range(min(count, _LIMITS))]
         if loop.equilibrium is not None:
             self._curves += [(f"error/{key}", f"error/{key}", key, None) for key in ERROR_CURVES]
         self._entries = sum(kind == "action" for _, kind, _, _ in self._curves)
@@ -64,7 +71,11 @@ class Board(Observer):
         options = ", ".join(f"{key}={value}" for key, value in settings["options"].items())
         learner = for_markdown(f"{settings['learner']} ({options})")
         rows = [f"| {for_markdown(a['name'])} | {for_markdown(a['risk'])} |" for a in self._shown]
-        meanings = [f"- `{kind}`: {text}." for kind, text in _MEANINGS.items()]
+        kinds = {kind for _, kind, _, _ in self._curves}
+        meanings = [f"- `{kind}`: {text}." for kind, text in _MEANINGS.items() if kind in kinds]
+        cut = f", and {_LIMITS} shared limits of each kind" * any(
+            count > _LIMITS for count in self._limits.values()
+        )
         return "\n".join(
             [
                 f"**{loop.episodes:,} episodes, {loop.trials:,} trials, seed {settings['seed']}**, "
@@ -75,8 +86,8 @@ class Board(Observer):
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",
                 *meanings,
                 "- `costs`: the sample of costs that the agent weighed in that episode.",
-                f"\nShown: {len(self._shown)} of {len(self._agents):,} agents, and {self._entries} "
-                f"of {loop.engine.layout.size:,} entries of actions. `load_run` gives them all.",
+                f"\nShown: {len(self._shown)} of {len(self._agents):,} agents, {self._entries} of "
+                f"{loop.engine.layout.size:,} entries of actions{cut}. `load_run` gives them all.",
             ]
         )
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchrisk.engine import Engine, given_sample
 from torchrisk.errors import TorchriskError
+from torchrisk.learning.prices import Prices
 from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
@@ -41,15 +42,27 @@ def _blend(values: Tensor) -> Tensor:
     return (values.nan_to_num(0, 0, 0) * (2 + _wave(values.shape[-1], values))).sum(-1)
 
 
+def _points(engine: Engine) -> Tensor:
+    """The start, two joint actions near it, and two far away."""
+    start = engine.start
+    size = torch.where(start != 0, start.abs(), 1)
+    reach = start.new_tensor([[0], [0.5], [-2], [1e6], [-1e6]])
+    return engine.region.project(start + size * _wave(len(start), start) * reach)
+
+
+def of_shared_limits(engine: Engine) -> list[float]:
+    """A few numbers for the constraints, and for the equalities; none if there are none."""
+    if not (prices := Prices(engine)):
+        return []
+    with torch.no_grad():
+        parts = prices.split(prices.values(_points(engine)[:3]))
+    return [prices.constraints, *torch.cat([_blend(part) for part in parts.values()]).tolist()]
+
+
 def fingerprint(engine: Engine) -> list[dict[str, Any]]:
     """For each agent, a few numbers for each of `_PARTS`, and its data's hash."""
-    region, start = engine.region, engine.start
-    wave = _wave(len(start), start)
-    size = torch.where(start != 0, start.abs(), 1)
-    points = region.project(
-        start + size * wave * start.new_tensor([[0], [0.5], [-2], [1e6], [-1e6]])
-    )
-    places = region.total(points * (2 + wave))
+    start, points = engine.start, _points(engine)
+    places = engine.region.total(points * (2 + _wave(len(start), start)))
     risks, costs = [], []
     with private_randomness(), torch.no_grad():
         rows = [Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in engine.game.values()]
@@ -80,13 +93,19 @@ def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     if before != list(zip(layout.names, layout.shapes, strict=True)):
         raise TorchriskError(f"the game's agents have changed since the run began; {advice}")
     rounding = torch.finfo(engine.dtype).eps ** 0.7
+
+    def close(old: list[float], new: list[float]) -> bool:
+        pairs = zip(old, new, strict=True)
+        return len(old) == len(new) and all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
+
+    if not close(stored.get("shared_limits", []), of_shared_limits(engine)):  # format 1 has none
+        raise TorchriskError(f"the shared limits have changed since the run began; {advice}")
     for name, old, new in zip(
         layout.names, stored["fingerprint"], fingerprint(engine), strict=True
     ):
         for part in ("data", "estimator", "common_noise", *_PARTS):
             if part in _PARTS:
-                pairs = zip(old[part], new[part], strict=True)
-                same = all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
+                same = close(old[part], new[part])
             else:
                 same = old.get(part) == new.get(part)
             if not same:

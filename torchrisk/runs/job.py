@@ -19,7 +19,7 @@ from torchrisk.model.game import Game
 from torchrisk.runs import folder as folders
 from torchrisk.runs.checkpoints import Checkpoints
 from torchrisk.runs.csv_files import save_actions
-from torchrisk.runs.fingerprint import fingerprint, require_same
+from torchrisk.runs.fingerprint import fingerprint, of_shared_limits, require_same
 from torchrisk.runs.labels import Descriptions, descriptions
 from torchrisk.runs.storage import save_json, save_tensors, write
 from torchrisk.runs.terminal import Progress, Signals
@@ -87,6 +87,7 @@ class Job:
                     "agents": self._agents,
                     "equilibrium": None if reference is None else reference.tolist(),
                     "fingerprint": fingerprint(self.engine),
+                    "shared_limits": of_shared_limits(self.engine),
                 }
                 folder = folders.claim(logdir)
                 held.enter_context(folders.locked(folder))
