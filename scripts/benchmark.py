@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios within one run: `python scripts/benchmark.py [NAME ...]`.
+"""Accuracy, speed and memory: `python scripts/benchmark.py [NAME ...]`.
 
 The peers come from `pip install ".[bench]"`. docs/performance.md describes each measurement.
 """
@@ -9,12 +9,18 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
 
-from benchmarks import design, files, learning, risk, roads, solving
+from benchmarks import accuracy, design, files, learning, risk, roads, settling, solving
 
 BENCHMARKS = {
     "cvar": risk.cvar,
     "algorithm1": learning.algorithm1,
-    "accuracy": learning.accuracy,
+    "accuracy": accuracy.catalogue,
+    "thin-tails": accuracy.thin_tails,
+    "zero-sum": accuracy.zero_sum,
+    "prices": accuracy.prices,
+    "zeroth-order": accuracy.zeroth_order,
+    "settled": settling.settling,
+    "sobol": learning.sobol,
     "streaming": learning.streaming,
     "agents": learning.agents,
     "ranks": learning.ranks,

@@ -18,7 +18,18 @@ LAYERS = [
     "domains",
     "optim",
 ]
-LAYERS += ["model", "engine", "learning", "solving", "theory", "tables", "runs", "games", "cli"]
+LAYERS += [
+    "model",
+    "engine",
+    "display",
+    "learning",
+    "solving",
+    "theory",
+    "tables",
+    "runs",
+    "games",
+    "cli",
+]
 LAYERS += ["__init__", "__main__"]
 SOURCES = {
     path: path.relative_to(ROOT / "torchrisk").parts[0].removesuffix(".py")

@@ -1,4 +1,4 @@
-"""The learners' error on every catalogue game that has noise, beside that of `solve`."""
+"""The learners' errors: beside that of `solve`, and in the games that are hard for them."""
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
@@ -66,6 +66,58 @@ def learners_for(name: str) -> list[Any]:
     return learners[: 3 if name in ("power_market", "river_basin", "routing") else 4]
 
 
-def accuracy(_: Namespace) -> Iterator[str]:
+def catalogue(_: Namespace) -> Iterator[str]:
     for name in GAMES:
         yield f"{name}: " + "; ".join(_ratios(name, learners_for(name)))
+
+
+def _over_limit(alphas: tuple[float, float], learner: Any, episodes: int) -> str:
+    """In the paper's game, over the least mean squared error that any estimator can have."""
+    run = tr.learn(tr.games.cournot(alphas), learner, episodes=episodes, trials=200)
+    limit = 5 * sum(alpha / 3 - alpha**2 / 4 for alpha in alphas) / (9 * episodes)
+    ratio = run.curves["error/distance"][:, -1].square() / limit
+    return f"{ratio.mean():.2f} times the limit (worst {ratio.max():.1f}); settled: {run.settled}"
+
+
+def thin_tails(_: Namespace) -> Iterator[str]:
+    for alphas in ((0.004, 0.004), (0.01, 0.05), (0.1, 0.2), (0.4, 0.8), (1.0, 1.0)):
+        yield f"streaming, alphas {alphas}: {_over_limit(alphas, tr.Streaming(), 20_000)}"
+
+
+def zero_sum(_: Namespace) -> Iterator[str]:
+    game = tr.games.matrix()
+    run = tr.learn(game, tr.Optimistic(), episodes=3000, trials=20)
+    errors = (joined(run.actions, 1) - joined(tr.solve(game).actions)).norm(dim=1)
+    yield f"matrix, 3,000 episodes: a distance of {errors.mean():.4f} (worst {errors.max():.4f})"
+    yield f"the paper's game, 2,000 episodes: {_over_limit((0.4, 0.8), tr.Optimistic(), 2000)}"
+
+
+def _relative(found: Tensor, truth: Tensor) -> str:
+    errors = 100 * (found - truth).norm(dim=1) / truth.norm()
+    return f"{errors.mean():.2g} % (worst {errors.max():.2g} %)"
+
+
+def prices(_: Namespace) -> Iterator[str]:
+    games = {"river_basin": "multipliers", "power_market": "prices", "routing": None}
+    for name, kind in games.items():
+        game = GAMES.get(name, tr.games.river_basin)()
+        solution = tr.solve(game)
+        for learner in learners_for(name):
+            run = tr.learn(game, learner, episodes=EPISODES, trials=10)
+            told = f"actions {_relative(joined(run.actions, 1), joined(solution.actions))}"
+            if kind is not None:
+                told += f", {kind} {_relative(getattr(run, kind), getattr(solution, kind))}"
+            yield f"{name}, {learner.name}: {told}"
+
+
+def zeroth_order(_: Namespace) -> Iterator[str]:
+    bounded = tr.games.cournot()
+    for firm in bounded.values():
+        firm.domain = tr.Box(0, 0.4)
+        firm.action.data.fill_(0.2)
+    games = {name: GAMES[name]() for name in ("cournot", "kelly", "wind", "portfolio", "charging")}
+    for name, game in ({"cournot on a bound": bounded} | games).items():
+        options: dict[str, Any] = {"trials": 20, "equilibrium": "solve", "record_every": 100}
+        run = tr.learn(game, tr.ZerothOrderMomentum(), episodes=20_000, **options)
+        early, late = run.curves["error/distance"][:, [19, -1]].square().mean(0)
+        yield f"{name}: 20,000 episodes leave {late / early:.2f} of the squared error of 2,000"

@@ -80,10 +80,7 @@ def _squared_error(learner: Any, episodes: int, trials: int, sampling: str = "ii
     return float(run.curves["error/distance"][:, -1].square().mean())
 
 
-def accuracy(_: Namespace) -> Iterator[str]:
-    for learner, episodes in ((tr.FirstOrder(), 1000), (tr.Streaming(), 20_000)):
-        ratio = 9 * episodes * _squared_error(learner, episodes, 300)
-        yield f"{learner.name}, {episodes:,} episodes: {ratio:.2f} times the statistical limit"
+def sobol(_: Namespace) -> Iterator[str]:
     iid, sobol = (_squared_error(tr.FirstOrder(), 1024, 100, kind) for kind in ("iid", "sobol"))
     yield f"sobol, 1,024 episodes: {iid / sobol:,.0f} times less squared error"
 

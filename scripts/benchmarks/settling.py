@@ -8,7 +8,7 @@ import numpy as np
 import torchrisk as tr
 from benchmarks.accuracy import GAMES, learners_for
 
-EPISODES, TRIALS, SEEDS = (500, 2000), 5, range(3)
+EPISODES, TRIALS, SEEDS = (500, 2000), 5, range(3, 6)  # the thresholds were set on 0 to 2
 Runs = Iterator[tuple[str, tr.Run]]
 
 
@@ -39,7 +39,7 @@ def unhealthy() -> Runs:
         "zero-sum": (lambda: tr.games.matrix(noise=0), tr.FirstOrder()),
         "noisy zero-sum": (lambda: tr.games.matrix(alphas=1), tr.FirstOrder()),
         "averse zero-sum": (tr.games.matrix, tr.FirstOrder()),
-        "6 by 6": (lambda: tr.games.matrix(wide, noise=0.1), tr.FirstOrder()),
+        "6 by 6": (lambda: tr.games.matrix(wide, alphas=1, noise=0.1), tr.FirstOrder()),
         "zero-sum at a constant step": (tr.games.matrix, tr.FirstOrder(0.05)),
         "a long step": (tr.games.cournot, tr.FirstOrder(1.0)),
         "a long step, averaged": (tr.games.cournot, tr.Streaming(5.0)),

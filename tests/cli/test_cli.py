@@ -32,7 +32,7 @@ def files(tmp_path):
 
 def test_learn_makes_a_new_folder_each_time(command):
     for _ in range(2):
-        status, out, err = command("learn", "cournot", "--episodes", 30)
+        status, out, err = command("learn", "cournot", "--episodes", 300)
         assert (status, err) == (0, "")
     assert all(
         words in out for words in ("worst 40 %", "VaR", "gap", "±", "tensorboard --logdir runs")

@@ -45,7 +45,7 @@ def test_a_constant_step_learns_prices_too():
 
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
 def test_the_river_basin_of_the_literature(learner):
-    run = tr.learn(tr.games.river_basin(), learner, episodes=1000)
+    run = tr.learn(tr.games.river_basin(), learner, episodes=2500)
     np.testing.assert_allclose(flat(run.actions), [21.145, 16.028, 2.726], rtol=0.01)
     np.testing.assert_allclose(run.multipliers[0], [0.574, 0], atol=0.005)
 

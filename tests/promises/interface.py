@@ -12,6 +12,7 @@ def _parameters(function):
     return [
         f"{p.kind.name.lower()} {p.name}" + ("" if p.default is p.empty else f"={p.default!r}")
         for p in found
+        if not p.name.startswith("_")
     ]
 
 
@@ -45,7 +46,13 @@ def names():
                 found[prefix + name] = _parameters(value) if callable(value) else []
     found["Others"] = []  # `forward` is given one; only the package can make one
     # A learner's methods are the package's own protocol.
-    learners = ("FirstOrder.", "UnbiasedFirstOrder.", "Streaming.", "ZerothOrderMomentum.")
+    learners = (
+        "Optimistic.",
+        "FirstOrder.",
+        "UnbiasedFirstOrder.",
+        "Streaming.",
+        "ZerothOrderMomentum.",
+    )
     settings = ("lr", "window", "samples", "delta", "beta")
     return {k: v for k, v in found.items() if not k.startswith(learners) or k.endswith(settings)}
 

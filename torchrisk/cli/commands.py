@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import torchrisk as tr
 from torchrisk.cli import reproduce as experiment
 from torchrisk.cli import text
-from torchrisk.cli.parser import READER, with_flags
+from torchrisk.cli.parser import READER, is_first_rank, with_flags
+from torchrisk.display.labels import Descriptions, printable, spread
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import build, settings_of
 from torchrisk.learning.team import Team
-from torchrisk.runs.folder import read_settings
-from torchrisk.runs.labels import Descriptions, descriptions, printable, spread
 from torchrisk.runs.learn import plan
 from torchrisk.runs.source import Source, parameters
 
@@ -46,7 +45,7 @@ def _source(args: Namespace) -> Source:
     if options.get("delimiter") in ("tab", r"\t"):
         options["delimiter"] = "\t"
     source = Source(args.game, dict(args.set), {"path": args.data} | options)
-    if source.scenarios is not None and Team.current().rank == 0:
+    if source.scenarios is not None and is_first_rank():
         notes = "\n  ".join(printable(with_flags(note)) for note in source.scenarios.notes)
         print(f"Read {printable(args.data)}: {notes}", file=sys.stderr)
     return source
@@ -70,8 +69,7 @@ def _labels(agents: Descriptions) -> dict[str, list[str]]:
 
 
 def _learned(run: tr.Run) -> Outcome:
-    assert run.logdir is not None
-    agents, last = read_settings(run.logdir)["agents"], {t: c[:, -1] for t, c in run.curves.items()}
+    last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
     data: dict[str, Any] = {
         "actions": {name: action.mean(0) for name, action in run.actions.items()},
         "spread": {name: spread(action) for name, action in run.actions.items()},
@@ -79,13 +77,20 @@ def _learned(run: tr.Run) -> Outcome:
     for kind in ("var", "cvar"):
         data[kind] = {name: last[f"{kind}/{name}"].mean() for name in run.actions}
     data |= {
-        "labels": _labels(agents),
+        "multipliers": None if run.multipliers is None else run.multipliers.mean(0),
+        "prices": None if run.prices is None else run.prices.mean(0),
+        "settled": run.settled,
+        "message": run.message,
+        "labels": _labels(run._described),
         "gap": run.gap,
         "distance": last["error/distance"].mean() if run.equilibrium else None,
         "settings": run.settings,
         "logdir": str(run.logdir),
     }
-    return Outcome(data, text.learned(agents, run))
+    if not run.settled and is_first_rank():
+        advice = run.message.replace("the Optimistic learner", "--learner optimistic")
+        print(f"torchrisk: warning: {advice}", file=sys.stderr)
+    return Outcome(data, text.learned(run))
 
 
 def learn(args: Namespace) -> Outcome:
@@ -108,6 +113,8 @@ def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
     options |= _given(args, "tol", "samples", "bootstrap", "holdout") | _computing(args)
+    if is_first_rank():
+        options["logdir"] = args.logdir
     try:
         solution = tr.solve(game, **options)
         status = int(not solution.converged)
@@ -115,9 +122,10 @@ def solve(args: Namespace) -> Outcome:
         if not hasattr(stop, "solution"):
             raise
         solution, status = stop.solution, 130
-    agents = descriptions(game)
-    data = vars(solution) | {"labels": _labels(agents)}
-    return Outcome(data, text.solved(agents, solution), status)
+    data = {key: value for key, value in vars(solution).items() if not key.startswith("_")}
+    data |= {"labels": _labels(solution._described)}
+    data["logdir"] = solution.logdir and str(solution.logdir)
+    return Outcome(data, text.solved(solution), status)
 
 
 def check(args: Namespace) -> Outcome:

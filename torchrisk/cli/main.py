@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import sys
 import sysconfig
 import traceback
@@ -11,7 +10,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from torchrisk.cli.parser import build_parser, with_flags
+from torchrisk.cli.parser import build_parser, is_first_rank, with_flags
 from torchrisk.errors import TorchriskError
 
 
@@ -57,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stop, SystemExit):
             raise
         return 130
-    if os.environ.get("RANK", "0") == "0" or "MASTER_ADDR" not in os.environ:
+    if is_first_rank():
         text = json.dumps(_jsonable(outcome.data)) if args.json else outcome.text
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import re
 from contextlib import suppress
 from typing import Any
@@ -30,6 +31,11 @@ def with_flags(text: str) -> str:
     """A message with flags in place of the reader's keywords."""
     keyword = rf"(?<=[ (])({'|'.join(READER)})=(?=[\".'\d])"
     return re.sub(keyword, lambda match: f"--{match[1].replace('_', '-')} ", text)
+
+
+def is_first_rank() -> bool:
+    """Under `torchrun`, only that one reports."""
+    return os.environ.get("RANK", "0") == "0" or "MASTER_ADDR" not in os.environ
 
 
 def value_of(text: str) -> Any:
@@ -133,6 +139,7 @@ def build_parser() -> argparse.ArgumentParser:
     _sample(add)
     add("--bootstrap", type=int, default=0, metavar="B", help="resamples for intervals on actions")
     add("--holdout", type=float, metavar="SHARE", help="a share of the scenarios to test on")
+    add("--logdir", help="a folder for the solution, its picture and TensorBoard; default: none")
     _computing(add)
 
     add = command("check", "examine whether the paper's guarantees apply")

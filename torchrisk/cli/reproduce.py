@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchrisk import games, theory
+from torchrisk.display.labels import spread
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.registry import build
 from torchrisk.learning.run import Run
@@ -19,7 +20,6 @@ from torchrisk.noise.seeds import generator
 from torchrisk.risk.cvar import value_at_risk
 from torchrisk.runs.csv_files import save_table
 from torchrisk.runs.folder import Place, claim
-from torchrisk.runs.labels import spread
 from torchrisk.runs.learn import learn
 from torchrisk.runs.storage import save_json, write
 from torchrisk.runs.sweep import sweep

@@ -117,6 +117,7 @@ class Loop:
             "start": self.start,
             "equilibrium": self.equilibrium,
             "move": self.state.get("move"),
+            "averaged": "mean" in self.state,
         }
 
     def restore(self, record: dict[str, Any], state: State) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.learning.run import Trace
+from torchrisk.learning.settling import LEAST_POINTS
 
 _MOST_POINTS = 4096
 _MOST_NUMBERS = 1 << 23
@@ -13,7 +14,7 @@ _MOST_NUMBERS = 1 << 23
 
 def default_stride(episodes: int, numbers_a_point: int) -> int:
     """A power of two, so that a longer run records a subset of a shorter one's episodes."""
-    points = max(32, min(_MOST_POINTS, _MOST_NUMBERS // numbers_a_point))
+    points = max(2 * LEAST_POINTS, min(_MOST_POINTS, _MOST_NUMBERS // numbers_a_point))
     return 1 << (-(-episodes // points) - 1).bit_length()
 
 

@@ -2,14 +2,21 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchrisk.display.frames import frame
+from torchrisk.display.labels import Descriptions, unlabelled
+from torchrisk.display.page import as_html, as_text
 from torchrisk.domains.layout import Layout
 from torchrisk.learning.settling import verdict
+from torchrisk.learning.summary import summary
 from torchrisk.pickles import plain_data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: Recorded values by kind, each `[trials, points, ...]`.
 Trace = dict[str, Tensor]
@@ -36,6 +43,8 @@ class Run:
       the trials that have not, and what to try.
     - `gap[name]`: the Nash gap at the mean of the trials' answers, if it was asked for.
     - `settings`: the arguments, as plain data. `logdir`: the run's folder, if it has one.
+
+    `print` gives the verdict and a table by agent, and so does a notebook.
     """
 
     actions: dict[str, Tensor]
@@ -51,15 +60,40 @@ class Run:
     prices: Tensor | None = None
     settled: bool = False
     message: str = "Not examined for whether it has settled."
+    _agents: Descriptions | None = field(default=None, compare=False)  # 0.1.0 saved none
+
+    @property
+    def _described(self) -> Descriptions:
+        return self._agents or unlabelled(self.start)
+
+    @property
+    def _trials(self) -> int:
+        return len(next(iter(self.actions.values())))
+
+    def to_frame(self) -> Any:
+        """The actions as a pandas DataFrame: a row for each agent and trial, a column an entry."""
+        return frame(self._described, self.actions, self._trials)
+
+    def plot(self) -> "Figure":
+        """By episode: the actions, the risks, the error or else the gradients, and any prices."""
+        from torchrisk.learning.picture import picture
+
+        return picture(self._described, self)
+
+    def __str__(self) -> str:
+        return as_text(summary(self._described, self))
+
+    def _repr_html_(self) -> str:
+        return as_html(summary(self._described, self))
 
     def __repr__(self) -> str:
-        trials = len(next(iter(self.actions.values())))
         episodes = int(self.steps[-1]) if len(self.steps) else 0
-        return f"Run(agents={len(self.actions)}, trials={trials}, episodes={episodes})"
+        return f"Run(agents={len(self.actions)}, trials={self._trials}, episodes={episodes})"
 
 
-def make_run(layout: Layout, record: dict[str, Any], settings: dict[str, Any]) -> Run:
+def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, Any]) -> Run:
     """A run from the flat tensors that the loop keeps and a run's folder stores."""
+    layout = Layout({agent["name"]: agent["shape"] for agent in agents})
     trace, reference = record["trace"], record["equilibrium"]
     curves = {
         f"{kind}/{name}": curve
@@ -68,15 +102,8 @@ def make_run(layout: Layout, record: dict[str, Any], settings: dict[str, Any]) -
     }
     for kind in (kind for kind in LIMIT_CURVES if kind in trace):
         curves |= {f"{kind}/{k}": curve for k, curve in enumerate(trace[kind].unbind(-1))}
-    posted = {kind: trace[kind] for kind in ("multiplier", "price") if kind in trace}
-    last = {kind: values[:, -1].clone() for kind, values in posted.items()}
-    settled, message = verdict(
-        trace["action"],
-        record["start"],
-        layout.starts[: len(layout.names)],
-        record.get("move"),
-        list(posted.values()),
-    )
+    last = {kind: trace[kind][:, -1].clone() for kind in ("multiplier", "price") if kind in trace}
+    settled, message = verdict(record, layout.starts[:-1], settings["learner"])
     return Run(
         actions=layout.unpack(trace["action"][:, -1].clone()),
         steps=torch.as_tensor(record["steps"]),
@@ -90,4 +117,5 @@ def make_run(layout: Layout, record: dict[str, Any], settings: dict[str, Any]) -
         prices=last.get("price"),
         settled=settled,
         message=message,
+        _agents=agents,
     )

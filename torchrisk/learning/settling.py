@@ -5,25 +5,26 @@ foretold by them. Every length is measured against the range that the trial cove
 run, so no unit matters.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-_MOVES = 32  # moves in a row that are examined together; fewer are foretold by chance
-_FORETOLD = 0.8  # the share of their squares that the two moves before must explain
+LEAST_POINTS = 32  # in the second half of fewer, chance would make patterns
+_MOVES = 32  # the most moves in a row that are examined together
+_FORETOLD = 0.8  # the share of their squares that the two moves before each must explain
+_TURNING = 0.5  # of what one move leaves unexplained, the most that two may; in smooth noise, all
 _NEGLIGIBLE = 0.03  # of the range: a movement below this is at rest, whatever its pattern
-_WILD = 0.5  # of the range: a movement above this is not at rest, whatever its pattern
-_STRAIGHT = 0.7  # a drift covers this share of its extent between its two ends
+_SWING = 0.45  # of the range, in one move; independent draws give 0.2 to 0.35
+_STRETCHES, _FALSE_ALARM = 16, 0.002  # for the test of a trend, and its level over all trials
 _LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this share of the range
 _NAMED = 8  # trials that a message lists
 
 _FAULTS = {
     "circles": (
         "the actions still circle or swing",
-        "the Optimistic learner, or a smaller lr if you gave one; check examines whether the game "
-        "is monotone",
+        "{remedy}, or a smaller lr if you gave one; check examines whether the game is monotone",
     ),
     "drifts": (
         "the actions still drift",
@@ -41,9 +42,13 @@ _FAULTS = {
 
 
 class Path(NamedTuple):
-    """`[trials, points, entries]`, of which the runs that begin at `starts` belong together."""
+    """Two arrays `[trials, points, entries]`, in which a part begins at each of `starts`.
 
-    values: np.ndarray
+    An average moves smoothly even in pure noise, so patterns are sought in what it averages.
+    """
+
+    answers: np.ndarray
+    iterates: np.ndarray
     starts: Sequence[int]
 
     def total(self, entries: np.ndarray) -> np.ndarray:
@@ -53,19 +58,26 @@ class Path(NamedTuple):
         return np.sqrt(self.total(entries**2))
 
 
-def _in_ranges(values: Tensor, first: Tensor, starts: Sequence[int]) -> tuple[Path, np.ndarray]:
-    """The path in units of each part's range, and those units, `[trials, entries]`."""
+def _in_ranges(
+    values: Tensor, first: Tensor, starts: Sequence[int], averaged: bool
+) -> tuple[Path, np.ndarray]:
+    """The later path in units of each part's range, and those units, `[trials, entries]`."""
     x, origin = values.cpu().numpy(), first.cpu().numpy()
-    high, low = np.maximum(x.max(1), origin), np.minimum(x.min(1), origin)
+    y = x.copy() if averaged else x
+    if averaged:  # the k-th iterate moves the average by about 2 / k of the way to it
+        y[:, 1:] += np.diff(x, axis=1) * np.arange(1, x.shape[1], dtype=x.dtype)[:, None] / 2
+    high, low = np.maximum(y.max(1), origin), np.minimum(y.min(1), origin)
     rounding = np.finfo(x.dtype).eps ** 0.7 * np.maximum(high, -low)
     ranges = np.hypot.reduceat((high - low + rounding).astype(float), starts, -1)
     unit = np.repeat(np.where(ranges > 0, ranges, 1), np.diff([*starts, x.shape[2]]), -1)
-    later = x[:, -max(x.shape[1] // 2, _MOVES + 1) :]
-    return Path((later - x[:, -1:]) / unit[:, None], starts), unit
+    later = x.shape[1] // 2 + 1
+    answers = (x[:, -later:] - x[:, -1:]) / unit[:, None]
+    iterates = (y[:, -later:] - x[:, -1:]) / unit[:, None] if averaged else answers
+    return Path(answers, iterates, starts), unit
 
 
 def _foretold(path: Path, moves: np.ndarray) -> np.ndarray:
-    """`[trials, parts]`: the share of the moves' squares that the two moves before each explain."""
+    """`[trials, parts]`: whether the two moves before each foretell it, and one alone does not."""
     now, last, before = moves[:, 2:], moves[:, 1:-1], moves[:, :-2]
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -74,61 +86,77 @@ def _foretold(path: Path, moves: np.ndarray) -> np.ndarray:
     ridge = 1 + 1e-9  # on a straight line the two earlier moves say the same
     a, b, c = ridge * dot(last, last), dot(last, before), ridge * dot(before, before)
     u, v = dot(now, last), dot(now, before)
-    return (c * u * u - 2 * b * u * v + a * v * v) / (a * c - b * b) / dot(now, now)
+    by_one = u * u / a / dot(now, now)
+    by_two = (c * u * u - 2 * b * u * v + a * v * v) / (a * c - b * b) / dot(now, now)
+    return (by_two > _FORETOLD) & (1 - by_two < _TURNING * (1 - by_one))
 
 
-def _restless(path: Path) -> np.ndarray:
+def _trend(path: Path) -> np.ndarray:
+    """`[trials, parts]`: Student's test of whether the moves of long stretches go one way."""
+    from scipy.special import stdtrit
+
+    stride = (path.iterates.shape[1] - 1) // _STRETCHES
+    moves = np.diff(path.iterates[:, ::-stride][:, : _STRETCHES + 1], axis=1)
+    error = np.sqrt(path.total(moves.var(1, ddof=1)) / _STRETCHES)
+    critical = -stdtrit(_STRETCHES - 1, _FALSE_ALARM / 2 / error.size)
+    large = path.length(path.answers[:, 0]) > _NEGLIGIBLE
+    return large & (path.length(moves.mean(1)) > critical * error)
+
+
+def _circles(path: Path) -> np.ndarray:
     """`[trials, parts]`: whether the moves are large and foretold, at any scale of time."""
-    found = path.length(np.ptp(path.values, axis=1)) > _WILD
-    stride = (path.values.shape[1] - 1) // _MOVES
+    moves = min(_MOVES, path.answers.shape[1] - 1)
+    found = np.zeros((len(path.answers), len(path.starts)), bool)
+    stride = (path.answers.shape[1] - 1) // moves
     while stride:
-        x = path.values[:, ::-stride]
-        spans = x[:, : x.shape[1] // _MOVES * _MOVES].reshape(len(x), -1, _MOVES, x.shape[2])
+        x = path.answers[:, ::-stride]
+        spans = x[:, : x.shape[1] // moves * moves].reshape(len(x), -1, moves, x.shape[2])
         large = path.length(np.ptp(spans, axis=2)).mean(1) > _NEGLIGIBLE
         if not large.any():
             break
-        found |= large & (_foretold(path, np.diff(x, axis=1)) > _FORETOLD)
+        found |= large & _foretold(path, np.diff(path.iterates[:, ::-stride], axis=1))
         stride //= 2
     return found
+
+
+def _swings(path: Path, move: np.ndarray) -> np.ndarray:
+    """`[trials, parts]`. The last episode's `move` shows a swing between the recorded ones."""
+    usual = np.sqrt(path.total(np.square(np.diff(path.iterates, axis=1)).mean(1)))
+    return np.maximum(usual, path.length(move)) > _SWING
 
 
 def _lost(path: Path, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """`[trials, parts]`. The usual error is that of the middle trial, and of its movement."""
     common = np.median(unit, 0)
     away = path.length((ends - np.median(ends, 0)) / common)
-    usual = np.median(away + path.length(path.values.std(1) * unit / common), 0)
+    usual = np.median(away + path.length(path.answers.std(1) * unit / common), 0)
     return (away > _LOST * usual) & (away > _APART)
 
 
-def verdict(
-    actions: Tensor,
-    start: Tensor,
-    starts: Sequence[int],
-    move: Tensor | None,
-    prices: Sequence[Tensor],
-) -> tuple[bool, str]:
-    """`actions` and each of `prices` are `[trials, points, entries]`; `starts` divide the agents.
-
-    `move` is what the last episode changed, which shows a swing between recorded episodes.
-    """
-    if actions.shape[1] < 2 * _MOVES:
+def verdict(record: Mapping[str, Any], starts: Sequence[int], learner: str) -> tuple[bool, str]:
+    """`settled` and `message`, from a loop's record. `starts` divide its actions by agent."""
+    trace, actions = record["trace"], record["trace"]["action"]
+    if actions.shape[1] < LEAST_POINTS:
         return False, (
             f"Not settled: {actions.shape[1]} recorded episodes are too few to tell. "
-            f"Try more episodes, or a smaller record_every, so that {2 * _MOVES} are recorded."
+            f"Try more episodes, or a smaller record_every, so that {LEAST_POINTS} are recorded."
         )
+    # Format 1 holds neither of these.
+    averaged = record.get("averaged", learner in ("streaming", "zeroth-order"))
+    move = record["move"].cpu().numpy() if "move" in record else 0
     with np.errstate(all="ignore"):  # an action that never moved gives 0 / 0, which is no fault
-        path, unit = _in_ranges(actions, start, starts)
-        restless, extent = _restless(path), path.length(np.ptp(path.values, axis=1))
-        straight = path.length(path.values[:, 0]) > _STRAIGHT * extent
-        swings = False if move is None else path.length(move.cpu().numpy() / unit) > _WILD
-        circles = ((restless & ~straight) | swings).any(1)
-        faults = {"circles": circles, "drifts": restless.any(1) & ~circles}
+        path, unit = _in_ranges(actions, record["start"], starts, averaged)
+        drifts = _trend(path)
+        circles = ((_circles(path) & ~drifts) | _swings(path, move / unit)).any(1)
+        faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
         faults["prices"] = np.zeros_like(circles)
-        for values in prices:
-            faults["prices"] |= _restless(_in_ranges(values, 0 * values[:, 0], [0])[0])[:, 0]
+        for values in (trace[kind] for kind in ("multiplier", "price") if kind in trace):
+            prices = _in_ranges(values, 0 * values[:, 0], [0], True)[0]
+            faults["prices"] |= (_trend(prices) | _circles(prices))[:, 0]
         faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
+    remedy = "more episodes" if learner == "optimistic" else "the Optimistic learner"
     told = [
-        f"{_trials(marked)}{_FAULTS[kind][0]}. Try {_FAULTS[kind][1]}."
+        f"{_trials(marked)}{_FAULTS[kind][0]}. Try {_FAULTS[kind][1].format(remedy=remedy)}."
         for kind, marked in faults.items()
         if marked.any()
     ]

@@ -9,10 +9,10 @@ import torch
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from torch import Tensor
 
+from torchrisk.display.labels import Descriptions, entry_tags, for_markdown, spread
 from torchrisk.learning.loop import Loop, Observer
 from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES
 from torchrisk.runs import events
-from torchrisk.runs.labels import Descriptions, entry_tags, for_markdown, spread
 
 _AGENTS, _ENTRIES, _LIMITS = 12, 64, 24  # the most that get curves of their own
 _POINTS, _VALUES = 1024, 60_000  # the most on one curve, and on all together

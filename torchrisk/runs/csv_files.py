@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchrisk.learning.run import Run
-from torchrisk.runs.labels import Descriptions, entry_labels, for_spreadsheet, spread
+from torch import Tensor
+
+from torchrisk.display.labels import Descriptions, entry_labels, for_spreadsheet
 from torchrisk.runs.storage import write
 
 
@@ -20,12 +21,13 @@ def save_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write(path, text.getvalue().encode(errors="backslashreplace"))
 
 
-def save_actions(path: Path, agents: Descriptions, run: Run) -> None:
+def save_actions(
+    path: Path, agents: Descriptions, columns: Mapping[str, Mapping[str, Tensor]]
+) -> None:
+    """A row for each entry of each action. A column holds `[*action]` by name."""
     rows = []
     for agent in agents:
-        values = run.actions[agent["name"]]
-        values = values.reshape(len(values), -1)
-        columns = entry_labels(agent), values.mean(0).tolist(), spread(values).tolist()
-        for label, mean, deviation in zip(*columns, strict=True):
-            rows.append({"agent": agent["name"], "entry": label, "mean": mean, "std": deviation})
+        cells = (column[agent["name"]].flatten().tolist() for column in columns.values())
+        for row in zip(entry_labels(agent), *cells, strict=True):
+            rows.append({"agent": agent["name"]} | dict(zip(["entry", *columns], row, strict=True)))
     save_table(path, rows)

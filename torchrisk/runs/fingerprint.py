@@ -6,6 +6,7 @@ part of the stored format: the probes here must not change.
 
 import hashlib
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -94,7 +95,7 @@ def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
         raise TorchriskError(f"the game's agents have changed since the run began; {advice}")
     rounding = torch.finfo(engine.dtype).eps ** 0.7
 
-    def close(old: list[float], new: list[float]) -> bool:
+    def close(old: Any, new: Any) -> bool:
         pairs = zip(old, new, strict=True)
         return len(old) == len(new) and all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
 
@@ -104,11 +105,7 @@ def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
         layout.names, stored["fingerprint"], fingerprint(engine), strict=True
     ):
         for part in ("data", "estimator", "common_noise", *_PARTS):
-            if part in _PARTS:
-                same = close(old[part], new[part])
-            else:
-                same = old.get(part) == new.get(part)
-            if not same:
+            if not (close if part in _PARTS else operator.eq)(old.get(part), new.get(part)):
                 raise TorchriskError(
                     f"agent {name!r}: its {part} has changed since the run began; {advice}"
                 )

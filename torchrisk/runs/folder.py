@@ -9,19 +9,19 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchrisk.domains.layout import Layout
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.run import Run, make_run
 from torchrisk.runs.storage import Damaged, load_json, load_tensors, writing
 
 SETTINGS, RESULTS = "run.json", "results.pt"
 CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
-PICTURE = "convergence.png"
+PICTURE, ACTIONS = "convergence.png", "actions.csv"
+SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE = "solve.json", "solution.pt", "solution.png"
 _LOCK = ".lock"
-#: What a run, a sweep or the paper's experiment writes.
+#: What a run, a solve, a sweep or the paper's experiment writes.
 _OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, "*tfevents*", "summary.json"]
-_OURS += ["actions.csv", "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
-_OURS += ["sweep.csv", "sweep.png"]
+_OURS += [ACTIONS, "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
+_OURS += ["sweep.csv", "sweep.png", SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE]
 
 Place = str | os.PathLike[str]
 
@@ -60,7 +60,8 @@ def locked(folder: Path) -> Iterator[None]:
 
 def read_settings(folder: Path) -> dict[str, Any]:
     if not (folder / SETTINGS).is_file():
-        raise TorchriskError(f"{folder} is not a run's folder: it has no {SETTINGS}")
+        hint = "; it holds a solution, which load_solution opens" * (folder / SOLUTION).is_file()
+        raise TorchriskError(f"{folder} is not a run's folder: it has no {SETTINGS}{hint}")
     return load_json(folder / SETTINGS, "settings", "agents", "equilibrium", "fingerprint")
 
 
@@ -88,7 +89,6 @@ def load_run(folder: Place) -> Run:
     content = content or read_checkpoint(path)
     if content is None:
         raise TorchriskError(f"the run {path} has no results yet; resume it")
-    layout = Layout({agent["name"]: agent["shape"] for agent in stored["agents"]})
-    run = make_run(layout, content["record"], stored["settings"])
+    run = make_run(stored["agents"], content["record"], stored["settings"])
     run.logdir = path
     return run

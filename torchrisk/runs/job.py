@@ -1,14 +1,12 @@
 """One run from its settings to its results: the loop, with its folder and observers around it."""
 
-import platform
 from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from torchrisk.display.labels import Descriptions, descriptions, spread
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.loop import Loop, Observer
@@ -20,13 +18,11 @@ from torchrisk.runs import folder as folders
 from torchrisk.runs.checkpoints import Checkpoints
 from torchrisk.runs.csv_files import save_actions
 from torchrisk.runs.fingerprint import fingerprint, of_shared_limits, require_same
-from torchrisk.runs.labels import Descriptions, descriptions
-from torchrisk.runs.storage import save_json, save_tensors, write
+from torchrisk.runs.solve import solve
+from torchrisk.runs.storage import save_json, save_tensors, versions, write
 from torchrisk.runs.terminal import Progress, Signals
 from torchrisk.solving.gap import nash_gap
 from torchrisk.solving.solution import Solution
-from torchrisk.solving.solve import solve
-from torchrisk.version import __version__
 
 _QUICK_GAP = 500  # entries of all actions
 
@@ -79,11 +75,7 @@ class Job:
                 stored = {
                     "settings": self.settings,
                     "source": source,
-                    "versions": {
-                        "torchrisk": __version__,
-                        "torch": str(torch.__version__),
-                        "python": platform.python_version(),
-                    },
+                    "versions": versions(),
                     "agents": self._agents,
                     "equilibrium": None if reference is None else reference.tolist(),
                     "fingerprint": fingerprint(self.engine),
@@ -131,7 +123,7 @@ class Job:
                     observers = [Checkpoints(folder, every, loop.episode), board]
                     observers.append(held.enter_context(Signals()))
                 loop.run([Progress(loop, progress), *observers] if leads else [])
-            run = make_run(self.engine.layout, loop.record(), self.settings)
+            run = make_run(self._agents, loop.record(), self.settings)
             run.logdir, run.gap = folder, self.team.lead(lambda: self._gap(run))
             self.team.lead(lambda: self._finish(run, board))
         except BaseException as error:
@@ -157,12 +149,14 @@ class Job:
     def _finish(self, run: Run, board: Any) -> None:
         if self.folder is None:
             return
-        from torchrisk.runs.plots import convergence
+        from torchrisk.display.figures import png
 
         if run.gap is not None:
             record = self.loop.record() | {"gap": run.gap}
             save_tensors(self.folder / folders.RESULTS, {"record": record})
-        save_actions(self.folder / "actions.csv", self._agents, run)
-        png = convergence(self._agents, run)
-        write(self.folder / folders.PICTURE, png)
-        board.show(self.loop.episode, png, run.gap)
+        columns = {"mean": {name: action.mean(0) for name, action in run.actions.items()}}
+        columns["std"] = {name: spread(action) for name, action in run.actions.items()}
+        save_actions(self.folder / folders.ACTIONS, self._agents, columns)
+        picture = png(run.plot())
+        write(self.folder / folders.PICTURE, picture)
+        board.show(self.loop.episode, picture, run.gap)

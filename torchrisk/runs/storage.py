@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import platform
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,8 +13,9 @@ from typing import Any
 import torch
 
 from torchrisk.errors import TorchriskError
+from torchrisk.version import __version__
 
-#: The version of everything in a run's folder; see docs/formats.md.
+#: The version of everything in a run's or a solution's folder; see docs/formats.md.
 FORMAT = 2
 
 
@@ -49,11 +51,16 @@ def write(path: Path, content: bytes, keep_as: Path | None = None) -> None:
                 partial.unlink()
 
 
+def versions() -> dict[str, str]:
+    found = {"torchrisk": __version__, "torch": str(torch.__version__)}
+    return found | {"python": platform.python_version()}
+
+
 def _compact(value: Any) -> Any:
-    """Tensors on the CPU, and without the larger storage that a view would bring along."""
+    """Plain tensors on the CPU, without the larger storage that a view would bring along."""
     if isinstance(value, dict):
         return {key: _compact(item) for key, item in value.items()}
-    return value.to("cpu", copy=True) if isinstance(value, torch.Tensor) else value
+    return value.detach().to("cpu", copy=True) if isinstance(value, torch.Tensor) else value
 
 
 def save_tensors(path: Path, content: dict[str, Any], keep_as: Path | None = None) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from torchrisk.display.labels import descriptions, entries
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
@@ -20,11 +21,10 @@ from torchrisk.model.game import Game
 from torchrisk.pickles import public
 from torchrisk.risk.cvar import check_alpha
 from torchrisk.runs.folder import Place
-from torchrisk.runs.labels import descriptions, entries
 from torchrisk.runs.learn import plan
+from torchrisk.runs.solve import solve
 from torchrisk.runs.sweep_folder import save_sweep
 from torchrisk.solving.solution import Solution
-from torchrisk.solving.solve import solve
 from torchrisk.tensors import is_tracked
 from torchrisk.terminal import progress_bar
 
@@ -39,7 +39,7 @@ class Sweep:
     A row holds the point's settings, `action/<name>` and `cvar/<name>`, and a `note` if something
     went wrong. Solving adds `gap`, the largest, and `price/<k>` and `multiplier/<k>` for each
     equality and shared constraint. Learning adds means over the trials: the final
-    `squared_error`, and that error `time_averaged`.
+    `squared_error`, and that error `time_averaged`; and whether the run has `settled`.
     """
 
     rows: list[Row]
@@ -84,7 +84,9 @@ def sweep(
     runner, team, rows = _Runner(game, learner, options), Team.current(), list[Row]()
     for point in points:  # so that a bad value shows before any work
         runner.prepare(point)
-    with progress_bar(progress and team.rank == 0, total=len(points), unit=" points") as bar:
+    with progress_bar(
+        progress if team.rank == 0 else False, total=len(points), unit=" points"
+    ) as bar:
         for first in range(0, len(points), team.size):
             mine = points[first + team.rank : first + team.rank + 1]
             found = team.gather(lambda mine=mine: [runner.run(point) for point in mine])  # type: ignore[misc]
@@ -187,6 +189,7 @@ class _Runner:
             if run.equilibrium is not None:
                 row = {"squared_error": float(last["error/distance"].square().mean())}
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
+            row["settled"] = run.settled
         row |= {
             f"action/{tag}": float(value) for tag, value in entries(descriptions(game), actions)
         }

@@ -12,8 +12,10 @@ _METRICS = 40  # the most columns on the HParams page
 
 
 def result_columns(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The columns that hold numbers found, and neither the grid's settings nor a note."""
-    return list(dict.fromkeys(c for row in rows for c in row if c not in (*keys, "note")))
+    """The columns that hold numbers found, and neither the grid's settings nor a verdict."""
+    return list(
+        dict.fromkeys(c for row in rows for c in row if c not in (*keys, "note", "settled"))
+    )
 
 
 def save_sweep(logdir: Place, keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> Path:

@@ -1,11 +1,19 @@
 """The result of solving."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchrisk.display.frames import frame
+from torchrisk.display.labels import Descriptions, unlabelled
+from torchrisk.display.page import as_html, as_text
 from torchrisk.pickles import plain_data
+from torchrisk.solving.summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @plain_data
@@ -26,6 +34,9 @@ class Solution:
     - `message`: why it stopped, and what to try.
     - `intervals[name]`, `[2, *action]`: with `bootstrap`, the ends of a 95 % interval.
     - `holdout_risk[name]`, `holdout_gap[name]`: with `holdout`, the figures on unseen samples.
+    - `logdir`: its folder, if it has one.
+
+    `print` gives the verdict and a table by agent, and so does a notebook.
     """
 
     # What the solver leaves for a later `start` is in a slot, so that it is no part of `vars`.
@@ -45,9 +56,42 @@ class Solution:
     holdout_gap: dict[str, float] | None = None
     own_multipliers: dict[str, Tensor] | None = None
     prices: Tensor | None = None
+    logdir: Path | None = None
+    # For showing it. What was saved by 0.1.0 has neither.
+    _agents: Descriptions | None = field(default=None, compare=False)
+    _costs: dict[str, dict[str, Tensor]] = field(default_factory=dict, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return dict(vars(self))
+        """With the folder as text, which `weights_only=True` accepts."""
+        return vars(self) | {"logdir": self.logdir and str(self.logdir)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_costs": {}} | state)
+        self.logdir = self.logdir and Path(self.logdir)
+
+    @property
+    def _described(self) -> Descriptions:
+        return self._agents or unlabelled(self.actions)
+
+    @property
+    def _risks(self) -> dict[str, float]:
+        return {name: r.item() if isinstance(r, Tensor) else r for name, r in self.risk.items()}
+
+    def to_frame(self) -> Any:
+        """The actions as a pandas DataFrame: a row for each agent, a column for each entry."""
+        return frame(self._described, self.actions)
+
+    def plot(self) -> "Figure":
+        """The actions, and the first eight agents' cost distributions with their VaR and risk."""
+        from torchrisk.solving.picture import picture
+
+        return picture(self._described, self)
+
+    def __str__(self) -> str:
+        return as_text(summary(self._described, self))
+
+    def _repr_html_(self) -> str:
+        return as_html(summary(self._described, self))
 
     def __repr__(self) -> str:
         return f"Solution(agents={len(self.actions)}, message={self.message!r})"

@@ -1,6 +1,6 @@
 """The equilibrium of a game on a fixed sample, with a certificate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -22,38 +22,23 @@ from torchrisk.solving.verdict import best_candidate, search_and_judge
 from torchrisk.terminal import progress_bar
 
 
-def solve(
+def equilibrium(
     game: Game,
+    start: Solution | Mapping[str, Any] | None,
+    differentiable: bool,
+    progress: bool | None,
+    hear: Callable[[float], None] | None,
     *,
-    tol: float = 1e-6,
-    samples: int | None = None,
-    seed: int = 0,
-    bootstrap: int = 0,
-    holdout: Any = None,
-    batched: bool = True,
-    dtype: Any = None,
-    device: Any = None,
-    start: Solution | Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-    differentiable: bool = False,
+    tol: float,
+    samples: int | None,
+    seed: int,
+    bootstrap: int,
+    holdout: Any,
+    batched: bool,
+    dtype: Any,
+    device: Any,
 ) -> Solution:
-    """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
-
-    The scale is the mean absolute change in the agent's costs when it moves its action by about
-    half the action's size. The sample is every row of a table, or `samples` points of a
-    distribution (by default 16,384, and fewer for more than 128 agents), fixed by `seed`.
-
-    Sampling error is no part of the gap. `bootstrap=B` solves B resampled games for intervals on
-    the actions. `holdout` is a share of each table to leave out, or `Scenarios` (for all agents, or
-    by name); the risks and gaps are then also measured on those, or on a fresh sample.
-
-    `start` is the `Solution` of a nearby game, or actions by name. A solve that takes more than a
-    second shows its `progress`, by default in a terminal only. After Ctrl-C, the
-    `KeyboardInterrupt` has the best point so far as its `solution`.
-
-    If `differentiable`, the actions, risks, multipliers and prices are tensors in autograd's graph.
-    Gradients reach what `forward` and the limits read, domains' bounds, scenario values and alphas.
-    """
+    """The work of `solve`, which describes the arguments. `hear` gets each iterate's gap."""
     tol = positive_number("tol", tol)
     if whole_number("bootstrap", bootstrap, 0):
         whole_number("bootstrap", bootstrap, 2)
@@ -70,7 +55,7 @@ def solve(
             None if start is None else Warm(_start(engine, start), getattr(start, "_trail", None))
         )
         problem.require_finite(engine.start if warm is None else warm.x, "the start")
-        with Progress(progress, tol) as watch:
+        with Progress(progress, tol, hear) as watch:
             best, solution = search_and_judge(problem, tol, warm, watch)
         if best.conflict:
             if differentiable:

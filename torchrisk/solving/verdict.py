@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.display.labels import descriptions
 from torchrisk.engine import require_affine
 from torchrisk.errors import TorchriskError
 from torchrisk.solving.candidate import Candidate
 from torchrisk.solving.certificate import Certificate
 from torchrisk.solving.convexity import NOT_CONVEX, Flaw
+from torchrisk.solving.histograms import histograms
 from torchrisk.solving.infeasibility import conflict, has_diverged
 from torchrisk.solving.premises import Premises, flattest
 from torchrisk.solving.problem import Problem
@@ -219,6 +221,8 @@ def conclude(best: Judged, tol: float, flaw: Flaw | None, stopped: bool = False)
         if own
         else None,
         prices=duals.equalities if len(duals.equalities) else None,
+        _agents=descriptions(engine.game),
+        _costs=histograms(certificate.problem, certificate.x, certificate.cut.risk),
     )
 
 

@@ -1,13 +1,16 @@
 """Names for what is shown, and users' text made harmless for each place that it is shown in."""
 
+import itertools
+import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk.labels import Axes
 from torchrisk.model.game import Game
 from torchrisk.risk.measures import describe
 
@@ -16,15 +19,36 @@ Descriptions = list[dict[str, Any]]
 
 
 def descriptions(game: Game) -> Descriptions:
-    agents = []
+    agents, known = [], dict[tuple, list[str] | None]()
     for (name, agent), axes in zip(game.items(), game._layout.axes, strict=True):
-        named = agent.action.ndim == len(axes) == 1 and len(set(axes[0] or ())) == len(agent.action)
-        labels = list(axes[0] or ()) if named else None
         shape = list(agent.action.shape)
+        if (key := (axes, *shape)) not in known:
+            known[key] = _labels(axes, shape)
         agents.append(
-            {"name": name, "shape": shape, "risk": describe(agent.risk), "labels": labels}
+            {"name": name, "shape": shape, "risk": describe(agent.risk), "labels": known[key]}
         )
     return agents
+
+
+def _labels(axes: Axes, shape: list[int]) -> list[str] | None:
+    """The entries' names, if they have any and no two are the same."""
+    if len(axes) != len(shape) or not any(axes):
+        return None
+    sides = [axis or range(size) for axis, size in zip(axes, shape, strict=True)]
+    labels = [",".join(map(str, index)) for index in itertools.product(*sides)]
+    return labels if len(set(labels)) == math.prod(shape) else None
+
+
+def unlabelled(actions: Mapping[str, Tensor]) -> Descriptions:
+    """What can be said without the game."""
+    blank = {"risk": "", "labels": None}
+    return [{"name": name, "shape": list(x.shape)} | blank for name, x in actions.items()]
+
+
+def risk_title(agents: Sequence[Mapping[str, Any]]) -> str:
+    """The word for what they minimise."""
+    pure = all(re.fullmatch(r"mean|worst \S+ %", agent["risk"]) for agent in agents)
+    return "CVaR" if pure else "risk"
 
 
 def entry_labels(agent: Mapping[str, Any]) -> list[str]:
@@ -59,9 +83,14 @@ def for_markdown(text: Any) -> str:
     return re.sub(r"[!-/:-@\[-`{-~]", lambda match: f"&#{ord(match[0])};", printable(text))
 
 
-def for_plot(text: Any) -> str:
+def shortened(text: Any) -> str:
+    """Without its middle, if it is long: names often differ only at their ends."""
     shown = printable(text)
-    return (shown if len(shown) <= 40 else f"{shown[:39]}…").replace("$", r"\$")
+    return shown if len(shown) <= 40 else f"{shown[:29]}…{shown[-10:]}"
+
+
+def for_plot(text: Any) -> str:
+    return shortened(text).replace("$", r"\$")
 
 
 def for_spreadsheet(value: Any) -> Any:

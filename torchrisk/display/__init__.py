@@ -1,0 +1,1 @@
+"""What a run and a solution share in being shown: labels, tables, frames and figures."""

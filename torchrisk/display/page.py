@@ -1,0 +1,68 @@
+"""Sentences and tables, as text for a terminal or as HTML for a notebook."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torchrisk.display.labels import printable, shortened
+
+WIDTH = 100  # characters in a line
+
+
+class Table(NamedTuple):
+    """The first row is the header. `cut` says what was left out, if anything was."""
+
+    rows: Sequence[Sequence[Any]]
+    cut: str = ""
+
+
+Page = list[Table | str]
+
+
+def rounded(value: float, largest: float, digits: int) -> str:
+    """`value`, to the decimal place that shows `digits` of the `largest` number beside it."""
+    if not 1e-4 < largest < 1e9:
+        return f"{value:z.{digits}g}"
+    return f"{value:z.{max(digits - 1 - math.floor(math.log10(largest)), 0)}f}"
+
+
+def _lines(table: Table) -> list[str]:
+    cells = [[shortened(cell) for cell in row] for row in table.rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def as_text(page: Page, whole: str = "to_frame()") -> str:
+    """`whole` names what gives the rest of a table that was cut."""
+    lines = []
+    for block in page:
+        if isinstance(block, str):
+            wrapped = {"break_long_words": False, "break_on_hyphens": False}
+            lines += textwrap.wrap(printable(block), WIDTH, subsequent_indent="  ", **wrapped)  # type: ignore[arg-type]
+            continue
+        lines += [""] * bool(lines and lines[-1]) + _lines(block)
+        lines += [f"... {block.cut}; {whole} gives them all"] * bool(block.cut) + [""]
+    return "\n".join(lines).rstrip()
+
+
+def _escaped(text: Any) -> str:
+    return html.escape(printable(text))
+
+
+def as_html(page: Page) -> str:
+    parts = []
+    for block in page:
+        if isinstance(block, str):
+            parts.append(f"<p>{_escaped(block)}</p>")
+            continue
+        header, *body = (
+            "<tr>" + "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in row) + "</tr>"
+            for k, row in enumerate(block.rows)
+            for tag in ["td" if k else "th"]
+        )
+        parts.append(f"<table><thead>{header}</thead><tbody>{''.join(body)}</tbody></table>")
+        parts += [f"<p>... {block.cut}; to_frame() gives them all</p>"] * bool(block.cut)
+    # The classes keep a notebook's MathJax from reading names with dollar signs as formulas.
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
