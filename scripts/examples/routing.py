@@ -1,63 +1,77 @@
-"""Where do risk-averse drivers go, when the fast road through town often has an incident?
+"""Which tolls shorten the mean trip, when drivers plan for the days with incidents?"""
 
-Usage: python scripts/examples/routing.py [PICTURE]
-"""
-
-import sys
+import argparse
 import tempfile
 from itertools import product
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
+from scipy.sparse.csgraph import shortest_path
 
 import torchrisk as tr
 
-PLACES = dict(enumerate(product(range(7), range(5)), 1))  # a node's east and north
-LINKS = [
-    (a, b)
-    for a, b in product(PLACES, PLACES)
-    if np.abs(np.subtract(PLACES[a], PLACES[b])).sum() == 1
-]
-FAST = np.array([PLACES[a][1] == PLACES[b][1] == 2 for a, b in LINKS])
-
 
 def town(folder: Path) -> tuple[Path, Path]:
-    """Everyone drives from the west side to the east side."""
-    head = f"<NUMBER OF NODES> {len(PLACES)}\n<NUMBER OF LINKS> {len(LINKS)}\n<END OF METADATA>\n"
-    rows = [
-        f"{a} {b} {3000 if fast else 1200} 1 {1 if fast else 2} 0.15 4 ;\n"
-        for (a, b), fast in zip(LINKS, FAST, strict=True)
-    ]
-    trips = "".join(f"Origin {origin}\n32 : 300; 33 : 400; 34 : 300;\n" for origin in (2, 3, 4))
+    """A grid of 7 by 5 crossings, driven from west to east, with a fast road along its middle."""
+    places, rows = dict(enumerate(product(range(7), range(5)), 1)), []
+    for (a, here), (b, there) in product(places.items(), repeat=2):
+        if np.abs(np.subtract(here, there)).sum() == 1:
+            capacity, minutes = (2500, 1) if here[1] == there[1] == 2 else (1000, 2)
+            rows.append(f"{a} {b} {capacity} 1 {minutes} 0.15 4 ;\n")
+    head = f"<NUMBER OF NODES> {len(places)}\n<NUMBER OF LINKS> {len(rows)}\n<END OF METADATA>\n"
+    trips = "".join(f"Origin {origin}\n32 : 500; 33 : 600; 34 : 500;\n" for origin in (2, 3, 4))
     (folder / "net.tntp").write_text(head + "".join(rows))
     (folder / "trips.tntp").write_text("<END OF METADATA>\n" + trips)
     return folder / "net.tntp", folder / "trips.tntp"
 
 
-def main(picture: str = "routing.png") -> None:
-    incidents = np.random.default_rng(0).random((60, len(LINKS))) < 0.02
-    factors = np.where(incidents & FAST, 0.25, 1)
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    with tempfile.TemporaryDirectory() as folder:
-        files = town(Path(folder))
-        games = [tr.games.routing(*files, alphas=alpha, scenarios=factors) for alpha in (1, 0.1)]
-    titles = "Drivers who mind the mean time", "Drivers who mind the worst 10 % of days"
-    for axes, game, title in zip(figure.subplots(1, 2), games, titles, strict=True):
-        solution = tr.solve(game)
-        flows = np.sum([x.numpy() for x in solution.actions.values()], 0)
-        for (a, b), flow, fast in zip(LINKS, flows, FAST, strict=True):
-            ends = np.transpose([PLACES[a], PLACES[b]])
-            axes.plot(*ends, color="0.85", linewidth=0.7, zorder=0)
-            axes.plot(
-                *ends, color="C3" if fast else "C0", linewidth=flow / 150, solid_capstyle="butt"
-            )
-        share = flows[LINKS.index((18, 23))] / 3000
-        axes.set(title=title, xticks=[], yticks=[], frame_on=False, aspect=1)
-        axes.set_xlabel(f"{share:.0%} take the fast road (red), west to east. Width is flow.")
-        print(f"{title}: {share:.0%} on the fast road. {solution.message}")
-    figure.savefig(picture, dpi=100, bbox_inches="tight")
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--data", nargs=2, metavar=("NETWORK", "TRIPS"), help="TNTP files")
+parser.add_argument("--size", type=int, default=25, help="steps in the tolls")
+parser.add_argument("--picture", default="routing.png")
+args = parser.parse_args()
+with tempfile.TemporaryDirectory() as folder:
+    files = args.data or town(Path(folder))
+    links = next(iter(tr.games.routing(*files).values())).noise.columns
+    # On one day in 20, an incident takes 40 % of a link's capacity.
+    factors = torch.tensor(1 - 0.4 * (np.random.default_rng(0).random((40, len(links))) < 0.05))
+    tolls = torch.zeros(len(links), dtype=torch.float64, requires_grad=True)
+    game = tr.games.routing(*files, alphas=0.2, scenarios=factors, tolls=tolls)
 
+roads, optimizer = next(iter(game.values())), torch.optim.Adam([tolls], lr=0.1)
+solution, totals, drawn = None, [], []
+for _ in range(args.size):
+    solution = tr.solve(game, start=solution, differentiable=True)
+    flows = torch.stack(list(solution.actions.values())).sum(0)
+    times = roads.free_flow_time * (1 + roads.b * (flows / roads.capacity / factors) ** roads.power)
+    total = times.mean(0) @ flows
+    totals.append(total.item())
+    drawn.append((flows.detach().numpy(), tolls.detach().numpy().copy()))
+    optimizer.zero_grad()
+    total.backward()
+    optimizer.step()
+    tolls.data.clamp_(min=0)
+best = int(np.argmin(totals))
+saved = 1 - totals[best] / totals[0]
+print(f"Tolls worth up to {drawn[best][1].max():.1f} minutes save {saved:.1%} of the total time.")
 
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+ends = np.array([link.split("#")[0].split("-") for link in links], int) - 1
+joined = np.zeros((ends.max() + 1,) * 2)
+joined[*ends.T] = 1
+squares = shortest_path(joined, directed=False).clip(max=len(joined)) ** 2
+centred = squares - squares.mean(0) - squares.mean(1)[:, None] + squares.mean()
+places = np.linalg.eigh(centred)[1][:, :2]  # a map, from the number of links between two nodes
+figure = Figure(figsize=(11, 3.8), layout="constrained")
+*maps, curve = figure.subplots(1, 3)
+for axes, (loads, charges), title in zip(
+    maps, (drawn[0], drawn[best]), ("No tolls", "Tolls, in red"), strict=True
+):
+    for pair, load, toll in zip(ends, loads / drawn[0][0].max(), charges, strict=True):
+        colour = "C3" if toll > 0.2 * charges.max() and load > 0.01 else "C0"
+        axes.plot(*places[pair].T, color=colour, linewidth=0.3 + 9 * load, solid_capstyle="butt")
+    axes.set(title=title, xlabel="width is flow", xticks=[], yticks=[], frame_on=False)
+curve.plot(totals)
+curve.set(title="Mean total time", xlabel="step in the tolls")
+figure.savefig(args.picture)

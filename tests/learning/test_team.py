@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchrisk as tr
+from torchrisk.learning.team import Team
 
 SCRIPT = """
 import datetime, os, time, torch, torchrisk as tr
@@ -58,3 +59,12 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
         tr.load_run(tmp_path / "run").trajectory, alone[1], rtol=0, atol=1e-13
     )
     assert sorted(p.name for p in tmp_path.iterdir() if p.is_dir()) == ["run", "sweep"]
+
+
+@pytest.mark.parametrize(("rank", "drawn"), [(0, True), (1, False)])
+def test_only_the_first_rank_draws_a_sweeps_bar(rank, drawn, monkeypatch, capsys):
+    monkeypatch.setattr(Team, "current", lambda: Team(rank, 2))
+    monkeypatch.setattr(Team, "gather", lambda self, work: [work()])
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    tr.sweep(tr.games.river_basin(), {"alpha": [0.5, 1]})
+    assert ("points" in capsys.readouterr().err) == drawn

@@ -23,13 +23,29 @@ def load(folder, name):
     return torch.load(folder / f"{name}.pt", weights_only=False)
 
 
-@pytest.mark.parametrize("learner", ["first-order", "streaming", "unbiased", "zeroth-order"])
-def test_format_1_opens_and_resumes(learner, tmp_path, no_pictures):
-    folder = shutil.copytree(HERE / "format-1" / learner, tmp_path / "run")
-    stored, resumed = tr.load_run(folder), tr.resume(folder, episodes=60)
-    expected = json.loads((HERE / "format-1/expected.json").read_text())[learner]
-    for run, key in ((stored, "stored"), (resumed, "extended to 60")):
-        np.testing.assert_allclose(run.actions["firm1"], expected[key], atol=1e-10)
+@pytest.mark.parametrize(
+    "stored", sorted(HERE.glob("format-*/*/run.json")), ids=lambda path: "/".join(path.parts[-3:-1])
+)
+def test_a_stored_run_opens_and_resumes(stored, tmp_path, no_pictures):
+    folder = shutil.copytree(stored.parent, tmp_path / "run")
+    expected = json.loads((stored.parents[1] / "expected.json").read_text())[stored.parent.name]
+    (_, before), (key, after) = expected.items()
+    episodes, run = int(key.removeprefix("extended to ")), tr.load_run(folder)
+    first = next(iter(run.actions))
+    np.testing.assert_allclose(run.actions[first], before, atol=1e-10)
+    tr.resume(folder, episodes=episodes - 7)  # a folder keeps its rule, however often it is resumed
+    np.testing.assert_allclose(
+        tr.resume(folder, episodes=episodes).actions[first], after, atol=1e-9
+    )
+
+
+def test_a_stored_solution_opens():
+    solution = tr.load_solution(HERE / "format-2/solution")
+    assert solution.certified
+    assert solution.to_frame().loc["fund1", "asset1"] == pytest.approx(1 / 6 + 0.1)
+    assert solution.intervals["fund2"].shape == (2, 6)
+    assert solution.own_multipliers.keys() == solution.holdout_gap.keys()
+    assert len(solution.plot().axes) == 3
 
 
 @released
@@ -52,6 +68,8 @@ def test_saved_results_are_whole(folder):
     assert solution.multipliers.shape == (1,)
     assert solution.holdout_gap.keys() == solution.actions.keys()
     assert "Converged" in repr(solution)
+    for result, name in ((solution, "budget"), (run, "firm2")):
+        assert name in str(result) and name in result.to_frame().index and result.plot().axes
     again = tr.learn(load(folder, "games")["cournot"], episodes=5, trials=2)
     np.testing.assert_allclose(flat(run.trajectory), flat(again.trajectory), atol=1e-12)
     assert (run.curves.keys(), run.gap.keys()) == (again.curves.keys(), again.actions.keys())

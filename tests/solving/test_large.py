@@ -56,6 +56,19 @@ def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size, schu
     )
 
 
+@pytest.mark.parametrize("agents", [1, 3])
+def test_long_actions_with_no_row_to_factor(agents):
+    target = torch.linspace(-1, 2, 500, dtype=torch.float64)
+
+    def cost(x, others, xi):
+        return (x - target).square().sum() + others.sum() @ x
+
+    first = agent(cost, [0.5] * 500, noise=None)
+    game = tr.Game([type(first)([0.5] * 500, first.domain) for _ in range(agents)])
+    expected = (2 * target / (agents + 1)).clamp(0, 1)
+    np.testing.assert_allclose(certified(game, tol=1e-9).actions["0"], expected, atol=1e-4)
+
+
 def least_cvar(returns, alpha):
     """By the dual program, which has a row for each asset."""
     n, d = returns.shape

@@ -209,7 +209,7 @@ class _Runner:
         if game.equilibrium is None and key not in self._solved:
             try:
                 options = {k: v for k, v in self._options.items() if k in ("batched", "device")}
-                solution = solve(game, **options)
+                solution = solve(game, **options, progress=False)
                 self._solved[key] = solution if solution.converged else None
             except TorchriskError:  # a cost that autograd cannot see through
                 self._solved[key] = None

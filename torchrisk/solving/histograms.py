@@ -6,7 +6,7 @@ from torch import Tensor
 from torchrisk.solving.problem import Problem
 
 _AGENTS = 8  # two rows of panels
-_BINS = 48
+_BINS = 49  # odd, so that a sure cost is in the middle of one
 _DEVIATIONS = 5  # rarer costs join the outer bins, or a heavy tail would leave one bar for the rest
 
 

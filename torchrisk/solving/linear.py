@@ -153,10 +153,11 @@ class Transposable(torch.autograd.Function):
 
 
 class Factors:
-    """The LU factors of a batch of matrices, whose rows may be in any units."""
+    """The LU factors of a batch of matrices, whose rows may be in any units, or none."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self._sizes = matrix.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny)
+        sizes = matrix.abs().amax(-1, keepdim=True) if matrix.shape[-1] else matrix.sum(-1, True)
+        self._sizes = sizes.clamp_min(torch.finfo(matrix.dtype).tiny)
         self._factors = torch.linalg.lu_factor_ex(matrix.div_(self._sizes))[:2]
 
     def solve(self, right: Tensor) -> Tensor:

@@ -67,10 +67,10 @@ def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
     var, risk = solution.var[name], solution._risks[name]
     axes.stairs(mass, edges, fill=True, color="C0", alpha=0.55)
     axes.axvspan(max(var, edges[0]), edges[-1], color="C3", alpha=0.07, linewidth=0)
-    if var >= edges[0]:  # that of a mean is the least cost, which may be far out
-        axes.axvline(var, color="black", ls="--", lw=1, label=f"VaR {var:z.4g}")
+    axes.set_xlim(axes.get_xlim())  # the VaR of a mean is the least cost, which may be far out
+    axes.axvline(var, color="black", ls="--", lw=1, label=f"VaR {var:z.4g}")
     axes.axvline(risk, color="C3", lw=1.4, label=f"{risk_title([agent])} {risk:z.4g}")
-    axes.set_ylim(0, 1.35 * mass.max())  # room for the legend
+    axes.set_ylim(0, 1.5 * mass.max())  # room for the legend
     axes.legend(fontsize=8, loc="upper left", framealpha=0.9, edgecolor="none")
     axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
     axes.xaxis.set_major_locator(MaxNLocator(4))

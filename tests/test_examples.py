@@ -1,0 +1,79 @@
+"""The worked examples run at a small size, on generated data and on a user's file."""
+
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT
+
+SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
+SIZES["fitted_cost"] = 400
+RANDOM = np.random.default_rng(0)
+RECORD = RANDOM.random((300, 3))
+FILES = {
+    "fund": 50 * RANDOM.lognormal(0, 0.01, (150, 5)).cumprod(0),
+    "auction": RANDOM.uniform(1, 9, (40, 3)),
+    "power_market": RANDOM.random((10, 24)),
+    "charging": RANDOM.uniform(0.1, 0.4, (30, 12)),
+    "fitted_cost": np.c_[RECORD, (RECORD.sum(1) - 1.8) * RECORD[:, 0]],
+}
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, "--size", str(SIZES[name]), *arguments])
+        found = runpy.run_path(str(ROOT / f"scripts/examples/{name}.py"))
+        assert found["solution"].certified
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return found
+
+    return run
+
+
+def test_the_manual_shows_them_all():
+    page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
+    scripts = {path.stem for path in (ROOT / "scripts/examples").glob("*.py")}
+    assert scripts == set(re.findall(r"images/(\w+)\.png", page)) == set(SIZES)
+
+
+def test_the_funds_keep_their_mandate(example):
+    for w in example("fund")["solution"].actions.values():
+        assert (w - 1 / 12).abs().sum() < 0.4 + 1e-8
+        assert w[:4].sum() < 0.4 + 1e-8
+
+
+def test_the_cautious_advertiser_prefers_sure_keywords(example):
+    cautious = example("auction")["shares"][0]
+    assert cautious[0] > 2 * cautious[-1]
+
+
+def test_the_market_clears(example):
+    assert example("power_market")["sold"].sum(0)[0] == pytest.approx(450.2, abs=0.1)
+
+
+def test_cautious_owners_shun_the_noon(example):
+    loads = example("charging")["loads"]
+    assert loads[0, 11:15].sum() < 0.1 * loads[2, 11:15].sum()
+
+
+def test_tolls_save_time(example):
+    first, second = example("routing")["totals"]
+    assert second < first
+
+
+def test_the_fitted_cost_gives_the_true_equilibrium(example):
+    actions = example("fitted_cost")["solution"].actions
+    np.testing.assert_allclose(list(actions.values()), [4 / 15, 7 / 15], atol=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FILES)
+def test_a_users_file(name, example, tmp_path):
+    header = ",".join(f"${k}^{{$" for k in range(FILES[name].shape[1]))
+    np.savetxt(tmp_path / "mine.csv", FILES[name], "%.5f", ",", header=header, comments="")
+    assert example(name, "--data", "mine.csv")["args"].data == "mine.csv"
