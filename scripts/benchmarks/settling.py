@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ EPISODES, TRIALS, SEEDS = (500, 2000), 5, range(3, 6)  # the thresholds were set
 Runs = Iterator[tuple[str, tr.Run]]
 
 
-def _runs(name: str, make: Callable[[], tr.Game], learner: object) -> Runs:
+def _runs(name: str, make: Callable[[], tr.Game], learner: Any) -> Runs:
     for episodes in EPISODES:
         for seed in SEEDS:
             run = tr.learn(make(), learner, episodes=episodes, trials=TRIALS, seed=seed)

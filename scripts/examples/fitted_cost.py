@@ -12,6 +12,9 @@ import torchrisk as tr
 class ConvexNetwork(nn.Module):
     """A sum of softplus units with positive weights is convex, as the certificate needs."""
 
+    centre: Tensor
+    spread: Tensor
+
     def __init__(self, inputs: Tensor, costs: Tensor) -> None:
         super().__init__()
         self.register_buffer("centre", inputs.mean(0))

@@ -4,6 +4,7 @@ import argparse
 import tempfile
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,13 +35,14 @@ parser.add_argument("--picture", default="routing.png")
 args = parser.parse_args()
 with tempfile.TemporaryDirectory() as folder:
     files = args.data or town(Path(folder))
-    links = next(iter(tr.games.routing(*files).values())).noise.columns
+    roads: Any = next(iter(tr.games.routing(*files).values()))  # each origin knows all links
+    links = roads.noise.columns
     # On one day in 20, an incident takes 40 % of a link's capacity.
     factors = torch.tensor(1 - 0.4 * (np.random.default_rng(0).random((40, len(links))) < 0.05))
     tolls = torch.zeros(len(links), dtype=torch.float64, requires_grad=True)
     game = tr.games.routing(*files, alphas=0.2, scenarios=factors, tolls=tolls)
 
-roads, optimizer = next(iter(game.values())), torch.optim.Adam([tolls], lr=0.1)
+optimizer = torch.optim.Adam([tolls], lr=0.1)
 solution, totals, drawn = None, [], []
 for _ in range(args.size):
     solution = tr.solve(game, start=solution, differentiable=True)
@@ -55,9 +57,9 @@ for _ in range(args.size):
     tolls.data.clamp_(min=0)
 best = int(np.argmin(totals))
 saved = 1 - totals[best] / totals[0]
-print(f"Tolls worth up to {drawn[best][1].max():.1f} minutes save {saved:.1%} of the total time.")
+print(f"Tolls of up to {drawn[best][1].max():.1f} units of time save {saved:.1%} of all time.")
 
-ends = np.array([link.split("#")[0].split("-") for link in links], int) - 1
+ends = np.array([link.split("#")[0].split("-") for link in links]).astype(int) - 1
 joined = np.zeros((ends.max() + 1,) * 2)
 joined[*ends.T] = 1
 squares = shortest_path(joined, directed=False).clip(max=len(joined)) ** 2
@@ -69,8 +71,8 @@ for axes, (loads, charges), title in zip(
     maps, (drawn[0], drawn[best]), ("No tolls", "Tolls, in red"), strict=True
 ):
     for pair, load, toll in zip(ends, loads / drawn[0][0].max(), charges, strict=True):
-        colour = "C3" if toll > 0.2 * charges.max() and load > 0.01 else "C0"
-        axes.plot(*places[pair].T, color=colour, linewidth=0.3 + 9 * load, solid_capstyle="butt")
+        red = int(toll > 0.2 * charges.max() and load > 0.01)
+        axes.plot(*places[pair].T, ["C0", "C3"][red], linewidth=0.3 + 9 * load, zorder=2 + red)
     axes.set(title=title, xlabel="width is flow", xticks=[], yticks=[], frame_on=False)
 curve.plot(totals)
 curve.set(title="Mean total time", xlabel="step in the tolls")

@@ -96,3 +96,14 @@ def test_prices_are_logged_stored_and_resumed(tmp_path, no_pictures):
     assert_same_run(
         tr.resume(tmp_path, game(), episodes=70), tr.learn(game(), episodes=70, trials=2)
     )
+
+
+@pytest.mark.parametrize("kind", ["constraints", "equalities"])
+def test_the_gap_of_an_answer_that_misses_a_limit(kind):
+    run = tr.learn(capped(kind=kind), tr.FirstOrder(1e-3), episodes=2, gap=True)
+    a, b = (run.actions[name].item() for name in "ab")
+    assert a + b > 0.9
+    price = 0 if run.prices is None else run.prices.item()
+    best = max((1 - b - price) / 2, 0)  # the risk is 1 + (a + b - 1) a
+    gain = (a + b - 1 + price) * a - (best + b - 1 + price) * best
+    assert run.gap["a"] == pytest.approx(gain, rel=0.02)

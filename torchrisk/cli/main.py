@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 import sysconfig
 import traceback
@@ -59,5 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if is_first_rank():
         text = json.dumps(_jsonable(outcome.data)) if args.json else outcome.text
         encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        try:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        except BrokenPipeError:  # its reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return outcome.status

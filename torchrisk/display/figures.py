@@ -54,10 +54,10 @@ def legend(axes: Any, lines: Sequence[Any], below: bool = True) -> None:
     """Below the axes, or beside them."""
     # The space keeps a name that starts with an underscore from being hidden.
     labels = [f" {line.get_label()}" for line in lines]
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     if below:
-        columns = 1 + (max(map(len, labels)) < 30)
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": columns}  # type: ignore[dict-item]
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+        place["ncols"] = 1 + (max(map(len, labels)) < 30)
     axes.legend(lines, labels, fontsize=8, frameon=False, **place)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torchrisk.display.labels import printable, shortened
 
 WIDTH = 100  # characters in a line
+_WRAPPER = textwrap.TextWrapper(WIDTH, "", "  ", break_long_words=False, break_on_hyphens=False)
 
 
 class Table(NamedTuple):
@@ -39,8 +40,7 @@ def as_text(page: Page, whole: str = "to_frame()") -> str:
     lines = []
     for block in page:
         if isinstance(block, str):
-            wrapped = {"break_long_words": False, "break_on_hyphens": False}
-            lines += textwrap.wrap(printable(block), WIDTH, subsequent_indent="  ", **wrapped)  # type: ignore[arg-type]
+            lines += _WRAPPER.wrap(printable(block))
             continue
         lines += [""] * bool(lines and lines[-1]) + _lines(block)
         lines += [f"... {block.cut}; {whole} gives them all"] * bool(block.cut) + [""]

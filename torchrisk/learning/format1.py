@@ -64,15 +64,13 @@ class _Streaming(Streaming):
                 score = ((estimate.var - level) / spread).nan_to_num(0, 0, 0)
                 state = state | {"score": score, "usual": spread, "risk": estimate.risk}
         else:
-            state, estimate = self._observe(context, state, t, since)
+            state, estimate = self._track(context, state, t, since)
         state = projected_step(
             engine.region, state, estimate.gradient, self.lr, t, gain=averaging_gain(t)
         )
         return state | {"mean": average(state["mean"], state["x"], max(since, 1))}, estimate
 
-    def _observe(
-        self, context: Context, state: State, t: int, since: int
-    ) -> tuple[State, Estimate]:
+    def _track(self, context: Context, state: State, t: int, since: int) -> tuple[State, Estimate]:
         engine, m, moved = context.engine, self.samples, []
 
         def weigh(costs: Costs) -> Weighed:

@@ -21,7 +21,7 @@ from torchrisk.runs.fingerprint import fingerprint, of_shared_limits, require_sa
 from torchrisk.runs.solve import solve
 from torchrisk.runs.storage import save_json, save_tensors, versions, write
 from torchrisk.runs.terminal import Progress, Signals
-from torchrisk.solving.gap import nash_gap
+from torchrisk.solving.gap import learned_gap
 from torchrisk.solving.solution import Solution
 
 _QUICK_GAP = 500  # entries of all actions
@@ -139,11 +139,13 @@ class Job:
             return None
         mean = {name: action.double().mean(0) for name, action in run.actions.items()}
         options = {"batched": self.settings["batched"], "device": engine.device}
-        if wanted != "auto":
-            return nash_gap(engine.game, mean, **options)
+        prices = None if run.prices is None else run.prices.mean(0)
+        samples = 1024 if wanted == "auto" and len(mean) > 8 else None
         try:
-            return nash_gap(engine.game, mean, samples=1024 if len(mean) > 8 else None, **options)
+            return learned_gap(engine.game, mean, prices, samples, **options)
         except TorchriskError:
+            if wanted != "auto":
+                raise
             return None
 
     def _finish(self, run: Run, board: Any) -> None:

@@ -51,7 +51,7 @@ def learn(
     - `logdir`: the run's folder. If it holds a run already, `logdir-2` is used, and so on.
     - `equilibrium`: the reference for the error curves: actions by name, a `Solution`, or
       `"solve"`. It defaults to the game's own.
-    - `gap`: also find the Nash gap of the answer.
+    - `gap`: also find the Nash gap of the answer, at the learned prices of any equalities.
     - `record_every`: episodes between recorded points. By default there are at most 4,096 points.
     - `checkpoint_every`: episodes between checkpoints. By default, one every ten seconds.
     - `progress`: whether to show a bar; by default, in a terminal only.

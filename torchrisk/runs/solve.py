@@ -56,7 +56,7 @@ def solve(
     folder = None if logdir is None else SolutionFolder(logdir, settings)
     try:
         solution = equilibrium(
-            game, start, differentiable, progress, folder and folder.hear, **settings
+            game, start, differentiable, progress, folder.hear if folder else None, **settings
         )
     except KeyboardInterrupt as stop:
         if folder is not None and hasattr(stop, "solution"):

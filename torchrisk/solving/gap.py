@@ -53,6 +53,20 @@ def nash_gap(
         return engine.layout.by_name(gaps(engine, sample, x, prices)[1])
 
 
+def learned_gap(
+    game: Game, actions: Mapping[str, Any], prices: Any, samples: int | None, **options: Any
+) -> dict[str, float]:
+    """`nash_gap` at a learner's answer, which meets the shared limits only roughly.
+
+    A deviation may exceed a constraint as far as the answer does. `options` are the `Engine`'s.
+    """
+    with private_randomness(), whole_heap():
+        engine = Engine(game, solving=True, **options)
+        x = engine.region.project(engine.layout.pack(actions, engine.start))
+        prices = None if prices is None else prices.to(x)
+        return engine.layout.by_name(gaps(engine, fixed_sample(engine, samples, 0), x, prices)[1])
+
+
 def _check_limits(problem: Problem, x: Tensor) -> None:
     limits = problem.limits
     if limits.exist:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from torchrisk.display.figures import LINES, Picture, heading, legend, plain
 from torchrisk.display.frames import side_by_side
 from torchrisk.display.labels import Descriptions, for_plot, risk_title
+from torchrisk.display.page import rounded
 
 if TYPE_CHECKING:
     from torchrisk.solving.solution import Solution
@@ -68,8 +69,10 @@ def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
     axes.stairs(mass, edges, fill=True, color="C0", alpha=0.55)
     axes.axvspan(max(var, edges[0]), edges[-1], color="C3", alpha=0.07, linewidth=0)
     axes.set_xlim(axes.get_xlim())  # the VaR of a mean is the least cost, which may be far out
-    axes.axvline(var, color="black", ls="--", lw=1, label=f"VaR {var:z.4g}")
-    axes.axvline(risk, color="C3", lw=1.4, label=f"{risk_title([agent])} {risk:z.4g}")
+    axes.axvline(var, color="black", ls="--", lw=1, label=f"VaR {rounded(var, abs(var), 4)}")
+    axes.axvline(
+        risk, color="C3", lw=1.4, label=f"{risk_title([agent])} {rounded(risk, abs(risk), 4)}"
+    )
     axes.set_ylim(0, 1.5 * mass.max())  # room for the legend
     axes.legend(fontsize=8, loc="upper left", framealpha=0.9, edgecolor="none")
     axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
