@@ -10,6 +10,8 @@ import torchrisk as tr
 from benchmarks.accuracy import GAMES, learners_for
 
 EPISODES, TRIALS, SEEDS = (500, 2000), 5, range(3, 6)  # the thresholds were set on 0 to 2
+#: From cost values alone, these end farther from the equilibrium than they start.
+_TOO_NOISY = ("portfolio", "charging")
 Runs = Iterator[tuple[str, tr.Run]]
 
 
@@ -23,7 +25,8 @@ def _runs(name: str, make: Callable[[], tr.Game], learner: Any) -> Runs:
 def healthy() -> Runs:
     for name, make in (GAMES | {"river_basin": tr.games.river_basin}).items():
         for learner in learners_for(name):
-            if name != "matrix" or learner.name == "optimistic":
+            hopeless = name in _TOO_NOISY and learner.name == "zeroth-order"
+            if not hopeless and (name != "matrix" or learner.name == "optimistic"):
                 yield from _runs(name, make, learner)
 
 
@@ -36,7 +39,7 @@ def _falling_costs() -> tr.Game:
 
 def unhealthy() -> Runs:
     wide = np.random.default_rng(0).normal(size=(6, 6))
-    cases = {
+    cases: dict[str, tuple[Callable[[], tr.Game], Any]] = {
         "zero-sum": (lambda: tr.games.matrix(noise=0), tr.FirstOrder()),
         "noisy zero-sum": (lambda: tr.games.matrix(alphas=1), tr.FirstOrder()),
         "averse zero-sum": (tr.games.matrix, tr.FirstOrder()),
@@ -49,6 +52,7 @@ def unhealthy() -> Runs:
         "a step that falls too fast": (tr.games.cournot, tr.FirstOrder(lambda t: 0.02 / t)),
         "a market that drifts": (_falling_costs, tr.FirstOrder(window=200)),
     }
+    cases |= {name: (GAMES[name], tr.ZerothOrderMomentum()) for name in _TOO_NOISY}
     for name, (make, learner) in cases.items():
         yield from _runs(name, make, learner)
 

@@ -83,7 +83,7 @@ def test_actions_of_any_shape_keep_their_places_and_labels():
     ]
     assert found.index.get_level_values(1).tolist() == labels
     assert "Gold    3.0000" in str(solution)
-    assert "1 more agent;" in str(solution)
+    assert "south,gas  11.0000" in str(solution)
     assert {"Oil", "south,gas"} <= set(texts(solution.plot()))
 
 
@@ -93,6 +93,7 @@ def test_long_tables_are_cut_and_say_so():
     assert len(str(crowd).splitlines()) < 30
     assert len(crowd.to_frame()) == 300
     assert "Each agent's costs (the first 8 of 300)" in texts(crowd.plot())
+    assert "and the actions of 10 more agents" in str(tr.solve(tr.games.charging()))
     long = tr.solve(tr.Game([seeker([1] * 499 + [50])]))
     assert "the 30 largest of 500 entries" in str(long)
     assert {"499", "... the 30 largest of 500 entries; to_frame() gives them all"} <= set(

@@ -38,6 +38,7 @@ def test_a_start_at_the_answer_has_settled(start):
         (cournot(), tr.Streaming(5.0), None, "swing"),
         (cournot(), tr.FirstOrder(1e-5), None, "drift.*more episodes"),
         (cournot(), tr.Streaming(1e-5), None, "drift"),
+        (tr.games.charging(3), tr.ZerothOrderMomentum(), None, "mostly noise.*FirstOrder"),
         (cournot(), tr.FirstOrder(), 100, "too few"),
     ],
 )

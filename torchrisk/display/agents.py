@@ -1,14 +1,15 @@
 """The tables that a run and a solution print: their agents, and the entries of their actions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate
 
 from torch import Tensor
 
 from torchrisk.display.labels import Descriptions, entry_labels, risk_title, shortened
 from torchrisk.display.page import WIDTH, Page, Table
 
-# A result that is cut to these fits on about two screens.
-AGENTS, _ENTRIES, _TABLES = 20, 30, 3
+# A result that is cut to these fits on about one screen. `_ROWS` is for all tables of entries.
+AGENTS, _ENTRIES, _ROWS = 20, 30, 40
 _PRICES = 48  # two days of hours
 
 #: The text for an agent's name, and for the place of an entry in its flattened action.
@@ -37,7 +38,8 @@ def by_agent(
             alike.setdefault(tuple(entry_labels(agent)), []).append(name)
     hidden = len(agents) - len(shown)
     page: Page = [Table(rows, f"and {hidden:,} more agents" * bool(hidden))]
-    tables = [part for item in alike.items() for part in _entries(*item, sizes, entry)][:_TABLES]
+    tables = [part for item in alike.items() for part in _entries(*item, sizes, entry)]
+    tables = tables[: sum(total <= _ROWS for total in accumulate(len(t.rows) for t in tables))]
     vectors = sum(bool(agent["shape"]) for agent in agents)
     if tables and (hidden := vectors - sum(len(table.rows[0]) - 1 for table in tables)):
         rest = f"and the actions of {hidden:,} more agent{'s' * (hidden > 1)}"

@@ -19,6 +19,8 @@ _NEGLIGIBLE = 0.03  # of the range: a movement below this is at rest, whatever i
 _SWING = 0.45  # of the range, in one move; independent draws give 0.2 to 0.35
 _STRETCHES, _FALSE_ALARM = 16, 0.002  # for the test of a trend, and its level over all trials
 _LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this share of the range
+_WANDERS = 0.5  # of an average's range, in its second half; one that converges gives 0.1 to 0.3
+_EVIDENCE = 8  # entries of all trials that this needs, since one may wander that far by chance
 _NAMED = 8  # trials that a message lists
 
 _FAULTS = {
@@ -29,6 +31,10 @@ _FAULTS = {
     "drifts": (
         "the actions still drift",
         "more episodes, or no lr if you gave one; solve tells whether there is an equilibrium",
+    ),
+    "wanders": (
+        "the answer still wanders about as far as it has come, so it is mostly noise",
+        "far more samples or episodes, or FirstOrder if the costs have gradients",
     ),
     "prices": (
         "the prices of the shared limits still move",
@@ -125,6 +131,13 @@ def _swings(path: Path, move: np.ndarray) -> np.ndarray:
     return np.maximum(usual, path.length(move)) > _SWING
 
 
+def _wanders(actions: Tensor, start: Tensor, starts: Sequence[int]) -> bool:
+    """Whether an average, whose noise should die out, has not begun to converge."""
+    path = _in_ranges(actions, start, starts, False)[0]
+    enough = actions[:, 0].numel() >= _EVIDENCE
+    return enough and path.length(np.ptp(path.answers, axis=1)).mean() > _WANDERS
+
+
 def _lost(path: Path, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """`[trials, parts]`. The usual error is that of the middle trial, and of its movement."""
     common = np.median(unit, 0)
@@ -149,6 +162,8 @@ def verdict(record: Mapping[str, Any], starts: Sequence[int], learner: str) -> t
         drifts = _trend(path)
         circles = ((_circles(path) & ~drifts) | _swings(path, move / unit)).any(1)
         faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
+        noisy = averaged and not drifts.any() and _wanders(actions, record["start"], starts)
+        faults["wanders"] = ~circles & noisy
         faults["prices"] = np.zeros_like(circles)
         for values in (trace[kind] for kind in ("multiplier", "price") if kind in trace):
             prices = _in_ranges(values, 0 * values[:, 0], [0], True)[0]

@@ -56,7 +56,7 @@ def _actions(axes: Any, agents: Descriptions, solution: "Solution") -> None:
         _series(axes, rows, table, ends)
         title += ", with 95 % bootstrap intervals" * (ends is not None)
     else:
-        axes.figure.colorbar(axes.imshow(table, aspect="auto"), pad=0.01)
+        axes.figure.colorbar(axes.imshow(table, aspect="auto", interpolation="nearest"), pad=0.01)
         _ticks(axes.yaxis, rows, _TICKS // 2)
     _ticks(axes.xaxis, columns)
     axes.set_title(title)
