@@ -130,7 +130,7 @@ def test_the_picture_honours_probabilities_and_other_measures():
     solution = tr.solve(tr.Game([one]))
     axes = solution.plot().axes[1]
     assert axes.patches[0].get_data()[0][[0, -1]].tolist() == [0.75, 0.25]
-    assert axes.lines[1].get_label() == "risk 0.375"
+    assert axes.lines[1].get_label() == "risk 0.3750"
     assert "CVaR" not in str(solution)
 
 
