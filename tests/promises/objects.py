@@ -14,8 +14,27 @@ class Saver(tr.Agent):
         return (x - xi[:, None] + 0.1 * others.mean()).square().sum(-1)
 
 
+class Taker(tr.Agent):
+    def forward(self, x, others, xi):
+        return (x.square() + 0.1 * others.total() * x).sum() + xi * x[0]
+
+    def subject_to(self, x, others, xi):
+        return {"risk": tr.cvar(xi * x[1], 0.5) - 0.3}
+
+
 def cap(actions):
     return sum(action[0] for action in actions.values()) - 1
+
+
+def unmet(actions):
+    return 2 - sum(action.sum() for action in actions.values())
+
+
+def market():
+    """Price takers on a polytope, with limits of their own, one noise and an equality."""
+    rows, domain = tr.Scenarios([0.1, 0.4, 0.9]), tr.Polytope([[1, 2]], [3], low=0)
+    takers = [Taker([0.2, 0.1], domain, rows, tr.CVaR(alpha)) for alpha in (0.5, 1)]
+    return tr.Game(takers, equalities=unmet, common_noise=True)
 
 
 def own_game():
@@ -31,11 +50,18 @@ def own_game():
 
 
 def games():
-    catalogue = ("cournot", "kelly", "line_of_equilibria", "wind")
-    funds = tr.games.portfolio(tr.Scenarios([[0.1, -0.1], [-0.05, 0.2]], columns=["A", "B"]))
-    mills = tr.Game(dict(tr.games.river_basin()))
-    found = {name: getattr(tr.games, name)() for name in catalogue}
-    return found | {"portfolio": funds, "mills": mills, "own": own_game()}
+    catalogue = ("cournot", "kelly", "line_of_equilibria", "wind", "matrix", "river_basin")
+    returns = tr.Scenarios([[0.1, -0.1], [-0.05, 0.2]], columns=["A", "B"])
+    hours = torch.linspace(0.1, 0.9, 72, dtype=torch.float64).reshape(3, 24)
+    return {name: getattr(tr.games, name)() for name in catalogue} | {
+        "portfolio": tr.games.portfolio(returns),
+        "limited": tr.games.portfolio(returns, cap=0.9, turnover=0.1),
+        "power_market": tr.games.power_market(hours),
+        "charging": tr.games.charging(2, hours),
+        "routing": tr.games.routing(tolls={"3-4": 5}),
+        "own": own_game(),
+        "market": market(),
+    }
 
 
 def everything():
@@ -50,6 +76,7 @@ def everything():
         "parts": {
             "learners": [*learners, tr.ZerothOrderMomentum(beta=0.25)],
             "live": tr.Live(game),
+            "priced": tr.Live(tr.games.river_basin(), tr.Optimistic(window=9)),
             "loss": tr.TailLoss(game["firm1"]),
             "optimizer": optimizer,
             "report": tr.check(game, points=2, samples=64),

@@ -99,6 +99,17 @@ def test_saved_parts_work(folder):
     assert isinstance(parts["error"], tr.TorchriskError)
 
 
+def test_saved_prices_go_on():
+    folder = HERE / "saved-0.2.0"
+    saved = load(folder, "parts")["priced"]
+    fresh = tr.Live(tr.games.river_basin(), tr.Optimistic(window=9))
+    for _ in range(30):
+        assert saved.observe(None) == fresh.observe(None)
+    assert torch.equal(saved.multipliers, fresh.multipliers)
+    before, found = load(folder, "solutions")["market"], tr.solve(objects.market())
+    np.testing.assert_allclose(before.prices, found.prices, rtol=1e-3)
+
+
 @released
 def test_state_dicts(folder):
     stored = torch.load(folder / "state-dicts.pt", weights_only=True)

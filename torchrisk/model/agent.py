@@ -138,7 +138,10 @@ def as_costs(result: Any, n: int) -> Tensor:
     elif shape == [n, 1]:
         hint = "drop the last dimension with .squeeze(-1)"
     elif result.numel() == 1:
-        hint = "do not average over xi; for a cost without noise, pass noise=None"
+        hint = (
+            "do not average over xi; for a cost without noise, pass noise=None, "
+            "and give Live None as its observation"
+        )
     raise TorchriskError(
         f"forward must return one cost for each row of xi, shape [n] = [{n}], got {shape}; {hint}"
     )
