@@ -3,6 +3,7 @@ from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -121,3 +122,60 @@ def test_one_huge_entry(size, dtype):
 @pytest.mark.parametrize("size", [1e-200, 1e200])
 def test_a_ball_at_any_magnitude(size):
     np.testing.assert_allclose(tr.Ball(size).project([3e99 * size, 4e99 * size]) / size, [0.6, 0.8])
+
+
+class Greedy(tr.Agent):
+    def forward(self, x, others, xi):
+        return -2 * x[0] - x[1]
+
+
+def capped():
+    return tr.Polytope([[1, 1]], [1], low=0, high=0.8)
+
+
+@pytest.mark.parametrize(
+    ("make", "change", "expected"),
+    [
+        (capped, lambda d: d.b_ub.__setitem__(0, 0.5), [0.5, 0]),
+        (capped, lambda d: d.A_ub.data.__imul__(2), [0.5, 0]),
+        (capped, lambda d: d.high.fill_(0.3), [0.3, 0.3]),
+        (capped, lambda d: setattr(d, "b_ub", [0.5]), [0.5, 0]),
+        (capped, lambda d: setattr(d, "A_ub", [[2, 0]]), [0.5, 0.8]),
+        (capped, lambda d: setattr(d, "high", 0.3), [0.3, 0.3]),
+        (lambda: tr.Box(0, 1), lambda d: setattr(d, "high", [0.3, 2]), [0.3, 2]),
+        (lambda: tr.Budget(1), lambda d: setattr(d, "high", 0.7), [0.7, 0.3]),
+        (lambda: tr.Ball(1), lambda d: setattr(d, "radius", 5**0.5), [2, 1]),
+    ],
+)
+def test_a_domain_that_is_changed_is_solved_as_it_is_now(make, change, expected):
+    game = tr.Game([Greedy([0.1, 0.1], make())])
+    tr.solve(game)
+    change(domain := game["0"].domain)
+    np.testing.assert_allclose(tr.solve(game).actions["0"], expected, atol=1e-5)
+    np.testing.assert_allclose(domain.project([2e4, 1e4]), expected, atol=1e-3)
+
+
+def test_a_domain_that_is_changed_is_checked_again():
+    box, ball, polytope = tr.Box(0, 1), tr.Ball(1), capped()
+    box.low, ball.radius, polytope.b_ub[0] = 2, -1, -1
+    for domain in (box, ball, polytope):
+        with pytest.raises(tr.TorchriskError, match="is empty"):
+            domain.project([0.0, 0.0])
+    box.high = 3
+    assert box.project([0.0]).item() == 2
+    assert box.diameter() == 1
+
+
+def test_a_limit_that_is_set_later_gets_its_gradient():
+    game, limit = tr.Game([Greedy([0.1, 0.1], capped())]), torch.ones(1, requires_grad=True)
+    game["0"].domain.b_ub = limit
+    tr.solve(game, differentiable=True).actions["0"][1].backward()
+    assert limit.grad.item() == pytest.approx(1, abs=1e-3)
+
+
+def test_a_changed_domain_keeps_its_labels():
+    box = tr.Box(0, pd.Series({"a": 1.0, "b": 2.0}))
+    box.low = [0.5, 0.0]
+    assert box.project(pd.Series({"b": -1.0, "a": -1.0})).tolist() == [0, 0.5]
+    with pytest.raises(tr.TorchriskError, match="make a new one"):
+        box.high = pd.Series({"b": 1.0, "a": 2.0})

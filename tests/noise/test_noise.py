@@ -56,3 +56,28 @@ def test_the_random_state_of_an_accelerator_that_is_not_cuda_is_kept(monkeypatch
     with private_randomness():
         states.append("changed")
     assert states[-1] == "before"
+
+
+class Producer(tr.Agent):
+    def forward(self, x, others, price):
+        return x * x / 2 - price * x
+
+
+def test_scenarios_that_are_changed_are_checked_again():
+    noise = tr.Scenarios([1.0, 2.0], [0.5, 0.5])
+    game = tr.Game([Producer(0.0, tr.Box(-9, 9), noise, tr.MeanCVaR(0.5, 0))])
+    noise.values = [1, 2, 6]
+    with pytest.raises(tr.TorchriskError, match=r"must have shape \[3\]"):
+        tr.solve(game)
+    with pytest.raises(tr.TorchriskError, match="must sum to 1"):
+        noise.probabilities = torch.ones(3)
+    noise.probabilities = [0.25, 0.25, 0.5]
+    assert tr.solve(game).actions["0"].item() == pytest.approx(3.75)
+    noise.values = prices = torch.tensor([1.0, 2.0, 6.0], requires_grad=True)
+    tr.solve(game, differentiable=True).actions["0"].backward()
+    assert prices.grad.tolist() == pytest.approx([0.25, 0.25, 0.5], abs=1e-4)
+    noise.probabilities[2] = 0
+    with pytest.raises(tr.TorchriskError, match="must sum to 1"):
+        tr.learn(game, episodes=2)
+    with pytest.raises(tr.TorchriskError, match="weight is the CVaR's share"):
+        game["0"].risk.weight = 3

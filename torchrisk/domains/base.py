@@ -62,9 +62,11 @@ class Builtin(Domain):
 
     _entries: ClassVar[tuple[str, ...]]
     _numbers: ClassVar[tuple[str, ...]] = ()
+    #: The constructor's other arguments, which are not stacked.
+    _unstacked: ClassVar[tuple[str, ...]] = ()
     #: The labels of the action's entries, where a parameter was a pandas object.
     _axes: Axes = ()
-    #: Its arguments, if one of them requires a gradient.
+    #: Its arguments, if one of them requires a gradient or was set later. See `_now`.
     _given: dict[str, Any] | None = None
 
     def _track(self, **arguments: Any) -> None:
@@ -76,22 +78,31 @@ class Builtin(Domain):
                 )
             self._given = arguments
 
+    @property
+    def _tracks(self) -> bool:
+        return any(map(is_tracked, (self._given or {}).values()))
+
     def __setattr__(self, name: str, value: Any) -> None:
-        """An argument that is set later is tracked as one that was given."""
-        if name in (self._given or ()):
-            vars(self)["_given"] = {**(self._given or {}), name: value}
-        elif is_tracked(value) and name in self._entries + self._numbers:
-            vars(self)["_given"] = self._arguments() | {name: value}
+        """An argument that is set again counts as one that was given to the constructor."""
+        if name in vars(self) and name in self._entries + self._numbers + self._unstacked:
+            if axes_of(value) or (self._axes and is_tracked(value)):
+                raise TorchriskError(
+                    f"labels are matched when a {type(self).__name__} is made; make a new one "
+                    f"with this {name}, and a new agent with it"
+                )
+            self._given = (self._given or self._arguments()) | {name: value}
         vars(self)[name] = value.detach() if isinstance(value, Tensor) else value
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._entries + self._numbers}
 
     def _now(self) -> Self:
-        """With the present values of those arguments, which an optimizer may have changed."""
+        """Made anew from the present values of those arguments, and so checked again."""
         if self._given is None or type(self).__module__ != "torchrisk":
             return self
-        return type(self)(**self._given)
+        made = type(self)(**self._given)
+        made._axes = self._axes
+        return made
 
     def _change(self, name: str, shape: Sequence[int]) -> Tensor:
         """Zeros with the derivatives of an argument, flattened from this shape."""
@@ -137,12 +148,12 @@ class Builtin(Domain):
         """The same set, for actions whose entries have these labels."""
         if self._axes in ((), axes):
             return self
-        changed = self._with(_axes=merged(axes, self._axes))
+        changed = self._now()._with(_axes=merged(axes, self._axes))
         for name in self._entries:
-            value, kind = getattr(self, name), type(self).__name__
+            value, kind = getattr(changed, name), type(self).__name__
             sizes = reversed(list(zip(reversed(self._axes), reversed(value.shape), strict=False)))
             have = tuple(labels if size > 1 else None for labels, size in sizes)
-            setattr(changed, name, aligned(f"the {kind}'s {name}", value, have, axes, whose))
+            vars(changed)[name] = aligned(f"the {kind}'s {name}", value, have, axes, whose)
         return changed
 
     def _to(self, like: Tensor) -> Self:
@@ -152,9 +163,9 @@ class Builtin(Domain):
         """Apply a stack's method to a batch of actions: vectors, unless the bounds say more."""
         if axes := axes_of(x)[-max(len(self._axes), 1) :]:
             return self._in_order(axes, "those of the point")._call(method, as_float("x", x))
-        x = as_float("x", x)
-        shape = x.shape[-max(len(self._shape(())), 1) :]
-        stacked = self._stack([self._now()], shape)._to(x)
+        x, now = as_float("x", x), self._now()
+        shape = x.shape[-max(len(now._shape(())), 1) :]
+        stacked = self._stack([now], shape)._to(x)
         return getattr(stacked, method)(x.reshape(-1, 1, math.prod(shape))).reshape(x.shape)
 
     def project(self, x: Tensor) -> Tensor:
@@ -164,7 +175,8 @@ class Builtin(Domain):
         return self._call("_vertex", g)
 
     def diameter(self, shape: Sequence[int] = ()) -> float:
-        return float(self._stack([self], self._shape(shape))._diameter())
+        now = self._now()
+        return float(self._stack([now], now._shape(shape))._diameter())
 
     def _shape(self, given: Sequence[int]) -> Sequence[int]:
         """The action's shape: as given, or else as far as the parameters show it."""

@@ -20,8 +20,8 @@ class Bounded(Builtin):
 
     def _set_bounds(self, low: Any, high: Any) -> None:
         self.low = as_parameter("low", -math.inf if low is None else low)
-        self.high = as_parameter("high", math.inf if high is None else high)
-        self.high = aligned("high", self.high, axes_of(high), axes_of(low), "those of low")
+        highs = as_parameter("high", math.inf if high is None else high)
+        self.high = aligned("high", highs, axes_of(high), axes_of(low), "those of low")
         self._axes = merged(axes_of(low), axes_of(high))
         try:
             empty = ~(self.high - self.low >= 0)

@@ -60,6 +60,8 @@ class Polytope(Bounded):
     is projected onto it.
     """
 
+    _unstacked = ("A_ub", "b_ub", "A_eq", "b_eq")
+
     def __init__(
         self,
         A_ub: Any = None,
@@ -83,12 +85,12 @@ class Polytope(Bounded):
                 self._axes = merged(self._axes, have)
         if self._size() is not None:
             shape = torch.broadcast_shapes(self.low.shape, self.high.shape)
-            self._refuse_if_empty(self._system(shape if len(shape) > 1 else (self._size(),)))
+            self._system(shape if len(shape) > 1 else (self._size(),))
         self._track(A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, low=low, high=high)
 
     def _arguments(self) -> dict[str, Any]:
         kinds = [kind for kind in ("ub", "eq") if getattr(self, f"A_{kind}") is not None]
-        rows = dict.fromkeys(("A_ub", "b_ub", "A_eq", "b_eq"))
+        rows = dict.fromkeys(self._unstacked)
         rows |= {name: getattr(self, name) for name in rows if name[2:] in kinds}
         return rows | super()._arguments()
 
@@ -98,7 +100,7 @@ class Polytope(Bounded):
     def _reorder(self, name: str, have: Axes, want: Axes, whose: str) -> None:
         if (matrix := getattr(self, name)) is not None and len(have) == 1:
             order = aligned(name, torch.arange(matrix.shape[1]), have, want, whose)
-            setattr(self, name, matrix[:, order.numpy()])
+            vars(self)[name] = matrix[:, order.numpy()]
 
     def _in_order(self, axes: Axes, whose: str) -> Self:
         changed = super()._in_order(axes, whose)
@@ -107,15 +109,24 @@ class Polytope(Bounded):
         return changed
 
     @cached_property
-    def _systems(self) -> dict[tuple[int, ...], Inequalities]:
+    def _systems(self) -> dict[tuple[int, ...], tuple[int, Inequalities]]:
+        """By the action's shape, each with the `_digest` that it was worked out from."""
         return {}
+
+    def _digest(self) -> int:
+        """It changes when an argument is written to in place."""
+        arrays = [self.b_ub, self.b_eq, self.low.numpy(), self.high.numpy()]
+        for matrix in (self.A_ub, self.A_eq):
+            arrays += [] if matrix is None else [matrix.data, matrix.indices, matrix.indptr]
+        return hash(tuple(array.tobytes() for array in arrays))
 
     def __getstate__(self) -> dict[str, Any]:
         """What is saved or copied leaves out what was worked out."""
         return {key: value for key, value in vars(self).items() if key != "_systems"}
 
     def _system(self, shape: Sequence[int]) -> Inequalities:
-        if tuple(shape) not in self._systems:
+        key, digest = tuple(shape), self._digest()
+        if key not in self._systems or self._systems[key][0] != digest:
             size, box = math.prod(shape), super()._stack([self], shape)
             if self._size() not in (None, size):
                 raise TorchriskError(
@@ -130,8 +141,9 @@ class Polytope(Bounded):
             rows = rows[rhs < np.inf] if np.isinf(rhs).any() else rows
             bounds = box.low[0].numpy(), box.high[0].numpy()
             system = Inequalities(rows, rhs[rhs < np.inf], len(self.b_eq), *bounds)
-            self._systems[tuple(shape)] = system
-        return self._systems[tuple(shape)]
+            self._refuse_if_empty(system)
+            self._systems[key] = digest, system
+        return self._systems[key][1]
 
     def _row_changes(self, shape: Sequence[int]) -> list[Linear]:
         system, found, size = self._system(shape), [], math.prod(shape)
@@ -184,12 +196,9 @@ class Polytopes(Builtin):
     def __init__(self, systems: Sequence[Inequalities]) -> None:
         self.systems = systems
 
-    def _each(self, method: Callable[..., np.ndarray], *given: Tensor) -> Tensor:
-        x = given[0]
-        arrays = [
-            v.detach().expand_as(x).reshape(-1, *x.shape[-2:]).cpu().double().numpy() for v in given
-        ]
-        found = [method(s, *(v[:, a] for v in arrays)) for a, s in enumerate(self.systems)]
+    def _each(self, method: Callable[[Inequalities, np.ndarray], np.ndarray], x: Tensor) -> Tensor:
+        points = x.detach().reshape(-1, *x.shape[-2:]).cpu().double().numpy()
+        found = [method(system, points[:, a]) for a, system in enumerate(self.systems)]
         return torch.from_numpy(np.stack(found, 1)).to(x).reshape(x.shape)
 
     def _by_system(self, method: Callable[[Inequalities], Any]) -> Tensor:

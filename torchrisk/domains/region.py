@@ -16,7 +16,7 @@ from torchrisk.domains.polytope import Polytope, Polytopes
 from torchrisk.domains.sums import Budget, Simplex
 from torchrisk.tensors import Index, as_index, assemble
 
-_MARGIN = 2e-10
+_MARGIN = 2e-10  # relative to the slope; just above the linear programs' tolerance
 _STACKABLE = (Box, Ball, Simplex, Budget, Polytope)
 
 
@@ -35,7 +35,7 @@ class Region:
     ) -> None:
         domains = [d._now() if isinstance(d, Builtin) else d for d in domains]
         #: By action, the built-in domains with an argument that requires a gradient.
-        self.tracked = {i: d for i, d in enumerate(domains) if isinstance(d, Builtin) and d._given}
+        self.tracked = {i: d for i, d in enumerate(domains) if isinstance(d, Builtin) and d._tracks}
         sizes = [math.prod(shape) for shape in shapes]
         self.count, self.size = len(domains), sum(sizes)
         self.owner = torch.repeat_interleave(torch.tensor(sizes)).to(like.device)
@@ -206,7 +206,7 @@ class Region:
         it is at `x`, and its slope. With it added, `<g, y>` is as low on the hull as it was inside.
         """
         slack, slope = x.new_zeros(self.count), torch.zeros_like(x)
-        # A margin beyond the program's tolerance leaves slopes that rise where there is no bound.
+        # The margin leaves slopes that rise where there is no bound.
         outward = self.hull[1].isinf().to(g) - self.hull[0].isinf().to(g)
         g = g - _MARGIN * self.norm(g)[self.owner] * outward
         low, high = (

@@ -31,10 +31,11 @@ class _Summed(Bounded):
 
     def diameter(self, shape: Sequence[int] = ()) -> float:
         """Without a shape, and with bounds that give none, it holds for any number of entries."""
-        if not (shape or self.low.ndim or self.high.ndim):
-            if self.low != 0 or self.high <= 0:
+        now = self._now()
+        if not (shape or now.low.ndim or now.high.ndim):
+            if now.low != 0 or now.high <= 0:
                 raise TorchriskError("this diameter depends on the action's shape; pass that")
-            shape = (2 * max(math.ceil(self.total / float(self.high)), 1),)
+            shape = (2 * max(math.ceil(now.total / float(now.high)), 1),)
         return super().diameter(shape)
 
     def _refuse(self, bound: str, sign: int) -> None:

@@ -73,7 +73,8 @@ def power_market(
     row for each hour from a midnight on, with one column for all farms or one for each. By default
     it is simulated. `demand` has a number for each hour, and by default peaks in the evening.
     """
-    if number("shortfall", shortfall) < number("surplus", surplus):
+    shortfall, surplus = number("shortfall", shortfall), number("surplus", surplus)
+    if shortfall < surplus:
         raise tr.TorchriskError("shortfall must be at least surplus, or the cost is not convex")
     plants = named("generator", len(numbers("capacity", capacity)))
     given = {"capacity": capacity, "ramp": ramp, "cost": cost, "slope": slope}
@@ -90,11 +91,7 @@ def power_market(
     sizes, winds = numbers("wind_capacity", wind_capacity, farms), _winds(scenarios, len(farms))
     for name, risk, size, wind in zip(farms, risks(farms, alphas), sizes, winds, strict=True):
         agents[name] = farm = WindFarm([size / 2] * HOURS, tr.Box(0, size), wind, risk)
-        farm.capacity, farm.shortfall, farm.surplus = (
-            size,
-            number("shortfall", shortfall),
-            number("surplus", surplus),
-        )
+        farm.capacity, farm.shortfall, farm.surplus = size, shortfall, surplus
     hours = np.arange(HOURS)
     usual = 450 + 200 * np.exp(-((hours - 9) ** 2) / 12) + 380 * np.exp(-((hours - 19) ** 2) / 10)
     load = numbers("demand", usual if demand is None else demand, HOURS)

@@ -42,7 +42,7 @@ class Agent(nn.Module):
         self.domain = domain._in_order(self._axes, whose) if isinstance(domain, Builtin) else domain
         if isinstance(self.domain, Polytope) and start.numel() and bool(start.isfinite().all()):
             with suppress(TorchriskError):  # the game reports it, with the agent's name
-                stack = self.domain._stack([self.domain], start.shape)
+                stack = self.domain._stack([self.domain._now()], start.shape)
                 self.action.data = stack._project(self.action.data.reshape(1, -1)).reshape(
                     start.shape
                 )
@@ -112,6 +112,8 @@ def check_parts(agent: Any) -> None:
     for part, (kinds, words) in expected.items():
         if not isinstance(getattr(agent, part), kinds):  # type: ignore[arg-type]
             raise TorchriskError(f"{part} must be {words}, got {getattr(agent, part)!r:.80}")
+    if isinstance(agent.noise, Scenarios):
+        agent.noise._check_probabilities()
     if agent.action.numel() == 0:
         raise TorchriskError("the action has no entries")
     entry_axes(agent)

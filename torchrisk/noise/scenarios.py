@@ -38,10 +38,7 @@ class Rows:
                         "drop it, or make it the index"
                     )
             values = values.to_numpy(dtype="float64", na_value=float("nan"))
-        values = as_float(f"the values of {kind}", values)
-        self.values: Tensor = values.detach()
-        if values.requires_grad:
-            self._tracked = {"values": values}
+        self.values: Tensor = as_float(f"the values of {kind}", values)
         self.columns: list[str] | None = None if columns is None else [str(c) for c in columns]
         if self.values.ndim == 0 or self.values.numel() == 0:
             raise TorchriskError(
@@ -52,6 +49,21 @@ class Rows:
         if self.columns is not None and len(self.columns) != table.shape[1]:
             raise TorchriskError(f"got {len(self.columns)} names for {table.shape[1]} columns")
         self._check(table)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Values and probabilities are converted and tracked whenever they are set."""
+        if name in ("values", "probabilities"):
+            if axes_of(value):
+                raise TorchriskError(
+                    f"labels are matched when a {type(self).__name__} is made; make a new one "
+                    f"with these {name}"
+                )
+            others = {key: kept for key, kept in self._tracked.items() if key != name}
+            given = value if value is None else as_float(name, value)
+            self._tracked = others | ({name: value} if is_tracked(value) else {})
+            if given is not None:
+                value = (given if name == "values" else as_probabilities(given)).detach()
+        super().__setattr__(name, value)
 
     def _check(self, table: Tensor) -> None:
         if not bool(table.sum().isfinite()) and not bool(table.isfinite().all()):
@@ -79,23 +91,23 @@ class Scenarios(Rows):
         self, values: Any, probabilities: Any = None, *, columns: Sequence[str] | None = None
     ) -> None:
         super().__init__(values, columns)
-        self.probabilities: Tensor | None = None
         self.notes: list[str] = []
         if probabilities is None and isinstance(values, Scenarios):
             probabilities = values._tracked.get("probabilities", values.probabilities)
-        if probabilities is not None:
-            self.probabilities = as_probabilities(probabilities).detach()
-            if is_tracked(probabilities):
-                self._tracked = {**self._tracked, "probabilities": probabilities}
-            if have := axes_of(probabilities):
-                self.probabilities = aligned(
-                    "probabilities", self.probabilities, have, axes_of(values)[:1], "the rows"
-                )
-            if self.probabilities.shape != (len(self),):
-                raise TorchriskError(
-                    f"probabilities must have shape [{len(self)}], one for each scenario, "
-                    f"got {list(self.probabilities.shape)}"
-                )
+        if have := axes_of(probabilities):
+            given = as_float("probabilities", probabilities)
+            probabilities = aligned("probabilities", given, have, axes_of(values)[:1], "the rows")
+        self.probabilities: Tensor | None = probabilities
+        self._check_probabilities()
+
+    def _check_probabilities(self) -> None:
+        """They, or the values, may have been changed since they were set."""
+        p = self.probabilities
+        if p is not None and as_probabilities(p).shape != (len(self),):
+            raise TorchriskError(
+                f"probabilities must have shape [{len(self)}], one for each scenario, "
+                f"got {list(p.shape)}"
+            )
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draw rows with PyTorch's global generator, as a distribution does."""

@@ -112,8 +112,11 @@ class MeanCVaR(RiskMeasure):
         self.weight = real_number("weight", weight)
         if is_tracked(weight):
             self._tracked_weight = True
-        if not 0 <= self.weight <= 1:
-            raise TorchriskError(f"weight is the CVaR's share and must be in [0, 1], got {weight}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight" and not 0 <= value <= 1:
+            raise TorchriskError(f"weight is the CVaR's share and must be in [0, 1], got {value}")
+        super().__setattr__(name, value)
 
     def forward(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
         rows, p = as_rows(costs, -1, probabilities)

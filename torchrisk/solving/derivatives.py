@@ -14,7 +14,8 @@ from torchrisk.engine import jacobian_rows, pull_backs
 from torchrisk.solving.linear import times
 from torchrisk.solving.probes import GOLDEN
 
-_FEW_LIMITS, _NO_BATCH = 8, 1 << 30
+_FEW_LIMITS = 8  # a matrix of their coefficients costs one backward pass for each
+_NO_BATCH = 1 << 30  # a size at which `by_rows` takes its rows one at a time
 
 
 def uneven(like: Tensor, turn: int = 0) -> Tensor:
