@@ -16,8 +16,8 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def marked(page):
-    launches = "\ntorchrun " in page.read_text(encoding="utf-8")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * launches)
+    trains = re.search(r"^(torchrun|torchrisk learn) ", page.read_text(encoding="utf-8"), re.M)
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if trains else [])
 
 
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES])

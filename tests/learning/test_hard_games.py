@@ -49,7 +49,7 @@ def test_streaming_is_the_same_in_any_unit():
     np.testing.assert_allclose(flat(other.actions) / 256, flat(plain.actions), rtol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [2, *(pytest.param(s, marks=pytest.mark.slow) for s in (0, 1))])
 def test_optimistic_solves_a_matrix_game_as_a_linear_program_does(seed):
     losses = np.random.default_rng(seed).normal(size=(4, 5)) * 100.0**seed
     rows = np.c_[losses.T, -np.ones(5)]
@@ -59,10 +59,10 @@ def test_optimistic_solves_a_matrix_game_as_a_linear_program_does(seed):
     np.testing.assert_allclose(run.actions["row"][0], best[:4], atol=5e-3)
 
 
-@pytest.mark.parametrize("episodes", [1000, pytest.param(3000, marks=pytest.mark.slow)])
-def test_optimistic_in_a_noisy_risk_averse_matrix_game(episodes):
+@pytest.mark.slow
+def test_optimistic_in_a_noisy_risk_averse_matrix_game():
     game = tr.games.matrix()
-    run = tr.learn(game, tr.Optimistic(), episodes=episodes, trials=3)
+    run = tr.learn(game, tr.Optimistic(), episodes=3000, trials=3)
     assert np.abs(flat(run.actions, 1) - flat(tr.solve(game).actions)).max() < 0.02
     assert run.settled
 

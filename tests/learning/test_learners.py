@@ -82,6 +82,7 @@ def test_streaming_on_the_funds():
     assert np.abs(flat(run.actions) - flat(tr.solve(game).actions)).max() < 0.04
 
 
+@pytest.mark.slow
 def test_replaying_real_returns_finds_their_equilibrium(real_data):
     returns = tr.read_scenarios(real_data / "sp500_prices.csv", prices=True).values.numpy()
     rows = np.random.default_rng(5).permutation(returns)[:3000]

@@ -43,6 +43,7 @@ def test_a_constant_step_learns_prices_too():
     assert run.multipliers.item() == pytest.approx(0.35, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
 def test_the_river_basin_of_the_literature(learner):
     run = tr.learn(tr.games.river_basin(), learner, episodes=2500)

@@ -160,6 +160,7 @@ def test_resume_refuses_what_would_change_the_result(tmp_path, no_pictures):
         tr.load_run(tmp_path)
 
 
+@pytest.mark.slow
 def test_logging_is_bounded(tmp_path):
     wide = tr.games.cournot(firms=200, markets=30)
     tr.learn(wide, episodes=3, trials=2, logdir=tmp_path / "wide")
