@@ -39,6 +39,7 @@ def _falling_costs() -> tr.Game:
 
 def unhealthy() -> Runs:
     wide = np.random.default_rng(0).normal(size=(6, 6))
+    wide = wide - wide.T  # its equilibrium is mixed; `FirstOrder` would find a pure one
     cases: dict[str, tuple[Callable[[], tr.Game], Any]] = {
         "zero-sum": (lambda: tr.games.matrix(noise=0), tr.FirstOrder()),
         "noisy zero-sum": (lambda: tr.games.matrix(alphas=1), tr.FirstOrder()),
