@@ -99,8 +99,12 @@ def test_power_market_is_a_least_cost_dispatch():
     short = bid - 150 * wind
     cost = np.array([15, 35, 60]) @ output + np.array([0.01, 0.025, 0.05]) @ output**2
     cost += cp.mean(5 * short + 115 * cp.pos(short), axis=0)
-    rules = [cp.sum(output, 0) + bid[0] == load, output <= [[400, 300, 300]], bid <= 150]
-    rules.append(cp.abs(cp.diff(output, axis=1)) <= [[30, 60, 200]])
+    rules = [
+        cp.sum(output, 0) + bid[0] == load,
+        output <= np.array([[400], [300], [300]]),
+        bid <= 150,
+    ]
+    rules.append(cp.abs(cp.diff(output, axis=1)) <= np.array([[30], [60], [200]]))
     tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
     cp.Problem(cp.Minimize(cp.sum(cost)), rules).solve("CLARABEL", **tight)
     assert solution.certified
