@@ -127,3 +127,30 @@ def test_bad_input(arguments, words):
 def test_an_action_of_another_size():
     with pytest.raises(tr.TorchriskError, match="agent '0'.*2 columns.*3 entries"):
         tr.Game([agent(lambda x, o, xi: x.sum(), [0, 0, 0], tr.Polytope([[1, 1]], [1]), None)])
+
+
+@pytest.mark.parametrize("high", [1e5, 1e12])
+def test_a_far_bound_does_not_change_the_projection(high):
+    x = torch.tensor(np.random.default_rng(0).normal(size=300)) / 10
+    found = tr.Polytope(A_eq=np.ones((1, 300)), b_eq=[1], low=0, high=high).project(x)
+    np.testing.assert_allclose(found, tr.Simplex().project(x), atol=1e-9)
+
+
+def test_a_far_bound_does_not_hide_that_it_is_empty():
+    with pytest.raises(tr.TorchriskError, match=r"empty.*A_ub\[0\], A_ub\[1\]"):
+        tr.Polytope([[1, 1, 0], [-1, -1, 0]], [1, -1.1], low=0, high=1e9)
+
+
+@given(st.integers(0, 10**6))
+def test_projections_meet_the_rows_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    rows, inner = rng.normal(size=(5, 4)), rng.random(4)
+    ends, unit = rows @ inner + [0, *rng.random(4)], 10 ** rng.uniform(-3, 6, 4)
+    factors = 10 ** rng.uniform(-6, 6, 5)
+    a, b = rows / unit * factors[:, None], ends * factors
+    domain = tr.Polytope(a[1:], b[1:], a[:1], b[:1], 0, 1e9)
+    for x in (np.zeros(4), unit * rng.normal(size=4)):
+        y = domain.project(torch.tensor(x)).numpy()
+        missed = rows @ (y / unit) - ends
+        assert max(abs(missed[0]), *missed) < 1e-9 * (1 + np.abs(y / unit).max())
+        assert np.linalg.norm(y - x) <= np.linalg.norm(unit * inner - x) + 1e-4 * unit.max()

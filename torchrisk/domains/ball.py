@@ -9,10 +9,8 @@ from torch import Tensor
 from torchrisk.domains.base import Builtin, Linear, as_parameter
 from torchrisk.errors import TorchriskError, real_number
 from torchrisk.labels import axes_of
-from torchrisk.pickles import public
 
 
-@public
 class Ball(Builtin):
     """The actions within Euclidean distance `radius` of `center`."""
 

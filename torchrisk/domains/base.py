@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of, merged
-from torchrisk.pickles import public
 from torchrisk.tensors import as_float, change_of, is_tracked
 
 
@@ -25,7 +24,6 @@ class Linear(NamedTuple):
     rhs: Tensor  # [agents, m]
 
 
-@public
 class Domain:
     """A closed convex set of actions.
 
@@ -98,7 +96,7 @@ class Builtin(Domain):
 
     def _now(self) -> Self:
         """Made anew from the present values of those arguments, and so checked again."""
-        if self._given is None or type(self).__module__ != "torchrisk":
+        if self._given is None or not type(self).__module__.startswith("torchrisk."):
             return self
         made = type(self)(**self._given)
         made._axes = self._axes
@@ -204,6 +202,15 @@ class Builtin(Domain):
     def _hull(self) -> tuple[Tensor, ...]:
         """The least and the most of each entry, or nothing where that is not known."""
         return ()
+
+    def _units(self) -> Tensor | None:
+        """`[agents, d]`: the size that the set's rows suggest for each entry, if they do."""
+        return None
+
+    def _excess(self, x: Tensor) -> Tensor:
+        """`[..., agents]`: how far each action is outside the set, as a share of its own size."""
+        distance = (x - self._project(x)).norm(dim=-1)
+        return torch.where(distance == 0, 0, distance / x.norm(dim=-1))
 
     def _box(self) -> tuple[Tensor, ...]:
         """The bounds that, with `_rows`, make up the set; or nothing if there are none."""

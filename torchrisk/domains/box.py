@@ -10,7 +10,6 @@ from torch import Tensor
 from torchrisk.domains.base import Builtin, as_parameter
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import aligned, axes_of, merged
-from torchrisk.pickles import public
 
 
 class Bounded(Builtin):
@@ -60,7 +59,6 @@ class Bounded(Builtin):
         return self._with(low=self.low + margin, high=self.high - margin)
 
 
-@public
 class Box(Bounded):
     """`low <= x <= high`, entry by entry. The bounds are numbers or arrays, and may be infinite."""
 

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torchrisk.domains.equilibration import entry_sizes, implied_bounds
 from torchrisk.errors import TorchriskError
 
 _MET = 1e-12  # a row is met if it is exceeded by less than this share of its terms
+_FEASIBLE = 1e-10  # the same for a solver's answer, whose tolerance is a tenth of this
+_IDLE = 1e-3  # a row whose terms are all near 0 is judged against this share of the point's size
+_FAR_ROW = 1e6  # units from which a row, a bound or a point counts as far
 _TIGHT = 1e-7  # a slack below this share of its terms counts as none
 _RIDGE = 1e-11  # keeps a system with redundant rows regular; refinement takes its effect out
 _MENDINGS = 8  # times that rows are added to those that a nearly feasible point must meet
@@ -22,6 +26,20 @@ def _times(rows: Any, points: np.ndarray) -> np.ndarray:
     return (rows @ points.T).T
 
 
+def _rescaled(rows: Any, by_row: np.ndarray | float, by_entry: np.ndarray | float) -> Any:
+    """A sparse matrix with each row and each column times its factor."""
+    factors = np.repeat(np.broadcast_to(by_row, rows.shape[:1]), np.diff(rows.indptr))
+    factors = factors * np.broadcast_to(by_entry, rows.shape[1:])[rows.indices]
+    return sparse.csr_array((rows.data * factors, rows.indices, rows.indptr), rows.shape)
+
+
+def _lengths(rows: Any) -> np.ndarray:
+    """Of the rows of a sparse matrix; 1 for a row of zeros."""
+    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    lengths = np.sqrt(np.bincount(owners, rows.data**2, rows.shape[0]))
+    return np.where(lengths > 0, lengths, 1)
+
+
 def _axes(entries: np.ndarray, value: float = 1.0) -> Any:
     """These rows of a multiple of the identity."""
     places = np.flatnonzero(entries)
@@ -32,70 +50,96 @@ def _axes(entries: np.ndarray, value: float = 1.0) -> Any:
 class Inequalities:
     """`rows @ x <= rhs`, with equality in the first `equal` rows, and `low <= x <= high`.
 
-    Rows are scaled to length 1.
+    HiGHS and Clarabel have absolute tolerances, and HiGHS drops small coefficients. So they are
+    given the equilibrated system, whose unknowns are `x / unit` and whose rows have length 1.
+    What they return is checked against the rows.
     """
 
     def __init__(
         self, rows: Any, rhs: np.ndarray, equal: int, low: np.ndarray, high: np.ndarray
     ) -> None:
-        self.rows = sparse.csr_array(rows, copy=True)
-        self.rows.sum_duplicates()
-        owners = np.repeat(np.arange(len(rhs)), np.diff(self.rows.indptr))
-        lengths = np.sqrt(np.bincount(owners, self.rows.data**2, len(rhs)))
-        lengths[lengths == 0] = 1
-        self.rows.data /= lengths[owners]
-        self.lengths = lengths
-        self.rhs, self.equal, self.low, self.high = rhs / lengths, equal, low, high
-        self._sizes = abs(self.rows)
-        known = np.abs(np.concatenate([self.rhs, low, high]))
-        known = known[np.isfinite(known) & (known > 0)]
-        #: The size of a typical point. The solvers' tolerances are absolute, so they work in it.
-        self.unit = float(np.median(known)) if len(known) else 1.0
+        rows = sparse.csr_array(rows, copy=True)
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        self.equal, self.low, self.high = equal, low, high
+        #: Bounds on each entry that hold throughout the set, and need no solver.
+        self.implied = implied_bounds(rows, rhs, equal, low, high)
+        self.unit = entry_sizes(rows, rhs, *self.implied)
+        #: What a step of one unit in each entry counts for in a Euclidean distance.
+        self._metric = self.unit / self.unit.max()
+        self.lengths = _lengths(_rescaled(rows, 1.0, self.unit))
+        self.rows, self.rhs = _rescaled(rows, 1 / self.lengths, 1.0), rhs / self.lengths
+        self._scaled, self._sizes = _rescaled(self.rows, 1.0, self.unit), abs(self.rows)
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """`[points]`: the most that a row is exceeded by, as a share of its terms."""
         over, sizes = _times(self.rows, x) - self.rhs, np.abs(x)
         over[:, : self.equal] = np.abs(over[:, : self.equal])
-        terms = _times(self._sizes, sizes) + np.abs(self.rhs) + 1e-3 * sizes.max(1, keepdims=True)
+        floor = _IDLE * (sizes / self.unit).max(1, keepdims=True).clip(None, 1)
+        terms = _times(self._sizes, sizes) + np.abs(self.rhs) + floor
         return (over / np.maximum(terms, 1e-300)).max(1, initial=0)
 
     @cached_property
     def _conic(self) -> tuple[Any, np.ndarray, int]:
-        """Rows and bounds as one system, with its number of equalities, which come first."""
+        """The equilibrated rows and bounds as one system, and its equalities, which come first."""
         fixed = self.low == self.high
         below, above = (np.isfinite(bound) & ~fixed for bound in (self.low, self.high))
-        rows = sparse.vstack([_axes(fixed), self.rows, _axes(below, -1), _axes(above)], "csr")
-        rhs = np.concatenate([self.low[fixed], self.rhs, -self.low[below], self.high[above]])
+        rows = sparse.vstack([_axes(fixed), self._scaled, _axes(below, -1), _axes(above)], "csr")
+        low, high = self.low / self.unit, self.high / self.unit
+        rhs = np.concatenate([low[fixed], self.rhs, -low[below], high[above]])
         return rows, rhs, self.equal + int(fixed.sum())
 
-    def _clarabel(self, curvature: float, linear: np.ndarray) -> Any:
+    def _clarabel(self, curvature: np.ndarray, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least point of a diagonal quadratic in `x / unit`, and the active rows of `_conic`.
+
+        Far rows are left out until they are seen to matter, since they would set its scale.
+        """
         import clarabel
 
         (rows, rhs, equal), settings = self._conic, clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-        cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(len(rhs) - equal)]
-        square = sparse.csc_matrix(_axes(np.ones(len(linear), bool), curvature))
-        given = square, linear, sparse.csc_matrix(rows), rhs / self.unit, cones, settings
-        return clarabel.DefaultSolver(*given).solve()
+        is_equality, square = (
+            np.arange(len(rhs)) < equal,
+            sparse.csc_matrix(sparse.diags(curvature)),
+        )
+        used = is_equality | (rhs < _FAR_ROW)
+        while True:
+            cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(int(used.sum()) - equal)]
+            given = square, linear, sparse.csc_matrix(rows[used]), rhs[used], cones, settings
+            result = clarabel.DefaultSolver(*given).solve()
+            if not (missed := ~used & (rows @ np.array(result.x) > rhs)).any():
+                break
+            used |= missed
+        active = is_equality.copy()
+        active[used] |= np.array(result.z) > np.array(result.s)
+        return np.array(result.x) * self.unit, active
 
-    def _flat(self, active: np.ndarray) -> Any:
-        """The projection onto these rows of `_conic` as equalities, or onto their null space."""
+    def _flat(self, active: np.ndarray, unit: np.ndarray) -> Any:
+        """The projection onto these rows of `_conic` as equalities, or onto their null space.
+
+        Distances are measured in `unit`.
+        """
         from scipy.sparse.linalg import splu
 
-        rows, rhs = self._conic[0][active], self._conic[1][active]
-        if not len(rhs):
+        if not active.any():
             return lambda x, through_zero=False: x
+        rows, rhs = self._in_units(self._conic[0][active], self._conic[1][active], unit)
         columns = rows.T
         factors = splu(sparse.csc_array(rows @ columns + _RIDGE * sparse.eye_array(len(rhs))))
 
         def project(x: np.ndarray, through_zero: bool = False) -> np.ndarray:
-            x, ends = x.T, 0 if through_zero else rhs[:, None]
+            x, ends = (x / unit).T, 0 if through_zero else rhs[:, None]
             for _ in range(2 if through_zero else 3):
                 x = x - columns @ factors.solve(rows @ x - ends)
-            return x.T
+            return x.T * unit
 
         return project
+
+    def _in_units(self, rows: Any, rhs: np.ndarray, unit: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Equilibrated rows, restated for the unknowns `x / unit`, with length 1 again."""
+        lengths = _lengths(rows := _rescaled(rows, 1.0, unit / self.unit))
+        return _rescaled(rows, 1 / lengths, 1.0), rhs / lengths
 
     def project(self, x: np.ndarray, far: bool = True) -> np.ndarray:
         """`[points, d]`. Unless `far`, a point that is not within rounding of the set stays."""
@@ -109,10 +153,11 @@ class Inequalities:
 
     @cached_property
     def _dense(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """`_conic` with each equality as two inequalities, if it is small."""
+        """`_conic` in the user's units, with each equality as two inequalities, if it is small."""
         rows, rhs, equal = self._conic
         if (len(rhs) + equal) * len(self.low) > _SMALL:
             return None
+        rows, rhs = self._in_units(rows, rhs, np.ones_like(self.unit))
         return sparse.vstack([rows, -rows[:equal]]).toarray(), np.concatenate([rhs, -rhs[:equal]])
 
     def _by_least_squares(self, x: np.ndarray) -> np.ndarray | None:
@@ -124,6 +169,8 @@ class Inequalities:
         rows, rhs = self._dense
         over = rows @ x - rhs
         size, target = over.max(), np.eye(1, len(x) + 1, len(x))[0]
+        if not size > 0:
+            return None
         matrix = np.vstack([-rows.T, (over / size).clip(-_FAR)])
         try:
             duals = nnls(matrix, target)[0]
@@ -139,17 +186,17 @@ class Inequalities:
         exact = slack <= _MET * np.abs(y).max() and self.excess(y[None])[0] <= _MET
         return y if exact else None
 
-    def _mended(self, x: np.ndarray) -> np.ndarray | None:
-        """A point of the set within rounding of x, if meeting the rows that it misses gives one.
+    def _mended(self, x: np.ndarray, reach: float = _TIGHT) -> np.ndarray | None:
+        """A point of the set within `reach` of x, if meeting the rows that it misses gives one.
 
         From so near, Clarabel's answer would be farther off than x itself.
         """
-        (rows, rhs, equal), y, most = self._conic, x, _TIGHT * np.abs(x).max()
+        (rows, rhs, equal), y, most = self._conic, x, reach * np.abs(x / self.unit).max()
         active = np.arange(len(rhs)) < equal
-        for _ in range(_MENDINGS if (rows @ x - rhs).max() <= most else 0):
-            active |= rows @ y >= rhs
-            y = self._flat(active)(x[None])[0]
-            if np.abs(y - x).max() > most:
+        for _ in range(_MENDINGS if (rows @ (x / self.unit) - rhs).max() <= most else 0):
+            active |= rows @ (y / self.unit) >= rhs
+            y = self._flat(active, self.unit)(x[None])[0]
+            if np.abs((y - x) / self.unit).max() > most:
                 break
             if self.excess(inside := y.clip(self.low, self.high)[None])[0] <= _MET:
                 return inside[0]
@@ -158,98 +205,107 @@ class Inequalities:
     def _nearest(self, x: np.ndarray) -> np.ndarray:
         """An interior-point method tells which rows are active, and those are then met exactly."""
         for _ in range(3):  # from very far, the first answer is only near the set
-            far = max(np.abs(x).max() / self.unit, 1)
-            result = self._clarabel(1 / far, -x / self.unit / far)
-            rough = np.array(result.x) * self.unit
-            active = np.array(result.z) > np.array(result.s)
-            active[: self._conic[2]] = True
-            flat = self._flat(active)
-            for near in (x, rough) if far < 1e6 else (rough,):
-                y = flat(near[None]).clip(self.low, self.high)
-                agrees = np.abs(y - rough).max() <= 1e-4 * max(np.abs(rough).max(), self.unit)
+            far, weights = max(np.abs(x).max() / self.unit.max(), 1), self._metric**2
+            rough, active = self._clarabel(weights / far, -weights * x / self.unit / far)
+            euclidean = [(x, np.ones_like(x))] * bool(far < _FAR_ROW)
+            for near, unit in [*euclidean, (rough, self.unit)]:
+                y = self._flat(active, unit)(near[None]).clip(self.low, self.high)
+                agrees = np.abs(y - rough).max() <= 1e-4 * max(np.abs(rough).max(), self.unit.max())
                 if agrees and self.excess(y)[0] <= _MET:
                     return y[0]
-            x = rough.clip(self.low, self.high)
+            x = np.nan_to_num(rough).clip(self.low, self.high)
             if self.excess(x[None])[0] <= _MET:
-                break
-        return x
+                return x
+        return self.retract(x[None])[0] if (y := self._mended(x, 1.0)) is None else y
 
     @cached_property
     def centre(self) -> Any:
         """A point that is off every face that can be left; None if the set is empty."""
-        result = self._clarabel(0.0, np.zeros(len(self.low)))
-        x = (np.array(result.x) * self.unit).clip(self.low, self.high)
-        over = self.rows @ x - self.rhs
-        over[: self.equal] = np.abs(over[: self.equal])
-        if "Solved" in str(result.status) and over.max(initial=0) <= 1e-10 * self.unit:
+        nothing = np.zeros(len(self.low))
+        x = np.nan_to_num(self._clarabel(nothing, nothing)[0]).clip(self.low, self.high)
+        if self.excess(x[None])[0] <= _FEASIBLE and np.abs(x / self.unit).max() < _FAR_ROW:
             return x
-        found = self.lowest(np.zeros_like(x))
-        return None if found.status == 2 else found.x * self.unit
+        if (found := self.lowest(nothing)).status:
+            return None
+        x = (found.x * self.unit).clip(self.low, self.high)
+        return x if self.excess(x[None])[0] <= _TIGHT else None
 
     @cached_property
-    def _pinned(self) -> tuple[np.ndarray, Any]:
-        """The rows of `_conic` that no point can leave, and the projection onto them."""
-        rows, rhs, _ = self._conic
-        pinned = rhs - rows @ self.centre <= _TIGHT * (abs(rows) @ np.abs(self.centre) + self.unit)
-        return pinned, self._flat(pinned)
+    def _slacks(self) -> np.ndarray:
+        """Of the rows of `_conic` at the centre; infinite for those that no point can leave."""
+        (rows, rhs, equal), centre = self._conic, self.centre / self.unit
+        slacks = rhs - rows @ centre
+        pinned = slacks <= _TIGHT * (abs(rows) @ np.abs(centre) + 1)
+        return np.where(pinned | (np.arange(len(rhs)) < equal), np.inf, slacks)
+
+    @cached_property
+    def _onto_affine_hull(self) -> Any:
+        return self._flat(np.isinf(self._slacks), self.unit)
 
     def along(self, v: np.ndarray) -> np.ndarray:
         """The part of `v`, `[points, d]`, along which the set has width."""
-        found = self._pinned[1](v, through_zero=True)
-        return np.where(np.abs(found) > 1e-10 * np.abs(v).max(1, keepdims=True), found, 0)
+        found = self._onto_affine_hull(v, through_zero=True)
+        rounding = 1e-10 * np.abs(v / self.unit).max(1, keepdims=True) * self.unit
+        return np.where(np.abs(found) > rounding, found, 0)
 
     def dimension(self) -> int:
-        pinned = self._conic[0][self._pinned[0]].toarray()
+        pinned = self._conic[0][np.isinf(self._slacks)].toarray()
         return len(self.low) - (int(np.linalg.matrix_rank(pinned)) if len(pinned) else 0)
 
     def room(self) -> float:
         """The radius of a ball around the centre that fits inside."""
-        rows, rhs, _ = self._conic
-        return float((rhs - rows @ self.centre)[~self._pinned[0]].min(initial=np.inf))
+        lengths = _lengths(_rescaled(self._conic[0], 1.0, 1 / self.unit))
+        return float((self._slacks / lengths).min(initial=np.inf))
 
     def shrunk(self, delta: float) -> "Inequalities":
         """Each row that can be left is moved in by as much as a step of `delta` can cross."""
         rows, rhs, equal = self._conic
-        steepness = np.linalg.norm(self.along(rows.toarray()), axis=1)
-        free = np.full(len(self.low), np.inf)
-        return Inequalities(rows, rhs - delta * steepness * ~self._pinned[0], equal, -free, free)
+        rows = _rescaled(rows, 1.0, 1 / self.unit)
+        steepness = np.linalg.norm(self.along(rows.toarray() * self.unit**2) / self.unit**2, axis=1)
+        free, margin = np.full(len(self.low), np.inf), delta * steepness * np.isfinite(self._slacks)
+        return Inequalities(rows, rhs - margin, equal, -free, free)
 
     def retract(self, x: np.ndarray) -> np.ndarray:
         """Where the line from the centre toward each point leaves the set. It needs no solver."""
-        (rows, rhs, _), free = self._conic, ~self._pinned[0]
         moves = self.along(x - self.centre)
-        crossed = (_times(rows, moves)[:, free] / (rhs - rows @ self.centre)[free]).max(
-            1, initial=1
-        )
+        crossed = (_times(self._conic[0], moves / self.unit) / self._slacks).max(1, initial=1)
         return (self.centre + moves / crossed[:, None]).clip(self.low, self.high)
 
     def lowest(self, g: np.ndarray, box: tuple[np.ndarray, np.ndarray] | None = None) -> Any:
-        """SciPy's result for the least `g @ x`, in `unit` and with `g` scaled to a size of 1."""
+        """SciPy's result for the least `g @ x`, in `unit` and with `g` over `_price_level(g)`."""
         from scipy.optimize import linprog
 
-        low, high = box or (self.low, self.high)
-        rhs, tight = self.rhs / self.unit, 1e-10
+        tolerances = dict.fromkeys(
+            ("primal_feasibility_tolerance", "dual_feasibility_tolerance"), 1e-10
+        )
         return linprog(
-            g / (np.abs(g).max() or 1),
-            self.rows[self.equal :],
-            rhs[self.equal :],
-            self.rows[: self.equal],
-            rhs[: self.equal],
-            np.stack([low, high], 1) / self.unit,
-            options={"primal_feasibility_tolerance": tight, "dual_feasibility_tolerance": tight},
+            g * self.unit / self._price_level(g),
+            self._scaled[self.equal :],
+            self.rhs[self.equal :],
+            self._scaled[: self.equal],
+            self.rhs[: self.equal],
+            (np.stack(box or (self.low, self.high)) / self.unit).T,
+            options=tolerances,
         )
 
+    def _price_level(self, g: np.ndarray) -> float:
+        """The median cost of a unit, so that one very dear entry does not hide the others."""
+        costs = np.sort(np.abs(g * self.unit)[g != 0])
+        return max(costs[(len(costs) - 1) // 2], costs[-1] / _FAR_ROW) if len(costs) else 1.0
+
     def multipliers(self, g: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """The rows' multipliers at the least `g @ x` within a box; zeros if none is found."""
-        found = self.lowest(g, box)
-        if found.status:
+        """The rows' multipliers at the least `g @ x`, or if that is unbounded, within a box.
+
+        They are zeros if none is found.
+        """
+        if (found := self.lowest(g)).status and (found := self.lowest(g, box)).status:
             return np.zeros_like(self.rhs)
         marginals = np.concatenate([found.eqlin.marginals, found.ineqlin.marginals.clip(None, 0)])
-        return -marginals * np.abs(g).max()
+        return -marginals * self._price_level(g)
 
     @cached_property
     def hull(self) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on each entry that the rows imply. In an unbounded set, some may be missing."""
+        """Bounds on each entry from linear programs. In an unbounded set, some may be missing."""
         low, high = self.low.copy(), self.high.copy()
         signs = np.isfinite(low).astype(float) - np.isfinite(high)
         if not len(self.rhs) or (signs.any() and (found := self.lowest(-signs)).status):
@@ -267,7 +323,7 @@ class Inequalities:
         for bound, sign, j in unknown if len(unknown) <= _MOST_PROGRAMS else ():
             if (found := self.lowest(sign * (np.arange(len(low)) == j).astype(float))).status:
                 break
-            bound[j] = (found.x[j] - sign * _TIGHT * (1 + abs(found.x[j]))) * self.unit
+            bound[j] = (found.x[j] - sign * _TIGHT * (1 + abs(found.x[j]))) * self.unit[j]
         return low, high
 
     def conflict(self) -> tuple[np.ndarray, bool]:
@@ -277,9 +333,9 @@ class Inequalities:
         """
         from scipy.optimize import linprog
 
-        both = sparse.vstack([self.rows, -self.rows[: self.equal]])
-        rhs = np.concatenate([self.rhs, -self.rhs[: self.equal]]) / self.unit
-        bounds = [*np.stack([self.low, self.high], 1) / self.unit, (0, None)]
+        both = sparse.vstack([self._scaled, -self._scaled[: self.equal]])
+        rhs = np.concatenate([self.rhs, -self.rhs[: self.equal]])
+        bounds = [*(np.stack([self.low, self.high]) / self.unit).T, (0, None)]
         slack = sparse.hstack([both, -np.ones((len(rhs), 1))])
         found = linprog(np.eye(1, len(bounds), len(bounds) - 1)[0], slack, rhs, bounds=bounds)
         if found.status:

@@ -16,7 +16,6 @@ from torchrisk.domains.inequalities import Inequalities
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.memory import require
-from torchrisk.pickles import public
 from torchrisk.tensors import as_float, change_of, is_tracked
 
 
@@ -51,7 +50,6 @@ def _rows(kind: str, matrix: Any, rhs: Any) -> tuple[Any, np.ndarray]:
     return matrix, values
 
 
-@public
 class Polytope(Bounded):
     """`A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and `low <= x <= high`, for the flattened action.
 
@@ -226,7 +224,18 @@ class Polytopes(Builtin):
         return self._each(lambda system, slopes: np.stack([vertex(system, s) for s in slopes]), g)
 
     def _hull(self) -> tuple[Tensor, ...]:
-        return self._by_system(lambda system: system.hull).unbind(1)
+        return self._by_system(lambda system: system.implied).unbind(1)
+
+    def _units(self) -> Tensor:
+        return self._by_system(lambda system: system.unit)
+
+    def _excess(self, x: Tensor) -> Tensor:
+        """Against each row's own terms, which needs no projection."""
+        points = x.detach().reshape(-1, *x.shape[-2:]).cpu().double().numpy()
+        rows = np.stack([s.excess(points[:, a]) for a, s in enumerate(self.systems)], 1)
+        low, high = (bound.to(x) for bound in self._box())
+        beyond = ((x - x.clamp(low, high)).abs() / x.abs().maximum(self._units().to(x))).amax(-1)
+        return beyond.maximum(torch.from_numpy(rows).to(x).reshape(beyond.shape))
 
     def _box(self) -> tuple[Tensor, ...]:
         return self._by_system(lambda system: (system.low, system.high)).unbind(1)
@@ -283,7 +292,7 @@ class Polytopes(Builtin):
         return slack, slope
 
     def _diameter(self) -> Tensor:
-        low, high = self._hull()
+        low, high = self._by_system(lambda system: system.hull).unbind(1)
         return (high - low).norm(dim=-1)
 
     def _room(self) -> Tensor:

@@ -76,7 +76,11 @@ class Region:
         self.box = self.hull[0].clone(), self.hull[1].clone()
         #: Actions in a polytope, whose projection takes a solver.
         self.loose = torch.zeros_like(self.closed)
+        #: The size that a polytope's rows suggest for each entry; infinite in other domains.
+        self.units = self.hull[1].clone()
         for block in self.blocks:
+            if (units := block.domain._units()) is not None:
+                self.units[block.columns] = units.flatten().to(self.units)
             for mine, given in ((self.hull, block.domain._hull()), (self.box, block.domain._box())):
                 for ends, bound in zip(mine, given, strict=False):
                     ends[block.columns] = bound.flatten().to(ends)
@@ -240,7 +244,15 @@ class Region:
 
     def outside(self, x: Tensor) -> Tensor:
         """`[actions]`: whether an action is farther from its domain than float32 rounding."""
-        return ~(self.norm(x - self.project(x)) <= 1e-6 * self.norm(x) + 1e-300)
+        return ~(self.excess(x) <= 1e-6)
+
+    def excess(self, x: Tensor) -> Tensor:
+        """`[..., actions]`: how far each action is outside its domain, over its own terms."""
+        parts = [
+            block.domain._excess(x[..., block.columns].unflatten(-1, (-1, block.size)))
+            for block in self.blocks
+        ]
+        return assemble(parts, [block.members for block in self.blocks], self.count)
 
 
 def _gathered(parts: Sequence[tuple[Tensor, Linear]], count: int) -> Linear:

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchrisk.domains.base import Linear
 from torchrisk.domains.box import Bounded
 from torchrisk.errors import TorchriskError, real_number
-from torchrisk.pickles import public
 
 _CANCELLATION = 64  # terms this many times the result cost it six bits, which is the most allowed
 
@@ -149,7 +148,6 @@ class _Summed(Bounded):
         return slack <= 1e-12 * self.total.abs()
 
 
-@public
 class Simplex(_Summed):
     """The actions whose entries sum to `total`, each between `low` and `high`."""
 
@@ -190,7 +188,6 @@ class Simplex(_Summed):
         return torch.minimum(self._half_width(), slack / (self._dimension() + 1))
 
 
-@public
 class Budget(_Summed):
     """The actions whose entries sum to at most `total`, each between `low` and `high`."""
 

@@ -1,0 +1,70 @@
+"""The sizes of a polytope's entries, and the bounds that its rows imply.
+
+The rows are `rows @ x <= rhs`, with equality in the first `equal` of them.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+_SWEEPS = 4  # through the rows, each of which passes what is known on to the neighbouring entries
+_ALIKE = 1e3  # if all entries are within this factor of their median size, they all get that size
+
+
+def implied_bounds(
+    rows: Any, rhs: np.ndarray, equal: int, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bound propagation: a row bounds each of its entries, given the least that the rest can add.
+
+    The bounds are rounded outward, so they hold on the whole polytope.
+    """
+    both = sparse.coo_array(sparse.vstack([rows, -rows[:equal]]))
+    row, entry, a = both.row, both.col, both.data
+    ends, low, high = np.concatenate([rhs, -rhs[:equal]]), low.copy(), high.copy()
+    for _ in range(_SWEEPS if len(a) else 0):
+        least = a * np.where(a > 0, low[entry], high[entry])
+        is_infinite = np.isinf(least)
+        least[is_infinite] = 0
+        total, sizes, infinite = (
+            np.bincount(row, v, len(ends))[row] for v in (least, np.abs(least), is_infinite)
+        )
+        rounding = 64 * np.finfo(float).eps * (sizes + np.abs(ends[row]))
+        room = np.where(infinite > is_infinite, np.inf, ends[row] - (total - least) + rounding)
+        np.minimum.at(high, entry[a > 0], (room / a)[a > 0])
+        np.maximum.at(low, entry[a < 0], (room / a)[a < 0])
+    return low, high
+
+
+def _medians(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The lower median of each group's finite, positive values; infinite where it has none."""
+    known = np.isfinite(values) & (values > 0)
+    groups, values = groups[known], values[known]
+    sizes = np.bincount(groups, minlength=count)
+    ordered = np.append(values[np.lexsort((values, groups))], np.inf)
+    return ordered[np.where(sizes > 0, sizes.cumsum() - sizes + (sizes - 1) // 2, -1)]
+
+
+def entry_sizes(rows: Any, rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """About how large each entry is where it matters in its rows, given its implied bounds.
+
+    A row of size s suggests `s / |coefficient|` for each of its entries, and an entry takes the
+    median suggestion. A row's size is its right side, or else its median term. Bounds only cap an
+    entry's size, so a far one has no effect.
+    """
+    matrix = sparse.coo_array(rows)
+    row, entry, a = matrix.row, matrix.col, np.abs(matrix.data)
+    largest = np.maximum(np.abs(low), np.abs(high))
+    largest[largest == 0] = np.inf
+    row_sizes, sizes = np.where(rhs != 0, np.abs(rhs), np.inf), largest
+    for _ in range(_SWEEPS):
+        sizes = np.minimum(_medians(entry, row_sizes[row] / a, len(low)), largest)
+        if np.isinf(sizes[entry]).all():  # a cone has no size of its own
+            sizes[entry[:1]] = 1
+        row_sizes = np.where(rhs != 0, row_sizes, _medians(row, a * sizes[entry], len(rhs)))
+    in_rows = sizes[entry][np.isfinite(sizes[entry])]
+    typical = float(np.median(in_rows)) if len(in_rows) else 1.0
+    # An entry that is in no row has only its bounds, which may be far.
+    sizes = np.where(np.bincount(entry, minlength=len(low)) > 0, sizes, sizes.clip(None, typical))
+    unusual = np.isfinite(sizes) & ((sizes > _ALIKE * typical) | (sizes < typical / _ALIKE))
+    return np.where(np.isfinite(sizes) & unusual.any(), sizes, typical)
