@@ -6,10 +6,7 @@ from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
-from torchrisk.pickles import public
 
-
-@public
 class TorchriskError(ValueError):
     """Input that torchrisk cannot work with. The message names the cause."""
 

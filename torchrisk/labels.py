@@ -13,10 +13,24 @@ Axes = tuple[tuple[str, ...] | None, ...]
 
 
 def axes_of(value: Any) -> Axes:
-    """Those of a Series or a DataFrame, and nothing for any other value."""
-    if not hasattr(value, "iloc"):
-        return ()
-    return tuple(tuple(map(str, axis)) for axis in value.axes)
+    """Those of a Series or a table, and nothing for any other value."""
+    if hasattr(value, "iloc"):
+        return tuple(tuple(map(str, axis)) for axis in value.axes)
+    return (None, tuple(names)) if (names := arrow_columns(value)) else ()
+
+
+def arrow_columns(value: Any) -> list[str]:
+    """The names of the columns of a Polars or an Arrow table; none for any other value."""
+    if type(value).__module__.startswith("polars") and hasattr(value, "get_columns"):
+        return value.columns
+    return value.column_names if hasattr(value, "column_names") and hasattr(value, "schema") else []
+
+
+def are_unrelated(first: Axes, second: Axes) -> bool:
+    """Whether two vectors both have labels of their own, and no label in common."""
+    if len(first) != 1 or len(second) != 1 or not (first[0] and second[0]):
+        return False
+    return not (is_numbering(first[0]) or is_numbering(second[0]) or set(first[0]) & set(second[0]))
 
 
 def is_numbering(labels: Sequence[str]) -> bool:

@@ -1,11 +1,13 @@
 """Refusing work that cannot fit in memory before it starts, and using memory again."""
 
 import ctypes
+import math
 import os
-import platform
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -13,20 +15,76 @@ from torchrisk.errors import TorchriskError
 
 _BLOCK = 30_000_000  # bytes, just below the most that glibc will keep by itself
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # from malloc.h
+_ALWAYS_FITS = 1 << 24  # bytes for which it is not worth asking the system
+_CGROUPS, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
+
+
+def _physical() -> float:
+    if sys.platform == "win32":
+        kilobytes = ctypes.c_ulonglong()
+        found = ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+        return 1024 * kilobytes.value if found else math.inf
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of the process's control group and of every group above it, in versions 1 and 2."""
+    groups = [Path("/")]
+    with suppress(OSError, ValueError):
+        for line in (_PROCESS / "cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups += [Path(path), *Path(path).parents]
+    for group in (str(group).lstrip("/") for group in set(groups)):
+        for file in (Path(group, "memory.max"), Path("memory", group, "memory.limit_in_bytes")):
+            with suppress(OSError, ValueError):
+                yield int((_CGROUPS / file).read_text())
+
+
+def _resource_limits() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave, after what the process has mapped already."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                limit -= (
+                    int((_PROCESS / "statm").read_text().split()[field]) * resource.getpagesize()
+                )
+            yield limit
 
 
 def capacity(device: torch.device) -> float:
     """The bytes of memory that the device has for this process; infinite where that is unknown."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
+    return min([_physical(), *_cgroup_limits(), *_resource_limits()])
+
+
+def require(size: float, device: torch.device, what: str, instead: str) -> None:
+    """Raise if `size` bytes do not fit on the device."""
+    if size > _ALWAYS_FITS and size > (available := capacity(device)):
+        raise TorchriskError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and this process may use "
+            f"{available / 1e9:,.1f} GB; {instead}"
+        )
+
+
+@contextmanager
+def explained_shortage(instead: str) -> Iterator[None]:
+    """Turn an allocation that fails, though `require` foresaw none, into a clear error."""
     try:
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+        yield
+    except (MemoryError, RuntimeError) as error:
+        is_shortage = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not (is_shortage or "DefaultCPUAllocator" in str(error) or "bad_alloc" in str(error)):
+            raise
+        raise TorchriskError(f"this process has run out of memory; {instead}") from None
 
 
 def keep_heap() -> None:
@@ -34,38 +92,37 @@ def keep_heap() -> None:
 
     It raises that limit to the size of the largest block freed so far. This one is never touched.
     """
-    torch.empty(_BLOCK, dtype=torch.uint8)
+    torch.empty(_BLOCK, dtype=torch.uint8, device="cpu")
+
+
+def _glibc() -> Any:
+    """The C library, if it is glibc and the user has not tuned its allocator; else None."""
+    if sys.platform != "linux" or any(
+        k.startswith(("MALLOC_", "GLIBC_TUNABLES")) for k in os.environ
+    ):
+        return None
+    with suppress(OSError):
+        if hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
+            return libc
+    return None
 
 
 @contextmanager
-def whole_heap() -> Iterator[None]:
-    """Have glibc keep all freed memory meanwhile, unless the user has tuned it.
+def whole_heap(working_set: float) -> Iterator[None]:
+    """For work on about so many bytes: glibc keeps freed memory meanwhile, and then returns it all.
 
     Each step of a large solve frees and takes hundreds of MB, and faulting those in again would
-    take half of its time. Afterwards the limits are those of `keep_heap`.
+    take half of its time. Smaller work leaves the allocator alone.
     """
-    tuned = any(key.startswith(("MALLOC_", "GLIBC_TUNABLES")) for key in os.environ)
-    if tuned or platform.libc_ver()[0] != "glibc":
+    if working_set < _BLOCK or (libc := _glibc()) is None:
         yield
         return
-    libc = ctypes.CDLL(None)
     libc.mallopt(_MMAP_MAX, 0)
     libc.mallopt(_TRIM_THRESHOLD, -1)
     try:
         yield
     finally:
-        for option, value in (
-            (_MMAP_MAX, 65536),
-            (_MMAP_THRESHOLD, _BLOCK),
-            (_TRIM_THRESHOLD, 2 * _BLOCK),
-        ):
-            libc.mallopt(option, value)
-
-
-def require(size: float, device: torch.device, what: str, instead: str) -> None:
-    """Raise if `size` bytes do not fit on the device."""
-    if size > capacity(device):
-        raise TorchriskError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
-            f"{capacity(device) / 1e9:,.1f} GB; {instead}"
-        )
+        libc.mallopt(_MMAP_MAX, 65536)
+        libc.mallopt(_MMAP_THRESHOLD, _BLOCK)
+        libc.mallopt(_TRIM_THRESHOLD, 2 * _BLOCK)
+        libc.malloc_trim(0)

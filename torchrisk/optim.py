@@ -9,10 +9,8 @@ from torch.optim.optimizer import ParamsT
 from torchrisk.domains.base import Domain
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, real_number
-from torchrisk.pickles import public
 
 
-@public
 class ProjectedSGD(torch.optim.Optimizer):
     """`x <- P(x - lr * grad)`, where P projects each parameter onto its group's `domain`.
 

@@ -1,7 +1,7 @@
 """The paths by which saved objects name our classes.
 
-A public class is saved as `torchrisk.<Name>`, wherever its file is. What version 0.1.0 saved names
-the modules of that time, which `MOVED` keeps importable.
+A saved object names the module that defined its class. When such a module moves, `MOVED` keeps its
+old path importable. Version 0.2.0 saved every public class as `torchrisk.<Name>`.
 """
 
 import sys
@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 T = TypeVar("T", bound=type)
 
-#: Classes that users receive, and may save, but never make. They are left out of `__all__`.
+#: Classes that 0.2.0 saved as `torchrisk.<Name>`, and that are left out of `__all__`.
 RESULTS = {
     "Finding": "torchrisk.theory.report",
     "Report": "torchrisk.theory.report",
     "Sweep": "torchrisk.runs.sweep",
 }
 
-#: Each module of 0.1.0 that a saved file or an installed command can name, and its successor.
+#: Each earlier module that a saved file or an installed command can name, and its successor.
 MOVED = {
     "front.catalogue.cournot": "games.cournot",
     "front.catalogue.kelly": "games.kelly",
@@ -49,14 +49,8 @@ MOVED = {
 }
 
 
-def public(kind: T) -> T:
-    """Have the class saved under its public name."""
-    kind.__module__ = "torchrisk"
-    return kind
-
-
 def plain_data(kind: T) -> T:
-    """`public`, for a class that only holds results and that `weights_only=True` may build.
+    """Let `weights_only=True` build a class that only holds results, under its earlier paths.
 
     PyTorch allows a class by its path, so a user who allows this one has not allowed its old one.
     """
@@ -64,8 +58,8 @@ def plain_data(kind: T) -> T:
 
     home = kind.__module__.removeprefix("torchrisk.")
     paths = [f"torchrisk.{old}.{kind.__name__}" for old, new in MOVED.items() if new == home]
-    add_safe_globals([(kind, path) for path in paths])
-    return public(kind)
+    add_safe_globals([(kind, path) for path in [*paths, f"torchrisk.{kind.__name__}"]])
+    return kind
 
 
 class _OldPaths:

@@ -38,6 +38,9 @@ def as_float(name: str, value: Any) -> Tensor:
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("not a real number")
+        parts = value if isinstance(value, list | tuple) else [value]
+        if any(isinstance(part, np.ma.MaskedArray) for part in parts):  # masked means missing
+            value = np.ma.asarray(value, dtype=np.float64).filled(np.nan)
         array = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TorchriskError(f"{name} must be a number or an array of numbers ({error})") from None

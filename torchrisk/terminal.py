@@ -1,12 +1,51 @@
-"""Progress bars."""
+"""Progress bars, and keeping other libraries' warnings from the user's terminal."""
 
 import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from tqdm import tqdm
 
+_QUICK = 1.0  # seconds within which work shows no progress, unless it is asked to
+
+
+def _is_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError, OSError):  # an embedded console, or a closed stream
+        return False
+
 
 def progress_bar(wanted: bool | None, **options: Any) -> Any:
-    """By default it shows in a terminal only."""
-    shown = sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted
-    return tqdm(disable=not shown, leave=False, dynamic_ncols=True, **options)
+    """By default it shows in a terminal only, once the work has taken a second."""
+    shown = sys.stderr is not None and (_is_terminal() if wanted is None else wanted)
+    delay = 0 if wanted else _QUICK
+    return tqdm(disable=not shown, leave=False, dynamic_ncols=True, delay=delay, **options)
+
+
+class _FromThisThread:
+    """Stands in a warning filter for the pattern of messages."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, _: str) -> bool:
+        return threading.get_ident() == self.thread
+
+
+@contextmanager
+def no_warnings() -> Iterator[None]:
+    """Ignore this thread's warnings. `warnings.catch_warnings` would swap all threads' filters."""
+    pattern = _FromThisThread()
+    entry = ("ignore", pattern, Warning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        pattern.thread = None  # another thread may have copied the filters meanwhile
+        with suppress(ValueError):
+            filters.remove(entry)

@@ -13,6 +13,7 @@ import torch
 import torchrisk as tr
 from tests.helpers import assert_same_run, flat
 from tests.promises import objects
+from torchrisk.pickles import RESULTS
 
 HERE = Path(__file__).parent
 RELEASES = sorted(HERE.glob("saved-*"))
@@ -100,7 +101,7 @@ def test_saved_parts_work(folder):
 
 
 def test_saved_prices_go_on():
-    folder = HERE / "saved-0.2.0"
+    folder = HERE / "saved-6272fa9"
     saved = load(folder, "parts")["priced"]
     fresh = tr.Live(tr.games.river_basin(), tr.Optimistic(window=9))
     for _ in range(30):
@@ -122,7 +123,7 @@ def test_state_dicts(folder):
     assert optimizer.param_groups[1]["lr"] == 0.25
 
 
-def test_what_is_saved_now_names_only_paths_that_stay():
+def test_what_is_saved_now_names_only_the_modules_of_public_classes():
     named = set()
 
     class Reader(pickle.Unpickler):
@@ -132,6 +133,8 @@ def test_what_is_saved_now_names_only_paths_that_stay():
 
     again = [load(folder, "games") for folder in RELEASES]
     Reader(io.BytesIO(pickle.dumps([objects.everything(), again]))).load()
-    staying = {"torchrisk", *(f"torchrisk.games.{name}" for name in tr.games.__all__)}
-    assert "torchrisk" in named
+    public = [getattr(tr, name) for name in [*tr.__all__, *RESULTS]]
+    staying = {kind.__module__ for kind in public if isinstance(kind, type)}
+    staying |= {f"torchrisk.games.{name}" for name in tr.games.__all__}
+    assert tr.Solution.__module__ in named
     assert {module for module in named if module.startswith("torchrisk")} <= staying

@@ -6,6 +6,7 @@ import os
 import sys
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -34,13 +35,21 @@ def _explain(error: BaseException) -> str:
     return "\n".join([text, *where, *getattr(error, "__notes__", [])])
 
 
+def _warn(message: Any, *_: Any, **__: Any) -> None:
+    """A warning without the line of our source that raised it."""
+    print(f"torchrisk: warning: {with_flags(str(message))}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0; 1 if `solve` did not converge; 2 for bad input; 130 after Ctrl-C."""
     args = build_parser().parse_args(argv)
+    shown, warnings.showwarning = warnings.showwarning, _warn
     try:
         from torchrisk.cli import commands
+        from torchrisk.memory import explained_shortage
 
-        with redirect_stdout(sys.stderr):  # whatever a game prints is no part of the result
+        # Whatever a game prints is no part of the result.
+        with redirect_stdout(sys.stderr), explained_shortage("use fewer samples or trials"):
             outcome = getattr(commands, args.command)(args)
     except TorchriskError as error:
         print(f"torchrisk: {_explain(error)}", file=sys.stderr)
@@ -57,6 +66,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stop, SystemExit):
             raise
         return 130
+    finally:
+        warnings.showwarning = shown
     if is_first_rank():
         text = json.dumps(_jsonable(outcome.data)) if args.json else outcome.text
         encoding = sys.stdout.encoding or "utf-8"

@@ -44,7 +44,19 @@ def by_agent(
     if tables and (hidden := vectors - sum(len(table.rows[0]) - 1 for table in tables)):
         rest = f"and the actions of {hidden:,} more agent{'s' * (hidden > 1)}"
         tables[-1] = Table(tables[-1].rows, f"{tables[-1].cut}, {rest}".removeprefix(", "))
-    return [*page, *tables]
+    return [*page, *tables, *_notes(agents)]
+
+
+def _notes(agents: Descriptions) -> Page:
+    """Each note once, with the agents that it concerns."""
+    names: dict[str, list[str]] = {}
+    for agent in agents:
+        for note in agent.get("notes", ()):
+            names.setdefault(note, []).append(agent["name"])
+    return [
+        f"Note on {first}{f' and {len(rest):,} more' * bool(rest)}: {note}."
+        for note, (first, *rest) in list(names.items())[:AGENTS]
+    ]
 
 
 def _entries(

@@ -1,7 +1,6 @@
 """The parts that all pictures share. They use no global state of Matplotlib's, and no display."""
 
 import io
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchrisk.display.labels import for_plot, spread
+from torchrisk.terminal import no_warnings
 
 LINES = 10  # one for each colour
 
@@ -34,8 +34,7 @@ def panels(count: int, **options: Any) -> tuple[Figure, Any]:
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a name may need a glyph that the font lacks
+    with no_warnings():  # a name may need a glyph that the font lacks
         figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from torchrisk.labels import Axes
+from torchrisk.model.agent import notes_on
 from torchrisk.model.game import Game
 from torchrisk.risk.measures import describe
 
-#: What a run's folder says of each agent: its name, shape, risk in words, and entries' labels.
+#: What a run's folder says of each agent: its name, shape, risk in words, entries' labels, and
+#: any notes.
 Descriptions = list[dict[str, Any]]
 
 
@@ -26,6 +28,7 @@ def descriptions(game: Game) -> Descriptions:
             known[key] = _labels(axes, shape)
         agents.append(
             {"name": name, "shape": shape, "risk": describe(agent.risk), "labels": known[key]}
+            | ({"notes": notes} if (notes := notes_on(agent)) else {})
         )
     return agents
 

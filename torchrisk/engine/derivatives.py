@@ -1,11 +1,12 @@
 """Backward passes: one with given weights, or many rows of a Jacobian from one graph."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchrisk.terminal import no_warnings
 
 _NUMBERS = 1 << 23  # the most that the passes of one batch hold at once
 
@@ -79,8 +80,7 @@ def jacobian_rows(
     batch = _NUMBERS // max(work, 1)
     if len(seeds) > 2 and batch > 2:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with no_warnings():  # about operations that vmap runs in a loop
                 return torch.func.vmap(one, chunk_size=batch)(seeds)
         except RuntimeError:  # the loop raises it again if batching was not the cause
             pass

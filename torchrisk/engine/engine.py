@@ -1,7 +1,7 @@
 """A game prepared for evaluation at many points, or in many trials, at once."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -40,11 +40,14 @@ def resolve_dtype(dtype: Any) -> torch.dtype:
 
 
 def resolve_device(device: Any) -> torch.device:
+    """Probabilities are kept in float64 whatever the dtype is, so the device must have that."""
     try:
-        torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         reason = str(error).splitlines()[0]
-        raise TorchriskError(f"device {device!r} cannot be used here: {reason:.160}") from None
+        raise TorchriskError(
+            f'device {device!r} cannot be used here: {reason:.160}; pass device="cpu"'
+        ) from None
     return torch.device(device)
 
 
@@ -78,15 +81,17 @@ class Engine:
                 "autograd is needed here; call this outside torch.inference_mode()"
             )
         keep_heap()
+        #: A context for calls of the costs. Only a cost without gradients may draw random numbers.
+        self.randomness: Callable[[], Any] = nullcontext if gradients else private_randomness
         self.game, self.layout = game, game._layout
         start = joint_action(game)
-        self.device = start.device if device is None else resolve_device(device)
+        self.device = resolve_device(start.device if device is None else device)
         self.dtype = resolve_dtype(dtype)
-        start = start.to(self.device, self.dtype)
+        start = start.to(self.device).to(self.dtype)
         self.region = region_of(game, start)
         check_start(game, self.region, start)
         self.start = self.region.project(start)
-        with private_randomness():
+        with self.randomness():
             #: Two feasible points and a few samples, at which the costs were checked.
             self.probes = torch.stack([self.start, self._nearby()])
             self.examples = self._examples(examples or [None] * len(game))

@@ -3,7 +3,6 @@
 A shared call is kept only if it gives the costs and gradients of separate calls at two points.
 """
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +22,7 @@ from torchrisk.model.game import Game
 from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Noise, Rows
 from torchrisk.risk.stacked import kind
+from torchrisk.terminal import no_warnings
 
 _COMPARED = 16  # members of a group whose shared call is compared with their own
 
@@ -189,8 +189,7 @@ class Grouping:
 
     def _agrees(self, group: Group) -> bool:
         try:
-            with torch.no_grad(), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with torch.no_grad(), no_warnings():
                 results = [self._call(group, method) for method in self._methods(group)]
                 if self.gradients:
                     own, costs, weights = self._gradient(group)

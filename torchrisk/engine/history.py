@@ -12,7 +12,6 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import BLOCK, Stream, check_sampling
 from torchrisk.noise.scenarios import Replay
-from torchrisk.noise.seeds import private_randomness
 
 
 def _same_in_every_trial(group: Group) -> bool:
@@ -132,10 +131,9 @@ class Drawn(History):
 
     def _draw(self, start: int, stop: int) -> list[Tensor]:
         drawn = []
-        with private_randomness():
-            for streams in self._streams:
-                rows = torch.stack([s.rows(start, stop) for trial in streams for s in trial])
-                drawn.append(self.engine.cast(rows).unflatten(0, (len(streams), -1)))
+        for streams in self._streams:
+            rows = torch.stack([s.rows(start, stop) for trial in streams for s in trial])
+            drawn.append(self.engine.cast(rows).unflatten(0, (len(streams), -1)))
         return drawn
 
     def rows(self, start: int, stop: int) -> list[Tensor]:

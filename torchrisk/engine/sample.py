@@ -12,7 +12,7 @@ from torchrisk.memory import require
 from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import Stream, has_sobol
 from torchrisk.noise.scenarios import Rows, Scenarios
-from torchrisk.noise.seeds import generator, private_randomness
+from torchrisk.noise.seeds import generator
 
 if TYPE_CHECKING:
     from torchrisk.engine.engine import Engine
@@ -117,9 +117,8 @@ def fixed_sample(
                 if isinstance(noise, Scenarios) and noise.probabilities is not None:
                     chances.append(noise.probabilities)
             else:
-                with private_randomness():
-                    stream = Stream(noise, (seed, purpose, name), has_sobol(noise))
-                    parts.append(stream.rows(0, n if group.noisy else 1))
+                stream = Stream(noise, (seed, purpose, name), has_sobol(noise))
+                parts.append(stream.rows(0, n if group.noisy else 1))
         xi = engine.cast(parts[0][None] if count == 1 else torch.stack(parts))
         fixed.append(Fixed(xi[None], torch.stack(chances).to(engine.device) if chances else None))
     return Sample(fixed)

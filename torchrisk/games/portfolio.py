@@ -1,5 +1,6 @@
 """Funds that crowd each other out of the same assets."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 import torchrisk as tr
 from torchrisk.games.arguments import Numbers, as_table, by_label, named, number, numbers, risks
+
+_NO_RETURN = 0.5  # a typical gain of 50 %, with never a loss, is a price
 
 
 class Fund(tr.Agent):
@@ -48,6 +51,13 @@ def portfolio(
     table = (
         simulated_returns(2000, 6) if scenarios is None else as_table(scenarios, "[days, assets]")
     )
+    if float(table.values.min()) > 0 and float(table.values.median()) > _NO_RETURN:
+        warnings.warn(
+            "these scenarios look like prices, and are taken as returns: all are above 0, and "
+            f"their median is {table.values.median():.4g}. Read a file of prices with prices=True "
+            "(--prices)",
+            stacklevel=2,
+        )
     assets = table.columns or [str(k) for k in range(table.values.shape[1])]
     high = None if cap is None else by_label("cap", cap, assets, 1.0)
     domain: tr.Domain = tr.Simplex(high=high)

@@ -23,6 +23,7 @@ _BRAESS = Network(
     power=np.ones(5),
     nodes=4,
     first_thru_node=1,
+    surcharge=np.zeros(5),
 )
 
 
@@ -32,11 +33,13 @@ class Origin(tr.Agent):
     b: Tensor
     power: Tensor
     tolls: Tensor
+    surcharge: Tensor | float = 0.0
 
     def forward(self, flows: Tensor, others: tr.Others, factors: Tensor) -> Tensor:
         # This is (total / (capacity * factors)) ** power, with no product for each origin and row.
         delays = self.free_flow_time * self.b * (others.total() / self.capacity) ** self.power
-        return (self.free_flow_time + self.tolls) @ flows + factors**-self.power @ (delays * flows)
+        fixed = self.free_flow_time + self.surcharge + self.tolls
+        return fixed @ flows + factors**-self.power @ (delays * flows)
 
 
 def routing(
@@ -52,8 +55,9 @@ def routing(
     `network` and `trips` are TNTP files; without them it is Braess's network. An origin's action is
     its flow on each link, in the file's order, and its cost is `(times + tolls) · flows`. A link's
     time is `free_flow_time * (1 + b * (total flow / (capacity * factor)) ** power)`, where
-    `scenarios` holds the factors, `[rows, links]`. Nodes below `FIRST THRU NODE` are not passed
-    through. At alpha 1 with no scenarios, this is Wardrop's user equilibrium.
+    `scenarios` holds the factors, `[rows, links]`. The file's own tolls and lengths add to the
+    cost, times its `TOLL FACTOR` and `DISTANCE FACTOR`. Nodes below `FIRST THRU NODE` are not
+    passed through. At alpha 1 with no scenarios, this is Wardrop's user equilibrium.
     """
     if (network is None) != (trips is None):
         raise tr.TorchriskError("routing needs both files, network and trips, or neither")
@@ -69,7 +73,9 @@ def routing(
     arrivals = sparse.csr_array(
         (np.repeat([1.0, -1.0], len(links)), ends), (roads.nodes, len(links))
     )
-    shared = {key: torch.tensor(getattr(roads, key)) for key in Network._fields[2:6]}
+    shared = {
+        key: torch.tensor(getattr(roads, key)) for key in (*Network._fields[2:6], "surcharge")
+    }
     names, origins = [f"origin{origin}" for origin in demand], {}
     for name, risk, (origin, row) in zip(names, risks(names, alphas), demand.items(), strict=True):
         balance = np.zeros(roads.nodes)

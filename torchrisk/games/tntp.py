@@ -11,6 +11,7 @@ import numpy as np
 from torchrisk.errors import TorchriskError
 
 _FIELDS = ("init node", "term node", "capacity", "length", "free flow time", "b", "power")
+_TOLL = 8  # the place of a link's toll, after its speed limit
 _TOTAL = 1e-4  # files round their total, so the trips may miss it by this share
 
 
@@ -25,6 +26,8 @@ class Network(NamedTuple):
     power: np.ndarray
     nodes: int
     first_thru_node: int
+    #: What the file's tolls and lengths add to each link's cost, in units of time.
+    surcharge: np.ndarray
 
 
 #: By origin, and then by destination.
@@ -79,23 +82,28 @@ class _File:
 def read_network(path: Any) -> Network:
     file, links, closed = _File("network", path), list[list[float]](), False
     nodes, count = int(file.tag("NUMBER OF NODES")), int(file.tag("NUMBER OF LINKS"))
+    per_toll, per_length = file.tag("TOLL FACTOR", 0), file.tag("DISTANCE FACTOR", 0)
     for row in file.rows():
         cells = row.rstrip(";").split()
         if len(cells) < len(_FIELDS) or (closed and not row.endswith(";")):
             raise file.error(f"is cut short; a link has its {', '.join(_FIELDS)}, and then a ;")
         closed, named = row.endswith(";"), list(zip(_FIELDS, cells, strict=False))
         tail, head = (file.node(*cell, nodes) for cell in named[:2])
-        capacity, _, *rest = (file.number(*cell) for cell in named[2:])
+        capacity, length, *rest = (file.number(*cell) for cell in named[2:])
         if capacity <= 0:
             raise file.error(f"the link from {tail} to {head} has no capacity ({capacity:g})")
         if min(rest) < 0:
             raise file.error(f"the link from {tail} to {head} has a time, b or power below 0")
-        links.append([tail, head, capacity, *rest])
+        if per_toll and len(cells) <= _TOLL:
+            raise file.error("has no toll, though the file has a <TOLL FACTOR>")
+        toll = file.number("toll", cells[_TOLL]) if per_toll else 0.0
+        links.append([tail, head, capacity, *rest, per_toll * toll + per_length * length])
     if len(links) != count or not links:
         cause = ", so it is cut short" * (len(links) < count)
         raise file.error(f"has {len(links)} links and says that it has {count}{cause}")
-    ends, values = np.split(np.array(links).T, [2])
-    return Network(*ends.astype(int), *values, nodes, int(file.tag("FIRST THRU NODE", 1)))  # type: ignore[call-arg]
+    ends, values, surcharge = np.split(np.array(links).T, [2, -1])
+    first_thru_node = int(file.tag("FIRST THRU NODE", 1))
+    return Network(*ends.astype(int), *values, nodes, first_thru_node, *surcharge)  # type: ignore[call-arg]
 
 
 def read_trips(path: Any, nodes: int) -> Trips:

@@ -7,12 +7,10 @@ from torchrisk.errors import whole_number
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import check_rate, first_state, projected_step
-from torchrisk.pickles import public
 
 _LEAST_AGE = 64  # under a short window, the step still adapts to this many episodes
 
 
-@public
 @dataclass(frozen=True)
 class FirstOrder(Learner):
     """Algorithm 1: `x <- P(x - lr * sum_k w_k grad J(x, xi_k))`, over all samples so far.

@@ -16,11 +16,9 @@ from torchrisk.learning.player import Player, prepare
 from torchrisk.learning.prices import Prices
 from torchrisk.model.agent import entry_axes
 from torchrisk.model.game import Game, joint_action
-from torchrisk.pickles import public
 from torchrisk.tensors import as_float
 
 
-@public
 class Live:
     """A learner that is fed its samples, with no `noise` source and no horizon.
 

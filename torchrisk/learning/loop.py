@@ -20,7 +20,6 @@ from torchrisk.learning.team import Team
 from torchrisk.memory import require
 from torchrisk.noise.sampling import BLOCK
 from torchrisk.noise.scenarios import Replay
-from torchrisk.noise.seeds import private_randomness
 
 _REPORT_SECONDS = 0.25
 _STRETCH_NUMBERS = 1 << 19  # the most that a stretch of episodes holds before it is reported
@@ -142,7 +141,7 @@ class Loop:
                 getattr(observer, event)(self)
 
         try:
-            with private_randomness():
+            with self.engine.randomness():
                 while self.episode < self.episodes:
                     stops = [(self.episode // period + 1) * period for period in periods]
                     stop = min(self.episode + length, self.episodes, *stops)

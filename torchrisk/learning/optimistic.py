@@ -9,10 +9,8 @@ from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import given_rate, least_norm, projected_step, retained
-from torchrisk.pickles import public
 
 
-@public
 @dataclass(frozen=True)
 class Optimistic(FirstOrder):
     """`y = P(x - lr g(x))` and then `x <- P(x - lr g(y))`, where g is `FirstOrder`'s gradient.

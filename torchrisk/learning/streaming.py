@@ -14,7 +14,6 @@ from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import average, check_rate, first_state, projected_step
 from torchrisk.memory import require
-from torchrisk.pickles import public
 from torchrisk.risk.stacked import Weighed
 
 # The offset is a running mean with the rate `_RATE / t`, times `(samples / those gathered)` to the
@@ -23,7 +22,6 @@ _RATE, _GROWTH = 3.0, 0.25
 _RECENCY = 0.5  # the answer weighs episode t by t to this power, for 12 % more variance than 0
 
 
-@public
 @dataclass(frozen=True)
 class Streaming(Learner):
     """Stochastic approximation on the paper's `L(x, nu) = nu + E[J(x, xi) - nu]+ / alpha`.

@@ -7,12 +7,10 @@ from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Context
 from torchrisk.learning.state import State
 from torchrisk.model.agent import cost, true_var
-from torchrisk.pickles import public
 from torchrisk.risk.stacked import Weighed
 from torchrisk.risk.tail import mask_weights
 
 
-@public
 @dataclass(frozen=True)
 class UnbiasedFirstOrder(FirstOrder):
     """`FirstOrder` with the weights `1{J_k >= VaR} / (alpha n)` at the true VaR.

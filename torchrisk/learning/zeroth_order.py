@@ -19,7 +19,6 @@ from torchrisk.learning.steps import (
     projected_step,
 )
 from torchrisk.noise.seeds import generator
-from torchrisk.pickles import public
 from torchrisk.risk.stacked import Weighed
 
 _NEGLIGIBLE = 1e-6  # the mass at which old costs leave the blended distribution
@@ -29,7 +28,6 @@ _MOST_GAIN = 1.8  # a shrinking delta raises the noise; longer steps would then 
 _STAGES = 4  # changes of delta while t doubles; each shrinks the domains anew
 
 
-@public
 @dataclass(frozen=True)
 class ZerothOrderMomentum(Learner):
     """Learning from cost values alone, for a simulator that autograd cannot see through.

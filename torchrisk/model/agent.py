@@ -11,20 +11,19 @@ from torch.distributions import Distribution
 from torchrisk.domains.base import Builtin, Domain
 from torchrisk.domains.polytope import Polytope
 from torchrisk.errors import TorchriskError
-from torchrisk.labels import Axes, aligned, axes_of, merged
+from torchrisk.labels import Axes, aligned, are_unrelated, axes_of, merged
 from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Noise, Replay, Scenarios
-from torchrisk.pickles import public
 from torchrisk.risk.measures import CVaR, RiskMeasure
 from torchrisk.tensors import as_float
 
 
-@public
 class Agent(nn.Module):
     """A player that minimises the risk of its cost. Subclass it and define `forward`.
 
     `action` is the starting point, of any shape; it becomes the parameter `agent.action`, in
-    float64 unless it is a floating tensor. Only the action is learned. `risk` defaults to the mean.
+    float64 unless it is a floating tensor. `solve` and `learn` change `action` alone, and other
+    parameters stay fixed. `risk` defaults to the mean.
     A start or a bound that is a pandas object is matched by its labels to the scenarios' columns.
     """
 
@@ -35,7 +34,8 @@ class Agent(nn.Module):
     ) -> None:
         super().__init__()
         start = as_float("action", action).detach().clone()
-        columns, given = _columns(noise, start), axes_of(action)
+        given = axes_of(action)
+        columns = _columns(noise, start, given)
         whose = "the scenarios' columns" if columns else "those of the start"
         self.action = nn.Parameter(aligned("the start", start, given, columns, whose))
         self._axes = merged(columns, given)
@@ -74,15 +74,40 @@ def has_limits(agent: Agent) -> bool:
     return type(agent).subject_to is not Agent.subject_to
 
 
-def _columns(noise: Any, action: Tensor) -> Axes:
-    """A vector's entries take the names of the scenarios' columns, if there is one for each."""
+def _columns(noise: Any, action: Tensor, own: Axes = ()) -> Axes:
+    """A vector's entries take the names of the scenarios' columns, if there is one for each.
+
+    A start whose `own` labels share nothing with the columns keeps them.
+    """
     columns = getattr(noise, "columns", None) or []
-    return (tuple(columns),) if action.shape == (len(set(columns)),) == (len(columns),) else ()
+    fits = action.shape == (len(set(columns)),) == (len(columns),)
+    return (tuple(columns),) if fits and not are_unrelated(own, (tuple(columns),)) else ()
+
+
+def notes_on(agent: Agent) -> list[str]:
+    """What a user may have meant otherwise, for a printed result."""
+    notes = []
+    if are_unrelated(agent._axes, _columns(agent.noise, agent.action)):
+        notes.append(
+            "the start's labels share nothing with the scenarios' columns, so the action keeps "
+            "its own, and its entries are not matched to the columns"
+        )
+    if len(agent._parameters) > 1 or len(agent._modules) > 1:  # beside the action and the risk
+        fixed = [
+            n for n, p in agent.named_parameters() if p is not agent.action and p.requires_grad
+        ]
+        if fixed := [name for name in fixed if not name.startswith("risk.")]:
+            notes.append(
+                f"the parameters {', '.join(fixed[:6])}{', ...' * (len(fixed) > 6)} were held "
+                "fixed, since only `action` is decided; to make them decisions, put their values "
+                "in `action`, and read them from x in forward"
+            )
+    return notes
 
 
 def entry_axes(agent: Agent) -> Axes:
     """The labels of the action's entries. Parts that were set later must be in their order."""
-    axes = _columns(agent.noise, agent.action)
+    axes = _columns(agent.noise, agent.action, agent._axes)
     for what, given in (("start", agent._axes), ("domain", getattr(agent.domain, "_axes", ()))):
         if given and axes:
             places = torch.arange(agent.action.numel()).reshape(agent.action.shape)

@@ -1,24 +1,25 @@
 """A game: agents by name."""
 
+import warnings
 from collections.abc import Callable, ItemsView, Iterable, Iterator, KeysView, Mapping, ValuesView
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchrisk.domains.layout import Layout
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import Agent, check_parts, entry_axes
 from torchrisk.model.others import Others, Profile
-from torchrisk.pickles import public
+from torchrisk.noise.scenarios import Replay
 from torchrisk.tensors import brief
 
 Constraints = Callable[[dict[str, Tensor]], Any]
 
 
-@public
 class Game(nn.Module):
     """A mapping from name to agent. A list of agents gets the names "0", "1", ...
 
@@ -67,6 +68,8 @@ class Game(nn.Module):
         self.equalities, self.common_noise = equalities, bool(common_noise)
         self.equilibrium = equilibrium
         self._named = named
+        if self.common_noise:
+            _warn_of_separate_noise(named)
         start = joint_action(self).double()
         check_start(self, region_of(self, start), start)
         if equilibrium is not None:
@@ -129,6 +132,26 @@ class Game(nn.Module):
 
 
 Mapping.register(Game)
+
+
+def _warn_of_separate_noise(agents: Mapping[str, Agent]) -> None:
+    """`common_noise` acts only on agents that hold the same object, which is easy to miss."""
+    random = {n: a.noise for n, a in agents.items() if not isinstance(a.noise, Replay | None)}
+    holders = list({id(noise): name for name, noise in random.items()}.values())
+    # Either no two agents share an object, or two distributions look the same and are not.
+    apart, seen = holders[:2] if len(holders) == len(random) else [], dict[str, str]()
+    for name in holders if not apart else ():
+        if (
+            isinstance(random[name], Distribution)
+            and seen.setdefault(repr(random[name]), name) != name
+        ):
+            apart = [seen[repr(random[name])], name]
+    if len(apart) > 1:
+        warnings.warn(
+            f"common_noise does not join agents {apart[0]!r} and {apart[1]!r}: each holds a noise "
+            "object of its own, and gets its own draws. Make one object, and give it to both",
+            stacklevel=3,
+        )
 
 
 def joint_action(game: Game) -> Tensor:

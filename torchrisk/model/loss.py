@@ -10,11 +10,9 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import aligned, axes_of
 from torchrisk.model.agent import CUT_OFF, Agent, as_costs, has_limits
 from torchrisk.model.others import Others
-from torchrisk.pickles import public
 from torchrisk.tensors import as_float
 
 
-@public
 class TailLoss(nn.Module):
     """An agent's estimated risk, as a loss for a plain PyTorch loop.
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchrisk.domains.layout import Layout
 from torchrisk.errors import TorchriskError
-from torchrisk.pickles import public
 
 # Up to this many agents, rivals are added up directly: `total - own` can lose small actions.
 _FEW = 16
@@ -29,7 +28,6 @@ class Profile:
         return self._totals[shape].clone()
 
 
-@public
 class Others:
     """The rivals' actions, held constant for autograd.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from torchrisk.noise.seeds import seed_globally
+from torchrisk.noise.draws import draw, is_pytorchs
 
 _COMPARED = 1 << 16  # numbers drawn to compare two ways of sampling
 _KOLMOGOROV = 3.5  # two samples of one distribution exceed this statistic once in 1e10
@@ -20,19 +20,14 @@ class InverseCdf(NamedTuple):
 
 
 def _draw(noise: dist.Distribution) -> Tensor:
-    seed_globally(0)
     size = (noise.batch_shape + noise.event_shape).numel()
-    return noise.sample(torch.Size([max(_COMPARED // size, 256)]))
-
-
-def _is_pytorchs(kind: type) -> bool:
-    return kind.__module__.startswith("torch.distributions")
+    return draw(noise, max(_COMPARED // size, 256), 0)
 
 
 def _samples_as_its_base(noise: dist.Distribution) -> bool:
     """A subclass may override `sample` and inherit an `icdf` that no longer fits it."""
     plain = copy.copy(noise)
-    plain.__class__ = next(filter(_is_pytorchs, type(noise).__mro__))
+    plain.__class__ = next(filter(is_pytorchs, type(noise).__mro__))
     overrides = [vars(plain).pop(name, None) for name in ("sample", "rsample")]
     if type(plain) is type(noise) and not any(overrides):
         return True
@@ -42,7 +37,7 @@ def _samples_as_its_base(noise: dist.Distribution) -> bool:
 def _fits_its_samples(noise: dist.Distribution) -> bool:
     """Kolmogorov's test of a user's own `icdf`, which cannot say how entries go together."""
     drawn = _draw(noise).sort(0).values
-    marks = (torch.arange(1, 64, dtype=torch.float64) / 64).to(drawn.device)
+    marks = torch.arange(1, 64, dtype=torch.float64, device=drawn.device) / 64
     quantiles = noise.icdf(marks.reshape(-1, *[1] * (drawn.ndim - 1)))[:, None]
     below, reached = (
         side.double().mean(1).reshape(len(marks), -1)
@@ -54,7 +49,7 @@ def _fits_its_samples(noise: dist.Distribution) -> bool:
 
 def _find(noise: dist.Distribution) -> InverseCdf:
     shape = noise.batch_shape + noise.event_shape
-    is_own = not _is_pytorchs(next(kind for kind in type(noise).__mro__ if "icdf" in vars(kind)))
+    is_own = not is_pytorchs(next(kind for kind in type(noise).__mro__ if "icdf" in vars(kind)))
     if not (_fits_its_samples(noise) if is_own else _samples_as_its_base(noise)):
         raise NotImplementedError
     if not is_own and isinstance(noise, dist.Independent):
@@ -72,10 +67,10 @@ def _find(noise: dist.Distribution) -> InverseCdf:
 
 
 def inverse_cdf(noise: dist.Distribution) -> InverseCdf | None:
-    """None unless it gives the distribution of `noise.sample`. It may reseed the generator."""
+    """None unless it gives the distribution of `noise.sample`."""
     try:
         found = _find(noise)
-        found.at(torch.full((2, *found.shape), 0.5, dtype=torch.float64))
+        found.at(torch.full((2, *found.shape), 0.5, dtype=torch.float64, device="cpu"))
     except (NotImplementedError, RuntimeError):
         return None
     return found

@@ -12,9 +12,10 @@ from torch import distributions as dist
 from torch.quasirandom import SobolEngine
 
 from torchrisk.errors import TorchriskError
+from torchrisk.noise.draws import draw
 from torchrisk.noise.quantiles import InverseCdf, inverse_cdf
 from torchrisk.noise.scenarios import Noise, Rows, Scenarios
-from torchrisk.noise.seeds import private_randomness, seed_globally, seed_of
+from torchrisk.noise.seeds import seed_of
 
 # Stored runs are resumed by drawing their samples again: neither this nor `seed_of` may change.
 BLOCK = 256
@@ -26,13 +27,12 @@ def has_sobol(noise: Noise) -> bool:
     """Whether Sobol points can stand in for independent samples of `noise`."""
     if not isinstance(noise, dist.Distribution):
         return noise is None or (isinstance(noise, Scenarios) and noise._draws_its_rows())
-    with private_randomness():
-        found = inverse_cdf(noise)
+    found = inverse_cdf(noise)
     return found is not None and found.shape.numel() <= SobolEngine.MAXDIM
 
 
 class Stream:
-    """The samples of one noise source under one key. Use it inside `private_randomness`."""
+    """The samples of one noise source under one key."""
 
     def __init__(self, noise: Noise, key: Key, sobol: bool = False) -> None:
         self.noise, self.key, self.sobol = noise, key, sobol
@@ -43,7 +43,7 @@ class Stream:
         """Rows `start` to `stop`, `[n, *event]`. A `Replay` gives as many as it has."""
         noise = self.noise
         if noise is None:
-            return torch.zeros(stop - start, dtype=torch.float64)
+            return torch.zeros(stop - start, dtype=torch.float64, device="cpu")
         if isinstance(noise, Rows) and not isinstance(noise, Scenarios):
             return noise.values[start:stop]
         if self.sobol:
@@ -52,10 +52,8 @@ class Stream:
             self._inverse = self._inverse or inverse_cdf(noise)
             assert self._inverse is not None
             return self._inverse.at(self._sobol(start, stop, self._inverse.shape)).detach()
-        blocks = []
-        for number in range(start // BLOCK, -(-stop // BLOCK)):
-            seed_globally(seed_of(*self.key, number))
-            blocks.append(noise.sample(torch.Size([BLOCK])))
+        numbers = range(start // BLOCK, -(-stop // BLOCK))
+        blocks = [draw(noise, BLOCK, seed_of(*self.key, number)) for number in numbers]
         drawn = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
         return drawn[start % BLOCK :][: stop - start]
 

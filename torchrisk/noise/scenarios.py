@@ -1,18 +1,41 @@
 """Noise that comes from data: scenarios to draw from, or a history to replay."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Number
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrisk.errors import TorchriskError
-from torchrisk.labels import aligned, axes_of
+from torchrisk.labels import aligned, arrow_columns, axes_of
 from torchrisk.noise.seeds import private_randomness
-from torchrisk.pickles import public
 from torchrisk.tensors import as_float, as_probabilities, is_tracked
+
+
+def _not_values(name: Any, advice: str) -> TorchriskError:
+    return TorchriskError(
+        f"the DataFrame's column {name!r} is not a column of scenario values; {advice}"
+    )
+
+
+def _from_arrow(table: Any, columns: Sequence[str] | None) -> tuple[np.ndarray, Sequence[str]]:
+    """The values and the names of a Polars or an Arrow table, without an index that pandas left."""
+    names = arrow_columns(table)
+    index = (getattr(table.schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    choose = columns is not None and set(columns) <= set(names)
+    chosen, found = list(columns or ()) if choose else [n for n in names if n not in index], []
+    for name in chosen:
+        column = np.asarray(table[name])
+        # Decimals, and booleans with a hole, come as objects.
+        are_numbers = column.dtype == object and all(isinstance(v, Number | None) for v in column)
+        if not (are_numbers or column.dtype.kind in "fiub"):
+            raise _not_values(name, "drop it")
+        found.append(column.astype(np.float64))
+    return np.stack(found, 1), chosen if columns is None else columns
 
 
 class Rows:
@@ -23,7 +46,11 @@ class Rows:
 
     def __init__(self, values: Any, columns: Sequence[str] | None = None) -> None:
         kind = type(self).__name__
-        if columns is not None and hasattr(values, "iloc") and hasattr(values, "columns"):
+        if type(values).__name__ == "LazyFrame":
+            raise TorchriskError(f"{kind} needs the values themselves; call .collect() first")
+        if arrow_columns(values):
+            values, columns = _from_arrow(values, columns)
+        elif columns is not None and hasattr(values, "iloc") and hasattr(values, "columns"):
             if set(columns) <= set(values.columns):  # they choose columns, and do not rename them
                 values = values[list(columns)]
         elif columns is None and hasattr(values, "columns"):
@@ -33,10 +60,7 @@ class Rows:
         elif hasattr(values, "dtypes") and hasattr(values, "columns"):
             for name, dtype in values.dtypes.items():
                 if dtype.kind not in "fiub" or str(name).startswith("Unnamed: "):
-                    raise TorchriskError(
-                        f"the DataFrame's column {name!r} is not a column of scenario values; "
-                        "drop it, or make it the index"
-                    )
+                    raise _not_values(name, "drop it, or make it the index")
             values = values.to_numpy(dtype="float64", na_value=float("nan"))
         self.values: Tensor = as_float(f"the values of {kind}", values)
         self.columns: list[str] | None = None if columns is None else [str(c) for c in columns]
@@ -69,8 +93,10 @@ class Rows:
         if not bool(table.sum().isfinite()) and not bool(table.isfinite().all()):
             row, col = (~table.isfinite()).nonzero()[0].tolist()
             where = repr(self.columns[col]) if self.columns else col
+            missing = "; that is a missing value" * bool(table[row, col].isnan())
             raise TorchriskError(
                 f"the scenarios hold {table[row, col]} in row {row} (from 0), column {where}"
+                + missing
             )
 
     def __len__(self) -> int:
@@ -80,9 +106,8 @@ class Rows:
         return f"{type(self).__name__}(shape={list(self.values.shape)})"
 
 
-@public
 class Scenarios(Rows):
-    """Rows `[n, *event]` (an array, a tensor or a DataFrame) that are drawn with replacement.
+    """Rows `[n, *event]` (an array, a tensor or a table) that are drawn with replacement.
 
     `solve` uses every row with its probability. `notes` says what `read_scenarios` read.
     """
@@ -111,7 +136,7 @@ class Scenarios(Rows):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draw rows with PyTorch's global generator, as a distribution does."""
-        return self._at(torch.rand(tuple(sample_shape), dtype=torch.float64))
+        return self._at(torch.rand(tuple(sample_shape), dtype=torch.float64, device="cpu"))
 
     def _draws_its_rows(self) -> bool:
         """Whether `sample` gives the rows with their probabilities; a subclass's may not."""
@@ -132,7 +157,6 @@ class Scenarios(Rows):
         return self.values[rows.clamp(max=len(self) - 1).to(self.values.device)]
 
 
-@public
 class Replay(Rows):
     """Rows `[n, *event]` in a fixed order: row t is the sample of episode t, in every trial."""
 

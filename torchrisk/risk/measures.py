@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk.errors import TorchriskError, real_number, whole_number
-from torchrisk.pickles import public
 from torchrisk.risk.cvar import as_rows, check_alpha, cvar
 from torchrisk.risk.tail import tail, tail_mean
 from torchrisk.tensors import is_tracked, is_transformed
@@ -21,7 +20,6 @@ def _level(alpha: Any) -> Any:
     return alpha if is_tracked(alpha) else level
 
 
-@public
 class RiskMeasure(nn.Module):
     """Reduces a sample of costs `[n]` to one number.
 
@@ -45,7 +43,6 @@ class RiskMeasure(nn.Module):
             return torch.autograd.grad(self(values.clone(), *given).sum(), values)[0]
 
 
-@public
 class CVaR(RiskMeasure):
     """The mean of the worst `alpha` of the costs: 0.05 is the worst 5 %, and 1 is the mean.
 
@@ -100,7 +97,6 @@ class CVaR(RiskMeasure):
         return ", ".join([f"alpha={self.alpha!r}", *shown])
 
 
-@public
 class MeanCVaR(RiskMeasure):
     """`(1 - weight) * mean + weight * CVaR`, over the worst `alpha` (0.05 is the worst 5 %)."""
 

@@ -1,7 +1,9 @@
 """A run's folder: finding a free one, holding it, and reading it back."""
 
+import errno
 import itertools
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +20,8 @@ CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 PICTURE, ACTIONS = "convergence.png", "actions.csv"
 SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE = "solve.json", "solution.pt", "solution.png"
 _LOCK = ".lock"
+#: How some network file systems refuse a lock. 524 is Linux's internal ENOTSUPP, which leaks out.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524)
 #: What a run, a solve, a sweep or the paper's experiment writes.
 _OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, "*tfevents*", "summary.json"]
 _OURS += [ACTIONS, "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
@@ -52,6 +56,11 @@ def locked(folder: Path) -> Iterator[None]:
             lock.acquire(blocking=False)
         except Timeout:
             raise TorchriskError(f"another process is writing the run {folder}") from None
+        except (OSError, NotImplementedError) as error:
+            if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+                raise
+            message = f"the file system of {folder} has no locks; let only one process write there"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
     try:
         yield
     finally:

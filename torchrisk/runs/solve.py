@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchrisk.memory import explained_shortage
 from torchrisk.model.game import Game
 from torchrisk.runs.folder import Place
 from torchrisk.runs.solution_folder import SolutionFolder
@@ -55,9 +56,9 @@ def solve(
     settings |= {"holdout": holdout, "batched": batched, "dtype": dtype, "device": device}
     folder = None if logdir is None else SolutionFolder(logdir, settings)
     try:
-        solution = equilibrium(
-            game, start, differentiable, progress, folder.hear if folder else None, **settings
-        )
+        with explained_shortage("use fewer samples, or learn the game with Streaming"):
+            hear = folder.hear if folder else None
+            solution = equilibrium(game, start, differentiable, progress, hear, **settings)
     except KeyboardInterrupt as stop:
         if folder is not None and hasattr(stop, "solution"):
             folder.finish(stop.solution)

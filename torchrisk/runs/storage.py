@@ -57,9 +57,13 @@ def versions() -> dict[str, str]:
 
 
 def _compact(value: Any) -> Any:
-    """Plain tensors on the CPU, without the larger storage that a view would bring along."""
+    """Plain text, and plain tensors on the CPU without the larger storage that a view has."""
     if isinstance(value, dict):
-        return {key: _compact(item) for key, item in value.items()}
+        return {_compact(key): _compact(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_compact, value))
+    if isinstance(value, str):
+        return str.__str__(value)  # a name may be NumPy's text, or a member of an enumeration
     return value.detach().to("cpu", copy=True) if isinstance(value, torch.Tensor) else value
 
 
@@ -84,12 +88,40 @@ def _checked(path: Path, content: Any, keys: tuple[str, ...]) -> dict[str, Any]:
     return content
 
 
+class _Ignored:
+    """Stands for the dtype of NumPy's text."""
+
+    def __init__(self, *_: Any) -> None:
+        pass
+
+    def __setstate__(self, _: Any) -> None:
+        pass
+
+
+def _plain_name(*given: Any) -> str:
+    """Stands for an enumeration, which is given its value, or for the maker of NumPy's scalars."""
+    match given:
+        case (_Ignored(), bytes(text)):
+            return text.decode("utf-32-le")
+        case (str(name),):
+            return name
+    raise ValueError("it holds an object that is no name")
+
+
+def _load(path: Path) -> Any:
+    """Format 2 stored names under their own classes. Those are read as text, and never imported."""
+    classes = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    stand_ins: list[Any] = [(_Ignored if c == "numpy.dtype" else _plain_name, c) for c in classes]
+    with torch.serialization.safe_globals(stand_ins):
+        return torch.load(path, map_location="cpu", weights_only=True)
+
+
 def load_tensors(path: Path, *keys: str) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:  # torch.load would take a flipped bit for data
                 raise zipfile.BadZipFile("a checksum is wrong")
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        content = _load(path)
     except Exception as error:  # a broken archive fails in many ways
         reason = (str(error) or type(error).__name__).splitlines()[0].split(". ")[0]
         raise Damaged(f"{path} is damaged ({reason:.80})") from None

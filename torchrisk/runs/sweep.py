@@ -18,7 +18,6 @@ from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import settings_of
 from torchrisk.learning.team import Team
 from torchrisk.model.game import Game
-from torchrisk.pickles import public
 from torchrisk.risk.cvar import check_alpha
 from torchrisk.runs.folder import Place
 from torchrisk.runs.learn import plan
@@ -31,7 +30,6 @@ from torchrisk.terminal import progress_bar
 Row = dict[str, Any]
 
 
-@public
 @dataclass
 class Sweep:
     """`rows` has a flat dict for each point of the grid, fit for `pandas.DataFrame`.

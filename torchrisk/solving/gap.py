@@ -1,5 +1,6 @@
 """The Nash gap at any feasible point, from each agent's best response to it."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +12,6 @@ from torchrisk.engine import Engine, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game, check_inside
-from torchrisk.noise.seeds import private_randomness
 from torchrisk.solving.certificate import Certificate
 from torchrisk.solving.limits import affine_equalities
 from torchrisk.solving.premises import Premises
@@ -41,7 +41,7 @@ def nash_gap(
     warning, and the result is at least the gain that was seen.
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
-    with private_randomness(), whole_heap():
+    with whole_heap(math.inf):
         engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
         x = engine.layout.pack(actions, engine.start)
         check_inside(game, engine.region, x, "action")
@@ -60,7 +60,7 @@ def learned_gap(
 
     A deviation may exceed a constraint as far as the answer does. `options` are the `Engine`'s.
     """
-    with private_randomness(), whole_heap():
+    with whole_heap(math.inf):
         engine = Engine(game, solving=True, **options)
         x = engine.region.project(engine.layout.pack(actions, engine.start))
         prices = None if prices is None else prices.to(x)

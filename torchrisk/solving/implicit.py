@@ -17,7 +17,6 @@ from torch import Tensor
 from torchrisk.engine import Sample, attached_sample, pull_backs
 from torchrisk.errors import TorchriskError
 from torchrisk.noise.scenarios import Rows
-from torchrisk.noise.seeds import private_randomness
 from torchrisk.solving import screening
 from torchrisk.solving.candidate import Candidate
 from torchrisk.solving.conditions import Conditions, Point
@@ -97,8 +96,7 @@ class _Implicit(torch.autograd.Function):
                 "solve has no second derivative, so create_graph=True cannot pass through it; take "
                 "differences of its first derivatives instead"
             )
-        with private_randomness():
-            return None, *ctx.linear.transposed(seeds)
+        return None, *ctx.linear.transposed(seeds)
 
 
 def _smoothed_point(candidate: Candidate) -> Point:

@@ -7,8 +7,6 @@ from torchrisk.solving.candidate import Candidate
 from torchrisk.solving.verdict import conclude, judge
 from torchrisk.terminal import progress_bar
 
-_QUICK = 1.0  # seconds within which a solve shows nothing, unless it is asked to
-
 
 class Progress:
     """Hears of every iterate. A `KeyboardInterrupt` that passes through it gains a `solution`."""
@@ -17,7 +15,7 @@ class Progress:
         self, wanted: bool | None, tol: float, hear: Callable[[float], None] | None
     ) -> None:
         layout = "solving: {n} steps in {elapsed}{postfix}"
-        self._bar = progress_bar(wanted, delay=0 if wanted else _QUICK, bar_format=layout)
+        self._bar = progress_bar(wanted, bar_format=layout)
         self._tol, self._hear = tol, hear
         self._best: Candidate | None = None
 

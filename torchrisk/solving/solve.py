@@ -1,5 +1,6 @@
 """The equilibrium of a game on a fixed sample, with a certificate."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,6 @@ from torchrisk.engine import Engine, fixed_sample, hold_out, replicate
 from torchrisk.errors import TorchriskError, positive_number, whole_number
 from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game
-from torchrisk.noise.seeds import private_randomness
 from torchrisk.solving.gap import gaps
 from torchrisk.solving.implicit import attach
 from torchrisk.solving.problem import Problem
@@ -42,7 +42,7 @@ def equilibrium(
     tol = positive_number("tol", tol)
     if whole_number("bootstrap", bootstrap, 0):
         whole_number("bootstrap", bootstrap, 2)
-    with private_randomness(), whole_heap():
+    with whole_heap(math.inf):
         engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
         if holdout is None:
             used = fixed_sample(engine, samples, seed)

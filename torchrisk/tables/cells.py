@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Generator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchrisk.errors import TorchriskError
 from torchrisk.tables.moments import is_date
@@ -18,6 +18,17 @@ HEAD = 200  # rows from which a file's layout is worked out
 
 class Uncomputed(float):
     """A spreadsheet's formula that has no stored result."""
+
+
+class Percentage(float):
+    """A spreadsheet's number that is shown as a percentage: 0.05 for 5 %."""
+
+
+class Stored(NamedTuple):
+    """What a file's own metadata say of its columns, by their places."""
+
+    index: Sequence[int] = ()  # a DataFrame's index, which holds no values
+    periods: Sequence[int] = ()  # periods of time, as whole numbers in their order
 
 
 def check_size(size: int, what: str = "it") -> None:

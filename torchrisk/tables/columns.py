@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torchrisk.errors import TorchriskError
-from torchrisk.tables.cells import filled, is_name, is_word
+from torchrisk.tables.cells import Stored, filled, is_name, is_word
 from torchrisk.tables.fields import choose_prices, fold
 from torchrisk.tables.header import Header
 from torchrisk.tables.moments import is_date
@@ -47,13 +47,14 @@ class Roles:
 
 
 class Choice(NamedTuple):
-    """What the user said of the columns."""
+    """What the user, and the file's metadata, said of the columns."""
 
     columns: Sequence[Any] | None
     probabilities: Any
     date: Any
     series: Any
     prices: bool
+    stored: Stored = Stored()
 
 
 def find(names: Sequence[str], wanted: Any, option: str) -> int:
@@ -127,7 +128,12 @@ def _chosen(header: Header, roles: Roles, wanted: Sequence[Any]) -> tuple[list[i
 
 
 def _classify(
-    roles: Roles, header: Header | None, table: list[list[Any]], chosen: list[int], notes: list[str]
+    roles: Roles,
+    header: Header | None,
+    table: list[list[Any]],
+    chosen: list[int],
+    stored: Stored,
+    notes: list[str],
 ) -> list[int]:
     """Give each column its role, and return those that hold values."""
     values: list[int] = []
@@ -138,7 +144,7 @@ def _classify(
         if k in (roles.date, roles.probability, roles.series):
             continue
         if (k not in chosen or not all(map(is_number, cells))) and (
-            _is_dated(name, cells, leading) or (named and k not in chosen)
+            k in stored.periods or _is_dated(name, cells, leading) or (named and k not in chosen)
         ):
             if roles.date is None:
                 roles.date = k
@@ -156,7 +162,7 @@ def _classify(
             skipped = f"text such as {str(cells[0])[:20]!r}"
         elif chosen:
             continue
-        elif _is_row_index(title, name if header else None, cells, leading):
+        elif k in stored.index or _is_row_index(title, name if header else None, cells, leading):
             skipped = "a row index"
         else:
             values.append(k)
@@ -177,7 +183,7 @@ def assign(
         for option in ("date", "probabilities", "series")
     )
     chosen, several = _chosen(levels, roles, choice.columns or ())
-    values = _classify(roles, header and levels, table, chosen, notes)
+    values = _classify(roles, header and levels, table, chosen, choice.stored, notes)
     for name in roles.wanted_series if roles.series is None and not roles.keys else ():
         find(roles.names, name, "columns")
     for k in set(chosen) - set(values):
@@ -192,4 +198,5 @@ def assign(
     if roles.date is not None:
         cells = filled(table[roles.date])
         roles.counts = all(map(is_number, cells)) and not all(map(is_date, cells))
+        roles.counts |= roles.date in choice.stored.periods
     return roles

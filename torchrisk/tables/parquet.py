@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.errors import TorchriskError
-from torchrisk.tables.cells import Rows, check_size
+from torchrisk.tables.cells import Rows, Stored, check_size
 from torchrisk.tables.header import Header
 
 
-def open_parquet(path: Path) -> tuple[Header, Rows]:
+def open_parquet(path: Path) -> tuple[Header, Rows, Stored]:
     try:
         from pyarrow import ArrowException, parquet
     except ImportError:
@@ -37,7 +37,17 @@ def open_parquet(path: Path) -> tuple[Header, Rows]:
             yield from enumerate(map(list, zip(*map(_cells, batch.columns), strict=True)), number)
             number += len(batch)
 
-    return [_levels(name) for name in table.column_names], rows()
+    stored = Stored(
+        [k for k, name in enumerate(table.column_names) if name in index],
+        [k for k, field in enumerate(table.schema) if _is_period(field)],
+    )
+    return [_levels(name) for name in table.column_names], rows(), stored
+
+
+def _is_period(field: Any) -> bool:
+    """Until pandas has registered the type, its name is in the field's metadata."""
+    unregistered = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    return getattr(field.type, "extension_name", unregistered) == "pandas.period"
 
 
 def _levels(name: str) -> tuple[str, ...]:
@@ -51,6 +61,7 @@ def _levels(name: str) -> tuple[str, ...]:
 def _cells(column: Any) -> list[Any]:
     from pyarrow import types
 
+    column = getattr(column, "storage", column)
     kinds = (types.is_floating, types.is_decimal, types.is_boolean)
     if any(is_kind(column.type) for is_kind in kinds):
         return column.cast("float64").fill_null(math.nan).to_pylist()

@@ -26,6 +26,7 @@ from torchrisk.tables.numbers import Numbers
 from torchrisk.tables.parquet import open_parquet
 from torchrisk.tables.table import Table
 from torchrisk.tables.workbook import workbook_rows
+from torchrisk.terminal import progress_bar
 
 
 def read_scenarios(
@@ -45,13 +46,15 @@ def read_scenarios(
     sheet: str | None = None,
     series: str | None = None,
     percent: bool = False,
+    progress: bool | None = None,
 ) -> Scenarios:
     """Read a CSV, TSV, xlsx, Parquet or npy file of up to 2 GB, from its oldest row to its newest.
 
     `prices=True` turns prices into simple returns, and `percent=True` divides values by 100.
     `columns`, `probabilities`, `date` and `series` choose columns by name, in any letter case. The
     other options are needed only when an error asks for one; docs/formats.md explains them. The
-    result's `notes` say what was read and what skipped.
+    result's `notes` say what was read and what skipped. A file that takes more than a second shows
+    its `progress`, by default in a terminal only.
     """
     if order not in (None, "oldest", "newest"):
         raise TorchriskError(f'order must be "oldest" or "newest" (first), got {order!r}')
@@ -75,18 +78,22 @@ def read_scenarios(
         else:
             names = None
             if magic.startswith(b"PAR1"):
-                names, source = open_parquet(file)
+                names, source, stored = open_parquet(file)
+                choice = choice._replace(stored=stored)
             elif magic.startswith(b"PK\x03\x04"):
-                source = workbook_rows(file, sheet, notes)
+                source = workbook_rows(file, sheet, percent, notes)
             else:
                 encoding = text.find_encoding(file, encoding, notes)
                 delimiter = delimiter or text.find_delimiter(file, encoding, decimal)
                 source = text.text_rows(file, encoding, delimiter)
-            with closing(source):
-                rows: Iterator[cells.Row] = source
+            bar = progress_bar(
+                progress, iterable=source, desc="reading", unit=" rows", unit_scale=True
+            )
+            with closing(source), bar:
+                rows: Iterator[cells.Row] = iter(bar)
                 if names is None:
-                    names, rows = _find_table(source, header, notes)
-                table, rows = _open_table(names, rows, choice, notes)
+                    names, rows = _find_table(rows, header, notes)
+                table, rows = _open_table(names, rows, choice, percent, notes)
                 if order is None and (at := table.roles.date) is not None:
                     dates = Dates(date_format, table.roles.counts, lambda k: table.where(k, at))
                 values = table.read(rows, numbers, dates, delimiter)
@@ -106,7 +113,7 @@ def read_scenarios(
 
 
 def _find_table(
-    source: cells.Rows, header: int | None, notes: list[str]
+    source: Iterator[cells.Row], header: int | None, notes: list[str]
 ) -> tuple[Header | None, Iterator[cells.Row]]:
     """The names and the body of the first table, or of the one whose header is in that row."""
     if header is not None and (header := whole_number("header", header, 0)) > 1:
@@ -125,7 +132,7 @@ def _find_table(
 
 
 def _open_table(
-    names: Header | None, rows: Iterator[cells.Row], choice: Choice, notes: list[str]
+    names: Header | None, rows: Iterator[cells.Row], choice: Choice, percent: bool, notes: list[str]
 ) -> tuple[Table, Iterator[cells.Row]]:
     head = list(itertools.islice(rows, cells.HEAD))
     if not head:
@@ -133,7 +140,7 @@ def _open_table(
     widths = sorted(cells.width_of(row) for _, row in head)
     width = max(len(names or ()), widths[len(widths) // 2])
     first = [[row[k] if k < len(row) else "" for _, row in head] for k in range(width)]
-    return Table(assign(names, first, choice, notes)), itertools.chain(head, rows)
+    return Table(assign(names, first, choice, notes), percent), itertools.chain(head, rows)
 
 
 def _read_array(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchrisk.errors import TorchriskError
-from torchrisk.tables.cells import Row, Uncomputed, width_of
+from torchrisk.tables.cells import Percentage, Row, Uncomputed, width_of
 from torchrisk.tables.columns import Roles
 from torchrisk.tables.dates import Dates
 from torchrisk.tables.numbers import Numbers
@@ -34,8 +34,8 @@ class Codes:
 class Table:
     """The numbers of the chosen columns, with the row of the file that each came from."""
 
-    def __init__(self, roles: Roles) -> None:
-        self.roles, self.lines = roles, array("q")
+    def __init__(self, roles: Roles, percent: bool = False) -> None:
+        self.roles, self.lines, self._percent = roles, array("q"), percent
         self.used = [*roles.values, *([] if roles.probability is None else [roles.probability])]
         #: The columns that may tell series apart.
         self.codes = {
@@ -82,6 +82,8 @@ class Table:
             self.lines.extend(number for number, _ in block)
             columns = list(zip(*map(self._fit, block), strict=True))
             self._check(columns, first)
+            for c in self.roles.values if self._percent else ():  # all are divided by 100 later
+                columns[c] = tuple(100 * v if type(v) is Percentage else v for v in columns[c])
             for c, codes in list(self.codes.items()):
                 codes.add(columns[c])
                 if len(codes.labels) > _MOST_SERIES and c != self.roles.series:

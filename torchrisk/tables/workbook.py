@@ -2,24 +2,27 @@
 
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from torchrisk.errors import TorchriskError
-from torchrisk.tables.cells import HEAD, Rows, Uncomputed, check_size
+from torchrisk.tables.cells import HEAD, Percentage, Rows, Uncomputed, check_size
 from torchrisk.tables.numbers import is_number
+from torchrisk.terminal import no_warnings
 
+_LITERAL = re.compile(
+    r'"[^"]*"|[\\_*].|\[[^\]]*\]'
+)  # the parts of a number format that scale nothing
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
-def workbook_rows(path: Path, sheet: str | None, notes: list[str]) -> Rows:
+def workbook_rows(path: Path, sheet: str | None, percent: bool, notes: list[str]) -> Rows:
+    """If `percent`, cells that are shown as percentages are told from other numbers."""
     import openpyxl
 
-    with path.open("rb") as file, path.open("rb") as again, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles, which are not read
+    with path.open("rb") as file, path.open("rb") as again, no_warnings():  # about styles
         try:
             with zipfile.ZipFile(file) as archive:
                 check_size(sum(item.file_size for item in archive.infolist()), "unpacked, it")
@@ -30,7 +33,7 @@ def workbook_rows(path: Path, sheet: str | None, notes: list[str]) -> Rows:
                 {page.title: _cells(book, source, page.title) for page in book.worksheets}, sheet
             )
             notes.append(f"sheet {title!r}")
-            yield from enumerate(_cells(book, source, title), 1)
+            yield from enumerate(_cells(book, source, title, percent), 1)
         except TorchriskError:
             raise
         except Exception as error:  # a broken workbook fails in many ways
@@ -60,10 +63,11 @@ def _rows(book: Any, title: str, **options: Any) -> Any:
     return book[title].iter_rows(**options)
 
 
-def _cells(book: Any, source: Any, title: str) -> Iterator[list[Any]]:
+def _cells(book: Any, source: Any, title: str, percent: bool = False) -> Iterator[list[Any]]:
     """`source` is the same workbook with its formulas, if it has any."""
     if source is None:
-        yield from ([_plain(v) for v in row] for row in _rows(book, title, values_only=True))
+        convert = _as_shown if percent else _plain  # values alone are read sooner
+        yield from (list(map(convert, row)) for row in _rows(book, title, values_only=not percent))
         return
 
     def pairs() -> Iterator[list[tuple[Any, bool]]]:
@@ -79,9 +83,15 @@ def _cells(book: Any, source: Any, title: str) -> Iterator[list[Any]]:
         yield [
             Uncomputed("nan")
             if is_formula and (stale or (cell.value is None and cell.data_type == "n"))
-            else _plain(cell.value)
+            else _as_shown(cell)
             for cell, is_formula in row
         ]
+
+
+def _as_shown(cell: Any) -> Any:
+    value = _plain(cell.value)
+    is_share = not isinstance(value, str) and "%" in _LITERAL.sub("", cell.number_format or "")
+    return Percentage(value) if is_share else value
 
 
 def _plain(value: Any) -> Any:

@@ -9,7 +9,7 @@ from torchrisk.engine import Engine, fixed_sample
 from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.scenarios import Rows
-from torchrisk.noise.seeds import generator, private_randomness
+from torchrisk.noise.seeds import generator
 from torchrisk.solving.newton import gradient_blocks
 from torchrisk.solving.premises import Premises, flattest
 from torchrisk.solving.problem import Problem
@@ -25,20 +25,19 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
 
     An unbounded domain is examined within four times the start's size. `samples` is as for `solve`.
     """
-    with private_randomness():
-        engine = Engine(game, solving=True)
-        problem = Problem(engine, fixed_sample(engine, samples, seed))
-        problem.require_finite(engine.start, "the start")
-        inside, corners = _points(problem, whole_number("points", points, 2), seed)
-        found = [_curvatures(problem, x) or (None, None) for x in inside]
-        jacobians, directions = (list(parts) for parts in zip(*found, strict=True))
-        return Report(
-            _convexity(problem, inside, directions),
-            _split(problem, inside),
-            _gradient_bound(problem, torch.cat([inside, corners])),
-            _atoms(problem, inside),
-            _monotonicity(problem, inside, jacobians),
-        )
+    engine = Engine(game, solving=True)
+    problem = Problem(engine, fixed_sample(engine, samples, seed))
+    problem.require_finite(engine.start, "the start")
+    inside, corners = _points(problem, whole_number("points", points, 2), seed)
+    found = [_curvatures(problem, x) or (None, None) for x in inside]
+    jacobians, directions = (list(parts) for parts in zip(*found, strict=True))
+    return Report(
+        _convexity(problem, inside, directions),
+        _split(problem, inside),
+        _gradient_bound(problem, torch.cat([inside, corners])),
+        _atoms(problem, inside),
+        _monotonicity(problem, inside, jacobians),
+    )
 
 
 def _points(problem: Problem, count: int, seed: int) -> tuple[Tensor, Tensor]:

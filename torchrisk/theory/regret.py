@@ -8,7 +8,6 @@ from torchrisk.errors import TorchriskError
 from torchrisk.learning.run import Run
 from torchrisk.learning.steps import first_state, projected_step
 from torchrisk.model.game import Game
-from torchrisk.noise.seeds import private_randomness
 
 _STEPS = 300
 _NUMBERS = 1 << 18  # costs in one call
@@ -51,11 +50,10 @@ def regret(game: Game, run: Run, *, samples: int = 1024, seed: int = 0) -> dict[
     """
     if len(run.steps) != int(run.steps[-1]):
         raise TorchriskError("regret needs every episode; learn with record_every=1")
-    with private_randomness():
-        engine = Engine(game)
-        layout, fixed = engine.layout, fixed_sample(engine, samples, seed)
-        start = layout.pack(run.start, engine.start, "the run")
-        paths = [run.trajectory[name] for name in layout.names]
-        after = torch.cat([path.reshape(*path.shape[:2], -1) for path in paths], -1).to(start)
-        found = [_one_trial(engine, fixed, torch.cat([start[None], path[:-1]])) for path in after]
+    engine = Engine(game)
+    layout, fixed = engine.layout, fixed_sample(engine, samples, seed)
+    start = layout.pack(run.start, engine.start, "the run")
+    paths = [run.trajectory[name] for name in layout.names]
+    after = torch.cat([path.reshape(*path.shape[:2], -1) for path in paths], -1).to(start)
+    found = [_one_trial(engine, fixed, torch.cat([start[None], path[:-1]])) for path in after]
     return dict(zip(layout.names, torch.stack(found).unbind(1), strict=True))

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torchrisk.pickles import public
 
-
-@public
 @dataclass
 class Finding:
     """One property: whether it seems to hold, its figure, and where it fails if it does."""
@@ -17,7 +14,6 @@ class Finding:
     witness: dict[str, Any] | None = None
 
 
-@public
 @dataclass(repr=False)
 class Report:
     """The paper's conditions, each a `Finding`. Printing it gives them in words.
