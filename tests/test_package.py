@@ -10,6 +10,7 @@ LAYERS = [
     "pickles",
     "errors",
     "memory",
+    "modes",
     "terminal",
     "tensors",
     "labels",

@@ -33,7 +33,7 @@ from torchrisk.runs.solution_folder import load_solution as load_solution
 from torchrisk.runs.solve import solve as solve
 from torchrisk.runs.sweep import sweep as sweep
 from torchrisk.solving.gap import nash_gap as nash_gap
-from torchrisk.solving.solution import Solution as Solution
+from torchrisk.solving.report.solution import Solution as Solution
 from torchrisk.tables.read import read_scenarios as read_scenarios
 from torchrisk.theory.check import check as check
 from torchrisk.version import __version__ as __version__

@@ -36,7 +36,7 @@ MOVED = {
     "methods.live": "learning.live",
     "methods.report": "theory.report",
     "methods.run": "learning.run",
-    "methods.solver.solution": "solving.solution",
+    "methods.solver.solution": "solving.report.solution",
     "model.layout": "domains.layout",
     "parts.domains.ball": "domains.ball",
     "parts.domains.base": "domains.base",

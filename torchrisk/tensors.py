@@ -1,6 +1,7 @@
 """Small tensor helpers shared by every layer."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from torch import Tensor
 from torchrisk.errors import TorchriskError
 
 Index = slice | Tensor
+
+GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly modulo 1, and hit no round number
+_BLAS_MATRIX = 400  # entries from which a batched product is faster than multiplying and adding
 
 # On longer rows NumPy's BLAS starts threads of its own, which fight PyTorch's for the cores.
 _BLAS_ROW = 9999
@@ -104,6 +108,29 @@ def row_dot(a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
     if a.shape[-1] <= _BLAS_ROW:
         return np.vecdot(a, _ONES[a.itemsize][: a.shape[-1]] if b is None else b)
     return a.sum(-1) if b is None else np.einsum("...i,...i->...", a, b)
+
+
+def uneven(like: Tensor, turn: int = 0) -> Tensor:
+    """Numbers in [1, 2) without a pattern, in the shape of `like`, and the same along its first
+    dimension. No sum of terms cancels under them by design. Each `turn` gives other numbers."""
+    return _uneven(like[0].numel(), turn).to(like).view(like.shape[1:]).expand_as(like)
+
+
+@lru_cache(maxsize=16)
+def _uneven(size: int, turn: int) -> Tensor:
+    places = torch.arange(1, size + 1, dtype=torch.float64, device="cpu")
+    return 1 + (places * (places + turn) * GOLDEN + turn / 3) % 1
+
+
+def times(matrix: Tensor, v: Tensor) -> Tensor:
+    """Matrices `[agents or 1, m, d]` times vectors `[agents, d]`, in the fastest way."""
+    if len(matrix) == 1:
+        return v @ matrix[0].T
+    if matrix.shape[2] == 1:
+        return matrix[..., 0] * v
+    if matrix.shape[1] * matrix.shape[2] < _BLAS_MATRIX or matrix.shape[1] == 1:
+        return torch.linalg.vecdot(matrix, v[:, None])
+    return (v[:, None] @ matrix.mT)[:, 0]
 
 
 def positive(values: Tensor) -> Tensor:

@@ -19,10 +19,10 @@ def _is_terminal() -> bool:
         return False
 
 
-def progress_bar(wanted: bool | None, **options: Any) -> Any:
-    """By default it shows in a terminal only, once the work has taken a second."""
+def progress_bar(wanted: bool | None, often_quick: bool = False, **options: Any) -> Any:
+    """By default it shows in a terminal only; for work that is `often_quick`, after a second."""
     shown = sys.stderr is not None and (_is_terminal() if wanted is None else wanted)
-    delay = 0 if wanted else _QUICK
+    delay = _QUICK if often_quick and not wanted else 0
     return tqdm(disable=not shown, leave=False, dynamic_ncols=True, delay=delay, **options)
 
 

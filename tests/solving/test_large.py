@@ -10,19 +10,21 @@ from scipy.optimize import linprog
 
 import torchrisk as tr
 from tests.helpers import agent, certified, flat, limited
-from torchrisk.solving import newton, path, screening, settings
+from torchrisk.solving import settings
+from torchrisk.solving.cones.screening import Screened
+from torchrisk.solving.ipm import loop
 
 
 def count_steps(monkeypatch, stop_at=None):
-    steps, step = [], path.Path.step
+    steps, step = [], loop.newton_step
 
-    def counted(self, point):
-        steps.append(point.mu)
+    def counted(path):
+        steps.append(path.iterate.mu)
         if len(steps) == stop_at:
             raise KeyboardInterrupt
-        return step(self, point)
+        return step(path)
 
-    monkeypatch.setattr(path.Path, "step", counted)
+    monkeypatch.setattr(loop, "newton_step", counted)
     return steps
 
 
@@ -46,11 +48,11 @@ def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size, schu
         lambda x: sum(x.values())[:3] - 0.1 * agents,
         equalities=lambda x: x["0"][-1] - x["1"][-2] - 0.1,
     )
-    monkeypatch.setitem(vars(settings.LINEAR), "schur", schur)
+    monkeypatch.setitem(vars(settings.KKT), "largest_complement", schur)
     found = certified(game, tol=1e-8)
-    monkeypatch.setattr(newton, "Structured", None)
-    monkeypatch.setitem(vars(settings.LINEAR), "dense", 1000)
-    monkeypatch.setitem(vars(settings.LINEAR), "schur", 1000)
+    monkeypatch.setattr("torchrisk.solving.kkt.system.SchurComplement", None)
+    monkeypatch.setitem(vars(settings.KKT), "small", 1000)
+    monkeypatch.setitem(vars(settings.KKT), "largest_complement", 1000)
     np.testing.assert_allclose(
         flat(found.actions), flat(certified(game, tol=1e-8).actions), atol=1e-4
     )
@@ -84,8 +86,8 @@ def least_cvar(returns, alpha):
 def test_wide_and_long_funds(monkeypatch, days, assets, margin):
     monkeypatch.setitem(vars(settings.SCREENING), "work", 0)
     monkeypatch.setitem(vars(settings.SCREENING), "margin", margin)
-    bands, banded = [], screening.banded
-    monkeypatch.setattr(screening, "banded", lambda *args: bands.append(0) or banded(*args))
+    bands, banded = [], Screened.banded
+    monkeypatch.setattr(Screened, "banded", lambda *args: bands.append(0) or banded(*args))
     rng = np.random.default_rng(0)
     returns = 0.01 * (rng.standard_t(3, (days, 1)) + rng.standard_t(3, (days, assets)))
     solution = certified(tr.games.portfolio(returns, 0.1, 0))

@@ -157,4 +157,4 @@ def test_a_slow_fall_without_end_is_not_certified():
 
     solution = tr.solve(tr.Game([agent(cost, [1, 2], tr.Box(0, np.inf), None)]))
     assert not solution.certified
-    assert "unbounded" in solution.message
+    assert "unbounded" in solution.message.lower()

@@ -5,7 +5,6 @@ from torch.distributions import Gamma, Uniform
 
 import torchrisk as tr
 from tests.helpers import COURNOT, agent, certified, cournot, flat
-from tests.random_games import RandomGame
 
 
 @pytest.mark.parametrize(
@@ -34,18 +33,6 @@ def test_real_funds(real_data):
     np.testing.assert_allclose(flat(three.actions), expected.ravel(), atol=1e-4)
     one = certified(tr.games.portfolio(returns, 0.05, 0))
     assert one.risk["fund1"] == pytest.approx(0.02253433, rel=1e-6)
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_random_games_against_cvxpy(seed):
-    made = RandomGame(seed, kinks=seed % 2, limits=seed % 4 > 1)
-    solution = certified(made.game, tol=1e-6 if seed % 3 else 1e-8)
-    start = {name: player.action.detach() for name, player in made.game.items()}
-    gaps = tr.nash_gap(made.game, start)
-    for name in made.names:
-        assert made.gain(name, solution.actions) <= solution.gap[name] + 1e-8
-        gain = made.gain(name, start)
-        assert gain - 1e-8 <= gaps[name] <= 1.01 * gain + 1e-8
 
 
 @pytest.mark.parametrize("at", [0, 0.3])

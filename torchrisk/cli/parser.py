@@ -137,6 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("solve", "find the equilibrium to high accuracy, with a certificate")
     add("--tol", type=float, help="the largest relative gap; default: 1e-6, or 1e-4 in float32")
     _sample(add)
+    add("--time-limit", type=float, metavar="SECONDS", help="after which the best point is given")
     add("--bootstrap", type=int, default=0, metavar="B", help="resamples for intervals on actions")
     add("--holdout", type=float, metavar="SHARE", help="a share of the scenarios to test on")
     add("--logdir", help="a folder for the solution, its picture and TensorBoard; default: none")

@@ -12,8 +12,8 @@ from torchrisk.learning.run import Run
 from torchrisk.runs.folder import PICTURE, SOLUTION_PICTURE
 from torchrisk.runs.sweep import Sweep
 from torchrisk.runs.sweep_folder import result_columns
-from torchrisk.solving import summary as of_solution
-from torchrisk.solving.solution import Solution
+from torchrisk.solving.report import summary as of_solution
+from torchrisk.solving.report.solution import Solution
 
 _ROWS, _COLUMNS = 60, 8
 

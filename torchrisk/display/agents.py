@@ -86,7 +86,7 @@ def listed(found: Mapping[str, Tensor | None], text: Callable[[Tensor, int], str
     page: Page = []
     for title, values in found.items():
         if values is not None and (count := values.shape[-1]):
-            cells = [text(values, k).replace(" ", "") for k in range(min(count, _PRICES))]
+            cells = [text(values, k).replace(" ± ", "±") for k in range(min(count, _PRICES))]
             cells += [f"... and {count - _PRICES:,} more"] * (count > _PRICES)
             page.append(f"{title}: {', '.join(cells)}")
     return page

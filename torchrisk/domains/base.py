@@ -133,7 +133,7 @@ class Builtin(Domain):
             setattr(stacked, name, torch.stack(rows).reshape(len(domains), -1))
         for name in cls._numbers:
             numbers = [[getattr(domain, name)] for domain in domains]
-            setattr(stacked, name, torch.tensor(numbers, dtype=torch.float64))
+            setattr(stacked, name, torch.tensor(numbers, dtype=torch.float64, device="cpu"))
         stacked._check()
         return stacked
 
@@ -222,6 +222,10 @@ class Builtin(Domain):
     def _centre(self, x: Tensor, size: Tensor) -> Tensor:
         """A point well inside the set. Where it has no middle, that is within `size` of x."""
         return x
+
+    def _tidy(self, x: Tensor) -> Tensor:
+        """See `Region.tidy`. `x` is within `_box`."""
+        return self._project(x)
 
     def _retract(self, x: Tensor) -> Tensor:
         """A point of the set near x, where that is far cheaper than the nearest."""

@@ -69,6 +69,9 @@ class Box(Bounded):
     def _project(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.low, self.high)
 
+    def _tidy(self, x: Tensor) -> Tensor:
+        return x
+
     def _vertex(self, g: Tensor) -> Tensor:
         anywhere = self._project(torch.zeros_like(g))
         return torch.where(g > 0, self.low, torch.where(g < 0, self.high, anywhere))

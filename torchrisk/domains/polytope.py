@@ -210,6 +210,9 @@ class Polytopes(Builtin):
     def mend(self, x: Tensor) -> Tensor:
         return self._each(lambda system, points: system.project(points, far=False), x)
 
+    def _tidy(self, x: Tensor) -> Tensor:
+        return x
+
     def _retract(self, x: Tensor) -> Tensor:
         return self._each(Inequalities.retract, x)
 
@@ -274,22 +277,17 @@ class Polytopes(Builtin):
 
     def faces(
         self, g: Tensor, x: Tensor, low: Tensor, high: Tensor, wanted: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The rows under their multipliers at the least `<g, y>` within these bounds: how far they
-        are below 0 at x, and their slope. Agents that are not `wanted` get zeros.
-        """
-        slack, slope = x.new_zeros(len(x)), torch.zeros_like(x)
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """As `Region.faces`, within these bounds where there is no least `<g, y>` without them."""
+        slack, slope, terms = x.new_zeros(len(x)), torch.zeros_like(x), torch.zeros_like(x)
         for a in wanted.nonzero()[:, 0].tolist():
-            system, (cost, at, *box) = (
-                self.systems[a],
-                (v[a].cpu().double().numpy() for v in (g, x, low, high)),
-            )
-            duals = system.multipliers(cost, (box[0], box[1]))
-            slack[a], slope[a] = (
-                duals @ (system.rhs - system.rows @ at),
-                torch.from_numpy(duals @ system.rows),
-            )
-        return slack, slope
+            cost, at, lows, highs = (v[a].cpu().double().numpy() for v in (g, x, low, high))
+            system = self.systems[a]
+            duals = system.multipliers(cost, (lows, highs))
+            slack[a] = abs(duals @ (system.rhs - system.rows @ at))
+            slope[a] = torch.from_numpy(duals @ system.rows)
+            terms[a] = torch.from_numpy(abs(duals) @ abs(system.rows))
+        return slack, slope, terms
 
     def _diameter(self) -> Tensor:
         low, high = self._by_system(lambda system: system.hull).unbind(1)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,6 @@ from torchrisk.domains.polytope import Polytope, Polytopes
 from torchrisk.domains.sums import Budget, Simplex
 from torchrisk.tensors import Index, as_index, assemble
 
-_MARGIN = 2e-10  # relative to the slope; just above the linear programs' tolerance
 _STACKABLE = (Box, Ball, Simplex, Budget, Polytope)
 
 
@@ -38,8 +38,8 @@ class Region:
         self.tracked = {i: d for i, d in enumerate(domains) if isinstance(d, Builtin) and d._tracks}
         sizes = [math.prod(shape) for shape in shapes]
         self.count, self.size = len(domains), sum(sizes)
-        self.owner = torch.repeat_interleave(torch.tensor(sizes)).to(like.device)
-        starts = [0, *torch.tensor(sizes).cumsum(0).tolist()]
+        self.owner = torch.repeat_interleave(torch.tensor(sizes, device="cpu")).to(like.device)
+        starts = [0, *accumulate(sizes)]
         kinds: dict[object, list[int]] = {}
         for i, (domain, shape) in enumerate(zip(domains, shapes, strict=True)):
             kind = type(domain) if type(domain) in _STACKABLE else id(domain)
@@ -75,7 +75,7 @@ class Region:
         #: The bounds that make up the domains, together with `rows`.
         self.box = self.hull[0].clone(), self.hull[1].clone()
         #: Actions in a polytope, whose projection takes a solver.
-        self.loose = torch.zeros_like(self.closed)
+        self.in_polytope = torch.zeros_like(self.closed)
         #: The size that a polytope's rows suggest for each entry; infinite in other domains.
         self.units = self.hull[1].clone()
         for block in self.blocks:
@@ -84,7 +84,7 @@ class Region:
             for mine, given in ((self.hull, block.domain._hull()), (self.box, block.domain._box())):
                 for ends, bound in zip(mine, given, strict=False):
                     ends[block.columns] = bound.flatten().to(ends)
-            self.loose[block.members] = isinstance(block.domain, Polytopes)
+            self.in_polytope[block.members] = isinstance(block.domain, Polytopes)
             if isinstance(block.domain, Box):
                 self.separate[block.columns] = True
                 self.widths[block.columns] = (block.domain.high - block.domain.low).flatten()
@@ -135,26 +135,32 @@ class Region:
     def toward(self, x: Tensor, step: Tensor) -> Tensor:
         """A feasible point near `x + step`, no farther from the feasible `x` than that is."""
         y = self.retract(x + step)
-        if not bool(self.loose.any()):
+        if not bool(self.in_polytope.any()):
             return y
         share = (self.norm(step) / self.norm(y - x)).nan_to_num(1, 1).clamp(max=1)
-        return torch.lerp(x.expand_as(y), y, torch.where(self.loose, share, 1)[..., self.owner])
+        return torch.lerp(
+            x.expand_as(y), y, torch.where(self.in_polytope, share, 1)[..., self.owner]
+        )
 
     def mend(self, x: Tensor) -> Tensor:
         """Points that miss a polytope's rows by little more than rounding are put on them."""
         return self._by_entry(lambda d, rows: d.mend(rows) if isinstance(d, Polytopes) else rows, x)
 
     def tidy(self, x: Tensor) -> Tensor:
-        """The projection, except that a polytope's rows are left as nearly met as they are."""
-        boxed = x.clamp(*self.box)
-        return self._by_entry(
-            lambda d, rows, kept: kept if isinstance(d, Polytopes) else d._project(rows), x, boxed
-        )
+        """A point of the domains near `x` that keeps entries on their bounds where it can.
 
-    def inside(self, x: Tensor, size: Tensor, share: float) -> Tensor:
-        """`x`, moved this share of the way to the middle, or of `size` if that is less."""
-        move = self._by_entry(lambda domain, rows, sizes: domain._centre(rows, sizes), x, size) - x
-        return x + share * move * (size / self.magnitude(move)).nan_to_num(1, 1).clamp(max=1)
+        A polytope's rows are left as nearly met as they are.
+        """
+        return self._by_entry(lambda domain, rows: domain._tidy(rows), x.clamp(*self.box))
+
+    def centre(self, x: Tensor, size: Tensor) -> Tensor:
+        """A point well inside each domain. Where it has no middle, that is within `size` of x."""
+        return self._by_entry(lambda domain, rows, sizes: domain._centre(rows, sizes), x, size)
+
+    def entry_sizes(self, x: Tensor) -> Tensor:
+        """As `magnitude`, but a polytope's entries keep the proportions that its rows suggest."""
+        units = self.units.nan_to_num(posinf=1)
+        return self.magnitude(x / units) * units
 
     def rows(self, members: Sequence[int]) -> list[Linear]:
         """The limits of these actions, of one size, beyond `box`. Rows of zeros fill up."""
@@ -168,17 +174,17 @@ class Region:
                     found.setdefault(kind, []).append((place[block.members], limit))
         return [_gathered(parts, len(members)) for parts in found.values()]
 
-    def chart(self, z: Tensor) -> Tensor:
-        """The point that a solver's unknown stands for: within `box`, and in users' own domains."""
+    def clip(self, z: Tensor) -> Tensor:
+        """The projection onto `box`, and onto users' own domains. Rows are left as they are."""
         if bool(self.known.all()):
             return z.clamp(*self.box)
         return self._by_entry(
             lambda d, rows: d._project(rows) if isinstance(d, Custom) else rows, z.clamp(*self.box)
         )
 
-    def chart_slope(self, z: Tensor, size: Tensor) -> Tensor:
-        """`[D, D]`: the Jacobian of `chart`, inside `box`."""
-        matrix, entries = torch.eye(len(z)).to(z), torch.arange(len(z), device=z.device)
+    def clip_jacobian(self, z: Tensor, size: Tensor) -> Tensor:
+        """`[D, D]`: the Jacobian of `clip`, inside `box`."""
+        matrix, entries = torch.ones_like(z).diag(), torch.arange(len(z), device=z.device)
         for block in self.blocks:
             if isinstance(block.domain, Custom):
                 mine = entries[block.columns].reshape(-1, block.size)
@@ -205,14 +211,14 @@ class Region:
 
         return self._by_entry(minimise, g, near, reach, *self.hull)
 
-    def faces(self, g: Tensor, x: Tensor, reach: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """For the `wanted` actions in polytopes, a plane that is at most 0 there: how far below 0
-        it is at `x`, and its slope. With it added, `<g, y>` is as low on the hull as it was inside.
+    def faces(self, g: Tensor, x: Tensor, reach: Tensor, wanted: Tensor) -> tuple[Tensor, ...]:
+        """For the `wanted` actions in polytopes, their rows under a linear program's multipliers.
+
+        That is a plane that is at most 0 on the polytope. With it added, `<g, y>` is as low on the
+        hull as it was inside. Returns how far it is from 0 at `x`, its slope, and the size of the
+        terms in that slope.
         """
-        slack, slope = x.new_zeros(self.count), torch.zeros_like(x)
-        # The margin leaves slopes that rise where there is no bound.
-        outward = self.hull[1].isinf().to(g) - self.hull[0].isinf().to(g)
-        g = g - _MARGIN * self.norm(g)[self.owner] * outward
+        slack, slope, terms = x.new_zeros(self.count), torch.zeros_like(x), torch.zeros_like(x)
         low, high = (
             torch.where(b.isfinite(), b, x + s * reach)
             for b, s in zip(self.hull, (-1, 1), strict=True)
@@ -220,9 +226,9 @@ class Region:
         for block in self.blocks:
             if isinstance(block.domain, Polytopes):
                 rows = (v[block.columns].reshape(-1, block.size) for v in (g, x, low, high))
-                below, normal = block.domain.faces(*rows, wanted[block.members])  # type: ignore[call-arg]
-                slack[block.members], slope[block.columns] = below, normal.flatten()
-        return slack, slope
+                slack[block.members], *vectors = block.domain.faces(*rows, wanted[block.members])  # type: ignore[call-arg]
+                slope[block.columns], terms[block.columns] = (v.flatten() for v in vectors)
+        return slack, slope, terms
 
     def along(self, v: Tensor) -> Tensor:
         return self._by_entry(lambda domain, rows: domain._along(rows), v)

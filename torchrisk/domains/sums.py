@@ -103,6 +103,17 @@ class _Summed(Bounded):
         excess = (y.sum(-1, keepdim=True) - self.total) / free.sum(-1, keepdim=True).clamp_min(1)
         return (y - free * excess).clamp(low, high).to(x)
 
+    def _without(self, x: Tensor, surplus: Tensor) -> Tensor:
+        """Take the surplus from the entries in proportion to their distance from a bound.
+
+        Where they have too little room, or lose their digits, the projection is taken.
+        """
+        room = torch.minimum(x - self.low, self.high - x)
+        share = torch.where(surplus == 0, 0, surplus / room.sum(-1, keepdim=True))
+        fits = share.abs() < 0.999
+        y = (x - share * room).clamp(self.low, self.high)
+        return y if bool(fits.all()) else torch.where(fits, y, self._project(x))
+
     def _fill(self, g: Tensor, wanted: Tensor | bool) -> Tensor:
         """Give the slack to the wanted entries, cheapest first."""
         slack, caps = self._slack()
@@ -161,6 +172,9 @@ class Simplex(_Summed):
     def _project(self, x: Tensor) -> Tensor:
         return self._onto_total(x)
 
+    def _tidy(self, x: Tensor) -> Tensor:
+        return self._without(x, x.sum(-1, keepdim=True) - self.total)
+
     def _vertex(self, g: Tensor) -> Tensor:
         return self._fill(g, True)
 
@@ -200,6 +214,9 @@ class Budget(_Summed):
     def _project(self, x: Tensor) -> Tensor:
         clamped = torch.clamp(x, self.low, self.high)
         return torch.where(clamped.sum(-1, True) <= self.total, clamped, self._onto_total(x))
+
+    def _tidy(self, x: Tensor) -> Tensor:
+        return self._without(x, (x.sum(-1, keepdim=True) - self.total).clamp_min(0))
 
     def _vertex(self, g: Tensor) -> Tensor:
         return self._fill(g, g < 0)

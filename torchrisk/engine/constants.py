@@ -4,8 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
+
+from torchrisk.modes import Mode
 
 #: Entries from which an operation takes longer than looking it up.
 LARGE = 1 << 18
@@ -15,7 +16,7 @@ _PURE |= {"add", "sub", "rsub", "mul", "div", "pow", "radd", "rmul", "truediv"}
 _MOST = 4  # results that are kept for one tensor, which bounds the memory
 
 
-class Constants(TorchFunctionMode):
+class Constants(Mode):
     """Keeps what these operations give for one large tensor and plain numbers, while it lives.
 
     The function gets a copy-on-write clone, so it may change that as it likes.
@@ -26,8 +27,7 @@ class Constants(TorchFunctionMode):
         #: The most entries in an operand so far, which tells how dear the function is.
         self.largest = 0
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         x: Any = args[0] if args else None
         size = x.numel() if isinstance(x, Tensor) else 0
         self.largest = max(self.largest, size)

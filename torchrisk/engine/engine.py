@@ -17,9 +17,10 @@ from torchrisk.engine.sample import Sample
 from torchrisk.engine.stepper import Stepper
 from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
-from torchrisk.model.agent import Method, check_parts, cost, true_var
+from torchrisk.model.agent import Method, check_parts, cost, has_limits, true_var
 from torchrisk.model.game import Game, check_start, joint_action, region_of
 from torchrisk.noise.sampling import Stream
+from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator, private_randomness
 from torchrisk.risk.stacked import Weighed
 from torchrisk.tensors import assemble
@@ -128,7 +129,12 @@ class Engine:
                     drawn[id(agent.noise)] = Stream(agent.noise, ("probe",)).rows(0, 7).clone()
                 rows = drawn[id(agent.noise)]
             # A size that no other dimension has, so that a broadcasting slip shows.
-            n = next(n for n in range(7, 99) if n not in (*rows.shape[1:], *agent.action.shape))
+            taken = (
+                *rows.shape[1:],
+                *agent.action.shape,
+                len(agent.noise) if has_limits(agent) and isinstance(agent.noise, Rows) else 0,
+            )
+            n = next(n for n in range(7, 99) if n not in taken)
             examples.append(
                 self.cast(rows if len(rows) == n else rows[torch.arange(n) % len(rows)])
             )
@@ -137,7 +143,9 @@ class Engine:
     def _nearby(self) -> Tensor:
         size = self.region.magnitude(self.start)
         reach = torch.where(size > 0, size, 1).minimum(self.region.widths)
-        shift = torch.rand(self.layout.size, generator=generator("probe"), dtype=torch.float64)
+        shift = torch.rand(
+            self.layout.size, generator=generator("probe"), dtype=torch.float64, device="cpu"
+        )
         return self.region.toward(self.start, 0.2 * reach * (shift.to(reach) - 0.3))
 
     def require_cvar(self, who: str) -> None:
@@ -147,6 +155,24 @@ class Engine:
                 raise TorchriskError(
                     f"agent {group.names[0]!r}: {who} works with CVaR and MeanCVaR, and its risk "
                     f"measure is {type(group.agents[0].risk).__name__}; use FirstOrder"
+                )
+
+    def require_rows_alike(self, who: str) -> None:
+        """Raise if a limit has a fixed probability for each row, since `who` takes other rows."""
+        for group in self._groups:
+            if group.limits is not None and group.limits.own_lengths:
+                raise TorchriskError(
+                    f"agent {group.names[0]!r}: its subject_to gives cvar a probability for each "
+                    f"row of xi, and {who} takes other rows; compute them from xi instead"
+                )
+
+    def require_probabilities_fit(self, sample: Sample) -> None:
+        """Raise unless such probabilities are as many as the sample's rows."""
+        for group, (xi, _) in zip(self._groups, sample.parts, strict=True):
+            for length in group.limits.own_lengths - {xi.shape[2]} if group.limits else ():
+                raise TorchriskError(
+                    f"agent {group.names[0]!r}: its subject_to gives cvar {length} probabilities, "
+                    f"and xi has {xi.shape[2]} rows"
                 )
 
     def by_agent(self, parts: Sequence[Tensor]) -> Tensor:

@@ -20,13 +20,18 @@ class OwnLimits:
     """`subject_to` as one vector, for a group of agents. `p` is the rows' probabilities."""
 
     def __init__(self, weighted: bool) -> None:
-        self.weighted, self._over_samples = weighted, list[bool]()
+        self.weighted, self._over_samples, self._is_known = weighted, list[bool](), False
+        #: Where a `cvar` over the samples has probabilities for one fixed table, their length.
+        self.own_lengths: set[int] = set()
+        self._keeps_own = True
 
     def _result(self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any) -> Any:
-        if not self.weighted and p is None:
+        if self._is_known and p is None and not (self.weighted or any(self._over_samples)):
             return agent.subject_to(x, others, xi)
-        with WithProbabilities(p, len(xi), self._over_samples):
-            return agent.subject_to(x, others, xi)
+        with WithProbabilities(p, len(xi), self._over_samples, self.own_lengths, self._keeps_own):
+            result = agent.subject_to(x, others, xi)
+        self._is_known = True
+        return result
 
     def __call__(
         self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any = None
@@ -43,8 +48,10 @@ class OwnLimits:
         """
         p = torch.ones(len(xi), dtype=torch.float64, device=xi.device)
         p[:3] = 2
+        self._keeps_own = False
         weighted = self(agent, x, others, xi.clone(), p / p.sum())
         repeated = self(agent, x, others, torch.cat([xi, xi[:3]]))
+        self._keeps_own = True
         rounding = 1e4 * torch.finfo(x.dtype).eps * float(weighted.abs().max())
         apart = (
             (weighted[:, None] - repeated).abs()

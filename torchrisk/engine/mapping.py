@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from torchrisk.modes import Mode
 
 # At a tie these share their gradient evenly, but under `vmap` they give it to one entry.
 _TIED = ("max", "min", "median", "nanmedian")
@@ -15,14 +16,14 @@ class Unmappable(Exception):
     pass
 
 
-class _Faithful(TorchFunctionMode):
+class _Faithful(Mode):
     """Notes an error that the function catches: one row's would send all rows down its branch."""
 
     failed = False
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         try:
-            result = func(*args, **(kwargs or {}))
+            result = func(*args, **kwargs)
         except Exception:
             self.failed = True
             raise

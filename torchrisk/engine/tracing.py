@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchrisk.engine.group import Group
@@ -21,6 +20,7 @@ from torchrisk.engine.replay import Step, Untraceable, Value, Writer
 from torchrisk.engine.standin import Split
 from torchrisk.model.agent import Agent, as_costs
 from torchrisk.model.others import Others
+from torchrisk.modes import Mode
 
 _aten = torch.ops.aten
 _SIZES = (23, 29, 43)
@@ -71,7 +71,7 @@ class _Recorder(TorchDispatchMode):
         return result
 
 
-class _NoPeeking(TorchFunctionMode):
+class _NoPeeking(Mode):
     """Refuses a cost that reads a value or the number of samples: its Python could branch."""
 
     def __init__(self, n: int) -> None:
@@ -87,8 +87,8 @@ class _NoPeeking(TorchFunctionMode):
             stop >= self.n for stop in stops
         )
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        result = func(*args, **kwargs)
         if getattr(func, "__name__", "") in _READS or self._slices_the_samples(func, args):
             raise Untraceable
         sizes = result if isinstance(result, torch.Size) else [result]

@@ -173,7 +173,7 @@ def region_of(game: Game, like: Tensor) -> Region:
 
 def check_start(game: Game, region: Region, start: Tensor) -> None:
     """A start outside a polytope is no error, since users cannot be asked for a point inside."""
-    free = region.loose.clone()
+    free = region.in_polytope.clone()
     free[list(region.tracked)] = True  # nor for one that stays inside while a bound is trained
     free = free[region.owner] & start.isfinite().all()
     check_inside(

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchrisk.errors import TorchriskError
+from torchrisk.modes import Mode
 from torchrisk.risk.cvar import cvar
+from torchrisk.tensors import as_float
 
 
 def _parts(result: Any, what: str, label: str = "") -> Iterator[tuple[str, Tensor]]:
@@ -45,22 +46,31 @@ def labels(result: Any, what: str) -> list[str]:
     return names if isinstance(result, Mapping) else [str(k) for k in range(len(names))]
 
 
-class WithProbabilities(TorchFunctionMode):
-    """Gives `p` to each call of `cvar` that runs over the samples.
+class WithProbabilities(Mode):
+    """Gives `p` to each call of `cvar` that runs over the samples, and has no probabilities of its
+    own.
 
-    `over_samples` says which those are. If it is empty, it is filled in, by their length.
+    `over_samples` says which calls run over them. If it is empty, it is filled in, by their length.
+    A call's own probabilities are kept if `keep` and they fit. If they do not fit, the rows are a
+    probe of a few, for which any will do, and `own_lengths` gets their length.
     """
 
-    def __init__(self, p: Tensor | None, n: int, over_samples: list[bool]) -> None:
+    def __init__(
+        self, p: Tensor | None, n: int, over_samples: list[bool], own_lengths: set[int], keep: bool
+    ) -> None:
         self._p, self._n, self._over_samples, self._calls = p, n, over_samples, 0
+        self._own_lengths, self._keep = own_lengths, keep
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func is cvar:
-            costs, alpha, dim, _ = args
+            costs, alpha, dim, given = args
             fits = isinstance(costs, Tensor) and costs.ndim > 0 and costs.shape[dim] == self._n
             if self._calls == len(self._over_samples):
                 self._over_samples.append(fits)
             if fits and self._over_samples[self._calls]:
-                args = costs, alpha, dim, self._p
+                shape = () if given is None else as_float("probabilities", given).shape
+                length = shape[dim if len(shape) == costs.ndim else -1] if shape else None
+                self._own_lengths.update([] if length in (None, self._n) else [length])
+                args = args if self._keep and length == self._n else (costs, alpha, dim, self._p)
             self._calls += 1
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)

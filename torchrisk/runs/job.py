@@ -22,7 +22,7 @@ from torchrisk.runs.solve import solve
 from torchrisk.runs.storage import save_json, save_tensors, versions, write
 from torchrisk.runs.terminal import Progress, Signals
 from torchrisk.solving.gap import learned_gap
-from torchrisk.solving.solution import Solution
+from torchrisk.solving.report.solution import Solution
 
 _QUICK_GAP = 500  # entries of all actions
 

@@ -15,8 +15,8 @@ from torchrisk.noise.scenarios import Rows
 from torchrisk.runs import folder as folders
 from torchrisk.runs.csv_files import save_actions
 from torchrisk.runs.storage import Damaged, load_tensors, save_json, save_tensors, versions, write
-from torchrisk.solving.solution import Solution
-from torchrisk.solving.summary import summary
+from torchrisk.solving.report.solution import Solution
+from torchrisk.solving.report.summary import summary
 
 _GAP = "The largest gap over the cost scale, by iteration: an estimate, and at the end the bound"
 _LEAST = 1e-16  # where a gap of 0 is drawn on the scale of logarithms

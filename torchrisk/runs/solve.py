@@ -7,7 +7,7 @@ from torchrisk.memory import explained_shortage
 from torchrisk.model.game import Game
 from torchrisk.runs.folder import Place
 from torchrisk.runs.solution_folder import SolutionFolder
-from torchrisk.solving.solution import Solution
+from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.solve import equilibrium
 
 
@@ -26,12 +26,14 @@ def solve(
     progress: bool | None = None,
     differentiable: bool = False,
     logdir: Place | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
 
-    The scale is the mean absolute change in the agent's costs when it moves its action by about
-    half the action's size. The sample is every row of a table, or `samples` points of a
-    distribution (by default 16,384, and fewer for more than 128 agents), fixed by `seed`.
+    The scale is at most the agent's objective, and at most the change in its costs when its entries
+    move by half of their values; see docs/solving.md. The sample is every row of a table, or
+    `samples` points of a distribution (by default 16,384, and fewer for more than 128 agents),
+    fixed by `seed`.
 
     Sampling error is no part of the gap. `bootstrap=B` solves B resampled games for intervals on
     the actions. `holdout` is a share of each table to leave out, or `Scenarios` (for all agents, or
@@ -39,7 +41,8 @@ def solve(
 
     `start` is the `Solution` of a nearby game, or actions by name. A solve that takes more than a
     second shows its `progress`, by default in a terminal only. After Ctrl-C, the
-    `KeyboardInterrupt` has the best point so far as its `solution`.
+    `KeyboardInterrupt` has the best point so far as its `solution`. After `time_limit` seconds,
+    that point is returned. `status` says how the solve ended.
 
     `logdir` is a folder for the solution, which `load_solution` opens, and for TensorBoard. If it
     holds results already, `logdir-2` is used, and so on.
@@ -53,7 +56,8 @@ def solve(
         "seed": seed,
         "bootstrap": bootstrap,
     }
-    settings |= {"holdout": holdout, "batched": batched, "dtype": dtype, "device": device}
+    settings |= {"holdout": holdout, "time_limit": time_limit}
+    settings |= {"batched": batched, "dtype": dtype, "device": device}
     folder = None if logdir is None else SolutionFolder(logdir, settings)
     try:
         with explained_shortage("use fewer samples, or learn the game with Streaming"):

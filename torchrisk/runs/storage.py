@@ -16,7 +16,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.version import __version__
 
 #: The version of everything in a run's or a solution's folder; see docs/formats.md.
-FORMAT = 2
+FORMAT = 3
 
 
 class Damaged(TorchriskError):
@@ -113,7 +113,17 @@ def _load(path: Path) -> Any:
     classes = torch.serialization.get_unsafe_globals_in_checkpoint(path)
     stand_ins: list[Any] = [(_Ignored if c == "numpy.dtype" else _plain_name, c) for c in classes]
     with torch.serialization.safe_globals(stand_ins):
-        return torch.load(path, map_location="cpu", weights_only=True)
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    return _without_stand_ins(content) if classes else content
+
+
+def _without_stand_ins(value: Any) -> Any:
+    if callable(value) or isinstance(value, _Ignored):
+        raise ValueError("it holds an object that is no name")
+    if isinstance(value, dict | list | tuple):
+        for part in value.items() if isinstance(value, dict) else value:
+            _without_stand_ins(part)
+    return value
 
 
 def load_tensors(path: Path, *keys: str) -> dict[str, Any]:

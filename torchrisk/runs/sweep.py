@@ -23,7 +23,7 @@ from torchrisk.runs.folder import Place
 from torchrisk.runs.learn import plan
 from torchrisk.runs.solve import solve
 from torchrisk.runs.sweep_folder import save_sweep
-from torchrisk.solving.solution import Solution
+from torchrisk.solving.report.solution import Solution
 from torchrisk.tensors import is_tracked
 from torchrisk.terminal import progress_bar
 

@@ -1,6 +1,5 @@
 """The Nash gap at any feasible point, from each agent's best response to it."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,13 +11,21 @@ from torchrisk.engine import Engine, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game, check_inside
-from torchrisk.solving.certificate import Certificate
-from torchrisk.solving.limits import affine_equalities
-from torchrisk.solving.premises import Premises
-from torchrisk.solving.problem import Problem
-from torchrisk.solving.search import candidates, first_unit, follow, visible_unit
-from torchrisk.solving.settings import START, STOPPING
+from torchrisk.solving.certify.answer import Answer
+from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.certify.flaws import best_moves, examine
+from torchrisk.solving.certify.premises import Premises
+from torchrisk.solving.ipm.candidate import Candidate
+from torchrisk.solving.ipm.loop import follow_central_path
+from torchrisk.solving.problem.limits import affine_equalities
+from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.report.progress import Monitor
+from torchrisk.solving.settings import CERTIFY, SCALING
 from torchrisk.tensors import as_float, brief
+
+_FINEST_POWER = (
+    0.7  # of eps: the share of the cost scale, 1e-11, below which a gain is not resolved
+)
 
 
 def nash_gap(
@@ -41,16 +48,15 @@ def nash_gap(
     warning, and the result is at least the gain that was seen.
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
-    with whole_heap(math.inf):
-        engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
-        x = engine.layout.pack(actions, engine.start)
-        check_inside(game, engine.region, x, "action")
-        x, sample = engine.region.project(x), fixed_sample(engine, samples, seed)
-        prices = None if prices is None else _given_prices(engine, prices)
-        _check_limits(problem := Problem(engine, sample, prices=prices), x)
-        if problem.limits.equalities is not None:
-            prices = _best_prices(engine, sample, x)
-        return engine.layout.by_name(gaps(engine, sample, x, prices)[1])
+    engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
+    x = engine.layout.pack(actions, engine.start)
+    check_inside(game, engine.region, x, "action")
+    x, sample = engine.region.project(x), fixed_sample(engine, samples, seed)
+    prices = None if prices is None else _given_prices(engine, prices)
+    _check_limits(Problem(engine, sample, prices=prices), x)
+    if prices is None and game.equalities is not None and affine_equalities(engine)[1]:
+        prices = _best_prices(engine, sample, x)
+    return engine.layout.by_name(gaps(engine, sample, x, prices)[1])
 
 
 def learned_gap(
@@ -60,81 +66,112 @@ def learned_gap(
 
     A deviation may exceed a constraint as far as the answer does. `options` are the `Engine`'s.
     """
-    with whole_heap(math.inf):
-        engine = Engine(game, solving=True, **options)
-        x = engine.region.project(engine.layout.pack(actions, engine.start))
-        prices = None if prices is None else prices.to(x)
-        return engine.layout.by_name(gaps(engine, fixed_sample(engine, samples, 0), x, prices)[1])
+    engine = Engine(game, solving=True, **options)
+    x = engine.region.project(engine.layout.pack(actions, engine.start))
+    prices = None if prices is None else prices.to(x)
+    return engine.layout.by_name(gaps(engine, fixed_sample(engine, samples, 0), x, prices)[1])
 
 
 def _check_limits(problem: Problem, x: Tensor) -> None:
-    limits = problem.limits
-    if limits.exist:
-        sizes = limits.flat(limits.sizes(torch.stack([x, problem.engine.probes[1], 0 * x])))
-        excess = limits.excess(x)
-        for k in (excess > STOPPING.given_excess * sizes).nonzero()[:1, 0].tolist():
-            raise TorchriskError(f"these actions exceed {limits.describe(k, x)} by {excess[k]:.6g}")
+    if problem.limits.exist:
+        missed_by, terms = problem.limits.excess(x)
+        for k in (
+            (missed_by > CERTIFY.given_excess * problem.limits.flat(terms))
+            .nonzero()[:1, 0]
+            .tolist()
+        ):
+            name = problem.limits.describe(k, x)
+            raise TorchriskError(f"these actions exceed {name} by {missed_by[k]:.6g}")
 
 
 def _given_prices(engine: Engine, prices: Any) -> Tensor:
-    found, count = as_float("prices", prices).detach().flatten(), len(affine_equalities(engine)[1])
-    if len(found) != count or not bool(found.isfinite().all()):
+    given, count = as_float("prices", prices).detach().flatten(), len(affine_equalities(engine)[1])
+    if len(given) != count or not bool(given.isfinite().all()):
         raise TorchriskError(
-            f"prices must be {count} finite numbers, one for each equality; got {brief(found)}"
+            f"prices must be {count} finite numbers, one for each equality; got {brief(given)}"
         )
-    return found.to(engine.start)
+    return given.to(engine.start)
 
 
 def _best_prices(engine: Engine, sample: Sample, x: Tensor) -> Tensor:
     """Those at which the best responses to `x` meet the equalities: the gaps' sum is least."""
-    problem = Problem(engine, sample, rivals=x)
-    best = None
-    for candidate in follow(problem, x, visible_unit(problem, x), START.mu):
-        best = candidate if best is None or candidate.error < best.error else best
-        if best.error < problem.eps**STOPPING.fine_power:
-            break
-    assert best is not None
-    return best.multipliers.equalities
+    seen: list[Candidate] = []
+
+    def is_done(candidate: Candidate) -> bool:
+        seen[:] = [min([*seen, candidate], key=lambda each: each.error)]
+        return candidate.is_last or candidate.error < candidate.problem.eps**_FINEST_POWER
+
+    follow_central_path(Problem(engine, sample, rivals=x), is_done, Monitor())
+    return seen[0].multipliers.equalities
+
+
+class _BestResponses:
+    """An agent's gain lies between what its best response gains, and that plus its gap."""
+
+    def __init__(self, problem: Problem, objective: Tensor) -> None:
+        self._problem, self._objective, self._due = problem, objective, 1 / SCALING.ratio
+        self.gain, self.bound = torch.zeros_like(objective), torch.full_like(objective, torch.inf)
+        #: The same bound, for deviations about as large as the best response.
+        self.nearby = self.bound
+        self.certificate: Certificate | None = None
+
+    def __call__(self, candidate: Candidate) -> bool:
+        if candidate.error == torch.inf or (candidate.error > self._due and not candidate.is_last):
+            return False
+        self._due = 1 / SCALING.ratio if candidate.is_last else candidate.error / 2
+        if any(self._is_tight(answer, candidate.is_last) for answer in candidate.answers()):
+            return True
+        is_feasible = self.certificate is not None and self.certificate.is_feasible
+        return not is_feasible and any(
+            self._is_tight(a, candidate.is_last) for a in candidate.cautious_answers()
+        )
+
+    def _is_tight(self, answer: Answer, thorough: bool) -> bool:
+        problem, tol = self._problem, self._problem.eps**_FINEST_POWER
+        self.certificate = certificate = Certificate(problem, answer, tol)
+        seen, bound = (
+            (self._objective - certificate.objective).nan_to_num(-torch.inf),
+            certificate.bound,
+        )
+        if certificate.is_finite and certificate.infeasibility * tol <= CERTIFY.excess:
+            self.gain = self.gain.maximum(seen)
+        self._resolution = tol * certificate.scale + 4 * bound.rounding
+        wanted = (1 + CERTIFY.gain) * self.gain + self._resolution
+        bound.tighten(torch.where(self.bound <= wanted, torch.inf, wanted - seen), thorough)
+        self.nearby = (seen + bound.nearby).nan_to_num(torch.inf, torch.inf)
+        self.bound = self.bound.minimum((seen + bound.everywhere).nan_to_num(torch.inf, torch.inf))
+        # A domain of the user's own has no bound on the whole, so its best response must be found.
+        is_found = ~problem.region.known & (
+            bound.nearby <= CERTIFY.gain**2 * self.gain + self._resolution
+        )
+        return bool((torch.where(is_found, self.nearby, self.bound) <= wanted).all())
+
+    def best_bound(self) -> Tensor:
+        """Where a whole domain is not covered, the gain of a best response that has settled."""
+        has_settled = (
+            self.nearby - self.gain
+            <= 3 * CERTIFY.gain * self.gain + SCALING.ratio * self._resolution
+        )
+        return torch.where(self.bound.isinf() & has_settled, self.nearby, self.bound)
 
 
 def gaps(engine: Engine, sample: Sample, x: Tensor, prices: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each agent's risk at `x`, and the bound on its gain, `[N]` each."""
     problem = Problem(engine, sample, rivals=x, prices=prices)
-    risk, region = problem.require_finite(x, "these actions"), problem.region
-    scale = problem.scale(x, first_unit(problem, x))
-    floor, due, certificate = problem.eps**0.8 * scale, STOPPING.first_response, None
-    bound, gain = torch.full_like(risk, torch.inf), torch.zeros_like(risk)
-    local, paid = bound, risk + region.total(problem.tilt * x)
-    for candidate in candidates(problem):
-        if candidate.error > due and not candidate.is_last:
-            continue
-        certificate, due = Certificate(candidate, scale), candidate.error * STOPPING.again
-        seen = paid - certificate.cut.risk - region.total(problem.tilt * certificate.x)
-        seen = seen.nan_to_num(-torch.inf)
-        if candidate.excess <= STOPPING.excess:
-            gain = gain.maximum(seen)
-        wanted = (1 + STOPPING.gain) * gain + floor + 4 * certificate.rounding
-        target = torch.where(bound <= wanted, torch.inf, wanted - seen)
-        if candidate.is_last or (not certificate.lifted and candidate.error < STOPPING.gain**2):
-            certificate.refine(target, thorough=candidate.is_last)
-        certificate.cover(target)
-        local = (seen + certificate.gap).nan_to_num(torch.inf, torch.inf)
-        bound = bound.minimum((seen + certificate.everywhere).nan_to_num(torch.inf, torch.inf))
-        # A domain of the user's own has no bound on the whole, so its best response must be found.
-        found = ~region.known & (certificate.gap <= STOPPING.gain**2 * gain + floor)
-        if bool((torch.where(found, local, bound) <= wanted).all()):
-            break
-    if certificate is None:
-        return risk, bound
-    settled = local - gain <= 3 * STOPPING.gain * gain + floor / problem.eps**0.3
-    bound = torch.where(bound.isinf() & settled, local, bound)
-    premises = Premises(problem, certificate.x, certificate.reach)
-    flaw = premises.flaw(certificate.candidate.weights, None) or premises.below_a_plane(
-        certificate, 1.0
-    )
-    flaw = flaw or Premises(problem, x, certificate.reach).jump()
-    if flaw is not None:
-        gain = gain.maximum(paid - premises.best_moves(problem.tilt)[1])
+    risk = problem.require_finite(x, "these actions")
+    objective = risk + problem.region.total(problem.price_gradient * x)
+    responses = _BestResponses(problem, objective)
+    with whole_heap(problem.working_set):
+        follow_central_path(problem, responses, Monitor())
+    if (certificate := responses.certificate) is None:
+        return risk, responses.bound
+    certificate.tol, gain = (
+        1.0,
+        responses.gain,
+    )  # the planes need not be tested more finely than usual
+    _, flaw, premises = examine(certificate, None, may_replace=False)
+    if flaw := flaw or Premises(problem, x, certificate.bound.reach).jump():
+        gain = gain.maximum(objective - best_moves(premises, problem.price_gradient)[1])
         message = f"{flaw}. So a Nash gap is no bound, but at least the gain that was seen."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return risk, bound.maximum(gain)
+    return risk, responses.best_bound().maximum(gain)

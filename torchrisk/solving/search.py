@@ -1,124 +1,143 @@
-"""Better and better candidates for an equilibrium: the central path, and what to do if it ends."""
-
-from collections.abc import Generator, Iterator
-from contextlib import suppress
-from typing import NamedTuple
+"""One game on one sample: search for its equilibrium, check the answer, and say how it ended."""
 
 import torch
 from torch import Tensor
 
-from torchrisk.learning.steps import average, first_state, projected_step
-from torchrisk.solving.candidate import Candidate
-from torchrisk.solving.conditions import Conditions
-from torchrisk.solving.kinks import Changed
-from torchrisk.solving.path import Path
-from torchrisk.solving.problem import Problem
-from torchrisk.solving.settings import FALLBACK, NEWTON, SCALING, START
-from torchrisk.solving.warm import Trail, resume
+from torchrisk.engine import require_affine
+from torchrisk.errors import TorchriskError
+from torchrisk.solving import diagnosis
+from torchrisk.solving.certify.convexity import NOT_CONVEX
+from torchrisk.solving.certify.flaws import best_moves, examine
+from torchrisk.solving.certify.premises import least_curved_direction
+from torchrisk.solving.certify.unboundedness import ray_of_descent
+from torchrisk.solving.ipm.candidate import Candidate
+from torchrisk.solving.ipm.loop import follow_central_path
+from torchrisk.solving.ipm.warm import Warm
+from torchrisk.solving.prices import are_unique, with_smallest_prices
+from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.report.outcome import Outcome
+from torchrisk.solving.report.progress import Monitor
+from torchrisk.solving.termination import Checked, Termination, check
+
+_SEARCHES = 3  # in all, if an agent whose cost is not convex is seen to gain by a move
 
 
-def first_unit(problem: Problem, x: Tensor) -> Tensor:
-    """The size of each entry of `x`, and 1 (or its range) for an entry that is zero."""
-    size, widths = problem.region.magnitude(x), problem.region.widths
-    return torch.where(size > 0, size, 1).minimum(torch.where(widths > 0, widths, 1))
+class Search:
+    """It aims at the share `aim` of `tol`. After Ctrl-C, `cut_short` has its best point."""
 
+    def __init__(self, problem: Problem, tol: float, aim: float, monitor: Monitor) -> None:
+        self._problem, self._tol, self._aim, self._monitor = problem, tol, aim, monitor
+        self._termination = Termination(tol, aim)
+        self._conflict: tuple[Candidate, str] | None = None
+        self._has_sought_conflict = False
+        self._first: Candidate | None = None
+        self._farthest: tuple[float, Tensor] = 0.0, problem.engine.start
 
-def visible_unit(problem: Problem, x: Tensor) -> Tensor:
-    """`first_unit`, but not so small that a move of that size is lost in the costs' rounding."""
-    unit = first_unit(problem, x)
-    if x is not problem.engine.start:  # an earlier answer is often a hair away from zero
-        unit = unit.maximum(first_unit(problem, problem.engine.start))
-    lost = problem.scale(x, unit) < problem.eps**SCALING.visible_power * problem.level(x)
-    return torch.where(lost[problem.region.owner], unit.maximum(first_unit(problem, 0 * x)), unit)
+    def _is_done(self, candidate: Candidate) -> bool:
+        self._monitor.show(candidate.error)
+        self._first = self._first or candidate
+        distance = float((candidate.iterate.x / self._first.conditions.units.length).abs().max())
+        self._farthest = (
+            (distance, candidate.iterate.x) if distance > self._farthest[0] else self._farthest
+        )
+        if self._termination(candidate):
+            return True
+        best = self._termination.best
+        is_stuck = candidate.is_last and not (best and best.certificate.is_feasible)
+        return (is_stuck or diagnosis.has_diverged(candidate)) and self._limits_conflict()
 
+    def _limits_conflict(self) -> bool:
+        if self._problem.limits.exist and not self._has_sought_conflict:
+            self._has_sought_conflict = True
+            self._conflict = diagnosis.conflict(self._problem, self._monitor)
+        return self._conflict is not None
 
-def follow(
-    problem: Problem, x: Tensor, unit: Tensor, mu: float, lifted: bool = True, elastic: bool = False
-) -> Generator[Candidate, None, Candidate | None]:
-    """The path from `x`. It starts again in new units if the answer is of quite another size."""
-    region, best = problem.region, None
-    for remaining in reversed(range(SCALING.restarts)):
-        path, best = Path(Conditions(problem, x, unit, lifted, elastic)), None
-        try:
-            for point in path.follow(path.conditions.begin(x, mu), NEWTON.patience):
-                yield (latest := Candidate(path, point))
-                best = latest if best is None or latest.error <= best.error else best
-                size = region.magnitude(point.x)
-                grown = (size > SCALING.growth * unit) & (region.widths > SCALING.growth * unit)
-                if remaining and bool(grown.any()):
-                    x, unit = region.tidy(point.x), torch.where(grown, size, unit)
-                    break
-            else:
+    def best(self, warm: Warm | None) -> Checked:
+        """The best answer of a search from `warm`, or from the game's start."""
+        self._termination = Termination(self._tol, self._aim)
+        follow_central_path(self._problem, self._is_done, self._monitor, warm)
+        if (best := self._termination.best_so_far()) is None:
+            assert self._first is not None
+            self._problem.require_finite(self._first.iterate.x, "the start")
+            raise TorchriskError(
+                "the costs' gradients are NaN or infinite inside the domains, near the start"
+            )
+        return best
+
+    def cut_short(self, status: str) -> Outcome | None:
+        best = self._termination.best_so_far()
+        return None if best is None else Outcome(*best, status)
+
+    def run(self, warm: Warm | None) -> Outcome:
+        """If an agent whose cost is not convex gains by a move, the search starts again there."""
+        outcomes = []
+        for _ in range(_SEARCHES):
+            outcome, moved = self._judge(self.best(warm))
+            outcomes.append(outcome)
+            if moved is None:
                 break
-        except Changed:
-            lifted = False
-    if best is not None:
-        yield (best := Candidate(path, best.point, is_last=True))
-    return best
+            warm = Warm(moved)
+        return min(outcomes, key=lambda outcome: outcome.certificate.shortfall)
 
+    def _judge(self, best: Checked) -> tuple[Outcome, Tensor | None]:
+        """The outcome, and better actions to search from, if any were seen."""
+        problem, (candidate, certificate) = self._problem, best
+        if not self._termination.has_passed and (outcome := self._without_equilibrium(best)):
+            return outcome, None
+        blocks = candidate.newton and candidate.newton.function_blocks
+        direction = least_curved_direction(problem, blocks) if blocks else None
+        certificate, flaw, premises = examine(certificate, direction)
+        if problem.limits.market is not None:
+            require_affine(
+                problem.engine, problem.limits.market, problem.limits.market_labels, certificate.x
+            )
+        if flaw is not None:
+            moved, objective = best_moves(premises, certificate.price_gradient)
+            gain, bound = certificate.objective - objective, certificate.bound
+            moved = torch.where(
+                (gain > certificate.gap)[problem.region.owner], moved, certificate.x
+            )
+            bound.nearby, bound.everywhere = (
+                bound.nearby.maximum(gain),
+                bound.everywhere.maximum(gain),
+            )
+            is_worth_more = flaw.cause == NOT_CONVEX and not certificate.converged
+            return Outcome(
+                candidate, certificate, "not_convex", flaw=flaw
+            ), moved if is_worth_more else None
+        if not certificate.converged:
+            return self._stalled(Checked(candidate, certificate)), None
+        status = "solved" if bool(certificate.is_proved.all()) else "stalled"
+        if are_unique(candidate):
+            return Outcome(candidate, certificate, status), None
+        smallest = with_smallest_prices(Checked(candidate, certificate), self._monitor)
+        if smallest is not None and premises.below_a_plane(smallest.bound, self._tol):
+            smallest = None
+        return Outcome(
+            candidate, smallest or certificate, status, prices="smallest" if smallest else "any"
+        ), None
 
-def _subgradient_steps(problem: Problem, x: Tensor) -> Tensor:
-    """The average of projected subgradient steps, which need no second derivative."""
-    state, mean = first_state(problem.region, x, None), x
-    for t in range(1, FALLBACK.steps + 1):
-        slope = problem.cut(state["x"], state["x"]).slope + problem.tilt
-        if not bool(slope.isfinite().all()):
-            break
-        state = projected_step(problem.region, state, slope, None, t)
-        mean = average(mean, state["x"], max(t - FALLBACK.steps * 3 // 4, 1))
-    return problem.region.project(mean)
+    def _without_equilibrium(self, best: Checked) -> Outcome | None:
+        """The proof that there is none, or that time ran out before one was found."""
+        first, problem, ray = self._first, self._problem, None
+        assert first is not None
+        if self._conflict is None and not self._monitor.is_late():
+            lengths = first.conditions.units.length
+            ray = ray_of_descent(problem, first.iterate.x, self._farthest[1], lengths)
+        if (ray is not None or not best.certificate.is_feasible) and not self._monitor.is_late():
+            self._limits_conflict()
+        if self._conflict is not None:
+            proof, names = self._conflict
+            certificate = check(proof, self._tol)[0].certificate
+            certificate.bound.tighten(self._tol * certificate.scale)
+            return Outcome(proof, certificate, "infeasible", conflict=names)
+        if ray is not None:
+            return Outcome(*best, "unbounded", ray=ray)
+        return Outcome(*best, "time_limit") if self._monitor.is_late() else None
 
-
-class Warm(NamedTuple):
-    """An earlier answer, and the way to it if that is known."""
-
-    x: Tensor
-    trail: Trail | None = None
-
-
-def _from_earlier(problem: Problem, warm: Warm) -> Iterator[Candidate]:
-    x, trail = warm
-    trail = trail if trail and trail.fits(x, problem.region.count) else None
-    path = Path(Conditions(problem, x, trail.units if trail else visible_unit(problem, x)))
-    with suppress(Changed):
-        first = (trail and resume(path.conditions, trail)) or path.conditions.begin(
-            x, START.warm_mu
+    def _stalled(self, best: Checked) -> Outcome:
+        problem, x, reach = self._problem, best.certificate.x, best.certificate.bound.reach
+        pair = diagnosis.pair_against_monotonicity(problem, x, reach)
+        return Outcome(
+            *best, "stalled", tied=diagnosis.agent_that_ties_rows(problem, x), not_monotone=pair
         )
-        path.trail += (
-            [mark for mark in trail.marks if mark.mu > START.apart * first.mu] if trail else []
-        )
-        yield from (Candidate(path, point) for point in path.follow(first, START.patience))
-
-
-def candidates(problem: Problem, warm: Warm | None = None) -> Iterator[Candidate]:
-    """Candidates, until the caller is content or nothing is left to try."""
-    x = problem.engine.start if problem.rivals is None else problem.rivals
-    if warm is not None:
-        yield from _from_earlier(problem, warm)
-        x = warm.x
-    unit = visible_unit(problem, x)
-    for _ in range(SCALING.restarts):
-        best = yield from follow(problem, x, unit, START.mu)
-        if best is None:
-            break
-        x, before = best.x, best.conditions
-        unit = visible_unit(problem, x).minimum(first_unit(problem, x))
-        unit = unit.maximum(problem.eps**0.5 * before.units.length)
-        scale = (
-            problem.scale(x, unit.maximum(SCALING.shrinkage * before.units.length)) / before.scale
-        )
-        finished = best.error < problem.eps**FALLBACK.finished_power
-        if ((scale > 0) & (scale < SCALING.shrinkage**2)).any() or (
-            finished and (unit < SCALING.shrinkage * before.units.length).any()
-        ):
-            continue  # the answer is of quite another size than the start
-        if finished:
-            return
-        unit = before.units.length
-        break
-    if not problem.limits.exist and len(x) <= FALLBACK.entries:
-        x = _subgradient_steps(problem, x)
-    unit = first_unit(problem, x).maximum(SCALING.shrinkage * unit)
-    for again in FALLBACK.limited_mus if problem.limits.exist else FALLBACK.mus:
-        found = yield from follow(problem, x, unit, again, lifted=best is not None)
-        x = found.x if found and problem.limits.exist else x

@@ -1,7 +1,6 @@
-"""The equilibrium of a game on a fixed sample, with a certificate."""
+"""The work of `solve`: the equilibrium on a fixed sample, its sampling error, and its gradient."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -12,13 +11,14 @@ from torchrisk.errors import TorchriskError, positive_number, whole_number
 from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game
 from torchrisk.solving.gap import gaps
-from torchrisk.solving.implicit import attach
-from torchrisk.solving.problem import Problem
-from torchrisk.solving.progress import Progress
-from torchrisk.solving.search import Warm
-from torchrisk.solving.settings import GRADIENTS
-from torchrisk.solving.solution import Solution
-from torchrisk.solving.verdict import best_candidate, search_and_judge
+from torchrisk.solving.ipm.warm import Warm
+from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.report.outcome import Outcome, as_solution
+from torchrisk.solving.report.progress import Monitor
+from torchrisk.solving.report.solution import Solution
+from torchrisk.solving.search import Search
+from torchrisk.solving.sensitivity.implicit import attach
+from torchrisk.solving.settings import TERMINATION
 from torchrisk.terminal import progress_bar
 
 
@@ -34,62 +34,94 @@ def equilibrium(
     seed: int,
     bootstrap: int,
     holdout: Any,
+    time_limit: float | None,
     batched: bool,
     dtype: Any,
     device: Any,
 ) -> Solution:
-    """The work of `solve`, which describes the arguments. `hear` gets each iterate's gap."""
+    """`solve` describes the arguments. `hear` gets an estimate of each iterate's relative gap."""
     tol = positive_number("tol", tol)
     if whole_number("bootstrap", bootstrap, 0):
         whole_number("bootstrap", bootstrap, 2)
-    with whole_heap(math.inf):
-        engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
-        if holdout is None:
-            used = fixed_sample(engine, samples, seed)
-        else:
-            used, unseen = hold_out(engine, holdout, samples, seed)
-        problem = Problem(engine, used)
-        if differentiable:
-            problem.aim = GRADIENTS.gap
-        warm = (
-            None if start is None else Warm(_start(engine, start), getattr(start, "_trail", None))
-        )
-        problem.require_finite(engine.start if warm is None else warm.x, "the start")
-        with Progress(progress, tol, hear) as watch:
-            best, solution = search_and_judge(problem, tol, warm, watch)
-        if best.conflict:
+    monitor = Monitor(
+        progress, None if time_limit is None else positive_number("time_limit", time_limit), hear
+    )
+    engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
+    if bootstrap or holdout is not None:
+        engine.require_rows_alike("bootstrap" if bootstrap else "holdout")
+    if holdout is None:
+        sample = fixed_sample(engine, samples, seed)
+    else:
+        sample, unseen = hold_out(engine, holdout, samples, seed)
+    problem, warm = Problem(engine, sample), _warm(engine, start)
+    with whole_heap(problem.working_set):
+        aim = TERMINATION.aim_for_gradients if differentiable else TERMINATION.aim
+        outcome = _search(Search(problem, tol, aim, monitor), warm, monitor)
+        solution = as_solution(outcome, monitor.iterations)
+        if outcome.status in ("infeasible", "unbounded"):
             if differentiable:
                 raise TorchriskError(
                     f"there is no equilibrium to differentiate. {solution.message}"
                 )
             return solution
-        warm, layout = Warm(best.certificate.x, best.certificate.candidate.trail), engine.layout
-        solution._trail = warm.trail  # type: ignore[attr-defined]
+        warm = Warm(outcome.certificate.x, outcome.candidate.history)
+        solution._history = warm.history  # type: ignore[attr-defined]
         if holdout is not None:
             figures = gaps(engine, unseen, warm.x, solution.prices)
-            solution.holdout_risk, solution.holdout_gap = map(layout.by_name, figures)
+            solution.holdout_risk, solution.holdout_gap = map(engine.layout.by_name, figures)
         if bootstrap:
-            answers, missed = [], 0
-            for number in progress_bar(progress, iterable=range(bootstrap), unit=" resamples"):
-                again = Problem(engine, replicate(engine, used, samples, seed, number))
-                found = best_candidate(again, tol, warm, lambda _: None)
-                answers.append(found.certificate.x)
-                missed += found.shortfall(tol) > 1
-            levels = torch.tensor([0.025, 0.975]).to(engine.start)
-            solution.intervals = layout.unpack(torch.stack(answers).quantile(levels, dim=0))
-            if missed:
-                solution.message += f" {missed} of {bootstrap} bootstrap games did not converge."
+            numbers = progress_bar(progress, iterable=range(bootstrap), unit=" resamples")
+            resampled = (
+                Problem(engine, replicate(engine, sample, samples, seed, k)) for k in numbers
+            )
+            _add_intervals(solution, resampled, bootstrap, tol, warm, monitor)
         if differentiable and torch.is_grad_enabled():
-            attach(solution, best.certificate.candidate, holdout is not None)
+            attach(solution, outcome, holdout is not None)
         elif differentiable:
             solution.risk = {name: engine.start.new_tensor(v) for name, v in solution.risk.items()}
     return solution
 
 
-def _start(engine: Engine, start: Solution | Mapping[str, Any]) -> Tensor:
+def _search(search: Search, warm: Warm | None, monitor: Monitor) -> Outcome:
+    """A `KeyboardInterrupt` gains the best point so far as its `solution`."""
+    try:
+        with monitor:
+            return search.run(warm)
+    except KeyboardInterrupt as stop:
+        if (outcome := search.cut_short("interrupted")) is not None:
+            stop.solution = as_solution(outcome, monitor.iterations)  # type: ignore[attr-defined]
+        raise
+
+
+def _add_intervals(
+    solution: Solution,
+    problems: Iterable[Problem],
+    count: int,
+    tol: float,
+    warm: Warm,
+    monitor: Monitor,
+) -> None:
+    answers, missed = list[Tensor](), 0
+    for problem in problems:
+        certificate = Search(problem, tol, TERMINATION.aim, monitor).best(warm).certificate
+        if monitor.is_late():
+            solution.message += f" The time limit left {len(answers)} of {count} bootstrap games."
+            break
+        answers.append(certificate.x)
+        missed += not certificate.converged
+    if len(answers) > 1:
+        ends = torch.stack(answers).quantile(warm.x.new_tensor([0.025, 0.975]), dim=0)
+        solution.intervals = problem.engine.layout.unpack(ends)
+    if missed:
+        solution.message += f" {missed} of {count} bootstrap games did not converge."
+
+
+def _warm(engine: Engine, start: Solution | Mapping[str, Any] | None) -> Warm | None:
+    if start is None:
+        return None
     x = engine.layout.pack(
         start.actions if isinstance(start, Solution) else start, engine.start, "start"
     )
     for i in engine.region.owner[~x.isfinite()][:1].tolist():
         raise TorchriskError(f"agent {engine.layout.names[i]!r}: its start is NaN or infinite")
-    return engine.region.tidy(x)
+    return Warm(engine.region.tidy(x), getattr(start, "_history", None))

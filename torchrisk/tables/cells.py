@@ -27,7 +27,7 @@ class Percentage(float):
 class Stored(NamedTuple):
     """What a file's own metadata say of its columns, by their places."""
 
-    index: Sequence[int] = ()  # a DataFrame's index, which holds no values
+    row_labels: Sequence[int] = ()  # a DataFrame's index, which holds no values
     periods: Sequence[int] = ()  # periods of time, as whole numbers in their order
 
 

@@ -162,7 +162,9 @@ def _classify(
             skipped = f"text such as {str(cells[0])[:20]!r}"
         elif chosen:
             continue
-        elif k in stored.index or _is_row_index(title, name if header else None, cells, leading):
+        elif k in stored.row_labels or _is_row_index(
+            title, name if header else None, cells, leading
+        ):
             skipped = "a row index"
         else:
             values.append(k)

@@ -87,7 +87,12 @@ def read_scenarios(
                 delimiter = delimiter or text.find_delimiter(file, encoding, decimal)
                 source = text.text_rows(file, encoding, delimiter)
             bar = progress_bar(
-                progress, iterable=source, desc="reading", unit=" rows", unit_scale=True
+                progress,
+                often_quick=True,
+                iterable=source,
+                desc="reading",
+                unit=" rows",
+                unit_scale=True,
             )
             with closing(source), bar:
                 rows: Iterator[cells.Row] = iter(bar)

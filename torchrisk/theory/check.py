@@ -9,11 +9,11 @@ from torchrisk.engine import Engine, fixed_sample
 from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.scenarios import Rows
-from torchrisk.noise.seeds import generator
-from torchrisk.solving.newton import gradient_blocks
-from torchrisk.solving.premises import Premises, flattest
-from torchrisk.solving.problem import Problem
-from torchrisk.solving.search import first_unit
+from torchrisk.noise.seeds import generator, normal
+from torchrisk.solving.certify.premises import Premises, least_curved_direction
+from torchrisk.solving.ipm.conditions import Conditions, Variant
+from torchrisk.solving.ipm.scaling import equilibrate, interior_point
+from torchrisk.solving.problem.problem import Problem
 from torchrisk.theory.report import Finding, Report
 
 _NEWTON_SIZE = 500  # the most entries for which Jacobians point out the worst directions
@@ -27,7 +27,8 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
     """
     engine = Engine(game, solving=True)
     problem = Problem(engine, fixed_sample(engine, samples, seed))
-    problem.require_finite(engine.start, "the start")
+    first = interior_point(problem, engine.start, _sizes(problem, engine.start), _ROUNDING)
+    problem.require_finite(first, "the start")
     inside, corners = _points(problem, whole_number("points", points, 2), seed)
     found = [_curvatures(problem, x) or (None, None) for x in inside]
     jacobians, directions = (list(parts) for parts in zip(*found, strict=True))
@@ -40,11 +41,17 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
     )
 
 
+def _sizes(problem: Problem, x: Tensor) -> Tensor:
+    """The size of each entry of `x`, and 1 (or its range) for an entry that is zero."""
+    size, widths = problem.region.entry_sizes(x), problem.region.widths
+    return torch.where(size > 0, size, 1).minimum(torch.where(widths > 0, widths, 1))
+
+
 def _points(problem: Problem, count: int, seed: int) -> tuple[Tensor, Tensor]:
     region, start, source = problem.region, problem.engine.start, generator(seed, "check")
-    g = torch.randn(3, count, len(start), generator=source, dtype=torch.float64).to(start)
+    g = normal(source, 3, count, len(start)).to(start)
     g[0, 0], g[0, 1] = 1, -1
-    reach = 4 * first_unit(problem, start)
+    reach = 4 * _sizes(problem, start)
     corners, opposite = region.vertex(g[0], start, reach), region.vertex(-g[0], start, reach)
     corners, opposite = region.retract(corners), region.retract(opposite)
     shares = torch.special.ndtr(g[1])
@@ -58,16 +65,23 @@ def _curvatures(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
     """The Jacobian of the agents' gradients, and each agent's direction of least curvature."""
     if len(x) > _NEWTON_SIZE:
         return None
-    blocks, size = gradient_blocks(problem, x, first_unit(problem, x), _ROUNDING), len(x)
+    units, _ = equilibrate(problem, x, _ROUNDING)
+    blocks, size = [], len(x)
+    for term in Conditions(problem, units, x, Variant()).functions:
+        cones = term.start(x, _ROUNDING)
+        if term.has_limits:  # they are no part of the gradients
+            cones[-1].state = [0 * cones[-1].dual, *cones[-1].state[1:]]
+        blocks.append(term.linearize(term.at(x, cones), cones).block)
+        del blocks[-1].rows[len(blocks[-1].rows) - term.has_limits :]
     matrix = x.new_zeros(size, size)
     for block in blocks:
-        own, cross = block.reduced()
+        own, cross = block.eliminated()
         matrix[block.columns[:, :, None], block.columns[:, None, :]] += own
         if cross is not None:
             matrix[block.columns.flatten()] += cross.flatten(0, 1).repeat(
                 1, size // cross.shape[-1]
             )
-    return matrix.nan_to_num(0, 0, 0), flattest(problem, blocks)
+    return matrix.nan_to_num(0, 0, 0), least_curved_direction(problem, blocks)
 
 
 def _plain(problem: Problem, x: Tensor) -> dict[str, Any]:
@@ -80,7 +94,7 @@ def _brief(x: Tensor) -> str:
 
 def _convexity(problem: Problem, inside: Tensor, directions: list[Tensor | None]) -> Finding:
     for x, direction in zip(inside, directions, strict=True):
-        flaw = Premises(problem, x, first_unit(problem, x)).flaw({}, direction)
+        flaw = Premises(problem, x, _sizes(problem, x)).flaw({}, direction)
         if flaw is not None:
             name = problem.engine.layout.names[flaw.owner]
             witness = {
@@ -167,15 +181,15 @@ def _monotonicity(problem: Problem, inside: Tensor, jacobians: list[Tensor | Non
     reach = (inside - inside.roll(1, 0)).norm(dim=1).median() / 8
     for x, jacobian in zip(inside, jacobians, strict=True):
         if jacobian is not None:
-            free = region.along(torch.eye(len(x)).to(x))
+            free = region.along(torch.ones_like(x).diag())
             matrix = free @ (jacobian + jacobian.T) @ free
-            matrix += (1 + matrix.norm()) * (torch.eye(len(x)).to(x) - free)
+            matrix += (1 + matrix.norm()) * (torch.ones_like(x).diag() - free)
             v = reach * torch.linalg.eigh(matrix)[1][:, 0]
             # Shortened rather than projected, which would turn it from the worst direction.
             steps = (v / 2**k for k in range(5))
             v = next((s for s in steps if not region.outside(torch.stack([x - s, x + s])).any()), v)
             pairs.append((region.project(x - v), region.project(x + v)))
-    change = [(problem.cut(x, x).slope - problem.cut(y, y).slope) @ (x - y) for x, y in pairs]
+    change = [(problem.gradient(x) - problem.gradient(y)) @ (x - y) for x, y in pairs]
     ratios = torch.stack(change) / torch.stack([(x - y) @ (x - y) for x, y in pairs])
     ratios = ratios.nan_to_num(torch.inf, torch.inf)
     m, (x, y) = float(ratios.min()), pairs[int(ratios.argmin())]

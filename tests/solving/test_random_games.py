@@ -1,0 +1,24 @@
+import pytest
+
+import torchrisk as tr
+from tests.helpers import certified
+from tests.random_games import RandomGame
+
+SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 48))]
+
+
+@pytest.mark.parametrize("real", [False, True], ids=["plain", "real"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_cvxpy_confirms_the_certificate(seed, real):
+    made = RandomGame(seed, real)
+    assert not made.fault(certified(made.game, tol=1e-6 if real or seed % 3 else 1e-8))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_gap_at_a_point_that_is_no_equilibrium(seed):
+    made = RandomGame(seed, real=seed % 2)
+    actions = made.inner_actions()
+    prices = made.market_factors**-1 * made.players["p0"].money if len(made.market) else None
+    for name, gap in tr.nash_gap(made.game, actions, prices=prices).items():
+        gain = made.gain(name, actions, prices)[0]
+        assert gain - 1e-7 <= gap / made.players[name].money <= 1.01 * gain + 1e-7

@@ -1,0 +1,155 @@
+"""A solve says why it stopped, and names a cause only with evidence."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torchrisk as tr
+from tests.helpers import agent, cournot, limited
+from torchrisk.engine import Engine, fixed_sample
+from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.report.progress import Monitor
+from torchrisk.solving.search import Search
+
+FREE = tr.Box(0, math.inf)
+
+
+def trader(domain=FREE):
+    return agent(lambda x, o, xi: 20 * x[0] - 50 * x[1], [0, 0], domain, None)
+
+
+UNBOUNDED = {
+    "polytope": lambda: tr.Game([trader(tr.Polytope(A_eq=[[1, -1]], b_eq=[0], low=0))]),
+    "equality": lambda: tr.Game([trader()], equalities=lambda x: x["0"][0] - x["0"][1]),
+    "limit": lambda: tr.Game(
+        [
+            limited(
+                lambda x, o, xi: 20 * x[0] - 50 * x[1] + 9 * x[2],
+                lambda x, o, xi: (x[0] - x[1]).abs() - 1,
+                [0] * 3,
+                FREE,
+            )
+        ]
+    ),
+    "two agents": lambda: tr.Game(
+        [agent(lambda x, o, xi, c=c: c * x, 0, FREE, None) for c in (20, -50)],
+        equalities=lambda x: x["1"] - x["0"],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNBOUNDED)
+def test_unbounded_comes_with_its_ray(name, tmp_path):
+    solution = tr.solve(UNBOUNDED[name](), logdir=tmp_path if name == "polytope" else None)
+    assert (solution.status, solution.converged, solution.gap["0"]) == (
+        "unbounded",
+        False,
+        math.inf,
+    )
+    ray = torch.cat([part.flatten() for part in solution.ray.values()])
+    np.testing.assert_allclose(ray, [1, 1, 0][: len(ray)], atol=1e-9)
+    assert "monoton" not in solution.message
+    if solution.logdir:
+        assert torch.equal(tr.load_solution(solution.logdir).ray["0"], ray)
+
+
+@pytest.mark.parametrize("cost", [lambda x: 1e-15 * x**2 - x, lambda x: 2 * (x - 1e14).relu() - x])
+def test_a_far_answer_is_not_unbounded(cost):
+    solution = tr.solve(tr.Game([agent(lambda x, o, xi: cost(x), 0, FREE, None)]))
+    assert solution.status == "solved"
+    assert solution.actions["0"] >= 0.999e14
+
+
+def test_the_other_statuses():
+    solved = tr.solve(cournot(), samples=64)
+    assert (solved.status, solved.ray) == ("solved", None)
+    assert 5 < solved.iterations < 20
+    assert (
+        tr.solve(tr.Game(cournot(), lambda a: 3e5 - 1e5 * a["a"]), samples=64).status
+        == "infeasible"
+    )
+    assert tr.solve(tr.Game([agent(lambda x, o, xi: -x * x, noise=None)])).status == "not_convex"
+    stalled = tr.solve(cournot(), samples=64, tol=1e-20)
+    assert stalled.status == "stalled"
+    assert "monoton" not in stalled.message
+
+
+def test_a_time_limit(command):
+    solution = tr.solve(tr.games.charging(3), time_limit=1e-9, bootstrap=3)
+    assert (solution.status, solution.certified, solution.iterations) == ("time_limit", False, 0)
+    gaps = tr.nash_gap(tr.games.charging(3), solution.actions)
+    assert all(gaps[name] <= 1.01 * solution.gap[name] < math.inf for name in gaps)
+    status, out, _ = command("solve", "cournot", "--time-limit", "1e-9", "--json")
+    assert (status, json.loads(out)["status"], json.loads(out)["iterations"]) == (
+        1,
+        "time_limit",
+        0,
+    )
+    with pytest.raises(tr.TorchriskError, match="time_limit must be above 0"):
+        tr.solve(cournot(), time_limit=0)
+
+
+def test_a_cost_that_ties_rows_is_solved_or_named():
+    def drawdowns(x, others, returns):
+        wealth = (returns @ x).cumsum(0)
+        return wealth.cummax(0).values - wealth
+
+    returns = tr.Scenarios(np.random.default_rng(0).normal(0.001, 0.01, (300, 3)))
+    solution = tr.solve(
+        tr.Game([agent(drawdowns, [1 / 3] * 3, tr.Simplex(), returns, 0.1)]), tol=1e-15
+    )
+    assert solution.certified or "ties the rows of its sample together" in solution.message
+
+
+@pytest.fixture(scope="module")
+def answered():
+    """A game with a limit and a market, and the answer that the search hands to the final check."""
+    rows = tr.Scenarios([0.0, 1.0, 2.0, 3.0])
+    first = limited(
+        lambda x, o, xi: (x - xi).abs() + x * x, lambda x, o, xi: x - 1, noise=rows, risk=0.5
+    )
+    game = tr.Game(
+        [first, agent(lambda x, o, xi: x * x, 0, tr.Box(0, 9), None)],
+        equalities=lambda x: 3 - x["0"] - x["1"],
+    )
+    engine = Engine(game, solving=True)
+    problem = Problem(engine, fixed_sample(engine, None, 0))
+    return problem, Search(problem, 1e-6, 0.2, Monitor()).best(None).certificate.answer
+
+
+def passes(problem, answer):
+    certificate = Certificate(problem, answer, 1e-6)
+    certificate.bound.tighten(1e-6 * certificate.scale, thorough=certificate.is_feasible)
+    return certificate.converged
+
+
+@pytest.mark.parametrize("x", [[math.nan, 2], [0.9, 2.1], [1.001, 1.999], [1, 2.001], [-0.1, 3.1]])
+def test_the_final_check_refuses_wrong_actions(answered, x):
+    problem, answer = answered
+    assert passes(problem, answer)
+    assert not passes(problem, answer._replace(x=answer.x.new_tensor(x)))
+
+
+@pytest.mark.parametrize("factor", [math.nan, 1.01, -1])
+def test_the_final_check_refuses_wrong_prices(answered, factor):
+    problem, answer = answered
+    prices = answer.multipliers._replace(equalities=factor * answer.multipliers.equalities)
+    assert not passes(problem, answer._replace(multipliers=prices))
+
+
+def test_a_stored_solution_gets_the_nearest_status():
+    fields = {
+        key: value
+        for key, value in vars(tr.solve(cournot(), samples=16)).items()
+        if key != "status"
+    }
+    for message, status in {
+        "Infeasible: no": "infeasible",
+        "Stopped: this": "interrupted",
+        "Not converged": "stalled",
+    }.items():
+        assert tr.Solution(**fields | {"certified": False, "message": message}).status == status

@@ -1,0 +1,1 @@
+"""What is proved of an answer. Nothing here imports from the search in `ipm/`."""

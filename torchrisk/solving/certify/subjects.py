@@ -1,0 +1,103 @@
+"""A game's costs and limits, as the functions whose convexity is tested."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Costs, Sample, pull_back
+from torchrisk.solving.certify.convexity import Functions, Values, blend
+from torchrisk.solving.problem.probes import Probes
+from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.settings import PROBING
+from torchrisk.tensors import positive
+
+
+def costs_to_test(problem: Problem, x: Tensor, sample: Sample, scale: Tensor) -> Functions:
+    """Each sample's cost against rivals at `x`; or for a user's own measure, the risk."""
+    engine, rivals = problem.engine, problem.rivals_at(x)[None]
+
+    def values(points: Tensor) -> Iterator[Values]:
+        for costs in engine.costs(points, rivals.expand_as(points), sample):
+            if costs.measures.custom:
+                yield costs.exact().risk[..., None], costs.members
+            else:
+                yield (
+                    costs.values if costs.p is None else torch.where(costs.p > 0, costs.values, 0),
+                    costs.members,
+                )
+
+    def weigh(costs: Costs) -> tuple[Tensor]:
+        if costs.measures.custom:
+            return (costs.exact().weights,)
+        return (blend(costs.values) * (1 if costs.p is None else costs.p > 0),)
+
+    return Functions(
+        values,
+        lambda points: engine.gradient(weigh, points, rivals.expand_as(points), sample)[0],
+        engine.region.owner,
+        lambda i: f"the cost of agent {engine.layout.names[i]!r}",
+        scale,
+        engine.cost_eps,
+        engine.points_for(sample, PROBING.numbers_a_call),
+    )
+
+
+def limits_to_test(problem: Problem, x: Tensor, probes: Probes) -> Iterator[Functions]:
+    """Own limits, and the shared ones in all actions together. Each is in its own units."""
+    if problem.engine.has_own_limits or problem.limits.shared.count:
+        near = torch.cat([probes.around([1]), torch.stack([x, problem.region.retract(0 * x)])])
+        yield from [_own_limits(problem, x, near)] if problem.engine.has_own_limits else []
+        yield from [_shared_limits(problem, near)] if problem.limits.shared.count else []
+
+
+def _sizes(values: Tensor) -> Tensor:
+    return positive(values.detach().abs().nan_to_num(0, 0, 0).amax(0))
+
+
+def _own_limits(problem: Problem, x: Tensor, near: Tensor) -> Functions:
+    engine, sample, rivals = (
+        problem.engine,
+        problem.sample.thinned(PROBING.limit_rows),
+        problem.rivals_at(x)[None],
+    )
+    sizes = {limits.key: _sizes(limits.values) for limits in problem.limits.own(near, x, sample)}
+
+    def values(points: Tensor) -> Iterator[Values]:
+        for limits in problem.limits.own(points, x, sample):
+            if limits.values.numel():
+                yield limits.values / sizes[limits.key], limits.members
+
+    def weigh(limits: Costs) -> tuple[Tensor]:
+        return (blend(limits.values) / sizes[limits.key],)
+
+    return Functions(
+        values,
+        lambda points: engine.gradient(weigh, points, rivals.expand_as(points), sample, True)[0],
+        engine.region.owner,
+        lambda i: f"a limit of agent {engine.layout.names[i]!r}",
+        x.new_ones(engine.region.count),
+        engine.cost_eps,
+        engine.points_for(sample, PROBING.tiers[0][1]),
+    )
+
+
+def _shared_limits(problem: Problem, near: Tensor) -> Functions:
+    shared = problem.limits.shared
+    size = _sizes(shared.at_points(near))
+
+    def slopes(points: Tensor) -> Tensor:
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            values = torch.stack([shared.joint(point) for point in points])
+        return pull_back(values, blend(values.detach()) / size, points)
+
+    return Functions(
+        lambda points: [((shared.at_points(points) / size)[:, None], [0])],
+        slopes,
+        torch.zeros_like(problem.region.owner),
+        lambda _: "a shared constraint",
+        near.new_ones(1),
+        problem.eps,
+        max(PROBING.tiers[0][1] // shared.work, PROBING.coarse),
+    )

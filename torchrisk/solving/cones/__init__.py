@@ -1,0 +1,1 @@
+"""Dual variables and slacks, with their complementarity conditions."""

@@ -1,0 +1,245 @@
+"""The kernels at the leaves of the KKT system. Each factors all agents of a block in one call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchrisk.solving.kkt.blocks import Block, Rows, dual_sizes, full, product, split_by_rows
+from torchrisk.solving.kkt.factors import LU, Transposable
+from torchrisk.tensors import times
+
+_RIDGE = 64  # add this many eps of the diagonal, so that dependent rows can be factored
+
+
+class Leaf:
+    """`[[H + diagonal, L'], [R, -1/W]]` for each agent of a block, factored.
+
+    A right side and a solution are pairs: `[agents, d]`, and `[agents, rows]` for the rows whose
+    duals the kernel keeps as unknowns. `units` are the sizes of the actions' entries.
+    """
+
+    def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
+        raise NotImplementedError
+
+    block: Block
+
+    def right_side(self, b: Tensor, offsets: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def solve(self, b: Tensor, rest: Tensor, ds: Tensor | None) -> tuple[Tensor, Tensor]:
+        """When what the agents read of each other changes by `ds`."""
+        raise NotImplementedError
+
+    def all_duals(
+        self, dx: Tensor, dy: Tensor, ds: Tensor | None, offsets: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        """dy for each of the block's rows, from that of the rows that were kept."""
+        raise NotImplementedError
+
+    def response(self, forces: Tensor) -> Tensor:
+        """dx for many right sides, `[agents, d, k]`."""
+        raise NotImplementedError
+
+    def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
+        """Minus the derivative in ds of the sum of dx, and of `shared_rows @ dx` below it."""
+        raise NotImplementedError
+
+
+def _stacked(rows: Sequence[Rows], name: str, like: Tensor, width: int) -> Tensor:
+    """The matrices of this name, as `[agents or 1, all rows, width]`."""
+    given = [getattr(part, name) for part in rows]
+    if len(given) == 1 and given[0] is not None:
+        return given[0]
+    matrices = [
+        (like.new_zeros(()) if matrix is None else matrix).expand(*part.weight.shape, width)
+        for part, matrix in zip(rows, given, strict=True)
+    ]
+    return torch.cat([like.new_zeros(len(like), 0, width), *matrices], 1)
+
+
+def _stacked_cross(rows: Sequence[Rows], like: Tensor) -> Tensor | None:
+    widths = [part.cross.shape[-1] for part in rows if part.cross is not None]
+    return _stacked(rows, "cross", like, widths[0]) if widths else None
+
+
+def _summed(dx: Tensor, shared_rows: Tensor | None) -> Tensor:
+    return torch.cat([dx.sum(0), *([] if shared_rows is None else [(shared_rows @ dx).sum(0)])])
+
+
+class DenseLeaf(Leaf):
+    """Short actions: the rows are eliminated unless augmented, and the rest is factored in full."""
+
+    def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
+        self.block, (matrix, self._cross) = block, block.eliminated()
+        kept, (agents, size) = block.augmented, diagonal.shape
+        self._size, self._kept = size, sum(rows.weight.shape[1] for rows in kept)
+        if kept:
+            matrix = torch.nn.functional.pad(matrix, (0, self._kept) * 2)
+            matrix[:, size:, :size] = _stacked(kept, "right", diagonal, size)
+            matrix[:, :size, size:] = _stacked(kept, "left", diagonal, size).mT
+        corner = [-1 / rows.weight for rows in kept]
+        matrix.diagonal(dim1=1, dim2=2).add_(torch.cat([diagonal, *corner], 1))
+        self._factors = LU(matrix, torch.cat([units, dual_sizes(kept, units)], 1))
+        if (lower := _stacked_cross(kept, diagonal)) is not None:
+            upper = (
+                lower.new_zeros(agents, size, lower.shape[2])
+                if self._cross is None
+                else self._cross
+            )
+            self._cross = torch.cat([upper, lower.expand(agents, -1, -1)], 1)
+
+    def right_side(self, b: Tensor, offsets: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        b, kept = self.block.right_side(b, offsets)
+        return b, torch.cat([b[:, :0], *kept], 1)
+
+    def solve(self, b: Tensor, rest: Tensor, ds: Tensor | None) -> tuple[Tensor, Tensor]:
+        right = torch.cat([b, rest], 1)
+        if ds is not None and self._cross is not None:
+            right[:, : self._cross.shape[1]] -= self._cross @ ds
+        solution = self._factors.solve(right[..., None])[..., 0]
+        return solution[:, : self._size], solution[:, self._size :]
+
+    def all_duals(
+        self, dx: Tensor, dy: Tensor, ds: Tensor | None, offsets: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        return self.block.back_substitute(dx, ds, offsets, split_by_rows(dy, self.block.augmented))
+
+    def response(self, forces: Tensor) -> Tensor:
+        padding = 0, 0, 0, self._size + self._kept - forces.shape[1]
+        return self._factors.solve(torch.nn.functional.pad(forces, padding))[:, : self._size]
+
+    def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
+        assert self._cross is not None
+        return _summed(self.response(self._cross), shared_rows)
+
+
+class _LongLeaf(Leaf):
+    """Long actions with a diagonal H: dx is eliminated, and `R H⁻¹ L' + 1/W` is factored."""
+
+    def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
+        self.block, self._inverse = block, 1 / (block.hessian + diagonal)
+        self._rows = [rows.centred() for rows in block.rows]
+        self._is_symmetric = all(rows.right is rows.left for rows in self._rows)
+        self._cross = _stacked_cross(self._rows, diagonal)
+        self._corner = torch.cat([diagonal[:, :0], *(1 / rows.weight for rows in block.rows)], 1)
+        self._ridge = _RIDGE * torch.finfo(diagonal.dtype).eps
+
+    def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def right_side(self, b: Tensor, offsets: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        return b, torch.cat([b[:, :0], *offsets], 1)
+
+    def solve(self, b: Tensor, rest: Tensor, ds: Tensor | None) -> tuple[Tensor, Tensor]:
+        if ds is not None and self.block.cross is not None:
+            b = b - product(self.block.cross, ds)
+        if ds is not None and self._cross is not None:
+            rest = rest + self._cross @ ds
+        return self._solve(b, rest)
+
+    def all_duals(
+        self, dx: Tensor, dy: Tensor, ds: Tensor | None, offsets: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        # The centred rows do not see the sum of a CVaR's dy, which must be zero.
+        return [
+            v if rows.shares is None else v - rows.shares * v.sum(1, keepdim=True)
+            for rows, v in zip(self.block.rows, split_by_rows(dy, self._rows), strict=True)
+        ]
+
+
+class WideLeaf(_LongLeaf):
+    """The rows are dense, as a CVaR's are."""
+
+    def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
+        super().__init__(block, diagonal, units)
+        left = self._right = _stacked(self._rows, "left", diagonal, diagonal.shape[1])
+        if not self._is_symmetric:
+            self._right = _stacked(self._rows, "right", diagonal, diagonal.shape[1])
+        self._left_scaled = left * self._inverse[:, None]
+        matrix = self._right @ self._left_scaled.mT
+        on_diagonal = matrix.diagonal(dim1=1, dim2=2)
+        on_diagonal += self._ridge * on_diagonal.abs() + self._corner
+        self._factors = LU(matrix, dual_sizes(self._rows, units))
+
+    def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+        unconstrained = self._inverse * b
+        dy = self._factors.solve((times(self._right, unconstrained) + offset)[..., None])
+        return unconstrained - (dy.mT @ self._left_scaled)[:, 0], dy[..., 0]
+
+    def response(self, forces: Tensor, offsets: Tensor | float = 0.0) -> Tensor:
+        unconstrained = self._inverse[..., None] * forces
+        dy = self._factors.solve(self._right @ unconstrained + offsets)
+        return unconstrained - self._left_scaled.mT @ dy
+
+    def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
+        cross = torch.zeros_like(self._inverse) if self.block.cross is None else self.block.cross
+        offsets = 0.0 if self._cross is None else -self._cross
+        if cross.ndim == 3 or shared_rows is not None:
+            return _summed(self.response(full(cross), offsets), shared_rows)
+        unconstrained = self._inverse * cross
+        dy = self._factors.solve(self._right * unconstrained[:, None] + offsets)
+        return unconstrained.sum(0).diag() - self._left_scaled.flatten(0, 1).T @ dy.flatten(0, 1)
+
+
+class SparseLeaf(_LongLeaf):
+    """The rows are mostly zeros, as a network's flow balance is. SuperLU factors them.
+
+    It solves for one right side at a time, so its Schur complement is left to Krylov steps.
+    """
+
+    def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
+        from scipy.sparse.linalg import splu
+
+        super().__init__(block, diagonal, units)
+        left = self._block_diagonal("left")
+        self._right = left if self._is_symmetric else self._block_diagonal("right")
+        self._left_scaled = sparse.csr_array(left.T * _array(self._inverse)[:, None])
+        matrix = self._right @ self._left_scaled
+        corner = self._ridge * np.abs(matrix.diagonal()) + _array(self._corner)
+        matrix = sparse.csc_array(matrix + sparse.diags_array(corner))
+        try:  # it is positive definite where the costs are convex, and needs no pivoting
+            self._factors = splu(matrix, "MMD_AT_PLUS_A", 0, 1, 1, {"SymmetricMode": True})
+        except RuntimeError:  # singular: the step is NaN, and is refused
+            self._factors = None
+
+    def _block_diagonal(self, name: str) -> Any:
+        """One sparse matrix of all agents' rows."""
+        (agents, size), count, first, parts = self._inverse.shape, self._corner.shape[1], 0, []
+        for rows in self._rows:
+            matrix = getattr(rows, name)
+            a, i, j = where = matrix.nonzero(as_tuple=True)
+            a = torch.arange(agents, device="cpu")[:, None] if len(matrix) == 1 else a
+            entries = torch.broadcast_tensors(matrix[where], a * count + first + i, a * size + j)
+            parts.append([v.flatten() for v in entries])
+            first += matrix.shape[1]
+        values, *places = (torch.cat(column).numpy() for column in zip(*parts, strict=True))
+        return sparse.csr_array((values.astype(float), places), (agents * count, agents * size))
+
+    def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+        sides = torch.cat([b.flatten(), offset.flatten()])
+        solution = Transposable.apply(self._apply, self._transposed, sides)
+        return solution[: b.numel()].view_as(b), solution[b.numel() :].view_as(offset)
+
+    def _rows_solve(self, right: np.ndarray, how: str) -> np.ndarray:
+        return right * np.nan if self._factors is None else self._factors.solve(right, how)
+
+    def _apply(self, sides: Tensor) -> Tensor:
+        b, offset = np.split(_array(sides), [self._inverse.numel()])
+        unconstrained = _array(self._inverse) * b
+        dy = self._rows_solve(self._right @ unconstrained + offset, "N")
+        dx = unconstrained - self._left_scaled @ dy
+        return torch.from_numpy(np.concatenate([dx, dy])).to(sides)
+
+    def _transposed(self, seeds: Tensor) -> Tensor:
+        dx, dy = np.split(_array(seeds), [self._inverse.numel()])
+        offset = self._rows_solve(dy - dx @ self._left_scaled, "T")
+        b = _array(self._inverse) * (dx + offset @ self._right)
+        return torch.from_numpy(np.concatenate([b, offset])).to(seeds)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.double().flatten().numpy()

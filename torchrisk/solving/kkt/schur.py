@@ -1,0 +1,123 @@
+"""The KKT system of a large game: the agents' blocks, and a Schur complement over their couplings.
+
+Given the couplings, the agents are independent, so the work is linear in their number.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine import pull_backs
+from torchrisk.solving.kkt.blocks import Block, Vector, split_by_rows
+from torchrisk.solving.kkt.factors import LU, Transposable
+from torchrisk.solving.kkt.krylov import Krylov
+from torchrisk.solving.kkt.leaves import Leaf
+
+#: For each leaf, a right side or a solution.
+Sides = Sequence[tuple[Tensor, Tensor]]
+
+
+class SchurComplement:
+    """The couplings are ds, of length `width` or 0, and then the multipliers of the `shared` rows.
+
+    If `is_formed`, the complement is formed and factored. Otherwise Krylov steps solve it.
+    """
+
+    def __init__(
+        self,
+        leaves: Sequence[Leaf],
+        shared: Sequence[Block],
+        units: Tensor,
+        width: int,
+        is_formed: bool,
+    ) -> None:
+        self._leaves, self._shared, self._like, self._width = leaves, shared, units, width
+        rows = [part.centred() for block in shared for part in block.rows]
+        self._rows = torch.cat([units.new_zeros(0, len(units)), *(part.left[0] for part in rows)])
+        self._corner = torch.cat([units.new_ones(width), *(1 / part.weight[0] for part in rows)])
+        sums = units.view(-1, width).sum(0) if width else units[:0]
+        #: The usual sizes of the couplings, and of their equations.
+        self._units, self._sizes = (
+            torch.cat([sums, *(getattr(part, name).expand_as(part.weight)[0] for part in rows)])
+            for name in ("dual_size", "size")
+        )
+        self._zeros: Sides = []
+        self._solver: LU | Krylov | None = None
+        if len(self._corner):
+            self._solver = (
+                LU(self._matrix(), self._units) if is_formed else Krylov(self._scaled, self._corner)
+            )
+
+    def _matrix(self) -> Tensor:
+        width, matrix = self._width, self._corner.diag()
+        for leaf in self._leaves:
+            rows = self._rows[:, leaf.block.columns].transpose(0, 1) if len(self._rows) else None
+            if leaf.block.reads_rivals:
+                matrix[:, :width] += leaf.response_to_sum(rows)
+            if rows is not None:
+                response = leaf.response(rows.mT)
+                matrix[width:, width:] += torch.einsum("amd,adk->mk", rows, response)
+                matrix[:width, width:] += response.sum(0)[:width]
+        return matrix
+
+    def _solve_leaves(self, couplings: Tensor | None, sides: Sides) -> tuple[Tensor, list[Tensor]]:
+        """The agents' dx and dy, given the couplings; None stands for zeros."""
+        ds = force = None
+        if couplings is not None:
+            ds = couplings[: self._width] if self._width else None
+            force = couplings[self._width :] @ self._rows if len(self._rows) else None
+        dx, duals = torch.empty_like(self._like), []
+        for leaf, (b, rest) in zip(self._leaves, sides, strict=True):
+            columns = leaf.block.columns
+            dx[columns], dy = leaf.solve(b if force is None else b - force[columns], rest, ds)
+            duals.append(dy)
+        return dx, duals
+
+    def _couple(self, dx: Tensor) -> Tensor:
+        """The sum and the shared rows' values, for this dx."""
+        total = dx.view(-1, self._width).sum(0) if self._width else dx[:0]
+        return torch.cat([total, self._rows @ dx]) if len(self._rows) else total
+
+    def _scaled(self, v: Tensor) -> Tensor:
+        """The complement times a vector, with the unknowns and the equations in their units."""
+        couplings = v * self._units
+        dx = self._solve_leaves(couplings, self._zeros)[0]
+        return (self._corner * couplings - self._couple(dx)) / self._sizes
+
+    @cached_property
+    def _transposed(self) -> Krylov:
+        with torch.enable_grad():
+            v = torch.zeros_like(self._corner, requires_grad=True)
+            image = self._scaled(v)
+        return Krylov(lambda seed: pull_backs([image], [seed], [v])[0], self._corner)
+
+    def _solve_complement(self, right: Tensor, tol: float) -> Tensor:
+        if isinstance(self._solver, LU):
+            return self._solver.solve(right[:, None])[:, 0]
+        assert self._solver is not None
+        solvers = partial(self._solver.solve, tol=tol), lambda v: self._transposed.solve(v, tol)
+        return self._units * Transposable.apply(*solvers, right / self._sizes)
+
+    def solve(self, side: Vector, tol: float) -> Vector:
+        """`tol` is the relative residual that Krylov steps may leave."""
+        b, offsets, shift = side
+        pairs = list(zip(self._leaves, offsets, strict=False))
+        sides = [leaf.right_side(b[leaf.block.columns], mine) for leaf, mine in pairs]
+        (dx, kept), couplings = self._solve_leaves(None, sides), self._corner
+        if self._solver is not None:
+            self._zeros = self._zeros or [tuple(map(torch.zeros_like, side)) for side in sides]  # type: ignore[misc]
+            shared = [offset[0] for mine in offsets[len(pairs) :] for offset in mine]
+            right = self._couple(dx) + torch.cat([shift[: self._width], *shared])
+            couplings = self._solve_complement(right, tol)
+            dx, kept = self._solve_leaves(couplings, sides)
+        ds = couplings[: self._width] if self._width else None
+        duals = [
+            leaf.all_duals(dx[leaf.block.columns], dy, ds, mine)
+            for (leaf, mine), dy in zip(pairs, kept, strict=True)
+        ]
+        rows = [part for block in self._shared for part in block.rows]
+        multipliers = iter(split_by_rows(couplings[None, self._width :], rows))
+        duals += [[next(multipliers) for _ in block.rows] for block in self._shared]
+        return Vector(dx, duals, dx.view(-1, len(shift)).sum(0) if ds is None else ds)

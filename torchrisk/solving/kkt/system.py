@@ -1,0 +1,174 @@
+"""The KKT system of one Newton step.
+
+Agent i has the unknowns dx_i, and dy_i for the duals of its limits and of its CVaR. Slacks and the
+duals of bounds are eliminated already. Agents meet only through two couplings: ds, the change of
+what they read of each other, and dp, that of the multipliers of the limits that they share.
+
+           dx_1   dy_1    dx_2   dy_2      ds     dp
+        [  H_1    L_1'                   | C_1    A_1'  ]       [  b_1 ]   stationarity
+        [  R_1  -1/W_1                   | D_1          ]       [ -o_1 ]   own limits, CVaR
+        [                 H_2    L_2'    | C_2    A_2'  ]   =   [  b_2 ]
+        [                 R_2  -1/W_2    | D_2          ]       [ -o_2 ]
+        [ -------------------------------+------------- ]
+        [  S_1            S_2            | -I           ]       [   0  ]   ds = S dx
+        [  A_1            A_2            |       -1/W_p ]       [ -o_p ]   shared limits
+
+H is the Hessian of the agent's Lagrangian, plus a diagonal from its bounds and the regularization.
+W are the cones' scaling matrices, and o their offsets. S adds up the actions if agents read only
+their sum, and is the identity otherwise. A game need have no potential, so the matrix is not
+symmetric.
+
+It is factored as a tree. Each leaf is a batch of blocks of one shape (`leaves.py`), and the root is
+the Schur complement over the couplings (`schur.py`). A small game is one leaf (`whole.py`).
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine import pull_backs
+from torchrisk.solving.kkt.blocks import Block, ByRows, Vector, product
+from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf, SparseLeaf, WideLeaf
+from torchrisk.solving.kkt.schur import SchurComplement
+from torchrisk.solving.kkt.whole import NormalMap, WholeMatrix
+from torchrisk.solving.settings import KKT
+from torchrisk.tensors import times
+
+
+class KKTSystem:
+    """Offsets and duals come as a tensor for each of the rows of `[*agents, *shared]`.
+
+    `agents` are the agents' blocks, and `shared` those whose rows span all entries. `units` and
+    `gradient_units` are the usual sizes of each entry and of its gradient. The agents read the sum
+    of all actions if `summed`.
+    """
+
+    def __init__(
+        self,
+        agents: Sequence[Block],
+        shared: Sequence[Block],
+        diagonal: Tensor,
+        units: Tensor,
+        gradient_units: Tensor,
+        summed: bool,
+        normal_map: NormalMap | None = None,
+    ) -> None:
+        self._agents, self._shared, self._blocks = agents, shared, [*agents, *shared]
+        self._diagonal, self._units, self._gradient_units = diagonal, units, gradient_units
+        self._width = agents[0].columns.shape[1] if summed else len(diagonal)
+        self._summed, self._normal_map = summed, normal_map
+        self._root = self._factor()
+
+    def _factor(self) -> WholeMatrix | SchurComplement:
+        """The one place where the structure chooses how the system is solved."""
+        size, reads = len(self._diagonal), any(block.reads_rivals for block in self._agents)
+        kept = sum(rows.weight.numel() for block in self._blocks for rows in block.augmented)
+        shared_rows = sum(rows.weight.numel() for block in self._shared for rows in block.rows)
+        reads_each = reads and not self._summed
+        if (
+            size + kept <= (KKT.largest_complement if reads_each else KKT.small)
+            or shared_rows > size
+            or not all(block.is_diagonal for block in self._shared)
+            or self._normal_map is not None
+        ):
+            return WholeMatrix(
+                self._blocks, self._diagonal, self._units, self._width, self._normal_map
+            )
+        diagonal = self._diagonal + sum(block.hessian[0] for block in self._shared)
+        leaves = [
+            _kernel(block)(block, diagonal[block.columns], self._units[block.columns])
+            for block in self._agents
+        ]
+        width = self._width if reads else 0
+        is_formed = width + shared_rows <= KKT.largest_complement and not (
+            reads_each or any(isinstance(leaf, SparseLeaf) for leaf in leaves)
+        )
+        return SchurComplement(leaves, self._shared, self._units, width, is_formed)
+
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(self._root, WholeMatrix)
+
+    @property
+    def factor_size(self) -> int:
+        """The entries in one factored matrix, which tell how dear that is beside a solve."""
+        return len(self._diagonal) if self.is_whole else self._agents[0].columns.shape[1]
+
+    def actions_change(self, dz: Tensor) -> Tensor:
+        """dx, which differs from the unknown only under a normal map."""
+        return dz if self._normal_map is None else self._normal_map.jacobian @ dz
+
+    def matvec(self, unknowns: Vector) -> Vector:
+        """The right side for which these are the solution."""
+        dz, duals, ds = unknowns
+        dx = self.actions_change(dz)
+        b, offsets = self._diagonal * dx, []
+        if self._normal_map is not None:
+            b = b + self._normal_map.normal @ dz
+        for block, mine in zip(self._blocks, duals, strict=True):
+            own, pairs = dx[block.columns], list(zip(block.rows, mine, strict=True))
+            force = product(block.hessian, own)
+            force = force if block.cross is None else force + product(block.cross, ds)
+            force = sum((times(rows.left.mT, dy) for rows, dy in pairs), force)
+            b = b.index_add(0, block.columns.flatten(), force.flatten())
+            offsets.append([dy / rows.weight - rows.change(own, ds) for rows, dy in pairs])
+        return Vector(b, offsets, ds - dx.view(-1, self._width).sum(0))
+
+    def solve(
+        self, b: Tensor, offsets: ByRows, accuracy: float | None = None
+    ) -> tuple[Tensor, ByRows]:
+        """dz and dy. A residual above `accuracy`, in its units, gets iterative refinement."""
+        unknowns = self._root.solve(Vector(b, offsets, b.new_zeros(self._width)), KKT.krylov_tol)
+        if accuracy is not None:
+            reached = self.matvec(unknowns)
+            rows = [
+                [
+                    part.centre(wanted - got)
+                    for part, wanted, got in zip(block.rows, *mine, strict=True)
+                ]
+                for block, *mine in zip(self._blocks, offsets, reached.rows, strict=True)
+            ]
+            residual = Vector(b - reached.entries, rows, -reached.coupling)
+            if not self._size(residual) < accuracy:
+                unknowns = unknowns.plus(self._root.solve(residual, KKT.krylov_tol**0.3))
+        return unknowns.entries, unknowns.rows
+
+    def _size(self, residual: Vector) -> float:
+        parts = [
+            residual.entries / self._gradient_units,
+            residual.coupling / self._units[: self._width],
+        ]
+        for block, mine in zip(self._blocks, residual.rows, strict=True):
+            parts += [
+                v / rows.size for rows, v in zip(block.rows, mine, strict=True) if rows.augmented
+            ]
+        return float(torch.stack([part.detach().abs().max() for part in parts]).max())
+
+    def solve_transposed(self, dx_seed: Tensor, dual_seeds: ByRows) -> tuple[Tensor, ByRows]:
+        """The gradient in b and in the offsets of `dx_seed · dx + dual_seeds · dy`.
+
+        `solve` is linear, so autograd's backward pass through it is its transpose.
+        """
+        with torch.enable_grad():
+            b = torch.zeros_like(dx_seed, requires_grad=True)
+            offsets = [
+                [torch.zeros_like(v, requires_grad=True) for v in mine] for mine in dual_seeds
+            ]
+            dz, duals = self.solve(b, offsets, accuracy=0.0)
+            outputs = [self.actions_change(dz), *_flat(duals)]
+        pulled = iter(pull_backs(outputs, [dx_seed, *_flat(dual_seeds)], [b, *_flat(offsets)]))
+        return next(pulled), [[next(pulled) for _ in mine] for mine in offsets]
+
+
+def _flat(values: ByRows) -> list[Tensor]:
+    return [v for mine in values for v in mine]
+
+
+def _kernel(block: Block) -> type[Leaf]:
+    count, size = sum(rows.weight.shape[1] for rows in block.rows), block.columns.shape[1]
+    if block.is_diagonal and count >= KKT.sparse_rows and block.hessian.is_cpu:
+        nonzeros = sum(int(rows.left[0].count_nonzero()) for rows in block.rows)
+        if nonzeros < KKT.sparse_share * count * size:
+            return SparseLeaf
+    return WideLeaf if block.is_diagonal and count < size >= KKT.wide else DenseLeaf

@@ -1,0 +1,1 @@
+"""The game as the solver and the certificate see it: on one fixed sample, with its limits."""

@@ -1,0 +1,1 @@
+"""The `Solution`, and how a solve and its result are shown."""

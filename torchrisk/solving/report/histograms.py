@@ -1,0 +1,35 @@
+"""The distributions of the first agents' costs, which a solution keeps for its picture."""
+
+import torch
+from torch import Tensor
+
+from torchrisk.solving.problem.problem import Problem
+
+_AGENTS = 8  # two rows of panels
+_BINS = 49  # odd, so that a sure cost is in the middle of one
+_DEVIATIONS = 5  # rarer costs join the outer bins, or a heavy tail would leave one bar for the rest
+
+
+def histograms(problem: Problem, x: Tensor, risks: Tensor) -> dict[str, dict[str, Tensor]]:
+    """By name, the bins' `edges` and the probability `mass` in each. They reach to the risk."""
+    by_agent = {}
+    for costs in problem.engine.costs(x[None], x[None], problem.sample):
+        for k, i in ((k, i) for k, i in enumerate(costs.members) if i < _AGENTS):
+            values = costs.values[0, k].detach().cpu().double()
+            p = torch.ones_like(values) if costs.p is None else costs.p[k % len(costs.p)].to(values)
+            counted = (p > 0) & values.isfinite()
+            if counted.any():
+                by_agent[i] = _histogram(values[counted], p[counted] / p.sum(), float(risks[i]))
+    return {problem.engine.layout.names[i]: by_agent[i] for i in sorted(by_agent)}
+
+
+def _histogram(values: Tensor, p: Tensor, risk: float) -> dict[str, Tensor]:
+    mean = float(values @ p)
+    reach = max(_DEVIATIONS * float((values - mean).square() @ p) ** 0.5, 1.2 * abs(risk - mean))
+    values = values.clamp(mean - reach, mean + reach)
+    low, high = float(values.min()), float(values.max())
+    if high - low <= 1e-9 * abs(mean):  # a sure cost gets one bar
+        low, high = mean - 0.05 * (abs(mean) or 1), mean + 0.05 * (abs(mean) or 1)
+        values = torch.full_like(values, mean)
+    mass, edges = torch.histogram(values, _BINS, range=(low, high), weight=p)
+    return {"edges": edges, "mass": mass}

@@ -1,0 +1,102 @@
+"""The picture of a solution: the actions, above the agents' cost distributions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchrisk.display.figures import LINES, Picture, heading, legend, plain
+from torchrisk.display.frames import side_by_side
+from torchrisk.display.labels import Descriptions, for_plot, risk_title
+from torchrisk.display.page import rounded
+
+if TYPE_CHECKING:
+    from torchrisk.solving.report.solution import Solution
+
+_BARS = 200  # more would be too thin to see
+_TICKS, _LETTERS = 40, 100  # labels that fit across the picture: on end, and lying
+_COLUMNS = 4
+
+
+def _ticks(axis: Any, labels: Sequence[Any], most: int = _TICKS) -> None:
+    places = range(0, len(labels), math.ceil(len(labels) / most))
+    texts = [for_plot(labels[k]) for k in places]
+    crowded = axis.axis_name == "x" and len(texts) * (1 + max(map(len, texts))) > _LETTERS
+    axis.set_ticks(places, texts, rotation=90 * crowded, size=8)
+
+
+def _series(axes: Any, names: Sequence[Any], table: np.ndarray, ends: np.ndarray | None) -> None:
+    """A colour for each row of the table. `ends` are those of its intervals."""
+    drawn, width = [], 0.8 / len(table)
+    for k, (name, values) in enumerate(zip(names, table, strict=True)):
+        at = np.arange(len(values)) + (k - (len(table) - 1) / 2) * width
+        if table.size <= _BARS:
+            drawn.append(axes.bar(at, values, width))
+        else:
+            drawn += axes.plot(at, values, ".", markersize=4)
+        drawn[-1].set_label(for_plot(name))
+        if ends is not None:
+            axes.vlines(at, ends[k, 0], ends[k, 1], color="black", linewidth=0.8)
+    plain(axes).grid(False, axis="x")
+    if list(names) != ["action"]:
+        legend(axes, drawn, below=False)
+
+
+def _actions(axes: Any, agents: Descriptions, solution: "Solution") -> None:
+    rows = [agent["name"] for agent in agents]
+    columns, found = side_by_side(agents, solution.actions)
+    table, title = found[:, 0], "Actions"
+    ends = side_by_side(agents, solution.intervals, 2)[1] if solution.intervals else None
+    if len(columns) == 1:
+        rows, columns, table, ends = columns, rows, table.T, None if ends is None else ends.T
+    if len(rows) <= LINES:
+        _series(axes, rows, table, ends)
+        title += ", with 95 % bootstrap intervals" * (ends is not None)
+    else:
+        axes.figure.colorbar(axes.imshow(table, aspect="auto", interpolation="nearest"), pad=0.01)
+        _ticks(axes.yaxis, rows, _TICKS // 2)
+    _ticks(axes.xaxis, columns)
+    axes.set_title(title)
+
+
+def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
+    name = agent["name"]
+    edges, mass = (solution._costs[name][key].numpy() for key in ("edges", "mass"))
+    var, risk = solution.var[name], solution._risks[name]
+    axes.stairs(mass, edges, fill=True, color="C0", alpha=0.55)
+    axes.axvspan(max(var, edges[0]), edges[-1], color="C3", alpha=0.07, linewidth=0)
+    axes.set_xlim(axes.get_xlim())  # the VaR of a mean is the least cost, which may be far out
+    axes.axvline(var, color="black", ls="--", lw=1, label=f"VaR {rounded(var, abs(var), 4)}")
+    axes.axvline(
+        risk, color="C3", lw=1.4, label=f"{risk_title([agent])} {rounded(risk, abs(risk), 4)}"
+    )
+    axes.set_ylim(0, 1.5 * mass.max())  # room for the legend
+    axes.legend(fontsize=8, loc="upper left", framealpha=0.9, edgecolor="none")
+    axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.tick_params(labelsize=8)
+    axes.set_xlabel("cost", size=8)
+
+
+def picture(agents: Descriptions, solution: "Solution") -> Figure:
+    shown = [agent for agent in agents if agent["name"] in solution._costs]
+    rows = math.ceil(len(shown) / _COLUMNS)
+    heights = [3.8] + [0.3 + 2.4 * rows] * bool(shown)
+    figure = Picture(figsize=(11, sum(heights)), layout="constrained")
+    top, *rest = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    _actions(top.subplots(), agents, solution)
+    for part in rest:
+        part.suptitle(heading("Each agent's costs", len(shown), len(agents)))
+        columns = math.ceil(len(shown) / rows)
+        for k, agent in enumerate(shown):
+            axes = plain(part.add_subplot(rows, columns, k + 1))
+            _costs(axes, agent, solution)
+            axes.set_ylabel("probability" * (k % columns == 0), size=8)
+    if not solution.certified:
+        named = {"infeasible": "Infeasible", "unbounded": "Unbounded"}.get(solution.status)
+        verdict = named or ("Not certified" if solution.converged else "Not converged")
+        figure.suptitle(verdict, color="C3")
+    return figure

@@ -1,0 +1,118 @@
+"""The result of solving."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torchrisk.display.frames import frame
+from torchrisk.display.labels import Descriptions, unlabelled
+from torchrisk.display.page import as_html, as_text
+from torchrisk.pickles import plain_data
+from torchrisk.solving.report.summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@plain_data
+@dataclass(repr=False)
+class Solution:
+    """What `solve` returns.
+
+    - `actions[name]`, `[*action]`; `risk[name]` and `var[name]`: the agent's risk and VaR there.
+      They are floats, except that `risk` holds tensors after `solve(differentiable=True)`.
+    - `gap[name]`: a bound on what the agent could gain by changing its own action alone.
+    - `scale[name]`: what its gap is compared with, which is about its objective at most.
+      `converged` says that every `gap <= tol * scale`, and that all limits and equalities are met.
+    - `certified`: it has converged, the gaps cover the whole of each domain, and no cost or limit
+      was seen to jump, not to be convex, or to hide a term from autograd.
+    - `multipliers`: the price of each shared constraint, flattened, or None without constraints.
+    - `own_multipliers[name]`: those of the agent's `subject_to`, flattened; None if none has one.
+    - `prices`: those of the equalities, flattened, or None without any.
+    - `status`: "solved" (certified), "infeasible", "unbounded", "not_convex", "stalled",
+      "time_limit" or "interrupted". `message` says why, and what to try.
+    - `iterations`: the number of Newton steps; None if an earlier release stored the solution.
+    - `ray[name]`: if it is unbounded, a direction along which the cost falls without end.
+    - `intervals[name]`, `[2, *action]`: with `bootstrap`, the ends of a 95 % interval.
+    - `holdout_risk[name]`, `holdout_gap[name]`: with `holdout`, the figures on unseen samples.
+    - `logdir`: its folder, if it has one.
+
+    `print` gives the verdict and a table by agent, and so does a notebook.
+    """
+
+    # What the solver leaves for a later `start` is in a slot, so that it is no part of `vars`.
+    __slots__ = ("__dict__", "__weakref__", "_history")
+
+    actions: dict[str, Tensor]
+    risk: dict[str, Any]
+    var: dict[str, float]
+    gap: dict[str, float]
+    scale: dict[str, float]
+    converged: bool
+    certified: bool
+    multipliers: Tensor | None
+    message: str
+    intervals: dict[str, Tensor] | None = None
+    holdout_risk: dict[str, float] | None = None
+    holdout_gap: dict[str, float] | None = None
+    own_multipliers: dict[str, Tensor] | None = None
+    prices: Tensor | None = None
+    logdir: Path | None = None
+    status: str = ""
+    iterations: int | None = None
+    ray: dict[str, Tensor] | None = None
+    # For showing it. What earlier releases saved may lack them.
+    _agents: Descriptions | None = field(default=None, compare=False)
+    _costs: dict[str, dict[str, Tensor]] = field(default_factory=dict, compare=False)
+    _labels: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    def __post_init__(self) -> None:
+        self.status = self.status or self._nearest_status()
+
+    def _nearest_status(self) -> str:
+        """For a solution that was stored before there was one."""
+        if self.certified:
+            return "solved"
+        signs = {"Infeasible:": "infeasible", "Stopped:": "interrupted", "no bound": "not_convex"}
+        signs |= dict.fromkeys(["not convex", "non-convex"], "not_convex")
+        return next((status for sign, status in signs.items() if sign in self.message), "stalled")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the folder as text, which `weights_only=True` accepts."""
+        return vars(self) | {"logdir": self.logdir and str(self.logdir)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"status": "", "iterations": None, "ray": None, "_costs": {}, "_labels": {}} | state
+        )
+        self.__post_init__()
+        self.logdir = self.logdir and Path(self.logdir)
+
+    @property
+    def _described(self) -> Descriptions:
+        return self._agents or unlabelled(self.actions)
+
+    @property
+    def _risks(self) -> dict[str, float]:
+        return {name: r.item() if isinstance(r, Tensor) else r for name, r in self.risk.items()}
+
+    def to_frame(self) -> Any:
+        """The actions as a pandas DataFrame: a row for each agent, a column for each entry."""
+        return frame(self._described, self.actions)
+
+    def plot(self) -> "Figure":
+        """The actions, and the first eight agents' cost distributions with their VaR and risk."""
+        from torchrisk.solving.report.picture import picture
+
+        return picture(self._described, self)
+
+    def __str__(self) -> str:
+        return as_text(summary(self._described, self))
+
+    def _repr_html_(self) -> str:
+        return as_html(summary(self._described, self))
+
+    def __repr__(self) -> str:
+        return f"Solution(agents={len(self.actions)}, message={self.message!r})"

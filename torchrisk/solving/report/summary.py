@@ -1,0 +1,63 @@
+"""What a solution prints."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from torchrisk.display.agents import AGENTS, by_agent, listed
+from torchrisk.display.labels import Descriptions
+from torchrisk.display.page import Page, rounded
+
+if TYPE_CHECKING:
+    from torchrisk.solving.report.solution import Solution
+
+
+def _entry(values: Tensor, k: int) -> str:
+    return rounded(values.flatten()[k].item(), values.abs().max().item(), 6)
+
+
+def _duals(title: str, values: Tensor | None, labels: Sequence[str] | None) -> Page:
+    """With the keys of the user's dict. The entries of one key follow it."""
+
+    def cell(values: Tensor, k: int) -> str:
+        key = labels[k].removesuffix("[0]") if labels else ""
+        is_first = key and not key.isdigit() and not re.search(r"\[[1-9]\d*\]$", labels[k])  # type: ignore[index]
+        return f"{key} = " * bool(is_first) + _entry(values, k)
+
+    return listed({title: values}, cell)
+
+
+def summary(agents: Descriptions, solution: "Solution") -> Page:
+    actions = solution.actions
+    figures = {"VaR": solution.var, "{risk}": solution._risks, "gap": solution.gap}
+    if solution.holdout_risk and solution.holdout_gap:
+        figures |= {"held-out {risk}": solution.holdout_risk, "held-out gap": solution.holdout_gap}
+
+    def column(title: str) -> Callable[[str], str]:
+        return lambda name: f"{figures[title][name]:z.{2 if 'gap' in title else 7}g}"
+
+    def entry(name: str, k: int) -> str:
+        if solution.intervals is None:
+            return _entry(actions[name], k)
+        ends = solution.intervals[name].reshape(2, -1)[:, k].tolist()
+        low, high = (rounded(end, actions[name].abs().max().item(), 4) for end in ends)
+        return f"{_entry(actions[name], k)} [{low}, {high}]"
+
+    page = by_agent(agents, actions.__getitem__, entry, {title: column(title) for title in figures})
+    labels = solution._labels
+    page += _duals(
+        "Prices of the shared constraints", solution.multipliers, labels.get("multipliers")
+    )
+    page += _duals("Prices", solution.prices, labels.get("prices"))
+    for name, values in list((solution.own_multipliers or {}).items())[:AGENTS]:
+        page += _duals(
+            f"Multipliers of the limits of {name}", values, labels.get("own", {}).get(name)
+        )
+    if solution.intervals is not None:
+        page.append("In brackets: 95 % bootstrap intervals.")
+    page.append(solution.message)
+    if solution.certified:
+        page.append("Certified: on these samples, no agent can gain more than its gap alone.")
+    return page

@@ -1,0 +1,95 @@
+"""When the search may end: which iterates go to the final check, and which of them is best."""
+
+from typing import NamedTuple
+
+import torch
+
+from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.ipm.candidate import Candidate
+from torchrisk.solving.settings import TERMINATION
+
+
+class Checked(NamedTuple):
+    candidate: Candidate
+    certificate: Certificate
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        """Lower is better."""
+        return (
+            not bool(self.certificate.converged),
+            self.certificate.shortfall,
+            self.candidate.error,
+        )
+
+
+def check(candidate: Candidate, tol: float, aim: float = 1.0) -> tuple[Checked, float]:
+    """The best of a candidate's answers, and the factor by which it misses `aim * tol`."""
+    tried: list[tuple[Checked, float]] = []
+    for answers in (candidate.answers(), candidate.cautious_answers()):
+        for answer in answers:
+            certificate = Certificate(candidate.problem, answer, tol)
+            tried.append(
+                (Checked(candidate, certificate), _miss(certificate, aim, candidate.is_last))
+            )
+            if tried[-1][1] <= 1:
+                return tried[-1]
+        if tried[0][0].certificate.is_feasible and not candidate.is_last:
+            break
+    return min(tried, key=lambda pair: (pair[0].rank[0], pair[1], pair[0].rank))
+
+
+def _miss(certificate: Certificate, aim: float, is_last: bool) -> float:
+    bound, tolerance = certificate.bound, certificate.tol * certificate.scale
+    if not certificate.is_feasible and not is_last:
+        return certificate.infeasibility if certificate.is_finite else torch.inf
+    target = (aim * tolerance).maximum(2 * bound.rounding).minimum(tolerance)
+    bound.tighten(target, thorough=is_last and certificate.is_feasible)
+    gap = torch.where(certificate.problem.region.known, bound.everywhere, bound.nearby)
+    miss = torch.where(gap <= target, 0, gap / target).nan_to_num(torch.inf, torch.inf)
+    return max(float(miss.max()), certificate.infeasibility) if certificate.is_finite else torch.inf
+
+
+class Termination:
+    """Is called with every candidate, and says whether it passes the final check.
+
+    A check takes about as long as a Newton step. So it is made only when the KKT error, which is
+    about proportional to the gap, promises that it will pass.
+    """
+
+    def __init__(self, tol: float, aim: float) -> None:
+        self._tol, self._aim = tol, aim
+        #: The best that was checked, and whether it passed.
+        self.best: Checked | None = None
+        self.has_passed = False
+        #: The candidate with the least KKT error on the latest path.
+        self.leader: Candidate | None = None
+        self._due = self._previous_error = self._checked_error = torch.inf
+
+    def __call__(self, candidate: Candidate) -> bool:
+        error, accurate = candidate.error, candidate.problem.eps**TERMINATION.accurate_power
+        if self.leader is None or candidate.conditions is not self.leader.conditions:
+            self._due, self.leader = max(self._aim * self._tol, accurate), candidate
+            self._previous_error = self._checked_error = torch.inf
+        self.leader = candidate if error <= self.leader.error else self.leader
+        # Once the error falls slowly, `tol` itself is enough.
+        is_slow, self._previous_error = error > self._previous_error / 2, error
+        due = min(self._due / self._aim, self._checked_error / 2) if is_slow else self._due
+        if error == torch.inf or (error > due and not candidate.is_last):
+            return False
+        is_enough = is_slow or candidate.is_accurate or candidate.is_last
+        checked, miss = check(candidate, self._tol, 1.0 if is_enough else self._aim)
+        self.has_passed, self._checked_error = miss <= 1, error
+        if self.has_passed or self.best is None or checked.rank < self.best.rank:
+            self.best = checked
+        self._due = min(error / 2, max(error / max(miss, 1), accurate))
+        return self.has_passed
+
+    def best_so_far(self) -> Checked | None:
+        """Also among those that were not checked yet, for a search that was cut short."""
+        if not self.has_passed and self.leader is not None and self.leader.error < torch.inf:
+            checked = check(self.leader, self._tol)[0]
+            self.best = checked if self.best is None or checked.rank < self.best.rank else self.best
+        if self.best is not None and not self.best.certificate.bound.tangents:
+            self.best.certificate.bound.tighten(self._tol * self.best.certificate.scale)
+        return self.best

@@ -1,0 +1,1 @@
+"""The KKT conditions as a sum of terms: users' functions, bounds and linear rows."""
