@@ -9,7 +9,17 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
 
-from benchmarks import accuracy, design, files, learning, risk, roads, settling, solving
+from benchmarks import (
+    accuracy,
+    design,
+    files,
+    learning,
+    reliability,
+    risk,
+    roads,
+    settling,
+    solving,
+)
 
 BENCHMARKS = {
     "cvar": risk.cvar,
@@ -24,6 +34,8 @@ BENCHMARKS = {
     "streaming": learning.streaming,
     "agents": learning.agents,
     "ranks": learning.ranks,
+    "random-games": reliability.random_games,
+    "small": solving.small,
     "solve": solving.one_fund,
     "funds": solving.three_funds,
     "cvar-limit": solving.cvar_limit,
@@ -44,6 +56,8 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
     parser.add_argument("--data", help="a file of prices for the funds; default: simulated returns")
     parser.add_argument("--roads", help="a folder with the TNTP files of SiouxFalls and Anaheim")
+    parser.add_argument("--earlier", help="a checkout of an earlier release, for the small games")
+    parser.add_argument("--first-seed", type=int, default=0, help="of the random games")
     args = parser.parse_args()
     for name in set(args.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {name!r}")

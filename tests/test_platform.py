@@ -146,3 +146,35 @@ def test_threads_do_not_disturb_each_other():
 def test_every_public_class_shows_its_source():
     for kind in filter(inspect.isclass, (getattr(tr, name) for name in tr.__all__)):
         assert f"class {kind.__name__}" in inspect.getsource(kind)
+
+
+def test_another_default_device():
+    """A tensor that we made without naming its device would be on "meta", and hold no values."""
+
+    def work():
+        with device:
+            games = [tr.games.kelly(), tr.games.portfolio(turnover=0.1), tr.games.routing()]
+            games += [tr.games.river_basin()]
+            solutions = [tr.solve(game, samples=64) for game in games]
+            solutions += [tr.solve(games[3], bootstrap=2)]
+            gaps = tr.nash_gap(games[0], solutions[0].actions, samples=64)
+            learners = tr.FirstOrder(), tr.Streaming(), tr.ZerothOrderMomentum()
+            runs = [tr.learn(games[0], learner, episodes=9, trials=2) for learner in learners]
+            return [s.risk for s in solutions], gaps, runs, tr.check(games[0], points=2, samples=64)
+
+    device = torch.device("cpu")
+    expected, device = work(), torch.device("meta")
+    found = work()
+    assert (found[:2], found[3].passed) == (expected[:2], expected[3].passed)
+    for runs in zip(found[2], expected[2], strict=True):
+        assert_same_run(*runs)
+
+
+def test_a_device_without_float64(monkeypatch):
+    def zeros(*size, device=None, **options):
+        raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+
+    game = cournot()
+    monkeypatch.setattr(torch, "zeros", zeros)
+    with pytest.raises(tr.TorchriskError, match='float64.*device="cpu"'):
+        tr.solve(game, device="mps", dtype="float32")

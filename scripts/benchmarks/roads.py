@@ -37,9 +37,7 @@ def relative_gap(files: tuple[Path, Path], flows: np.ndarray) -> float:
 
 
 def ours(files: tuple[Path, Path]) -> np.ndarray:
-    solution = tr.solve(
-        tr.games.routing(*files), tol=GAP / 10
-    )  # a cost scale is several times a risk
+    solution = tr.solve(tr.games.routing(*files), tol=GAP)
     assert solution.certified, solution.message
     return np.sum([flows.numpy() for flows in solution.actions.values()], 0)
 

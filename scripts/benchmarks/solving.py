@@ -1,8 +1,11 @@
 """`solve` beside other solvers, set-up included on both sides."""
 
+import subprocess
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -51,6 +54,28 @@ def _compare(returns: np.ndarray, alphas: Sequence[float], crowding: float) -> s
     )
     apart_by = np.abs(risks[0] / risks[1] - 1).max()
     return f"{speed}; CVaRs differ by {apart_by:.0e}"
+
+
+_SMALL = """
+import sys, timeit, torchrisk as tr
+print(min(timeit.repeat(lambda: tr.solve(getattr(tr.games, sys.argv[1])()), number=1, repeat=12)))
+"""
+
+
+def small(args: Namespace) -> Iterator[str]:
+    """Each checkout runs in its own folder, where Python finds its package first."""
+    if not args.earlier:
+        yield "needs --earlier FOLDER"
+        return
+
+    def seconds(folder: Path, name: str) -> float:
+        return float(subprocess.check_output([sys.executable, "-c", _SMALL, name], cwd=folder))
+
+    folders = Path(__file__).parents[2], Path(args.earlier)
+    for name in ("cournot", "kelly"):
+        runs = [[seconds(folder, name) for folder in folders] for _ in range(3)]
+        now, before = map(min, zip(*runs, strict=True))
+        yield f"{name}: {before / now:.2f} times as fast ({now:.3f} s)"
 
 
 def one_fund(_: Namespace) -> Iterator[str]:
@@ -172,24 +197,39 @@ def cars(_: Namespace) -> Iterator[str]:
     )
 
 
-def wide(_: Namespace) -> Iterator[str]:
+def _least_cvar(returns: np.ndarray, method: str) -> float:
     from scipy import sparse
     from scipy.optimize import linprog
 
-    returns = simulated_returns(days := 250, assets := 6000).values.numpy()
+    days, assets = returns.shape
+    cost = np.concatenate([np.zeros(assets), [1], np.full(days, 1 / (0.05 * days))])
+    rows = sparse.hstack([-returns, -np.ones((days, 1)), -sparse.eye_array(days)])
+    total, bounds = [np.arange(len(cost)) < assets], [(0.0, np.inf)] * len(cost)
+    bounds[assets] = -np.inf, np.inf
+    return linprog(cost, rows, np.zeros(days), total, [1], bounds, method).fun
 
-    def highs(method: str) -> float:
-        cost = np.concatenate([np.zeros(assets), [1], np.full(days, 1 / (0.05 * days))])
-        rows = sparse.hstack([-returns, -np.ones((days, 1)), -sparse.eye_array(days)])
-        total, bounds = [np.arange(len(cost)) < assets], [(0.0, np.inf)] * len(cost)
-        bounds[assets] = -np.inf, np.inf
-        return linprog(cost, rows, np.zeros(days), total, [1], bounds, method).fun
 
-    for method in ("highs", "highs-ipm"):
-        speed, (found, least) = _race(
-            lambda: _certified(tr.games.portfolio(returns, 0.05, 0)), partial(highs, method)
-        )
-        yield f"{speed} as {method}; CVaRs differ by {abs(found.risk['fund1'] / least - 1):.0e}"
+def _fund(returns: np.ndarray) -> tr.Solution:
+    return _certified(tr.games.portfolio(returns, 0.05, 0))
+
+
+def wide(_: Namespace) -> Iterator[str]:
+    """Beside the faster of HiGHS's simplex and interior-point methods."""
+    rng, days, assets = np.random.default_rng(0), 250, 6000
+    own, market = rng.normal(size=(days, assets)), rng.normal(size=(days, 1))
+    sectors = rng.normal(size=(days, 10))[:, rng.integers(10, size=assets)]
+    kinds = {
+        "heavy tails": simulated_returns(days, assets).values.numpy(),
+        "one strong factor": 3e-4 + 0.02 * market * rng.uniform(0.8, 1.2, assets) + 0.005 * own,
+        "ten sectors": 3e-4 + 0.01 * (market + sectors + own),
+        "no factor": 3e-4 + 0.01 * own,
+    }
+    for kind, returns in kinds.items():
+        peers = (partial(_least_cvar, returns, method) for method in ("highs", "highs-ipm"))
+        mine, *theirs = race(partial(_fund, returns), *peers, rounds=2)
+        apart_by = abs(_fund(returns).risk["fund1"] / _least_cvar(returns, "highs-ipm") - 1)
+        speed = f"{min(theirs) / mine:.2f} times as fast ({mine:.2f} s)"
+        yield f"{kind}: {speed}; CVaRs differ by {apart_by:.0e}"
 
 
 def _solve_days(days: int) -> float:

@@ -35,7 +35,7 @@ class Member(tr.Agent):
 
 
 @pytest.mark.parametrize(("reads", "schur"), [("sum", 1000), ("total", 0), ("each", 0)])
-@pytest.mark.parametrize(("agents", "size"), [(25, 9), (4, 60)])
+@pytest.mark.parametrize(("agents", "size"), [pytest.param(25, 9, marks=pytest.mark.slow), (4, 60)])
 def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size, schur):
     rows = tr.Scenarios(np.random.default_rng(0).normal(size=(12, size)))
     members = [

@@ -4,7 +4,8 @@ import torchrisk as tr
 from tests.helpers import certified
 from tests.random_games import RandomGame
 
-SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 48))]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 48))]
 
 
 @pytest.mark.parametrize("real", [False, True], ids=["plain", "real"])

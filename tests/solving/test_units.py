@@ -295,3 +295,12 @@ def test_the_gradient_of_such_a_price_warns():
     solution = certified(sellers([20, cost], [100, 100], 200), differentiable=True)
     with pytest.warns(RuntimeWarning, match="not unique"):
         solution.prices.sum().backward()
+
+
+@pytest.mark.parametrize("lost", [1e4, 1e6, 1e9])
+def test_load_that_is_lost_in_some_hours(lost):
+    demand = np.linspace(50, 260, 24)
+    solution = certified(sellers([20, 50, lost], [100, 100, INF], demand))
+    np.testing.assert_allclose(
+        solution.prices, np.select([demand < 100, demand < 200], [20, 50], lost), rtol=1e-4
+    )

@@ -87,7 +87,11 @@ def _coverage(repeats: int = 2000) -> list[dict[str, float]]:
     rows = []
     for samples, alpha in itertools.product((10, 100, 1000), _ALPHAS):
         xi = torch.rand(
-            repeats, samples, generator=generator("coverage", samples), dtype=torch.float64
+            repeats,
+            samples,
+            generator=generator("coverage", samples),
+            dtype=torch.float64,
+            device="cpu",
         )
         error = (value_at_risk(xi, alpha) - (1 - alpha)).abs()
         covered = float((error <= theory.var_bound(samples, 1.0, 0.05)).double().mean())

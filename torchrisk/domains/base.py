@@ -105,7 +105,9 @@ class Builtin(Domain):
     def _change(self, name: str, shape: Sequence[int]) -> Tensor:
         """Zeros with the derivatives of an argument, flattened from this shape."""
         value = (self._given or {})[name]
-        change = change_of(as_float(name, value)) if is_tracked(value) else torch.zeros(())
+        change = (
+            change_of(as_float(name, value)) if is_tracked(value) else torch.zeros((), device="cpu")
+        )
         return change.expand(tuple(shape)).flatten()
 
     def _box_changes(self, shape: Sequence[int]) -> tuple[Tensor, ...]:
@@ -182,7 +184,9 @@ class Builtin(Domain):
 
     def __repr__(self) -> str:
         names = self._numbers + self._entries
-        values = {n: torch.as_tensor(getattr(self, n), dtype=torch.float64) for n in names}
+        values = {
+            n: torch.as_tensor(getattr(self, n), dtype=torch.float64, device="cpu") for n in names
+        }
         shown = ", ".join(f"{name}={value.tolist()}" for name, value in values.items())
         return f"{type(self).__name__}({shown})"
 

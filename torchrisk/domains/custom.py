@@ -29,7 +29,9 @@ class Custom(Builtin):
         return result.to(x).reshape(x.shape)
 
     def _each(self, method: Callable, points: Tensor) -> Tensor:
-        results = torch.stack([torch.as_tensor(method(point.clone())) for point in points])
+        results = torch.stack(
+            [torch.as_tensor(method(point.clone()), device=points.device) for point in points]
+        )
         if results.shape != points.shape:
             raise TorchriskError(
                 f"{type(self.domain).__name__}.{method.__name__} must return the action's shape "
@@ -40,8 +42,8 @@ class Custom(Builtin):
     def _is_batched(self, method: Callable, like: Tensor) -> bool:
         """`x / x.norm()` runs on a batch and is wrong there, so compare with one at a time."""
         generator = torch.Generator().manual_seed(0)
-        sizes = torch.logspace(-3, 9, 13).reshape(-1, *[1] * len(self.shape))
-        points = (sizes * torch.randn(13, *self.shape, generator=generator)).to(like)
+        sizes = torch.logspace(-3, 9, 13, device="cpu").reshape(-1, *[1] * len(self.shape))
+        points = (sizes * torch.randn(13, *self.shape, generator=generator, device="cpu")).to(like)
         expected = self._each(method, points)
         try:
             together = method(points.clone())
@@ -63,12 +65,12 @@ class Custom(Builtin):
         if callable(given):
             takes_shape = getattr(given, "__func__", given).__code__.co_argcount > 1
             given = given(self.shape) if takes_shape else given()  # type: ignore[assignment]
-        return torch.full((self.agents,), float(given), dtype=torch.float64)  # type: ignore[arg-type]
+        return torch.full((self.agents,), float(given), dtype=torch.float64, device="cpu")  # type: ignore[arg-type]
 
     def slope(self, z: Tensor, size: Tensor) -> Tensor:
         """`[agents, d, d]`: the projection's Jacobian, from central differences."""
         h = torch.finfo(z.dtype).eps ** 0.45 * z.abs().maximum(size).amax(-1, keepdim=True)
-        steps = torch.eye(z.shape[-1]).to(z)[:, None, :] * h
+        steps = torch.eye(z.shape[-1], device="cpu").to(z)[:, None, :] * h
         return ((self._project(z + steps) - self._project(z - steps)) / (2 * h)).permute(1, 2, 0)
 
     def _room(self) -> Tensor:
@@ -79,4 +81,4 @@ class Custom(Builtin):
         return type(self)(self.domain.shrink(float(delta.max())), self.shape, self.agents)
 
     def _dimension(self) -> Tensor:
-        return torch.full((self.agents,), math.prod(self.shape))
+        return torch.full((self.agents,), math.prod(self.shape), device="cpu")

@@ -6,10 +6,14 @@ The rows are `rows @ x <= rhs`, with equality in the first `equal` of them.
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 _SWEEPS = 4  # through the rows, each of which passes what is known on to the neighbouring entries
 _ALIKE = 1e3  # if all entries are within this factor of their median size, they all get that size
+
+
+def _entries(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, the column and the value of each nonzero of a CSR matrix."""
+    return np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), rows.indices, rows.data
 
 
 def implied_bounds(
@@ -19,8 +23,12 @@ def implied_bounds(
 
     The bounds are rounded outward, so they hold on the whole polytope.
     """
-    both = sparse.coo_array(sparse.vstack([rows, -rows[:equal]]))
-    row, entry, a = both.row, both.col, both.data
+    row, entry, a = _entries(rows)
+    last = rows.indptr[equal]  # each equality counts a second time, with the opposite sign
+    row, entry, a = (
+        np.concatenate(v)
+        for v in ((row, row[:last] + len(rhs)), (entry, entry[:last]), (a, -a[:last]))
+    )
     ends, low, high = np.concatenate([rhs, -rhs[:equal]]), low.copy(), high.copy()
     for _ in range(_SWEEPS if len(a) else 0):
         least = a * np.where(a > 0, low[entry], high[entry])
@@ -31,8 +39,11 @@ def implied_bounds(
         )
         rounding = 64 * np.finfo(float).eps * (sizes + np.abs(ends[row]))
         room = np.where(infinite > is_infinite, np.inf, ends[row] - (total - least) + rounding)
+        before = np.concatenate([low, high])
         np.minimum.at(high, entry[a > 0], (room / a)[a > 0])
         np.maximum.at(low, entry[a < 0], (room / a)[a < 0])
+        if np.array_equal(before, np.concatenate([low, high])):
+            break
     return low, high
 
 
@@ -52,13 +63,14 @@ def entry_sizes(rows: Any, rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -
     median suggestion. A row's size is its right side, or else its median term. Bounds only cap an
     entry's size, so a far one has no effect.
     """
-    matrix = sparse.coo_array(rows)
-    row, entry, a = matrix.row, matrix.col, np.abs(matrix.data)
+    row, entry, a = _entries(abs(rows))
     largest = np.maximum(np.abs(low), np.abs(high))
     largest[largest == 0] = np.inf
     row_sizes, sizes = np.where(rhs != 0, np.abs(rhs), np.inf), largest
     for _ in range(_SWEEPS):
         sizes = np.minimum(_medians(entry, row_sizes[row] / a, len(low)), largest)
+        if rhs.all():
+            break
         if np.isinf(sizes[entry]).all():  # a cone has no size of its own
             sizes[entry[:1]] = 1
         row_sizes = np.where(rhs != 0, row_sizes, _medians(row, a * sizes[entry], len(rhs)))

@@ -33,17 +33,18 @@ def _rescaled(rows: Any, by_row: np.ndarray | float, by_entry: np.ndarray | floa
     return sparse.csr_array((rows.data * factors, rows.indices, rows.indptr), rows.shape)
 
 
-def _lengths(rows: Any) -> np.ndarray:
-    """Of the rows of a sparse matrix; 1 for a row of zeros."""
+def _lengths(rows: Any, unit: np.ndarray | None = None) -> np.ndarray:
+    """Of the rows of a sparse matrix, with entries in this `unit`; 1 for a row of zeros."""
     owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    lengths = np.sqrt(np.bincount(owners, rows.data**2, rows.shape[0]))
+    values = rows.data if unit is None else rows.data * unit[rows.indices]
+    lengths = np.sqrt(np.bincount(owners, values**2, rows.shape[0]))
     return np.where(lengths > 0, lengths, 1)
 
 
-def _axes(entries: np.ndarray, value: float = 1.0) -> Any:
-    """These rows of a multiple of the identity."""
+def _axes(entries: np.ndarray, value: np.ndarray | float = 1.0) -> Any:
+    """These rows of the identity, times a value for all or for each."""
     places = np.flatnonzero(entries)
-    parts = np.full(len(places), float(value)), places, np.arange(len(places) + 1)
+    parts = np.full(len(places), value, float), places, np.arange(len(places) + 1)
     return sparse.csr_array(parts, (len(places), len(entries)))
 
 
@@ -67,7 +68,7 @@ class Inequalities:
         self.unit = entry_sizes(rows, rhs, *self.implied)
         #: What a step of one unit in each entry counts for in a Euclidean distance.
         self._metric = self.unit / self.unit.max()
-        self.lengths = _lengths(_rescaled(rows, 1.0, self.unit))
+        self.lengths = _lengths(rows, self.unit)
         self.rows, self.rhs = _rescaled(rows, 1 / self.lengths, 1.0), rhs / self.lengths
         self._scaled, self._sizes = _rescaled(self.rows, 1.0, self.unit), abs(self.rows)
 
@@ -101,12 +102,19 @@ class Inequalities:
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         is_equality, square = (
             np.arange(len(rhs)) < equal,
-            sparse.csc_matrix(sparse.diags(curvature)),
+            sparse.csc_matrix(_axes(np.ones(len(linear), bool), curvature)),
         )
         used = is_equality | (rhs < _FAR_ROW)
         while True:
             cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(int(used.sum()) - equal)]
-            given = square, linear, sparse.csc_matrix(rows[used]), rhs[used], cones, settings
+            given = (
+                square,
+                linear,
+                sparse.csc_matrix(rows if used.all() else rows[used]),
+                rhs[used],
+                cones,
+                settings,
+            )
             result = clarabel.DefaultSolver(*given).solve()
             if not (missed := ~used & (rows @ np.array(result.x) > rhs)).any():
                 break
@@ -138,6 +146,8 @@ class Inequalities:
 
     def _in_units(self, rows: Any, rhs: np.ndarray, unit: np.ndarray) -> tuple[Any, np.ndarray]:
         """Equilibrated rows, restated for the unknowns `x / unit`, with length 1 again."""
+        if unit is self.unit:
+            return rows, rhs
         lengths = _lengths(rows := _rescaled(rows, 1.0, unit / self.unit))
         return _rescaled(rows, 1 / lengths, 1.0), rhs / lengths
 
@@ -254,7 +264,7 @@ class Inequalities:
 
     def room(self) -> float:
         """The radius of a ball around the centre that fits inside."""
-        lengths = _lengths(_rescaled(self._conic[0], 1.0, 1 / self.unit))
+        lengths = _lengths(self._conic[0], 1 / self.unit)
         return float((self._slacks / lengths).min(initial=np.inf))
 
     def shrunk(self, delta: float) -> "Inequalities":

@@ -97,7 +97,7 @@ class Polytope(Bounded):
 
     def _reorder(self, name: str, have: Axes, want: Axes, whose: str) -> None:
         if (matrix := getattr(self, name)) is not None and len(have) == 1:
-            order = aligned(name, torch.arange(matrix.shape[1]), have, want, whose)
+            order = aligned(name, torch.arange(matrix.shape[1], device="cpu"), have, want, whose)
             vars(self)[name] = matrix[:, order.numpy()]
 
     def _in_order(self, axes: Axes, whose: str) -> Self:
@@ -150,7 +150,7 @@ class Polytope(Bounded):
             rhs, matrix = getattr(self, f"b_{name}"), (self._given or {})[f"A_{name}"]
             if len(scales):
                 kept, scale = torch.from_numpy(rhs < np.inf), torch.from_numpy(scales)
-                rows = torch.zeros(()).expand(len(scales), size)
+                rows = torch.zeros((), device="cpu").expand(len(scales), size)
                 if is_tracked(matrix):
                     rows = change_of(as_float("A", matrix).to_dense()).reshape(-1, size).cpu()[kept]
                 ends = self._change(f"b_{name}", rhs.shape).cpu()[kept]

@@ -136,7 +136,9 @@ class Engine:
             )
             n = next(n for n in range(7, 99) if n not in taken)
             examples.append(
-                self.cast(rows if len(rows) == n else rows[torch.arange(n) % len(rows)])
+                self.cast(
+                    rows if len(rows) == n else rows[torch.arange(n, device="cpu") % len(rows)]
+                )
             )
         return examples
 
@@ -275,7 +277,9 @@ class Engine:
         for group, part in zip(self._groups, sample.parts, strict=True):
             flat = part.xi[0].reshape(*part.xi.shape[1:3], -1).double()
             rows = torch.cat([flat.argmax(1), flat.argmin(1), flat.norm(dim=2).argmax(1, True)], 1)
-            some = torch.arange(min(flat.shape[1], 256 if group.mapped else 16)).to(rows)
+            some = torch.arange(min(flat.shape[1], 256 if group.mapped else 16), device="cpu").to(
+                rows
+            )
             # Each sample is a trial of its own, so one backward pass gives all their gradients.
             xi = part.take(torch.cat([rows, some.expand(len(rows), -1)], 1)).xi.transpose(0, 2)
             joint = x.expand(len(xi), -1)

@@ -143,7 +143,11 @@ class Grouping:
         """The own actions as a leaf, the costs, and uneven weights for them."""
         own = group.own(self.points).detach().requires_grad_()
         costs = self._call(group, cost, own)
-        return own, costs, torch.linspace(1, 2, costs.shape[-1]).to(costs).expand_as(costs)
+        return (
+            own,
+            costs,
+            torch.linspace(1, 2, costs.shape[-1], device="cpu").to(costs).expand_as(costs),
+        )
 
     def _check_gradient(self, group: Group, expected: Tensor) -> tuple[Tensor, bool]:
         try:
@@ -196,7 +200,11 @@ class Grouping:
                     results.append(pull_back(costs, weights, own))
         except Exception:  # if mapping is not the cause, the agent's own call raises it again
             return False
-        compared = torch.linspace(0, len(group) - 1, min(len(group), _COMPARED)).long().tolist()
+        compared = (
+            torch.linspace(0, len(group) - 1, min(len(group), _COMPARED), device="cpu")
+            .long()
+            .tolist()
+        )
         each = {k: self._separately(group.members[k]) for k in compared}
         group.reads.update(*(alone.group.reads for alone in each.values()))
         group.in_place = any(alone.in_place for alone in each.values())

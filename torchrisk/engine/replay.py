@@ -166,7 +166,7 @@ class Writer:
         if op is _aten.select.int:
             return f"{array(0)}[{':, ' * (args[1] % len(args[0].shape))}{array(2)}]"
         if op is _aten.expand.default and fixed and math.prod(result.shape) <= _SMALL:
-            ones = torch.ones(result.shape, dtype=result.kind[0]).numpy()
+            ones = torch.ones(result.shape, dtype=result.kind[0], device="cpu").numpy()
             return f"{array(0)} * {self._constant(ones)}"
         if op in _PICKS and fixed and len(args) == 3 and len({c.shape for c in columns[0]}) == 1:
             return self._picked(steps, array(0))
@@ -188,7 +188,9 @@ class Writer:
         if math.prod(source.shape) > _SMALL:
             return None
         reads, self._reads, name = self._reads, set(), f"i{result.number}"
-        numbers = self._constant(torch.arange(math.prod(source.shape)).reshape(source.shape))
+        numbers = self._constant(
+            torch.arange(math.prod(source.shape), device="cpu").reshape(source.shape)
+        )
         index = self._source([step.args[2] for step in steps])
         text = f"{name} = {self._constant(op)}({numbers}, {dim:d}, {index}).numpy()"
         self._lines.append(_Line(text, self._reads, {name}))

@@ -26,7 +26,9 @@ def replicate(engine: Engine, used: Sample, samples: int | None, seed: int, numb
     for g, sample in enumerate(used.parts):
         if _is_table(engine._groups[g]):
             n = sample.xi.shape[2]
-            rows = torch.randint(n, (1, n), generator=generator(seed, "bootstrap", number, n))
+            rows = torch.randint(
+                n, (1, n), generator=generator(seed, "bootstrap", number, n), device="cpu"
+            )
             result[g] = sample.take(rows.to(engine.device), weighted=True)
     return Sample(result)
 
@@ -47,7 +49,9 @@ def hold_out(engine: Engine, holdout: Any, samples: int | None, seed: int) -> tu
             count = round(share * n)
             if not 0 < count < n:
                 raise TorchriskError(f"holdout={share:g} of {n} scenarios leaves one side empty")
-            rows = torch.randperm(n, generator=generator(seed, "holdout", n)).to(engine.device)
+            rows = torch.randperm(n, generator=generator(seed, "holdout", n), device="cpu").to(
+                engine.device
+            )
             test[g] = sample.take(rows[None, :count], weighted=True)
             train[g] = sample.take(rows[None, count:], weighted=True)
     return Sample(train), Sample(test)
@@ -75,6 +79,6 @@ def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed 
     xi = engine.cast(torch.stack([table.values for table in tables]))[None]
     if all(table.probabilities is None for table in tables):
         return Fixed(xi, None)
-    even = torch.full((xi.shape[2],), 1 / xi.shape[2], dtype=torch.float64)
+    even = torch.full((xi.shape[2],), 1 / xi.shape[2], dtype=torch.float64, device="cpu")
     p = torch.stack([even if t.probabilities is None else t.probabilities for t in tables])
     return Fixed(xi, p.to(engine.device))

@@ -56,10 +56,12 @@ class Sample:
             if (n := xi.shape[2]) <= size:
                 continue
             if p is not None:
-                marks = ((torch.arange(size) + 0.5) / size).to(p).repeat(len(p), 1)
+                marks = ((torch.arange(size, device="cpu") + 0.5) / size).to(p).repeat(len(p), 1)
                 rows[key] = torch.searchsorted(p.cumsum(-1), marks).clamp(max=n - 1)
             else:  # not a stride, which would pick one corner of a Sobol sequence or one weekday
-                rows[key] = torch.randint(n, (1, size), generator=generator("glance")).to(xi.device)
+                rows[key] = torch.randint(
+                    n, (1, size), generator=generator("glance"), device="cpu"
+                ).to(xi.device)
             if weights and key in weights:
                 heavy = weights[key][0].topk(size // 2, sorted=False).indices
                 rows[key] = torch.cat([rows[key][:, ::2].expand(len(heavy), -1), heavy], 1)

@@ -46,7 +46,7 @@ def equality_rows(engine: Engine) -> tuple[Linear | None, list[str]]:
     x, values, names = probed(engine, "equalities")
     if not names:
         return None, []
-    matrix = jacobian_rows(values, [x], torch.eye(len(values)).to(x), len(x))[0]
+    matrix = jacobian_rows(values, [x], torch.ones_like(values).diag(), len(x))[0]
     return Linear("equal", matrix[None], (matrix @ x.detach() - values.detach())[None]), names
 
 

@@ -126,7 +126,10 @@ def traced(
     def outputs(program: JointProgram, rows: Tensor) -> list[Tensor]:
         run = program(joint, rows)
         costs = next(run)
-        return [costs, run.send(torch.arange(costs.shape[-1]).to(costs).expand_as(costs) + 1)]
+        return [
+            costs,
+            run.send(torch.arange(costs.shape[-1], device="cpu").to(costs).expand_as(costs) + 1),
+        ]
 
     def agrees(program: JointProgram, rows: Tensor) -> bool:
         rounding = 1e3 * torch.finfo(joint.dtype).eps

@@ -26,7 +26,7 @@ def numbers(name: str, value: Any, count: int | Sequence[str] | None = None) -> 
         return [whole[k] for k in places]
     if isinstance(count, Sequence):
         if have := axes_of(value):
-            given = torch.tensor(numbers(name, value), dtype=torch.float64)
+            given = torch.tensor(numbers(name, value), dtype=torch.float64, device="cpu")
             value = aligned(name, given, have, (tuple(count),), "the game's names")
         count = len(count)
     try:

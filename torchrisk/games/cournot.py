@@ -55,7 +55,7 @@ def cournot(
         numbers("capacity", capacity, names),
         numbers("unit_cost", unit_cost, names),
     )
-    noise = Uniform(*torch.tensor([0.0, 1.0], dtype=torch.float64))
+    noise = Uniform(*torch.tensor([0.0, 1.0], dtype=torch.float64, device="cpu"))
     agents = {}
     for name, risk, cap, cost in zip(names, measures, caps, costs, strict=True):
         start = cap / max(len(names), 2) / len(tops)

@@ -38,7 +38,7 @@ def matrix(losses: Any = _LOSSES, alphas: Numbers = (0.5, 0.8), noise: float = 0
         )
     if (spread := number("noise", noise)) < 0:
         raise tr.TorchriskError(f"noise must be at least 0, got {noise}")
-    zeros = torch.zeros(table.shape, dtype=torch.float64)
+    zeros = torch.zeros(table.shape, dtype=torch.float64, device="cpu")
     shocks = Normal(zeros, zeros + spread) if spread else tr.Scenarios(zeros[None])
     names, players = ["row", "column"], {}
     sides = zip(names, names[::-1], (table, -table.T), risks(names, alphas), strict=True)

@@ -74,7 +74,8 @@ def routing(
         (np.repeat([1.0, -1.0], len(links)), ends), (roads.nodes, len(links))
     )
     shared = {
-        key: torch.tensor(getattr(roads, key)) for key in (*Network._fields[2:6], "surcharge")
+        key: torch.tensor(getattr(roads, key), device="cpu")
+        for key in (*Network._fields[2:6], "surcharge")
     }
     names, origins = [f"origin{origin}" for origin in demand], {}
     for name, risk, (origin, row) in zip(names, risks(names, alphas), demand.items(), strict=True):

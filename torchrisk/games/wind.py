@@ -40,7 +40,9 @@ def wind(
     given = {"price": price, "slope": slope, "shortfall": shortfall, "surplus": surplus}
     prices = {key: number(key, value) for key, value in given.items()}
     names = named("producer", len(numbers("alphas", alphas)))
-    winds: list[Any] = [Kumaraswamy(*torch.tensor([2.0, 3.0], dtype=torch.float64))] * len(names)
+    winds: list[Any] = [
+        Kumaraswamy(*torch.tensor([2.0, 3.0], dtype=torch.float64, device="cpu"))
+    ] * len(names)
     if scenarios is not None:
         table = tr.Scenarios(scenarios)
         shares = values_of(table).reshape(len(table), -1)

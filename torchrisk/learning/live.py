@@ -124,7 +124,7 @@ class Live:
                     f"agent {name!r}: expected a sample of shape {expected or '[*event]'}, "
                     f"got {given}"
                 )
-        blank = torch.zeros(self._learner.samples)
+        blank = torch.zeros(self._learner.samples, device="cpu")
         with player.context.history.extended([blank if r is None else r for r in rows]):
             _, failure = player.play(player.episode + 1)
             if failure is not None:

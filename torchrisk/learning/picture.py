@@ -23,7 +23,9 @@ def _largest(ends: Sequence[Tensor]) -> list[int]:
 
 def _actions(axes: Any, agents: Descriptions, run: "Run") -> None:
     layout, lines = Layout({agent["name"]: agent["shape"] for agent in agents}), []
-    owners = torch.arange(len(agents)).repeat_interleave(torch.tensor(layout.sizes))
+    owners = torch.arange(len(agents), device="cpu").repeat_interleave(
+        torch.tensor(layout.sizes, device="cpu")
+    )
     for column in _largest([run.actions[name].reshape(run._trials, -1) for name in layout.names]):
         i = int(owners[column])
         name, k = layout.names[i], column - layout.starts[i]

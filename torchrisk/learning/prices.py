@@ -48,7 +48,7 @@ class Prices:
 
     @cached_property
     def _region(self) -> Region:
-        low = torch.where(torch.arange(len(self)) < self.constraints, 0, -torch.inf)
+        low = torch.where(torch.arange(len(self), device="cpu") < self.constraints, 0, -torch.inf)
         return Region([Box(low, torch.inf)], [low.shape], self._engine.start)
 
     def __len__(self) -> int:
@@ -83,7 +83,9 @@ class Prices:
     @property
     def curves(self) -> dict[str, int]:
         """How many curves of each kind `trace` gives."""
-        counts = {key: len(part) for key, part in self.split(torch.empty(len(self))).items()}
+        counts = {
+            key: len(part) for key, part in self.split(torch.empty(len(self), device="cpu")).items()
+        }
         return counts | {_VIOLATIONS[key]: count for key, count in counts.items()}
 
     def trace(self, actions: Tensor, prices: Tensor) -> dict[str, Tensor]:

@@ -38,7 +38,7 @@ class Recording:
         for kind, values in trace.items():
             if kind not in self._storage:
                 self._storage[kind] = values.new_empty(len(values), self._room, *values.shape[2:])
-            self._storage[kind][:, place] = values[:, torch.tensor(wanted)]
+            self._storage[kind][:, place] = values[:, torch.tensor(wanted, device="cpu")]
         self.steps += [steps[k] for k in wanted]
 
     def trace(self) -> dict[str, Tensor]:

@@ -106,7 +106,7 @@ def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, A
     settled, message = verdict(record, layout.starts[:-1], settings["learner"])
     return Run(
         actions=layout.unpack(trace["action"][:, -1].clone()),
-        steps=torch.as_tensor(record["steps"]),
+        steps=torch.as_tensor(record["steps"], device="cpu"),
         trajectory=layout.unpack(trace["action"]),
         start=layout.unpack(record["start"]),
         curves=curves | {f"error/{kind}": trace[kind] for kind in ERROR_CURVES if kind in trace},

@@ -125,7 +125,7 @@ class ZerothOrderMomentum(Learner):
 
             def draw(trial: int, name: str, size: int) -> Tensor:
                 source = generator(context.seed, trial, name, "direction", block)
-                return torch.randn(64, size, generator=source, dtype=torch.float64)
+                return torch.randn(64, size, generator=source, dtype=torch.float64, device="cpu")
 
             agents = list(zip(layout.names, layout.sizes, strict=True))
             normal = [torch.cat([draw(k, *agent) for agent in agents], 1) for k in context.trials]
@@ -142,7 +142,7 @@ class ZerothOrderMomentum(Learner):
         past = state["past"][..., : (self._depth(t) - 1) * m]
         blended = past.new_empty(*past.shape[:2], past.shape[2] + m)
         blended[..., m:] = past
-        mass = (1 - beta) * beta ** torch.arange(blended.shape[2] // m).double()
+        mass = (1 - beta) * beta ** torch.arange(blended.shape[2] // m, device="cpu").double()
         mass[-1] += 1 - mass.sum()  # F_1 is the first episode's own distribution
         p = (mass.repeat_interleave(m) / m)[None].to(engine.device)
         seen = []

@@ -110,7 +110,7 @@ def entry_axes(agent: Agent) -> Axes:
     axes = _columns(agent.noise, agent.action, agent._axes)
     for what, given in (("start", agent._axes), ("domain", getattr(agent.domain, "_axes", ()))):
         if given and axes:
-            places = torch.arange(agent.action.numel()).reshape(agent.action.shape)
+            places = torch.arange(agent.action.numel(), device="cpu").reshape(agent.action.shape)
             if not torch.equal(aligned(f"its {what}", places, given, axes, "its entries"), places):
                 raise TorchriskError(
                     f"the labels of its {what} are in another order than its entries; pass the "
@@ -154,7 +154,7 @@ def as_costs(result: Any, n: int) -> Tensor:
         shape = list(result.shape)
     else:
         try:  # a simulator may answer in NumPy or with a number
-            return as_costs(torch.as_tensor(result, dtype=torch.float64), n)
+            return as_costs(torch.as_tensor(result, dtype=torch.float64, device="cpu"), n)
         except (TypeError, RuntimeError):
             raise TorchriskError(
                 f"forward must return a tensor of costs, got {type(result).__name__}"

@@ -88,7 +88,7 @@ class TailLoss(nn.Module):
                 raise TorchriskError(CUT_OFF)
             # The product `v -> sum_k v_k grad J_k` is linear, so its derivatives in v are the
             # Jacobian's columns: one pass for each entry of the action, and none for each row.
-            v = (2 + torch.arange(len(costs)).to(costs).sin()).requires_grad_()
+            v = (2 + torch.arange(len(costs), device="cpu").to(costs).sin()).requires_grad_()
             (product,) = torch.autograd.grad(costs, action, v, create_graph=True, allow_unused=True)
             if product is None:
                 raise TorchriskError(CUT_OFF)

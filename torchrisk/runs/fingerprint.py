@@ -35,7 +35,7 @@ def digest(table: Rows) -> str:
 
 
 def _wave(size: int, like: Tensor) -> Tensor:
-    return (2.4 * torch.arange(1, size + 1, dtype=torch.float64)).sin().to(like)
+    return (2.4 * torch.arange(1, size + 1, dtype=torch.float64, device="cpu")).sin().to(like)
 
 
 def _blend(values: Tensor) -> Tensor:

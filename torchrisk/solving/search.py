@@ -27,7 +27,7 @@ class Search:
 
     def __init__(self, problem: Problem, tol: float, aim: float, monitor: Monitor) -> None:
         self._problem, self._tol, self._aim, self._monitor = problem, tol, aim, monitor
-        self._termination = Termination(tol, aim)
+        self._termination = Termination(tol, aim, monitor)
         self._conflict: tuple[Candidate, str] | None = None
         self._has_sought_conflict = False
         self._first: Candidate | None = None
@@ -54,7 +54,7 @@ class Search:
 
     def best(self, warm: Warm | None) -> Checked:
         """The best answer of a search from `warm`, or from the game's start."""
-        self._termination = Termination(self._tol, self._aim)
+        self._termination = Termination(self._tol, self._aim, self._monitor)
         follow_central_path(self._problem, self._is_done, self._monitor, warm)
         if (best := self._termination.best_so_far()) is None:
             assert self._first is not None
@@ -128,7 +128,7 @@ class Search:
             self._limits_conflict()
         if self._conflict is not None:
             proof, names = self._conflict
-            certificate = check(proof, self._tol)[0].certificate
+            certificate = check(proof, self._tol, self._monitor)[0].certificate
             certificate.bound.tighten(self._tol * certificate.scale)
             return Outcome(proof, certificate, "infeasible", conflict=names)
         if ray is not None:

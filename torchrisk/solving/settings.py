@@ -66,8 +66,8 @@ class Step:
     #: unequal steps cost more than they save, where the agents are tightly coupled.
     few_agents: int = 64
     #: This share of a kink's undecided rows may cross it in one step. It saves a third of the steps
-    #: on 100,000 rows; from four times as much, recentring them undoes the gain.
-    crossing: float = 0.05
+    #: on 100,000 rows; from twice as much, recentring them undoes the gain.
+    crossing: float = 0.1
     #: So may every row whose adjoint is below this share of the largest, as outside a tail.
     negligible: float = 0.4
     #: From so many entries in a factored matrix, it is used for one more of Gondzio's correctors.
@@ -97,7 +97,7 @@ class Screening:
     least_rows: int = 16
     #: It pays if it leaves one row in `gain`, of a sample with at least `work` numbers.
     gain: int = 4
-    work: int = 2_000_000
+    work: int = 1_000_000
     #: A band that misplaces rows is widened by this factor.
     widening: float = 1.5
 

@@ -6,6 +6,7 @@ import torch
 
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.ipm.candidate import Candidate
+from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.settings import TERMINATION
 
 
@@ -23,14 +24,19 @@ class Checked(NamedTuple):
         )
 
 
-def check(candidate: Candidate, tol: float, aim: float = 1.0) -> tuple[Checked, float]:
+def check(
+    candidate: Candidate, tol: float, monitor: Monitor, aim: float = 1.0
+) -> tuple[Checked, float]:
     """The best of a candidate's answers, and the factor by which it misses `aim * tol`."""
     tried: list[tuple[Checked, float]] = []
     for answers in (candidate.answers(), candidate.cautious_answers()):
         for answer in answers:
             certificate = Certificate(candidate.problem, answer, tol)
             tried.append(
-                (Checked(candidate, certificate), _miss(certificate, aim, candidate.is_last))
+                (
+                    Checked(candidate, certificate),
+                    _miss(certificate, aim, candidate.is_last, monitor),
+                )
             )
             if tried[-1][1] <= 1:
                 return tried[-1]
@@ -39,12 +45,12 @@ def check(candidate: Candidate, tol: float, aim: float = 1.0) -> tuple[Checked, 
     return min(tried, key=lambda pair: (pair[0].rank[0], pair[1], pair[0].rank))
 
 
-def _miss(certificate: Certificate, aim: float, is_last: bool) -> float:
+def _miss(certificate: Certificate, aim: float, is_last: bool, monitor: Monitor) -> float:
     bound, tolerance = certificate.bound, certificate.tol * certificate.scale
     if not certificate.is_feasible and not is_last:
         return certificate.infeasibility if certificate.is_finite else torch.inf
     target = (aim * tolerance).maximum(2 * bound.rounding).minimum(tolerance)
-    bound.tighten(target, thorough=is_last and certificate.is_feasible)
+    bound.tighten(target, is_last and certificate.is_feasible, monitor.is_late)
     gap = torch.where(certificate.problem.region.known, bound.everywhere, bound.nearby)
     miss = torch.where(gap <= target, 0, gap / target).nan_to_num(torch.inf, torch.inf)
     return max(float(miss.max()), certificate.infeasibility) if certificate.is_finite else torch.inf
@@ -57,8 +63,8 @@ class Termination:
     about proportional to the gap, promises that it will pass.
     """
 
-    def __init__(self, tol: float, aim: float) -> None:
-        self._tol, self._aim = tol, aim
+    def __init__(self, tol: float, aim: float, monitor: Monitor) -> None:
+        self._tol, self._aim, self._monitor = tol, aim, monitor
         #: The best that was checked, and whether it passed.
         self.best: Checked | None = None
         self.has_passed = False
@@ -78,7 +84,7 @@ class Termination:
         if error == torch.inf or (error > due and not candidate.is_last):
             return False
         is_enough = is_slow or candidate.is_accurate or candidate.is_last
-        checked, miss = check(candidate, self._tol, 1.0 if is_enough else self._aim)
+        checked, miss = check(candidate, self._tol, self._monitor, 1.0 if is_enough else self._aim)
         self.has_passed, self._checked_error = miss <= 1, error
         if self.has_passed or self.best is None or checked.rank < self.best.rank:
             self.best = checked
@@ -88,8 +94,10 @@ class Termination:
     def best_so_far(self) -> Checked | None:
         """Also among those that were not checked yet, for a search that was cut short."""
         if not self.has_passed and self.leader is not None and self.leader.error < torch.inf:
-            checked = check(self.leader, self._tol)[0]
+            checked = check(self.leader, self._tol, self._monitor)[0]
             self.best = checked if self.best is None or checked.rank < self.best.rank else self.best
         if self.best is not None and not self.best.certificate.bound.tangents:
-            self.best.certificate.bound.tighten(self._tol * self.best.certificate.scale)
+            self.best.certificate.bound.tighten(
+                self._tol * self.best.certificate.scale, is_late=self._monitor.is_late
+            )
         return self.best

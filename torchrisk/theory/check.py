@@ -12,7 +12,8 @@ from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator, normal
 from torchrisk.solving.certify.premises import Premises, least_curved_direction
 from torchrisk.solving.ipm.conditions import Conditions, Variant
-from torchrisk.solving.ipm.scaling import equilibrate, interior_point
+from torchrisk.solving.ipm.scaling import equilibrate
+from torchrisk.solving.ipm.start import interior_point
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.theory.report import Finding, Report
 
@@ -27,7 +28,7 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
     """
     engine = Engine(game, solving=True)
     problem = Problem(engine, fixed_sample(engine, samples, seed))
-    first = interior_point(problem, engine.start, _sizes(problem, engine.start), _ROUNDING)
+    first = interior_point(problem.region, engine.start, _sizes(problem, engine.start), _ROUNDING)
     problem.require_finite(first, "the start")
     inside, corners = _points(problem, whole_number("points", points, 2), seed)
     found = [_curvatures(problem, x) or (None, None) for x in inside]
@@ -65,7 +66,7 @@ def _curvatures(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
     """The Jacobian of the agents' gradients, and each agent's direction of least curvature."""
     if len(x) > _NEWTON_SIZE:
         return None
-    units, _ = equilibrate(problem, x, _ROUNDING)
+    units, _ = equilibrate(problem, x, _ROUNDING, torch.zeros_like(problem.region.separate))
     blocks, size = [], len(x)
     for term in Conditions(problem, units, x, Variant()).functions:
         cones = term.start(x, _ROUNDING)
@@ -152,7 +153,7 @@ def _atoms(problem: Problem, inside: Tensor) -> Finding:
             costs, order = found.values[0].sort()
             n, needs_var = (
                 costs.shape[1],
-                torch.as_tensor(found.measures.alpha).expand(len(costs)) < 1,
+                torch.as_tensor(found.measures.alpha, device=x.device).expand(len(costs)) < 1,
             )
             p = torch.full_like(costs, 1 / n) if found.p is None else found.p.expand_as(costs)
             runs = torch.nn.functional.pad((costs.diff() > 0).cumsum(-1), (1, 0))

@@ -9,6 +9,7 @@ Where a domain has no bound, the slopes must cancel exactly, up to the rounding 
 Until they do, the bound covers only deviations about as large as the action.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -53,10 +54,15 @@ class GapBound:
         self.lowest = self.x
         self._witnesses = list(answer.witnesses) if trusts_duals else []
         self._planes: list[tuple[Plane, Faces]] = []
+        self._gain_seen = torch.zeros_like(self._risk)
         self._zero_slopes: tuple[Tensor, Tensor] | None = None
 
-    def tighten(self, target: Tensor, thorough: bool = False) -> None:
-        """Bring the bound within `target`, by ever dearer means. Only `thorough` uses a bundle."""
+    def tighten(
+        self, target: Tensor, thorough: bool = False, is_late: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Bring the bound within `target`, by ever dearer means. Only `thorough` uses a bundle, and
+        only until time `is_late`.
+        """
 
         def is_open() -> Tensor:
             return ~(torch.where(self.region.known, self.everywhere, self.nearby) <= target)
@@ -74,12 +80,12 @@ class GapBound:
             for plane, faces in self._planes:
                 self._take(plane, faces)
             self._take_by_linear_program(self._planes[0][0], is_open())
-        if thorough and bool(is_open().any()):
+        if thorough and bool(is_open().any()) and not is_late():
             bundles = self._bundles(is_open())
             for _ in range(bundles.rounds):
                 average, step = bundles.best(self._planes[0][0])
                 self._take_by_linear_program(average, is_open())
-                if not bundles.keep(is_open() & (self._gain_seen <= target)):
+                if is_late() or not bundles.keep(is_open() & (self._gain_seen <= target)):
                     return
                 self._probe(bundles, step)
 
@@ -165,7 +171,8 @@ class GapBound:
             ((other - here).abs() / _NUDGE).nan_to_num(0, 0, 0) for other in changed
         )
         is_inside = torch.minimum(x - low, high - x) > self.reach / SCALING.ratio
-        of_duals = problem.eps**CERTIFY.rounding_power * (of_duals + self._price_gradient.abs())
+        # Over many duals the nudges partly cancel, so they show only a share of the terms.
+        of_duals = problem.eps**CERTIFY.rounding_power * (8 * of_duals + self._price_gradient.abs())
         return of_duals, 256 * problem.eps * of_point * is_inside
 
     @cached_property
@@ -195,7 +202,6 @@ class GapBound:
     def _bundles(self, wanted: Tensor) -> Bundles:
         radius = min(10 * max(self._answer.error, self.problem.eps**0.5), _WIDEST_PROBE)
         bundles = Bundles(self.problem.engine, self.x, wanted, self.reach, radius * self.reach)
-        self._gain_seen = torch.zeros_like(self._risk)
         for plane, _ in self._planes:
             bundles.add(plane)
         for step in bundles.axis_steps():

@@ -4,12 +4,14 @@ A start of zeros says nothing of that, and a bound may be far away. So the game 
 along each axis, how far does the risk fall, and where does a limit come into play?
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk.engine import jacobian_rows
+from torchrisk.solving.ipm.start import down_a_steep_slope
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.settings import PROBING, SCALING
 
@@ -27,6 +29,75 @@ class Distances(NamedTuple):
     violated: Tensor
     #: The signed move to the least risk, or 0.
     descent: Tensor
+
+
+class Lengths(NamedTuple):
+    """`[D]` each."""
+
+    #: The point that they are measured from, which may have moved down a steep slope.
+    x: Tensor
+    length: Tensor
+    gradient: Tensor
+    #: Whether a falling risk or a violated limit draws the entry away; and whether the former does.
+    is_drawn: Tensor
+    is_descending: Tensor
+
+
+def natural_lengths(problem: Problem, x: Tensor) -> Lengths:
+    """An entry's own size, or if it has far more room, the nearest of its `Distances`."""
+    region, (low, high), nothing = (
+        problem.region,
+        problem.region.hull,
+        torch.full_like(x, torch.inf),
+    )
+    size, width = region.entry_sizes(x), torch.where(high > low, high - low, torch.inf)
+    room, gradient = (
+        width.minimum(region.units),
+        problem.gradient(x, problem.subsample).nan_to_num(0, 0, 0),
+    )
+    # In a ball or a simplex, `size` is that of a whole action, which may be spread over many
+    # entries.
+    ratio = torch.where(
+        region.separate | region.in_polytope[region.owner], SCALING.growth, SCALING.ratio
+    )
+    if not bool((is_unknown := (size * ratio < room) & (high > low)).any()):
+        return Lengths(
+            x, torch.where(size > 0, size, 1).minimum(width), gradient, is_unknown, is_unknown
+        )
+    axes = Distances(nothing, nothing, nothing, torch.zeros_like(x))
+    with suppress(RuntimeError, ValueError, ArithmeticError):  # a cost may refuse a far point
+        axes = search_axes(problem, x, gradient)
+    nearest = room.minimum(axes.turn).minimum(axes.limit)
+    is_descending = is_unknown & (axes.descent != 0)
+    travel = torch.where(is_descending & (nearest < SCALING.far), nearest, 0)
+    shared, shared_violated = shared_distances(problem, x, travel)
+    violated = axes.violated.minimum(shared_violated)
+    nearest = nearest.minimum(shared).maximum(
+        violated.minimum(width).nan_to_num(posinf=0) * violated.isfinite()
+    )
+    # A far distance counts if the game itself shows it, and not if it is a bound or the search's
+    # end.
+    has_turned = (nearest == axes.turn) & (nearest < room.clamp(max=10.0 ** _DECADES[-1]) / 2)
+    is_known = is_unknown & ((nearest < SCALING.far) | violated.isfinite() | has_turned)
+    is_drawn, is_descending = (
+        is_known & (is_descending | violated.isfinite()),
+        is_known & is_descending,
+    )
+    length = torch.where(is_known, nearest.maximum(size), size)
+    # An entry of which nothing is known gets the length at which it costs as much as the others.
+    typical = lower_median(
+        gradient.abs() * length, is_drawn | ~is_unknown, region.owner, region.count
+    )
+    alike = (typical[region.owner] / gradient.abs()).nan_to_num(0, 0, 0)
+    length = torch.where(is_unknown & ~is_known, alike.maximum(size), length)
+    length = torch.where(length > 0, length, 1).minimum(width)
+    return Lengths(
+        down_a_steep_slope(problem, x, axes.descent * is_descending),
+        length,
+        gradient,
+        is_drawn,
+        is_descending,
+    )
 
 
 def lower_median(values: Tensor, counted: Tensor, owner: Tensor, count: int) -> Tensor:

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchrisk.learning.steps import average, first_state, projected_step
 from torchrisk.solving.ipm.conditions import Conditions, Variant
+from torchrisk.solving.ipm.dear import without_dear_entries
 from torchrisk.solving.ipm.path import Path
-from torchrisk.solving.ipm.scaling import equilibrate, interior_point, without_dear_entries
+from torchrisk.solving.ipm.scaling import equilibrate
+from torchrisk.solving.ipm.start import interior_point
 from torchrisk.solving.ipm.warm import Warm, resume
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.report.progress import Monitor
@@ -26,16 +28,17 @@ class Recoveries:
         self._start = problem.engine.start if problem.rivals is None else problem.rivals
         self._needed, self._rescalings = torch.zeros_like(self._start, dtype=torch.bool), 0
         self._after_stall: list[Callable[[Path], Path | None]] = [
-            self.equilibrate_again,
             self.use_dear_entries,
             self.equilibrate_again,
             self.restart_nearer,
+            self.equilibrate_again,
             self.subgradient_steps,
             self.restart_nearer,
             self.leave_kinks_to_autograd,
         ]
 
-    def _from(self, x: Tensor, mu: float = START.mu) -> Path:
+    def _from(self, x: Tensor, mu: float | None = None) -> Path:
+        mu = mu or START.mu
         units, first = equilibrate(self._problem, self._problem.region.tidy(x), mu, self._needed)
         conditions = Conditions(self._problem, units, first, self._variant)
         return Path(conditions, conditions.start(first, mu))
@@ -48,7 +51,7 @@ class Recoveries:
             path = self._from(warm.x, START.warm_mu)
             path.is_warm = True
             return path
-        inner = interior_point(problem, warm.x, history.units.length, START.warm_mu)
+        inner = interior_point(problem.region, warm.x, history.units.length, START.warm_mu)
         conditions = Conditions(problem, history.units, inner, self._variant)
         first = resume(conditions, history) or conditions.start(inner, START.warm_mu)
         path = Path(conditions, first, is_warm=True)
@@ -75,8 +78,9 @@ class Recoveries:
 
     def equilibrate_again(self, path: Path) -> Path | None:
         """At the best iterate. A path that was accurate gains only if the costs are far smaller."""
-        self._needed &= ~torch.tensor(path.is_accurate, device=self._needed.device)
-        following = self._from(path.best.x)
+        self._needed = torch.zeros_like(self._needed)
+        x, length = path.best.x, path.conditions.units.length
+        following = self._from(x * (x.abs() > length / SCALING.far))  # what is left of 0 is no size
         shrinkage = path.conditions.units.cost / following.conditions.units.cost
         return (
             None if path.is_accurate and not bool((shrinkage > SCALING.growth).any()) else following

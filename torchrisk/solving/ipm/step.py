@@ -115,8 +115,10 @@ def _gondzio(newton: Newton, step: Step, changes: Changes, mu: float) -> Changes
 def _toward(newton: Newton, changes: Changes, mu: float, share: float, extra_solves: int) -> Step:
     iterate, (least, most) = newton.iterate, STEP.margins
     fraction = 1 - min(max(iterate.mu**0.5, least), most)
-    # One dense factorisation is accurate enough until the weights are far apart.
-    needs_refinement = iterate.mu < newton.conditions.problem.eps**0.4 or not newton.system.is_whole
+    # Without a Schur complement, the factors are accurate enough until the weights are far apart.
+    needs_refinement = (
+        iterate.mu < newton.conditions.problem.eps**0.4 or newton.system.has_complement
+    )
     accuracy = _ACCURACY * mu if needs_refinement else None
     step = ratio_test(newton, newton.direction(changes, share, accuracy), fraction)
     for _ in range(max(extra_solves, sum(newton.system.factor_size >= n for n in STEP.correctors))):

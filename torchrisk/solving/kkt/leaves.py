@@ -66,6 +66,15 @@ def _stacked_cross(rows: Sequence[Rows], like: Tensor) -> Tensor | None:
     return _stacked(rows, "cross", like, widths[0]) if widths else None
 
 
+def _centred(rows: Sequence[Rows], stacked: Tensor) -> Tensor:
+    """Take the change of the VaR off a CVaR's rows among these, in place."""
+    sizes = [part.weight.shape[1] for part in rows]
+    for part, matrix in zip(rows, stacked.split(sizes, 1) if rows else (), strict=True):
+        if part.shares is not None:
+            matrix.sub_(part.shares[:, None] @ matrix)
+    return stacked
+
+
 def _summed(dx: Tensor, shared_rows: Tensor | None) -> Tensor:
     return torch.cat([dx.sum(0), *([] if shared_rows is None else [(shared_rows @ dx).sum(0)])])
 
@@ -122,9 +131,9 @@ class _LongLeaf(Leaf):
 
     def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
         self.block, self._inverse = block, 1 / (block.hessian + diagonal)
-        self._rows = [rows.centred() for rows in block.rows]
-        self._is_symmetric = all(rows.right is rows.left for rows in self._rows)
-        self._cross = _stacked_cross(self._rows, diagonal)
+        self._is_symmetric = all(rows.right is rows.left for rows in block.rows)
+        self._cross = _stacked_cross(block.rows, diagonal)
+        self._cross = None if self._cross is None else _centred(block.rows, self._cross.clone())
         self._corner = torch.cat([diagonal[:, :0], *(1 / rows.weight for rows in block.rows)], 1)
         self._ridge = _RIDGE * torch.finfo(diagonal.dtype).eps
 
@@ -147,7 +156,7 @@ class _LongLeaf(Leaf):
         # The centred rows do not see the sum of a CVaR's dy, which must be zero.
         return [
             v if rows.shares is None else v - rows.shares * v.sum(1, keepdim=True)
-            for rows, v in zip(self.block.rows, split_by_rows(dy, self._rows), strict=True)
+            for rows, v in zip(self.block.rows, split_by_rows(dy, self.block.rows), strict=True)
         ]
 
 
@@ -156,14 +165,20 @@ class WideLeaf(_LongLeaf):
 
     def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
         super().__init__(block, diagonal, units)
-        left = self._right = _stacked(self._rows, "left", diagonal, diagonal.shape[1])
-        if not self._is_symmetric:
-            self._right = _stacked(self._rows, "right", diagonal, diagonal.shape[1])
+        left = self._right = self._matrix("left")
+        self._right = left if self._is_symmetric else self._matrix("right")
         self._left_scaled = left * self._inverse[:, None]
         matrix = self._right @ self._left_scaled.mT
         on_diagonal = matrix.diagonal(dim1=1, dim2=2)
         on_diagonal += self._ridge * on_diagonal.abs() + self._corner
-        self._factors = LU(matrix, dual_sizes(self._rows, units))
+        self._factors = LU(matrix, dual_sizes(block.rows, units))
+
+    def _matrix(self, name: str) -> Tensor:
+        rows, agents = self.block.rows, len(self._inverse)
+        matrix = _stacked(rows, name, self._inverse, self._inverse.shape[1])
+        if len(rows) == 1 and rows[0].shares is not None:  # that is no copy yet
+            matrix = matrix.expand(agents, -1, -1).clone()
+        return _centred(rows, matrix)
 
     def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
         unconstrained = self._inverse * b
@@ -209,7 +224,7 @@ class SparseLeaf(_LongLeaf):
     def _block_diagonal(self, name: str) -> Any:
         """One sparse matrix of all agents' rows."""
         (agents, size), count, first, parts = self._inverse.shape, self._corner.shape[1], 0, []
-        for rows in self._rows:
+        for rows in (part.centred() for part in self.block.rows):
             matrix = getattr(rows, name)
             a, i, j = where = matrix.nonzero(as_tuple=True)
             a = torch.arange(agents, device="cpu")[:, None] if len(matrix) == 1 else a

@@ -43,9 +43,10 @@ class SchurComplement:
             torch.cat([sums, *(getattr(part, name).expand_as(part.weight)[0] for part in rows)])
             for name in ("dual_size", "size")
         )
+        self.size = len(self._corner)
         self._zeros: Sides = []
         self._solver: LU | Krylov | None = None
-        if len(self._corner):
+        if self.size:
             self._solver = (
                 LU(self._matrix(), self._units) if is_formed else Krylov(self._scaled, self._corner)
             )

@@ -87,13 +87,17 @@ class KKTSystem:
         return SchurComplement(leaves, self._shared, self._units, width, is_formed)
 
     @property
-    def is_whole(self) -> bool:
-        return isinstance(self._root, WholeMatrix)
+    def has_complement(self) -> bool:
+        return not isinstance(self._root, WholeMatrix) and self._root.size > 0
 
     @property
     def factor_size(self) -> int:
         """The entries in one factored matrix, which tell how dear that is beside a solve."""
-        return len(self._diagonal) if self.is_whole else self._agents[0].columns.shape[1]
+        return (
+            len(self._diagonal)
+            if isinstance(self._root, WholeMatrix)
+            else self._agents[0].columns.shape[1]
+        )
 
     def actions_change(self, dz: Tensor) -> Tensor:
         """dx, which differs from the unknown only under a normal map."""

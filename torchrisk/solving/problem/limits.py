@@ -189,7 +189,7 @@ class Limits:
         The terms are what a small relative move of the entries shows. So an entry that is zero
         does not count, however large its coefficient is.
         """
-        moves = torch.stack([opposite_moves(x, _NUDGE * x.abs())[0], x * (1 - _NUDGE)])
+        moves = torch.stack([opposite_moves(x, _NUDGE * x.abs())[1], x * (1 - _NUDGE)])
         points = torch.cat([x[None], self.engine.region.clip(moves)])
         values = self.values(points)
         terms = values.map(lambda v: (v[1:] - v[0]).abs().nan_to_num(0, 0, 0).amax(0) / _NUDGE)
@@ -218,15 +218,18 @@ class Limits:
             return f"shared constraint {self.shared.labels[k % len(self.shared.labels)]}"
         return f"equality {self.market_labels[k - self.shared.count]}"
 
-    def labels(self, x: Tensor, agents: int) -> dict[str, Any]:
-        """Those of the shared constraints, the equalities, and the first agents' own limits."""
-        own = {}
-        for limits in self.own(x[None], x) if self.engine.has_own_limits else ():
-            for a, i in enumerate(limits.members):
-                if i < agents and limits.values.numel():
-                    own[self.engine.layout.names[i]] = self.engine.limit_labels(
-                        limits, a, x, self._sample
-                    )
+    def labels(self, x: Tensor, counts: Mapping[str, int]) -> dict[str, Any]:
+        """Those of the shared constraints, the equalities, and the own limits of the agents named.
+
+        `counts` has the number of each one's limits. A few rows of the sample usually give them
+        all.
+        """
+        own, few = {}, self._sample.thinned(PROBING.limit_rows)
+        for limits in self.own(x[None], x, few) if any(counts.values()) else ():
+            for a, name in enumerate(self.engine.layout.names[i] for i in limits.members):
+                if counts.get(name):
+                    sample = few if counts[name] == limits.values.shape[2] else self._sample
+                    own[name] = self.engine.limit_labels(limits, a, x, sample)
         return {"multipliers": self.shared.labels, "prices": self.market_labels, "own": own}
 
     def allow(self, points: Tensor, x: Tensor) -> Tensor:

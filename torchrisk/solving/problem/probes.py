@@ -13,12 +13,10 @@ def opposite_moves(x: Tensor, reach: Tensor) -> Tensor:
     """`[4, D]`: `x` plus two fixed moves, and minus them. Each entry moves by 0.5 to 1 of its
     reach.
 
-    The signs of the first move alternate from entry to entry, and those of the second in twos.
+    The first move is up in every entry, and the second has alternating signs.
     """
     first, second = (uneven(x[None], turn)[0] / 2 * reach for turn in (1, 2))
-    first[1::2] *= -1
-    second[2::4] *= -1
-    second[3::4] *= -1
+    second[1::2] *= -1
     return x + torch.stack([first, second, -first, -second])
 
 

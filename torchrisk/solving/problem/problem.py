@@ -70,8 +70,9 @@ class Problem:
 
     @property
     def working_set(self) -> int:
-        """About how many bytes one array over all agents' samples or entries has."""
-        return 8 * sum(len(s.columns) * (s.rows + s.columns.shape[1] ** 2) for s in self.sources)
+        """About the bytes that a step handles: the sample, and 32 arrays over rows or blocks."""
+        numbers = sum(len(s.columns) * (s.rows + s.columns.shape[1] ** 2) for s in self.sources)
+        return sum(part.xi.nbytes for part in self.sample.parts) + 32 * 8 * numbers
 
     def rivals_at(self, x: Tensor) -> Tensor:
         """The rivals' actions when the agents play `x`."""

@@ -70,7 +70,9 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
         ray=None if outcome.ray is None else layout.unpack(outcome.ray),
         _agents=descriptions(problem.engine.game),
         _costs=histograms(problem, certificate.x, certificate.risks.risk),
-        _labels=problem.limits.labels(certificate.x, _LABELLED),
+        _labels=problem.limits.labels(
+            certificate.x, {name: len(own[name]) for name in list(own)[:_LABELLED]}
+        ),
     )
 
 
@@ -132,9 +134,7 @@ def _failure(certificate: Certificate) -> str:
     if certificate.is_feasible:
         k = int(certificate.relative_gap.argmax())
         if certificate.scale[k] == 0:
-            return (
-                f"agent {names[k]!r} has an objective of 0, and a gap of {certificate.gap[k]:.1e}"
-            )
+            return f"agent {names[k]!r} has a gap of {certificate.gap[k]:.1e}, and a risk of 0"
         ratio, tol = float(certificate.relative_gap[k]), certificate.tol
         shown = f"{ratio:.1e}" if ratio > 1.1 * tol else f"{ratio:.6e}"  # the two must look apart
         return f"the gap of agent {names[k]!r} is {shown} of its cost scale, and tol is {tol:g}"
@@ -147,9 +147,9 @@ def _failure(certificate: Certificate) -> str:
 def _advice(outcome: Outcome) -> str:
     if outcome.tied is not None:
         return (
-            f"The cost of agent {outcome.tied!r} ties the rows of its sample together, as cumsum or "
-            "cummax over them does, and that is the likely cause: each row must be a scenario of "
-            "its own. Put a whole path in one row."
+            f"The cost of agent {outcome.tied!r} ties the rows of its sample together, as cumsum "
+            "or cummax over them does, and that is the likely cause: each row must be a scenario "
+            "of its own. Put a whole path in one row."
         )
     if outcome.candidate.is_accurate:
         return "That is near the limit of this precision; use a larger tol, or smaller penalties."

@@ -19,7 +19,7 @@ class Monitor:
     ) -> None:
         #: Newton steps so far.
         self.iterations = 0
-        self.time_limit, self._hear, self._progress = time_limit, hear, progress
+        self._hear, self._progress = hear, progress
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self._bar: Any = None
 
