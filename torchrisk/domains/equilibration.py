@@ -6,6 +6,7 @@ The rows are `rows @ x <= rhs`, with equality in the first `equal` of them.
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 _SWEEPS = 4  # through the rows, each of which passes what is known on to the neighbouring entries
 _ALIKE = 1e3  # if all entries are within this factor of their median size, they all get that size
@@ -79,4 +80,17 @@ def entry_sizes(rows: Any, rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -
     # An entry that is in no row has only its bounds, which may be far.
     sizes = np.where(np.bincount(entry, minlength=len(low)) > 0, sizes, sizes.clip(None, typical))
     unusual = np.isfinite(sizes) & ((sizes > _ALIKE * typical) | (sizes < typical / _ALIKE))
-    return np.where(np.isfinite(sizes) & unusual.any(), sizes, typical)
+    are_alike = not unusual.any() or _share_one_unit(abs(rows))
+    return np.where(np.isfinite(sizes) & (not are_alike), sizes, typical)
+
+
+def _share_one_unit(rows: Any) -> bool:
+    """Whether the rows only add entries up and so tie them all together, as in a network of flows.
+
+    There, sizes that follow each node's demand would double the steps of a solve.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    row, entry, a = _entries(rows)
+    _, parts = connected_components(sparse.bmat([[None, rows.T], [rows, None]]), directed=False)
+    return bool((a == a[rows.indptr[row]]).all() and (parts[entry] == parts[entry[0]]).all())

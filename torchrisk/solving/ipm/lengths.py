@@ -60,10 +60,12 @@ def natural_lengths(problem: Problem, x: Tensor) -> Lengths:
     ratio = torch.where(
         region.separate | region.in_polytope[region.owner], SCALING.growth, SCALING.ratio
     )
+    # Implied bounds cap a length only loosely: the iterates need not meet the rows that imply them.
+    stated = (region.box[1] - region.box[0]).minimum(SCALING.ratio * width)
+    longest = torch.where(region.in_polytope[region.owner] & (stated > 0), stated, width)
     if not bool((is_unknown := (size * ratio < room) & (high > low)).any()):
-        return Lengths(
-            x, torch.where(size > 0, size, 1).minimum(width), gradient, is_unknown, is_unknown
-        )
+        length = torch.where(size > 0, size, 1).minimum(longest)
+        return Lengths(x, length, gradient, is_unknown, is_unknown)
     axes = Distances(nothing, nothing, nothing, torch.zeros_like(x))
     with suppress(RuntimeError, ValueError, ArithmeticError):  # a cost may refuse a far point
         axes = search_axes(problem, x, gradient)
@@ -90,7 +92,7 @@ def natural_lengths(problem: Problem, x: Tensor) -> Lengths:
     )
     alike = (typical[region.owner] / gradient.abs()).nan_to_num(0, 0, 0)
     length = torch.where(is_unknown & ~is_known, alike.maximum(size), length)
-    length = torch.where(length > 0, length, 1).minimum(width)
+    length = torch.where(length > 0, length, 1).minimum(longest)
     return Lengths(
         down_a_steep_slope(problem, x, axes.descent * is_descending),
         length,
