@@ -44,9 +44,17 @@ def test_a_stored_solution_opens():
     solution = tr.load_solution(HERE / "format-2/solution")
     assert solution.certified
     assert solution.to_frame().loc["fund1", "asset1"] == pytest.approx(1 / 6 + 0.1)
+    assert (solution.status, solution.iterations, solution.ray) == ("solved", None, None)
     assert solution.intervals["fund2"].shape == (2, 6)
     assert solution.own_multipliers.keys() == solution.holdout_gap.keys()
     assert len(solution.plot().axes) == 3
+
+
+def test_a_stored_solution_keeps_why_it_stopped():
+    solution = tr.load_solution(HERE / "format-3/unbounded")
+    assert solution.status == "unbounded"
+    assert solution.iterations > 0
+    assert solution.ray["trader"].tolist() == [1, 1]
 
 
 @released
