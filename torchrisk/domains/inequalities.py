@@ -100,10 +100,8 @@ class Inequalities:
         (rows, rhs, equal), settings = self._conic, clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-        is_equality, square = (
-            np.arange(len(rhs)) < equal,
-            sparse.csc_matrix(_axes(np.ones(len(linear), bool), curvature)),
-        )
+        is_equality = np.arange(len(rhs)) < equal
+        square = sparse.csc_matrix(_axes(np.ones(len(linear), bool), curvature))
         used = is_equality | (rhs < _FAR_ROW)
         while True:
             cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(int(used.sum()) - equal)]
@@ -323,10 +321,8 @@ class Inequalities:
         if signs.any():  # the entries with one bound are together no farther from them than this
             ends = np.where(signs > 0, low, np.where(signs < 0, high, 0))
             most = signs @ (found.x * self.unit - ends) * (1 + _TIGHT)
-            low, high = (
-                np.where(signs < 0, ends - most, low),
-                np.where(signs > 0, ends + most, high),
-            )
+            low = np.where(signs < 0, ends - most, low)
+            high = np.where(signs > 0, ends + most, high)
         unknown = [
             (b, s, j) for b, s in ((low, 1), (high, -1)) for j in np.flatnonzero(np.isinf(b))
         ]

@@ -141,10 +141,8 @@ class _Summed(Bounded):
         return torch.where(single, point, self.low), torch.where(single, point, self.high)
 
     def _row_changes(self, shape: Sequence[int]) -> list[Linear]:
-        kind, none = (
-            self._stack([self], shape)._rows()[0].kind,
-            torch.zeros(1, 1, math.prod(shape), device="cpu"),
-        )
+        kind = self._stack([self], shape)._rows()[0].kind
+        none = torch.zeros(1, 1, math.prod(shape), device="cpu")
         return [Linear(kind, none, self._change("total", ())[None])]
 
     def _sum_row(self, kind: str) -> list[Linear]:

@@ -51,10 +51,8 @@ def cournot(
         names, spread if alphas is None else alphas, estimator=estimator, bins=bins, span=span
     )
     tops = numbers("demand", demand, None if markets is None else how_many("markets", markets))
-    caps, costs = (
-        numbers("capacity", capacity, names),
-        numbers("unit_cost", unit_cost, names),
-    )
+    caps = numbers("capacity", capacity, names)
+    costs = numbers("unit_cost", unit_cost, names)
     noise = Uniform(*torch.tensor([0.0, 1.0], dtype=torch.float64, device="cpu"))
     agents = {}
     for name, risk, cap, cost in zip(names, measures, caps, costs, strict=True):

@@ -65,10 +65,8 @@ class Live:
 
     def _labels(self, name: str, given: Axes) -> Axes:
         """The order of a sample's entries: its noise's, its action's, or else the first seen."""
-        columns, own = (
-            getattr(self._game[name].noise, "columns", None),
-            entry_axes(self._game[name]),
-        )
+        columns = getattr(self._game[name].noise, "columns", None)
+        own = entry_axes(self._game[name])
         if columns:
             return (tuple(columns),)
         if len(own) == 1 and set(own[0] or ()) == set(given[0] or ()):

@@ -80,9 +80,8 @@ def agent_that_ties_rows(problem: Problem, x: Tensor) -> str | None:
     both = (problem.engine.costs(x[None], x[None], rows) for rows in (sample, sample.take(orders)))
     for costs, reversed_costs in zip(*both, strict=True):
         values, again = costs.values[0], reversed_costs.values[0].flip(-1)
-        differs = (values - again).abs().amax(
-            -1
-        ) > problem.engine.cost_eps**0.5 * values.abs().amax(-1)
+        rounding = problem.engine.cost_eps**0.5 * values.abs().amax(-1)
+        differs = (values - again).abs().amax(-1) > rounding
         for a in differs.nonzero()[:1, 0].tolist():
             return problem.engine.layout.names[costs.members[a]]
     return None

@@ -85,7 +85,8 @@ def _check_limits(problem: Problem, x: Tensor) -> None:
 
 
 def _given_prices(engine: Engine, prices: Any) -> Tensor:
-    given, count = as_float("prices", prices).detach().flatten(), len(affine_equalities(engine)[1])
+    given = as_float("prices", prices).detach().flatten()
+    count = len(affine_equalities(engine)[1])
     if len(given) != count or not bool(given.isfinite().all()):
         raise TorchriskError(
             f"prices must be {count} finite numbers, one for each equality; got {brief(given)}"
@@ -109,8 +110,11 @@ class _BestResponses:
     """An agent's gain lies between what its best response gains, and that plus its gap."""
 
     def __init__(self, problem: Problem, objective: Tensor) -> None:
-        self._problem, self._objective, self._due = problem, objective, 1 / SCALING.ratio
-        self.gain, self.bound = torch.zeros_like(objective), torch.full_like(objective, torch.inf)
+        self._problem = problem
+        self._objective = objective
+        self._due = 1 / SCALING.ratio
+        self.gain = torch.zeros_like(objective)
+        self.bound = torch.full_like(objective, torch.inf)
         #: The same bound, for deviations about as large as the best response.
         self.nearby = self.bound
         self.certificate: Certificate | None = None
@@ -129,10 +133,8 @@ class _BestResponses:
     def _is_tight(self, answer: Answer, thorough: bool) -> bool:
         problem, tol = self._problem, self._problem.eps**_FINEST_POWER
         self.certificate = certificate = Certificate(problem, answer, tol)
-        seen, bound = (
-            (self._objective - certificate.objective).nan_to_num(-torch.inf),
-            certificate.bound,
-        )
+        seen = (self._objective - certificate.objective).nan_to_num(-torch.inf)
+        bound = certificate.bound
         if certificate.is_finite and certificate.infeasibility * tol <= CERTIFY.excess:
             self.gain = self.gain.maximum(seen)
         self._resolution = tol * certificate.scale + 4 * bound.rounding
@@ -165,10 +167,8 @@ def gaps(engine: Engine, sample: Sample, x: Tensor, prices: Tensor | None) -> tu
         follow_central_path(problem, responses, Monitor())
     if (certificate := responses.certificate) is None:
         return risk, responses.bound
-    certificate.tol, gain = (
-        1.0,
-        responses.gain,
-    )  # the planes need not be tested more finely than usual
+    certificate.tol = 1.0  # the planes need not be tested more finely than usual
+    gain = responses.gain
     _, flaw, premises = examine(certificate, None, may_replace=False)
     if flaw := flaw or Premises(problem, x, certificate.bound.reach).jump():
         gain = gain.maximum(objective - best_moves(premises, problem.price_gradient)[1])

@@ -46,11 +46,9 @@ def with_smallest_prices(checked: Checked, monitor: Monitor) -> Certificate | No
     one.
     """
     candidate, certificate = checked
-    problem, sizes, given = (
-        certificate.problem,
-        candidate.conditions.limit_sizes,
-        candidate.multipliers,
-    )
+    problem = certificate.problem
+    sizes = candidate.conditions.limit_sizes
+    given = candidate.multipliers
     assert sizes is not None
     prices, row_sizes = (torch.cat([values.shared, values.equalities]) for values in (given, sizes))
     shift, accepted = problem.eps**_SHIFT_POWER, list[Certificate]()

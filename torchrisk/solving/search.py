@@ -6,9 +6,10 @@ from torch import Tensor
 from torchrisk.engine import require_affine
 from torchrisk.errors import TorchriskError
 from torchrisk.solving import diagnosis
+from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.convexity import NOT_CONVEX
 from torchrisk.solving.certify.flaws import best_moves, examine
-from torchrisk.solving.certify.premises import least_curved_direction
+from torchrisk.solving.certify.premises import Premises, least_curved_direction
 from torchrisk.solving.certify.unboundedness import ray_of_descent
 from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.ipm.loop import follow_central_path
@@ -20,6 +21,16 @@ from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.termination import Checked, Termination, check
 
 _SEARCHES = 3  # in all, if an agent whose cost is not convex is seen to gain by a move
+
+
+def _record_gains(certificate: Certificate, premises: Premises) -> Tensor:
+    """Raise each gap to the gain that a search over cost values finds; return those actions."""
+    moved, objective = best_moves(premises, certificate.price_gradient)
+    gain, bound = certificate.objective - objective, certificate.bound
+    is_better = (gain > certificate.gap)[certificate.problem.region.owner]
+    bound.nearby = bound.nearby.maximum(gain)
+    bound.everywhere = bound.everywhere.maximum(gain)
+    return torch.where(is_better, moved, certificate.x)
 
 
 class Search:
@@ -37,9 +48,8 @@ class Search:
         self._monitor.show(candidate.error)
         self._first = self._first or candidate
         distance = float((candidate.iterate.x / self._first.conditions.units.length).abs().max())
-        self._farthest = (
-            (distance, candidate.iterate.x) if distance > self._farthest[0] else self._farthest
-        )
+        if distance > self._farthest[0]:
+            self._farthest = distance, candidate.iterate.x
         if self._termination(candidate):
             return True
         best = self._termination.best
@@ -92,19 +102,10 @@ class Search:
                 problem.engine, problem.limits.market, problem.limits.market_labels, certificate.x
             )
         if flaw is not None:
-            moved, objective = best_moves(premises, certificate.price_gradient)
-            gain, bound = certificate.objective - objective, certificate.bound
-            moved = torch.where(
-                (gain > certificate.gap)[problem.region.owner], moved, certificate.x
-            )
-            bound.nearby, bound.everywhere = (
-                bound.nearby.maximum(gain),
-                bound.everywhere.maximum(gain),
-            )
+            moved = _record_gains(certificate, premises)
             is_worth_more = flaw.cause == NOT_CONVEX and not certificate.converged
-            return Outcome(
-                candidate, certificate, "not_convex", flaw=flaw
-            ), moved if is_worth_more else None
+            outcome = Outcome(candidate, certificate, "not_convex", flaw=flaw)
+            return outcome, moved if is_worth_more else None
         if not certificate.converged:
             return self._stalled(Checked(candidate, certificate)), None
         status = "solved" if bool(certificate.is_proved.all()) else "stalled"
@@ -113,9 +114,8 @@ class Search:
         smallest = with_smallest_prices(Checked(candidate, certificate), self._monitor)
         if smallest is not None and premises.below_a_plane(smallest.bound, self._tol):
             smallest = None
-        return Outcome(
-            candidate, smallest or certificate, status, prices="smallest" if smallest else "any"
-        ), None
+        prices = "smallest" if smallest else "any"
+        return Outcome(candidate, smallest or certificate, status, prices=prices), None
 
     def _without_equilibrium(self, best: Checked) -> Outcome | None:
         """The proof that there is none, or that time ran out before one was found."""

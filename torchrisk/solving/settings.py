@@ -183,4 +183,7 @@ class Gradients:
 
 
 SCALING, START, STEP, KKT, SCREENING = Scaling(), Start(), Step(), Kkt(), Screening()
-TERMINATION, CERTIFY, PROBING, GRADIENTS = Termination(), Certify(), Probing(), Gradients()
+TERMINATION = Termination()
+CERTIFY = Certify()
+PROBING = Probing()
+GRADIENTS = Gradients()

@@ -32,13 +32,9 @@ def check(
     for answers in (candidate.answers(), candidate.cautious_answers()):
         for answer in answers:
             certificate = Certificate(candidate.problem, answer, tol)
-            tried.append(
-                (
-                    Checked(candidate, certificate),
-                    _miss(certificate, aim, candidate.is_last, monitor),
-                )
-            )
-            if tried[-1][1] <= 1:
+            miss = _miss(certificate, aim, candidate.is_last, monitor)
+            tried.append((Checked(candidate, certificate), miss))
+            if miss <= 1:
                 return tried[-1]
         if tried[0][0].certificate.is_feasible and not candidate.is_last:
             break
@@ -73,7 +69,8 @@ class Termination:
         self._due = self._previous_error = self._checked_error = torch.inf
 
     def __call__(self, candidate: Candidate) -> bool:
-        error, accurate = candidate.error, candidate.problem.eps**TERMINATION.accurate_power
+        error = candidate.error
+        accurate = candidate.problem.eps**TERMINATION.accurate_power
         if self.leader is None or candidate.conditions is not self.leader.conditions:
             self._due, self.leader = max(self._aim * self._tol, accurate), candidate
             self._previous_error = self._checked_error = torch.inf

@@ -24,9 +24,8 @@ _SAVED_INDEX = re.compile(r"unnamed: ?\d+|index|id|row|#")  # wherever it stands
 _PROBABILITY = ("probability", "probabilities", "prob")
 _TICKER = re.compile(r"<?(ticker|symbol|permno|gvkey|isin|cusip|sedol|secid|ts_code)s?>?")
 _TENOR = re.compile(r"tenor|maturity|term|horizon")
-_PLACEHOLDER = re.compile(
-    r"(x|v|var|col|column|field)[ _.]?\d+"
-)  # what software calls a nameless column
+#: What software calls a nameless column.
+_PLACEHOLDER = re.compile(r"(x|v|var|col|column|field)[ _.]?\d+")
 
 
 @dataclass

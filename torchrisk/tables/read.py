@@ -64,11 +64,9 @@ def read_scenarios(
         raise TorchriskError("percent is for returns; prices give the same returns in any unit")
     file, notes = Path(path).expanduser(), list[str]()
     wanted = [columns] if isinstance(columns, str | int) else columns
-    choice, numbers, dates = (
-        Choice(wanted, probabilities, date, series, prices),
-        Numbers(decimal),
-        None,
-    )
+    choice = Choice(wanted, probabilities, date, series, prices)
+    numbers = Numbers(decimal)
+    dates = None
     try:
         cells.check_size(file.stat().st_size)
         with file.open("rb") as opened:

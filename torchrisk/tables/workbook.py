@@ -12,9 +12,8 @@ from torchrisk.tables.cells import HEAD, Percentage, Rows, Uncomputed, check_siz
 from torchrisk.tables.numbers import is_number
 from torchrisk.terminal import no_warnings
 
-_LITERAL = re.compile(
-    r'"[^"]*"|[\\_*].|\[[^\]]*\]'
-)  # the parts of a number format that scale nothing
+#: The parts of a number format that scale nothing.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 

@@ -151,9 +151,9 @@ def _atoms(problem: Problem, inside: Tensor) -> Finding:
     for x in inside[:, None]:
         for found in (c for c in problem.engine.costs(x, x, problem.sample) if c.noisy):
             costs, order = found.values[0].sort()
-            n, needs_var = (
-                costs.shape[1],
-                torch.as_tensor(found.measures.alpha, device=x.device).expand(len(costs)) < 1,
+            n = costs.shape[1]
+            needs_var = (
+                torch.as_tensor(found.measures.alpha, device=x.device).expand(len(costs)) < 1
             )
             p = torch.full_like(costs, 1 / n) if found.p is None else found.p.expand_as(costs)
             runs = torch.nn.functional.pad((costs.diff() > 0).cumsum(-1), (1, 0))

@@ -96,10 +96,8 @@ class GapBound:
 
     def _add_witness(self, witness: Witness) -> None:
         problem, region, x, at = self.problem, self.region, self.x, witness.at
-        own, shared = (
-            own_planes(problem, witness, problem.rivals_at(x)),
-            shared_plane(problem, witness),
-        )
+        own = own_planes(problem, witness, problem.rivals_at(x))
+        shared = shared_plane(problem, witness)
         if not bool(own.is_valid.all() & shared.is_valid):
             return
         self.tangents.append(
@@ -189,7 +187,8 @@ class GapBound:
 
     def _tangent(self, y: Tensor) -> Plane:
         """With autograd's slopes, and the exact tail."""
-        problem, multipliers = self.problem, self._answer.multipliers.map(lambda v: v.clamp_min(0))
+        problem = self.problem
+        multipliers = self._answer.multipliers.map(lambda v: v.clamp_min(0))
         self.tangents.append(own := problem.tangent(y, self.x, None, multipliers.own))
         charge, shared_slope = problem.limits.shared.tangent(multipliers.shared, self.x, y)
         slope = own.slope + shared_slope

@@ -37,19 +37,19 @@ class Bundles:
         widths = torch.where(region.known[region.owner], high - low, region.widths.minimum(reach))
         widths = torch.where(widths > 0, widths, reach)
         extent, farthest = widths.minimum(_FAR_WEIGHT * reach), widths.minimum(reach)
-        is_wide, is_near = (
-            widths > SCALING.ratio * reach,
-            torch.minimum(x - low, high - x) < SCALING.ratio * reach,
-        )
+        is_wide = widths > SCALING.ratio * reach
+        is_near = torch.minimum(x - low, high - x) < SCALING.ratio * reach
         #: The entries that have no bound nearby on either side.
         self._is_free = is_wide & ~is_near & wanted[region.owner]
         arrays = np.stack([_array(v) for v in (extent, radius / extent, farthest / extent)])
         self._open = {
             i: _Bundle(*arrays[:, layout.span(i)]) for i in wanted.nonzero()[:, 0].tolist()
         }
-        size, (least, each, most) = max(layout.sizes[i] for i in self._open), CERTIFY.planes
+        size = max(layout.sizes[i] for i in self._open)
+        least, each, most = CERTIFY.planes
         self.rounds = min(least + each * size, most)
-        outward, distance = torch.where(x - low < high - x, -1, 1), torch.minimum(x - low, high - x)
+        outward = torch.where(x - low < high - x, -1, 1)
+        distance = torch.minimum(x - low, high - x)
         for axis in self._axes(is_wide & is_near & wanted[region.owner]):
             self.add(
                 Plane(region.total(torch.where(axis > 0, distance, 0)), axis * outward),

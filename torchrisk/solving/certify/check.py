@@ -36,9 +36,8 @@ class Certificate:
             for numbers in (x, self.objective, problem.limits.flat(answer.multipliers))
         )
         #: How far each action is outside its domain, as a share of its own terms.
-        self.domain_excess = problem.region.excess(x.nan_to_num(0, 0, 0)).nan_to_num(
-            torch.inf, torch.inf
-        )
+        self.domain_excess = problem.region.excess(x.nan_to_num(0, 0, 0))
+        self.domain_excess = self.domain_excess.nan_to_num(torch.inf, torch.inf)
         #: How far each limit and equality is missed, and that as a share of its own terms.
         self.missed_by = self.limit_excess = x[:0]
         charges = torch.zeros_like(self.objective)
@@ -53,9 +52,8 @@ class Certificate:
         #: The worst excess over its allowance, so that 1 is the most that passes.
         self.infeasibility = worst / max(min(tol, CERTIFY.excess), 64 * problem.eps)
         self.is_feasible = self.is_finite and self.infeasibility <= 1
-        self.scale = cost_scale(
-            problem, x, self.risks, self.price_gradient, charges, tol
-        ).nan_to_num(0, 0, 0)
+        scale = cost_scale(problem, x, self.risks, self.price_gradient, charges, tol)
+        self.scale = scale.nan_to_num(0, 0, 0)
         self.bound = GapBound(problem, answer, self.risks, self.price_gradient, trusts_duals)
 
     @property

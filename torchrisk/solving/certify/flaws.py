@@ -36,7 +36,8 @@ def examine(
 def _examine(
     certificate: Certificate, direction: Tensor | None, premises: Premises, may_replace: bool
 ) -> tuple[Certificate, Flaw | None, Premises]:
-    tol, flaw = certificate.tol, premises.flaw(certificate.answer.witnesses[0].weights, direction)
+    tol = certificate.tol
+    flaw = premises.flaw(certificate.answer.witnesses[0].weights, direction)
     if flaw is None and (flaw := premises.below_a_plane(certificate.bound, tol)) and may_replace:
         certificate = Certificate(certificate.problem, certificate.answer, tol, trusts_duals=False)
         certificate.bound.tighten(tol * certificate.scale, thorough=True)

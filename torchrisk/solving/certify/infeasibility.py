@@ -15,21 +15,18 @@ def separates(problem: Problem, answer: Answer, counted: Tensor) -> bool:
     The weights are the answer's multipliers. Only the `counted` agents' own limits take part.
     """
     region, witness, (low, high) = problem.region, answer.witnesses[0], problem.region.hull
-    at, prices, rounding = (
-        witness.at,
-        witness.multipliers.equalities,
-        problem.eps**CERTIFY.rounding_power,
-    )
-    own, shared = own_planes(problem, witness, at, with_costs=False), shared_plane(problem, witness)
+    at = witness.at
+    prices = witness.multipliers.equalities
+    rounding = problem.eps**CERTIFY.rounding_power
+    own = own_planes(problem, witness, at, with_costs=False)
+    shared = shared_plane(problem, witness)
     rows_value, rows_slope, terms = polytope_planes(problem, witness, at)
     height = own.height[counted].sum() + shared.height + rows_value.sum()
     slopes = [own.slope * counted[region.owner], shared.slope]
     if (rows := problem.limits.equalities) is not None:
         height = height + prices @ (rows.matrix[0] @ at - rows.rhs[0])
-        slopes, terms = (
-            [*slopes, prices @ rows.matrix[0]],
-            terms + prices.abs() @ rows.matrix[0].abs(),
-        )
+        slopes = [*slopes, prices @ rows.matrix[0]]
+        terms = terms + prices.abs() @ rows.matrix[0].abs()
     slope, terms = sum(slopes, rows_slope), sum((part.abs() for part in slopes), terms)
     slope = torch.where(slope.abs() <= rounding * (terms + height.abs() / answer.lengths), 0, slope)
     falls_for_ever = ((slope > 0) & low.isinf()) | ((slope < 0) & high.isinf())

@@ -40,7 +40,8 @@ def _minorant(
     allowed: Tensor | float,
 ) -> Minorant:
     kinks, duals = lifted
-    values, eps = LiftedFunction(source, kinks)(at, duals, None, rivals), torch.finfo(at.dtype).eps
+    values = LiftedFunction(source, kinks)(at, duals, None, rivals)
+    eps = torch.finfo(at.dtype).eps
     lagrangian = (values.costs * weights).sum(-1) + ((values.limits - allowed) * multipliers).sum(
         -1
     )
@@ -81,10 +82,8 @@ def own_planes(
         is_feasible: Any = True
         if with_costs and key in witness.weights:
             weights = witness.weights[key][0]
-            is_feasible, weights = (
-                are_feasible(weights, source.about),
-                weights / weights.sum(1, True),
-            )
+            is_feasible = are_feasible(weights, source.about)
+            weights = weights / weights.sum(1, True)
         limits = witness.multipliers.own[key], problem.limits.allowed_own[key]
         plane = _minorant(source, witness.kinks[key], witness.at, rivals, weights, *limits)
         slope[source.columns] = plane.slope
@@ -107,7 +106,9 @@ def shared_plane(problem: Problem, witness: Witness) -> Minorant:
 def polytope_planes(problem: Problem, witness: Witness, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The polytopes' rows under their multipliers, as in `Region.faces`, but signed at `x`."""
     region = problem.region
-    value, slope, terms = x.new_zeros(region.count), torch.zeros_like(x), torch.zeros_like(x)
+    value = x.new_zeros(region.count)
+    slope = torch.zeros_like(x)
+    terms = torch.zeros_like(x)
     for key, duals in witness.rows.items() if region.in_polytope.any() else ():
         source = problem.sources[key]
         for limit, dual in zip(problem.domain_rows[key], duals, strict=True):

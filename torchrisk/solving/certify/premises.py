@@ -128,21 +128,19 @@ class Premises:
         toward = points_on(torch.stack([x, region.retract(bound.lowest)]), x.new_tensor(_TOWARD))
         points = self._allowed(torch.cat([toward, self.probes.around(_BESIDE)]))
         self.suspects += list(points)
-        functions, share = self._costs(problem.subsample), min(PROBING.harmless, tol / 10)
+        functions = self._costs(problem.subsample)
+        share = min(PROBING.harmless, tol / 10)
         functions.measure_noise(self._generic)
         earlier, risks = None, x[:0]
         for tangent in bound.tangents:
             if earlier is None or not _same_weights(tangent[3:], earlier[3:]):
-                earlier, risks = (
-                    tangent,
-                    problem.risks(points, x, tangent.weights, tangent.multipliers),
-                )
+                earlier = tangent
+                risks = problem.risks(points, x, tangent.weights, tangent.multipliers)
             moves = tangent.slope * (points - tangent.at)
             depth = tangent.height + region.total(moves) - risks
             size = risks.abs() + bound.rounding / problem.eps
-            excess = (
-                depth - functions.allowance(size, region.total(moves.abs()), share)
-            ).nan_to_num(0, 0, 0)
+            allowance = functions.allowance(size, region.total(moves.abs()), share)
+            excess = (depth - allowance).nan_to_num(0, 0, 0)
             if bool((excess > 0).any()):
                 k, owner = divmod(int(excess.argmax()), region.count)
                 ends = torch.stack([tangent.at, points[k]])
@@ -153,7 +151,8 @@ class Premises:
 
     def jump(self) -> Flaw | None:
         """A cost that drops as soon as its action leaves x. On a bound, no chord shows that."""
-        functions, shares = self._costs(self.problem.subsample), self.x.new_tensor([0, 1e-8, 1e-12])
+        functions = self._costs(self.problem.subsample)
+        shares = self.x.new_tensor([0, 1e-8, 1e-12])
         values = functions.blended(torch.lerp(self.x, self._generic.mean(0), shares[:, None]))[0]
         drops = values[0] - values[1:]
         is_sudden = (drops[1] > drops[0] / 2) & (drops[1] > PROBING.most_noise * self._scale)

@@ -28,9 +28,8 @@ def cost_scale(
     `charges` are the terms of the agent's limits times their multipliers.
     """
     region, eps = problem.region, problem.eps
-    change, spread = _change(
-        problem, x, region.tidy(moves := opposite_moves(x, x.abs() / 2)), price_gradient
-    )
+    moves = opposite_moves(x, x.abs() / 2)
+    change, spread = _change(problem, x, region.tidy(moves), price_gradient)
     if not bool(change.all()):
         # At a vertex no such move stays in the domain. And at zero, only the noise shows a size.
         outside = _change(problem, x, region.clip(moves), price_gradient)[0]
@@ -61,7 +60,8 @@ def _is_zero(problem: Problem, x: Tensor, objective: Tensor, change: Tensor) -> 
     is_zero = objective <= tiny**2 * change
     if bool((~is_zero & (objective < problem.eps**0.25 * change)).any()):
         points = problem.region.clip(opposite_moves(x, tiny * x.abs()))
-        own, rivals = torch.cat([points, x[None]]), problem.rivals_at(torch.cat([points, x[None]]))
+        own = torch.cat([points, x[None]])
+        rivals = problem.rivals_at(torch.cat([points, x[None]]))
         costs = problem.engine.costs(own, rivals, problem.subsample)
         changes = problem.engine.by_agent(
             [(c.values[:-1] - c.values[-1]).abs().mean(-1) for c in costs]

@@ -56,11 +56,9 @@ def _sizes(values: Tensor) -> Tensor:
 
 
 def _own_limits(problem: Problem, x: Tensor, near: Tensor) -> Functions:
-    engine, sample, rivals = (
-        problem.engine,
-        problem.sample.thinned(PROBING.limit_rows),
-        problem.rivals_at(x)[None],
-    )
+    engine = problem.engine
+    sample = problem.sample.thinned(PROBING.limit_rows)
+    rivals = problem.rivals_at(x)[None]
     sizes = {limits.key: _sizes(limits.values) for limits in problem.limits.own(near, x, sample)}
 
     def values(points: Tensor) -> Iterator[Values]:

@@ -7,11 +7,8 @@ from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.settings import CERTIFY, SCALING
 
 _HORIZON = 1e20  # the ray is followed at least this far, beyond any number that a model holds
-_DIGITS = (
-    4,
-    8,
-    12,
-)  # of a direction, which leaves out the rounding of the iterates that it came from
+#: The significant digits that are tried for a ray, to leave out the rounding of the iterates.
+_DIGITS = (4, 8, 12)
 
 
 def ray_of_descent(problem: Problem, x: Tensor, far: Tensor, lengths: Tensor) -> Tensor | None:
@@ -26,13 +23,9 @@ def ray_of_descent(problem: Problem, x: Tensor, far: Tensor, lengths: Tensor) ->
     move = move * (is_open & (growth > SCALING.ratio) & (growth > growth.max() / SCALING.far))
     if not bool(move.any() and move.isfinite().all()):
         return None
-    direction, distance = (
-        move / move.abs().max(),
-        max(_HORIZON, SCALING.far**2 * float(x.abs().max())),
-    )
-    base = torch.where(
-        move != 0, x, far
-    )  # the rivals that do not move stay where the iterates ended
+    direction = move / move.abs().max()
+    distance = max(_HORIZON, SCALING.far**2 * float(x.abs().max()))
+    base = torch.where(move != 0, x, far)  # rivals that do not move stay where the iterates ended
     for digits in _DIGITS:
         places = 10 ** (digits - direction.abs().log10().ceil().nan_to_num(0, 0, 0))
         if _is_ray(problem, base, ray := (direction * places).round() / places, distance):

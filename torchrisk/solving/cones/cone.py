@@ -101,7 +101,8 @@ class Cone:
         return ratios.flatten(1)
 
     def state_after(self, direction: Tensors, length: Tensor) -> Tensors:
-        pairs, length = zip(self.state, direction, strict=True), by_agent(length, self.state[0])
+        pairs = zip(self.state, direction, strict=True)
+        length = by_agent(length, self.state[0])
         return [torch.addcmul(value, length, change) for value, change in pairs]
 
     def stepped(self, direction: Tensors, length: Tensor) -> Self:

@@ -72,9 +72,7 @@ class Bands:
         return self._iterates[0]
 
     def _moves(self, iterate: Iterate, k: int, z: Tensor) -> Tensor:
-        conditions, products = (
-            self._conditions,
-            JacobianProducts([z], [iterate.values[k].tape.graph.own]),
-        )
+        conditions = self._conditions
+        products = JacobianProducts([z], [iterate.values[k].tape.graph.own])
         steps = Probes(conditions.region, iterate.x, conditions.units.length).steps(_MOVES)
         return torch.stack([products([step[conditions.terms[k].columns]])[0] for step in steps])

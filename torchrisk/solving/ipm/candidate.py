@@ -75,11 +75,9 @@ class Candidate:
 
     def _rounded(self, x: Tensor) -> Tensor:
         """Where a bound only touches, or the answer is zero, entries near it as a root of mu."""
-        region, length, (low, high) = (
-            self.problem.region,
-            self.conditions.units.length,
-            self.problem.region.box,
-        )
+        region = self.problem.region
+        length = self.conditions.units.length
+        low, high = self.problem.region.box
         near = self.error**0.4 * length
         x = torch.where(x - low < near, low, torch.where(high - x < near, high, x))
         is_idle = (region.norm(x / length) < self.error**0.2)[region.owner]

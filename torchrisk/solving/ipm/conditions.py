@@ -81,12 +81,10 @@ class Conditions:
     """In these `units`. The kinks and the sizes of the limits are found around `x`."""
 
     def __init__(self, problem: Problem, units: Units, x: Tensor, variant: Variant) -> None:
-        self.problem, self.region, self.units, self.variant = (
-            problem,
-            problem.region,
-            units,
-            variant,
-        )
+        self.problem = problem
+        self.region = problem.region
+        self.units = units
+        self.variant = variant
         region, limits = self.region, problem.limits
         points = torch.cat([x[None], moves_around(region, x, units.length)])
         self.limit_sizes = limits.sizes(points) if limits.exist else None

@@ -20,12 +20,11 @@ def without_dear_entries(problem: Problem, x: Tensor) -> Tensor:
 
     A start that was spread evenly, or projected onto the domain, has some of each unused option.
     """
-    region, (low, high), gradient = (
-        problem.region,
-        problem.region.box,
-        problem.gradient(x, problem.subsample),
-    )
-    bound, everything = torch.where(gradient > 0, low, high), torch.ones_like(region.separate)
+    region = problem.region
+    low, high = problem.region.box
+    gradient = problem.gradient(x, problem.subsample)
+    bound = torch.where(gradient > 0, low, high)
+    everything = torch.ones_like(region.separate)
     typical = lower_median(
         gradient.abs() * region.entry_sizes(x), everything, region.owner, region.count
     )
@@ -45,10 +44,8 @@ def shorten_dear_entries(problem: Problem, lengths: Lengths, needed: Tensor, mu:
     falls along it.
     """
     (x, length, gradient, is_drawn, is_descending), (low, high) = lengths, problem.region.box
-    region, least = (
-        problem.region,
-        torch.minimum(x - low, high - x).minimum(x.abs()).minimum(length),
-    )
+    region = problem.region
+    least = torch.minimum(x - low, high - x).minimum(x.abs()).minimum(length)
     least = torch.where(needed | is_descending, length, least)
     in_use = least * SCALING.ratio > length
     if bool(in_use.all()):
@@ -62,7 +59,9 @@ def shorten_dear_entries(problem: Problem, lengths: Lengths, needed: Tensor, mu:
         lower_median(gradient.abs() * length, counted, region.owner, region.count)
         for counted in (in_use | is_drawn, length > 0)
     )
-    typical, longest, first_stakes = torch.where(typical > 0, typical, of_all), length, stakes()
+    typical = torch.where(typical > 0, typical, of_all)
+    longest = length
+    first_stakes = stakes()
     if not bool((first_stakes > SCALING.dear * typical[region.owner]).any()):
         return length
     # At a minimum the gradient is zero, and only a move shows what is at stake.

@@ -45,18 +45,13 @@ class Lengths(NamedTuple):
 
 def natural_lengths(problem: Problem, x: Tensor) -> Lengths:
     """An entry's own size, or if it has far more room, the nearest of its `Distances`."""
-    region, (low, high), nothing = (
-        problem.region,
-        problem.region.hull,
-        torch.full_like(x, torch.inf),
-    )
+    region = problem.region
+    low, high = problem.region.hull
+    nothing = torch.full_like(x, torch.inf)
     size, width = region.entry_sizes(x), torch.where(high > low, high - low, torch.inf)
-    room, gradient = (
-        width.minimum(region.units),
-        problem.gradient(x, problem.subsample).nan_to_num(0, 0, 0),
-    )
-    # In a ball or a simplex, `size` is that of a whole action, which may be spread over many
-    # entries.
+    room = width.minimum(region.units)
+    gradient = problem.gradient(x, problem.subsample).nan_to_num(0, 0, 0)
+    # In a ball or a simplex, `size` is that of a whole action, which has many entries to fill.
     ratio = torch.where(
         region.separate | region.in_polytope[region.owner], SCALING.growth, SCALING.ratio
     )
@@ -77,14 +72,11 @@ def natural_lengths(problem: Problem, x: Tensor) -> Lengths:
     nearest = nearest.minimum(shared).maximum(
         violated.minimum(width).nan_to_num(posinf=0) * violated.isfinite()
     )
-    # A far distance counts if the game itself shows it, and not if it is a bound or the search's
-    # end.
+    # A far distance counts if the game shows it, and not if it is a bound or the search's end.
     has_turned = (nearest == axes.turn) & (nearest < room.clamp(max=10.0 ** _DECADES[-1]) / 2)
     is_known = is_unknown & ((nearest < SCALING.far) | violated.isfinite() | has_turned)
-    is_drawn, is_descending = (
-        is_known & (is_descending | violated.isfinite()),
-        is_known & is_descending,
-    )
+    is_drawn = is_known & (is_descending | violated.isfinite())
+    is_descending = is_known & is_descending
     length = torch.where(is_known, nearest.maximum(size), size)
     # An entry of which nothing is known gets the length at which it costs as much as the others.
     typical = lower_median(
@@ -93,13 +85,8 @@ def natural_lengths(problem: Problem, x: Tensor) -> Lengths:
     alike = (typical[region.owner] / gradient.abs()).nan_to_num(0, 0, 0)
     length = torch.where(is_unknown & ~is_known, alike.maximum(size), length)
     length = torch.where(length > 0, length, 1).minimum(longest)
-    return Lengths(
-        down_a_steep_slope(problem, x, axes.descent * is_descending),
-        length,
-        gradient,
-        is_drawn,
-        is_descending,
-    )
+    moved = down_a_steep_slope(problem, x, axes.descent * is_descending)
+    return Lengths(moved, length, gradient, is_drawn, is_descending)
 
 
 def lower_median(values: Tensor, counted: Tensor, owner: Tensor, count: int) -> Tensor:
@@ -120,7 +107,9 @@ def search_axes(problem: Problem, x: Tensor, gradient: Tensor) -> Distances:
     """Each entry moves downhill, or else to the side where it has room. All agents move at once,
     against fixed rivals. In a long action, entries that are far apart move together.
     """
-    region, sample, (low, high) = problem.region, problem.sample.thinned(_ROWS), problem.region.hull
+    region = problem.region
+    sample = problem.sample.thinned(_ROWS)
+    low, high = problem.region.hull
     is_up = torch.where(gradient != 0, gradient < 0, high - x >= x - low)
     signs = torch.where((is_up & (x < high)) | (x <= low), 1, -1)
     place = torch.arange(len(x), device=x.device) - torch.searchsorted(region.owner, region.owner)
@@ -129,7 +118,8 @@ def search_axes(problem: Problem, x: Tensor, gradient: Tensor) -> Distances:
     on_axis = axis == torch.arange(int(axis.max()) + 1, device=x.device)[:, None]
     steps = x.new_tensor([10.0**k for k in _DECADES])[:, None] * signs
     points = region.tidy((x + steps[:, None] * on_axis).clamp(low, high))
-    moves, points = ((points - x) * on_axis).sum(1), torch.cat([x[None], points.flatten(0, 1)])
+    moves = ((points - x) * on_axis).sum(1)
+    points = torch.cat([x[None], points.flatten(0, 1)])
     distances = moves.abs()
 
     def by_entry(values: Tensor) -> Tensor:

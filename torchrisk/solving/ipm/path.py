@@ -19,19 +19,22 @@ class Path:
     """
 
     def __init__(self, conditions: Conditions, first: Iterate, is_warm: bool = False) -> None:
-        self.conditions, self.is_warm, self.bands = conditions, is_warm, Bands(conditions)
+        self.conditions = conditions
+        self.is_warm = is_warm
+        self.bands = Bands(conditions)
         self.iterate = self.best = first
         self.history = History(conditions.units, [])
         self.history.keep(first)
-        #: Whether it goes on however far the iterates move, which shows the ray of an unbounded
-        #: game.
+        #: Whether it goes on however far the iterates move, which shows an unbounded game's ray.
         self.may_grow = False
         #: The latest step's equations.
         self.newton: Newton | None = None
         #: The part of the regularization that was added after short or failed steps.
         self.proximal = 0.0
         self._first_x, self._eps = first.x, conditions.problem.eps
-        self._steps, self._idle_steps, self._error_to_beat = 0, 0, _PROGRESS * first.error
+        self._steps = 0
+        self._idle_steps = 0
+        self._error_to_beat = _PROGRESS * first.error
 
     @property
     def regularization(self) -> float:
@@ -56,11 +59,10 @@ class Path:
             self._idle_steps += TERMINATION.patience // 4
             return
         iterate, was_easy = outcome
-        self.proximal = (
-            self.proximal / _LOWER
-            if was_easy
-            else min(_RAISE * self.regularization, _MOST_PROXIMAL)
-        )
+        if was_easy:
+            self.proximal /= _LOWER
+        else:
+            self.proximal = min(_RAISE * self.regularization, _MOST_PROXIMAL)
         self.iterate, self._idle_steps = iterate, self._idle_steps + 1
         self.best = iterate if iterate.error <= self.best.error else self.best
         self.history.keep(iterate)
@@ -69,9 +71,8 @@ class Path:
 
     def grown_entries(self) -> Tensor:
         """Those that have moved so far that their units no longer fit."""
-        return (
-            self.iterate.x - self._first_x
-        ).abs() > SCALING.growth * self.conditions.units.length
+        moved = (self.iterate.x - self._first_x).abs()
+        return moved > SCALING.growth * self.conditions.units.length
 
     def has_stalled(self) -> bool:
         patience = TERMINATION.patience // (4 if self.is_accurate else 3 if self.is_warm else 1)

@@ -26,7 +26,8 @@ class Recoveries:
     def __init__(self, problem: Problem, variant: Variant, monitor: Monitor) -> None:
         self._problem, self._variant, self._monitor = problem, variant, monitor
         self._start = problem.engine.start if problem.rivals is None else problem.rivals
-        self._needed, self._rescalings = torch.zeros_like(self._start, dtype=torch.bool), 0
+        self._needed = torch.zeros_like(self._start, dtype=torch.bool)
+        self._rescalings = 0
         self._after_stall: list[Callable[[Path], Path | None]] = [
             self.use_dear_entries,
             self.equilibrate_again,
@@ -82,9 +83,8 @@ class Recoveries:
         x, length = path.best.x, path.conditions.units.length
         following = self._from(x * (x.abs() > length / SCALING.far))  # what is left of 0 is no size
         shrinkage = path.conditions.units.cost / following.conditions.units.cost
-        return (
-            None if path.is_accurate and not bool((shrinkage > SCALING.growth).any()) else following
-        )
+        has_shrunk = bool((shrinkage > SCALING.growth).any())
+        return following if has_shrunk or not path.is_accurate else None
 
     def use_dear_entries(self, path: Path) -> Path | None:
         """The limits may need an option that was scaled as too dear to be used."""
@@ -115,11 +115,8 @@ class Recoveries:
 
     def leave_kinks_to_autograd(self, path: Path) -> Path | None:
         """If lifting them gave no finite iterate at all."""
-        return (
-            self.without_lifting()
-            if path.best.error == torch.inf and self._variant.lifted
-            else None
-        )
+        applies = path.best.error == torch.inf and self._variant.lifted
+        return self.without_lifting() if applies else None
 
     def without_lifting(self) -> Path:
         """For a function that branches, and so meets other kinks at other points."""

@@ -52,6 +52,7 @@ def _cost_units(problem: Problem, x: Tensor, length: Tensor) -> Tensor:
 
 def _gain_at_stake(problem: Problem, x: Tensor, reach: Tensor) -> Tensor:
     """`[N]`: what each agent's tangent at `x` promises, within its domain and within `reach`."""
-    region, slope = problem.region, problem.gradient(x, problem.subsample).nan_to_num(0, 0, 0)
+    region = problem.region
+    slope = problem.gradient(x, problem.subsample).nan_to_num(0, 0, 0)
     move = (region.vertex(slope, x, reach) - x).clamp(-reach, reach)
     return region.total(slope * move).abs()

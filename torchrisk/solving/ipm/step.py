@@ -66,13 +66,8 @@ def correct(newton: Newton, predictor: Step, least_mu: float, extra_solves: int)
     # The second-order term misleads where the predictor is soon blocked.
     for weight, sigma in ((min(2 * predictor.length, 1.0), centring), (0.0, _CAUTIOUS)):
         mu = min(max(sigma * iterate.mu, centring * iterate.mu, least_mu), iterate.mu)
-        step = _toward(
-            newton,
-            _mehrotra(iterate, predictor.direction, weight, mu),
-            mu,
-            1 - sigma,
-            extra_solves,
-        )
+        changes = _mehrotra(iterate, predictor.direction, weight, mu)
+        step = _toward(newton, changes, mu, 1 - sigma, extra_solves)
         if not weight or step.length > STEP.short:
             yield step
 
@@ -98,11 +93,9 @@ def _gondzio(newton: Newton, step: Step, changes: Changes, mu: float) -> Changes
 
     def pulled(earlier: list[Tensor]) -> list[Tensor]:
         cone, change, length = next(each_cone)
-        state, low, high = (
-            cone.state_after(change, length),
-            mu * cone.unit / _OUTLIER,
-            mu * cone.unit * _OUTLIER,
-        )
+        state = cone.state_after(change, length)
+        low = mu * cone.unit / _OUTLIER
+        high = mu * cone.unit * _OUTLIER
         products = [state[i] * state[j] for i, j in cone.pairs]
         return [
             c + (p.clamp(low, high) - p).maximum(-high)
@@ -142,9 +135,8 @@ def line_search(newton: Newton, step: Step, proximal: float) -> tuple[Iterate, b
         trial = newton.conditions.after_step(newton.iterate, direction, lengths)
         shortest = float(lengths.min())
         if _is_accepted(newton, trial, direction, shortest, proximal):
-            return trial, cuts < 2 and shortest > STEP.short**3 and float(
-                lengths.median()
-            ) > STEP.short
+            is_long = shortest > STEP.short**3 and float(lengths.median()) > STEP.short
+            return trial, cuts < 2 and is_long
         is_common = shortest == float(lengths.max())
         lengths = torch.full_like(lengths, shortest * STEP.backtrack if is_common else shortest)
     return None
@@ -157,9 +149,8 @@ def _is_accepted(
     wanted = max((1 - _ARMIJO * length) * iterate.residual, STEP.neighbourhood * trial.mu)
     if trial.residual <= max(wanted, conditions.problem.eps**CERTIFY.rounding_power / 10):
         return True
-    if (
-        proximal
-    ):  # the step is then Newton's for a game in which that term pulls back to the iterate
+    if proximal:
+        # The step is then Newton's for a game in which that term pulls back to the iterate.
         pulled = trial.gradient + proximal * conditions.curvature_unit * (trial.z - iterate.z)
         change = conditions.stationarity(pulled) - conditions.stationarity(trial.gradient)
         if root_mean_square(trial.residuals + torch.nn.functional.pad(change, (0, 1))) <= wanted:

@@ -100,7 +100,9 @@ def _restored(
 
 def resume(conditions: Conditions, history: History) -> Iterate | None:
     """The last saved iterate whose residual has grown by at most a few mu, or None."""
-    left, chosen, like = [saved for saved in history.saved if saved.mu < START.warm_mu], None, None
+    left = [saved for saved in history.saved if saved.mu < START.warm_mu]
+    chosen = None
+    like = None
     while left:
         iterate = _restored(conditions, left[middle := len(left) // 2], like)
         if iterate.residual - left[middle].residual <= _APART * iterate.mu:

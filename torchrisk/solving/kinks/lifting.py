@@ -94,7 +94,8 @@ class Lifting(Mode):
         """`[rows]`: zeros whose first and second derivatives are those that the duals give."""
         z, value = (-z, -value.detach()) if site.sign < 0 else (z, value.detach())
         self.seen += [z, value]
-        (dual, weight, zero), change = (next(self._given) for _ in range(3)), z - z.detach()
+        dual, weight, zero = (next(self._given) for _ in range(3))
+        change = z - z.detach()
         if weight.shape[-1]:
             model = site.kind.quadratic_model(change, dual, weight) + zero
         else:  # its curvature is not wanted, or is added to the KKT system directly
@@ -112,7 +113,8 @@ class Lifting(Mode):
         value = (plain - b).flatten()
         if site.has_infinities:  # there the choice is known, and autograd's slope is right
             is_finite = z.isfinite()
-            z, value = torch.where(is_finite, z, 0), torch.where(is_finite[:, 0], value, 0)
+            z = torch.where(is_finite, z, 0)
+            value = torch.where(is_finite[:, 0], value, 0)
         model = self._model(site, z, value).reshape(plain.shape).to(plain.dtype)
         lifted = plain.detach() + (model + change_of(b) if in_graph(b) else model)
         if site.has_infinities:

@@ -188,7 +188,8 @@ def _sort(
         return result
     ranks = torch.arange(1, count + 1, dtype=input.dtype, device=input.device)
     each = rows[..., None, :].expand(*rows.shape[:-1], count, -1)
-    means, caps = values[..., :count].cumsum(-1) / ranks, (1 / ranks[:, None]).expand_as(each)
+    means = values[..., :count].cumsum(-1) / ranks
+    caps = (1 / ranks[:, None]).expand_as(each)
     sums = ranks * lift.tail(means, each, caps, 1 if descending else -1)
     sums = torch.cat([sums, rows.sum(-1, keepdim=True)], -1)[..., : values.shape[-1]]
     values = sums.diff(prepend=torch.zeros_like(sums[..., :1]))

@@ -63,7 +63,9 @@ class Rows:
         if trend is not None:
             fit = (self.shares * trend / (self.shares * trend**2).sum(1, True)).nan_to_num(0, 0, 0)
             moved = {k: m - trend[..., None] * times(m.mT, fit)[:, None] for k, m in moved.items()}
-        left, right, cross = moved[id(self.left)], moved[id(self.right)], moved.get(id(self.cross))
+        left = moved[id(self.left)]
+        right = moved[id(self.right)]
+        cross = moved.get(id(self.cross))
         return replace(self, left=left, right=right, cross=cross, shares=None, outer_products=None)
 
 

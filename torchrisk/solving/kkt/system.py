@@ -62,7 +62,8 @@ class KKTSystem:
 
     def _factor(self) -> WholeMatrix | SchurComplement:
         """The one place where the structure chooses how the system is solved."""
-        size, reads = len(self._diagonal), any(block.reads_rivals for block in self._agents)
+        size = len(self._diagonal)
+        reads = any(block.reads_rivals for block in self._agents)
         kept = sum(rows.weight.numel() for block in self._blocks for rows in block.augmented)
         shared_rows = sum(rows.weight.numel() for block in self._shared for rows in block.rows)
         reads_each = reads and not self._summed
@@ -170,7 +171,8 @@ def _flat(values: ByRows) -> list[Tensor]:
 
 
 def _kernel(block: Block) -> type[Leaf]:
-    count, size = sum(rows.weight.shape[1] for rows in block.rows), block.columns.shape[1]
+    count = sum(rows.weight.shape[1] for rows in block.rows)
+    size = block.columns.shape[1]
     if block.is_diagonal and count >= KKT.sparse_rows and block.hessian.is_cpu:
         nonzeros = sum(int(rows.left[0].count_nonzero()) for rows in block.rows)
         if nonzeros < KKT.sparse_share * count * size:

@@ -36,7 +36,8 @@ class WholeMatrix:
         normal_map: NormalMap | None,
     ) -> None:
         self._blocks, self._width, self._normal_map = blocks, width, normal_map
-        kept, size = [(block, rows) for block in blocks for rows in block.augmented], len(diagonal)
+        kept = [(block, rows) for block in blocks for rows in block.augmented]
+        size = len(diagonal)
         self._sizes = [size, *(rows.weight.numel() for _, rows in kept)]
         require_dense(sum(self._sizes), diagonal)
         matrix = torch.cat([diagonal, *(-1 / rows.weight.flatten() for _, rows in kept)]).diag()

@@ -242,7 +242,8 @@ class Limits:
             [(c.values[1:] <= c.values[0].clamp_min(0)).all(-1) for c in own]
         )
         if self.shared.count:
-            rivals, owner = x if self._rivals is None else self._rivals, self.engine.region.owner
+            rivals = x if self._rivals is None else self._rivals
+            owner = self.engine.region.owner
             most = self.shared.joint(rivals).detach().clamp_min(0)
             for i in range(allowed.shape[1]):
                 values = self.shared.at_points(torch.where(owner == i, points, rivals))

@@ -81,7 +81,8 @@ class Problem:
     def risks_at(self, x: Tensor) -> Risks:
         parts = []
         for costs in self.engine.costs(x[None], self.rivals_at(x)[None], self.sample):
-            (risk, var, q), sizes = costs.exact(), costs.values.abs().nan_to_num(0, 0, 0)
+            risk, var, q = costs.exact()
+            sizes = costs.values.abs().nan_to_num(0, 0, 0)
             parts.append((risk, var, torch.linalg.vecdot(q, sizes).maximum(_mean(sizes, costs.p))))
         return Risks(*(self.engine.by_agent(part)[0] for part in zip(*parts, strict=True)))
 

@@ -39,11 +39,9 @@ class Outcome(NamedTuple):
 
 def as_solution(outcome: Outcome, iterations: int) -> Solution:
     certificate, problem = outcome.certificate, outcome.certificate.problem
-    layout, multipliers, gap = (
-        problem.engine.layout,
-        certificate.answer.multipliers,
-        certificate.gap,
-    )
+    layout = problem.engine.layout
+    multipliers = certificate.answer.multipliers
+    gap = certificate.gap
     own = (
         dict.fromkeys(layout.names, multipliers.shared[:0]) if problem.engine.has_own_limits else {}
     )

@@ -90,10 +90,8 @@ class ParameterChanges:
                 "gradients do not reach the tensors of a domain of your own; state it with "
                 "subject_to, or detach them"
             )
-        moves, has_fixed = (
-            [torch.zeros_like(x), torch.zeros_like(x)],
-            region.total((~conditions.is_free).to(x)) > 0,
-        )
+        moves = [torch.zeros_like(x), torch.zeros_like(x)]
+        has_fixed = region.total((~conditions.is_free).to(x)) > 0
         for i, domain in region.tracked.items():
             changes = domain._box_changes(layout.shapes[i])
             for whole, change in zip(moves, changes, strict=False):
@@ -118,7 +116,8 @@ class ParameterChanges:
             for kind, matrix, rhs in (change for change in changes if change.kind == limit.kind):
                 matrix, rhs, count = matrix.to(x), rhs.to(x), rhs.shape[1]
                 if kind == "ball":
-                    offset, radius = x - limit.matrix[a % len(limit.matrix)], limit.rhs[a]
+                    offset = x - limit.matrix[a % len(limit.matrix)]
+                    radius = limit.rhs[a]
                     values, matrix = -(offset * matrix).sum(-1) - radius * rhs, -matrix
                 else:
                     values = times(matrix, x[None]) - rhs

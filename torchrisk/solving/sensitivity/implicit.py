@@ -62,11 +62,9 @@ class _Response:
         return Newton(self._conditions, self._iterate, regularization)
 
     def transposed(self, dx_seed: Tensor, *dual_seeds: Tensor) -> list[Tensor]:
-        conditions, newton, seeds = (
-            self._conditions,
-            self._newton,
-            dict(zip(self._places, dual_seeds, strict=True)),
-        )
+        conditions = self._conditions
+        newton = self._newton
+        seeds = dict(zip(self._places, dual_seeds, strict=True))
         b, offsets = newton.system.solve_transposed(
             dx_seed * conditions.is_free, newton.by_rows(seeds)
         )

@@ -51,10 +51,8 @@ def _hinge(cone: Hinge, z: Tensor, rows: int, adjoint: Tensor, atom: Tensor) -> 
     """
     z, adjoint, q = (v.reshape(len(z), rows, -1).mT for v in (z, adjoint.abs(), cone.dual))
     count = torch.tensor(min(int(GRADIENTS.rows * rows**0.5), rows), device=z.device)
-    density, decided = (
-        _density(z, count, cone.size.mean(1, keepdim=True)),
-        q * (1 - q) < GRADIENTS.atom**0.5,
-    )
+    density = _density(z, count, cone.size.mean(1, keepdim=True))
+    decided = q * (1 - q) < GRADIENTS.atom**0.5
     sides = [density * decided * (sign * z > 0) for sign in (1, -1)]
     means = [((side * adjoint).sum(-1, True) / side.sum(-1, True)).nan_to_num(0) for side in sides]
     ratio = (torch.maximum(*means) / adjoint).nan_to_num(0, 0, 0)

@@ -29,7 +29,9 @@ class Coefficients:
                 for (j, zero), a in zip(zeros.items(), adjoints, strict=True)
                 if not a.requires_grad and bool(a.any() and (_without_rounding(a) >= 0).all())
             }
-        self.places, self._limits, self._zeros = list(zeros), limits, list(zeros.values())
+        self.places = list(zeros)
+        self._limits = limits
+        self._zeros = list(zeros.values())
         self._products = JacobianProducts([limits], self._zeros) if zeros else None
         self._matrices = None  # where they are small, since a product is faster than a pass
         if zeros and limits.shape[1] <= _FEW_LIMITS:

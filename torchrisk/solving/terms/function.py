@@ -213,10 +213,8 @@ class FunctionTerm(Term):
             total = total + torch.linalg.vecdot(arguments[-1], cones[-1].dual)
             # The limits' rows have a priced kink's `slope`, and the gradient must have its dual.
             for j, price in self.coefficients.prices(cones[-1].dual).items():
-                z, force = (
-                    rows_with_duals(cones[j], arguments[j]),
-                    price * (cones[j].dual - cones[j].slope),
-                )
+                z = rows_with_duals(cones[j], arguments[j])
+                force = price * (cones[j].dual - cones[j].slope)
                 total = total + (force * (z - z.detach())).sum((1, 2))
         return total
 

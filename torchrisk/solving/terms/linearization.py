@@ -55,7 +55,8 @@ class Linearizer:
 
     def __init__(self, columns: Tensor, work: int, length: Tensor, cost: Tensor) -> None:
         self._columns, self._work, self._length, self._cost = columns, work, length, cost
-        self._may_be_diagonal, self._tails = columns.shape[1] > 2, dict[int, TailJacobian]()
+        self._may_be_diagonal = columns.shape[1] > 2
+        self._tails = dict[int, TailJacobian]()
 
     @torch.enable_grad()
     def __call__(self, tape: Tape, cones: Sequence[Any], explicit: list[int]) -> Linearization:
