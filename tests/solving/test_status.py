@@ -153,3 +153,17 @@ def test_a_stored_solution_gets_the_nearest_status():
         "Not converged": "stalled",
     }.items():
         assert tr.Solution(**fields | {"certified": False, "message": message}).status == status
+
+
+def test_the_smallest_price_of_a_limit_that_is_constant_near_the_start():
+    """A short sale of the dearest asset gains 3, and adds 2 to the leverage."""
+
+    class Fund(tr.Agent):
+        def forward(self, w, others, xi):
+            return w[0] + 2 * w[1] + 4 * w[2]
+
+    fund = Fund([1 / 3] * 3, tr.Simplex(1, -5, 5))
+    solution = tr.solve(tr.Game({"fund": fund}, lambda x: x["fund"].abs().sum() - 1))
+    assert solution.certified
+    assert "the smallest in norm" in solution.message
+    assert solution.multipliers.item() == pytest.approx(1.5, rel=1e-3)

@@ -3,15 +3,20 @@
 import torch
 
 from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.cones.limits import Equality, Inequality
 from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.ipm.loop import follow_central_path
+from torchrisk.solving.ipm.warm import History, Warm
 from torchrisk.solving.problem.limits import ByLimit
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.termination import Checked
 from torchrisk.tensors import uneven
 
 _LEAST_WIDTH = 1e-3  # of an interval of valid prices, relative to their unit, that is reported
-_SHIFT_POWER = 0.5  # the Tikhonov term moves a limit by eps to this power of its size
+#: The Tikhonov term moves a limit by eps to these powers of its size. The larger shift is less
+#: exact, and is for a path that stalls before the smaller one outweighs the barrier.
+_SHIFT_POWERS = (0.5, 0.25)
+_OUTWEIGHED = 1e-4  # the KKT error, over the shift, below which the barrier no longer sets a price
 
 
 def are_unique(candidate: Candidate) -> bool:
@@ -39,25 +44,55 @@ def are_unique(candidate: Candidate) -> bool:
     return not (response * mu > _LEAST_WIDTH**2 and response * mu**0.5 > 10)
 
 
+def _warm_start(candidate: Candidate, tikhonov: float) -> Warm:
+    """So small a term leaves the central path as it was, until its last few steps."""
+    conditions, saved = candidate.conditions, []
+    for iterate in candidate.history.saved:
+        cones = [list(mine) for mine in iterate.cones]
+        for term, mine in zip(conditions.terms, cones, strict=True):
+            if term is conditions.shared or term is conditions.equalities:
+                assert isinstance(mine[-1], Inequality | Equality)
+                mine[-1] = mine[-1].relaxed(tikhonov)
+        saved.append(iterate._replace(cones=cones))
+    return Warm(candidate.iterate.x, History(candidate.history.units, saved))
+
+
 def with_smallest_prices(checked: Checked, monitor: Monitor) -> Certificate | None:
     """The same actions with the valid prices of least norm, if the final check accepts those.
 
     They are the limit of a Tikhonov term on the multipliers, so the game is solved with a small
     one.
     """
+    for power in _SHIFT_POWERS:
+        shift = checked.certificate.problem.eps**power
+        if (certificate := _with_shift(checked, shift, monitor)) is not None:
+            return certificate
+    return None
+
+
+def _with_shift(checked: Checked, shift: float, monitor: Monitor) -> Certificate | None:
     candidate, certificate = checked
     problem = certificate.problem
-    sizes = candidate.conditions.limit_sizes
     given = candidate.multipliers
-    assert sizes is not None
-    prices, row_sizes = (torch.cat([values.shared, values.equalities]) for values in (given, sizes))
-    shift, accepted = problem.eps**_SHIFT_POWER, list[Certificate]()
+    assert candidate.conditions.limit_sizes is not None
+    # A limit may not change at all near the start, so its own terms at the answer count too.
+    prices, changes, terms = (
+        torch.cat([values.shared, values.equalities])
+        for values in (
+            given,
+            candidate.conditions.limit_sizes,
+            problem.limits.excess(certificate.x)[1],
+        )
+    )
+    accepted = list[Certificate]()
     if not bool(prices.any()):
         return certificate
 
     def is_done(shifted: Candidate) -> bool:
         if shifted.error > shift * certificate.tol / 10 and not shifted.is_last:
             return False
+        if shifted.error > _OUTWEIGHED * shift:
+            return True
         answer, small = shifted.answer(certificate.x), shifted.multipliers
         # A price of zero is approached as the root of mu.
         shared, equalities = (
@@ -80,8 +115,7 @@ def with_smallest_prices(checked: Checked, monitor: Monitor) -> Certificate | No
                 break
         return bool(accepted) or shifted.is_last
 
-    variant = candidate.conditions.variant._replace(
-        tikhonov=shift * float((row_sizes / prices.abs()).min())
-    )
-    follow_central_path(problem, is_done, monitor, variant=variant)
+    tikhonov = shift * float((changes.maximum(terms) / prices.abs()).min())
+    variant = candidate.conditions.variant._replace(tikhonov=tikhonov)
+    follow_central_path(problem, is_done, monitor, _warm_start(candidate, tikhonov), variant)
     return accepted[0] if accepted else None

@@ -47,6 +47,11 @@ class Inequality(Cone):
     def residual(self, z: Tensor) -> Tensor:
         return (self._mismatch(z).abs() / self.size.maximum(self.slack)).amax(1)
 
+    def relaxed(self, relaxation: float) -> Self:
+        changed = self.with_state(self.state)
+        changed._relaxation = torch.full_like(self.dual, relaxation)
+        return changed._set(self.state)
+
 
 class Equality(Cone):
     """`z = 0`. The `regularization` lets dependent rows be factored, and moves no root."""
@@ -72,3 +77,8 @@ class Equality(Cone):
 
     def residual(self, z: Tensor) -> Tensor:
         return (self.offset(z, (), 1.0).abs() / self.size).amax(1)
+
+    def relaxed(self, relaxation: float) -> Self:
+        changed = self.with_state(self.state)
+        changed.weight, changed._relaxation = 1 / (1 / self.weight + relaxation), relaxation
+        return changed
