@@ -44,8 +44,10 @@ def _cost_units(problem: Problem, x: Tensor, length: Tensor) -> Tensor:
     points = moves_around(region, x, length)
     changes, spread = problem.cost_changes(x, points, problem.rivals_at(x).expand_as(points))
     cost = gentler_side(changes + region.total(problem.price_gradient * (points - x)).abs())
-    if problem.limits.exist:  # their first multipliers, about cost / size, must not be too small
-        cost = cost.maximum(_gain_at_stake(problem, x, SCALING.growth / 3 * length))
+    # The first multipliers of limits and of rows, about cost / size, must not be too small.
+    if bool((has_multipliers := region.in_polytope | problem.limits.exist).any()):
+        at_stake = _gain_at_stake(problem, x, SCALING.growth / 3 * length)
+        cost = torch.where(has_multipliers, cost.maximum(at_stake), cost)
     cost = positive(cost.maximum(spread))
     return torch.cat([cost, cost.median()[None]])
 
