@@ -12,7 +12,7 @@ _SWEEPS = 4  # through the rows, each of which passes what is known on to the ne
 _ALIKE = 1e3  # if all entries are within this factor of their median size, they all get that size
 
 
-def _entries(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def nonzeros(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row, the column and the value of each nonzero of a CSR matrix."""
     return np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), rows.indices, rows.data
 
@@ -24,7 +24,7 @@ def implied_bounds(
 
     The bounds are rounded outward, so they hold on the whole polytope.
     """
-    row, entry, a = _entries(rows)
+    row, entry, a = nonzeros(rows)
     last = rows.indptr[equal]  # each equality counts a second time, with the opposite sign
     row, entry, a = (
         np.concatenate(v)
@@ -64,7 +64,8 @@ def entry_sizes(rows: Any, rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -
     median suggestion. A row's size is its right side, or else its median term. Bounds only cap an
     entry's size, so a far one has no effect.
     """
-    row, entry, a = _entries(abs(rows))
+    magnitudes = abs(rows)
+    row, entry, a = nonzeros(magnitudes)
     largest = np.maximum(np.abs(low), np.abs(high))
     largest[largest == 0] = np.inf
     row_sizes, sizes = np.where(rhs != 0, np.abs(rhs), np.inf), largest
@@ -80,7 +81,7 @@ def entry_sizes(rows: Any, rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -
     # An entry that is in no row has only its bounds, which may be far.
     sizes = np.where(np.bincount(entry, minlength=len(low)) > 0, sizes, sizes.clip(None, typical))
     unusual = np.isfinite(sizes) & ((sizes > _ALIKE * typical) | (sizes < typical / _ALIKE))
-    are_alike = not unusual.any() or _share_one_unit(abs(rows))
+    are_alike = not unusual.any() or _share_one_unit(magnitudes)
     return np.where(np.isfinite(sizes) & (not are_alike), sizes, typical)
 
 
@@ -91,6 +92,8 @@ def _share_one_unit(rows: Any) -> bool:
     """
     from scipy.sparse.csgraph import connected_components
 
-    row, entry, a = _entries(rows)
+    row, entry, a = nonzeros(rows)
+    if not (a == a[rows.indptr[row]]).all():
+        return False
     _, parts = connected_components(sparse.bmat([[None, rows.T], [rows, None]]), directed=False)
-    return bool((a == a[rows.indptr[row]]).all() and (parts[entry] == parts[entry[0]]).all())
+    return bool((parts[entry] == parts[entry[0]]).all())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torchrisk.domains.equilibration import entry_sizes, implied_bounds
+from torchrisk.domains.equilibration import entry_sizes, implied_bounds, nonzeros
 from torchrisk.errors import TorchriskError
 
 _MET = 1e-12  # a row is met if it is exceeded by less than this share of its terms
@@ -35,9 +35,9 @@ def _rescaled(rows: Any, by_row: np.ndarray | float, by_entry: np.ndarray | floa
 
 def _lengths(rows: Any, unit: np.ndarray | None = None) -> np.ndarray:
     """Of the rows of a sparse matrix, with entries in this `unit`; 1 for a row of zeros."""
-    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    values = rows.data if unit is None else rows.data * unit[rows.indices]
-    lengths = np.sqrt(np.bincount(owners, values**2, rows.shape[0]))
+    row, entry, values = nonzeros(rows)
+    values = values if unit is None else values * unit[entry]
+    lengths = np.sqrt(np.bincount(row, values**2, rows.shape[0]))
     return np.where(lengths > 0, lengths, 1)
 
 

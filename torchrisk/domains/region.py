@@ -211,6 +211,11 @@ class Region:
 
         return self._by_entry(minimise, g, near, reach, *self.hull)
 
+    def falls_for_ever(self, g: Tensor) -> Tensor:
+        """`[D]`: the entries along which `<g, y>` has no least value on the `hull`."""
+        low, high = self.hull
+        return ((g > 0) & low.isinf()) | ((g < 0) & high.isinf())
+
     def faces(self, g: Tensor, x: Tensor, reach: Tensor, wanted: Tensor) -> tuple[Tensor, ...]:
         """For the `wanted` actions in polytopes, their rows under a linear program's multipliers.
 

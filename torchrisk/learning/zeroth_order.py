@@ -18,7 +18,7 @@ from torchrisk.learning.steps import (
     first_state,
     projected_step,
 )
-from torchrisk.noise.seeds import generator
+from torchrisk.noise.seeds import generator, normal
 from torchrisk.risk.stacked import Weighed
 
 _NEGLIGIBLE = 1e-6  # the mass at which old costs leave the blended distribution
@@ -125,11 +125,11 @@ class ZerothOrderMomentum(Learner):
 
             def draw(trial: int, name: str, size: int) -> Tensor:
                 source = generator(context.seed, trial, name, "direction", block)
-                return torch.randn(64, size, generator=source, dtype=torch.float64, device="cpu")
+                return normal(source, 64, size)
 
             agents = list(zip(layout.names, layout.sizes, strict=True))
-            normal = [torch.cat([draw(k, *agent) for agent in agents], 1) for k in context.trials]
-            v = region.along(torch.stack(normal, 1).to(context.engine.start))
+            draws = [torch.cat([draw(k, *agent) for agent in agents], 1) for k in context.trials]
+            v = region.along(torch.stack(draws, 1).to(context.engine.start))
             length = region.norm(v)[..., region.owner]
             context.cache.update(block=block, directions=v / torch.where(length > 0, length, 1))
         return context.cache["directions"][row]

@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from torchrisk.modes import Mode
 
 _GLOBAL_GENERATOR = threading.RLock()
 #: The functions by which `torch.distributions` draw. Each takes a `generator`.
@@ -57,7 +58,7 @@ def seed_globally(seed: int) -> None:
         torch.manual_seed(seed)
 
 
-class OwnGenerator(TorchFunctionMode):
+class OwnGenerator(Mode):
     """Has PyTorch's distributions draw, in this thread, from a generator with this seed.
 
     They get the numbers that the global generator would give, and other threads are not disturbed.
@@ -66,8 +67,7 @@ class OwnGenerator(TorchFunctionMode):
     def __init__(self, seed: int) -> None:
         self._seed, self._by_device = seed, dict[torch.device, torch.Generator]()
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if getattr(func, "__name__", "") in _DRAWS:
             devices = [value.device for value in args if isinstance(value, Tensor)]
             device = torch.device(devices[0] if devices else kwargs.get("device", "cpu"))

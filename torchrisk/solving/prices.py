@@ -26,14 +26,11 @@ def are_unique(candidate: Candidate) -> bool:
     response is about `w² / mu`.
     """
     conditions, newton = candidate.conditions, candidate.newton
-    terms = [term for term in (conditions.shared, conditions.equalities) if term is not None]
-    if not terms or newton is None:
+    if not conditions.shared_terms or newton is None:
         return True
     iterate = newton.iterate
-    cones = {
-        (k, len(iterate.cones[k]) - 1): iterate.cones[k][-1]
-        for k in map(conditions.terms.index, terms)
-    }
+    places = (conditions.place_of_limits(iterate, term) for term in conditions.shared_terms)
+    cones = {(k, j): iterate.cones[k][j] for k, j in places}
     shifts = {place: cone.size * uneven(cone.size, place[0]) for place, cone in cones.items()}
     responses = newton.by_place(newton.system.solve(0 * iterate.z, newton.by_rows(shifts))[1])
     largest = max(
@@ -50,7 +47,7 @@ def _warm_start(candidate: Candidate, tikhonov: float) -> Warm:
     for iterate in candidate.history.saved:
         cones = [list(mine) for mine in iterate.cones]
         for term, mine in zip(conditions.terms, cones, strict=True):
-            if term is conditions.shared or term is conditions.equalities:
+            if term in conditions.shared_terms:
                 assert isinstance(mine[-1], Inequality | Equality)
                 mine[-1] = mine[-1].relaxed(tikhonov)
         saved.append(iterate._replace(cones=cones))
@@ -63,30 +60,29 @@ def with_smallest_prices(checked: Checked, monitor: Monitor) -> Certificate | No
     They are the limit of a Tikhonov term on the multipliers, so the game is solved with a small
     one.
     """
-    for power in _SHIFT_POWERS:
-        shift = checked.certificate.problem.eps**power
-        if (certificate := _with_shift(checked, shift, monitor)) is not None:
-            return certificate
-    return None
-
-
-def _with_shift(checked: Checked, shift: float, monitor: Monitor) -> Certificate | None:
     candidate, certificate = checked
-    problem = certificate.problem
-    given = candidate.multipliers
-    assert candidate.conditions.limit_sizes is not None
+    problem, sizes = certificate.problem, candidate.conditions.limit_sizes
+    assert sizes is not None
     # A limit may not change at all near the start, so its own terms at the answer count too.
     prices, changes, terms = (
         torch.cat([values.shared, values.equalities])
-        for values in (
-            given,
-            candidate.conditions.limit_sizes,
-            problem.limits.excess(certificate.x)[1],
-        )
+        for values in (candidate.multipliers, sizes, problem.limits.excess(certificate.x)[1])
     )
-    accepted = list[Certificate]()
     if not bool(prices.any()):
         return certificate
+    size_over_price = float((changes.maximum(terms) / prices.abs()).min())
+    for shift in (problem.eps**power for power in _SHIFT_POWERS):
+        if (smallest := _with_shift(checked, shift, shift * size_over_price, monitor)) is not None:
+            return smallest
+    return None
+
+
+def _with_shift(
+    checked: Checked, shift: float, tikhonov: float, monitor: Monitor
+) -> Certificate | None:
+    candidate, certificate = checked
+    problem, given = certificate.problem, candidate.multipliers
+    accepted = list[Certificate]()
 
     def is_done(shifted: Candidate) -> bool:
         if shifted.error > shift * certificate.tol / 10 and not shifted.is_last:
@@ -115,7 +111,6 @@ def _with_shift(checked: Checked, shift: float, monitor: Monitor) -> Certificate
                 break
         return bool(accepted) or shifted.is_last
 
-    tikhonov = shift * float((changes.maximum(terms) / prices.abs()).min())
     variant = candidate.conditions.variant._replace(tikhonov=tikhonov)
     follow_central_path(problem, is_done, monitor, _warm_start(candidate, tikhonov), variant)
     return accepted[0] if accepted else None

@@ -7,7 +7,6 @@ import torch
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.report.progress import Monitor
-from torchrisk.solving.settings import TERMINATION
 
 
 class Checked(NamedTuple):
@@ -47,7 +46,7 @@ def _miss(certificate: Certificate, aim: float, is_last: bool, monitor: Monitor)
         return certificate.infeasibility if certificate.is_finite else torch.inf
     target = (aim * tolerance).maximum(2 * bound.rounding).minimum(tolerance)
     bound.tighten(target, is_last and certificate.is_feasible, monitor.is_late)
-    gap = torch.where(certificate.problem.region.known, bound.everywhere, bound.nearby)
+    gap = bound.attainable
     miss = torch.where(gap <= target, 0, gap / target).nan_to_num(torch.inf, torch.inf)
     return max(float(miss.max()), certificate.infeasibility) if certificate.is_finite else torch.inf
 
@@ -70,7 +69,7 @@ class Termination:
 
     def __call__(self, candidate: Candidate) -> bool:
         error = candidate.error
-        accurate = candidate.problem.eps**TERMINATION.accurate_power
+        accurate = candidate.problem.accurate_error
         if self.leader is None or candidate.conditions is not self.leader.conditions:
             self._due, self.leader = max(self._aim * self._tol, accurate), candidate
             self._previous_error = self._checked_error = torch.inf

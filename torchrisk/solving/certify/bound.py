@@ -20,7 +20,7 @@ from torchrisk.solving.certify.bundle import Bundles, Plane
 from torchrisk.solving.certify.planes import own_planes, polytope_planes, shared_plane
 from torchrisk.solving.problem.probes import opposite_moves
 from torchrisk.solving.problem.problem import Problem, Risks, Tangent
-from torchrisk.solving.settings import CERTIFY, SCALING, TERMINATION
+from torchrisk.solving.settings import CERTIFY, SCALING
 from torchrisk.tensors import uneven
 
 _NUDGE = 1e-6  # the relative change of the duals, or of the point, that shows a slope's terms
@@ -57,6 +57,11 @@ class GapBound:
         self._gain_seen = torch.zeros_like(self._risk)
         self._zero_slopes: tuple[Tensor, Tensor] | None = None
 
+    @property
+    def attainable(self) -> Tensor:
+        """`[N]`: `everywhere`; but `nearby` in a user's own domain, which may have no other."""
+        return torch.where(self.region.known, self.everywhere, self.nearby)
+
     def tighten(
         self, target: Tensor, thorough: bool = False, is_late: Callable[[], bool] = lambda: False
     ) -> None:
@@ -65,11 +70,11 @@ class GapBound:
         """
 
         def is_open() -> Tensor:
-            return ~(torch.where(self.region.known, self.everywhere, self.nearby) <= target)
+            return ~(self.attainable <= target)
 
         while self._witnesses and bool(is_open().any()):
             self._add_witness(self._witnesses.pop(0))
-        is_accurate = thorough or self._answer.error < self.problem.eps**TERMINATION.accurate_power
+        is_accurate = thorough or self._answer.error < self.problem.accurate_error
         if bool(is_open().any()) and (is_accurate or not self._planes):
             thorough, witness = thorough or not self._planes, self._answer.witnesses[0]
             self._add(
@@ -116,7 +121,7 @@ class GapBound:
 
     def _take(self, plane: Plane, faces: Faces) -> Tensor:
         """Lower the bounds to this plane's. Returns its minimiser."""
-        region, x, (low, high) = self.region, self.x, self.region.hull
+        region, x = self.region, self.x
         slope = plane.slope + faces[1]
         # An error below zero comes from a limit that is missed, and counts against the answer too.
         gap = plane.error.abs() + faces[0].abs() + self.rounding
@@ -128,7 +133,7 @@ class GapBound:
             slope = torch.where(is_zero, 0, slope)
         vertex = region.vertex(slope.nan_to_num(0, 0, 0), x, self.reach)
         gap = (gap + region.total(slope * (x - vertex)).abs()).nan_to_num(torch.inf, torch.inf)
-        falls_for_ever = ((slope > 0) & low.isinf()) | ((slope < 0) & high.isinf())
+        falls_for_ever = region.falls_for_ever(slope)
         is_open = torch.where(region.known, region.total(falls_for_ever.to(x)) > 0, ~region.closed)
         self.nearby = self.nearby.minimum(gap)
         self.everywhere = self.everywhere.minimum(torch.where(is_open, torch.inf, gap))

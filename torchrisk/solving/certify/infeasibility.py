@@ -14,7 +14,7 @@ def separates(problem: Problem, answer: Answer, counted: Tensor) -> bool:
 
     The weights are the answer's multipliers. Only the `counted` agents' own limits take part.
     """
-    region, witness, (low, high) = problem.region, answer.witnesses[0], problem.region.hull
+    region, witness = problem.region, answer.witnesses[0]
     at = witness.at
     prices = witness.multipliers.equalities
     rounding = problem.eps**CERTIFY.rounding_power
@@ -29,7 +29,7 @@ def separates(problem: Problem, answer: Answer, counted: Tensor) -> bool:
         terms = terms + prices.abs() @ rows.matrix[0].abs()
     slope, terms = sum(slopes, rows_slope), sum((part.abs() for part in slopes), terms)
     slope = torch.where(slope.abs() <= rounding * (terms + height.abs() / answer.lengths), 0, slope)
-    falls_for_ever = ((slope > 0) & low.isinf()) | ((slope < 0) & high.isinf())
+    falls_for_ever = region.falls_for_ever(slope)
     is_open = torch.where(
         region.known[region.owner], falls_for_ever, (slope != 0) & ~region.closed[region.owner]
     )

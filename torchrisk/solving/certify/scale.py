@@ -61,8 +61,7 @@ def _is_zero(problem: Problem, x: Tensor, objective: Tensor, change: Tensor) -> 
     if bool((~is_zero & (objective < problem.eps**0.25 * change)).any()):
         points = problem.region.clip(opposite_moves(x, tiny * x.abs()))
         own = torch.cat([points, x[None]])
-        rivals = problem.rivals_at(torch.cat([points, x[None]]))
-        costs = problem.engine.costs(own, rivals, problem.subsample)
+        costs = problem.engine.costs(own, problem.rivals_at(own), problem.subsample)
         changes = problem.engine.by_agent(
             [(c.values[:-1] - c.values[-1]).abs().mean(-1) for c in costs]
         )

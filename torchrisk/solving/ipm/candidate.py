@@ -19,7 +19,6 @@ from torchrisk.solving.cones.screening import all_duals
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.path import Path
 from torchrisk.solving.problem.limits import ByLimit
-from torchrisk.solving.settings import TERMINATION
 from torchrisk.solving.terms.term import Term
 
 
@@ -30,7 +29,7 @@ class Candidate:
         self.conditions, self.newton, self.history = path.conditions, path.newton, path.history
         self.problem, self.iterate, self.is_last = path.conditions.problem, iterate, is_last
         self.error = iterate.error
-        self.is_accurate = self.error < self.problem.eps**TERMINATION.accurate_power
+        self.is_accurate = self.error < self.problem.accurate_error
 
     def cones(self, term: Term) -> list:
         return self.conditions.cones_of(self.iterate, term)

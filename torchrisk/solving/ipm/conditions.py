@@ -117,8 +117,10 @@ class Conditions:
             self.equalities = LinearRows(columns, everyone[-1:], rows, units, sizes, relaxation)
         bounds = Bounds(*region.box, region.owner, units)
         self.bounds = bounds if len(bounds.columns) else None
-        rest = filter(None, [self.shared, self.equalities, self.bounds])
-        self.terms: list[Term] = [*self.functions, *self.domains.values(), *rest]
+        #: The terms whose multipliers all agents share.
+        self.shared_terms: list[Term] = [term for term in (self.shared, self.equalities) if term]
+        self.terms: list[Term] = [*self.functions, *self.domains.values(), *self.shared_terms]
+        self.terms += [self.bounds] if self.bounds else []
         self.is_free = region.box[0] < region.box[1]
         #: Whether an agent has a domain of the user's own, which is known by its projection alone.
         self.has_normal_map = not bool(region.known.all())
@@ -149,6 +151,11 @@ class Conditions:
 
     def cones_of(self, iterate: Iterate, term: Term) -> list:
         return iterate.cones[self.terms.index(term)]
+
+    def place_of_limits(self, iterate: Iterate, term: Term) -> tuple[int, int]:
+        """The number of a term, and that of the cone of its limits, which is its last."""
+        k = self.terms.index(term)
+        return k, len(iterate.cones[k]) - 1
 
     def start(self, x: Tensor, mu: float) -> Iterate:
         """The iterate at `x` whose complementarity products are all on the central path at mu."""

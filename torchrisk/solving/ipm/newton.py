@@ -39,9 +39,7 @@ class Newton:
         agents: list[list[Term | None]] = [
             [f, conditions.domains.get(k)] for k, f in enumerate(conditions.functions)
         ]
-        shared: list[list[Term | None]] = [
-            [term] for term in (conditions.shared, conditions.equalities) if term
-        ]
+        shared: list[list[Term | None]] = [[term] for term in conditions.shared_terms]
         numbers = [[terms.index(term) for term in block if term] for block in [*agents, *shared]]
         self._places = [
             [(k, j) for k in block for j in self._parts[k].explicit] for block in numbers

@@ -43,7 +43,7 @@ class Path:
     @property
     def is_accurate(self) -> bool:
         """Whether it has come as far as rounding lets most paths come."""
-        return self.best.error < self._eps**TERMINATION.accurate_power
+        return self.best.error < self.conditions.problem.accurate_error
 
     def rescreen(self) -> None:
         """Choose the rows of each screened CVaR that keep their duals, if that is due."""

@@ -38,8 +38,7 @@ class Recoveries:
             self.leave_kinks_to_autograd,
         ]
 
-    def _from(self, x: Tensor, mu: float | None = None) -> Path:
-        mu = mu or START.mu
+    def _from(self, x: Tensor, mu: float = START.mu) -> Path:
         units, first = equilibrate(self._problem, self._problem.region.tidy(x), mu, self._needed)
         conditions = Conditions(self._problem, units, first, self._variant)
         return Path(conditions, conditions.start(first, mu))

@@ -165,7 +165,7 @@ class WideLeaf(_LongLeaf):
 
     def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
         super().__init__(block, diagonal, units)
-        left = self._right = self._matrix("left")
+        left = self._matrix("left")
         self._right = left if self._is_symmetric else self._matrix("right")
         self._left_scaled = left * self._inverse[:, None]
         matrix = self._right @ self._left_scaled.mT

@@ -113,8 +113,8 @@ def affine_equalities(engine: Engine) -> tuple[Linear | None, list[str]]:
     rows, names = equality_rows(engine)
     if rows is not None:
         x, region = engine.probes[1], engine.region
-        size = torch.where(region.entry_sizes(x) > 0, region.entry_sizes(x), 1)
-        probes = Probes(region, x, size, "equalities")
+        size = region.entry_sizes(x)
+        probes = Probes(region, x, torch.where(size > 0, size, 1), "equalities")
         for point in torch.cat([probes.corners(3).flatten(0, 1), probes.around([1, 1e-2])]):
             require_affine(engine, rows, names, point)
     return rows, names

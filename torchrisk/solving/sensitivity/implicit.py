@@ -7,7 +7,7 @@ transpose of that one solve.
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -25,7 +25,6 @@ from torchrisk.solving.sensitivity.changes import ParameterChanges
 from torchrisk.solving.sensitivity.smoothing import smoothed
 from torchrisk.solving.settings import GRADIENTS
 from torchrisk.solving.terms.function import FunctionTerm
-from torchrisk.solving.terms.term import Term
 from torchrisk.tensors import change_of
 
 _NOT_ISOLATED = (
@@ -135,13 +134,9 @@ def attach(solution: Solution, outcome: Outcome, held_out: bool) -> None:
     changes = ParameterChanges(
         conditions, iterate, attached_sample(problem.engine, problem.sample, held_out)
     )
-
-    def limits_of(term: Term) -> Place:
-        k = conditions.terms.index(term)
-        return k, len(iterate.cones[k]) - 1
-
+    limits_of = partial(conditions.place_of_limits, iterate)
     shared = {"multipliers": conditions.shared, "prices": conditions.equalities}
-    ambiguous = [limits_of(term) for term in shared.values() if term and outcome.prices != "unique"]
+    ambiguous = [limits_of(term) for term in conditions.shared_terms if outcome.prices != "unique"]
     doubt = changes.doubt if solution.certified else solution.message
     response = _Response(conditions, iterate, list(changes.rows), doubt, ambiguous)
     # The zero lets a backward pass come here, and warn, even where nothing else leads to it.
