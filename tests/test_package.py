@@ -14,6 +14,7 @@ LAYERS = [
     "terminal",
     "tensors",
     "labels",
+    "actions",
     "noise",
     "risk",
     "domains",

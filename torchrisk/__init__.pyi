@@ -9,6 +9,7 @@ from torchrisk.domains.sums import Simplex as Simplex
 from torchrisk.errors import TorchriskError as TorchriskError
 from torchrisk.learning.first_order import FirstOrder as FirstOrder
 from torchrisk.learning.live import Live as Live
+from torchrisk.learning.minibatch import Minibatch as Minibatch
 from torchrisk.learning.optimistic import Optimistic as Optimistic
 from torchrisk.learning.run import Run as Run
 from torchrisk.learning.streaming import Streaming as Streaming
@@ -21,6 +22,7 @@ from torchrisk.model.others import Others as Others
 from torchrisk.noise.scenarios import Replay as Replay
 from torchrisk.noise.scenarios import Scenarios as Scenarios
 from torchrisk.optim import ProjectedSGD as ProjectedSGD
+from torchrisk.optim import projected as projected
 from torchrisk.risk.cvar import cvar as cvar
 from torchrisk.risk.cvar import value_at_risk as value_at_risk
 from torchrisk.risk.measures import CVaR as CVaR

@@ -1,25 +1,109 @@
-"""Projected gradient descent as a PyTorch optimizer."""
+"""Keeping PyTorch's optimizers inside the domains."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
+from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torchrisk.domains.base import Domain
+from torchrisk.domains.normal_map import first_normal_state, projected_move
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, real_number
 
+AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
-class ProjectedSGD(torch.optim.Optimizer):
+
+class _Action:
+    """The parameters that one domain holds, as one vector."""
+
+    def __init__(self, parameters: list[Tensor], group: dict[str, Any]) -> None:
+        self.parameters, self.group, self.domain = parameters, group, group.get("domain")
+        self._region: Region | None = None
+
+    @property
+    def region(self) -> Region:
+        if self._region is None or self._region.tracked:
+            x = self.values()
+            shape = self.parameters[0].shape if len(self.parameters) == 1 else x.shape
+            self._region = Region([self.domain], [shape], x)  # type: ignore[list-item]
+        return self._region
+
+    def values(self) -> Tensor:
+        return torch.cat([p.detach().flatten() for p in self.parameters])
+
+    def gradient(self) -> Tensor:
+        gradients = (torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters)
+        return torch.cat([gradient.flatten() for gradient in gradients])
+
+    def pieces(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter with its part of the vector."""
+        parts = zip(self.parameters, flat.split([p.numel() for p in self.parameters]), strict=True)
+        return [(p, piece.view_as(p).to(p)) for p, piece in parts]
+
+    def write(self, flat: Tensor) -> None:
+        for parameter, piece in self.pieces(flat):
+            parameter.detach().copy_(piece)
+
+
+def _moving(optimizer: Optimizer, known: dict[tuple, _Action]) -> list[_Action]:
+    """The actions that have a gradient. `known` keeps them from step to step."""
+    actions = []
+    for group in optimizer.param_groups:
+        every = group["params"]
+        for parameters in [every] if group.get("jointly") else [[p] for p in every]:
+            key = id(group.get("domain")), *((id(p), p.dtype, p.device) for p in parameters)
+            if key not in known:
+                known[key] = _Action(parameters, group)
+            known[key].group = group  # loading a state dict makes new groups
+            actions += [known[key]] * any(p.grad is not None for p in parameters)
+    for action in actions:
+        if not bool(action.gradient().isfinite().all()):
+            who = f"agent {action.group['name']!r}: " if "name" in action.group else ""
+            raise TorchriskError(f"{who}the gradient is NaN or infinite; no action was changed")
+    return actions
+
+
+def _keep_domains_out_of_the_state(optimizer: Optimizer) -> None:
+    """A state dict then loads with `weights_only=True`, and leaves the domains as they are."""
+    domains: list[Any] = []
+
+    def leave_out(_: Optimizer, state: dict[str, Any]) -> None:
+        for group in state["param_groups"]:
+            group.pop("domain", None)
+
+    def remember(optimizer: Optimizer, _: dict[str, Any]) -> None:
+        domains[:] = [group.get("domain") for group in optimizer.param_groups]
+
+    def put_back(optimizer: Optimizer) -> None:
+        for group, domain in zip(optimizer.param_groups, domains, strict=True):
+            group["domain"] = domain
+
+    optimizer.register_state_dict_post_hook(leave_out)
+    optimizer.register_load_state_dict_pre_hook(remember)
+    optimizer.register_load_state_dict_post_hook(put_back)
+
+
+class ProjectedSGD(Optimizer):
     """`x <- P(x - lr * grad)`, where P projects each parameter onto its group's `domain`.
 
-    A group without a domain is not projected. Domains belong to the model and not to the state:
+    A group without a domain is not projected. In a group with `"jointly": True`, the domain holds
+    all of its parameters as one vector. Domains belong to the model and not to the state:
     `state_dict` leaves them out, and `load_state_dict` keeps those that the optimizer has.
     """
 
     def __init__(self, params: ParamsT, lr: float, domain: Domain | None = None) -> None:
         super().__init__(params, {"lr": lr, "domain": domain})
+        _keep_domains_out_of_the_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_a_copy = "param_groups" not in vars(self)  # `load_state_dict` comes here too
+        super().__setstate__(state)
+        if is_a_copy:
+            _keep_domains_out_of_the_state(self)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = self.defaults | param_group
@@ -34,34 +118,74 @@ class ProjectedSGD(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        moving = [(g, p) for g in self.param_groups for p in g["params"] if p.grad is not None]
-        for group, p in moving:
-            if not bool(p.grad.isfinite().all()):
-                who = f"agent {group['name']!r}: " if "name" in group else ""
-                raise TorchriskError(f"{who}the gradient is NaN or infinite; no action was changed")
         with torch.no_grad():
-            for group, p in moving:
-                moved = (p - group["lr"] * p.grad).flatten()
-                if group["domain"] is not None:
-                    moved = self._region(group["domain"], p).project(moved)
-                p.copy_(moved.view_as(p))
+            for action in _moving(self, vars(self).setdefault("_actions", {})):
+                moved = action.values() - action.group["lr"] * action.gradient()
+                action.write(moved if action.domain is None else action.region.project(moved))
         return loss
 
-    def _region(self, domain: Domain, p: torch.Tensor) -> Region:
-        regions = vars(self).setdefault("_regions", {})
-        key = (id(domain), p.shape, p.dtype, p.device)
-        if key not in regions or regions[key][1].tracked:
-            regions[key] = domain, Region([domain], [p.shape], p.detach())
-        return regions[key][1]
 
-    def state_dict(self) -> dict[str, Any]:
-        state = super().state_dict()
-        for group in state["param_groups"]:
-            del group["domain"]
-        return state
+def require_one_gradient(optimizer: Any) -> None:
+    """Raise unless it is an optimizer whose step takes one gradient."""
+    if not isinstance(optimizer, Optimizer):
+        raise TorchriskError(f"expected a torch.optim optimizer, got {optimizer!r:.80}")
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    if closure is not None and closure.default is closure.empty:
+        raise TorchriskError(
+            f"{type(optimizer).__name__} searches along one fixed loss, and here the loss changes "
+            "with the samples, the rivals and the projection; use an optimizer such as Adam, or "
+            "solve for a second-order method"
+        )
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        domains = [group["domain"] for group in self.param_groups]
-        super().load_state_dict(state_dict)
-        for group, domain in zip(self.param_groups, domains, strict=True):
-            group["domain"] = domain
+
+def projected(optimizer: AnyOptimizer) -> AnyOptimizer:
+    """Make each `step` of any optimizer end inside the domains, and return that optimizer.
+
+    Build it from `game.param_groups()`, or from groups of your own with a `"domain"`. In a `Box`
+    the step is clamped. In other domains the optimizer also gets the force with which the boundary
+    pushes back, without which Adam would come to rest at a wrong point; see docs/choosing.md.
+    """
+    require_one_gradient(optimizer)
+    if all(group.get("domain") is None for group in optimizer.param_groups):
+        raise TorchriskError(
+            "none of the optimizer's groups has a domain; build it from game.param_groups()"
+        )
+    known: dict[tuple, _Action] = {}
+    states: dict[_Action, dict[str, Tensor]] = {}
+    before: dict[_Action, tuple[Tensor, Tensor]] = {}
+
+    def add_normals() -> None:
+        before.clear()
+        for action in (a for a in _moving(optimizer, known) if a.domain is not None):
+            before[action] = x, gradient = action.values(), action.gradient()
+            if action not in states:
+                states[action] = first_normal_state(x)
+            for parameter, piece in action.pieces(gradient + states[action]["normal"]):
+                parameter.grad = piece
+
+    def before_step(_: Optimizer, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict]:
+        if (closure := args[1] if len(args) > 1 else kwargs.get("closure")) is None:
+            add_normals()
+            return args, kwargs
+        with torch.enable_grad():
+            loss = closure()
+        add_normals()
+        return args[:1], kwargs | {"closure": lambda: loss}
+
+    @torch.no_grad()
+    def after_step(*_: Any) -> None:
+        for action, (x, gradient) in before.items():
+            x, states[action] = projected_move(
+                action.region, states[action], x, action.values(), gradient
+            )
+            action.write(x)
+            for parameter, piece in action.pieces(gradient):
+                parameter.grad = piece
+        before.clear()
+
+    if not isinstance(optimizer, ProjectedSGD) and "_is_projected" not in vars(optimizer):
+        optimizer.register_step_pre_hook(before_step)
+        optimizer.register_step_post_hook(after_step)
+        _keep_domains_out_of_the_state(optimizer)
+        vars(optimizer)["_is_projected"] = True
+    return optimizer

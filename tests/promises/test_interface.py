@@ -12,7 +12,8 @@ def test_every_released_name_and_flag_is_still_offered():
     offered = interface.names() | interface.flags()
     for name, before in RELEASED.items():
         assert name in offered
-        assert set(before) <= set(offered[name]), name
+        without_defaults = {entry.partition("=")[0] for entry in offered[name]}  # it may gain one
+        assert set(before) <= set(offered[name]) | without_defaults, name
         old, new = ([p for p in ps if p.startswith("positional")] for ps in (before, offered[name]))
         assert new[: len(old)] == old, name
         for added in set(offered[name]) - set(before):

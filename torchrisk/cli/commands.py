@@ -57,7 +57,12 @@ def _logdir(args: Namespace, title: str) -> Path:
 
 
 def _learner(args: Namespace) -> Learner:
-    return build(args.learner or "first-order", _given(args, "lr") | dict(args.option))
+    settings = _given(args, "lr") | dict(args.option)
+    if args.learner == "minibatch" and "lr" in settings:
+        if "optimizer" in settings:
+            raise tr.TorchriskError('put lr in the optimizer, as --option "optimizer=SGD(lr=0.1)"')
+        settings["optimizer"] = f"Adam(lr={settings.pop('lr')!r})"
+    return build(args.learner or "first-order", settings)
 
 
 def _computing(args: Namespace) -> dict[str, Any]:
@@ -71,8 +76,8 @@ def _labels(agents: Descriptions) -> dict[str, list[str]]:
 def _learned(run: tr.Run) -> Outcome:
     last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
     data: dict[str, Any] = {
-        "actions": {name: action.mean(0) for name, action in run.actions.items()},
-        "spread": {name: spread(action) for name, action in run.actions.items()},
+        "actions": run._over_trials(lambda x: x.mean(0)),
+        "spread": run._over_trials(spread),
     }
     for kind in ("var", "cvar"):
         data[kind] = {name: last[f"{kind}/{name}"].mean() for name in run.actions}

@@ -44,7 +44,8 @@ def value_of(text: str) -> Any:
     for convert in (int, float, json.loads):
         with suppress(ValueError):
             return convert(text)
-    if "," in text:
+    is_a_call = re.fullmatch(r"\w+(, *\w+)?\(.*\)", text)  # such as "Adam(lr=0.1, eps=0)"
+    if "," in text and not is_a_call:
         return [value_of(part) for part in text.strip("()[]").split(",") if part.strip()]
     return _WORDS.get(text.lower(), text)
 
@@ -93,9 +94,13 @@ def _computing(add: Any) -> None:
 def _learning(add: Any, episodes: int | None) -> None:
     add(
         "--learner",
-        help="first-order (the default), optimistic, streaming, unbiased or zeroth-order",
+        help="first-order (the default), optimistic, streaming, minibatch, unbiased or zeroth-order",
     )
-    add("--lr", type=float, help="a constant step; by default the step adapts")
+    add(
+        "--lr",
+        type=float,
+        help="a constant step, which minibatch gives to Adam; by default it adapts",
+    )
     pairs: dict[str, Any] = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
     add("--option", type=_setting, **pairs, help="a learner's setting, such as window=200")
     add("--episodes", type=int, default=episodes, help=f"default: {episodes or 1000}")

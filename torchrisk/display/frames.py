@@ -5,22 +5,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchrisk.display.labels import Descriptions, entry_labels
+from torchrisk.display.labels import Descriptions, as_tensors, entry_labels
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import require
 
 
 def side_by_side(
-    agents: Descriptions, actions: Mapping[str, Tensor], trials: int = 1
+    agents: Descriptions, actions: Mapping[str, Any], trials: int = 1
 ) -> tuple[list[Any], np.ndarray]:
     """Every label that an entry has, and `[agents, trials, labels]`: NaN where there is none.
 
     A number's label is "action", and those of an unlabelled vector are 0, 1, ...
     """
     columns, places = dict[Any, int](), dict[tuple, list[int]]()
-    kinds = [(tuple(agent["shape"]), tuple(agent["labels"] or ())) for agent in agents]
+    actions = as_tensors(agents, actions)
+    kinds = [
+        (tuple(a["shape"]), tuple(entry_labels(a) if "parts" in a else a["labels"] or ()))
+        for a in agents
+    ]
     for agent, (shape, labels) in zip(agents, kinds, strict=True):
         if (shape, labels) not in places:
             named = range(shape[0]) if len(shape) == 1 and not labels else entry_labels(agent)
@@ -35,7 +38,7 @@ def side_by_side(
     return list(columns), table
 
 
-def frame(agents: Descriptions, actions: Mapping[str, Tensor], trials: int | None = None) -> Any:
+def frame(agents: Descriptions, actions: Mapping[str, Any], trials: int | None = None) -> Any:
     try:
         import pandas as pd
     except ImportError:

@@ -1,7 +1,5 @@
 """Names for what is shown, and users' text made harmless for each place that it is shown in."""
 
-import itertools
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,36 +8,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.labels import Axes
+from torchrisk.actions.structure import Structure
+from torchrisk.domains.layout import Layout
 from torchrisk.model.agent import notes_on
 from torchrisk.model.game import Game
 from torchrisk.risk.measures import describe
 
-#: What a run's folder says of each agent: its name, shape, risk in words, entries' labels, and
-#: any notes.
+#: What a run's folder says of each agent: its name, its risk in words, any notes, and what
+#: `Structure.described` says of its action.
 Descriptions = list[dict[str, Any]]
 
 
 def descriptions(game: Game) -> Descriptions:
-    agents, known = [], dict[tuple, list[str] | None]()
-    for (name, agent), axes in zip(game.items(), game._layout.axes, strict=True):
-        shape = list(agent.action.shape)
-        if (key := (axes, *shape)) not in known:
-            known[key] = _labels(axes, shape)
+    agents, known = [], dict[tuple, dict[str, Any]]()
+    for (name, agent), structure in zip(game.items(), game._layout.structures, strict=True):
+        if (key := (structure.axes, structure.shape)) not in known or structure.parts:
+            known[key] = structure.described()
         agents.append(
-            {"name": name, "shape": shape, "risk": describe(agent.risk), "labels": known[key]}
+            {"name": name, "risk": describe(agent.risk)}
+            | (known.pop(key) if structure.parts else known[key])
             | ({"notes": notes} if (notes := notes_on(agent)) else {})
         )
     return agents
 
 
-def _labels(axes: Axes, shape: list[int]) -> list[str] | None:
-    """The entries' names, if they have any and no two are the same."""
-    if len(axes) != len(shape) or not any(axes):
-        return None
-    sides = [axis or range(size) for axis, size in zip(axes, shape, strict=True)]
-    labels = [",".join(map(str, index)) for index in itertools.product(*sides)]
-    return labels if len(set(labels)) == math.prod(shape) else None
+def layout_for(agents: Descriptions) -> Layout:
+    return Layout({agent["name"]: Structure.from_description(agent) for agent in agents})
+
+
+def as_tensors(agents: Descriptions, actions: Mapping[str, Any]) -> dict[str, Tensor]:
+    """By name, one tensor `[..., *shape]` for each action: its parts are flattened and joined."""
+    return {a["name"]: Structure.from_description(a).joined(actions[a["name"]]) for a in agents}
 
 
 def unlabelled(actions: Mapping[str, Tensor]) -> Descriptions:
@@ -56,6 +55,12 @@ def risk_title(agents: Sequence[Mapping[str, Any]]) -> str:
 
 def entry_labels(agent: Mapping[str, Any]) -> list[str]:
     """A label for each entry of the flattened action; a scalar's is empty."""
+    if "parts" in agent:
+        return [
+            f"{name}.{label}" if "parts" in part else f"{name}[{label}]" if label else name
+            for name, part in agent["parts"].items()
+            for label in entry_labels(part)
+        ]
     return agent["labels"] or [",".join(map(str, index)) for index in np.ndindex(*agent["shape"])]
 
 
@@ -67,7 +72,7 @@ def entry_tags(agent: Mapping[str, Any]) -> list[str]:
 def entries(agents: Descriptions, actions: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
     """Each entry's tag and its values, from actions `[..., *action]`."""
     for agent in agents:
-        values = actions[agent["name"]]
+        values = Structure.from_description(agent).joined(actions[agent["name"]])
         flat = values.reshape(*values.shape[: values.ndim - len(agent["shape"])], -1)
         yield from zip(entry_tags(agent), flat.unbind(-1), strict=True)
 

@@ -16,12 +16,14 @@ from torchrisk.tensors import as_float, change_of, is_tracked
 class Linear(NamedTuple):
     """Limits on several agents' actions: `matrix @ x` is "equal" to `rhs` or "at most" it.
 
-    For a "ball", the one row of `matrix` is its centre, and `rhs` its radius.
+    For a "ball", each row of `matrix` is a centre, and `rhs` has the radii.
     """
 
     kind: str
     matrix: Tensor  # [agents or 1, m, d]
     rhs: Tensor  # [agents, m]
+    #: For balls that each hold one part of an action: 1 at that part's entries, `[agents, m, d]`.
+    support: Tensor | None = None
 
 
 class Domain:

@@ -1,6 +1,5 @@
 """Where each agent's action lies in one flat vector."""
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
@@ -8,35 +7,42 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrisk.actions.structure import Structure
 from torchrisk.errors import TorchriskError, about
-from torchrisk.labels import Axes, aligned, axes_of
-from torchrisk.tensors import Index, as_float, as_index
+from torchrisk.labels import Axes
+from torchrisk.tensors import Index, as_index
 
 
 class Layout:
     """The actions, flattened and joined in the game's order, as `[..., D]`."""
 
-    def __init__(self, shapes: Mapping[str, Sequence[int]], axes: Sequence[Axes] = ()) -> None:
-        self.names = list(shapes)
-        #: The labels of each action's entries.
-        self.axes = list(axes) or [()] * len(shapes)
+    def __init__(self, structures: Mapping[str, Structure]) -> None:
+        self.names, self.structures = list(structures), list(structures.values())
         self._check_orders()
-        self.shapes = [tuple(shape) for shape in shapes.values()]
-        self.sizes = [math.prod(shape) for shape in self.shapes]
+        self.shapes = [structure.shape for structure in self.structures]
+        self.sizes = [structure.size for structure in self.structures]
         self.starts = [0, *accumulate(self.sizes)]
         self.size = self.starts[-1]
         self.position = {name: i for i, name in enumerate(self.names)}
-        #: The agents whose actions have each shape, and each agent's place among them.
-        self.alike: dict[tuple[int, ...], list[int]] = {}
+        #: The agents whose actions have each structure, and each agent's place among them.
+        self.alike: dict[Structure, list[int]] = {}
         self.slot = []
-        for i, shape in enumerate(self.shapes):
-            self.slot.append(len(self.alike.setdefault(shape, [])))
-            self.alike[shape].append(i)
-        self._alike_columns: dict[tuple, Index] = {}
+        for i, structure in enumerate(self.structures):
+            agents = self.alike.setdefault(structure, [])
+            self.slot.append(len(agents))
+            agents.append(i)
+        self.has_modules = any(structure.has_module for structure in self.alike)
+        #: For each name of a part, the layout of that part among the agents that have it.
+        self.of_part = {
+            key: self._part_layout(key)
+            for key in dict.fromkeys(k for s in self.alike if not s.is_module for k, _ in s.parts)
+        }
+        self._indices: dict[tuple, Any] = {}
 
     def _check_orders(self) -> None:
         seen: dict[object, tuple[str, Axes]] = {}
-        for name, axes in zip(self.names, self.axes, strict=True):
+        for name, structure in zip(self.names, self.structures, strict=True):
+            axes = structure.axes
             first, order = seen.setdefault(tuple(frozenset(a or ()) for a in axes), (name, axes))
             if order != axes:
                 raise TorchriskError(
@@ -44,25 +50,63 @@ class Layout:
                     "actions are added by position; put their columns in one order"
                 )
 
+    def _part_layout(self, key: str) -> "Layout":
+        holders = zip(self.names, self.structures, strict=True)
+        return Layout(
+            {name: p for name, s in holders if not s.is_module for k, p in s.parts if k == key}
+        )
+
     def span(self, i: int) -> slice:
         return slice(self.starts[i], self.starts[i + 1])
 
     def columns(self, agents: Sequence[int], device: torch.device) -> Index:
         return as_index([c for i in agents for c in range(*self.starts[i : i + 2])], device)
 
-    def all_of_shape(self, flat: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """`[agents, *shape]`: every action of this shape in `flat`, `[D]`."""
+    def all_alike(self, flat: Tensor, structure: Structure) -> Tensor:
+        """`[agents, *shape]`: every action of this structure in `flat`, `[D]`."""
         if len(self.alike) > 1:
-            key = shape, flat.device
-            if key not in self._alike_columns:
-                self._alike_columns[key] = self.columns(self.alike[shape], flat.device)
-            flat = flat[self._alike_columns[key]]
-        return flat.reshape(-1, *shape) if shape else flat
+            if (key := (structure, flat.device)) not in self._indices:
+                self._indices[key] = self.columns(self.alike[structure], flat.device)
+            flat = flat[self._indices[key]]
+        return flat.reshape(-1, *structure.shape) if structure.shape else flat
 
-    def unpack(self, flat: Tensor) -> dict[str, Tensor]:
-        """`[..., D]` to `[..., *action]` by name."""
-        parts = zip(self.names, self.shapes, flat.split(self.sizes, -1), strict=True)
-        return {name: part.reshape((*flat.shape[:-1], *shape)) for name, shape, part in parts}
+    def part(self, flat: Tensor, name: str) -> Tensor:
+        """The entries of `flat`, `[D]`, that make up the layout `of_part[name]`."""
+        if (key := (name, flat.device)) not in self._indices:
+            columns = [
+                self.starts[i] + column
+                for i in map(self.position.__getitem__, self.of_part[name].names)
+                for other, _, span in self.structures[i].spans()
+                for column in (range(span.start, span.stop) if other == name else ())
+            ]
+            self._indices[key] = as_index(columns, flat.device)
+        return flat[self._indices[key]]
+
+    def part_slots(self, structure: Structure, name: str, device: torch.device) -> Tensor:
+        """For the agents of a structure, by their `slot`: their slots in `of_part[name]`."""
+        if (key := (structure, name, device)) not in self._indices:
+            inner = self.of_part[name]
+            slots = [inner.slot[inner.position[self.names[i]]] for i in self.alike[structure]]
+            self._indices[key] = torch.tensor(slots, device=device)
+        return self._indices[key]
+
+    def unpack(self, flat: Tensor) -> dict[str, Any]:
+        """`[..., D]` to `[..., *action]` by name; an action with parts is a dict of those."""
+        pieces = zip(self.names, self.structures, flat.split(self.sizes, -1), strict=True)
+        return {name: structure.unpack(piece) for name, structure, piece in pieces}
+
+    def bind(self, flat: Tensor) -> dict[str, Any]:
+        """`[D]` to the actions by name, as users' functions get them."""
+        pieces = zip(self.names, self.structures, flat.split(self.sizes), strict=True)
+        return {name: s.bind(piece.reshape(s.shape)) for name, s, piece in pieces}
+
+    def joined(self, actions: Mapping[str, Any]) -> Tensor:
+        """The inverse of `unpack`."""
+        rows = []
+        for name, structure in zip(self.names, self.structures, strict=True):
+            x = structure.joined(actions[name])
+            rows.append(x.reshape(*x.shape[: x.ndim - len(structure.shape)], structure.size))
+        return torch.cat(rows, -1)
 
     def by_name(self, values: Tensor) -> dict[str, float]:
         """`[N]`, one number for each agent, to floats by name."""
@@ -75,17 +119,10 @@ class Layout:
         for name in actions:
             if name not in self.position:
                 raise TorchriskError(f"{what} names {name!r}, which is not an agent of the game")
-        parts = []
-        for name, shape, axes in zip(self.names, self.shapes, self.axes, strict=True):
+        pieces = []
+        for name, structure in zip(self.names, self.structures, strict=True):
             with about(name):
                 if name not in actions:
                     raise TorchriskError(f"it is missing from {what}")
-                part = as_float(what, actions[name]).detach()
-                if part.shape != shape:
-                    raise TorchriskError(
-                        f"its action has shape {list(shape)}, but in {what} it has shape "
-                        f"{list(part.shape)}; of a run's actions, pass one trial or their mean"
-                    )
-                part = aligned(what, part, axes_of(actions[name]), axes, "its entries")
-            parts.append(part.to(like).flatten())
-        return torch.cat(parts)
+                pieces.append(structure.pack(actions[name], what).to(like))
+        return torch.cat(pieces)

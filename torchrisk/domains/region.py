@@ -2,6 +2,7 @@
 
 import copy
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from torchrisk.domains.base import Builtin, Domain, Linear
 from torchrisk.domains.box import Box
 from torchrisk.domains.custom import Custom
 from torchrisk.domains.polytope import Polytope, Polytopes
+from torchrisk.domains.rows import of_agents, of_parts
 from torchrisk.domains.sums import Budget, Simplex
 from torchrisk.tensors import Index, as_index, assemble
 
@@ -22,51 +24,70 @@ _STACKABLE = (Box, Ball, Simplex, Budget, Polytope)
 
 class Block(NamedTuple):
     domain: Builtin  # the stack
-    members: Index  # among the actions
+    parts: Index  # among the parts of all actions
     columns: Index  # in the flat vector
-    size: int  # entries in one action
+    size: int  # entries in one part
 
 
 class Region:
-    """Methods take `[..., D]`, where D counts the entries of all the actions in order."""
+    """Methods take `[..., D]`, where D counts the entries of all the actions in order.
+
+    Each of `domains` holds one action. Or, given `owners`, it holds a part of the action with that
+    number, and an action's domain is the product of its parts'.
+    """
 
     def __init__(
-        self, domains: Sequence[Domain], shapes: Sequence[Sequence[int]], like: Tensor
+        self,
+        domains: Sequence[Domain],
+        shapes: Sequence[Sequence[int]],
+        like: Tensor,
+        owners: Sequence[int] | None = None,
     ) -> None:
         domains = [d._now() if isinstance(d, Builtin) else d for d in domains]
-        #: By action, the built-in domains with an argument that requires a gradient.
-        self.tracked = {i: d for i, d in enumerate(domains) if isinstance(d, Builtin) and d._tracks}
+        self._owners = list(range(len(domains)) if owners is None else owners)
+        self._tracked = {
+            k: (domain, shapes[k])
+            for k, domain in enumerate(domains)
+            if isinstance(domain, Builtin) and domain._tracks
+        }
+        #: The actions with a built-in domain that has an argument which requires a gradient.
+        self.tracked = {self._owners[k] for k in self._tracked}
         sizes = [math.prod(shape) for shape in shapes]
-        self.count, self.size = len(domains), sum(sizes)
-        self.owner = torch.repeat_interleave(torch.tensor(sizes, device="cpu")).to(like.device)
-        starts = [0, *accumulate(sizes)]
+        self.count, self.size = self._owners[-1] + 1, sum(sizes)
+        self._starts = starts = [0, *accumulate(sizes)]
+        self._like = like.new_empty(0)
+        #: The part that each entry is in, the action that each part is in, and each entry's action.
+        self._part = torch.repeat_interleave(torch.tensor(sizes, device="cpu")).to(like.device)
+        self._part_owner = torch.tensor(self._owners, device=like.device)
+        self.owner = self._part_owner[self._part]
+        self._has_parts = len(domains) > self.count
         kinds: dict[object, list[int]] = {}
-        for i, (domain, shape) in enumerate(zip(domains, shapes, strict=True)):
+        for k, (domain, shape) in enumerate(zip(domains, shapes, strict=True)):
             kind = type(domain) if type(domain) in _STACKABLE else id(domain)
-            kinds.setdefault((kind, tuple(shape)), []).append(i)
+            kinds.setdefault((kind, tuple(shape)), []).append(k)
         self.blocks = []
-        for members in kinds.values():
-            first, shape = domains[members[0]], shapes[members[0]]
+        for parts in kinds.values():
+            first, shape = domains[parts[0]], shapes[parts[0]]
             stack: Builtin
             if isinstance(first, Builtin) and type(first) in _STACKABLE:
-                stack = first._stack([domains[i] for i in members], shape)._to(like)  # type: ignore[misc]
+                stack = first._stack([domains[k] for k in parts], shape)._to(like)  # type: ignore[misc]
             else:
-                stack = Custom(first, shape, len(members))
-            columns = [c for i in members for c in range(starts[i], starts[i + 1])]
-            indices = as_index(members, like.device), as_index(columns, like.device)
-            self.blocks.append(Block(stack, *indices, sizes[members[0]]))
-        self._like = like.new_empty(0)
-        self.diameters = self._by_action(lambda domain: domain._diameter())
+                stack = Custom(first, shape, len(parts))
+            columns = [c for k in parts for c in range(starts[k], starts[k + 1])]
+            indices = as_index(parts, like.device), as_index(columns, like.device)
+            self.blocks.append(Block(stack, *indices, sizes[parts[0]]))
+        diameters = self._by_part(lambda domain: domain._diameter())
+        self.diameters = diameters
+        if self._has_parts:
+            self.diameters = self._by_action(diameters.square(), "sum").sqrt()
         #: Entries of a box, which can each have their own step size and unit.
         self.separate = torch.zeros(self.size, dtype=torch.bool, device=like.device)
         #: How far each entry can range.
-        self.widths = self.diameters[self.owner]
+        self.widths = diameters[self._part]
         #: Actions whose domain is bounded and has a linear minimiser.
         self.closed = self.diameters.isfinite()
         #: Actions whose domain is a built-in one.
-        self.known = self._by_action(
-            lambda d: torch.full_like(d._diameter(), not isinstance(d, Custom))
-        ).bool()
+        self.known = torch.ones_like(self.closed)
         #: Bounds on each entry that hold throughout its domain.
         self.hull = (
             torch.full_like(self.widths, -torch.inf),
@@ -84,19 +105,19 @@ class Region:
             for mine, given in ((self.hull, block.domain._hull()), (self.box, block.domain._box())):
                 for ends, bound in zip(mine, given, strict=False):
                     ends[block.columns] = bound.flatten().to(ends)
-            self.in_polytope[block.members] = isinstance(block.domain, Polytopes)
+            members = self._part_owner[block.parts]
+            self.in_polytope[members] |= isinstance(block.domain, Polytopes)
+            self.known[members] &= not isinstance(block.domain, Custom)
             if isinstance(block.domain, Box):
                 self.separate[block.columns] = True
                 self.widths[block.columns] = (block.domain.high - block.domain.low).flatten()
             elif isinstance(block.domain, Custom) and not block.domain.has_vertices():
-                self.closed[block.members] = False
+                self.closed[members] = False
 
     @property
     def bounds(self) -> tuple[Tensor, Tensor] | None:
-        """Each entry's low and high, `[D]` each, if the region is one stack of boxes."""
-        box = self.blocks[0].domain
-        whole = len(self.blocks) == 1 and isinstance(box, Box)
-        return (box.low.flatten(), box.high.flatten()) if whole else None  # type: ignore[attr-defined]
+        """Each entry's low and high, `[D]` each, if all domains are boxes."""
+        return self.box if all(isinstance(block.domain, Box) for block in self.blocks) else None
 
     def _by_entry(self, method: Callable[..., Tensor], *flat: Tensor) -> Tensor:
         parts = []
@@ -105,9 +126,16 @@ class Region:
             parts.append(method(block.domain, *rows).flatten(-2))
         return assemble(parts, [block.columns for block in self.blocks], self.size)
 
-    def _by_action(self, method: Callable[[Builtin], Tensor]) -> Tensor:
-        parts = [method(block.domain).to(self._like) for block in self.blocks]
-        return assemble(parts, [block.members for block in self.blocks], self.count)
+    def _by_part(self, method: Callable[[Builtin], Tensor]) -> Tensor:
+        values = [method(block.domain).to(self._like) for block in self.blocks]
+        return assemble(values, [block.parts for block in self.blocks], len(self._owners))
+
+    def _by_action(self, values: Tensor, reduction: str) -> Tensor:
+        """`[..., parts]` to `[..., actions]`, by one of `scatter_reduce`'s reductions."""
+        if not self._has_parts:
+            return values
+        blank, index = values[..., : self.count], self._part_owner.expand_as(values)
+        return blank.scatter_reduce(-1, index, values, reduction, include_self=False)
 
     def total(self, x: Tensor) -> Tensor:
         """Sum each action's entries: `[..., D]` to `[..., actions]`."""
@@ -120,10 +148,11 @@ class Region:
         return x.abs() if self.count == self.size else self.total(x * x).sqrt()
 
     def magnitude(self, x: Tensor) -> Tensor:
-        """`[..., D]`: the entry's size for an entry of a box, else its whole action's length."""
-        if self.count == self.size:
+        """`[..., D]`: the entry's size for an entry of a box, else the length of its whole part."""
+        if len(self._owners) == self.size:
             return x.abs()
-        return torch.where(self.separate, x.abs(), self.norm(x)[..., self.owner])
+        squares = x.new_zeros(*x.shape[:-1], len(self._owners)).index_add_(-1, self._part, x * x)
+        return torch.where(self.separate, x.abs(), squares.sqrt()[..., self._part])
 
     def project(self, x: Tensor) -> Tensor:
         return self._by_entry(lambda domain, rows: domain._project(rows), x)
@@ -167,12 +196,61 @@ class Region:
         place = torch.full((self.count,), -1, device=self.owner.device)
         place[list(members)] = torch.arange(len(members), device=place.device)
         found: dict[str, list[tuple[Tensor, Linear]]] = {}
-        for block in self.blocks:
-            if bool((place[block.members] >= 0).any()):
-                for kind, matrix, rhs in block.domain._rows():
-                    limit = Linear(kind, matrix.to(self._like), rhs.to(self._like))
-                    found.setdefault(kind, []).append((place[block.members], limit))
-        return [_gathered(parts, len(members)) for parts in found.values()]
+        if self._has_parts:
+            by_part = self._rows_by_part(place[self._part_owner] >= 0)
+            for i in members:
+                for limit in self._joined(i, by_part):
+                    found.setdefault(limit.kind, []).append((place[i, None], limit))
+        for block in () if self._has_parts else self.blocks:
+            if bool((place[block.parts] >= 0).any()):
+                for limit in self._rows_of(block):
+                    found.setdefault(limit.kind, []).append((place[block.parts], limit))
+        return [of_agents(limits, len(members)) for limits in found.values()]
+
+    def _rows_of(self, block: Block) -> list[Linear]:
+        like = self._like
+        return [Linear(r.kind, r.matrix.to(like), r.rhs.to(like)) for r in block.domain._rows()]
+
+    def _rows_by_part(self, wanted: Tensor) -> dict[int, list[Linear]]:
+        by_part: dict[int, list[Linear]] = {}
+        numbers = torch.arange(len(wanted), device=wanted.device)
+        for block in (block for block in self.blocks if bool(wanted[block.parts].any())):
+            for kind, matrix, rhs, _ in self._rows_of(block):
+                for a, k in enumerate(numbers[block.parts].tolist()):
+                    limit = Linear(kind, matrix[a % len(matrix), None], rhs[a, None])
+                    by_part.setdefault(k, []).append(limit)
+        return by_part
+
+    def _joined(self, i: int, by_part: dict[int, list[Linear]]) -> list[Linear]:
+        """The limits of action i, from those of its parts."""
+        parts = range(bisect_left(self._owners, i), bisect_right(self._owners, i))
+        first = self._starts[parts.start]
+        limits = [(self._starts[k] - first, limit) for k in parts for limit in by_part.get(k, ())]
+        return of_parts(limits, self._starts[parts.stop] - first)
+
+    def box_changes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`[D]` each: zeros with the derivatives of `box`, and which entries have any."""
+        changes = torch.zeros_like(self.widths), torch.zeros_like(self.widths)
+        is_moved = torch.zeros_like(self.separate)
+        for k, (domain, shape) in self._tracked.items():
+            span = slice(self._starts[k], self._starts[k + 1])
+            for whole, change in zip(changes, domain._box_changes(shape), strict=False):
+                whole[span], is_moved[span] = change.to(whole), True
+        return *changes, is_moved
+
+    def row_changes(self, i: int) -> list[Linear]:
+        """Zeros with the derivatives of the `rows` of a `tracked` action."""
+        by_part = self._rows_by_part(self._part_owner == i)
+        for k, limits in by_part.items():
+            domain, shape = self._tracked.get(k, (None, ()))
+            given = {c.kind: c for c in domain._row_changes(shape)} if domain else {}
+            for j, limit in enumerate(limits):
+                matrix, rhs = torch.zeros_like(limit.matrix), torch.zeros_like(limit.rhs)
+                if (change := given.get(limit.kind)) is not None:
+                    count = change.rhs.shape[1]
+                    matrix[:, :count], rhs[:, :count] = change.matrix.to(rhs), change.rhs.to(rhs)
+                limits[j] = Linear(limit.kind, matrix, rhs)
+        return self._joined(i, by_part)
 
     def clip(self, z: Tensor) -> Tensor:
         """The projection onto `box`, and onto users' own domains. Rows are left as they are."""
@@ -223,7 +301,7 @@ class Region:
         hull as it was inside. Returns how far it is from 0 at `x`, its slope, and the size of the
         terms in that slope.
         """
-        slack, slope, terms = x.new_zeros(self.count), torch.zeros_like(x), torch.zeros_like(x)
+        slack, slope, terms = (x.new_zeros(n) for n in (len(self._owners), self.size, self.size))
         low, high = (
             torch.where(b.isfinite(), b, x + s * reach)
             for b, s in zip(self.hull, (-1, 1), strict=True)
@@ -231,26 +309,32 @@ class Region:
         for block in self.blocks:
             if isinstance(block.domain, Polytopes):
                 rows = (v[block.columns].reshape(-1, block.size) for v in (g, x, low, high))
-                slack[block.members], *vectors = block.domain.faces(*rows, wanted[block.members])  # type: ignore[call-arg]
+                asked = wanted[self._part_owner[block.parts]]
+                slack[block.parts], *vectors = block.domain.faces(*rows, asked)  # type: ignore[call-arg]
                 slope[block.columns], terms[block.columns] = (v.flatten() for v in vectors)
-        return slack, slope, terms
+        return self._by_action(slack, "sum"), slope, terms
 
     def along(self, v: Tensor) -> Tensor:
         return self._by_entry(lambda domain, rows: domain._along(rows), v)
 
     def dimensions(self) -> Tensor:
-        return self._by_action(lambda domain: domain._dimension())
+        return self._by_action(self._by_part(lambda domain: domain._dimension()), "sum")
 
     def room(self) -> Tensor:
-        return self._by_action(lambda domain: domain._room())
+        room = self._by_part(lambda domain: domain._room())
+        if self._has_parts:  # a part that cannot move leaves the others their room
+            room[self._by_part(lambda domain: domain._dimension()) == 0] = torch.inf
+        return self._by_action(room, "amin")
 
     def shrink(self, delta: Tensor) -> "Region":
         """The region for projecting onto the domains shrunk by `delta`, `[actions]`."""
-        inner = copy.copy(self)
-        inner.blocks = [
-            block._replace(domain=block.domain._shrink(delta[block.members][:, None]))
-            for block in self.blocks
-        ]
+        inner, by_part = copy.copy(self), delta[self._part_owner, None]
+        inner.blocks = [b._replace(domain=b.domain._shrink(by_part[b.parts])) for b in self.blocks]
+        if self.bounds is not None:
+            ends = zip(*(block.domain._box() for block in inner.blocks), strict=True)
+            columns = [block.columns for block in self.blocks]
+            low, high = (assemble([v.flatten() for v in end], columns, self.size) for end in ends)
+            inner.box = low, high
         return inner
 
     def outside(self, x: Tensor) -> Tensor:
@@ -263,20 +347,5 @@ class Region:
             block.domain._excess(x[..., block.columns].unflatten(-1, (-1, block.size)))
             for block in self.blocks
         ]
-        return assemble(parts, [block.members for block in self.blocks], self.count)
-
-
-def _gathered(parts: Sequence[tuple[Tensor, Linear]], count: int) -> Linear:
-    """Limits of one kind, each with its agents' places among `count`, or -1, as one."""
-    places, (kind, matrix, rhs) = parts[0]
-    if len(parts) == 1 and int((places >= 0).sum()) == count:
-        order = places.argsort()[-count:]
-        return Linear(kind, matrix if len(matrix) == 1 else matrix[order], rhs[order])
-    rows = max(limit.rhs.shape[1] for _, limit in parts)
-    matrix = matrix.new_zeros(count, rows, matrix.shape[2])
-    rhs = rhs.new_full((count, rows), {"equal": 0, "at most": 1, "ball": torch.inf}[kind])
-    for places, limit in parts:
-        mine, m = places >= 0, limit.rhs.shape[1]
-        matrix[places[mine], :m] = limit.matrix.expand(len(places), -1, -1)[mine]
-        rhs[places[mine], :m] = limit.rhs[mine]
-    return Linear(kind, matrix, rhs)
+        by_part = assemble(parts, [block.parts for block in self.blocks], len(self._owners))
+        return self._by_action(by_part, "amax")

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchrisk.actions.rules import require_pure
 from torchrisk.engine.constants import Constants
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.derivatives import pull_back
@@ -18,7 +21,7 @@ from torchrisk.engine.stepper import Stepper
 from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
 from torchrisk.model.agent import Method, check_parts, cost, has_limits, true_var
-from torchrisk.model.game import Game, check_start, joint_action, region_of
+from torchrisk.model.game import Game, check_start, joint_action, layout_of, region_of
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator, private_randomness
@@ -77,6 +80,8 @@ class Engine:
         for name, agent in game.items():
             with about(name):
                 check_parts(agent)
+                if isinstance(agent.action, nn.Module):
+                    require_pure(agent.action)
         if gradients and torch.is_inference_mode_enabled():
             raise TorchriskError(
                 "autograd is needed here; call this outside torch.inference_mode()"
@@ -84,7 +89,7 @@ class Engine:
         keep_heap()
         #: A context for calls of the costs. Only a cost without gradients may draw random numbers.
         self.randomness: Callable[[], Any] = nullcontext if gradients else private_randomness
-        self.game, self.layout = game, game._layout
+        self.game, self.layout = game, layout_of(game)
         start = joint_action(game)
         self.device = resolve_device(start.device if device is None else device)
         self.dtype = resolve_dtype(dtype)
@@ -109,6 +114,10 @@ class Engine:
         for group in self._groups if solving else ():
             group.constants = self.constants
         self.has_own_limits = any(group.limits for group in self._groups)
+        #: Whether any agent's risk is a built-in measure with a VaR, and not the plain mean.
+        self.has_tails = any(
+            g.noisy and not g.measures.custom and np.min(g.measures.alpha) < 1 for g in self._groups
+        )
         #: Whether the agents meet only through the sum of all actions.
         self.summed = len(self.layout.alike) == 1 and not self.readers("each")
         self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
@@ -120,7 +129,8 @@ class Engine:
     def _examples(self, given: Sequence[Tensor | None]) -> list[Tensor]:
         drawn: dict[int, Tensor] = {}
         examples = []
-        for agent, rows in zip(self.game.values(), given, strict=True):
+        agents = zip(self.game.values(), self.layout.structures, given, strict=True)
+        for agent, structure, rows in agents:
             if rows is None and agent.noise is None:
                 examples.append(self.start.new_zeros(1))
                 continue
@@ -131,7 +141,7 @@ class Engine:
             # A size that no other dimension has, so that a broadcasting slip shows.
             taken = (
                 *rows.shape[1:],
-                *agent.action.shape,
+                *chain(*structure.tensor_shapes()),
                 len(agent.noise) if has_limits(agent) and isinstance(agent.noise, Rows) else 0,
             )
             n = next(n for n in range(7, 99) if n not in taken)

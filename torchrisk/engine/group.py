@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -89,7 +90,7 @@ class Group:
             others = Others(
                 Profile(self.layout, flat, self.reads), self.members[0], slot, self._notice
             )
-            agent = self.stand_in.bind(x, rest[len(extras) :])
+            agent = self.stand_in.bind(partial(others._own.bind, x), rest[len(extras) :])
             if self.in_place:
                 x, xi = x.clone(), xi.clone()
             with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
@@ -142,7 +143,8 @@ class Group:
             Others(Profile(self.layout, flat, self.reads), self.members[a]),
         )
         with about(self.names[a]):
-            return method(self._each[a].bind(x, ()), x.clone(), others, xi.clone(), *extras)
+            agent = self._each[a].bind(partial(others._own.bind, x), ())
+            return method(agent, x.clone(), others, xi.clone(), *extras)
 
 
 def _stacked(results: Sequence[Any]) -> Any:

@@ -15,9 +15,9 @@ from torch.autograd.function import FunctionCtx
 from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.group import Group
 from torchrisk.engine.limits import custom_risk
-from torchrisk.engine.standin import Split
+from torchrisk.engine.standin import Split, architecture
 from torchrisk.errors import TorchriskError, about
-from torchrisk.model.agent import CUT_OFF, Agent, Method, cost
+from torchrisk.model.agent import CUT_OFF, Agent, Method, action_tensors, cost
 from torchrisk.model.game import Game
 from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Noise, Rows
@@ -72,13 +72,21 @@ class Grouping:
 
     def __post_init__(self) -> None:
         self.agents: list[Agent] = list(self.game.values())
-        self._actions = {id(agent.action) for agent in self.agents}
+        self._decided = [action_tensors(agent) for agent in self.agents]
+        self._actions = {id(tensor) for tensors in self._decided for tensor in tensors}
         self._alone: dict[int, _Alone] = {}
 
     def groups(self) -> list[Group]:
         keys = [
-            (type(a), a.action.shape, kind(a.risk), _noise_kind(a.noise), xi.shape, xi.dtype)
-            for a, xi in zip(self.agents, self.examples, strict=True)
+            (
+                type(a),
+                architecture(a.action, decided),
+                kind(a.risk),
+                _noise_kind(a.noise),
+                xi.shape,
+                xi.dtype,
+            )
+            for a, decided, xi in zip(self.agents, self._decided, self.examples, strict=True)
         ]
         parts = _partition(range(len(keys)), keys)
         return [group for members in parts for group in self._settle(members)]

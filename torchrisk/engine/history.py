@@ -10,7 +10,7 @@ from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.game import drawers
-from torchrisk.noise.sampling import BLOCK, Stream, check_sampling
+from torchrisk.noise.sampling import Stream, check_sampling
 from torchrisk.noise.scenarios import Replay
 
 
@@ -98,8 +98,11 @@ class History:
 class Drawn(History):
     """The history of the given trials, drawn from each agent's noise when it is asked for."""
 
-    def __init__(self, engine: Engine, trials: Sequence[int], seed: int, sampling: str) -> None:
+    def __init__(
+        self, engine: Engine, trials: Sequence[int], seed: int, sampling: str, block: int
+    ) -> None:
         super().__init__(engine)
+        self._block = block
         if sampling not in ("iid", "sobol"):
             raise TorchriskError(f'sampling must be "iid" or "sobol", got {sampling!r}')
         self._streams, names = [], drawers(engine.game)
@@ -115,7 +118,10 @@ class Drawn(History):
             sobol = sampling == "sobol"
             self._streams.append(
                 [
-                    [Stream(agent.noise, (seed, trial, name), sobol) for name, agent in members]
+                    [
+                        Stream(agent.noise, (seed, trial, name), sobol, block)
+                        for name, agent in members
+                    ]
                     for trial in (trials[:1] if fixed else trials)
                 ]
             )
@@ -140,7 +146,7 @@ class Drawn(History):
         if not self._first <= start <= self._stop:  # a resumed run, or one that goes back
             self._kept, self._first, self._stop = [], start, start
         if stop > self._stop:
-            end = -(-stop // BLOCK) * BLOCK
+            end = -(-stop // self._block) * self._block
             self._append(self._draw(self._stop, end))
             self._stop = end  # a Replay may have ended sooner, but after the run's last row
         return super().rows(start, stop)

@@ -26,6 +26,7 @@ class OwnLimits:
         self._keeps_own = True
 
     def _result(self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any) -> Any:
+        x = others._own.bind(x)
         if self._is_known and p is None and not (self.weighted or any(self._over_samples)):
             return agent.subject_to(x, others, xi)
         with WithProbabilities(p, len(xi), self._over_samples, self.own_lengths, self._keeps_own):

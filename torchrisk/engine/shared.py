@@ -14,7 +14,7 @@ from torchrisk.model.limits import flattened, labels
 
 
 def _call(engine: Engine, what: str, x: Tensor) -> Any:
-    actions = engine.layout.unpack(x.clone())
+    actions = engine.layout.bind(x.clone())
     with engine.constants:
         return getattr(engine.game, what)(actions)
 

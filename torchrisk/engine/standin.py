@@ -98,6 +98,23 @@ def tensors_in(value: Any) -> list[Any]:
     return leaves
 
 
+def architecture(action: Any, decided: Sequence[Tensor]) -> object:
+    """A key that is equal for actions that differ in nothing but their `decided` parameters."""
+    if isinstance(action, Tensor):
+        return action.shape
+    leaves: list[Any] = []
+    key, skipped = _structure(action, leaves), set(map(id, decided))
+
+    def value(leaf: Any) -> object:
+        if id(leaf) in skipped:
+            return None
+        if is_tracked(leaf):  # each is to get its own gradient
+            return id(leaf)
+        return np.asarray(leaf.cpu().double() if isinstance(leaf, Tensor) else leaf).tobytes()
+
+    return key, *map(value, leaves)
+
+
 def _all_equal(column: Sequence, attached: bool) -> bool:
     first = column[0]
     if attached and is_tracked(column):  # each is to get its own gradient
@@ -142,6 +159,7 @@ class StandIn:
         self.agents, self._like, self._dtype, self._attached = agents, like, dtype, attached
         self.values: dict[str, Any] = {}
         self.written = False
+        self._action: Callable[[], Any] = lambda: None
         self.state = {"__dict__"}
         for agent in agents:
             self.state.update(vars(agent), agent._parameters, agent._buffers, agent._modules)
@@ -161,6 +179,8 @@ class StandIn:
 
     def resolve(self, name: str) -> Any:
         """The value of an attribute on its first read. It may raise `Retry` or `Split`."""
+        if name == "action":
+            return self.values.setdefault(name, self._action())
         values = [getattr(agent, name, _MISSING) for agent in self.agents]
         if any(value is not values[0] for value in values):
             leaves: list[list] = [[] for _ in values]
@@ -187,9 +207,10 @@ class StandIn:
         # Integers too: as integer tensors they would divide to float32.
         return torch.from_numpy(np.array(column, dtype=np.float64)).to(self._like)
 
-    def bind(self, x: Tensor, stacked: Sequence[Tensor]) -> Agent:
-        """The agent whose action is `x` and whose differing numbers are `stacked`."""
-        self.values["action"] = x
+    def bind(self, action: Callable[[], Any], stacked: Sequence[Tensor]) -> Agent:
+        """The agent whose differing numbers are `stacked`. `action` is called if it reads that."""
+        self._action = action
+        self.values.pop("action", None)
         for name, (template, leaves, places) in self._templates.items():
             own = (stacked[places[k]] if k in places else v for k, v in enumerate(leaves))
             self.values[name] = _rebuild(template, lambda _, own=own: next(own))  # type: ignore[misc]

@@ -101,8 +101,9 @@ def _record(kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tenso
     n = xi.shape[2]
 
     def watched(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+        action = others._own.bind(x)
         with _NoPeeking(n if group.noisy else sys.maxsize):
-            result = agent(x, others, xi)
+            result = agent(action, others, xi)
         return as_costs(result, n).to(x)
 
     weights = joint.new_ones(len(joint), len(group), n)

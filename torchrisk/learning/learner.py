@@ -10,6 +10,7 @@ from torchrisk.engine import Costs, Engine, Estimate, History
 from torchrisk.learning.prices import Prices
 from torchrisk.learning.state import State
 from torchrisk.model.agent import Method, cost
+from torchrisk.noise.sampling import BLOCK
 from torchrisk.risk.stacked import Weighed
 
 
@@ -56,6 +57,8 @@ class Learner:
     #: Whether it differentiates costs, and which of an agent's methods it calls.
     gradients: ClassVar[bool] = True
     methods: ClassVar[Sequence[Method]] = (cost,)
+    #: Samples that are drawn under one seed. It is part of the stored format.
+    block: ClassVar[int] = BLOCK
     #: Samples that each agent draws in an episode.
     samples: int
 
@@ -73,6 +76,13 @@ class Learner:
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         """Play episode t, from 1."""
         raise NotImplementedError
+
+    def completed(self, context: Context, state: State, episode: int) -> State | None:
+        """The state after that episode, with whatever the steps have kept only in the `cache`.
+
+        It is None if a step that failed has changed that since.
+        """
+        return state
 
     def answer(self, state: State) -> Tensor:
         """The learner's estimate of the equilibrium, `[trials, D]`."""

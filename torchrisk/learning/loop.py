@@ -18,7 +18,6 @@ from torchrisk.learning.run import Trace
 from torchrisk.learning.state import State
 from torchrisk.learning.team import Team
 from torchrisk.memory import require
-from torchrisk.noise.sampling import BLOCK
 from torchrisk.noise.scenarios import Replay
 
 _REPORT_SECONDS = 0.25
@@ -76,10 +75,10 @@ class Loop:
         stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
         self._mine = self.team.share(trials)
-        self._check_memory(Drawn(engine, range(1), seed, sampling))
+        self._check_memory(Drawn(engine, range(1), seed, sampling, learner.block))
         # A rank without trials plays trial 0 and reports none of it.
         played = self._mine or range(1)
-        history = Drawn(engine, played, seed, sampling)
+        history = Drawn(engine, played, seed, sampling, learner.block)
         self._player = Player(Context(engine, history, played, seed, prices or None), learner)
         self.prices = self._player.prices
         self.start = learner.answer(self._player.state)[0]
@@ -96,7 +95,7 @@ class Loop:
         record = number * self._width * (self.episodes // self.recording.stride + 1)
         require(record, engine.device, "the record of this run", "raise record_every")
         # The samples, twice while they grow, and about six tensors of costs in a step.
-        samples = 2 * (rows + BLOCK) * one_trial.bytes_a_row(trials)
+        samples = 2 * (rows + self.learner.block) * one_trial.bytes_a_row(trials)
         require(
             record + samples + 6 * rows * trials * len(engine.game) * number,
             engine.device,

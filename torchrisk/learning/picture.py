@@ -1,5 +1,6 @@
 """The picture of a run."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchrisk.display.figures import LINES, band, heading, legend, panels
-from torchrisk.display.labels import Descriptions, entry_tags, for_plot
-from torchrisk.domains.layout import Layout
+from torchrisk.display.labels import Descriptions, entry_tags, for_plot, layout_for
 
 if TYPE_CHECKING:
     from torchrisk.learning.run import Run
@@ -22,17 +22,14 @@ def _largest(ends: Sequence[Tensor]) -> list[int]:
 
 
 def _actions(axes: Any, agents: Descriptions, run: "Run") -> None:
-    layout, lines = Layout({agent["name"]: agent["shape"] for agent in agents}), []
-    owners = torch.arange(len(agents), device="cpu").repeat_interleave(
-        torch.tensor(layout.sizes, device="cpu")
-    )
-    for column in _largest([run.actions[name].reshape(run._trials, -1) for name in layout.names]):
-        i = int(owners[column])
-        name, k = layout.names[i], column - layout.starts[i]
-        curve = run.trajectory[name].reshape(run._trials, len(run.steps), -1)[..., k]
-        lines.append(band(axes, run.steps, curve, entry_tags(agents[i])[k]))
+    layout, lines = layout_for(agents), []
+    path = layout.joined(run.trajectory)
+    for column in _largest([path[:, -1]]):
+        i = bisect_right(layout.starts, column) - 1
+        tag = entry_tags(agents[i])[column - layout.starts[i]]
+        lines.append(band(axes, run.steps, path[..., column], tag))
         if run.equilibrium:
-            target = float(run.equilibrium[name].flatten()[k])
+            target = float(layout.joined(run.equilibrium)[column])
             axes.axhline(target, color=lines[-1].get_color(), ls="--", lw=0.9)
     axes.set_title(heading("Actions", len(lines), layout.size, "largest"))
     if run.equilibrium:

@@ -53,7 +53,7 @@ class Player:
         For each episode it gives the answer, the gradient, the risk, the VaR and any prices. If the
         engine's fast path is then found to have gone wrong, all are played again on a slower one.
         """
-        before = self.state, self.episode
+        before, failed = (self.state, self.episode), None
         while True:
             rows, failure = list[tuple[Tensor, ...]](), None
             try:
@@ -66,7 +66,11 @@ class Player:
                 failure = error
             ours = isinstance(failure, TorchriskError | None)
             if self.engine.audit() if ours else not self.engine.slow_down():
-                return rows, failure
+                state = self.learner.completed(self.context, self.state, self.episode)
+                if state is not None or not rows:
+                    self.state = state or self.state
+                    return rows, failure or failed
+                stop, failed = self.episode, failure  # play again, and stop before the failure
             self.state, self.episode = before
 
     def _step(self) -> Estimate:

@@ -7,6 +7,7 @@ from typing import Any
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
+from torchrisk.learning.minibatch import Minibatch
 from torchrisk.learning.optimistic import Optimistic
 from torchrisk.learning.streaming import Streaming
 from torchrisk.learning.unbiased import UnbiasedFirstOrder
@@ -14,7 +15,14 @@ from torchrisk.learning.zeroth_order import ZerothOrderMomentum
 
 LEARNERS: dict[str, type[Learner]] = {
     kind.name: kind
-    for kind in (FirstOrder, Optimistic, UnbiasedFirstOrder, ZerothOrderMomentum, Streaming)
+    for kind in (
+        FirstOrder,
+        Optimistic,
+        UnbiasedFirstOrder,
+        ZerothOrderMomentum,
+        Streaming,
+        Minibatch,
+    )
 }
 SCHEDULE = "schedule"  # stands for a setting that is a function, and cannot be stored
 

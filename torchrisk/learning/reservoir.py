@@ -5,15 +5,19 @@ holds that whole tail, however thin. From then on it stays as it is, and serves 
 the VaR and the gradient depend on the actions, which each fresh sample corrects.
 """
 
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs
+from torchrisk.engine import Costs, Estimate
+from torchrisk.learning.learner import Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import average
+from torchrisk.memory import require
 from torchrisk.risk.selection import descending
 from torchrisk.risk.stacked import Weighed
 from torchrisk.risk.tail import column
@@ -59,7 +63,7 @@ class Ranks(NamedTuple):
         return cls(*map(costs.values.new_tensor, arrays), gathering)  # type: ignore[call-arg]
 
 
-def weigh(
+def _weigh(
     costs: Costs, ranks: Ranks, m: int, t: int, score: Tensor, usual: Tensor
 ) -> tuple[Weighed, Tensor, State]:
     """The model's weights, those of its error by the m fresh costs at the end, and the new state.
@@ -99,9 +103,98 @@ def weigh(
     return Weighed(risk[..., 0], var[..., 0], model), error, {"score": score, "usual": usual}
 
 
-def survivors(costs: Costs, ranks: Ranks, size: int) -> Tensor:
+def _survivors(costs: Costs, ranks: Ranks, size: int, offered: int) -> Tensor:
     """`[trials, agents, size]`: the places of the samples to keep, among the kept and the fresh."""
     places = torch.arange(size, device=costs.values.device).repeat(*costs.values.shape[:2], 1)
-    worst = _FIRST + descending(costs.values[..., _FIRST:])[..., : size - _FIRST]
+    worst = _FIRST + descending(costs.values[..., _FIRST : size + offered])[..., : size - _FIRST]
     places[..., _FIRST:] = torch.where(ranks.gathering, worst, places[..., _FIRST:])
     return places
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """For a learner that draws m `samples` an episode, of which the first are `offered` to it."""
+
+    samples: int
+    offered: int
+
+    @property
+    def size(self) -> int:
+        """A whole number of episodes' offers."""
+        return self.offered * math.ceil(SIZE / self.offered)
+
+    def init(self, context: Context) -> State:
+        engine = context.engine
+        zeros = engine.start.new_zeros(len(context.trials), len(engine.game))
+        copies, sample = 4, max(xi[0].numel() for xi in engine.examples) * zeros.element_size()
+        require(
+            copies * zeros.numel() * (self.size + self.samples) * sample,
+            engine.device,
+            f"keeping {self.size:,} samples for each of {len(engine.game):,} agents",
+            "use fewer trials, or FirstOrder with a window",
+        )
+        return {"score": zeros, "usual": zeros}
+
+    def is_filling(self, t: int) -> bool:
+        return t * self.offered <= self.size
+
+    def fill(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
+        """Algorithm 1's estimate, on all samples so far."""
+        rows = context.history.rows(0, t * self.samples)
+        estimate = context.estimate(state, rows)
+        if not self.is_filling(t + 1):
+            kept = [xi[:, :, : self.size] for xi in rows]
+            state = state | {"kept": context.history.packed(kept, len(context.trials))}
+        return state, estimate
+
+    def observe(
+        self, context: Context, state: State, t: int, corrected: bool
+    ) -> tuple[State, Estimate, Tensor | None]:
+        """The new state, and an estimate that is `corrected` by the fresh samples.
+
+        If it is not, it is the model's, and the gradient of the model's error comes third.
+        """
+        engine, history, m = context.engine, context.history, self.samples
+        fresh = history.packed(history.rows((t - 1) * m, t * m), len(context.trials))
+        every = torch.cat([state["kept"], fresh], 2)
+        errors, running, places = list[Weighed](), list[State](), list[tuple]()
+
+        def model(costs: Costs) -> Weighed:
+            mine = {key: state[key][:, costs.agents, None] for key in ("score", "usual")}
+            if costs.noisy and not costs.measures.custom:
+                ranks = self._ranks(context, costs, t)
+                weighed, error, mine = _weigh(costs, ranks, m, t, **mine)
+                if bool(ranks.gathering.any()):
+                    places.append((costs.agents, _survivors(costs, ranks, self.size, self.offered)))
+            else:
+                weighed, error = _on_the_last(costs, m), torch.zeros_like(costs.values)
+            errors.append(weighed._replace(weights=error))
+            running.append(mine)
+            return weighed._replace(weights=weighed.weights + error) if corrected else weighed
+
+        rows, error = history.unpacked(every), None
+        estimate = context.estimate(state, rows, model)
+        if not corrected:
+            error = engine.estimate(state["x"], rows, lambda costs: errors[costs.key]).gradient
+        new = {key: engine.by_agent([part[key][..., 0] for part in running]) for key in running[0]}
+        if places:
+            new["kept"] = state["kept"].clone()
+        for agents, chosen in places:
+            index = chosen[..., None].expand(-1, -1, -1, every.shape[3])
+            new["kept"][:, agents] = every[:, agents].gather(2, index)
+        return state | new, estimate, error
+
+    def _ranks(self, context: Context, costs: Costs, t: int) -> Ranks:
+        """They are the same for good from the episode in which all have stopped gathering."""
+        since, ranks = context.cache.get(key := f"ranks {costs.key}", (math.inf, None))
+        if t < since:
+            ranks = Ranks.of(costs, self.size, self.offered, (t - 1) * self.offered)
+            context.cache[key] = math.inf if bool(ranks.gathering.any()) else t, ranks
+        return ranks
+
+
+def _on_the_last(costs: Costs, m: int) -> Weighed:
+    """The measure of the last m costs alone, for one that has no VaR to carry."""
+    risk, var, weights = costs._replace(values=costs.values[..., -m:]).exact()
+    padding = costs.values.shape[-1] - weights.shape[-1], 0
+    return Weighed(risk, var, torch.nn.functional.pad(weights, padding))

@@ -1,5 +1,6 @@
 """The result of learning."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchrisk.display.frames import frame
-from torchrisk.display.labels import Descriptions, unlabelled
+from torchrisk.display.labels import Descriptions, layout_for, unlabelled
 from torchrisk.display.page import as_html, as_text
-from torchrisk.domains.layout import Layout
+from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.settling import verdict
 from torchrisk.learning.summary import summary
+from torchrisk.model.game import Game, write_actions
 from torchrisk.pickles import plain_data
 
 if TYPE_CHECKING:
@@ -30,7 +32,8 @@ LIMIT_CURVES = ("multiplier", "price", "violation/constraint", "violation/equali
 class Run:
     """What `learn` returns.
 
-    - `actions[name]`, `[trials, *action]`: the learner's final answer.
+    - `actions[name]`, `[trials, *action]`: the learner's final answer. An action with named parts
+      is a dict of such tensors, and so is a module, by its parameters' names.
     - `steps`, `[points]`: the recorded episodes; all of them, unless the run is long.
     - `trajectory[name]`, `[trials, points, *action]`: the answer after each of those episodes.
     - `start[name]`, `[*action]`: the action before the first.
@@ -47,12 +50,12 @@ class Run:
     `print` gives the verdict and a table by agent, and so does a notebook.
     """
 
-    actions: dict[str, Tensor]
+    actions: dict[str, Any]
     steps: Tensor
-    trajectory: dict[str, Tensor]
-    start: dict[str, Tensor]
+    trajectory: dict[str, Any]
+    start: dict[str, Any]
     curves: dict[str, Tensor]
-    equilibrium: dict[str, Tensor] | None
+    equilibrium: dict[str, Any] | None
     gap: dict[str, float] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     logdir: Path | None = None
@@ -68,7 +71,21 @@ class Run:
 
     @property
     def _trials(self) -> int:
-        return len(next(iter(self.actions.values())))
+        action = self.actions
+        while isinstance(action, dict):
+            action = next(iter(action.values()))
+        return len(action)
+
+    def _over_trials(self, statistic: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+        """The actions by name, each entry reduced over the trials."""
+        layout = layout_for(self._described)
+        return layout.unpack(statistic(layout.joined(self.actions)))
+
+    def copy_to(self, game: Game, trial: int = 0) -> None:
+        """Write one trial's actions into the game's agents, and so into the user's modules."""
+        if whole_number("trial", trial, 0) >= self._trials:
+            raise TorchriskError(f"trial must be below {self._trials}, the run's number of trials")
+        write_actions(game, self._over_trials(lambda x: x[trial]))
 
     def to_frame(self) -> Any:
         """The actions as a pandas DataFrame: a row for each agent and trial, a column an entry."""
@@ -93,7 +110,7 @@ class Run:
 
 def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, Any]) -> Run:
     """A run from the flat tensors that the loop keeps and a run's folder stores."""
-    layout = Layout({agent["name"]: agent["shape"] for agent in agents})
+    layout = layout_for(agents)
     trace, reference = record["trace"], record["equilibrium"]
     curves = {
         f"{kind}/{name}": curve

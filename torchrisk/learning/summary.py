@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from torchrisk.display.agents import by_agent, listed
-from torchrisk.display.labels import Descriptions, spread
+from torchrisk.display.labels import Descriptions, as_tensors, spread
 from torchrisk.display.page import Page, rounded
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def _over_trials(values: Tensor, k: int = 0) -> str:
 
 
 def summary(agents: Descriptions, run: "Run") -> Page:
-    gap, actions = run.gap, run.actions
+    gap, actions = run.gap, as_tensors(agents, run.actions)
     columns: dict[str, Callable[[str], str]] = {
         "VaR": lambda name: _over_trials(run.curves[f"var/{name}"][:, -1]),
         "{risk}": lambda name: _over_trials(run.curves[f"cvar/{name}"][:, -1]),

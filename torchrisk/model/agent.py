@@ -1,17 +1,17 @@
 """An agent: an action, where it may lie, a random cost and an attitude to risk."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchrisk.domains.base import Builtin, Domain
-from torchrisk.domains.polytope import Polytope
+from torchrisk.actions.structure import Structure
+from torchrisk.domains.base import Domain
 from torchrisk.errors import TorchriskError
-from torchrisk.labels import Axes, aligned, are_unrelated, axes_of, merged
+from torchrisk.labels import Axes, aligned, are_unrelated, merged
+from torchrisk.model.action import as_action, columns_for
 from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Noise, Replay, Scenarios
 from torchrisk.risk.measures import CVaR, RiskMeasure
@@ -22,46 +22,42 @@ class Agent(nn.Module):
     """A player that minimises the risk of its cost. Subclass it and define `forward`.
 
     `action` is the starting point, of any shape; it becomes the parameter `agent.action`, in
-    float64 unless it is a floating tensor. `solve` and `learn` change `action` alone, and other
-    parameters stay fixed. `risk` defaults to the mean.
+    float64 unless it is a floating tensor. It may also be an `nn.Module`, whose trainable
+    parameters are then the decision, or a dict of named parts of either kind. `solve` and `learn`
+    decide `action` alone, and other parameters stay fixed. `risk` defaults to the mean.
+
+    Without a `domain` the action is free. For named parts, or a module's parameters, `domain` is a
+    dict by their names, and those that it leaves out are free; or it is one domain for all entries.
     A start or a bound that is a pandas object is matched by its labels to the scenarios' columns.
     """
 
     _axes: Axes = ()
 
     def __init__(
-        self, action: Any, domain: Domain, noise: Noise = None, risk: RiskMeasure | None = None
+        self,
+        action: Any,
+        domain: Domain | Mapping[str, Any] | None = None,
+        noise: Noise = None,
+        risk: RiskMeasure | None = None,
     ) -> None:
         super().__init__()
-        start = as_float("action", action).detach().clone()
-        given = axes_of(action)
-        columns = _columns(noise, start, given)
-        whose = "the scenarios' columns" if columns else "those of the start"
-        self.action = nn.Parameter(aligned("the start", start, given, columns, whose))
-        self._axes = merged(columns, given)
-        self.domain = domain._in_order(self._axes, whose) if isinstance(domain, Builtin) else domain
-        if isinstance(self.domain, Polytope) and start.numel() and bool(start.isfinite().all()):
-            with suppress(TorchriskError):  # the game reports it, with the agent's name
-                stack = self.domain._stack([self.domain._now()], start.shape)
-                self.action.data = stack._project(self.action.data.reshape(1, -1)).reshape(
-                    start.shape
-                )
+        self.action, self.domain, self._axes = as_action(action, domain, noise)
         self.noise = noise
         self.risk = CVaR(1.0) if risk is None else risk
 
-    def forward(self, x: Tensor, others: Others, xi: Tensor) -> Tensor:
+    def forward(self, x: Any, others: Others, xi: Tensor) -> Tensor:
         """The cost `J(x, x_-i, xi)` of one action `x`: `[n]`, for `xi` of shape `[n, *event]`."""
         raise TorchriskError(f"{type(self).__name__} must define forward(self, x, others, xi)")
 
-    def subject_to(self, x: Tensor, others: Others, xi: Tensor) -> Any:
+    def subject_to(self, x: Any, others: Others, xi: Tensor) -> Any:
         """The agent's own limits, convex in `x`: values that must be at most 0. Optional.
 
         They are a tensor, or a list or dict of tensors. They may read the rivals, and the whole
-        sample `xi`, as in `tr.cvar(-xi @ x, 0.05) - 0.02`. Only `solve` can honour them.
+        sample `xi`, as in `tr.cvar(-xi @ x, 0.05) - 0.02`.
         """
         return []
 
-    def true_var(self, x: Tensor, others: Others) -> Tensor:
+    def true_var(self, x: Any, others: Others) -> Tensor:
         """The exact VaR of the cost at `x`. Optional: only `UnbiasedFirstOrder` calls it."""
         raise TorchriskError(
             f"the unbiased learner needs the true VaR: add to {type(self).__name__} a method "
@@ -74,40 +70,33 @@ def has_limits(agent: Agent) -> bool:
     return type(agent).subject_to is not Agent.subject_to
 
 
-def _columns(noise: Any, action: Tensor, own: Axes = ()) -> Axes:
-    """A vector's entries take the names of the scenarios' columns, if there is one for each.
-
-    A start whose `own` labels share nothing with the columns keeps them.
-    """
-    columns = getattr(noise, "columns", None) or []
-    fits = action.shape == (len(set(columns)),) == (len(columns),)
-    return (tuple(columns),) if fits and not are_unrelated(own, (tuple(columns),)) else ()
-
-
 def notes_on(agent: Agent) -> list[str]:
     """What a user may have meant otherwise, for a printed result."""
     notes = []
-    if are_unrelated(agent._axes, _columns(agent.noise, agent.action)):
+    if isinstance(agent.action, Tensor) and are_unrelated(
+        agent._axes, columns_for(agent.noise, agent.action)
+    ):
         notes.append(
             "the start's labels share nothing with the scenarios' columns, so the action keeps "
             "its own, and its entries are not matched to the columns"
         )
-    if len(agent._parameters) > 1 or len(agent._modules) > 1:  # beside the action and the risk
-        fixed = [
-            n for n, p in agent.named_parameters() if p is not agent.action and p.requires_grad
-        ]
+    if len(agent._parameters) + len(agent._modules) > 2:  # beside the action and the risk
+        decided = set(map(id, action_tensors(agent)))
+        fixed = [n for n, p in agent.named_parameters() if id(p) not in decided and p.requires_grad]
         if fixed := [name for name in fixed if not name.startswith("risk.")]:
             notes.append(
                 f"the parameters {', '.join(fixed[:6])}{', ...' * (len(fixed) > 6)} were held "
-                "fixed, since only `action` is decided; to make them decisions, put their values "
-                "in `action`, and read them from x in forward"
+                "fixed, since only `action` is decided; to make them decisions, pass them, or "
+                "their module, as `action` or as a part of it, and use x in forward"
             )
     return notes
 
 
 def entry_axes(agent: Agent) -> Axes:
     """The labels of the action's entries. Parts that were set later must be in their order."""
-    axes = _columns(agent.noise, agent.action, agent._axes)
+    if not isinstance(agent.action, Tensor):
+        return ()
+    axes = columns_for(agent.noise, agent.action, agent._axes)
     for what, given in (("start", agent._axes), ("domain", getattr(agent.domain, "_axes", ()))):
         if given and axes:
             places = torch.arange(agent.action.numel(), device="cpu").reshape(agent.action.shape)
@@ -120,6 +109,16 @@ def entry_axes(agent: Agent) -> Axes:
     return axes
 
 
+def structure_of(agent: Agent) -> Structure:
+    return Structure.of(agent.action, entry_axes(agent))
+
+
+def action_tensors(agent: Agent) -> list[Tensor]:
+    """The parameters that make up its action, in the order of the entries."""
+    action = agent.action
+    return [action] if isinstance(action, Tensor) else Structure.of(action).tensors(action)
+
+
 def check_parts(agent: Any) -> None:
     """Raise unless `agent` is an agent whose parts are of the right kinds."""
     if not isinstance(agent, Agent):
@@ -127,7 +126,7 @@ def check_parts(agent: Any) -> None:
     if "_parameters" not in vars(agent):
         raise TorchriskError("its __init__ must call super().__init__(action, domain, noise, risk)")
     expected = {
-        "domain": (Domain, "a Domain such as Box(0, 1)"),
+        "domain": ((Domain, Mapping, type(None)), "a Domain such as Box(0, 1)"),
         "risk": (RiskMeasure, "a RiskMeasure such as CVaR(0.05)"),
         "noise": (
             (Distribution, Scenarios, Replay, type(None)),
@@ -139,8 +138,13 @@ def check_parts(agent: Any) -> None:
             raise TorchriskError(f"{part} must be {words}, got {getattr(agent, part)!r:.80}")
     if isinstance(agent.noise, Scenarios):
         agent.noise._check_probabilities()
-    if agent.action.numel() == 0:
-        raise TorchriskError("the action has no entries")
+    tensors = action_tensors(agent)
+    if any(tensor.numel() == 0 for tensor in tensors):
+        raise TorchriskError(f"{'a part of ' * (len(tensors) > 1)}the action has no entries")
+    if len(set(map(id, tensors))) < len(tensors):
+        raise TorchriskError(
+            "two parts of its action share a parameter; put both in one module, where they may"
+        )
     entry_axes(agent)
 
 
@@ -174,16 +178,17 @@ def as_costs(result: Any, n: int) -> Tensor:
     )
 
 
-#: `(agent, x, others, xi, *extras)` to a tensor, for one agent in one trial.
+#: `(agent, x, others, xi, *extras)` to a tensor, for one agent in one trial. `x` is a tensor, which
+#: `others._own.bind` turns into the action that users' code gets.
 Method = Callable[..., Tensor]
 
 
 def cost(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
-    return as_costs(agent(x, others, xi), len(xi)).to(x)
+    return as_costs(agent(others._own.bind(x), others, xi), len(xi)).to(x)
 
 
 def true_var(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
-    var = as_float("the result of true_var", agent.true_var(x, others))
+    var = as_float("the result of true_var", agent.true_var(others._own.bind(x), others))
     if var.numel() != 1:
         raise TorchriskError(f"true_var must return one number, got shape {list(var.shape)}")
     return var.reshape(1).to(x)

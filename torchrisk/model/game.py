@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, ItemsView, Iterable, Iterator, KeysView, Mapping, ValuesView
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import torch
@@ -12,12 +13,13 @@ from torch.distributions import Distribution
 from torchrisk.domains.layout import Layout
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, about
-from torchrisk.model.agent import Agent, check_parts, entry_axes
+from torchrisk.model.action import factors
+from torchrisk.model.agent import Agent, action_tensors, check_parts, structure_of
 from torchrisk.model.others import Others, Profile
 from torchrisk.noise.scenarios import Replay
 from torchrisk.tensors import brief
 
-Constraints = Callable[[dict[str, Tensor]], Any]
+Constraints = Callable[[dict[str, Any]], Any]
 
 
 class Game(nn.Module):
@@ -68,6 +70,7 @@ class Game(nn.Module):
         self.equalities, self.common_noise = equalities, bool(common_noise)
         self.equilibrium = equilibrium
         self._named = named
+        _refuse_shared_parameters(named)
         if self.common_noise:
             _warn_of_separate_noise(named)
         start = joint_action(self).double()
@@ -77,10 +80,7 @@ class Game(nn.Module):
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(
-            {name: agent.action.shape for name, agent in self.items()},
-            [entry_axes(agent) for agent in self.values()],
-        )
+        return Layout({name: structure_of(agent) for name, agent in self.items()})
 
     def __getstate__(self) -> dict[str, Any]:
         """What is saved names no private class."""
@@ -124,14 +124,38 @@ class Game(nn.Module):
         return Others(Profile(self._layout, joint_action(self)), self._layout.position[name])
 
     def param_groups(self) -> list[dict[str, Any]]:
-        """One group for each agent's action, with its domain, for `ProjectedSGD`."""
-        return [
-            {"params": [agent.action], "domain": agent.domain, "name": name}
-            for name, agent in self.items()
-        ]
+        """An optimizer's groups: one for each action, or for each part with a domain of its own.
+
+        They carry their domains, for `ProjectedSGD` and `projected`.
+        """
+        groups = []
+        for name, agent in self.items():
+            tensors = iter(action_tensors(agent))
+            for domain, _, count in factors(structure_of(agent), agent.domain):
+                group = {"params": list(islice(tensors, count)), "domain": domain, "name": name}
+                groups.append(group | ({"jointly": True} if count > 1 else {}))
+        return groups
 
 
 Mapping.register(Game)
+
+
+def _refuse_shared_parameters(agents: Mapping[str, Agent]) -> None:
+    owners: dict[int, str] = {}
+    for name, agent in agents.items():
+        for tensor in action_tensors(agent) if isinstance(agent.action, nn.Module) else ():
+            if (first := owners.setdefault(id(tensor), name)) != name:
+                raise TorchriskError(
+                    f"agents {first!r} and {name!r} have the same module in their actions, and "
+                    "each must decide its own; give one of them copy.deepcopy(module)"
+                )
+
+
+def layout_of(game: Game) -> Layout:
+    """For the actions as they are now: a module's layers may have been frozen or replaced."""
+    if any(isinstance(agent.action, nn.Module) for agent in game.values()):
+        vars(game).pop("_layout", None)
+    return game._layout
 
 
 def _warn_of_separate_noise(agents: Mapping[str, Agent]) -> None:
@@ -157,17 +181,39 @@ def _warn_of_separate_noise(agents: Mapping[str, Agent]) -> None:
 def joint_action(game: Game) -> Tensor:
     """A copy of the agents' present actions, `[D]`."""
     with torch.no_grad():
-        return torch.cat([agent.action.flatten() for agent in game.values()])
+        pairs = zip(game._layout.structures, game.values(), strict=True)
+        return torch.cat([s.joined(agent.action).flatten() for s, agent in pairs])
+
+
+def write_actions(game: Game, actions: Mapping[str, Any]) -> None:
+    """Set the agents' parameters. If the actions do not fit the game, none is changed."""
+    if not isinstance(game, Game):
+        raise TorchriskError(f"expected a torchrisk.Game, got {type(game).__name__}")
+    layout = layout_of(game)
+    flat = layout.pack(actions, joint_action(game).double(), "the result")
+    tensors = [tensor for agent in game.values() for tensor in action_tensors(agent)]
+    with torch.no_grad():
+        for tensor, values in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+            tensor.copy_(values.view_as(tensor))
 
 
 def region_of(game: Game, like: Tensor) -> Region:
     """The product of the agents' domains."""
+
+    def product(names: Iterable[str]) -> Region:
+        layout, found = game._layout, list[tuple[Any, ...]]()
+        for i, name in enumerate(names):
+            structure = layout.structures[layout.position[name]]
+            found += [(*factor[:2], i) for factor in factors(structure, game[name].domain)]
+        domains, shapes, owners = zip(*found, strict=True)
+        return Region(domains, shapes, like, owners)
+
     try:
-        return Region([agent.domain for agent in game.values()], game._layout.shapes, like)
+        return product(game)
     except TorchriskError:
-        for name, agent in game.items():  # once more, one at a time, to learn whose it is
+        for name in game:  # once more, one at a time, to learn whose it is
             with about(name):
-                Region([agent.domain], [agent.action.shape], like)
+                product([name])
         raise
 
 
@@ -175,6 +221,8 @@ def check_start(game: Game, region: Region, start: Tensor) -> None:
     """A start outside a polytope is no error, since users cannot be asked for a point inside."""
     free = region.in_polytope.clone()
     free[list(region.tracked)] = True  # nor for one that stays inside while a bound is trained
+    if game._layout.has_modules:  # nor for a network's random weights
+        free[[structure.has_module for structure in game._layout.structures]] = True
     free = free[region.owner] & start.isfinite().all()
     check_inside(
         game, region, torch.where(free, region.project(start.nan_to_num(0, 0, 0)), start), "start"

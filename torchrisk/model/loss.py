@@ -1,11 +1,14 @@
 """The loss wrapper that turns an agent's costs into the VaR-masked gradient."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchrisk.actions.rules import require_pure
+from torchrisk.actions.structure import Structure
 from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import aligned, axes_of
 from torchrisk.model.agent import CUT_OFF, Agent, as_costs, has_limits
@@ -16,8 +19,8 @@ from torchrisk.tensors import as_float
 class TailLoss(nn.Module):
     """An agent's estimated risk, as a loss for a plain PyTorch loop.
 
-    `backward()` adds `sum_k w_k grad J_k` to `agent.action.grad`, with the risk measure's weights
-    held constant. Nothing else gets a gradient: no rival, and no submodule of the agent.
+    `backward()` adds `sum_k w_k grad J_k` to the `grad` of the agent's action, with the risk
+    measure's weights held constant. Nothing else gets a gradient: no rival, and no other submodule.
     """
 
     def __init__(self, agent: Agent) -> None:
@@ -27,15 +30,22 @@ class TailLoss(nn.Module):
         if has_limits(agent):
             raise TorchriskError(
                 f"{type(agent).__name__} has limits of its own, which a loss and a projection "
-                "cannot honour; use solve, or state linear limits as a Polytope"
+                "cannot honour; use solve or learn, or state linear limits as a Polytope"
             )
         self.agent = agent
 
     def _label(self) -> str:
         return getattr(self.agent, "_name", type(self.agent).__name__)
 
-    def _samples(self, xi: Any) -> Tensor:
+    def _action(self) -> tuple[Structure, list[Tensor], Tensor]:
+        """Its structure, its parameters, and those as one tensor in their graph."""
         action = self.agent.action
+        if isinstance(action, nn.Module):
+            require_pure(action)
+        structure = Structure.of(action)
+        return structure, structure.tensors(action), structure.joined(action)
+
+    def _samples(self, xi: Any, action: Tensor) -> Tensor:
         if xi is None and self.agent.noise is None:
             return action.new_zeros(1)
         have, columns = axes_of(xi)[1:], getattr(self.agent.noise, "columns", None)
@@ -46,59 +56,68 @@ class TailLoss(nn.Module):
         # Otherwise float32 samples would pull a scalar float64 action down to float32.
         return xi.to(action) if xi.is_floating_point() else xi.to(action.device)
 
-    def _costs(self, others: Others, xi: Tensor) -> Tensor:
-        costs = self.agent(self.agent.action.clone(), others, xi.clone())  # its own to change
+    def _costs(self, x: Any, others: Others, xi: Tensor) -> Tensor:
+        costs = self.agent(x, others, xi.clone())  # its own to change
         if self.agent.noise is None and isinstance(costs, Tensor) and costs.ndim == 0:
             return costs[None]
         return as_costs(costs, len(xi))
 
-    def _gradient(self, output: Tensor) -> Tensor:
-        gradient = None
+    @staticmethod
+    def _gradient(output: Tensor, parameters: list[Tensor], **options: Any) -> Tensor:
+        """As one vector."""
+        gradients: Sequence[Tensor | None] = []
         if output.requires_grad:
-            (gradient,) = torch.autograd.grad(output, self.agent.action, allow_unused=True)
-        if gradient is None:
+            gradients = torch.autograd.grad(output, parameters, allow_unused=True, **options)
+        if all(gradient is None for gradient in gradients):
             raise TorchriskError(CUT_OFF)
-        return gradient
+        pairs = zip(gradients, parameters, strict=True)
+        return torch.cat([(torch.zeros_like(p) if g is None else g).flatten() for g, p in pairs])
 
     def forward(self, others: Others, xi: Any = None, probabilities: Any = None) -> Tensor:
         """The risk of the costs on the samples `xi`, `[n, *event]`, as one number."""
-        action, risk = self.agent.action, self.agent.risk
+        risk = self.agent.risk
         with about(self._label()):
+            structure, parameters, action = self._action()
             given = () if probabilities is None else (probabilities,)
             if have := axes_of(probabilities):
                 p = as_float("probabilities", probabilities)
                 given = (aligned("probabilities", p, have, axes_of(xi)[:1], "the rows"),)
-            costs = self._costs(others, self._samples(xi))
+            costs = self._costs(structure.bind(action.clone()), others, self._samples(xi, action))
             if not bool(costs.isfinite().all()):
                 raise TorchriskError("a cost is NaN or infinite")
             value = risk(costs.detach(), *given).detach()
             if not (torch.is_grad_enabled() and action.requires_grad):
                 return value
             weights = risk.weights(costs.detach(), *given).detach()
-            gradient = self._gradient((weights * costs).sum())
-        return value + (gradient * (action - action.detach())).sum()
+            gradient = self._gradient((weights * costs).sum(), parameters)
+        return value + (gradient * (action - action.detach()).flatten()).sum()
 
-    def per_sample_gradients(self, others: Others, xi: Any = None) -> Tensor:
-        """`grad J(x, xi_k)` for each row, `[n, *action]`. Training never builds this."""
-        action = self.agent.action
+    def per_sample_gradients(self, others: Others, xi: Any = None) -> Any:
+        """`grad J(x, xi_k)` for each row, `[n, *action]` or a dict of those by part.
+
+        Training never builds this.
+        """
         with about(self._label()), torch.enable_grad():
-            xi = self._samples(xi)
-            costs = self._costs(others, xi)
-            if not costs.requires_grad:
-                raise TorchriskError(CUT_OFF)
+            structure, parameters, action = self._action()
+            xi = self._samples(xi, action)
+
+            def costs() -> Tensor:
+                return self._costs(
+                    structure.bind(structure.joined(self.agent.action).clone()), others, xi
+                )
+
             # The product `v -> sum_k v_k grad J_k` is linear, so its derivatives in v are the
             # Jacobian's columns: one pass for each entry of the action, and none for each row.
-            v = (2 + torch.arange(len(costs), device="cpu").to(costs).sin()).requires_grad_()
-            (product,) = torch.autograd.grad(costs, action, v, create_graph=True, allow_unused=True)
-            if product is None:
-                raise TorchriskError(CUT_OFF)
-            entries = product.flatten()
+            values = costs()
+            v = (2 + torch.arange(len(values), device="cpu").to(values).sin()).requires_grad_()
+            entries = self._gradient(values, parameters, grad_outputs=v, create_graph=True)
             with suppress(RuntimeError):
-                found = torch.stack(
+                columns = torch.stack(
                     [torch.autograd.grad(e, v, retain_graph=True)[0] for e in entries]
                 )
                 # An operation without a second derivative raises, or silently leaves out its part.
-                rounding = 1e3 * torch.finfo(found.dtype).eps * (found.abs() @ v)
-                if bool(((found @ v - entries).abs() <= rounding).all()):
-                    return found.T.reshape(len(costs), *action.shape)
-            return torch.stack([self._gradient(self._costs(others, xi)[k]) for k in range(len(v))])
+                rounding = 1e3 * torch.finfo(columns.dtype).eps * (columns.abs() @ v)
+                if bool(((columns @ v - entries).abs() <= rounding).all()):
+                    return structure.unpack(columns.T)
+            rows = [self._gradient(costs()[k], parameters) for k in range(len(v))]
+            return structure.unpack(torch.stack(rows))

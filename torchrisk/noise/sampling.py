@@ -34,8 +34,8 @@ def has_sobol(noise: Noise) -> bool:
 class Stream:
     """The samples of one noise source under one key."""
 
-    def __init__(self, noise: Noise, key: Key, sobol: bool = False) -> None:
-        self.noise, self.key, self.sobol = noise, key, sobol
+    def __init__(self, noise: Noise, key: Key, sobol: bool = False, block: int = BLOCK) -> None:
+        self.noise, self.key, self.sobol, self._block = noise, key, sobol, block
         self._engine: SobolEngine | None = None
         self._inverse: InverseCdf | None = None
 
@@ -52,10 +52,11 @@ class Stream:
             self._inverse = self._inverse or inverse_cdf(noise)
             assert self._inverse is not None
             return self._inverse.at(self._sobol(start, stop, self._inverse.shape)).detach()
-        numbers = range(start // BLOCK, -(-stop // BLOCK))
-        blocks = [draw(noise, BLOCK, seed_of(*self.key, number)) for number in numbers]
+        block = self._block
+        numbers = range(start // block, -(-stop // block))
+        blocks = [draw(noise, block, seed_of(*self.key, number)) for number in numbers]
         drawn = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
-        return drawn[start % BLOCK :][: stop - start]
+        return drawn[start % block :][: stop - start]
 
     def _sobol(self, start: int, stop: int, shape: Sequence[int]) -> Tensor:
         if self._engine is None:

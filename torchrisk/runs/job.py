@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torchrisk.display.labels import Descriptions, descriptions, spread
+from torchrisk.display.labels import Descriptions, as_tensors, descriptions, spread
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.loop import Loop, Observer
@@ -137,7 +137,7 @@ class Job:
         wanted, engine = self.settings["gap"], self.engine
         if not wanted or (wanted == "auto" and engine.layout.size > _QUICK_GAP):
             return None
-        mean = {name: action.double().mean(0) for name, action in run.actions.items()}
+        mean = run._over_trials(lambda x: x.double().mean(0))
         options = {"batched": self.settings["batched"], "device": engine.device}
         prices = None if run.prices is None else run.prices.mean(0)
         samples = 1024 if wanted == "auto" and len(mean) > 8 else None
@@ -156,8 +156,9 @@ class Job:
         if run.gap is not None:
             record = self.loop.record() | {"gap": run.gap}
             save_tensors(self.folder / folders.RESULTS, {"record": record})
-        columns = {"mean": {name: action.mean(0) for name, action in run.actions.items()}}
-        columns["std"] = {name: spread(action) for name, action in run.actions.items()}
+        actions = as_tensors(self._agents, run.actions)
+        columns = {"mean": {name: action.mean(0) for name, action in actions.items()}}
+        columns["std"] = {name: spread(action) for name, action in actions.items()}
         save_actions(self.folder / folders.ACTIONS, self._agents, columns)
         picture = png(run.plot())
         write(self.folder / folders.PICTURE, picture)

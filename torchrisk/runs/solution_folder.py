@@ -6,9 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
-from torchrisk.display.labels import for_markdown
+from torchrisk.display.labels import as_tensors, for_markdown
 from torchrisk.display.page import Table
 from torchrisk.errors import TorchriskError
 from torchrisk.noise.scenarios import Rows
@@ -66,9 +64,12 @@ class SolutionFolder:
         stored["risk"] = solution._risks
         save_tensors(self._path / folders.SOLUTION, {"solution": stored})
         solution.logdir = self._path
-        columns: dict[str, dict[str, Tensor]] = {"value": solution.actions}
-        for k, end in enumerate(("low", "high") if solution.intervals else ()):
-            columns[end] = {name: ends[k] for name, ends in (solution.intervals or {}).items()}
+        agents = solution._described
+        columns = {"value": as_tensors(agents, solution.actions)}
+        if solution.intervals:
+            intervals = as_tensors(agents, solution.intervals)
+            for k, end in enumerate(("low", "high")):
+                columns[end] = {name: ends[k] for name, ends in intervals.items()}
         save_actions(self._path / folders.ACTIONS, solution._described, columns)
         picture = png(solution.plot())
         write(self._path / folders.SOLUTION_PICTURE, picture)

@@ -17,7 +17,7 @@ from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import settings_of
 from torchrisk.learning.team import Team
-from torchrisk.model.game import Game
+from torchrisk.model.game import Game, joint_action
 from torchrisk.risk.cvar import check_alpha
 from torchrisk.runs.folder import Place
 from torchrisk.runs.learn import plan
@@ -180,7 +180,7 @@ class _Runner:
                 run = job.start(None, False)
             except TorchriskError as error:  # a step too long, say, which is a result too
                 return point | {"note": str(error)}
-            actions = {name: action.mean(0) for name, action in run.actions.items()}
+            actions = run._over_trials(lambda x: x.mean(0))
             last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
             risks = {name: float(last[f"cvar/{name}"].mean()) for name in game}
             row = {"note": "no equilibrium is known, so there is no error to report"}
@@ -198,8 +198,10 @@ class _Runner:
         if self._latest is None:
             return None
         before, solution = self._latest
-        same = list(before) == list(game) and all(
-            torch.equal(before[name].action, game[name].action) for name in game
+        same = (
+            list(before) == list(game)
+            and before._layout.structures == game._layout.structures
+            and torch.equal(joint_action(before), joint_action(game))
         )
         return solution if same else None
 

@@ -86,7 +86,12 @@ def _curvatures(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def _plain(problem: Problem, x: Tensor) -> dict[str, Any]:
-    return {name: action.tolist() for name, action in problem.engine.layout.unpack(x).items()}
+    def listed(action: Any) -> Any:
+        if isinstance(action, dict):
+            return {name: listed(part) for name, part in action.items()}
+        return action.tolist()
+
+    return listed(problem.engine.layout.unpack(x))
 
 
 def _brief(x: Tensor) -> str:

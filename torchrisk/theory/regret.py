@@ -53,7 +53,6 @@ def regret(game: Game, run: Run, *, samples: int = 1024, seed: int = 0) -> dict[
     engine = Engine(game)
     layout, fixed = engine.layout, fixed_sample(engine, samples, seed)
     start = layout.pack(run.start, engine.start, "the run")
-    paths = [run.trajectory[name] for name in layout.names]
-    after = torch.cat([path.reshape(*path.shape[:2], -1) for path in paths], -1).to(start)
+    after = layout.joined(run.trajectory).to(start)
     found = [_one_trial(engine, fixed, torch.cat([start[None], path[:-1]])) for path in after]
     return dict(zip(layout.names, torch.stack(found).unbind(1), strict=True))

@@ -65,7 +65,9 @@ class Bundles:
             bundle.add(errors[i], slopes[self._layout.span(i)], is_face)
 
     def _add_rows(self, i: int) -> None:
-        for kind, matrix, rhs in self._region.rows([i]):
+        for kind, matrix, rhs, _ in self._region.rows([i]):
+            if kind == "ball":  # it has no flat face; the probes find its tangents
+                continue
             slacks = _array(rhs[0] - matrix[0] @ self._x[self._layout.span(i)])
             for slack, row in zip(slacks, _array(matrix[0]), strict=True):
                 for sign in (1, -1) if kind == "equal" else (1,):

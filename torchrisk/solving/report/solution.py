@@ -9,6 +9,8 @@ from torch import Tensor
 from torchrisk.display.frames import frame
 from torchrisk.display.labels import Descriptions, unlabelled
 from torchrisk.display.page import as_html, as_text
+from torchrisk.errors import TorchriskError
+from torchrisk.model.game import Game, write_actions
 from torchrisk.pickles import plain_data
 from torchrisk.solving.report.summary import summary
 
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
 class Solution:
     """What `solve` returns.
 
-    - `actions[name]`, `[*action]`; `risk[name]` and `var[name]`: the agent's risk and VaR there.
+    - `actions[name]`, `[*action]`. An action with named parts is a dict of such tensors, and so is
+      a module, by its parameters' names.
+    - `risk[name]` and `var[name]`: the agent's risk and VaR there.
       They are floats, except that `risk` holds tensors after `solve(differentiable=True)`.
     - `gap[name]`: a bound on what the agent could gain by changing its own action alone.
     - `scale[name]`: what its gap is compared with, which is about its objective at most.
@@ -45,7 +49,7 @@ class Solution:
     # What the solver leaves for a later `start` is in a slot, so that it is no part of `vars`.
     __slots__ = ("__dict__", "__weakref__", "_history")
 
-    actions: dict[str, Tensor]
+    actions: dict[str, Any]
     risk: dict[str, Any]
     var: dict[str, float]
     gap: dict[str, float]
@@ -54,7 +58,7 @@ class Solution:
     certified: bool
     multipliers: Tensor | None
     message: str
-    intervals: dict[str, Tensor] | None = None
+    intervals: dict[str, Any] | None = None
     holdout_risk: dict[str, float] | None = None
     holdout_gap: dict[str, float] | None = None
     own_multipliers: dict[str, Tensor] | None = None
@@ -62,7 +66,7 @@ class Solution:
     logdir: Path | None = None
     status: str = ""
     iterations: int | None = None
-    ray: dict[str, Tensor] | None = None
+    ray: dict[str, Any] | None = None
     # For showing it. What earlier releases saved may lack them.
     _agents: Descriptions | None = field(default=None, compare=False)
     _costs: dict[str, dict[str, Tensor]] = field(default_factory=dict, compare=False)
@@ -97,6 +101,12 @@ class Solution:
     @property
     def _risks(self) -> dict[str, float]:
         return {name: r.item() if isinstance(r, Tensor) else r for name, r in self.risk.items()}
+
+    def copy_to(self, game: Game, trial: int = 0) -> None:
+        """Write the actions into the game's agents, and so into the user's modules."""
+        if trial != 0:
+            raise TorchriskError(f"a solution has one answer, so trial must be 0, got {trial!r}")
+        write_actions(game, self.actions)
 
     def to_frame(self) -> Any:
         """The actions as a pandas DataFrame: a row for each agent, a column for each entry."""

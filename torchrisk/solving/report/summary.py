@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from torchrisk.display.agents import AGENTS, by_agent, listed
-from torchrisk.display.labels import Descriptions
+from torchrisk.display.labels import Descriptions, as_tensors
 from torchrisk.display.page import Page, rounded
 
 if TYPE_CHECKING:
@@ -30,7 +30,8 @@ def _duals(title: str, values: Tensor | None, labels: Sequence[str] | None) -> P
 
 
 def summary(agents: Descriptions, solution: "Solution") -> Page:
-    actions = solution.actions
+    actions = as_tensors(agents, solution.actions)
+    intervals = solution.intervals and as_tensors(agents, solution.intervals)
     figures = {"VaR": solution.var, "{risk}": solution._risks, "gap": solution.gap}
     if solution.holdout_risk and solution.holdout_gap:
         figures |= {"held-out {risk}": solution.holdout_risk, "held-out gap": solution.holdout_gap}
@@ -39,9 +40,9 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
         return lambda name: f"{figures[title][name]:z.{2 if 'gap' in title else 7}g}"
 
     def entry(name: str, k: int) -> str:
-        if solution.intervals is None:
+        if not intervals:
             return _entry(actions[name], k)
-        ends = solution.intervals[name].reshape(2, -1)[:, k].tolist()
+        ends = intervals[name].reshape(2, -1)[:, k].tolist()
         low, high = (rounded(end, actions[name].abs().max().item(), 4) for end in ends)
         return f"{_entry(actions[name], k)} [{low}, {high}]"
 

@@ -80,7 +80,7 @@ class ParameterChanges:
             self.risks.append(RiskChange(term.columns, risks, by_leaf))
 
     def _domains(self) -> None:
-        conditions, x = self._conditions, self._iterate.x
+        conditions = self._conditions
         region, layout = conditions.region, conditions.problem.engine.layout
         is_subclassed = not bool(region.known[list(region.tracked)].all())
         if is_subclassed or (
@@ -90,20 +90,15 @@ class ParameterChanges:
                 "gradients do not reach the tensors of a domain of your own; state it with "
                 "subject_to, or detach them"
             )
-        moves = [torch.zeros_like(x), torch.zeros_like(x)]
-        has_fixed = region.total((~conditions.is_free).to(x)) > 0
-        for i, domain in region.tracked.items():
-            changes = domain._box_changes(layout.shapes[i])
-            for whole, change in zip(moves, changes, strict=False):
-                whole[layout.span(i)] = change.to(whole)
-            if changes and has_fixed[i]:
-                self.doubt = (
-                    f"Where the low of agent {layout.names[i]!r} equals its high, they get none."
-                )
+        *moves, is_moved = region.box_changes()
+        for i in region.owner[is_moved & ~conditions.is_free][-1:].tolist():
+            self.doubt = (
+                f"Where the low of agent {layout.names[i]!r} equals its high, they get none."
+            )
         for term in conditions.domains.values() if region.tracked else ():
             for a, i in enumerate(term.owners.tolist()):
                 if i in region.tracked:
-                    self._domain_rows(term, a, region.tracked[i]._row_changes(layout.shapes[i]))
+                    self._domain_rows(term, a, region.row_changes(i))
         if (bounds := conditions.bounds) is not None:
             self._add(
                 bounds.columns,
@@ -113,11 +108,11 @@ class ParameterChanges:
     def _domain_rows(self, term: LinearRows, a: int, changes: Sequence[Linear]) -> None:
         k, x = self._conditions.terms.index(term), self._iterate.x[term.columns[a]]
         for j, (limit, cone) in enumerate(zip(term.limits, self._iterate.cones[k], strict=True)):
-            for kind, matrix, rhs in (change for change in changes if change.kind == limit.kind):
+            for kind, matrix, rhs, _ in (c for c in changes if c.kind == limit.kind):
                 matrix, rhs, count = matrix.to(x), rhs.to(x), rhs.shape[1]
                 if kind == "ball":
-                    offset = x - limit.matrix[a % len(limit.matrix)]
-                    radius = limit.rhs[a]
+                    offset = x - limit.matrix[a % len(limit.matrix), :count]
+                    radius = limit.rhs[a, :count]
                     values, matrix = -(offset * matrix).sum(-1) - radius * rhs, -matrix
                 else:
                     values = times(matrix, x[None]) - rhs

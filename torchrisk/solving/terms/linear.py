@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.base import Linear
+from torchrisk.domains.rows import ball_entries
 from torchrisk.solving.cones.cone import Cone
 from torchrisk.solving.cones.limits import Equality, Inequality
 from torchrisk.solving.kkt.blocks import Block, Rows
@@ -67,10 +68,8 @@ def row_values(limit: Linear, x: Tensor) -> tuple[Tensor, Tensor]:
     """A limit's values at `[agents, d]`, and their gradients. A ball is `(|x - c|² - r²) / 2`."""
     if limit.kind != "ball":
         return times(limit.matrix, x) - limit.rhs, limit.matrix
-    offset = (x - limit.matrix[:, 0]) * limit.rhs.isfinite()
-    return (offset.square().sum(-1, keepdim=True) - limit.rhs.nan_to_num(1, 1) ** 2) / 2, offset[
-        :, None
-    ]
+    offset = (x[:, None] - limit.matrix) * ball_entries(limit)
+    return (offset.square().sum(-1) - limit.rhs.nan_to_num(1, 1) ** 2) / 2, offset
 
 
 class LinearRows(Term):
@@ -93,7 +92,8 @@ class LinearRows(Term):
         length = self._units.length[self.columns]
         size = times(gradients.square(), length.square() / length.shape[1]).sqrt()
         if limit.kind == "ball":
-            size = limit.rhs.nan_to_num(1, 1) * length.amax(1, keepdim=True)
+            support = 1 if limit.support is None else limit.support
+            size = limit.rhs.nan_to_num(1, 1) * (length[:, None] * support).amax(2)
         size = size.maximum(z.abs() if limit.kind == "equal" else z)
         return torch.where(size > 0, size, 1) if self._sizes is None else self._sizes
 
@@ -123,5 +123,5 @@ class LinearRows(Term):
             sizes = cone.size, self._cost / cone.size
             block.rows.append(Rows(matrix, matrix, None, cone.weight, *sizes, augmented))
             if limit.kind == "ball":
-                block.hessian += cone.dual * limit.rhs.isfinite()
+                block.hessian += (cone.dual[..., None] * ball_entries(limit)).sum(1)
         return Linearization(block, list(range(len(cones))))

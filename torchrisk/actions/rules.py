@@ -1,0 +1,96 @@
+"""Decision rules: modules whose trainable parameters are an action."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrisk.errors import TorchriskError
+
+_DROPOUTS = (
+    nn.Dropout,
+    nn.Dropout1d,
+    nn.Dropout2d,
+    nn.Dropout3d,
+    nn.AlphaDropout,
+    nn.FeatureAlphaDropout,
+)
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+
+
+def trainable(module: nn.Module) -> dict[str, nn.Parameter]:
+    """The parameters that make up the action. Those that require no gradient stay as they are."""
+    if isinstance(module, torch.jit.ScriptModule) or hasattr(module, "_orig_mod"):
+        raise TorchriskError(
+            "a scripted or compiled module cannot be an action, since it is called with other "
+            "weights than its own; pass the plain nn.Module"
+        )
+    parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
+    if not parameters:
+        raise TorchriskError(
+            f"the {type(module).__name__} has no parameter that requires a gradient, so there is "
+            "nothing to decide"
+        )
+    for name, parameter in parameters.items():
+        if nn.parameter.is_lazy(parameter):
+            raise TorchriskError(f"the parameter {name} has no shape yet; call the module once")
+        if not parameter.is_floating_point():
+            raise TorchriskError(f"the parameter {name} must be real, got {parameter.dtype}")
+    return parameters
+
+
+def require_pure(action: nn.Module) -> None:
+    """Raise if a layer is random, or lets one sample's decision depend on the other samples."""
+    for name, layer in action.named_modules():
+        subject = f"the {type(layer).__name__} {name!r} in its action"
+        if isinstance(layer, _BATCH_NORMS) and layer.running_mean is None:
+            raise TorchriskError(
+                f"{subject} keeps no running statistics, so each sample's decision would depend "
+                "on the rest of the batch; use LayerNorm"
+            )
+        if isinstance(layer, _BATCH_NORMS) and layer.training:
+            raise TorchriskError(
+                f"{subject} is in training mode, where batch norm makes each sample's decision "
+                "depend on the rest of the batch; call .eval() on it, or use LayerNorm"
+            )
+        if isinstance(layer, _DROPOUTS) and layer.training and layer.p > 0:
+            raise TorchriskError(
+                f"{subject} is in training mode, where dropout makes the decisions random, and "
+                "that would count as risk; call .eval() on it"
+            )
+
+
+def with_parameters(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
+    """A shallow copy that has these tensors as its parameters. The module itself is not touched.
+
+    The copy's other floating tensors, and the inputs of its layers, take the dtype of `values`.
+    """
+    replaced = {id(p): values[name] for name, p in module.named_parameters() if name in values}
+    like = next(iter(values.values()))
+
+    def cast(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        return value.to(like.device, like.dtype if value.is_floating_point() else None)
+
+    def cast_inputs(_: nn.Module, inputs: tuple) -> tuple:
+        return tuple(map(cast, inputs))
+
+    def tensor(value: Any) -> Any:
+        return replaced[id(value)] if id(value) in replaced else cast(value)
+
+    def copied(layer: Any) -> Any:
+        if layer is None:
+            return None
+        twin = object.__new__(type(layer))
+        state = {k: tensor(v) if isinstance(v, Tensor) else v for k, v in vars(layer).items()}
+        state["_parameters"] = {k: tensor(p) for k, p in layer._parameters.items()}
+        state["_buffers"] = {k: cast(buffer) for k, buffer in layer._buffers.items()}
+        state["_modules"] = {k: copied(child) for k, child in layer._modules.items()}
+        if layer._parameters or layer is module:
+            state["_forward_pre_hooks"] = {-1: cast_inputs, **layer._forward_pre_hooks}
+        vars(twin).update(state)
+        return twin
+
+    return copied(module)

@@ -1,0 +1,109 @@
+"""Training as PyTorch does it: a fresh batch, the tail loss, a step, the projection."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from torchrisk.domains.normal_map import first_normal_state, projected_move
+from torchrisk.engine import Estimate
+from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.optimizers import Factory, Optimizers, from_text
+from torchrisk.learning.reservoir import SIZE, Reservoir
+from torchrisk.learning.state import State, part, prefixed
+from torchrisk.learning.steps import average, first_state, projected_step
+from torchrisk.tensors import is_finite
+
+_RECENCY = 4  # averages weigh episode t by t to this power, so they cover about the last third
+
+
+@dataclass(frozen=True)
+class Minibatch(Learner):
+    """Each episode draws `samples` fresh rows, and takes one projected step on their tail loss.
+
+    `optimizer` maps a list of parameters to any `torch.optim` optimizer, or to one and its
+    scheduler, which is stepped after each episode. It may also be text, such as "Adam(lr=0.01)".
+    The answer is then the last action. By default the step adapts by itself, and the answer is an
+    average of the later actions.
+
+    The VaR is carried from batch to batch, since that of one small batch would bias the gradient.
+    """
+
+    name = "minibatch"
+    block = 4096  # seeding takes as long as drawing this many
+    optimizer: Factory | str | None = None
+    _: KW_ONLY
+    samples: int = 256
+
+    def __post_init__(self) -> None:
+        whole_number("samples", self.samples)
+        if isinstance(self.optimizer, str):
+            from_text(self.optimizer)
+        elif not (self.optimizer is None or callable(self.optimizer)):
+            raise TorchriskError(
+                "optimizer must be a function that makes one, since each trial has parameters of "
+                "its own: write lambda parameters: torch.optim.Adam(parameters, lr=0.01); got "
+                f"{type(self.optimizer).__name__}"
+            )
+
+    @property
+    def _reservoir(self) -> Reservoir:
+        return Reservoir(self.samples, offered=min(self.samples, SIZE))
+
+    def rows_held(self, episodes: int) -> int:
+        return self._reservoir.size + self.samples
+
+    def init(self, context: Context) -> State:
+        engine, x = context.engine, context.start()
+        state = self._reservoir.init(context) if engine.has_tails else {}
+        state["risk"] = x.new_zeros(len(x), len(engine.game))
+        if self.optimizer is None:
+            return state | first_state(engine.region, x, None) | {"mean": x}
+        self._optimizers(context, {"x": x}, 0)
+        normal = first_normal_state(x) if engine.region.bounds is None else {}
+        return state | {"x": x} | prefixed("projection", normal)
+
+    def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
+        state, estimate = self._estimate(context, state, t)
+        state = state | {"risk": average(state["risk"], estimate.risk, t, _RECENCY)}
+        if self.optimizer is None:
+            state = projected_step(context.engine.region, state, estimate.gradient, None, t)
+            state["mean"] = average(state["mean"], state["x"], t, _RECENCY)
+        elif is_finite(estimate.gradient):  # if it is not, the player says whose it is
+            state |= self._optimizer_step(context, state, estimate, t)
+        return state, estimate._replace(risk=state["risk"])
+
+    def _estimate(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
+        if not context.engine.has_tails:
+            batch = context.history.rows((t - 1) * self.samples, t * self.samples)
+            return state, context.estimate(state, batch)
+        if self._reservoir.is_filling(t):
+            return self._reservoir.fill(context, state, t)
+        return self._reservoir.observe(context, state, t, corrected=True)[:2]
+
+    def _optimizers(self, context: Context, state: State, episode: int) -> Optimizers:
+        """As they were after that episode."""
+        if context.cache.get("optimizers' episode") != episode:
+            given = self.optimizer
+            factory = from_text(given) if isinstance(given, str) else given
+            optimizers = Optimizers(factory, context.engine.layout, state["x"])  # type: ignore[arg-type]
+            if episode:
+                optimizers.load(part("optimizer", state))
+            context.cache |= {"optimizers": optimizers, "optimizers' episode": episode}
+        return context.cache["optimizers"]
+
+    def _optimizer_step(self, context: Context, state: State, estimate: Estimate, t: int) -> State:
+        x, projection, gradient = state["x"], part("projection", state), estimate.gradient
+        optimizers = self._optimizers(context, state, t - 1)
+        context.cache["optimizers' episode"] = t
+        given = gradient + projection["normal"] if projection else gradient
+        moved = optimizers.step(x, given, estimate.risk)
+        if not is_finite(moved):
+            raise TorchriskError("the optimizer's step is NaN or infinite; try a smaller lr")
+        x, projection = projected_move(context.engine.region, projection, x, moved, gradient)
+        return {"x": x} | prefixed("projection", projection)
+
+    def completed(self, context: Context, state: State, episode: int) -> State | None:
+        if self.optimizer is None or not episode:
+            return state
+        if context.cache["optimizers' episode"] != episode:
+            return None
+        return state | prefixed("optimizer", context.cache["optimizers"].state())

@@ -1,0 +1,214 @@
+"""A user's `torch.optim` optimizer and scheduler, run for many independent trials."""
+
+import ast
+import json
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn, optim
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from torchrisk.domains.layout import Layout
+from torchrisk.errors import TorchriskError
+from torchrisk.learning.state import State
+from torchrisk.optim import require_one_gradient
+
+#: From a list of parameters to an optimizer, or to one and its scheduler.
+Factory = Callable[[list[nn.Parameter]], Any]
+#: These treat each entry by itself, so one of them can serve all trials in one tensor.
+_ENTRYWISE = (
+    optim.SGD,
+    optim.Adam,
+    optim.AdamW,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
+    optim.RMSprop,
+    optim.Adadelta,
+    optim.Rprop,
+)
+_EXAMPLE = "such as lambda parameters: torch.optim.Adam(parameters, lr=0.01)"
+
+
+def from_text(text: str) -> Factory:
+    """From text such as `Adam(lr=0.01), StepLR(step_size=500)`. Its arguments are only literals."""
+
+    def maker(node: ast.expr, module: Any, base: type) -> Callable[[Any], Any]:
+        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+        kinds = {k.lower(): v for k, v in vars(module).items() if isinstance(v, type)}
+        kind = kinds.get(name := ast.unparse(call.func).lower(), type(None))
+        if not issubclass(kind, base):
+            raise ValueError(f"{module.__name__} has no {base.__name__} named {name!r}")
+        args = [ast.literal_eval(value) for value in call.args]
+        kwargs = {str(word.arg): ast.literal_eval(word.value) for word in call.keywords}
+        return lambda first: kind(first, *args, **kwargs)  # type: ignore[call-arg]
+
+    try:
+        tree = ast.parse(text.strip(), mode="eval").body
+        first, *rest = tree.elts if isinstance(tree, ast.Tuple) else [tree]
+        make = maker(first, optim, optim.Optimizer)
+        schedulers = [maker(node, optim.lr_scheduler, LRScheduler) for node in rest]
+    except (SyntaxError, ValueError, TypeError) as error:
+        raise TorchriskError(
+            f'the optimizer {text!r} is not of the form "Adam(lr=0.01)": {error}'
+        ) from None
+
+    def factory(parameters: list[nn.Parameter]) -> Any:
+        try:
+            optimizer = make(parameters)
+            return optimizer, *(scheduler(optimizer) for scheduler in schedulers)
+        except (TypeError, ValueError) as error:
+            raise TorchriskError(f"the optimizer {text!r} cannot be made: {error}") from None
+
+    return factory
+
+
+class _Runner(NamedTuple):
+    """One optimizer. Each of its parameters holds some columns of some trials' actions."""
+
+    optimizer: optim.Optimizer
+    scheduler: Any
+    trials: slice
+    parameters: list[tuple[Tensor, slice | Tensor]]
+
+
+class Optimizers:
+    """The factory gets the parameters of all agents, in the game's order and in their shapes."""
+
+    def __init__(self, factory: Factory, layout: Layout, x: Tensor) -> None:
+        self._factory, self._layout = factory, layout
+        first = self._runner(x, 0)
+        self._is_shared = type(first.optimizer) in _ENTRYWISE and not (
+            isinstance(first.scheduler, ReduceLROnPlateau) or first.optimizer.state
+        )
+        if self._is_shared:
+            self._runners = [_for_all_trials(first, x)]
+        else:
+            self._runners = [first, *(self._runner(x, trial) for trial in range(1, len(x)))]
+
+    def _runner(self, x: Tensor, trial: int) -> _Runner:
+        parameters, start = list[tuple[Any, Any]](), 0
+        for shape in (
+            s for structure in self._layout.structures for s in structure.tensor_shapes()
+        ):
+            columns = slice(start, start := start + torch.Size(shape).numel())
+            parameters.append((nn.Parameter(x[trial, columns].reshape(shape).clone()), columns))
+        made = self._factory([parameter for parameter, _ in parameters])
+        optimizer, *schedulers = made if isinstance(made, tuple | list) and made else [made]
+        if not isinstance(optimizer, optim.Optimizer) or len(schedulers) > 1:
+            raise TorchriskError(
+                "optimizer must return an optimizer, or an optimizer and its scheduler, "
+                f"{_EXAMPLE}; it returned {made!r:.80}"
+            )
+        require_one_gradient(optimizer)
+        if isinstance(optimizer, optim.SparseAdam):
+            raise TorchriskError("SparseAdam needs sparse gradients, and these are dense; use Adam")
+        held = {id(p) for group in optimizer.param_groups for p in group["params"]}
+        if held != {id(parameter) for parameter, _ in parameters}:
+            raise TorchriskError(
+                f"the optimizer must hold just the parameters that it is given, {_EXAMPLE}. To "
+                "keep one of a module's fixed, call requires_grad_(False) on it"
+            )
+        if schedulers and getattr(schedulers[0], "optimizer", None) is not optimizer:
+            raise TorchriskError("the second result must be a scheduler of the optimizer before it")
+        return _Runner(optimizer, next(iter(schedulers), None), slice(trial, trial + 1), parameters)
+
+    def step(self, x: Tensor, gradient: Tensor, risk: Tensor) -> Tensor:
+        """Where the optimizers move from `x`, `[trials, D]`.
+
+        `ReduceLROnPlateau` watches the sum of the agents' risks.
+        """
+        moved = torch.empty_like(x)
+        for optimizer, scheduler, trials, parameters in self._runners:
+            for parameter, columns in parameters:
+                parameter.detach().copy_(x[trials, columns].view_as(parameter))
+                parameter.grad = gradient[trials, columns].reshape(parameter.shape).clone()
+            optimizer.step()
+            if isinstance(scheduler, ReduceLROnPlateau):
+                scheduler.step(float(risk[trials].sum()))
+            elif scheduler is not None:
+                scheduler.step()
+            for parameter, columns in parameters:
+                moved[trials, columns] = parameter.detach().view(trials.stop - trials.start, -1)
+        return moved
+
+    def state(self) -> State:
+        """A copy of every number in the state dicts, under its path there."""
+        rows: dict[str, list[Tensor]] = {}
+        for runner in self._runners:
+            count = runner.trials.stop - runner.trials.start
+            for path, value in _numbers(_state_dicts(runner)):
+                is_tensor = isinstance(value, Tensor)
+                tensor = (
+                    value.detach()
+                    if is_tensor
+                    else torch.tensor(value, dtype=torch.float64, device="cpu")
+                )
+                if not (self._is_shared and path[1] == "state" and tensor.ndim):
+                    tensor = tensor.expand(count, *tensor.shape)
+                rows.setdefault(json.dumps([is_tensor, *path]), []).append(tensor)
+        return {key: torch.cat(tensors) for key, tensors in rows.items()}
+
+    def load(self, state: State) -> None:
+        """Set those numbers. All else is as the factory made it."""
+        for runner in self._runners:
+            dicts = _state_dicts(runner)
+            for key, rows in state.items():
+                is_tensor, *path = json.loads(key)
+                if path[0] not in dicts:
+                    raise TorchriskError(
+                        f"the run began with {path[0]}, and the learner now has {', '.join(dicts)}"
+                    )
+                is_by_trial = self._is_shared and path[1] == "state" and rows.ndim > 1
+                value = (rows if is_by_trial else rows[runner.trials.start]).clone()
+                _put(dicts, path, value if is_tensor else value.item())
+            for part, content in zip(runner[:2], dicts.values(), strict=False):
+                part.load_state_dict(content)
+
+
+def _for_all_trials(runner: _Runner, x: Tensor) -> _Runner:
+    """Each group gets one parameter `[trials, entries]` in place of its own."""
+    entries, parameters = torch.arange(x.shape[1], device=x.device), []
+    spans = {id(parameter): columns for parameter, columns in runner.parameters}
+    for group in (group for group in runner.optimizer.param_groups if group["params"]):
+        columns: Any = torch.cat([entries[spans[id(p)]] for p in group["params"]])
+        columns = slice(None) if torch.equal(columns, entries) else columns
+        group["params"] = [nn.Parameter(x[:, columns].clone())]
+        parameters.append((group["params"][0], columns))
+    return runner._replace(trials=slice(0, len(x)), parameters=parameters)
+
+
+def _state_dicts(runner: _Runner) -> dict[str, Any]:
+    return {type(part).__name__: part.state_dict() for part in runner[:2] if part is not None}
+
+
+def _numbers(value: Any, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+    """In a path, a place in a list or a tuple is written as a list of one number."""
+    if isinstance(value, Tensor | int | float):
+        yield path, value
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            if key != "params" and isinstance(key, str | int):
+                yield from _numbers(item, (*path, key))
+    elif isinstance(value, list | tuple):
+        for k, item in enumerate(value):
+            yield from _numbers(item, (*path, [k]))
+
+
+def _put(container: Any, path: Sequence[Any], value: Any) -> Any:
+    """The container with the value at this path. What is missing on the way is made."""
+    if not path:
+        if isinstance(value, Tensor):
+            return value
+        if isinstance(container, bool):
+            return bool(value)
+        return int(value) if value.is_integer() and not isinstance(container, float) else value
+    if isinstance(path[0], list):
+        items, k = list(container or ()), path[0][0]
+        items += [None] * (k + 1 - len(items))
+        items[k] = _put(items[k], path[1:], value)
+        return tuple(items) if isinstance(container, tuple) else items
+    container = {} if container is None else container
+    container[path[0]] = _put(container.get(path[0]), path[1:], value)
+    return container
