@@ -1,5 +1,6 @@
 """Decision rules: modules whose trainable parameters are an action."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -89,7 +90,7 @@ def with_parameters(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Modul
         state["_buffers"] = {k: cast(buffer) for k, buffer in layer._buffers.items()}
         state["_modules"] = {k: copied(child) for k, child in layer._modules.items()}
         if layer._parameters or layer is module:
-            state["_forward_pre_hooks"] = {-1: cast_inputs, **layer._forward_pre_hooks}
+            state["_forward_pre_hooks"] = OrderedDict({-1: cast_inputs, **layer._forward_pre_hooks})
         vars(twin).update(state)
         return twin
 

@@ -84,6 +84,8 @@ def _learned(run: tr.Run) -> Outcome:
     data |= {
         "multipliers": None if run.multipliers is None else run.multipliers.mean(0),
         "prices": None if run.prices is None else run.prices.mean(0),
+        "own_multipliers": run.own_multipliers
+        and {name: values.mean(0) for name, values in run.own_multipliers.items()},
         "settled": run.settled,
         "message": run.message,
         "labels": _labels(run._described),

@@ -99,7 +99,7 @@ def _learning(add: Any, episodes: int | None) -> None:
     add(
         "--lr",
         type=float,
-        help="a constant step, which minibatch gives to Adam; by default it adapts",
+        help="a constant step (minibatch: Adam's); default: adapts",
     )
     pairs: dict[str, Any] = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
     add("--option", type=_setting, **pairs, help="a learner's setting, such as window=200")

@@ -1,11 +1,20 @@
 """The tables that a run and a solution print: their agents, and the entries of their actions."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
+from typing import Any
 
 from torch import Tensor
 
-from torchrisk.display.labels import Descriptions, entry_labels, risk_title, shortened
+from torchrisk.display.labels import (
+    Descriptions,
+    entry_labels,
+    is_network,
+    network_weights,
+    risk_title,
+    shortened,
+)
 from torchrisk.display.page import WIDTH, Page, Table
 
 # A result that is cut to these fits on about one screen. `_ROWS` is for all tables of entries.
@@ -26,21 +35,23 @@ def by_agent(
 
     In the title of a column, `{risk}` stands for what the agents minimise.
     """
-    shown, alike = agents[:AGENTS], dict[tuple[str, ...], list[str]]()
+    shown, alike = agents[:AGENTS], dict[tuple[Any, ...], list[str]]()
     titles = [title.format(risk=risk_title(shown)) for title in columns]
     rows = [["agent", "minimises", "action", *titles]]
     for agent in shown:
         name = agent["name"]
         action = entry(name, 0) if not agent["shape"] else "x".join(map(str, agent["shape"]))
-        action += " values" * bool(agent["shape"])
+        action += " weights" if agent.get("is_module") else " values" * bool(agent["shape"])
         rows.append([name, agent["risk"], action, *(cell(name) for cell in columns.values())])
-        if agent["shape"]:
-            alike.setdefault(tuple(entry_labels(agent)), []).append(name)
+        if agent["shape"] and not is_network(agent):
+            pairs = zip(entry_labels(agent), network_weights(agent), strict=True)
+            labels = tuple(None if is_weight else label for label, is_weight in pairs)
+            alike.setdefault(labels, []).append(name)
     hidden = len(agents) - len(shown)
     page: Page = [Table(rows, f"and {hidden:,} more agents" * bool(hidden))]
     tables = [part for item in alike.items() for part in _entries(*item, sizes, entry)]
     tables = tables[: sum(total <= _ROWS for total in accumulate(len(t.rows) for t in tables))]
-    vectors = sum(bool(agent["shape"]) for agent in agents)
+    vectors = sum(bool(agent["shape"]) and not is_network(agent) for agent in agents)
     if tables and (hidden := vectors - sum(len(table.rows[0]) - 1 for table in tables)):
         rest = f"and the actions of {hidden:,} more agent{'s' * (hidden > 1)}"
         tables[-1] = Table(tables[-1].rows, f"{tables[-1].cut}, {rest}".removeprefix(", "))
@@ -60,14 +71,20 @@ def _notes(agents: Descriptions) -> Page:
 
 
 def _entries(
-    labels: Sequence[str], names: Sequence[str], sizes: Callable[[str], Tensor], entry: Entry
+    labels: Sequence[Any], names: Sequence[str], sizes: Callable[[str], Tensor], entry: Entry
 ) -> list[Table]:
-    """A row for each entry and a column for each agent, in tables that fit a line."""
+    """A row for each entry and a column for each agent, in tables that fit a line.
+
+    Entries whose label is None are left out.
+    """
     largest = sum(
         (sizes(name).flatten().abs() for name in names[1:]), sizes(names[0]).flatten().abs()
     )
-    places = sorted(largest.argsort(descending=True, stable=True)[:_ENTRIES].tolist())
-    cut = f"the {len(places)} largest of {len(labels):,} entries" * (len(places) < len(labels))
+    ranked = [
+        k for k in largest.argsort(descending=True, stable=True).tolist() if labels[k] is not None
+    ]
+    places = sorted(ranked[:_ENTRIES])
+    cut = f"the {len(places)} largest of {len(ranked):,} entries" * (len(places) < len(ranked))
     side, parts = ["action", *(labels[k] for k in places)], list[list[list[str]]]()
     for name in names:
         column = [name, *(entry(name, k) for k in places)]
@@ -81,12 +98,23 @@ def _width(column: Sequence[str]) -> int:
     return 2 + max(len(shortened(cell)) for cell in column)
 
 
-def listed(found: Mapping[str, Tensor | None], text: Callable[[Tensor, int], str]) -> Page:
-    """A sentence for each title that has prices, `[..., m]`."""
-    page: Page = []
-    for title, values in found.items():
-        if values is not None and (count := values.shape[-1]):
-            cells = [text(values, k).replace(" ± ", "±") for k in range(min(count, _PRICES))]
-            cells += [f"... and {count - _PRICES:,} more"] * (count > _PRICES)
-            page.append(f"{title}: {', '.join(cells)}")
-    return page
+def listed(
+    title: str,
+    values: Tensor | None,
+    text: Callable[[Tensor, int], str],
+    labels: Sequence[str] | None = None,
+) -> Page:
+    """A sentence for prices `[..., m]`, if there are any, with the keys of the user's dict.
+
+    The entries of one key follow it.
+    """
+    if values is None or not (count := values.shape[-1]):
+        return []
+    cells = []
+    for k in range(min(count, _PRICES)):
+        label = labels[k] if labels else ""
+        is_first = label and not label.isdigit() and not re.search(r"\[[1-9]\d*\]$", label)
+        key = f"{label.removesuffix('[0]')} = " * bool(is_first)
+        cells.append(key + text(values, k).replace(" ± ", "±"))
+    cells += [f"... and {count - _PRICES:,} more"] * (count > _PRICES)
+    return [f"{title}: {', '.join(cells)}"]

@@ -1,16 +1,27 @@
 """The parts that all pictures share. They use no global state of Matplotlib's, and no display."""
 
 import io
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from torch import Tensor
 
 from torchrisk.display.labels import for_plot, spread
+from torchrisk.display.rules import ShownRules, curves
 from torchrisk.terminal import no_warnings
 
 LINES = 10  # one for each colour
+_DPI = 110
+_CARD = (4.0, 3.1)  # inches; a card in TensorBoard then shows text at about its true size
+_COLUMNS = 3
+#: By name, a function that draws on its axes.
+Panels = Mapping[str, Callable[[Any], None]]
 
 
 class Picture(Figure):
@@ -35,11 +46,65 @@ def panels(count: int, **options: Any) -> tuple[Figure, Any]:
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with no_warnings():  # a name may need a glyph that the font lacks
-        figure.savefig(buffer, format="png", dpi=110)
+        figure.savefig(buffer, format="png", dpi=_DPI)
     return buffer.getvalue()
 
 
-def band(axes: Any, x: Tensor, values: Tensor, label: str, positive: bool = False) -> Any:
+def grid(drawings: Panels, title: str = "") -> Figure:
+    """Panels that can each be cut out, and read at the size of a card in TensorBoard."""
+    rows = math.ceil(len(drawings) / _COLUMNS)
+    columns = math.ceil(len(drawings) / rows)
+    figure = Picture(
+        figsize=(_CARD[0] * columns, _CARD[1] * rows + 0.3 * bool(title)), layout="constrained"
+    )
+    cells = figure.subfigures(rows, columns, squeeze=False).flat
+    for cell, (name, draw) in zip(cells, drawings.items(), strict=False):
+        cell.set_label(name)
+        draw(plain(cell.subplots()))
+    if title:
+        figure.suptitle(title, size=10)
+    return figure
+
+
+def with_cards(figure: Figure) -> tuple[bytes, dict[str, bytes]]:
+    """A `grid` as PNG, and each of its panels by name. It is drawn only once."""
+    figure.set_dpi(_DPI)
+    canvas = FigureCanvasAgg(figure)
+    with no_warnings():  # a name may need a glyph that the font lacks
+        canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+
+    def encoded(part: np.ndarray) -> bytes:
+        buffer = io.BytesIO()
+        imsave(buffer, np.ascontiguousarray(part), format="png", pil_kwargs={"compress_level": 3})
+        return buffer.getvalue()
+
+    cards = {}
+    for cell in (cell for cell in figure.subfigs if cell.axes):
+        left, bottom, right, top = (max(round(edge), 0) for edge in cell.bbox.extents)
+        cards[str(cell.get_label())] = encoded(pixels[::-1][bottom:top, left:right][::-1])
+    return encoded(pixels), cards
+
+
+def rule_panels(rules: ShownRules | None) -> Panels:
+    """Rules of one signal. Agents' parts of one name share a panel."""
+    by_part: dict[str, list[Any]] = {}
+    for rule in rules or ():
+        by_part.setdefault(rule["part"], []).extend(curves([rule]))
+
+    def draw(axes: Any, part: str) -> None:
+        shown = by_part[part][:LINES]
+        legend(axes, [band(axes, signals, values, name) for name, signals, values in shown])
+        title = heading(
+            f"Rules: {for_plot(part)}" if part else "Rules", len(shown), len(by_part[part])
+        )
+        axes.set(title=title, xlabel="signal", ylabel="decision")
+
+    parts = [part for part, found in by_part.items() if found][:_COLUMNS]
+    return {f"rules/{part}".rstrip("/"): partial(draw, part=part) for part in parts}
+
+
+def band(axes: Any, x: Any, values: Tensor, label: str, positive: bool = False) -> Any:
     """The mean over trials, with a band of one standard deviation."""
     mean, deviation = values.mean(0).cpu(), spread(values).cpu()
     (line,) = axes.plot(x, mean, linewidth=1.4, marker="o" if len(x) == 1 else None)
@@ -50,14 +115,16 @@ def band(axes: Any, x: Tensor, values: Tensor, label: str, positive: bool = Fals
 
 
 def legend(axes: Any, lines: Sequence[Any], below: bool = True) -> None:
-    """Below the axes, or beside them."""
+    """Below the axes, or beside them. A few short names go inside."""
     # The space keeps a name that starts with an underscore from being hidden.
     labels = [f" {line.get_label()}" for line in lines]
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    if below:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
-        place["ncols"] = 1 + (max(map(len, labels)) < 30)
-    axes.legend(lines, labels, fontsize=8, frameon=False, **place)
+    if below and len(labels) <= 3 and max(map(len, labels)) < 26:
+        place = {"loc": "best"}
+    elif below:
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
+        place["ncols"] = min(max(60 // (max(map(len, labels)) + 7), 1), 4)
+    axes.legend(lines, labels, fontsize=8, framealpha=0.7, edgecolor="none", **place)
 
 
 def heading(title: str, shown: int, count: int, which: str = "first") -> str:

@@ -1,5 +1,6 @@
 """Names for what is shown, and users' text made harmless for each place that it is shown in."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from torchrisk.risk.measures import describe
 #: What a run's folder says of each agent: its name, its risk in words, any notes, and what
 #: `Structure.described` says of its action.
 Descriptions = list[dict[str, Any]]
+_WEIGHTS = 12  # up to which a module's are shown, as those of a linear rule
 
 
 def descriptions(game: Game) -> Descriptions:
@@ -62,6 +64,18 @@ def entry_labels(agent: Mapping[str, Any]) -> list[str]:
             for label in entry_labels(part)
         ]
     return agent["labels"] or [",".join(map(str, index)) for index in np.ndindex(*agent["shape"])]
+
+
+def is_network(agent: Mapping[str, Any]) -> bool:
+    """Whether it is a module with too many weights to tell a reader anything."""
+    return agent.get("is_module", False) and agent["shape"][0] > _WEIGHTS
+
+
+def network_weights(agent: Mapping[str, Any]) -> list[bool]:
+    """For each entry, whether it belongs to such a module."""
+    if is_network(agent) or "parts" not in agent:
+        return [is_network(agent)] * math.prod(agent["shape"])
+    return [flag for part in agent["parts"].values() for flag in network_weights(part)]
 
 
 def entry_tags(agent: Mapping[str, Any]) -> list[str]:

@@ -11,6 +11,8 @@ from torchrisk.engine.engine import Engine
 from torchrisk.engine.graphs import Graph
 from torchrisk.engine.history import Drawn, History
 from torchrisk.engine.resampling import hold_out, replicate
+from torchrisk.engine.row_limits import RowLimits
+from torchrisk.engine.rules import Rules
 from torchrisk.engine.sample import Sample, fixed_sample, given_sample
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
 
@@ -21,6 +23,8 @@ __all__ = [
     "Estimate",
     "Graph",
     "History",
+    "RowLimits",
+    "Rules",
     "Sample",
     "attached_sample",
     "equality_rows",

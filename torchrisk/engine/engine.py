@@ -60,7 +60,7 @@ class Engine:
 
     Building it checks every cost, so that a mistake shows before a long run starts. `examples`
     gives a sample `[n, *event]` for each agent, in place of one from its noise. When `solving`, the
-    agents' own limits and measures are checked too.
+    agents' own risk measures are checked too.
     """
 
     def __init__(

@@ -68,7 +68,7 @@ class Grouping:
     methods: Sequence[Method]
     gradients: bool  # whether the costs must be differentiable and repeatable
     batched: bool
-    solving: bool  # whether the agents' own limits and measures are called too
+    solving: bool  # whether the agents' own measures, and tables' probabilities, are used
 
     def __post_init__(self) -> None:
         self.agents: list[Agent] = list(self.game.values())
@@ -101,7 +101,7 @@ class Grouping:
         methods = list(self.methods)
         if self.solving and group.measures.custom:
             methods.append(custom_risk)
-        return methods + ([group.limits] if self.solving and group.limits else [])
+        return methods + ([group.limits] if self.gradients and group.limits else [])
 
     def _call(self, group: Group, method: Method, own: Tensor | None = None) -> Tensor:
         xi = torch.stack([self.examples[i] for i in group.members])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
+from torchrisk.engine.sample import Fixed, Sample
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import Stream, check_sampling
@@ -29,6 +30,8 @@ class History:
         self._kept: list[Tensor] = []
         self._first = self._stop = 0
         self._head: list[Tensor] | None = None
+        #: So many rows before the last `stop` are kept in any case.
+        self.least_kept = 0
 
     def _append(self, fresh: Sequence[Tensor]) -> None:
         """Add the same number of rows for each group."""
@@ -80,13 +83,17 @@ class History:
         return [xi if group.noisy else xi[:, :, :1] for group, xi in pairs]
 
     def rows(self, start: int, stop: int) -> list[Tensor]:
-        if start > self._first:
-            self._kept = [xi[:, :, start - self._first :] for xi in self._kept]
-            self._first = start
-        rows = [xi.narrow(2, 0, stop - start) for xi in self._kept]
+        if (first := min(start, stop - self.least_kept)) > self._first:
+            self._kept = [xi[:, :, first - self._first :] for xi in self._kept]
+            self._first = first
+        rows = [xi.narrow(2, start - self._first, stop - start) for xi in self._kept]
         # A matrix product's last digit can depend on where its input lies in memory, which for
         # later rows would differ between a resumed run and an unbroken one.
         return self._usable([xi.clone() for xi in rows] if start else rows)
+
+    def sample(self, n: int) -> Sample:
+        """A copy of up to n of the first trial's rows that are held now."""
+        return Sample([Fixed(xi[:1, :, :n].clone(), None) for xi in self._usable(self._kept)])
 
     def _first_rows(self, n: int) -> list[Tensor]:
         """The first n rows, kept for good. Ask for them before letting them go."""

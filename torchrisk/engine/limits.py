@@ -25,7 +25,7 @@ class OwnLimits:
         self.own_lengths: set[int] = set()
         self._keeps_own = True
 
-    def _result(self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any) -> Any:
+    def result(self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any = None) -> Any:
         x = others._own.bind(x)
         if self._is_known and p is None and not (self.weighted or any(self._over_samples)):
             return agent.subject_to(x, others, xi)
@@ -37,10 +37,10 @@ class OwnLimits:
     def __call__(
         self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any = None
     ) -> Tensor:
-        return flattened(self._result(agent, x, others, xi, p), "subject_to", x)
+        return flattened(self.result(agent, x, others, xi, p), "subject_to", x)
 
     def labels(self, agent: Agent, x: Tensor, others: Others, xi: Tensor) -> list[str]:
-        return labels(self._result(agent, x, others, xi, None), "subject_to")
+        return labels(self.result(agent, x, others, xi), "subject_to")
 
     def check_weights(self, agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
         """A row that is given twice must count as one that is twice as likely.

@@ -46,21 +46,28 @@ class Sample:
         """For the agents of each `Costs.key`, only the rows `[agents or 1, m]`, equally likely."""
         return Sample([p.take(rows[key]) if key in rows else p for key, p in enumerate(self.parts)])
 
-    def thinned(self, size: int, weights: Mapping[int, Tensor] | None = None) -> "Sample":
+    def thinned(
+        self,
+        size: int,
+        weights: Mapping[int, Tensor] | None = None,
+        source: torch.Generator | None = None,
+    ) -> "Sample":
         """At most `size` rows for each agent, that stand for all.
 
-        Given `weights` on the rows by `Costs.key`, half are the heaviest instead.
+        Given `weights` on the rows by `Costs.key`, half are the heaviest instead. They are the
+        same in each call, unless they are drawn from a `source`.
         """
         rows = {}
         for key, (xi, p) in enumerate(self.parts):
             if (n := xi.shape[2]) <= size:
                 continue
             if p is not None:
-                marks = ((torch.arange(size, device="cpu") + 0.5) / size).to(p).repeat(len(p), 1)
+                shift = 0.5 if source is None else torch.rand(size, generator=source, device="cpu")
+                marks = ((torch.arange(size, device="cpu") + shift) / size).to(p).repeat(len(p), 1)
                 rows[key] = torch.searchsorted(p.cumsum(-1), marks).clamp(max=n - 1)
             else:  # not a stride, which would pick one corner of a Sobol sequence or one weekday
                 rows[key] = torch.randint(
-                    n, (1, size), generator=generator("glance"), device="cpu"
+                    n, (1, size), generator=source or generator("glance"), device="cpu"
                 ).to(xi.device)
             if weights and key in weights:
                 heavy = weights[key][0].topk(size // 2, sorted=False).indices

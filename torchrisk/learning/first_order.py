@@ -36,6 +36,9 @@ class FirstOrder(Learner):
     def rows_held(self, episodes: int) -> int:
         return min(episodes * self.samples, self.window or episodes * self.samples)
 
+    def limit_rows(self, t: int) -> int:
+        return self.rows_held(t)
+
     def init(self, context: Context) -> State:
         return first_state(context.engine.region, context.start(), self.lr)
 

@@ -7,11 +7,16 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchrisk.engine import Costs, Engine, Estimate, History
+from torchrisk.learning.own_limits import OwnMultipliers
 from torchrisk.learning.prices import Prices
 from torchrisk.learning.state import State
 from torchrisk.model.agent import Method, cost
 from torchrisk.noise.sampling import BLOCK
 from torchrisk.risk.stacked import Weighed
+
+#: A learner with constant memory keeps so many samples for limits. The CVaR of the worst 1 % of
+#: them is then too low by about 1 % of the tail's spread.
+_LIMIT_ROWS = 4096
 
 
 @dataclass
@@ -22,25 +27,29 @@ class Context:
     history: History
     trials: Sequence[int]
     seed: int
-    #: Those of the shared limits, if the game has any.
-    prices: Prices | None = None
     #: Room for what a learner can work out again; it is not stored.
     cache: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        #: Those of the shared limits and of the agents' own, if the game has any.
+        self.prices = Prices(self.engine) or None
+        self.own = (OwnMultipliers(self.engine) or None) if self.engine.has_own_limits else None
+        self.multipliers = [some for some in (self.prices, self.own) if some is not None]
 
     def start(self) -> Tensor:
         """The starting actions, `[trials, D]`."""
         return self.engine.start.repeat(len(self.trials), 1)
 
     def charge(self, state: State) -> Tensor | float:
-        """The gradient of what the agents pay for shared limits, at the state's actions."""
-        return 0.0 if self.prices is None else self.prices.charge(state)
+        """The gradient of what the agents pay for limits, at the state's actions."""
+        return sum((some.charge(state) for some in self.multipliers), 0.0)
 
     def estimate(
         self, state: State, rows: Sequence[Tensor], rule: Callable[[Costs], Weighed] | None = None
     ) -> Estimate:
         """The engine's estimate at the state's actions. Its gradient includes what they pay."""
         found = self.engine.estimate(state["x"], rows, rule)
-        if self.prices is None:
+        if not self.multipliers:
             return found
         return found._replace(gradient=found.gradient + self.charge(state))
 
@@ -57,6 +66,8 @@ class Learner:
     #: Whether it differentiates costs, and which of an agent's methods it calls.
     gradients: ClassVar[bool] = True
     methods: ClassVar[Sequence[Method]] = (cost,)
+    #: If the answer is an average, episode t moves it about `averaging / t` of the way to x.
+    averaging: ClassVar[float] = 2
     #: Samples that are drawn under one seed. It is part of the stored format.
     block: ClassVar[int] = BLOCK
     #: Samples that each agent draws in an episode.
@@ -65,6 +76,10 @@ class Learner:
     def rows_held(self, episodes: int) -> int:
         """The most samples that one step evaluates for an agent."""
         return self.samples
+
+    def limit_rows(self, t: int) -> int:
+        """Over how many of the latest samples the agents' own limits are taken in episode t."""
+        return min(t * self.samples, max(_LIMIT_ROWS, self.samples))
 
     def age(self, t: int) -> int:
         """How many episodes an adaptive step should count as its past, in episode t."""

@@ -13,10 +13,11 @@ from torchrisk.labels import Axes, aligned, axes_of
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player, prepare
-from torchrisk.learning.prices import Prices
 from torchrisk.model.agent import entry_axes
 from torchrisk.model.game import Game, joint_action
 from torchrisk.tensors import as_float
+
+_CHECKED_AT = (1, 8, 64, 512)  # observations after which the costs are tested for jumps
 
 
 class Live:
@@ -42,7 +43,7 @@ class Live:
         return 0 if self._player is None else self._player.episode
 
     @property
-    def actions(self) -> dict[str, Tensor]:
+    def actions(self) -> dict[str, Any]:
         """The present answer by name, `[*action]`."""
         if self._player is None:
             return self._game._layout.unpack(joint_action(self._game))
@@ -57,6 +58,13 @@ class Live:
     def prices(self) -> Tensor | None:
         """Those of the equalities, likewise."""
         return self._posted().get("price")
+
+    @property
+    def own_multipliers(self) -> dict[str, Tensor] | None:
+        """Those of each agent's own limits, `[m]` by name, likewise."""
+        if self._player is None or (own := self._player.own) is None:
+            return None
+        return own.by_name(own.answer(self._player.state)[0].clone())
 
     def _posted(self) -> dict[str, Tensor]:
         if self._player is None or (prices := self._player.prices) is None:
@@ -99,7 +107,7 @@ class Live:
                 raise TorchriskError("the observation holds NaN or infinity, and was not used")
             return rows if m > 1 else rows[None]
 
-    def observe(self, xi: Any) -> dict[str, Tensor]:
+    def observe(self, xi: Any) -> dict[str, Any]:
         """Take one step on a new sample, and return the new `actions`.
 
         `xi` is one sample `[*event]` that all agents see, or a mapping from each name to its own.
@@ -114,7 +122,7 @@ class Live:
         player = self._player
         if player is None:
             engine = prepare(self._game, self._learner, examples=rows, **self._options)
-            context = Context(engine, History(engine), [0], 0, Prices(engine) or None)
+            context = Context(engine, History(engine), [0], 0)
             player, self._shapes = Player(context, self._learner), shapes
         for name, given, expected in zip(self._game, shapes, self._shapes, strict=True):
             if given != expected or (given is None and self._game[name].noise is not None):
@@ -128,4 +136,6 @@ class Live:
             if failure is not None:
                 raise failure
         self._player = player
+        if player.episode in _CHECKED_AT:
+            player.check_gradients(player.state["x"][0])
         return self.actions

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Drawn, Engine
+from torchrisk.engine import Costs, Drawn, Engine, Rules
 from torchrisk.errors import TorchriskError, about, whole_number
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player
-from torchrisk.learning.prices import Prices
 from torchrisk.learning.recording import Recording, default_stride
 from torchrisk.learning.run import Trace
 from torchrisk.learning.state import State
@@ -70,18 +69,26 @@ class Loop:
                         f"its Replay has {len(agent.noise)} rows, and {episodes} episodes need "
                         f"{episodes * learner.samples}; run fewer, or use Scenarios to resample"
                     )
-        prices = Prices(engine)
-        self._width = trials * (engine.layout.size + 3 * len(engine.game) + 2 * len(prices) + 2)
-        stride = default_stride(episodes, self._width) if record_every is None else record_every
-        self.recording = Recording(self.episodes, whole_number("record_every", stride))
         self._mine = self.team.share(trials)
-        self._check_memory(Drawn(engine, range(1), seed, sampling, learner.block))
         # A rank without trials plays trial 0 and reports none of it.
         played = self._mine or range(1)
-        history = Drawn(engine, played, seed, sampling, learner.block)
-        self._player = Player(Context(engine, history, played, seed, prices or None), learner)
-        self.prices = self._player.prices
+        context = Context(
+            engine, Drawn(engine, range(1), seed, sampling, learner.block), played, seed
+        )
+        self.prices, self.own = context.prices, context.own
+        self.rules = Rules(engine)
+        limits = sum(map(len, context.multipliers))
+        outputs = sum(rule["size"] for rule in self.rules.described)
+        self._width = trials * (
+            engine.layout.size + outputs + 3 * len(engine.game) + 2 * limits + 2
+        )
+        stride = default_stride(episodes, self._width) if record_every is None else record_every
+        self.recording = Recording(self.episodes, whole_number("record_every", stride))
+        self._check_memory(context.history)  # type: ignore[arg-type]
+        context.history = Drawn(engine, played, seed, sampling, learner.block)
+        self._player = Player(context, learner)
         self.start = learner.answer(self._player.state)[0]
+        self._output_start = self.rules.outputs(self.start) if self.rules else None
         self.equilibrium: Tensor | None = None
         self._squares = self.start.new_zeros(len(played))
         #: As of `episode`: all trials' state, and the costs that rank 0's trials saw last.
@@ -91,6 +98,7 @@ class Loop:
 
     def _check_memory(self, one_trial: Drawn) -> None:
         engine, rows = self.engine, self.learner.rows_held(self.episodes)
+        rows = max(rows, self.learner.limit_rows(self.episodes) if self.own else 0)
         number, trials = engine.start.element_size(), max(len(self._mine), 1)
         record = number * self._width * (self.episodes // self.recording.stride + 1)
         require(record, engine.device, "the record of this run", "raise record_every")
@@ -109,14 +117,22 @@ class Loop:
 
     def record(self) -> dict[str, Any]:
         """The results so far, as flat tensors."""
-        return {
+        record = {
             "steps": list(self.recording.steps),
             "trace": self.recording.trace(),
             "start": self.start,
             "equilibrium": self.equilibrium,
             "move": self.state.get("move"),
             "averaged": "mean" in self.state,
+            "averaging": self.learner.averaging,
+            "flaw": self._player.flaw,
         }
+        if self.own is not None:
+            record["own_limits"] = self.own.limits.labels
+        if self.rules:
+            record["rules"], record["output_start"] = self.rules.described, self._output_start
+            record["output_move"] = self.state.get("output_move")
+        return record
 
     def restore(self, record: dict[str, Any], state: State) -> None:
         """Go on from a stored `record` and `state`."""
@@ -128,6 +144,8 @@ class Loop:
         self._player.state = {k: v[mine.start : mine.stop] for k, v in self.state.items()}
         self._squares = self._player.state.pop("squares")
         self._player.state.pop("move", None)  # format 1 has none
+        self._player.state.pop("output_move", None)
+        self._player.flaw = record.get("flaw")
         self.episode = self._player.episode = record["steps"][-1]
 
     def run(self, observers: Sequence[Observer] = ()) -> None:
@@ -145,6 +163,8 @@ class Loop:
                     stops = [(self.episode // period + 1) * period for period in periods]
                     stop = min(self.episode + length, self.episodes, *stops)
                     seconds = self._advance(stop)
+                    if self.episode in (1, self.episodes):
+                        self._check_gradients()
                     self.team.lead(lambda: tell("update"))
                     longest = max(_STRETCH_NUMBERS // self._width, 8)
                     length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
@@ -154,6 +174,11 @@ class Loop:
                     observer.close(self)
             raise
         self.team.lead(lambda: tell("close"))
+
+    def _check_gradients(self) -> None:
+        """Around the start, so that a long run is not wasted, and then around the answer."""
+        x = self.start if self.episode == 1 else self.learner.answer(self.state)[0]
+        self._player.flaw = self.team.lead(lambda: self._player.check_gradients(x))
 
     def _advance(self, stop: int) -> float:
         """Play up to episode `stop`, and take in all reports. Returns seconds an episode."""
@@ -171,6 +196,9 @@ class Loop:
             trace = self._trace(rows, first)
             state = self._player.state
             state = state | {"squares": self._squares, "move": state["x"] - self._player.earlier}
+            if self.rules:
+                ends = self.rules.outputs(torch.stack([state["x"], self._player.earlier]))
+                state["output_move"] = ends[0] - ends[1]
             count = len(self._mine)
             trace, state = ({k: v[:count] for k, v in part.items()} for part in (trace, state))
             return _Stretch(self._player.episode, trace, state, time.perf_counter() - began)
@@ -182,26 +210,33 @@ class Loop:
             return {k: torch.cat([part[k].to(device) for part in parts]) for k in parts[0]}
 
         state = joined([report.state for report in reports])
-        self.recording.extend(range(first, episode + 1), joined([r.trace for r in reports]))
+        steps = self.recording.among(range(first, episode + 1))
+        self.recording.extend(steps, joined([r.trace for r in reports]))
         self.state, self.episode = state, episode
         if failures:
             raise failures[0]
         return max(1e-9, *(report.seconds for report in reports)) / (episode + 1 - first)
 
-    def _trace(self, rows: Sequence[tuple[Tensor, ...]], first: int) -> Trace:
-        action, gradient, risk, var, *posted = (torch.stack(v, 1) for v in zip(*rows, strict=True))
-        norm = self.engine.region.norm(gradient)
-        trace = {"action": action, "var": var, "cvar": risk, "grad_norm": norm}
+    def _trace(self, rows: Sequence[Trace], first: int) -> Trace:
+        """Of the episodes from `first` on, those that are recorded."""
+        places = [t - first for t in self.recording.among(range(first, first + len(rows)))]
+        trace = {kind: torch.stack([rows[k][kind] for k in places], 1) for kind in rows[0]}
+        action = trace["action"]
+        trace["grad_norm"] = self.engine.region.norm(trace.pop("gradient"))
         if self.prices is not None:
-            trace |= self.prices.trace(action, *posted)
+            trace |= self.prices.trace(action, trace.pop("prices"))
+        if self.rules:
+            # One episode at a time, so that where a stretch ends changes no digit.
+            trace["output"] = torch.stack([self.rules.outputs(x) for x in action.unbind(1)], 1)
         if self.equilibrium is not None:
-            squares = (action - self.equilibrium).square().sum(-1)
-            trace["distance"] = squares.sqrt()
+            every = torch.stack([row["action"] for row in rows], 1)
+            squares = (every - self.equilibrium).square().sum(-1)
+            trace["distance"] = squares.sqrt()[:, places]
             # Summed in order and in float64, so that where a stretch ends changes no digit.
             sums = torch.cat([self._squares[:, None].double(), squares.double()], 1).cumsum(1)[
                 :, 1:
             ]
             self._squares = sums[:, -1]
             counts = torch.arange(first, first + len(rows), device=sums.device)
-            trace["time_averaged"] = (sums / counts).to(action.dtype)
+            trace["time_averaged"] = (sums / counts).to(action.dtype)[:, places]
         return trace

@@ -9,7 +9,7 @@ from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.optimizers import Factory, Optimizers, from_text
 from torchrisk.learning.reservoir import SIZE, Reservoir
 from torchrisk.learning.state import State, part, prefixed
-from torchrisk.learning.steps import average, first_state, projected_step
+from torchrisk.learning.steps import average, averaging_gain, first_state, projected_step
 from torchrisk.tensors import is_finite
 
 _RECENCY = 4  # averages weigh episode t by t to this power, so they cover about the last third
@@ -28,6 +28,7 @@ class Minibatch(Learner):
     """
 
     name = "minibatch"
+    averaging = _RECENCY + 1
     block = 4096  # seeding takes as long as drawing this many
     optimizer: Factory | str | None = None
     _: KW_ONLY
@@ -65,7 +66,8 @@ class Minibatch(Learner):
         state, estimate = self._estimate(context, state, t)
         state = state | {"risk": average(state["risk"], estimate.risk, t, _RECENCY)}
         if self.optimizer is None:
-            state = projected_step(context.engine.region, state, estimate.gradient, None, t)
+            region, gain = context.engine.region, averaging_gain(t)
+            state = projected_step(region, state, estimate.gradient, None, t, gain=gain)
             state["mean"] = average(state["mean"], state["x"], t, _RECENCY)
         elif is_finite(estimate.gradient):  # if it is not, the player says whose it is
             state |= self._optimizer_step(context, state, estimate, t)

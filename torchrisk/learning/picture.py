@@ -1,15 +1,15 @@
 """The picture of a run."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchrisk.display.figures import LINES, band, heading, legend, panels
-from torchrisk.display.labels import Descriptions, entry_tags, for_plot, layout_for
+from torchrisk.display.figures import LINES, band, grid, heading, legend, rule_panels
+from torchrisk.display.labels import Descriptions, entry_tags, for_plot, layout_for, network_weights
 
 if TYPE_CHECKING:
     from torchrisk.learning.run import Run
@@ -21,17 +21,23 @@ def _largest(ends: Sequence[Tensor]) -> list[int]:
     return sorted(sizes.argsort(descending=True, stable=True)[:LINES].tolist())
 
 
+def _plain_entries(agents: Descriptions) -> list[int]:
+    """Those of all actions that are no weights of a network."""
+    flags = (flag for agent in agents for flag in network_weights(agent))
+    return [column for column, is_weight in enumerate(flags) if not is_weight]
+
+
 def _actions(axes: Any, agents: Descriptions, run: "Run") -> None:
     layout, lines = layout_for(agents), []
-    path = layout.joined(run.trajectory)
-    for column in _largest([path[:, -1]]):
+    path, columns = layout.joined(run.trajectory), _plain_entries(agents)
+    for column in (columns[k] for k in _largest([path[:, -1, columns]])):
         i = bisect_right(layout.starts, column) - 1
         tag = entry_tags(agents[i])[column - layout.starts[i]]
         lines.append(band(axes, run.steps, path[..., column], tag))
         if run.equilibrium:
             target = float(layout.joined(run.equilibrium)[column])
             axes.axhline(target, color=lines[-1].get_color(), ls="--", lw=0.9)
-    axes.set_title(heading("Actions", len(lines), layout.size, "largest"))
+    axes.set_title(heading("Actions", len(lines), len(columns), "largest"))
     if run.equilibrium:
         lines += axes.plot([], [], "--", color="grey", linewidth=0.9, label="equilibrium")
     legend(axes, lines)
@@ -56,28 +62,69 @@ def _zoom(axes: Any, points: int) -> None:
         axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
 
 
-def picture(agents: Descriptions, run: "Run") -> Figure:
-    prices = [tag for tag in run.curves if tag.startswith(("multiplier/", "price/"))]
-    figure, (actions, risks, errors, *rest) = panels(3 + bool(prices))
-    _actions(actions, agents, run)
-    _by_agent(risks, agents, run, "cvar", "Estimated risk")
-    _zoom(risks, len(run.steps))
+def _log_scale(axes: Any) -> None:
+    if all((line.get_ydata() > 0).any() for line in axes.lines):
+        axes.set_yscale("log")
+
+
+def _convergence(axes: Any, run: "Run") -> None:
+    assert run._movement is not None
+    steps = run.steps[[count - 1 for count in run._movement["counts"]]]
+    band(axes, steps, run._movement["values"], "", True)
+    axes.set(ylim=(0, 1.05), ylabel="recent range / whole range")
+    axes.set_title(
+        "Settled" if run.settled else "Not settled",
+        color="C2" if run.settled else "C3",
+        weight="bold",
+    )
+
+
+def _risks(axes: Any, agents: Descriptions, run: "Run") -> None:
+    _by_agent(axes, agents, run, "cvar", "Estimated risk")
+    _zoom(axes, len(run.steps))
+
+
+def _error(axes: Any, agents: Descriptions, run: "Run") -> None:
     if run.equilibrium:
-        band(errors, run.steps, run.curves["error/distance"], "", True)
-        errors.set_title("Distance from the equilibrium")
+        band(axes, run.steps, run.curves["error/distance"], "", True)
+        axes.set_title("Distance from the equilibrium")
     else:
-        _by_agent(errors, agents, run, "grad_norm", "Length of the gradient")
-    if all((line.get_ydata() > 0).any() for line in errors.lines):
-        errors.set_yscale("log")
-    for axes in rest:
-        tags = [prices[k] for k in _largest([run.curves[tag][:, -1:] for tag in prices])]
-        legend(axes, [band(axes, run.steps, run.curves[tag], tag) for tag in tags])
-        axes.set_title(heading("Prices", len(tags), len(prices), "largest"))
-        _zoom(axes, len(run.steps))
-    for axes in figure.axes:
+        _by_agent(axes, agents, run, "grad_norm", "Length of the gradient")
+    _log_scale(axes)
+
+
+def _prices(axes: Any, run: "Run", every: Sequence[str], title: str) -> None:
+    tags = [every[k] for k in _largest([run.curves[tag][:, -1:] for tag in every])]
+    labels = [tag.removeprefix("own_multiplier/") for tag in tags]
+    pairs = zip(tags, labels, strict=True)
+    legend(axes, [band(axes, run.steps, run.curves[tag], label) for tag, label in pairs])
+    axes.set_title(heading(title, len(tags), len(every), "largest"))
+    _zoom(axes, len(run.steps))
+
+
+def _by_episode(draw: Callable[..., None], *arguments: Any) -> Callable[[Any], None]:
+    def drawing(axes: Any) -> None:
+        draw(axes, *arguments)
         axes.set(xlabel="episode", xscale="log")
+
+    return drawing
+
+
+def picture(agents: Descriptions, run: "Run") -> Figure:
+    panels = {"convergence": _by_episode(_convergence, run)} if run._movement else {}
+    if _plain_entries(agents):
+        panels["actions"] = _by_episode(_actions, agents, run)
+    panels |= rule_panels(run._rules)
+    panels["risks"] = _by_episode(_risks, agents, run)
+    if run.equilibrium or not run._movement:
+        panels["error"] = _by_episode(_error, agents, run)
+    for name, title, kinds in (
+        ("prices", "Prices", ("multiplier/", "price/")),
+        ("own_multipliers", "Own multipliers", ("own_multiplier/",)),
+    ):
+        if tags := [tag for tag in run.curves if tag.startswith(kinds)]:
+            panels[name] = _by_episode(_prices, run, tags, title)
     title = "Settled." if run.settled else "Not settled."
     if run._trials > 1:
         title += f" Mean of {run._trials:,} trials, with a band of one standard deviation."
-    figure.suptitle(title, size=10)
-    return figure
+    return grid(panels, title)

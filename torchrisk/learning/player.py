@@ -1,14 +1,17 @@
 """A learner at play: its state, advanced one checked episode at a time."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchrisk.engine import Costs, Engine, Estimate
+from torchrisk.engine import Costs, Engine, Estimate, Sample
 from torchrisk.errors import TorchriskError
+from torchrisk.learning import gradient_check
 from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.run import Trace
 from torchrisk.model.agent import has_limits
 from torchrisk.model.game import Game
 from torchrisk.tensors import brief, is_finite
@@ -20,10 +23,11 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
         raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
     who = type(learner).__name__
     for name, agent in game.items() if isinstance(game, Game) else ():
-        if has_limits(agent):
+        if has_limits(agent) and not learner.gradients:
             raise TorchriskError(
-                f"agent {name!r} has limits of its own, which {who} cannot honour: each agent "
-                "projects onto its domain alone; use solve, or state linear limits as a Polytope"
+                f"agent {name!r} has limits of its own, which {who} cannot honour, since their "
+                "multipliers act through gradients; use FirstOrder or solve, or state linear "
+                "limits as a Polytope"
             )
     for what in () if learner.gradients else ("constraints", "equalities"):
         if getattr(game, what, None) is not None:
@@ -37,30 +41,32 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
 class Player:
     def __init__(self, context: Context, learner: Learner) -> None:
         self.context, self.learner = context, learner
-        self.engine, self.prices = context.engine, context.prices
+        self.engine, self.prices, self.own = context.engine, context.prices, context.own
         self.state = learner.init(self.context)
-        if self.prices is not None:
-            self.state |= self.prices.init(self.state["x"])
+        for multipliers in context.multipliers:
+            self.state |= multipliers.init(self.state["x"])
         self.episode = 0
         #: The actions before the latest episode.
         self.earlier = self.state["x"]
         #: What the latest episode weighed.
         self.costs: Sequence[Costs] = []
+        #: Why the gradients are not to be trusted, if `check_gradients` has seen a reason.
+        self.flaw: str | None = None
+        self._sample: Sample | None = None
 
-    def play(self, stop: int) -> tuple[list[tuple[Tensor, ...]], Exception | None]:
+    def play(self, stop: int) -> tuple[list[Trace], Exception | None]:
         """Play up to episode `stop`, or to a failure, which is returned.
 
-        For each episode it gives the answer, the gradient, the risk, the VaR and any prices. If the
-        engine's fast path is then found to have gone wrong, all are played again on a slower one.
+        For each episode it gives what is to be recorded, `[trials, ...]` by kind. If the engine's
+        fast path is then found to have gone wrong, all are played again on a slower one.
         """
         before, failed = (self.state, self.episode), None
         while True:
-            rows, failure = list[tuple[Tensor, ...]](), None
+            rows, failure = list[Trace](), None
             try:
                 while self.episode < stop:
                     estimate = self._step()
-                    posted = () if self.prices is None else (self.prices.answer(self.state),)
-                    rows.append((self.learner.answer(self.state), *estimate[:3], *posted))
+                    rows.append(self._row(estimate))
                     self.costs = estimate.costs
             except Exception as error:
                 failure = error
@@ -73,17 +79,40 @@ class Player:
                 stop, failed = self.episode, failure  # play again, and stop before the failure
             self.state, self.episode = before
 
+    def check_gradients(self, x: Tensor) -> str | None:
+        """Warn, once, if a cost jumps or hides a term around these actions. Returns `flaw`."""
+        if self.flaw is None and self.learner.gradients:
+            if self._sample is None or self._sample.rows < gradient_check.ROWS:
+                self._sample = self.context.history.sample(gradient_check.ROWS)
+            self.flaw = gradient_check.flaw(self.engine, x, self._sample)
+            if self.flaw is not None:
+                warnings.warn(self.flaw, RuntimeWarning, stacklevel=2)
+        return self.flaw
+
+    def _row(self, estimate: Estimate) -> Trace:
+        row = {"action": self.learner.answer(self.state), "gradient": estimate.gradient}
+        row["cvar"], row["var"] = estimate.risk, estimate.var
+        if self.prices is not None:
+            row["prices"] = self.prices.answer(self.state)
+        if self.own is not None:
+            row["own_multiplier"] = self.own.answer(self.state)
+            row["violation/own"] = self.own.violation(self.state)
+        return row
+
     def _step(self) -> Estimate:
         """Play one episode. If it fails, the state is that of the episode before."""
         t = self.episode + 1
         try:
+            if self.own is not None:
+                stop = t * self.learner.samples
+                self.own.begin(self.context.history, self.learner.limit_rows(t), stop)
             with np.errstate(all="ignore"):  # the next lines look for what it would warn of
                 np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
                 state, estimate = self.learner.step(self.context, self.state, t)
             if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
                 self._blame(estimate)
-            if self.prices is not None:
-                state = self.prices.step(state, estimate, t, self.learner.age(t))
+            for multipliers in self.context.multipliers:
+                state = multipliers.step(state, estimate, t, self.learner.age(t))
         except TorchriskError as error:
             error.args = (f"{error} (episode {t})",)
             raise

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchrisk.learning.run import Trace
@@ -27,6 +26,10 @@ class Recording:
         self._room = episodes // stride + 1
         self._storage: Trace = {}
 
+    def among(self, episodes: range) -> list[int]:
+        """Those of these next episodes that it would keep."""
+        return [t for t in episodes if t % self.stride == 0 or t == episodes[-1]]
+
     def extend(self, steps: Sequence[int], trace: Trace) -> None:
         """Add later episodes. Those off the stride are kept only while they are the latest."""
         if not steps:
@@ -34,11 +37,12 @@ class Recording:
         if self.steps and self.steps[-1] % self.stride:
             self.steps.pop()
         wanted = [k for k, t in enumerate(steps) if t % self.stride == 0 or k == len(steps) - 1]
+        trace = trace if len(wanted) == len(steps) else {k: v[:, wanted] for k, v in trace.items()}
         place = slice(len(self.steps), len(self.steps) + len(wanted))
         for kind, values in trace.items():
             if kind not in self._storage:
                 self._storage[kind] = values.new_empty(len(values), self._room, *values.shape[2:])
-            self._storage[kind][:, place] = values[:, torch.tensor(wanted, device="cpu")]
+            self._storage[kind][:, place] = values
         self.steps += [steps[k] for k in wanted]
 
     def trace(self) -> dict[str, Tensor]:

@@ -1,6 +1,6 @@
 """The result of learning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,9 @@ from torch import Tensor
 from torchrisk.display.frames import frame
 from torchrisk.display.labels import Descriptions, layout_for, unlabelled
 from torchrisk.display.page import as_html, as_text
+from torchrisk.display.rules import with_outputs
 from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.decisions import curve_points, movement
 from torchrisk.learning.settling import verdict
 from torchrisk.learning.summary import summary
 from torchrisk.model.game import Game, write_actions
@@ -25,6 +27,7 @@ Trace = dict[str, Tensor]
 AGENT_CURVES = ("var", "cvar", "grad_norm")
 ERROR_CURVES = ("distance", "time_averaged")
 LIMIT_CURVES = ("multiplier", "price", "violation/constraint", "violation/equality")
+OWN_CURVES = ("own_multiplier", "violation/own")
 
 
 @plain_data
@@ -40,11 +43,14 @@ class Run:
     - `curves[tag]`, `[trials, points]`, under the TensorBoard tags: `var/<name>`, `cvar/<name>`,
       `grad_norm/<name>`, and with an `equilibrium`, `error/distance` and `error/time_averaged`.
       Shared limits add `multiplier/<k>`, `price/<k>`, `violation/constraint/<k>` and
-      `violation/equality/<k>`, by their place among the flattened values.
+      `violation/equality/<k>`, by their place among the flattened values. Own limits add
+      `own_multiplier/<name>/<k>` and `violation/own/<name>/<k>`.
     - `multipliers`, `prices`, `[trials, m]`: those of shared constraints and equalities, or None.
+    - `own_multipliers[name]`, `[trials, m]`: those of the agent's `subject_to`, or None.
     - `settled`: whether every trial has stopped moving, beyond what noise explains. `message` names
       the trials that have not, and what to try.
-    - `gap[name]`: the Nash gap at the mean of the trials' answers, if it was asked for.
+    - `gap[name]`: the Nash gap at the mean of the trials' answers, if it was asked for. In a game
+      with a network it is a lower bound: what a trained best response gains on fresh samples.
     - `settings`: the arguments, as plain data. `logdir`: the run's folder, if it has one.
 
     `print` gives the verdict and a table by agent, and so does a notebook.
@@ -64,6 +70,10 @@ class Run:
     settled: bool = False
     message: str = "Not examined for whether it has settled."
     _agents: Descriptions | None = field(default=None, compare=False)  # 0.1.0 saved none
+    own_multipliers: dict[str, Tensor] | None = None
+    _own_labels: dict[str, list[str]] | None = field(default=None, compare=False)
+    _movement: dict[str, Any] | None = field(default=None, compare=False)
+    _rules: list[dict[str, Any]] | None = field(default=None, compare=False)
 
     @property
     def _described(self) -> Descriptions:
@@ -75,6 +85,10 @@ class Run:
         while isinstance(action, dict):
             action = next(iter(action.values()))
         return len(action)
+
+    @property
+    def _has_networks(self) -> bool:
+        return not all(rule["is_affine"] for rule in self._rules or ())
 
     def _over_trials(self, statistic: Callable[[Tensor], Tensor]) -> dict[str, Any]:
         """The actions by name, each entry reduced over the trials."""
@@ -92,7 +106,7 @@ class Run:
         return frame(self._described, self.actions, self._trials)
 
     def plot(self) -> "Figure":
-        """By episode: the actions, the risks, the error or else the gradients, and any prices."""
+        """Whether it converges; the actions and any rules; the risks, the error and any prices."""
         from torchrisk.learning.picture import picture
 
         return picture(self._described, self)
@@ -108,6 +122,10 @@ class Run:
         return f"Run(agents={len(self.actions)}, trials={self._trials}, episodes={episodes})"
 
 
+def own_limit_tags(kind: str, labels: Mapping[str, Sequence[str]]) -> list[str]:
+    return [f"{kind}/{name}/{k}" for name, some in labels.items() for k in range(len(some))]
+
+
 def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, Any]) -> Run:
     """A run from the flat tensors that the loop keeps and a run's folder stores."""
     layout = layout_for(agents)
@@ -120,7 +138,16 @@ def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, A
     for kind in (kind for kind in LIMIT_CURVES if kind in trace):
         curves |= {f"{kind}/{k}": curve for k, curve in enumerate(trace[kind].unbind(-1))}
     last = {kind: trace[kind][:, -1].clone() for kind in ("multiplier", "price") if kind in trace}
-    settled, message = verdict(record, layout.starts[:-1], settings["learner"])
+    own, labels = None, dict(zip(layout.names, record.get("own_limits", ()), strict=False))
+    for kind in OWN_CURVES if labels else ():
+        tags = own_limit_tags(kind, labels)
+        curves |= dict(zip(tags, trace[kind].unbind(-1), strict=True))
+    if labels:
+        ends = trace["own_multiplier"][:, -1].clone().split([*map(len, labels.values())], -1)
+        own = dict(zip(labels, ends, strict=True))
+    settled, message = verdict(record, layout, settings["learner"])
+    counts = curve_points(len(record["steps"]))
+    moving = {"counts": counts, "values": movement(record, layout, counts)} if counts else None
     return Run(
         actions=layout.unpack(trace["action"][:, -1].clone()),
         steps=torch.as_tensor(record["steps"], device="cpu"),
@@ -135,4 +162,8 @@ def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, A
         settled=settled,
         message=message,
         _agents=agents,
+        own_multipliers=own,
+        _own_labels=labels or None,
+        _movement=moving,
+        _rules=with_outputs(record["rules"], trace["output"][:, -1]) if "rules" in record else None,
     )

@@ -1,8 +1,8 @@
 """Whether a run has come to rest, judged from the second half of its record.
 
-Noise moves an answer in a way that its earlier moves do not foretell. Drift and circling are
-foretold by them. Every length is measured against the range that the trial covered in the whole
-run, so no unit matters.
+Noise moves an answer at random. In a drift or an oscillation, each move can be predicted from the
+previous two. Every length is measured against the range that the trial covered in the whole run, so
+no unit matters.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchrisk.domains.layout import Layout
+from torchrisk.learning.decisions import PRICES, Decisions
+
 LEAST_POINTS = 32  # in the second half of fewer, chance would make patterns
 _MOVES = 32  # the most moves in a row that are examined together
-_FORETOLD = 0.8  # the share of their squares that the two moves before each must explain
+_PREDICTED = 0.8  # the share of their squares that the two moves before each must explain
 _TURNING = 0.5  # of what one move leaves unexplained, the most that two may; in smooth noise, all
 _NEGLIGIBLE = 0.03  # of the range: a movement below this is at rest, whatever its pattern
 _SWING = 0.45  # of the range, in one move; independent draws give 0.2 to 0.35
@@ -37,7 +40,7 @@ _FAULTS = {
         "far more samples or episodes, or FirstOrder if the costs have gradients",
     ),
     "prices": (
-        "the prices of the shared limits still move",
+        "the prices of the limits still move",
         "more episodes; solve tells whether the limits can all be met",
     ),
     "lost": (
@@ -65,25 +68,27 @@ class Path(NamedTuple):
 
 
 def _in_ranges(
-    values: Tensor, first: Tensor, starts: Sequence[int], averaged: bool
+    values: Tensor, first: Tensor, starts: Sequence[int], averaging: float
 ) -> tuple[Path, np.ndarray]:
     """The later path in units of each part's range, and those units, `[trials, entries]`."""
     x, origin = values.cpu().numpy(), first.cpu().numpy()
-    y = x.copy() if averaged else x
-    if averaged:  # the k-th iterate moves the average by about 2 / k of the way to it
-        y[:, 1:] += np.diff(x, axis=1) * np.arange(1, x.shape[1], dtype=x.dtype)[:, None] / 2
+    y = x.copy() if averaging else x
+    if averaging:  # the k-th iterate moves the average by about `averaging / k` of the way to it
+        y[:, 1:] += (
+            np.diff(x, axis=1) * np.arange(1, x.shape[1], dtype=x.dtype)[:, None] / averaging
+        )
     high, low = np.maximum(y.max(1), origin), np.minimum(y.min(1), origin)
     rounding = np.finfo(x.dtype).eps ** 0.7 * np.maximum(high, -low)
     ranges = np.hypot.reduceat((high - low + rounding).astype(float), starts, -1)
     unit = np.repeat(np.where(ranges > 0, ranges, 1), np.diff([*starts, x.shape[2]]), -1)
     later = x.shape[1] // 2 + 1
     answers = (x[:, -later:] - x[:, -1:]) / unit[:, None]
-    iterates = (y[:, -later:] - x[:, -1:]) / unit[:, None] if averaged else answers
+    iterates = (y[:, -later:] - x[:, -1:]) / unit[:, None] if averaging else answers
     return Path(answers, iterates, starts), unit
 
 
-def _foretold(path: Path, moves: np.ndarray) -> np.ndarray:
-    """`[trials, parts]`: whether the two moves before each foretell it, and one alone does not."""
+def _is_predictable(path: Path, moves: np.ndarray) -> np.ndarray:
+    """`[trials, parts]`: whether the two moves before each predict it, and one alone does not."""
     now, last, before = moves[:, 2:], moves[:, 1:-1], moves[:, :-2]
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -94,7 +99,7 @@ def _foretold(path: Path, moves: np.ndarray) -> np.ndarray:
     u, v = dot(now, last), dot(now, before)
     by_one = u * u / a / dot(now, now)
     by_two = (c * u * u - 2 * b * u * v + a * v * v) / (a * c - b * b) / dot(now, now)
-    return (by_two > _FORETOLD) & (1 - by_two < _TURNING * (1 - by_one))
+    return (by_two > _PREDICTED) & (1 - by_two < _TURNING * (1 - by_one))
 
 
 def _trend(path: Path) -> np.ndarray:
@@ -110,7 +115,7 @@ def _trend(path: Path) -> np.ndarray:
 
 
 def _circles(path: Path) -> np.ndarray:
-    """`[trials, parts]`: whether the moves are large and foretold, at any scale of time."""
+    """`[trials, parts]`: whether the moves are large and predictable, at any scale of time."""
     moves = min(_MOVES, path.answers.shape[1] - 1)
     found = np.zeros((len(path.answers), len(path.starts)), bool)
     stride = (path.answers.shape[1] - 1) // moves
@@ -120,7 +125,7 @@ def _circles(path: Path) -> np.ndarray:
         large = path.length(np.ptp(spans, axis=2)).mean(1) > _NEGLIGIBLE
         if not large.any():
             break
-        found |= large & _foretold(path, np.diff(path.iterates[:, ::-stride], axis=1))
+        found |= large & _is_predictable(path, np.diff(path.iterates[:, ::-stride], axis=1))
         stride //= 2
     return found
 
@@ -133,7 +138,7 @@ def _swings(path: Path, move: np.ndarray) -> np.ndarray:
 
 def _wanders(actions: Tensor, start: Tensor, starts: Sequence[int]) -> bool:
     """Whether an average, whose noise should die out, has not begun to converge."""
-    path = _in_ranges(actions, start, starts, False)[0]
+    path = _in_ranges(actions, start, starts, 0)[0]
     enough = actions[:, 0].numel() >= _EVIDENCE
     return enough and path.length(np.ptp(path.answers, axis=1)).mean() > _WANDERS
 
@@ -146,27 +151,30 @@ def _lost(path: Path, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return (away > _LOST * usual) & (away > _APART)
 
 
-def verdict(record: Mapping[str, Any], starts: Sequence[int], learner: str) -> tuple[bool, str]:
-    """`settled` and `message`, from a loop's record. `starts` divide its actions by agent."""
-    trace, actions = record["trace"], record["trace"]["action"]
+def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bool, str]:
+    """`settled` and `message`, from a loop's record."""
+    if record.get("flaw"):
+        return False, f"Not settled. {record['flaw']}"
+    trace, (actions, first, last_move, starts) = record["trace"], Decisions.of(record, layout)
     if actions.shape[1] < LEAST_POINTS:
         return False, (
             f"Not settled: {actions.shape[1]} recorded episodes are too few to tell. "
             f"Try more episodes, or a smaller record_every, so that {LEAST_POINTS} are recorded."
         )
-    # Format 1 holds neither of these.
+    # Format 1 does not say whether the answer is an average.
     averaged = record.get("averaged", learner in ("streaming", "zeroth-order"))
-    move = record["move"].cpu().numpy() if "move" in record else 0
+    averaging = averaged * record.get("averaging", 2)
+    move = 0 if last_move is None else last_move.cpu().numpy()
     with np.errstate(all="ignore"):  # an action that never moved gives 0 / 0, which is no fault
-        path, unit = _in_ranges(actions, record["start"], starts, averaged)
+        path, unit = _in_ranges(actions, first, starts, averaging)
         drifts = _trend(path)
         circles = ((_circles(path) & ~drifts) | _swings(path, move / unit)).any(1)
         faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
-        noisy = averaged and not drifts.any() and _wanders(actions, record["start"], starts)
+        noisy = averaged and not drifts.any() and _wanders(actions, first, starts)
         faults["wanders"] = ~circles & noisy
         faults["prices"] = np.zeros_like(circles)
-        for values in (trace[kind] for kind in ("multiplier", "price") if kind in trace):
-            prices = _in_ranges(values, 0 * values[:, 0], [0], True)[0]
+        for values in (trace[kind] for kind in PRICES if kind in trace):
+            prices = _in_ranges(values, 0 * values[:, 0], [0], 2)[0]
             faults["prices"] |= (_trend(prices) | _circles(prices))[:, 0]
         faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
     remedy = "more episodes" if learner == "optimistic" else "the Optimistic learner"

@@ -24,11 +24,16 @@ def first_state(region: Region, x: Tensor, lr: Rate) -> State:
     """The state of the step rule at the starting actions `x`."""
     if lr is not None:
         return {"x": x}
+    return adaptive_state(x, 0.1 * natural_sizes(region, x))
+
+
+def natural_sizes(region: Region, x: Tensor) -> Tensor:
+    """For each entry, the width of its domain; or without one, its size at `x`; or else 1."""
     size = region.magnitude(x)
     # A domain far wider than the start is a way of saying "no bound", and gives no scale.
     bounded = region.widths.isfinite() & ((size == 0) | (region.widths <= 1e3 * size))
     scale = torch.where(bounded, region.widths, torch.where(size > 0, size, 1))
-    return adaptive_state(x, 0.1 * torch.where(scale > 0, scale, 1))
+    return torch.where(scale > 0, scale, 1)
 
 
 def adaptive_state(x: Tensor, radius: Tensor) -> State:
@@ -99,7 +104,7 @@ def _arithmetic(region: Region) -> tuple[Any, Any]:
 
 
 def _adaptive_step(xp: Any, space: Any, age: int, gain: float, **given: Any) -> dict[str, Any]:
-    """`eta = distance travelled lately / root of the sum of squared gradients seen lately`.
+    """`eta = max |x - anchor| / sqrt(sum |g|²)`: distance over gradients (DoG), with forgetting.
 
     Both are in the game's own units, so rescaling costs or actions changes nothing. Steady travel
     raises the step; oscillation raises the gradients and lowers it. Only the part of a gradient

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchrisk.display.agents import by_agent, listed
+from torchrisk.display import rules
+from torchrisk.display.agents import AGENTS, by_agent, listed
 from torchrisk.display.labels import Descriptions, as_tensors, spread
 from torchrisk.display.page import Page, rounded
 
@@ -38,10 +39,15 @@ def summary(agents: Descriptions, run: "Run") -> Page:
         lambda n, k: _over_trials(actions[n], k),
         columns,
     )
-    page += listed(
-        {"Prices of the shared constraints": run.multipliers, "Prices": run.prices}, _over_trials
-    )
-    if gap is not None:
+    page += rules.table(run._rules, _over_trials)
+    page += listed("Prices of the shared constraints", run.multipliers, _over_trials)
+    page += listed("Prices", run.prices, _over_trials)
+    for name, values in list((run.own_multipliers or {}).items())[:AGENTS]:
+        labels = (run._own_labels or {}).get(name)
+        page += listed(f"Multipliers of the limits of {name}", values, _over_trials, labels)
+    if gap is not None and run._has_networks:
+        page.append("gap: what a trained best response gained. The agent may gain still more.")
+    elif gap is not None:
         page.append("gap: the most that the agent could gain by changing its action alone.")
     if run.equilibrium is not None:
         distance = _over_trials(run.curves["error/distance"][:, -1])

@@ -23,6 +23,13 @@ def _patient_group(world: Any) -> Any:
     return dist.new_group(backend="gloo", timeout=_PATIENCE)
 
 
+def _leave() -> None:
+    """A group's threads end only with its last reference. One that outlives Python aborts it."""
+    _patient_group.cache_clear()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
 class Team:
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
@@ -35,7 +42,7 @@ class Team:
         launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
         if launched and not dist.is_initialized():
             dist.init_process_group("gloo")
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            atexit.register(_leave)
         return cls(dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else cls()
 
     def share(self, count: int) -> range:

@@ -199,3 +199,8 @@ CUT_OFF = (
     ".item(), .detach(), NumPy or torch.tensor(...) on the way from x, or use the zeroth-order "
     "learner, which needs no gradient"
 )
+JUMPS = "jumps, as a comparison, a sign or a rounding does"
+HIDDEN = (
+    "changes in a way that autograd does not see; look for .detach(), .item(), NumPy or a wrong "
+    "backward"
+)

@@ -1,6 +1,6 @@
 """What a limit may return, and how an agent's own limits see a table's probabilities."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -44,6 +44,25 @@ def labels(result: Any, what: str) -> list[str]:
         for k in range(part.numel())
     ]
     return names if isinstance(result, Mapping) else [str(k) for k in range(len(names))]
+
+
+def shapes(result: Any) -> list[torch.Size]:
+    """Those of the tensors that `subject_to` returned."""
+    return [part.shape for _, part in _parts(result, "subject_to")]
+
+
+def reduced(result: Any, dimensions: Iterable[Sequence[int]]) -> Any:
+    """The same containers, with each tensor's largest values over its turn of `dimensions`."""
+    turns = iter(dimensions)
+
+    def walk(part: Any) -> Any:
+        if isinstance(part, Mapping):
+            return {key: walk(item) for key, item in part.items()}
+        if isinstance(part, list | tuple):
+            return [walk(item) for item in part]
+        return part.amax(dims) if (dims := next(turns)) else part
+
+    return walk(result)
 
 
 class WithProbabilities(Mode):

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,25 @@ import torch
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from torch import Tensor
 
-from torchrisk.display.labels import Descriptions, entry_tags, for_markdown, spread
+from torchrisk.display.labels import Descriptions, entry_tags, for_markdown, network_weights, spread
+from torchrisk.display.rules import some_places
+from torchrisk.learning.decisions import curve_points, movement
 from torchrisk.learning.loop import Loop, Observer
-from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES
+from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES, OWN_CURVES, Run, own_limit_tags
 from torchrisk.runs import events
 
 _AGENTS, _ENTRIES, _LIMITS = 12, 64, 24  # the most that get curves of their own
 _POINTS, _VALUES = 1024, 60_000  # the most on one curve, and on all together
 _HISTOGRAMS = 16
+_MOVEMENT = f"{events.FIRST}/movement"
+_CONVERGES = (
+    "The range that the decisions and prices covered in the later half of the episodes so far, "
+    "over their whole range. It falls to 0 as the run converges, and stays high if it circles or "
+    "drifts."
+)
 _MEANINGS = {
     "action": "The learner's answer for this action",
+    "rule": "What this decision rule decides at this signal",
     "var": "The agent's estimate of the cost at which its worst cases begin",
     "cvar": "The agent's estimate of its risk, which it is minimising",
     "grad_norm": "The length of the agent's gradient; on a bound or a kink it need not vanish",
@@ -26,10 +36,12 @@ _MEANINGS = {
     "price": "The price of this equality",
     "violation/constraint": "By how much the answer exceeds this shared constraint",
     "violation/equality": "By how much the answer misses this equality",
+    "own_multiplier": "The multiplier of this limit of the agent's own",
+    "violation/own": "By how much the agent's recent actions exceed this limit of its own",
     "error/distance": "The distance from the equilibrium",
     "error/time_averaged": "The squared distance, averaged over the episodes so far",
 }
-_BANDED = ("action", "cvar", "multiplier", "price", "error/distance")
+_BANDED = ("action", "rule", "cvar", "multiplier", "price", "own_multiplier", "error/distance")
 
 
 class Board(Observer):
@@ -42,13 +54,29 @@ class Board(Observer):
         #: (tag, kind, the key in the trace, the column there)
         self._curves: list[tuple[str, str, str, int | None]] = []
         for i, agent in enumerate(self._shown):
-            tags = entry_tags(agent)[: _ENTRIES // len(self._shown)]
-            for column, tag in enumerate(tags, loop.engine.layout.starts[i]):
+            tags = enumerate(entry_tags(agent), loop.engine.layout.starts[i])
+            plain = itertools.compress(tags, (not flag for flag in network_weights(agent)))
+            for column, tag in itertools.islice(plain, _ENTRIES // len(self._shown)):
                 self._curves.append((f"action/{tag}", "action", "action", column))
             self._curves += [(f"{kind}/{agent['name']}", kind, kind, i) for kind in AGENT_CURVES]
         self._limits = loop.prices.curves if loop.prices else {}
         for kind, count in self._limits.items():
             self._curves += [(f"{kind}/{k}", kind, kind, k) for k in range(min(count, _LIMITS))]
+        if loop.own is not None:
+            labels = dict(zip(loop.engine.layout.names, loop.own.limits.labels, strict=True))
+            for kind in OWN_CURVES:
+                own = own_limit_tags(kind, labels)[:_LIMITS]
+                self._curves += [(tag, kind, kind, k) for k, tag in enumerate(own)]
+            self._limits = self._limits | {"own": len(loop.own)}
+        first = 0
+        for k, rule in enumerate(loop.rules.described):
+            signals = (
+                rule["signal"] if k < _AGENTS and rule["size"] == len(rule["signal"] or ()) else []
+            )
+            for place in some_places(signals) if signals else ():
+                tag = f"rule/{rule['name']}/at {signals[place]:.3g}"
+                self._curves.append((tag, "rule", "output", first + place))
+            first += rule["size"]
         if loop.equilibrium is not None:
             self._curves += [(f"error/{key}", f"error/{key}", key, None) for key in ERROR_CURVES]
         self._entries = sum(kind == "action" for _, kind, _, _ in self._curves)
@@ -58,6 +86,8 @@ class Board(Observer):
             self._stride *= 2
         self.every = -(-loop.episodes // _HISTOGRAMS)
         self._logged, self._described = 0, False
+        #: The lengths of the record at which the movement is still to be logged.
+        self._due = curve_points(-(-loop.episodes // loop.recording.stride))
         about = events.blob("about", "text", self._about(loop, settings).encode(errors="replace"))
         kept = {
             item.step: item
@@ -73,7 +103,7 @@ class Board(Observer):
         rows = [f"| {for_markdown(a['name'])} | {for_markdown(a['risk'])} |" for a in self._shown]
         kinds = {kind for _, kind, _, _ in self._curves}
         meanings = [f"- `{kind}`: {text}." for kind, text in _MEANINGS.items() if kind in kinds]
-        cut = f", and {_LIMITS} shared limits of each kind" * any(
+        cut = f", and {_LIMITS} limits of each kind" * any(
             count > _LIMITS for count in self._limits.values()
         )
         return "\n".join(
@@ -84,6 +114,7 @@ class Board(Observer):
                 *rows,
                 "\nA step is an episode, and each curve is the mean over the trials. The **Custom "
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",
+                f"- `{_MOVEMENT}`: {_CONVERGES}",
                 *meanings,
                 "- `costs`: the sample of costs that the agent weighed in that episode.",
                 f"\nShown: {len(self._shown)} of {len(self._agents):,} agents, {self._entries} of "
@@ -112,6 +143,21 @@ class Board(Observer):
 
     def _scalars(self, loop: Loop, last: bool = False) -> list[Any]:
         """Events for the recorded episodes that have none yet."""
+        return sorted([*self._movement(loop), *self._means(loop, last)], key=lambda e: e.step)
+
+    def _movement(self, loop: Loop) -> list[Any]:
+        steps, is_whole = loop.recording.steps, loop.episode == loop.episodes
+        kept = len(steps) if is_whole else loop.episode // loop.recording.stride
+        counts, self._due = [k for k in self._due if k <= kept], [k for k in self._due if k > kept]
+        if not counts:
+            return []
+        values = movement(loop.record(), loop.engine.layout, counts).mean(0).tolist()
+        return [
+            events.event(steps[count - 1], [events.scalar(_MOVEMENT, value, _CONVERGES)])
+            for count, value in zip(counts, values, strict=True)
+        ]
+
+    def _means(self, loop: Loop, last: bool) -> list[Any]:
         steps = loop.recording.steps
         fresh = itertools.takewhile(lambda k: steps[k] > self._logged, reversed(range(len(steps))))
         ends = (loop.episodes, loop.episode if last else 0)
@@ -157,7 +203,15 @@ class Board(Observer):
         if loop.is_whole():
             self._file.add(self._scalars(loop, last=True))
 
-    def show(self, step: int, png: bytes, gap: dict[str, float] | None) -> None:
-        """Add what is known only at the end."""
-        gaps = [events.scalar(f"gap/{a['name']}", gap[a["name"]]) for a in self._shown if gap]
-        self._file.add([events.event(step, [events.picture("about/convergence", png), *gaps])])
+    def show(self, run: Run, cards: Mapping[str, bytes]) -> None:
+        """Add what is known only at the end: the verdict, the pictures and the gaps."""
+        values = [
+            events.blob("verdict", "text", for_markdown(run.message).encode(errors="replace")),
+            events.scalar(
+                "verdict/settled", run.settled, "1 if the run has settled, and 0 if not."
+            ),
+            *(events.picture(f"about/{name}", card) for name, card in cards.items()),
+        ]
+        if run.gap is not None:
+            values += [events.scalar(f"gap/{a['name']}", run.gap[a["name"]]) for a in self._shown]
+        self._file.add([events.event(int(run.steps[-1]), values)])

@@ -19,6 +19,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torchrisk.runs.storage import write, writing
 
 _NAME = "events.out.tfevents.{}.torchrisk"
+#: TensorBoard sorts its cards by their tags, so those in this group come first.
+FIRST = "0_convergence"
 
 
 def scalar(tag: str, value: float, description: str = "") -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Engine, given_sample
+from torchrisk.engine import Engine, RowLimits, given_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.prices import Prices
 from torchrisk.model.game import drawers
@@ -57,7 +57,17 @@ def of_shared_limits(engine: Engine) -> list[float]:
         return []
     with torch.no_grad():
         parts = prices.split(prices.values(_points(engine)[:3]))
-    return [prices.constraints, *torch.cat([_blend(part) for part in parts.values()]).tolist()]
+    return [prices.inequalities, *torch.cat([_blend(part) for part in parts.values()]).tolist()]
+
+
+def _of_own_limits(engine: Engine, points: Tensor, rows: list[Tensor]) -> dict[str, list[float]]:
+    if not engine.has_own_limits:
+        return {}
+    limits = RowLimits(engine)
+    with torch.no_grad():
+        values = limits(points, [part.xi for part in given_sample(engine, rows).parts])
+    by_agent = zip(engine.layout.names, values.split(limits.counts, 1), strict=True)
+    return {name: _blend(part).tolist() for name, part in by_agent if part.numel()}
 
 
 def fingerprint(engine: Engine) -> list[dict[str, Any]]:
@@ -73,6 +83,7 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
             ramp = _wave(101, start).expand(1, len(found.members), -1).contiguous()
             risks.append(found.measures(ramp, exact=True).risk)
             seed_globally(0)
+    own = _of_own_limits(engine, points[:3], rows)
     columns = [places[:1], places[1:], engine.by_agent(risks), engine.by_agent(costs)]
     tables = {id(a.noise): a.noise for a in engine.game.values() if isinstance(a.noise, Rows)}
     hashes = {key: digest(table) for key, table in tables.items()}
@@ -81,6 +92,7 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
         dict(zip(_PARTS, values, strict=True))
         | {"estimator": str(kind(agent.risk)), "data": hashes.get(id(agent.noise))}
         | ({} if drawer == name else {"common_noise": drawer})
+        | ({"subject_to": own[name]} if name in own else {})
         for (name, agent), drawer, values in zip(
             engine.game.items(), drawers(engine.game), numbers, strict=True
         )
@@ -96,6 +108,7 @@ def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     rounding = torch.finfo(engine.dtype).eps ** 0.7
 
     def close(old: Any, new: Any) -> bool:
+        old, new = old or [], new or []
         pairs = zip(old, new, strict=True)
         return len(old) == len(new) and all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
 
@@ -104,8 +117,9 @@ def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     for name, old, new in zip(
         layout.names, stored["fingerprint"], fingerprint(engine), strict=True
     ):
-        for part in ("data", "estimator", "common_noise", *_PARTS):
-            if not (close if part in _PARTS else operator.eq)(old.get(part), new.get(part)):
+        for part in ("data", "estimator", "common_noise", *_PARTS, "subject_to"):
+            same = close if part in (*_PARTS, "subject_to") else operator.eq
+            if not same(old.get(part), new.get(part)):
                 raise TorchriskError(
                     f"agent {name!r}: its {part} has changed since the run began; {advice}"
                 )

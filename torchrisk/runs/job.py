@@ -135,7 +135,8 @@ class Job:
     def _gap(self, run: Run) -> dict[str, float] | None:
         """The setting "auto" asks for it only where it is quick and can be had."""
         wanted, engine = self.settings["gap"], self.engine
-        if not wanted or (wanted == "auto" and engine.layout.size > _QUICK_GAP):
+        is_slow = engine.layout.size > _QUICK_GAP and not run._has_networks
+        if not wanted or (wanted == "auto" and is_slow):
             return None
         mean = run._over_trials(lambda x: x.double().mean(0))
         options = {"batched": self.settings["batched"], "device": engine.device}
@@ -151,7 +152,7 @@ class Job:
     def _finish(self, run: Run, board: Any) -> None:
         if self.folder is None:
             return
-        from torchrisk.display.figures import png
+        from torchrisk.display.figures import with_cards
 
         if run.gap is not None:
             record = self.loop.record() | {"gap": run.gap}
@@ -160,6 +161,6 @@ class Job:
         columns = {"mean": {name: action.mean(0) for name, action in actions.items()}}
         columns["std"] = {name: spread(action) for name, action in actions.items()}
         save_actions(self.folder / folders.ACTIONS, self._agents, columns)
-        picture = png(run.plot())
+        picture, cards = with_cards(run.plot())
         write(self.folder / folders.PICTURE, picture)
-        board.show(self.loop.episode, picture, run.gap)
+        board.show(run, cards)

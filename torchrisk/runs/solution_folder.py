@@ -38,7 +38,8 @@ class SolutionFolder:
         from torchrisk.runs import events
 
         values = [events.scalar("gap/relative", gap, f"{_GAP}.")]
-        values += [events.scalar("gap/log10", math.log10(max(gap, _LEAST)), f"{_GAP}; its log.")]
+        for tag in (f"{events.FIRST}/log10_gap", "gap/log10"):
+            values.append(events.scalar(tag, math.log10(max(gap, _LEAST)), f"{_GAP}; its log."))
         self._events.add([events.event(self._iterations, [*values, *more])])
         self._iterations += 1
 
@@ -57,8 +58,9 @@ class SolutionFolder:
             raise
 
     def _write(self, solution: Solution) -> None:
-        from torchrisk.display.figures import png
+        from torchrisk.display.figures import png, with_cards
         from torchrisk.runs import events
+        from torchrisk.solving.report.picture import cards
 
         stored = {key: value for key, value in vars(solution).items() if key != "logdir"}
         stored["risk"] = solution._risks
@@ -71,13 +73,14 @@ class SolutionFolder:
             for k, end in enumerate(("low", "high")):
                 columns[end] = {name: ends[k] for name, ends in intervals.items()}
         save_actions(self._path / folders.ACTIONS, solution._described, columns)
-        picture = png(solution.plot())
-        write(self._path / folders.SOLUTION_PICTURE, picture)
+        write(self._path / folders.SOLUTION_PICTURE, png(solution.plot()))
+        (_, first), *rest = with_cards(cards(agents, solution))[1].items()
         about = "\n\n".join(map(_markdown, summary(solution._described, solution)))
         self._log(
             max(gap and gap / (solution.scale[name] or gap) for name, gap in solution.gap.items()),
             events.blob("about", "text", about.encode(errors="replace")),
-            events.picture("about/solution", picture),
+            events.picture("about/solution", first),
+            *(events.picture(f"about/solution/{name}", card) for name, card in rest),
         )
 
 

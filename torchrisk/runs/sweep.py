@@ -11,7 +11,8 @@ from typing import Any
 
 import torch
 
-from torchrisk.display.labels import descriptions, entries
+from torchrisk.display import rules
+from torchrisk.display.labels import descriptions, entries, network_weights
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
@@ -35,7 +36,10 @@ class Sweep:
     """`rows` has a flat dict for each point of the grid, fit for `pandas.DataFrame`.
 
     A row holds the point's settings, `action/<name>` and `cvar/<name>`, and a `note` if something
-    went wrong. Solving adds `gap`, the largest, and `price/<k>` and `multiplier/<k>` for each
+    went wrong. A rule of one signal adds its output at five signals, as `action/<name>(<signal>)`,
+    and a network's weights are left out.
+
+    Solving adds `gap`, the largest, and `price/<k>` and `multiplier/<k>` for each
     equality and shared constraint. Learning adds means over the trials: the final
     `squared_error`, and that error `time_averaged`; and whether the run has `settled`.
     """
@@ -165,7 +169,7 @@ class _Runner:
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)
             self._latest = (game, solution) if solution.converged else None
-            actions, risks = solution.actions, solution.risk
+            actions, risks, shown = solution.actions, solution.risk, solution._rules
             row: Row = {"gap": max(solution.gap.values())}
             row |= {} if solution.converged else {"note": solution.message}
             for kind, values in (("price", solution.prices), ("multiplier", solution.multipliers)):
@@ -175,12 +179,15 @@ class _Runner:
             options = dict(self._options)
             given = options.pop("equilibrium", None)
             job = plan(game, learner, Team(), **options)
-            job.aim_at(self._reference(game, key) if given in (None, "solve") else given)
+            if given in (None, "solve"):  # a network's weights are not unique, so are no reference
+                given = None if job.loop.rules.has_networks else self._reference(game, key)
+            job.aim_at(given)
             try:
                 run = job.start(None, False)
             except TorchriskError as error:  # a step too long, say, which is a result too
                 return point | {"note": str(error)}
             actions = run._over_trials(lambda x: x.mean(0))
+            shown = run._rules
             last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
             risks = {name: float(last[f"cvar/{name}"].mean()) for name in game}
             row = {"note": "no equilibrium is known, so there is no error to report"}
@@ -188,9 +195,13 @@ class _Runner:
                 row = {"squared_error": float(last["error/distance"].square().mean())}
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
             row["settled"] = run.settled
-        row |= {
-            f"action/{tag}": float(value) for tag, value in entries(descriptions(game), actions)
-        }
+        agents = descriptions(game)
+        is_weight = (flag for agent in agents for flag in network_weights(agent))
+        for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
+            row |= {} if skipped else {f"action/{tag}": float(value)}
+        for name, signals, values in rules.curves(shown):
+            for k in rules.some_places(signals):
+                row[f"action/{name}({signals[k]:.3g})"] = float(values[:, k].mean())
         return point | row | {f"cvar/{name}": risk for name, risk in risks.items()}
 
     def _start(self, game: Game) -> Solution | None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Engine, Sample, fixed_sample
+from torchrisk.engine import Engine, Rules, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game, check_inside
@@ -21,6 +21,7 @@ from torchrisk.solving.problem.limits import affine_equalities
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.settings import CERTIFY, SCALING
+from torchrisk.solving.trained_response import trained_gains
 from torchrisk.tensors import as_float, brief
 
 _FINEST_POWER = (
@@ -45,7 +46,9 @@ def nash_gap(
     of it down to about 1e-10 of the cost's scale. A deviation must keep all limits. Equalities are
     paid for at `prices`; by default at those that make the gaps' sum least.
     If a cost is seen to jump, not to be convex, or to hide a term from autograd, there is a
-    warning, and the result is at least the gain that was seen.
+    warning, and the result is at least the gain that was seen. If an action is a network, there is
+    a warning too, and the result is the gain of a trained best response.
+
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
     engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
@@ -56,6 +59,14 @@ def nash_gap(
     _check_limits(Problem(engine, sample, prices=prices), x)
     if prices is None and game.equalities is not None and affine_equalities(engine)[1]:
         prices = _best_prices(engine, sample, x)
+    if Rules(engine).has_networks:
+        warnings.warn(
+            "no cost is convex in a network's weights, so each gap is a lower bound: the gain of "
+            "a trained best response",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return engine.layout.by_name(trained_gains(engine, x, prices, samples, seed))
     return engine.layout.by_name(gaps(engine, sample, x, prices)[1])
 
 
@@ -69,6 +80,8 @@ def learned_gap(
     engine = Engine(game, solving=True, **options)
     x = engine.region.project(engine.layout.pack(actions, engine.start))
     prices = None if prices is None else prices.to(x)
+    if Rules(engine).has_networks:
+        return engine.layout.by_name(trained_gains(engine, x, prices, samples, 0))
     return engine.layout.by_name(gaps(engine, fixed_sample(engine, samples, 0), x, prices)[1])
 
 

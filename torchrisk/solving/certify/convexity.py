@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.model.agent import HIDDEN, JUMPS
 from torchrisk.solving.problem.probes import evenly, points_on
 from torchrisk.solving.settings import PROBING
 from torchrisk.tensors import GOLDEN, brief
@@ -20,11 +21,6 @@ _ZOOMS = 6  # times that a chord is cut to an eighth, to tell a jump from a curv
 Values = tuple[Tensor, Sequence[int]]
 
 NOT_CONVEX = "is not convex"
-JUMPS = "jumps, as a comparison, a sign or a rounding does"
-HIDDEN = (
-    "changes in a way that autograd does not see; look for .detach(), .item(), NumPy or a wrong "
-    "backward"
-)
 
 
 class Flaw(NamedTuple):

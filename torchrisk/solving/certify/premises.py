@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Sample
+from torchrisk.model.agent import HIDDEN, JUMPS
 from torchrisk.solving.certify.bound import GapBound
-from torchrisk.solving.certify.convexity import HIDDEN, JUMPS, Flaw, Functions
+from torchrisk.solving.certify.convexity import Flaw, Functions
 from torchrisk.solving.certify.subjects import costs_to_test, limits_to_test
 from torchrisk.solving.kkt.blocks import Block
 from torchrisk.solving.problem.probes import Probes, moves_around, points_on

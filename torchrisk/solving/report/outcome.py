@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrisk.display.labels import descriptions
+from torchrisk.display.rules import with_outputs
+from torchrisk.engine import Rules
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.convexity import Flaw
 from torchrisk.solving.ipm.candidate import Candidate
@@ -41,7 +43,7 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
     certificate, problem = outcome.certificate, outcome.certificate.problem
     layout = problem.engine.layout
     multipliers = certificate.answer.multipliers
-    gap = certificate.gap
+    gap, rules = certificate.gap, Rules(problem.engine)
     own = (
         dict.fromkeys(layout.names, multipliers.shared[:0]) if problem.engine.has_own_limits else {}
     )
@@ -68,6 +70,7 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
         ray=None if outcome.ray is None else layout.unpack(outcome.ray),
         _agents=descriptions(problem.engine.game),
         _costs=histograms(problem, certificate.x, certificate.risks.risk),
+        _rules=with_outputs(rules.described, rules.outputs(certificate.x[None])) if rules else None,
         _labels=problem.limits.labels(
             certificate.x, {name: len(own[name]) for name in list(own)[:_LABELLED]}
         ),

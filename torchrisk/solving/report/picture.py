@@ -2,15 +2,25 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchrisk.display.figures import LINES, Picture, heading, legend, plain
+from torchrisk.display.figures import (
+    LINES,
+    Panels,
+    Picture,
+    grid,
+    heading,
+    legend,
+    plain,
+    rule_panels,
+)
 from torchrisk.display.frames import side_by_side
-from torchrisk.display.labels import Descriptions, for_plot, risk_title
+from torchrisk.display.labels import Descriptions, for_plot, is_network, risk_title
 from torchrisk.display.page import rounded
 
 if TYPE_CHECKING:
@@ -18,13 +28,18 @@ if TYPE_CHECKING:
 
 _BARS = 200  # more would be too thin to see
 _TICKS, _LETTERS = 40, 100  # labels that fit across the picture: on end, and lying
+_WIDE = 8.0  # inches of an axis that has room for so many
 _COLUMNS = 4
 
 
 def _ticks(axis: Any, labels: Sequence[Any], most: int = _TICKS) -> None:
+    room = (
+        min(axis.axes.bbox.width / axis.axes.figure.dpi / _WIDE, 1) if axis.axis_name == "x" else 1
+    )
+    most = math.ceil(most * room)
     places = range(0, len(labels), math.ceil(len(labels) / most))
     texts = [for_plot(labels[k]) for k in places]
-    crowded = axis.axis_name == "x" and len(texts) * (1 + max(map(len, texts))) > _LETTERS
+    crowded = axis.axis_name == "x" and len(texts) * (1 + max(map(len, texts))) > _LETTERS * room
     axis.set_ticks(places, texts, rotation=90 * crowded, size=8)
 
 
@@ -81,13 +96,31 @@ def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
     axes.set_xlabel("cost", size=8)
 
 
+def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
+    rules = rule_panels(solution._rules)
+    if rules and all(map(is_network, agents)):
+        return rules
+    return {"actions": partial(_actions, agents=agents, solution=solution), **rules}
+
+
+def cards(agents: Descriptions, solution: "Solution") -> Figure:
+    """The same panels, each at the size of a card in TensorBoard."""
+    shown = [agent for agent in agents if agent["name"] in solution._costs][:_COLUMNS]
+    costs = {f"costs/{a['name']}": partial(_costs, agent=a, solution=solution) for a in shown}
+    return grid({**_decisions(agents, solution), **costs})
+
+
 def picture(agents: Descriptions, solution: "Solution") -> Figure:
     shown = [agent for agent in agents if agent["name"] in solution._costs]
     rows = math.ceil(len(shown) / _COLUMNS)
     heights = [3.8] + [0.3 + 2.4 * rows] * bool(shown)
     figure = Picture(figsize=(11, sum(heights)), layout="constrained")
     top, *rest = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
-    _actions(top.subplots(), agents, solution)
+    drawings = _decisions(agents, solution)
+    for axes, draw in zip(
+        top.subplots(1, len(drawings), squeeze=False)[0], drawings.values(), strict=True
+    ):
+        draw(plain(axes) if len(drawings) > 1 or "actions" not in drawings else axes)
     for part in rest:
         part.suptitle(heading("Each agent's costs", len(shown), len(agents)))
         columns = math.ceil(len(shown) / rows)

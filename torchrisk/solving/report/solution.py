@@ -71,6 +71,7 @@ class Solution:
     _agents: Descriptions | None = field(default=None, compare=False)
     _costs: dict[str, dict[str, Tensor]] = field(default_factory=dict, compare=False)
     _labels: dict[str, Any] = field(default_factory=dict, compare=False)
+    _rules: list[dict[str, Any]] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         self.status = self.status or self._nearest_status()

@@ -1,11 +1,11 @@
 """What a solution prints."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from torchrisk.display import rules
 from torchrisk.display.agents import AGENTS, by_agent, listed
 from torchrisk.display.labels import Descriptions, as_tensors
 from torchrisk.display.page import Page, rounded
@@ -16,17 +16,6 @@ if TYPE_CHECKING:
 
 def _entry(values: Tensor, k: int) -> str:
     return rounded(values.flatten()[k].item(), values.abs().max().item(), 6)
-
-
-def _duals(title: str, values: Tensor | None, labels: Sequence[str] | None) -> Page:
-    """With the keys of the user's dict. The entries of one key follow it."""
-
-    def cell(values: Tensor, k: int) -> str:
-        key = labels[k].removesuffix("[0]") if labels else ""
-        is_first = key and not key.isdigit() and not re.search(r"\[[1-9]\d*\]$", labels[k])  # type: ignore[index]
-        return f"{key} = " * bool(is_first) + _entry(values, k)
-
-    return listed({title: values}, cell)
 
 
 def summary(agents: Descriptions, solution: "Solution") -> Page:
@@ -47,14 +36,15 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
         return f"{_entry(actions[name], k)} [{low}, {high}]"
 
     page = by_agent(agents, actions.__getitem__, entry, {title: column(title) for title in figures})
+    page += rules.table(solution._rules, _entry)
     labels = solution._labels
-    page += _duals(
-        "Prices of the shared constraints", solution.multipliers, labels.get("multipliers")
+    page += listed(
+        "Prices of the shared constraints", solution.multipliers, _entry, labels.get("multipliers")
     )
-    page += _duals("Prices", solution.prices, labels.get("prices"))
+    page += listed("Prices", solution.prices, _entry, labels.get("prices"))
     for name, values in list((solution.own_multipliers or {}).items())[:AGENTS]:
-        page += _duals(
-            f"Multipliers of the limits of {name}", values, labels.get("own", {}).get(name)
+        page += listed(
+            f"Multipliers of the limits of {name}", values, _entry, labels.get("own", {}).get(name)
         )
     if solution.intervals is not None:
         page.append("In brackets: 95 % bootstrap intervals.")

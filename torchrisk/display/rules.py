@@ -1,0 +1,50 @@
+"""Showing decision rules by what they decide, in place of their weights."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchrisk.display.page import Page, Table, rounded
+
+#: Each is as in `Rules.described`, with its `outputs`, `[trials, size]`.
+ShownRules = Sequence[Mapping[str, Any]]
+_SHOWN, _SIGNALS = 10, 5  # curves in a printed table, and its columns
+
+
+def with_outputs(rules: ShownRules, outputs: Tensor) -> list[dict[str, Any]]:
+    """`outputs` are those of all rules, `[trials, outputs]`."""
+    parts = outputs.split([rule["size"] for rule in rules], -1)
+    return [{**rule, "outputs": part.clone()} for rule, part in zip(rules, parts, strict=True)]
+
+
+def curves(rules: ShownRules | None) -> list[tuple[str, list[float], Tensor]]:
+    """For each output of a rule of one signal: its name, the signals, and `[trials, signals]`."""
+    found = []
+    for rule in (rule for rule in rules or () if rule["signal"]):
+        outputs = rule["outputs"].unflatten(1, (len(rule["signal"]), -1)).unbind(2)
+        for k, values in enumerate(outputs):
+            found.append((rule["name"] + f"[{k}]" * (len(outputs) > 1), rule["signal"], values))
+    return found
+
+
+def some_places(signals: Sequence[float]) -> list[int]:
+    return sorted({k * (len(signals) - 1) // (_SIGNALS - 1) for k in range(_SIGNALS)})
+
+
+def table(rules: ShownRules | None, text: Callable[[Tensor, int], str]) -> Page:
+    """Each curve at a few signals. Rules whose signals differ get a header each."""
+    rows, header = list[list[str]](), None
+    for name, signals, values in curves(rules)[:_SHOWN]:
+        places = some_places(signals)
+        blanks, largest = [""] * (_SIGNALS - len(places)), max(map(abs, signals))
+        titles = [
+            "rule, at the signal",
+            *(rounded(signals[k], largest, 3) for k in places),
+            *blanks,
+        ]
+        rows += [titles] * (titles != header) + [
+            [name, *(text(values, k) for k in places), *blanks]
+        ]
+        header = titles
+    return [Table(rows)] if rows else []

@@ -1,0 +1,102 @@
+"""Dual ascent on the augmented Lagrangian, with the agents' own adaptive step."""
+
+from functools import cached_property
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchrisk.domains.box import Box
+from torchrisk.domains.region import Region
+from torchrisk.engine import Engine, Estimate, pull_back
+from torchrisk.errors import TorchriskError
+from torchrisk.learning.state import State, part, prefixed
+from torchrisk.learning.steps import adaptive_state, average, first_state, projected_step
+
+_DAMPING = 0.5  # the penalty on a usual violation, as a share of how far the price moves lately
+_SURGE = 0.1  # a violation far above the usual is penalised as one of 1 / _SURGE times that
+_MEMORY = 4  # the usual violation is that of about the last 1 / _MEMORY of the episodes
+RECENCY = 4  # the reported price weighs episode t by t to this power, which lags little
+_RUNAWAY = 1e21  # times its least step, 1e12 times its first: the costs are then lost in rounding
+
+
+class Multipliers:
+    """The prices of some limits: first those of `inequalities`, and then any equalities'.
+
+    An agent pays `prices · values`. The price that it sees is the learned one plus a penalty on the
+    present value, without which prices and actions would circle where costs are linear.
+    """
+
+    #: Their name in a learner's state.
+    key: ClassVar[str]
+
+    def __init__(self, engine: Engine, labels: list[str], inequalities: int) -> None:
+        self._engine, self.labels, self.inequalities = engine, labels, inequalities
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def values(self, x: Tensor) -> Tensor:
+        """`[trials, m]`, with the graph along which the agents pay."""
+        raise NotImplementedError
+
+    def _share(self, money: Tensor) -> Tensor:
+        """`[trials, m]`: each limit's share of an amount by agent, `[trials, N]`."""
+        raise NotImplementedError
+
+    @cached_property
+    def _region(self) -> Region:
+        low = torch.where(torch.arange(len(self), device="cpu") < self.inequalities, 0, -torch.inf)
+        return Region([Box(low, torch.inf)], [low.shape], self._engine.start)
+
+    def init(self, x: Tensor) -> State:
+        zeros = x.new_zeros(len(x), len(self))
+        return prefixed(self.key, adaptive_state(zeros, zeros) | {"mean": zeros, "usual": zeros})
+
+    def answer(self, state: State) -> Tensor:
+        """`[trials, m]`: the estimate of the equilibrium's prices."""
+        return state[f"{self.key}/mean"]
+
+    def charge(self, state: State) -> Tensor:
+        """`[trials, D]`: the gradient of what the agents pay."""
+        mine = part(self.key, state)
+        with torch.enable_grad():
+            leaf = state["x"].detach().requires_grad_()
+            values = self.values(leaf)
+        size = torch.hypot(mine["usual"], _SURGE * values.detach())
+        penalty = _DAMPING * mine["radius"] * (values.detach() / size).nan_to_num(0, 0, 0)
+        return pull_back(values, self._region.project(mine["x"] + penalty), leaf)
+
+    def _unit(self, x: Tensor, estimate: Estimate) -> Tensor:
+        """`[trials, m]`: the price at which a limit pulls as hard as the costs do."""
+        engine = self._engine
+        reach = first_state(engine.region, x, None)["radius"]
+        with torch.no_grad():
+            moved = engine.region.retract(x + (engine.probes[1] - engine.probes[0]))
+            here = self.values(x)
+            change = (self.values(moved) - here).abs() + here.abs()
+        money = self._share(engine.region.total(estimate.gradient.abs() * reach))
+        unit = torch.where(money > 0, money, self._share(estimate.risk.abs())) / change
+        return torch.where(unit.isfinite() & (unit > 0), unit, 1)
+
+    def step(self, state: State, estimate: Estimate, t: int, age: int) -> State:
+        """Raise each price by its limit's value at the new actions."""
+        mine, x = part(self.key, state), state["x"]
+        if not bool(mine["least"].any()):
+            mine |= adaptive_state(mine["x"], self._unit(x, estimate))
+        with torch.no_grad():
+            values = self.values(x)
+        for _, k in (~values.isfinite()).nonzero()[:1].tolist():
+            raise TorchriskError(f"{self.labels[k]} is NaN or infinite at the agents' actions")
+        mine = self._ascend(mine, values, estimate, t, age)
+        for _, k in (mine["x"].abs() > _RUNAWAY * mine["least"]).nonzero()[:1].tolist():
+            raise TorchriskError(
+                f"the price of {self.labels[k]} grows without bound, so the limits probably cannot "
+                "all be met; solve names those that conflict"
+            )
+        mine["usual"] = average(mine["usual"] ** 2, values**2, age, _MEMORY).sqrt()
+        mine["mean"] = average(mine["mean"], mine["x"], age, RECENCY)
+        return state | prefixed(self.key, mine)
+
+    def _ascend(self, mine: State, values: Tensor, estimate: Estimate, t: int, age: int) -> State:
+        return projected_step(self._region, mine, -values, None, t, age)

@@ -1,0 +1,81 @@
+"""The multipliers that agents learn for their own limits."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Engine, Estimate, History, RowLimits
+from torchrisk.learning.multipliers import RECENCY, Multipliers
+from torchrisk.learning.state import State
+from torchrisk.learning.steps import average, natural_sizes
+
+#: An agent's limits may pull so many times as hard as its cost, and this much more for each sample
+#: seen. At an equilibrium they pull as hard, unless the domain takes up most of their force.
+_FIRST_PULL, _PULL_A_SAMPLE = 4.0, 1 / 32
+
+
+class OwnMultipliers(Multipliers):
+    """Each is paid by one agent, and its limit is taken over that agent's latest samples."""
+
+    key = "own"
+
+    def __init__(self, engine: Engine) -> None:
+        self.limits = RowLimits(engine)
+        by_agent = zip(engine.layout.names, self.limits.labels, strict=True)
+        labels = [f"limit {label} of agent {name!r}" for name, some in by_agent for label in some]
+        super().__init__(engine, labels, len(labels))
+        self._counts = torch.tensor(self.limits.counts, device=engine.device)
+        self._owner = torch.repeat_interleave(self._counts)
+        self._rows: Sequence[Tensor] = []
+        self._is_too_early, self._most_pull = False, 0.0
+        self._is_noisy = torch.tensor([len(xi) > 1 for xi in engine.examples], device=engine.device)
+        self._reach = natural_sizes(engine.region, engine.start)
+        self._charge = torch.zeros_like(engine.start)
+
+    def begin(self, history: History, count: int, stop: int) -> None:
+        """In this episode, take the limits over the last `count` of `stop` samples."""
+        history.least_kept = count
+        self._rows = history.rows(stop - count, stop)
+        # One sample has no spread, which a limit may need.
+        self._is_too_early = stop == 1 and bool(self._is_noisy.any())
+        self._most_pull = _FIRST_PULL + _PULL_A_SAMPLE * stop
+
+    def values(self, x: Tensor) -> Tensor:
+        return self.limits(x, self._rows)
+
+    def _share(self, money: Tensor) -> Tensor:
+        return (money / self._counts)[:, self._owner]
+
+    def by_name(self, values: Tensor) -> dict[str, Tensor]:
+        """`[..., M]` to `[..., m]` for each agent."""
+        parts = values.split(self.limits.counts, -1)
+        return dict(zip(self._engine.layout.names, parts, strict=True))
+
+    def init(self, x: Tensor) -> State:
+        return super().init(x) | {"own/value": x.new_zeros(len(x), len(self))}
+
+    def charge(self, state: State) -> Tensor:
+        self._charge = torch.zeros_like(state["x"]) if self._is_too_early else super().charge(state)
+        return self._charge
+
+    def step(self, state: State, estimate: Estimate, t: int, age: int) -> State:
+        return state if self._is_too_early else super().step(state, estimate, t, age)
+
+    def _ascend(self, mine: State, values: Tensor, estimate: Estimate, t: int, age: int) -> State:
+        """After one very bad early sample, no action may meet a limit until more have come. The
+        multipliers would grow without bound meanwhile, so they stop rising once they pull far
+        harder than the agent's cost does.
+        """
+        limits, cost = (
+            self._engine.region.total(force.abs() * self._reach)
+            for force in (self._charge, estimate.gradient - self._charge)
+        )
+        is_held = (self._is_noisy & (limits > self._most_pull * cost))[:, self._owner]
+        rising = torch.where(is_held, values.clamp_max(0), values)
+        recent = average(mine["value"], values, age, RECENCY)
+        return super()._ascend(mine, rising, estimate, t, age) | {"value": recent}
+
+    def violation(self, state: State) -> Tensor:
+        """`[trials, M]`: by how much the recent actions exceed each limit, in the mean."""
+        return state["own/value"].clamp_min(0)
