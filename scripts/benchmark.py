@@ -14,6 +14,7 @@ from benchmarks import (
     design,
     files,
     learning,
+    networks,
     reliability,
     risk,
     roads,
@@ -24,12 +25,18 @@ from benchmarks import (
 BENCHMARKS = {
     "cvar": risk.cvar,
     "algorithm1": learning.algorithm1,
+    "market": learning.market,
     "accuracy": accuracy.catalogue,
     "thin-tails": accuracy.thin_tails,
     "zero-sum": accuracy.zero_sum,
     "prices": accuracy.prices,
     "zeroth-order": accuracy.zeroth_order,
     "settled": settling.settling,
+    "rules": networks.rules,
+    "newsvendor": networks.newsvendor,
+    "adam": networks.adam,
+    "own-limit": networks.own_limit,
+    "minibatch": networks.minibatch,
     "sobol": learning.sobol,
     "streaming": learning.streaming,
     "agents": learning.agents,
@@ -56,7 +63,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
     parser.add_argument("--data", help="a file of prices for the funds; default: simulated returns")
     parser.add_argument("--roads", help="a folder with the TNTP files of SiouxFalls and Anaheim")
-    parser.add_argument("--earlier", help="a checkout of an earlier release, for the small games")
+    parser.add_argument("--earlier", help="a checkout of an earlier release, to compare speed with")
     parser.add_argument("--first-seed", type=int, default=0, help="of the random games")
     args = parser.parse_args()
     for name in set(args.names) - set(BENCHMARKS):

@@ -75,6 +75,27 @@ def algorithm1(_: Namespace) -> Iterator[str]:
     yield f"the first call, with imports and tracing: {first:.2f} s; nothing is compiled"
 
 
+_MARKET = """
+import time, torchrisk as tr
+game = tr.games.power_market()
+tr.learn(game, episodes=10)
+began = time.perf_counter()
+tr.learn(game, episodes=2000, trials=5)
+print(time.perf_counter() - began)
+"""
+
+
+def market(args: Namespace) -> Iterator[str]:
+    """The command's default run of `power_market`. Each checkout runs in its own folder."""
+    if not args.earlier:
+        yield "needs --earlier FOLDER"
+        return
+    folders, command = (Path(__file__).parents[2], args.earlier), [sys.executable, "-c", _MARKET]
+    runs = [[float(subprocess.check_output(command, cwd=f)) for f in folders] for _ in range(3)]
+    now, before = map(min, zip(*runs, strict=True))
+    yield f"{before / now:.2f} times as fast ({now:.2f} s)"
+
+
 def _squared_error(learner: Any, episodes: int, trials: int, sampling: str = "iid") -> float:
     run = tr.learn(tr.games.cournot(), learner, episodes=episodes, trials=trials, sampling=sampling)
     return float(run.curves["error/distance"][:, -1].square().mean())

@@ -94,12 +94,12 @@ def _computing(add: Any) -> None:
 def _learning(add: Any, episodes: int | None) -> None:
     add(
         "--learner",
-        help="first-order (the default), optimistic, streaming, minibatch, unbiased or zeroth-order",
+        help="first-order (default), optimistic, streaming, minibatch, unbiased or zeroth-order",
     )
     add(
         "--lr",
         type=float,
-        help="a constant step (minibatch: Adam's); default: adapts",
+        help="a constant step (in minibatch, Adam's); default: it adapts",
     )
     pairs: dict[str, Any] = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
     add("--option", type=_setting, **pairs, help="a learner's setting, such as window=200")

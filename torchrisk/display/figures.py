@@ -18,7 +18,7 @@ from torchrisk.terminal import no_warnings
 
 LINES = 10  # one for each colour
 _DPI = 110
-_CARD = (4.0, 3.1)  # inches; a card in TensorBoard then shows text at about its true size
+_CARD = (4.2, 2.7)  # inches; a card in TensorBoard then shows text at about its true size
 _COLUMNS = 3
 #: By name, a function that draws on its axes.
 Panels = Mapping[str, Callable[[Any], None]]
@@ -95,9 +95,7 @@ def rule_panels(rules: ShownRules | None) -> Panels:
     def draw(axes: Any, part: str) -> None:
         shown = by_part[part][:LINES]
         legend(axes, [band(axes, signals, values, name) for name, signals, values in shown])
-        title = heading(
-            f"Rules: {for_plot(part)}" if part else "Rules", len(shown), len(by_part[part])
-        )
+        title = heading(for_plot(part) or "Decision rules", len(shown), len(by_part[part]))
         axes.set(title=title, xlabel="signal", ylabel="decision")
 
     parts = [part for part, found in by_part.items() if found][:_COLUMNS]
@@ -122,9 +120,10 @@ def legend(axes: Any, lines: Sequence[Any], below: bool = True) -> None:
     if below and len(labels) <= 3 and max(map(len, labels)) < 26:
         place = {"loc": "best"}
     elif below:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
-        place["ncols"] = min(max(60 // (max(map(len, labels)) + 7), 1), 4)
-    axes.legend(lines, labels, fontsize=8, framealpha=0.7, edgecolor="none", **place)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.4}
+        place["ncols"] = min(max(56 // (max(map(len, labels)) + 5), 1), 5)
+        place |= {"handlelength": 1, "columnspacing": 1, "labelspacing": 0.2}
+    axes.legend(lines, labels, fontsize=9, framealpha=0.7, edgecolor="none", **place)
 
 
 def heading(title: str, shown: int, count: int, which: str = "first") -> str:

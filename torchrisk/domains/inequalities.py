@@ -160,13 +160,21 @@ class Inequalities:
         return found
 
     @cached_property
-    def _dense(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """`_conic` in the user's units, with each equality as two inequalities, if it is small."""
+    def dense(self) -> tuple[np.ndarray, np.ndarray, int] | None:
+        """`_conic` in the user's units, with rows of length 1, if it is small."""
         rows, rhs, equal = self._conic
         if (len(rhs) + equal) * len(self.low) > _SMALL:
             return None
         rows, rhs = self._in_units(rows, rhs, np.ones_like(self.unit))
-        return sparse.vstack([rows, -rows[:equal]]).toarray(), np.concatenate([rhs, -rhs[:equal]])
+        return rows.toarray(), rhs, equal
+
+    @cached_property
+    def _dense(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The same, with each equality as two inequalities."""
+        if self.dense is None:
+            return None
+        rows, rhs, equal = self.dense
+        return np.vstack([rows, -rows[:equal]]), np.concatenate([rhs, -rhs[:equal]])
 
     def _by_least_squares(self, x: np.ndarray) -> np.ndarray | None:
         """Lawson and Hanson's least distance program, which is far quicker for a small system."""

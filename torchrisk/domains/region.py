@@ -330,11 +330,10 @@ class Region:
         """The region for projecting onto the domains shrunk by `delta`, `[actions]`."""
         inner, by_part = copy.copy(self), delta[self._part_owner, None]
         inner.blocks = [b._replace(domain=b.domain._shrink(by_part[b.parts])) for b in self.blocks]
-        if self.bounds is not None:
-            ends = zip(*(block.domain._box() for block in inner.blocks), strict=True)
-            columns = [block.columns for block in self.blocks]
-            low, high = (assemble([v.flatten() for v in end], columns, self.size) for end in ends)
-            inner.box = low, high
+        inner.box = self.box[0].clone(), self.box[1].clone()
+        for block in inner.blocks:
+            for ends, bound in zip(inner.box, block.domain._box(), strict=False):
+                ends[block.columns] = bound.flatten().to(ends)
         return inner
 
     def outside(self, x: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ from torchrisk.tensors import assemble
 #: Reduces costs to weights on them, `[points, agents, n]`, and any figures `[points, agents]`.
 Rule = Callable[[Costs], Sequence[Tensor]]
 
+_AUDITED = 6  # pairs of a trial and an agent in one audit; each costs about one traced episode
 _CALL = 128  # the work that is charged for a call of its own, so that none is made without end
 
 
@@ -328,7 +329,8 @@ class Engine:
 
     def audit(self) -> bool:
         """Whether the latest estimate is the agents' own code's. If not, take a slower path."""
-        return not [s.slow_down() for s in self._steppers if not s.agrees()]
+        pairs = -(-_AUDITED // len(self._steppers))
+        return not [s.slow_down() for s in self._steppers if not s.agrees(pairs)]
 
     def slow_down(self) -> bool:
         """After an error: take a slower path for the next estimate, if there is one."""

@@ -20,9 +20,10 @@ from torchrisk.tensors import row_dot
 _aten = torch.ops.aten
 _INPUTS = 3  # joint, xi and the weights are the first values of a recording
 _SMALL = 4096
+_LAYER = 8  # entries for each sample, from which PyTorch's slower call pays
 # Whether a reshape can be a view depends on strides, which differ between recording and replay.
 _RESHAPES = (_aten.view.default, _aten._unsafe_view.default)
-_SAME_ORDER = (*_RESHAPES, _aten.unsqueeze.default, _aten.squeeze.dim, _aten.squeeze.dims)
+SAME_ORDER = (*_RESHAPES, _aten.unsqueeze.default, _aten.squeeze.dim, _aten.squeeze.dims)
 _PICKS = (_aten.index_select.default, _aten.gather.default)
 _ARITHMETIC = {
     _aten.add.Tensor: "add",
@@ -62,6 +63,19 @@ def _numbers(values: Any) -> list[int]:
 def _same_rows(step: Step) -> bool:
     """Whether both operands are whole in the last dimension."""
     return all(isinstance(a, Value) and a.shape[-1:] == step.results.shape[-1:] for a in step.args)
+
+
+def _broadcasts_short_rows(steps: Sequence[Step]) -> bool:
+    """Whether it adds a bias or takes an outer product, as a network's layer does for each sample.
+
+    NumPy starts a loop for each short row, and takes four times as long as PyTorch.
+    """
+    (op, args, _, result), width = steps[0], steps[0].results.shape[-1]
+    if any(step.results.shape[-1] != width for step in steps) or width < _LAYER:
+        return False
+    operands = [a for a in args if isinstance(a, Value | Tensor)]
+    is_product_of_rows = op is _aten.mul.Tensor and _same_rows(steps[0])  # it may become a dot
+    return any(a.shape != result.shape for a in operands) and not is_product_of_rows
 
 
 class _Line(NamedTuple):
@@ -151,6 +165,8 @@ class Writer:
         def reshaped(text: str) -> str:
             return f"{text}.reshape({self._source([list(s.results.shape) for s in steps])})"
 
+        if op in _ARITHMETIC and not fixed and _broadcasts_short_rows(steps):
+            return None
         if op in _ARITHMETIC and len(args) <= 2 and (fixed or self._all_numpy):
             given = [array(k) for k in range(len(args))]
             spare = [f"out={given[k]}" for k in range(len(args)) if self._is_spare(steps, k)]
@@ -161,7 +177,7 @@ class Writer:
             return f"np.{_ARITHMETIC[op]}({', '.join(given + spare[:1])})"
         if not self._all_numpy and (not fixed or math.prod(result.shape) > _SMALL):
             return None
-        if op in _SAME_ORDER:
+        if op in SAME_ORDER:
             return reshaped(array(0))
         if op is _aten.select.int:
             return f"{array(0)}[{':, ' * (args[1] % len(args[0].shape))}{array(2)}]"

@@ -17,7 +17,6 @@ try:
 except (ImportError, AttributeError):  # this PyTorch lacks a private interface that tracing uses
     traced = None  # type: ignore[assignment]
 
-_AUDITED = 6  # pairs of a trial and an agent in one audit; each costs about one traced episode
 _ROUNDING = 1e4  # rounding units by which two orders of the same arithmetic may differ
 
 
@@ -55,12 +54,14 @@ class Stepper:
         self._tracing, self._programs, self._latest = False, {}, ()
         return True
 
-    def agrees(self) -> bool:
-        """Whether the latest call gave what the agents' own code gives, in a few of its rows."""
+    def agrees(self, pairs: int) -> bool:
+        """Whether the latest call gave what the agents' own code gives, for so many of its
+        pairs of a trial and an agent.
+        """
         if not self._latest or not self._group.mapped:
             return True
         trials, agents = self._latest[2].shape[:2]
-        turns = itertools.islice(self._turns, min(_AUDITED, trials * agents))
+        turns = itertools.islice(self._turns, min(pairs, trials * agents))
         # A large prime visits every pair in turn, and spreads each audit over the trials.
         return all(self._agrees(*divmod(k * 7919 % (trials * agents), agents)) for k in turns)
 

@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchrisk.engine.group import Group
 from torchrisk.engine.program import JointProgram, Program, at_joint
 from torchrisk.engine.replay import Step, Untraceable, Value, Writer
+from torchrisk.engine.simplify import simplified
 from torchrisk.engine.standin import Split
 from torchrisk.model.agent import Agent, as_costs
 from torchrisk.model.others import Others
@@ -144,7 +145,7 @@ def traced(
     try:
         # Until it is settled again, a failure to record raises, and does not slow the group down.
         group.settled = False
-        recordings = [_record(kind, group, joint.clone(), sample(n)) for n in sizes]
+        recordings = simplified([_record(kind, group, joint.clone(), sample(n)) for n in sizes])
         small, large = (Writer(sizes, recordings, numpy).program() for numpy in (True, False))
         if not (agrees(small, sample(1)) and agrees(small, some) and agrees(large, some)):
             return None

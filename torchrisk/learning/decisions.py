@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
+from torchrisk.tensors import GOLDEN
 
 PRICES = ("multiplier", "price", "own_multiplier")
 _LOOKS = 16  # recorded points from which a range is taken, in the later half and before it
 _MOST_NUMBERS = 4096  # of one recorded point, over all trials, that the movement is taken from
+_FIRST = 4  # recorded points, of which fewer have no later half to speak of
 _GEOMETRIC, _EVEN = 32, 32  # points of the curve, which falls fastest at first
 
 
@@ -45,8 +47,9 @@ class Decisions(NamedTuple):
 
 def curve_points(count: int) -> list[int]:
     """The places, in a record of so many points, at which the movement is shown."""
-    places = [np.geomspace(2, max(count, 2), _GEOMETRIC), np.linspace(2, count, _EVEN)]
-    return [k for k in np.unique(np.concatenate(places).round()).astype(int).tolist() if k <= count]
+    first = min(_FIRST, count)
+    places = [np.geomspace(first, count, _GEOMETRIC), np.linspace(first, count, _EVEN)]
+    return [k for k in np.unique(np.concatenate(places).round()).astype(int).tolist() if k > 1]
 
 
 def movement(record: Mapping[str, Any], layout: Layout, counts: Sequence[int]) -> Tensor:
@@ -58,7 +61,8 @@ def movement(record: Mapping[str, Any], layout: Layout, counts: Sequence[int]) -
     """
     trace, ends = record["trace"], np.array(counts)[:, None]
     earlier = ends ** np.linspace(0, 1, _LOOKS) - 1
-    later = (ends - 1) * np.linspace(0.5, 1, _LOOKS)
+    # Uneven places, since even ones could all meet a cycle in the same phase.
+    later = (ends - 1) * (1 - np.arange(_LOOKS) * GOLDEN % 1 / 2)
     places = np.concatenate([earlier, later], 1).astype(int)
     places, where = np.unique(places, return_inverse=True)
     looked = {

@@ -20,7 +20,7 @@ from torchrisk.memory import require
 from torchrisk.noise.scenarios import Replay
 
 _REPORT_SECONDS = 0.25
-_STRETCH_NUMBERS = 1 << 19  # the most that a stretch of episodes holds before it is reported
+_STRETCH_NUMBERS = 1 << 21  # the most that a stretch of episodes holds before it is reported
 
 
 class Observer:
@@ -226,8 +226,7 @@ class Loop:
         if self.prices is not None:
             trace |= self.prices.trace(action, trace.pop("prices"))
         if self.rules:
-            # One episode at a time, so that where a stretch ends changes no digit.
-            trace["output"] = torch.stack([self.rules.outputs(x) for x in action.unbind(1)], 1)
+            trace["output"] = self.rules.outputs(action)
         if self.equilibrium is not None:
             every = torch.stack([row["action"] for row in rows], 1)
             squares = (every - self.equilibrium).square().sum(-1)

@@ -1,5 +1,6 @@
 """Dual ascent on the augmented Lagrangian, with the agents' own adaptive step."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import ClassVar
 
@@ -12,6 +13,7 @@ from torchrisk.engine import Engine, Estimate, pull_back
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.state import State, part, prefixed
 from torchrisk.learning.steps import adaptive_state, average, first_state, projected_step
+from torchrisk.tensors import is_finite
 
 _DAMPING = 0.5  # the penalty on a usual violation, as a share of how far the price moves lately
 _SURGE = 0.1  # a violation far above the usual is penalised as one of 1 / _SURGE times that
@@ -60,12 +62,17 @@ class Multipliers:
     def charge(self, state: State) -> Tensor:
         """`[trials, D]`: the gradient of what the agents pay."""
         mine = part(self.key, state)
+        values, gradient_at = self._linearized(state["x"])
+        size = torch.hypot(mine["usual"], _SURGE * values)
+        penalty = _DAMPING * mine["radius"] * (values / size).nan_to_num(0, 0, 0)
+        return gradient_at((mine["x"] + penalty).maximum(self._region.box[0]))
+
+    def _linearized(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The values, and a function from prices to the gradient of `prices · values`."""
         with torch.enable_grad():
-            leaf = state["x"].detach().requires_grad_()
+            leaf = x.detach().requires_grad_()
             values = self.values(leaf)
-        size = torch.hypot(mine["usual"], _SURGE * values.detach())
-        penalty = _DAMPING * mine["radius"] * (values.detach() / size).nan_to_num(0, 0, 0)
-        return pull_back(values, self._region.project(mine["x"] + penalty), leaf)
+        return values.detach(), lambda prices: pull_back(values, prices, leaf)
 
     def _unit(self, x: Tensor, estimate: Estimate) -> Tensor:
         """`[trials, m]`: the price at which a limit pulls as hard as the costs do."""
@@ -86,7 +93,8 @@ class Multipliers:
             mine |= adaptive_state(mine["x"], self._unit(x, estimate))
         with torch.no_grad():
             values = self.values(x)
-        for _, k in (~values.isfinite()).nonzero()[:1].tolist():
+        if not is_finite(values):
+            k = int((~values.isfinite()).nonzero()[0, 1])
             raise TorchriskError(f"{self.labels[k]} is NaN or infinite at the agents' actions")
         mine = self._ascend(mine, values, estimate, t, age)
         for _, k in (mine["x"].abs() > _RUNAWAY * mine["least"]).nonzero()[:1].tolist():

@@ -1,5 +1,6 @@
 """Prices that all agents see, which a coordinator moves until the shared limits hold."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import torch
@@ -45,7 +46,12 @@ class Prices(Multipliers):
         parts = [self._constraints(x)] if self.inequalities else []
         if self._rows is not None:
             parts.append(x @ self._rows.matrix[0].T - self._rows.rhs[0])
-        return torch.cat(parts, 1)
+        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+    def _linearized(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        if self.inequalities or (rows := self._rows) is None:
+            return super()._linearized(x)
+        return self.values(x), lambda prices: prices @ rows.matrix[0]
 
     def _share(self, money: Tensor) -> Tensor:
         return money.sum(1, keepdim=True) / len(self)

@@ -1,6 +1,5 @@
 """The projected step `x <- P(x - eta g)`, with a given step size or one that adapts."""
 
-from types import SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk.domains.arrays import ArrayRegion
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, positive_number, real_number
 from torchrisk.learning.state import Rate, State
@@ -87,20 +87,16 @@ def averaging_gain(t: int) -> float:
     return max(1, t / 8) ** 0.2
 
 
-_BOXES: WeakKeyDictionary[Region, Any] = WeakKeyDictionary()
+_FOR_NUMPY: WeakKeyDictionary[Region, ArrayRegion] = WeakKeyDictionary()
 
 
 def _arithmetic(region: Region) -> tuple[Any, Any]:
-    """An array library and the region in it. NumPy takes a fifth of the time for a small step."""
-    if region not in _BOXES:
-        _BOXES[region] = None
-        if (bounds := region.bounds) is not None and bounds[0].is_cpu:
-            low, high = (bound.numpy() for bound in bounds)
-            _BOXES[region] = SimpleNamespace(
-                project=lambda x: np.minimum(np.maximum(x, low), high), magnitude=np.abs
-            )
-    box = _BOXES[region]
-    return (torch, region) if box is None else (np, box)
+    """An array library, and the region in it."""
+    if (arrays := _FOR_NUMPY.get(region)) is None:
+        if not region.owner.is_cpu:
+            return torch, region
+        arrays = _FOR_NUMPY[region] = ArrayRegion(region)
+    return np, arrays
 
 
 def _adaptive_step(xp: Any, space: Any, age: int, gain: float, **given: Any) -> dict[str, Any]:

@@ -92,10 +92,14 @@ class RunningTail:
         risk = var + cap * (row_dot(weights, array) - count * var)
         weights *= cap[:, None]
         if self._exact:
-            places = (array == var[:, None]).ravel().nonzero()[0]
-            owners = places // n
-            ties = np.bincount(owners, minlength=len(var))
-            weights.put(places, tie_share(cap * (count - ties), ties)[owners])
+            is_tied = array == var[:, None]
+            if self._near is not None and np.count_nonzero(is_tied) == len(var):
+                weights.put(self._rows * n + self._place, tie_share(cap * (count - 1), np.int64(1)))
+            else:
+                places = is_tied.ravel().nonzero()[0]
+                owners = places // n
+                ties = np.bincount(owners, minlength=len(var))
+                weights.put(places, tie_share(cap * (count - ties), ties)[owners])
         return (
             torch.from_numpy(risk.reshape(trials, agents)),
             torch.from_numpy(var.reshape(trials, agents)),

@@ -1,0 +1,67 @@
+"""Taking out of a recording what `vmap` and autograd issue without need.
+
+Each rewrite gives the same numbers. It is made only where it applies at every sample size.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchrisk.engine.replay import SAME_ORDER, Step, Value
+
+_aten = torch.ops.aten
+_VIEW = _aten.view.default
+#: These only reshape, if they keep the number of entries.
+_MAY_RESHAPE = (_aten.select.int, _aten.expand.default, _aten.select_backward.default)
+_TIMES = (_aten.mul.Tensor, _aten.mul.Scalar)
+
+
+def simplified(recordings: Sequence[list[Step]]) -> list[list[Step]]:
+    if any(step.op != "yield" and step.op._schema.is_mutable for step in recordings[0]):
+        return list(recordings)  # a write would show that two values are now one
+    written: list[list[Step]] = [[] for _ in recordings]
+    #: By a value's number: the value that it is a reshape of, and the one that it equals.
+    sources: dict[int, list[Value]] = {}
+    twins: dict[int, list[Value]] = {}
+    for given in zip(*recordings, strict=True):
+        steps = [s._replace(args=_renamed(s.args, twins, k)) for k, s in enumerate(given)]
+        if all(map(_only_reshapes, steps)):
+            number, first = steps[0].results.number, [step.args[0] for step in steps]
+            sources[number] = first = sources.get(first[0].number, first)
+            if all(v.shape == step.results.shape for v, step in zip(first, steps, strict=True)):
+                twins[number] = first
+            steps = [
+                Step(_VIEW, [v, list(step.results.shape)], {}, step.results)
+                for v, step in zip(first, steps, strict=True)
+            ]
+        elif all(step.op is _aten.bmm.default and step.args[0].shape[2] == 1 for step in steps):
+            steps = [step._replace(op=_aten.mul.Tensor) for step in steps]
+        for recording, step in zip(written, steps, strict=True):
+            recording.append(step)
+    return written
+
+
+def _renamed(args: Any, twins: dict[int, list[Value]], k: int) -> Any:
+    if isinstance(args, list):
+        return [_renamed(item, twins, k) for item in args]
+    return twins[args.number][k] if isinstance(args, Value) and args.number in twins else args
+
+
+def _only_reshapes(step: Step) -> bool:
+    op, args, kwargs, result = step
+    if (
+        op == "yield"
+        or kwargs
+        or not (isinstance(result, Value) and args and isinstance(args[0], Value))
+    ):
+        return False
+    if args[0].kind != result.kind or math.prod(args[0].shape) != math.prod(result.shape):
+        return False
+    if op is _aten.transpose.int:  # around a dimension of length 1
+        low, high = sorted(dim % len(result.shape) for dim in args[1:]) if result.shape else (0, 0)
+        return sum(size > 1 for size in result.shape[low : high + 1]) < 2
+    if op in _TIMES:
+        return type(args[1]) in (int, float) and args[1] == 1
+    return op in (*SAME_ORDER, *_MAY_RESHAPE)
