@@ -113,3 +113,25 @@ def certified(game, **options):
     assert solution.certified, solution.message
     assert all(solution.gap[n] <= options.get("tol", 1e-6) * solution.scale[n] for n in game)
     return solution
+
+
+def network(hidden=6, activation=torch.nn.Tanh, seed=0):
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        layers = torch.nn.Linear(1, hidden), activation(), torch.nn.Linear(hidden, 1)
+    return torch.nn.Sequential(*layers)
+
+
+class PrivateFirm(tr.Agent):
+    """It knows only its own cost c, and then makes `0.75 - c / 2` if it is neutral."""
+
+    def forward(self, rule, others, costs):
+        own, rival = costs[:, self.index, None], costs[:, 1 - self.index, None]
+        return ((own + rule(own) + others["ba"[self.index]](rival) - 2) * rule(own))[:, 0]
+
+
+def private_costs(make=network, alpha=1.0):
+    noise = Uniform(torch.zeros(2), torch.ones(2))
+    firms = {name: PrivateFirm(make(), noise=noise, risk=tr.CVaR(alpha)) for name in "ab"}
+    firms["a"].index, firms["b"].index = 0, 1
+    return tr.Game(firms, common_noise=True)

@@ -1,10 +1,13 @@
 """Progress bars, and keeping other libraries' warnings from the user's terminal."""
 
+import inspect
+import os
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -49,3 +52,11 @@ def no_warnings() -> Iterator[None]:
         pattern.thread = None  # another thread may have copied the filters meanwhile
         with suppress(ValueError):
             filters.remove(entry)
+
+
+def warn(message: str) -> None:
+    """A `RuntimeWarning` that points at the user's line, however deep in the package it arose."""
+    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent) + os.sep
+    while frame is not None and frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -154,3 +154,18 @@ def test_projections_meet_the_rows_in_any_units(seed):
         missed = rows @ (y / unit) - ends
         assert max(abs(missed[0]), *missed) < 1e-9 * (1 + np.abs(y / unit).max())
         assert np.linalg.norm(y - x) <= np.linalg.norm(unit * inner - x) + 1e-4 * unit.max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_remembered_active_sets_change_no_digit(seed):
+    from torchrisk.domains.active_sets import ActiveSets
+
+    rng = np.random.default_rng(seed)
+    rows = np.round(rng.normal(size=(6, 4)))  # whole numbers make some vertices degenerate
+    domain = tr.Polytope(rows, np.ones(6), *[[[1, 1, 0, 0]], [0.5]] * (seed % 2), low=-1, high=1)
+    systems = [domain._system((4,))]
+    remembering = ActiveSets(systems)
+    for points in rng.normal(0, 0.3, (25, 3, 1, 4)).cumsum(0):
+        projected = remembering.project(points)
+        assert np.array_equal(projected, ActiveSets(systems).project(points))
+        np.testing.assert_allclose(projected, domain.project(torch.from_numpy(points)), atol=1e-10)

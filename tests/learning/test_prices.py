@@ -71,7 +71,7 @@ def test_live_learns_the_same_prices():
 
 
 def test_limits_that_cannot_be_met_do_not_pass():
-    assert "prices of the shared limits" in tr.learn(capped(-0.1), episodes=70).message
+    assert "prices of the limits" in tr.learn(capped(-0.1), episodes=70).message
     with pytest.raises(tr.TorchriskError, match="price of shared constraint.*cannot all be met"):
         tr.learn(capped(-0.1), episodes=5000)
 

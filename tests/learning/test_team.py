@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchrisk as tr
+from tests.helpers import ROOT, private_costs
 from torchrisk.learning.team import Team
 
 SCRIPT = """
@@ -19,6 +20,10 @@ longer = tr.resume("run", game, episodes=80)
 lone = tr.learn(game, tr.Streaming(), episodes=50)
 rows = tr.sweep(game, {"lr": [0.1, 0.2, 0.3]}, episodes=20, logdir="sweep").rows
 torch.save([run.trajectory, longer.trajectory, lone.trajectory, rows], f"rank{rank}.pt")
+from tests.helpers import private_costs
+nets, adam = private_costs(alpha=0.5), tr.Minibatch("Adam(lr=0.01)")
+tr.learn(nets, adam, episodes=5, trials=3, logdir="nets")
+torch.save(tr.resume("nets", nets, episodes=9).actions, f"nets{rank}.pt")
 torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=0.2))
 tr.learn(game, tr.FirstOrder(lambda t: time.sleep(int(rank)) or 0.1), episodes=1, trials=2)
 open(f"waited{rank}", "w")
@@ -33,6 +38,7 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
     shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2"}
+    shared["PYTHONPATH"] = str(ROOT)
     options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True}
     ranks = [
         subprocess.Popen([sys.executable, "-c", SCRIPT], env=shared | {"RANK": r}, **options)
@@ -58,7 +64,9 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
     torch.testing.assert_close(
         tr.load_run(tmp_path / "run").trajectory, alone[1], rtol=0, atol=1e-13
     )
-    assert sorted(p.name for p in tmp_path.iterdir() if p.is_dir()) == ["run", "sweep"]
+    assert sorted(p.name for p in tmp_path.iterdir() if p.is_dir()) == ["nets", "run", "sweep"]
+    nets = tr.learn(private_costs(alpha=0.5), tr.Minibatch("Adam(lr=0.01)"), episodes=9, trials=3)
+    torch.testing.assert_close(torch.load(tmp_path / "nets1.pt"), nets.actions, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(("rank", "drawn"), [(0, True), (1, False)])

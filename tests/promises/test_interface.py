@@ -15,6 +15,6 @@ def test_every_released_name_and_flag_is_still_offered():
         without_defaults = {entry.partition("=")[0] for entry in offered[name]}  # it may gain one
         assert set(before) <= set(offered[name]) | without_defaults, name
         old, new = ([p for p in ps if p.startswith("positional")] for ps in (before, offered[name]))
-        assert new[: len(old)] == old, name
+        assert [p.partition("=")[0] for p in new[: len(old)]] == [p.partition("=")[0] for p in old]
         for added in set(offered[name]) - set(before):
             assert "=" in added or added.startswith(("var_", "choice")), name

@@ -220,11 +220,10 @@ def test_an_equality_that_is_not_affine(curve):
         tr.solve(tr.Game(cournot(), equalities=lambda x: curve(x["a"]) - x["b"]))
 
 
-def test_learners_refuse_own_limits():
+def test_what_has_no_multipliers_refuses_own_limits():
     game = tr.Game([limited(lambda x, o, xi: x * x, lambda x, o, xi: 1 - x)])
     for call in (
-        lambda: tr.learn(game, episodes=1),
-        lambda: tr.Live(game).observe({"0": None}),
+        lambda: tr.learn(game, tr.ZerothOrderMomentum(), episodes=1),
         lambda: tr.TailLoss(game["0"]),
     ):
         with pytest.raises(tr.TorchriskError, match="limits of its own"):

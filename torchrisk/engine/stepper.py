@@ -28,6 +28,7 @@ class Stepper:
         self._programs: dict[tuple, JointProgram] = {}
         self._tracing, self._turns = traced is not None, itertools.count()
         self._latest: tuple[Tensor, ...] = ()
+        self._replays = False  # a trace goes on after another call has ended the group's mapping
 
     def __call__(self, x: Tensor, xi: Tensor, weigh: Callable[[Tensor], Any]) -> tuple[Tensor, Any]:
         """The gradient `[trials, agents, d]`, and what `weigh` made of the costs.
@@ -38,6 +39,7 @@ class Stepper:
         if key not in self._programs:
             kind = eager if self._gradients else values_only
             found = traced(kind, group, x, xi) if self._tracing and group.mapped else None
+            self._replays |= found is not None
             self._programs[key] = found or at_joint(kind(group), group)
         run = self._programs[key](x, xi)
         costs = next(run)
@@ -51,14 +53,14 @@ class Stepper:
         if not self._group.mapped and not self._tracing:
             return False
         self._group.mapped &= self._tracing
-        self._tracing, self._programs, self._latest = False, {}, ()
+        self._tracing, self._replays, self._programs, self._latest = False, False, {}, ()
         return True
 
     def agrees(self, pairs: int) -> bool:
         """Whether the latest call gave what the agents' own code gives, for so many of its
         pairs of a trial and an agent.
         """
-        if not self._latest or not self._group.mapped:
+        if not self._latest or not (self._group.mapped or self._replays):
             return True
         trials, agents = self._latest[2].shape[:2]
         turns = itertools.islice(self._turns, min(pairs, trials * agents))

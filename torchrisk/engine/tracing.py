@@ -25,7 +25,7 @@ from torchrisk.modes import Mode
 
 _aten = torch.ops.aten
 _SIZES = (23, 29, 43)
-_THREADS_FROM = 1 << 19  # numbers in the samples
+_THREADS_FROM = 1 << 18  # numbers in the samples
 _READS = ("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__")
 _IDENTITIES = (_aten.detach.default, _aten.alias.default, _aten.lift_fresh.default)
 

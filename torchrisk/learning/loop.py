@@ -129,6 +129,7 @@ class Loop:
         }
         if self.own is not None:
             record["own_limits"] = self.own.limits.labels
+            record["unmet"] = self.own.are_unmet(self.state)
         if self.rules:
             record["rules"], record["output_start"] = self.rules.described, self._output_start
             record["output_move"] = self.state.get("output_move")

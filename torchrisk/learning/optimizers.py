@@ -165,6 +165,12 @@ class Optimizers:
                 _put(dicts, path, value if is_tensor else value.item())
             for part, content in zip(runner[:2], dicts.values(), strict=False):
                 part.load_state_dict(content)
+            # That casts every tensor to its parameter's dtype, which would change NAdam's digits.
+            optimizer, saved = runner.optimizer, next(iter(dicts.values()))["state"]
+            for k, p in enumerate(p for group in optimizer.param_groups for p in group["params"]):
+                for name, value in saved.get(k, {}).items():
+                    if isinstance(value, Tensor):
+                        optimizer.state[p][name] = value.to(optimizer.state[p][name].device)
 
 
 def _for_all_trials(runner: _Runner, x: Tensor) -> _Runner:

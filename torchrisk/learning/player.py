@@ -1,6 +1,5 @@
 """A learner at play: its state, advanced one checked episode at a time."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchrisk.learning.run import Trace
 from torchrisk.model.agent import has_limits
 from torchrisk.model.game import Game
 from torchrisk.tensors import brief, is_finite
+from torchrisk.terminal import warn
 
 
 def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
@@ -86,7 +86,7 @@ class Player:
                 self._sample = self.context.history.sample(gradient_check.ROWS)
             self.flaw = gradient_check.flaw(self.engine, x, self._sample)
             if self.flaw is not None:
-                warnings.warn(self.flaw, RuntimeWarning, stacklevel=2)
+                warn(self.flaw)
         return self.flaw
 
     def _row(self, estimate: Estimate) -> Trace:

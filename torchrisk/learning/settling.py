@@ -43,6 +43,10 @@ _FAULTS = {
         "the prices of the limits still move",
         "more episodes; solve tells whether the limits can all be met",
     ),
+    "unmet": (
+        "an agent still exceeds a limit of its own, which its action no longer responds to",
+        "more episodes; solve tells whether the limits can all be met",
+    ),
     "lost": (
         "the actions ended far from those of the other trials",
         "more episodes or samples, unless the game has several equilibria",
@@ -176,6 +180,8 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
         for values in (trace[kind] for kind in PRICES if kind in trace):
             prices = _in_ranges(values, 0 * values[:, 0], [0], 2)[0]
             faults["prices"] |= (_trend(prices) | _circles(prices))[:, 0]
+        if "unmet" in record:
+            faults["unmet"] = record["unmet"].cpu().numpy()
         faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
     remedy = "more episodes" if learner == "optimistic" else "the Optimistic learner"
     told = [

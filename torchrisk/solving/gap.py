@@ -1,6 +1,5 @@
 """The Nash gap at any feasible point, from each agent's best response to it."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +22,7 @@ from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.settings import CERTIFY, SCALING
 from torchrisk.solving.trained_response import trained_gains
 from torchrisk.tensors import as_float, brief
+from torchrisk.terminal import warn
 
 _FINEST_POWER = (
     0.7  # of eps: the share of the cost scale, 1e-11, below which a gain is not resolved
@@ -60,11 +60,9 @@ def nash_gap(
     if prices is None and game.equalities is not None and affine_equalities(engine)[1]:
         prices = _best_prices(engine, sample, x)
     if Rules(engine).has_networks:
-        warnings.warn(
+        warn(
             "no cost is convex in a network's weights, so each gap is a lower bound: the gain of "
-            "a trained best response",
-            RuntimeWarning,
-            stacklevel=2,
+            "a trained best response"
         )
         return engine.layout.by_name(trained_gains(engine, x, prices, samples, seed))
     return engine.layout.by_name(gaps(engine, sample, x, prices)[1])
@@ -186,5 +184,5 @@ def gaps(engine: Engine, sample: Sample, x: Tensor, prices: Tensor | None) -> tu
     if flaw := flaw or Premises(problem, x, certificate.bound.reach).jump():
         gain = gain.maximum(objective - best_moves(premises, problem.price_gradient)[1])
         message = f"{flaw}. So a Nash gap is no bound, but at least the gain that was seen."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message)
     return risk, responses.best_bound().maximum(gain)
