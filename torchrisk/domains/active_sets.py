@@ -44,7 +44,7 @@ class ActiveSets:
         sizes = np.abs(x).max(2) + self._least
         images = np.vecdot(self._maps, extended)
         is_stale = ~(images[..., d:].min(2, initial=np.inf) > _STRICT * sizes) | (not self._rows)
-        for a in np.flatnonzero(is_stale.any(0)):
+        for a in np.flatnonzero(is_stale.any(0)).tolist():
             points = np.flatnonzero(is_stale[:, a])
             for k, y in zip(points, self._systems[a].project(x[points, a]), strict=True):
                 self._remember(self._maps[k, a], self._systems[a], y, _ACTIVE * sizes[k, a])

@@ -3,10 +3,10 @@
 A network's weights drift while its decisions rest, so those are what is judged and drawn.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -49,6 +49,18 @@ class Rule(NamedTuple):
             with suppress(RuntimeError), no_warnings():  # the loop raises it again if it is real
                 return torch.func.vmap(one, chunk_size=_BATCH)(weights)
             return torch.stack([one(flat) for flat in weights])
+
+    def is_usable(self, weights: Tensor) -> bool:
+        """Whether it has finite outputs on these inputs; given a signal, a few for each point."""
+        try:
+            with torch.no_grad():
+                inputs = (v.clone() if isinstance(v, Tensor) else v for v in self.inputs)
+                outputs = _tensors(self.structure.bind(weights)(*inputs))
+        except (TypeError, ValueError, RuntimeError):  # as when it needs keyword arguments too
+            return False
+        count, points = sum(y.numel() for y in outputs), len(self.signal or ())
+        fits = self.signal is None or (points > 1 and count <= _MOST_OUTPUTS and not count % points)
+        return bool(count) and fits and all(bool(y.isfinite().all()) for y in outputs)
 
     def is_affine(self, chord: Tensor) -> bool:
         """In its weights, as far as the line through two sets of them shows."""
@@ -104,14 +116,8 @@ class Rules:
                 Rule(i, path, structure, columns, few[path]),
                 engine.start[None, columns],
             )
-            for rule in filter(None, [_of_one_signal(plain, many[path], len(xi)), plain]):
-                with suppress(TypeError, ValueError, RuntimeError):  # it takes other arguments too
-                    count = sum(
-                        y.numel() for y in _tensors(structure.bind(weights[0])(*rule.inputs))
-                    )
-                    if count and (rule is plain or _is_drawable(rule, count)):
-                        yield rule
-                        break
+            candidates = [*_on_grids(plain, many[path], len(xi)), plain]
+            yield from islice((rule for rule in candidates if rule.is_usable(weights[0])), 1)
 
     def _inputs(self, group: Group, a: int, xi: Tensor) -> dict[tuple[str, ...], tuple]:
         """By each module's path, the arguments of its first call."""
@@ -165,22 +171,23 @@ class Rules:
         ]
 
 
-def _of_one_signal(rule: Rule, inputs: tuple, rows: int) -> Rule | None:
-    """The rule on a grid over its signal's range, if it takes one number for each sample."""
+def _on_grids(rule: Rule, inputs: tuple, rows: int) -> list[Rule]:
+    """If it takes one number for each sample, the rule on grids over that signal's range.
+
+    The first has round ends, so that rivals share it; the rule may not be defined there.
+    """
     signal = inputs[0] if len(inputs) == 1 else None
     if not (isinstance(signal, Tensor) and signal.numel() == rows > 1 and len(signal) == rows):
-        return None
-    grid = signal.unique()
-    if len(grid) > _INPUTS and signal.is_floating_point():
-        low, high = signal.quantile(signal.new_tensor([_RARE, 1 - _RARE])).tolist()
-        unit = 10 ** math.floor(math.log10((high - low) / 20 or 1))  # so that rivals share a grid
-        low, high = round(low / unit) * unit, round(high / unit) * unit
-        if low == 0 < signal.min():  # a rule may take the logarithm of a positive signal
-            low = unit
-        grid = torch.linspace(low, high, _INPUTS, dtype=signal.dtype, device=signal.device)
-    return rule._replace(inputs=(grid.view(-1, *signal.shape[1:]),), signal=grid.tolist())
-
-
-def _is_drawable(rule: Rule, outputs: int) -> bool:
-    points = len(rule.signal or ())
-    return points > 1 and outputs <= _MOST_OUTPUTS and outputs % points == 0
+        return []
+    grids = [signal.unique()]
+    if len(grids[0]) > _INPUTS and signal.is_floating_point():
+        ends = signal.quantile(signal.new_tensor([_RARE, 1 - _RARE]))
+        unit = 10 ** ((ends[1] - ends[0]) / 20).log10().floor()
+        shares = torch.linspace(0, 1, _INPUTS, dtype=signal.dtype, device=signal.device)
+        grids = [
+            torch.lerp(low, high, shares) for low, high in ((ends / unit).round() * unit, ends)
+        ]
+    return [
+        rule._replace(inputs=(grid.view(-1, *signal.shape[1:]),), signal=grid.tolist())
+        for grid in grids
+    ]

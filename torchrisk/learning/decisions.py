@@ -40,7 +40,7 @@ class Decisions(NamedTuple):
         sizes = [n for n, end in zip(sizes, accumulate(sizes), strict=True) if is_kept[end - 1]]
         sizes += [rule["size"] for rule in record["rules"]]
         outputs = record["trace"]["output"], record["output_start"], record["output_move"]
-        pairs = zip((path, first, move), outputs, strict=True)
+        pairs = zip((path, first, record["move"]), outputs, strict=True)
         path, first, move = (torch.cat([x[..., is_kept], y], -1) for x, y in pairs)
         return cls(path, first, move, [0, *accumulate(sizes)][:-1])
 

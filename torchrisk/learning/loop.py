@@ -117,7 +117,7 @@ class Loop:
 
     def record(self) -> dict[str, Any]:
         """The results so far, as flat tensors."""
-        record = {
+        record: dict[str, Any] = {
             "steps": list(self.recording.steps),
             "trace": self.recording.trace(),
             "start": self.start,
@@ -129,7 +129,6 @@ class Loop:
         }
         if self.own is not None:
             record["own_limits"] = self.own.limits.labels
-            record["unmet"] = self.own.are_unmet(self.state)
         if self.rules:
             record["rules"], record["output_start"] = self.rules.described, self._output_start
             record["output_move"] = self.state.get("output_move")

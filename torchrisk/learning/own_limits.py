@@ -53,8 +53,7 @@ class OwnMultipliers(Multipliers):
         return dict(zip(self._engine.layout.names, parts, strict=True))
 
     def init(self, x: Tensor) -> State:
-        zeros = x.new_zeros(len(x), len(self))
-        return super().init(x) | {"own/value": zeros, "own/held": zeros}
+        return super().init(x) | {"own/value": x.new_zeros(len(x), len(self))}
 
     def charge(self, state: State) -> Tensor:
         self._charge = torch.zeros_like(state["x"]) if self._is_too_early else super().charge(state)
@@ -75,12 +74,7 @@ class OwnMultipliers(Multipliers):
         is_held = (self._is_noisy & (limits > self._most_pull * cost))[:, self._owner]
         rising = torch.where(is_held, values.clamp_max(0), values)
         recent = average(mine["value"], values, age, RECENCY)
-        held = average(mine["held"], (rising < values).to(values), age, RECENCY)
-        return super()._ascend(mine, rising, estimate, t, age) | {"value": recent, "held": held}
-
-    def are_unmet(self, state: State) -> Tensor:
-        """`[trials]`: whether most late episodes held the multiplier of an exceeded limit."""
-        return (state["own/held"] > 0.5).any(1)
+        return super()._ascend(mine, rising, estimate, t, age) | {"value": recent}
 
     def violation(self, state: State) -> Tensor:
         """`[trials, M]`: by how much the recent actions exceed each limit, in the mean."""

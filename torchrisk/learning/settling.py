@@ -24,6 +24,7 @@ _STRETCHES, _FALSE_ALARM = 16, 0.002  # for the test of a trend, and its level o
 _LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this share of the range
 _WANDERS = 0.5  # of an average's range, in its second half; one that converges gives 0.1 to 0.3
 _EVIDENCE = 8  # entries of all trials that this needs, since one may wander that far by chance
+_STEADY = 0.8  # of its most, the least of a violation that stays; 1 / sqrt(t) would give 0.7
 _NAMED = 8  # trials that a message lists
 
 _FAULTS = {
@@ -44,7 +45,7 @@ _FAULTS = {
         "more episodes; solve tells whether the limits can all be met",
     ),
     "unmet": (
-        "an agent still exceeds a limit of its own, which its action no longer responds to",
+        "an agent exceeds a limit of its own, and comes no nearer to it",
         "more episodes; solve tells whether the limits can all be met",
     ),
     "lost": (
@@ -155,6 +156,13 @@ def _lost(path: Path, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return (away > _LOST * usual) & (away > _APART)
 
 
+def _stays_exceeded(violations: np.ndarray) -> np.ndarray:
+    """`[trials]`: whether a limit is exceeded by about one amount throughout the later half."""
+    later = violations[:, violations.shape[1] // 2 :]
+    rounding = np.finfo(violations.dtype).eps ** 0.5 * violations.max(1)
+    return (later.min(1) > np.maximum(_STEADY * later.max(1), rounding)).any(1)
+
+
 def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bool, str]:
     """`settled` and `message`, from a loop's record."""
     if record.get("flaw"):
@@ -180,8 +188,8 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
         for values in (trace[kind] for kind in PRICES if kind in trace):
             prices = _in_ranges(values, 0 * values[:, 0], [0], 2)[0]
             faults["prices"] |= (_trend(prices) | _circles(prices))[:, 0]
-        if "unmet" in record:
-            faults["unmet"] = record["unmet"].cpu().numpy()
+        if "violation/own" in trace:
+            faults["unmet"] = _stays_exceeded(trace["violation/own"].cpu().numpy())
         faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
     remedy = "more episodes" if learner == "optimistic" else "the Optimistic learner"
     told = [

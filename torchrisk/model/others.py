@@ -58,7 +58,7 @@ class Others:
         self._profile, self._position, self._notice = profile, position, notice
         self._layout = layout = profile.layout
         self._own: Any = None if position is None else layout.structures[position]
-        self._slot = layout.slot[position] if slot is None and position is not None else slot
+        self._slot: Any = layout.slot[position] if slot is None and position is not None else slot
         self._shifts: tuple[Tensor, ...] = ()
 
     def _shifted(self, own: Tensor, total: Tensor) -> "Others":
