@@ -15,7 +15,6 @@ from torchrisk.learning.state import State, part, prefixed
 from torchrisk.learning.steps import adaptive_state, average, first_state, projected_step
 from torchrisk.tensors import is_finite
 
-_DAMPING = 0.5  # the penalty on a usual violation, as a share of how far the price moves lately
 _SURGE = 0.1  # a violation far above the usual is penalised as one of 1 / _SURGE times that
 _MEMORY = 4  # the usual violation is that of about the last 1 / _MEMORY of the episodes
 RECENCY = 4  # the reported price weighs episode t by t to this power, which lags little
@@ -31,6 +30,8 @@ class Multipliers:
 
     #: Their name in a learner's state.
     key: ClassVar[str]
+    #: The penalty on a usual violation, as a share of how far the price moves lately.
+    damping: ClassVar[float]
 
     def __init__(self, engine: Engine, labels: list[str], inequalities: int) -> None:
         self._engine, self.labels, self.inequalities = engine, labels, inequalities
@@ -64,7 +65,7 @@ class Multipliers:
         mine = part(self.key, state)
         values, gradient_at = self._linearized(state["x"])
         size = torch.hypot(mine["usual"], _SURGE * values)
-        penalty = _DAMPING * mine["radius"] * (values / size).nan_to_num(0, 0, 0)
+        penalty = self.damping * mine["radius"] * (values / size).nan_to_num(0, 0, 0)
         return gradient_at((mine["x"] + penalty).maximum(self._region.box[0]))
 
     def _linearized(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

@@ -19,6 +19,7 @@ class OwnMultipliers(Multipliers):
     """Each is paid by one agent, and its limit is taken over that agent's latest samples."""
 
     key = "own"
+    damping = 2.0  # at 0.5, a free action with a linear cost can spiral out with its multiplier
 
     def __init__(self, engine: Engine) -> None:
         self.limits = RowLimits(engine)

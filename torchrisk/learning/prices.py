@@ -24,6 +24,7 @@ class Prices(Multipliers):
     """Those of the shared constraints, and then those of the equalities."""
 
     key = "price"
+    damping = 0.5  # all agents respond to it at once, so more would make them overshoot
 
     def __init__(self, engine: Engine) -> None:
         names = probed(engine, "constraints")[2]
