@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import ROOT
 
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
-SIZES["fitted_cost"] = 400
+SIZES |= {"fitted_cost": 400, "bidders": 300}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {
@@ -28,7 +28,7 @@ def example(tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, "--size", str(SIZES[name]), *arguments])
         found = runpy.run_path(str(ROOT / f"scripts/examples/{name}.py"))
-        assert found["solution"].certified
+        assert "solution" not in found or found["solution"].certified
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         return found
 
@@ -50,6 +50,15 @@ def test_the_funds_keep_their_mandate(example):
 def test_the_cautious_advertiser_prefers_sure_keywords(example):
     cautious = example("auction")["shares"][0]
     assert cautious[0] > 2 * cautious[-1]
+
+
+@pytest.mark.slow
+def test_bidders_learn_the_known_rule_and_bid_more_when_averse(example):
+    bids = example("bidders")["bids"]
+    for count in (2, 5):
+        known = (count - 1) / count * np.linspace(0, 1000, 101)
+        assert np.abs(bids[count, 1.0].numpy() - known).max() < 30
+    assert bids[2, 0.7][:, 90].min() > bids[2, 1.0][:, 90].max() + 100
 
 
 def test_the_market_clears(example):

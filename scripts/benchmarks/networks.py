@@ -26,6 +26,17 @@ def network(*hidden: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module:
     return nn.Sequential(*layers[:-1])
 
 
+class Share(nn.Module):
+    """A bid between 0 and the value."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = network(16)
+
+    def forward(self, value: Tensor) -> Tensor:
+        return value * self.network(value).sigmoid()
+
+
 class Firm(tr.Agent):
     """It faces the price `2 - total`, and knows only its own unit cost."""
 
@@ -75,14 +86,16 @@ def _rule_errors(game: tr.Game, run: tr.Run, signals: Tensor, known: Tensor) -> 
 def rules(_: Namespace) -> Iterator[str]:
     signals, game = torch.linspace(0, 1, 101), private(Firm, 2, lambda: network(16))
     run = tr.learn(game, tr.Minibatch(), episodes=3000, trials=TRIALS)
+    common = network(16)
+    starts = {"a share of the value": Share, "free bids": lambda: copy.deepcopy(common)}
     yield f"Cournot: {_summary(_rule_errors(game, run, signals, 0.75 - signals / 2))}"
-    for count in (2, 5):
-        game = private(Bidder, count, lambda: network(16))
+    for count, (name, make) in itertools.product((2, 5), starts.items()):
+        game = private(Bidder, count, make)
         run = tr.learn(game, tr.Minibatch(), episodes=3000, trials=TRIALS)
-        for least in (0, 0.01 ** (1 / (count - 1))):  # all values, and those that win 1 % or more
+        for least in (0, 0.1 ** (1 / (count - 1))):  # all values, and those that win 10 % or more
             values = signals[signals >= least]
-            errors = _rule_errors(copy.deepcopy(game), run, values, (count - 1) / count * values)
-            yield f"{count} bidders, values from {least:.2f}: {_summary(errors)}"
+            errors = _rule_errors(game, run, values, (count - 1) / count * values)
+            yield f"{count} bidders, {name}, values from {least:.2f}: {_summary(errors)}"
 
 
 class Newsvendor(tr.Agent):

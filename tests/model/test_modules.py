@@ -93,6 +93,12 @@ def test_weights_that_drift_while_decisions_rest_have_settled():
     assert run.settled and run.trajectory["0"]["bias"].diff(dim=1).min() > 0
 
 
+def test_a_network_without_a_gradient_has_not_settled():
+    cost = lambda rule, o, xi: -(50 * (rule(xi[:, None])[:, 0] - 9)).sigmoid()  # noqa: E731
+    game = tr.Game([agent(cost, network(), tr.Box(-1.5, 1.5))])
+    assert "never moved" in tr.learn(game, tr.Minibatch("Adam"), episodes=40).message
+
+
 class Memory(nn.Module):
     def __init__(self):
         super().__init__()

@@ -25,6 +25,7 @@ _LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this
 _WANDERS = 0.5  # of an average's range, in its second half; one that converges gives 0.1 to 0.3
 _EVIDENCE = 8  # entries of all trials that this needs, since one may wander that far by chance
 _STEADY = 0.8  # of its most, the least of a violation that stays; 1 / sqrt(t) would give 0.7
+_STUCK = 1e-4  # of a network's outputs; at an equilibrium, noise alone moves them farther
 _NAMED = 8  # trials that a message lists
 
 _FAULTS = {
@@ -47,6 +48,10 @@ _FAULTS = {
     "unmet": (
         "an agent exceeds a limit of its own, and comes no nearer to it",
         "more episodes; solve tells whether the limits can all be met",
+    ),
+    "stuck": (
+        "a network's decisions never moved from their start, so it probably gets no gradient there",
+        "another start, or a cost that is smoothed more widely",
     ),
     "lost": (
         "the actions ended far from those of the other trials",
@@ -163,6 +168,19 @@ def _stays_exceeded(violations: np.ndarray) -> np.ndarray:
     return (later.min(1) > np.maximum(_STEADY * later.max(1), rounding)).any(1)
 
 
+def _never_moved(record: Mapping[str, Any]) -> np.ndarray:
+    """`[trials]`: whether a network's outputs stayed put, as those of a bidder that never wins."""
+    sizes, first = [rule["size"] for rule in record["rules"]], record["output_start"]
+    moves = (record["trace"]["output"] - first).abs().amax(1)
+    is_stuck = np.zeros(len(moves), bool)
+    for rule, moved, start in zip(
+        record["rules"], moves.split(sizes, 1), first.split(sizes), strict=True
+    ):
+        if not rule["is_affine"]:
+            is_stuck |= (moved.amax(1) <= _STUCK * start.abs().max()).cpu().numpy()
+    return is_stuck
+
+
 def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bool, str]:
     """`settled` and `message`, from a loop's record."""
     if record.get("flaw"):
@@ -190,6 +208,8 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
             faults["prices"] |= (_trend(prices) | _circles(prices))[:, 0]
         if "violation/own" in trace:
             faults["unmet"] = _stays_exceeded(trace["violation/own"].cpu().numpy())
+        if "rules" in record:
+            faults["stuck"] = _never_moved(record)
         faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
     remedy = "more episodes" if learner == "optimistic" else "the Optimistic learner"
     told = [
