@@ -60,7 +60,7 @@ def test_networks_learn_the_closed_form(tmp_path):
     run = tr.learn(game, tr.Minibatch(), episodes=500, trials=2, logdir=tmp_path)
     run.copy_to(game, trial=1)
     for firm in game.values():
-        assert (firm.action(SIGNALS) - (0.75 - SIGNALS / 2)).abs().max() < 0.03
+        assert (firm.action(SIGNALS) - (0.75 - SIGNALS / 2)).abs().max() < 0.02
     assert run.settled and run.actions["a"]["0.weight"].shape == (2, 6, 1)
     torch.testing.assert_close(tr.load_run(tmp_path).actions, run.actions)
     assert {"about/rules", "rule/a/at 0.5"} <= scalars(tmp_path).keys()
@@ -97,6 +97,11 @@ def test_a_network_without_a_gradient_has_not_settled():
     cost = lambda rule, o, xi: -(50 * (rule(xi[:, None])[:, 0] - 9)).sigmoid()  # noqa: E731
     game = tr.Game([agent(cost, network(), tr.Box(-1.5, 1.5))])
     assert "never moved" in tr.learn(game, tr.Minibatch("Adam"), episodes=40).message
+
+
+def test_solve_does_not_certify_a_network():
+    solution = tr.solve(private_costs(lambda: network(200)), samples=64)
+    assert solution.status == "not_convex" and "Minibatch" in solution.message
 
 
 class Memory(nn.Module):

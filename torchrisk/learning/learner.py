@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchrisk.engine import Costs, Engine, Estimate, History
+from torchrisk.engine import Costs, Engine, Estimate, History, Rules
 from torchrisk.learning.own_limits import OwnMultipliers
 from torchrisk.learning.prices import Prices
 from torchrisk.learning.state import State
@@ -35,6 +36,10 @@ class Context:
         self.prices = Prices(self.engine) or None
         self.own = (OwnMultipliers(self.engine) or None) if self.engine.has_own_limits else None
         self.multipliers = [some for some in (self.prices, self.own) if some is not None]
+
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules(self.engine)
 
     def start(self) -> Tensor:
         """The starting actions, `[trials, D]`."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Drawn, Engine, Rules
+from torchrisk.engine import Costs, Drawn, Engine
 from torchrisk.errors import TorchriskError, about, whole_number
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player
@@ -76,7 +76,7 @@ class Loop:
             engine, Drawn(engine, range(1), seed, sampling, learner.block), played, seed
         )
         self.prices, self.own = context.prices, context.own
-        self.rules = Rules(engine)
+        self.rules = context.rules
         limits = sum(map(len, context.multipliers))
         outputs = sum(rule["size"] for rule in self.rules.described)
         self._width = trials * (

@@ -5,14 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 from torchrisk.domains.normal_map import first_normal_state, projected_move
 from torchrisk.engine import Estimate
 from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.batch_steps import RECENCY, BatchSteps
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.optimizers import Factory, Optimizers, from_text
 from torchrisk.learning.reservoir import SIZE, Reservoir
 from torchrisk.learning.state import State, part, prefixed
-from torchrisk.learning.steps import average, averaging_gain, first_state, projected_step
+from torchrisk.learning.steps import average
 from torchrisk.tensors import is_finite
-
-_RECENCY = 4  # averages weigh episode t by t to this power, so they cover about the last third
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Minibatch(Learner):
     """
 
     name = "minibatch"
-    averaging = _RECENCY + 1
+    averaging = RECENCY + 1
     block = 4096  # seeding takes as long as drawing this many
     optimizer: Factory | str | None = None
     _: KW_ONLY
@@ -57,18 +56,17 @@ class Minibatch(Learner):
         state = self._reservoir.init(context) if engine.has_tails else {}
         state["risk"] = x.new_zeros(len(x), len(engine.game))
         if self.optimizer is None:
-            return state | first_state(engine.region, x, None) | {"mean": x}
+            context.cache["steps"] = BatchSteps(engine, context.rules)
+            return state | context.cache["steps"].init(x)
         self._optimizers(context, {"x": x}, 0)
         normal = first_normal_state(x) if engine.region.bounds is None else {}
         return state | {"x": x} | prefixed("projection", normal)
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         state, estimate = self._estimate(context, state, t)
-        state = state | {"risk": average(state["risk"], estimate.risk, t, _RECENCY)}
+        state = state | {"risk": average(state["risk"], estimate.risk, t, RECENCY)}
         if self.optimizer is None:
-            region, gain = context.engine.region, averaging_gain(t)
-            state = projected_step(region, state, estimate.gradient, None, t, gain=gain)
-            state["mean"] = average(state["mean"], state["x"], t, _RECENCY)
+            state = context.cache["steps"].step(state, estimate.gradient, t)
         elif is_finite(estimate.gradient):  # if it is not, the player says whose it is
             state |= self._optimizer_step(context, state, estimate, t)
         return state, estimate._replace(risk=state["risk"])

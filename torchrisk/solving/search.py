@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchrisk.engine import require_affine
+from torchrisk.engine import Rules, require_affine
 from torchrisk.errors import TorchriskError
+from torchrisk.learning.steps import natural_sizes
 from torchrisk.solving import diagnosis
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.convexity import NOT_CONVEX
@@ -21,6 +22,8 @@ from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.termination import Checked, Termination, check
 
 _SEARCHES = 3  # in all, if an agent whose cost is not convex is seen to gain by a move
+#: In a module that is not affine. With 25, a search takes minutes, and can prove nothing.
+_MOST_WEIGHTS = 12
 
 
 def _record_gains(certificate: Certificate, premises: Premises) -> Tensor:
@@ -80,6 +83,8 @@ class Search:
 
     def run(self, warm: Warm | None) -> Outcome:
         """If an agent whose cost is not convex gains by a move, the search starts again there."""
+        if outcome := self._with_networks(warm):
+            return outcome
         outcomes = []
         for _ in range(_SEARCHES):
             outcome, moved = self._judge(self.best(warm))
@@ -88,6 +93,21 @@ class Search:
                 break
             warm = Warm(moved)
         return min(outcomes, key=lambda outcome: outcome.certificate.shortfall)
+
+    def _with_networks(self, warm: Warm | None) -> Outcome | None:
+        """The start as it is, if a cost is not convex in the many weights of a network."""
+        problem, engine = self._problem, self._problem.engine
+        networks = [rule["columns"] for rule in Rules(engine).described if not rule["is_affine"]]
+        if all(stop - start <= _MOST_WEIGHTS for start, stop in networks):
+            return None
+        sizes = natural_sizes(engine.region, engine.start)
+        if (flaw := Premises(problem, engine.start, sizes).flaw({}, None)) is None:
+            return None
+        self._monitor.give_up()
+        candidate, certificate = self.best(warm)
+        _record_gains(certificate, Premises(problem, certificate.x, certificate.bound.reach))
+        advice = f"{flaw.cause}; so there was no search: train networks with Minibatch"
+        return Outcome(candidate, certificate, "not_convex", flaw=flaw._replace(cause=advice))
 
     def _judge(self, best: Checked) -> tuple[Outcome, Tensor | None]:
         """The outcome, and better actions to search from, if any were seen."""

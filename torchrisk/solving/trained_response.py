@@ -7,14 +7,13 @@ best response against its frozen rivals, and its gain is measured on samples tha
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Engine, fixed_sample
-from torchrisk.learning.steps import average, averaging_gain, first_state, projected_step
+from torchrisk.engine import Engine, Rules, fixed_sample
+from torchrisk.learning.batch_steps import BatchSteps
 from torchrisk.noise.seeds import generator
 from torchrisk.solving.problem.problem import Problem
 
-_STEPS = 1000  # which find nine tenths of the gain of a small network that was never trained
+_STEPS = 1000  # in which a small network that was never trained gets 99 % of its gain
 _BATCH = 512  # rows in a step; the worst 5 % of them are then 25
-_RECENCY = 4  # the response is an average that weighs step t by t to this power
 _SHARES = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64)  # of the way to it, in case it exceeds a limit
 
 
@@ -27,15 +26,13 @@ def trained_gains(
         for purpose in ("training", "fixed")
     )
     region, source = engine.region, generator(seed, "best response")
-    state, response = first_state(region, x, None), x
+    steps = BatchSteps(engine, Rules(engine))
+    state = steps.init(x[None])
     for t in range(1, _STEPS + 1):
         batch = training.sample.thinned(_BATCH, source=source)
-        gradient = training.tangent(state["x"], x, sample=batch).slope + training.price_gradient
-        state = projected_step(
-            region, state, gradient.nan_to_num(0, 0, 0), None, t, gain=averaging_gain(t)
-        )
-        response = average(response, state["x"], t, _RECENCY)
-    points = torch.lerp(x, response, x.new_tensor([0, *_SHARES])[:, None])
+        gradient = training.tangent(state["x"][0], x, sample=batch).slope + training.price_gradient
+        state = steps.step(state, gradient.nan_to_num(0, 0, 0)[None], t)
+    points = torch.lerp(x, state["mean"], x.new_tensor([0, *_SHARES])[:, None])
     objectives = test.risks(points, x) + region.total(test.price_gradient * points)
     gains = (objectives[0] - objectives).nan_to_num(0, 0, 0)
     return (gains * test.limits.allow(points, x)).amax(0).abs()

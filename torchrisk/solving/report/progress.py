@@ -33,6 +33,10 @@ class Monitor:
         self._bar.close()
         self._bar = self._hear = None
 
+    def give_up(self) -> None:
+        """Leave no more time."""
+        self._deadline = -math.inf
+
     def is_late(self) -> bool:
         return time.monotonic() >= self._deadline
 
