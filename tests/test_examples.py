@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import ROOT
 
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
-SIZES |= {"fitted_cost": 400, "bidders": 300}
+SIZES |= {"fitted_cost": 400, "bidders": 500}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {

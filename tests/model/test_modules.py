@@ -57,7 +57,7 @@ def test_linear_rules_with_private_costs():
 
 def test_networks_learn_the_closed_form(tmp_path):
     game = private_costs()
-    run = tr.learn(game, tr.Minibatch(), episodes=500, trials=2, logdir=tmp_path)
+    run = tr.learn(game, tr.Minibatch(), episodes=700, trials=2, logdir=tmp_path)
     run.copy_to(game, trial=1)
     for firm in game.values():
         assert (firm.action(SIGNALS) - (0.75 - SIGNALS / 2)).abs().max() < 0.02
