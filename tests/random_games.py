@@ -339,9 +339,13 @@ def least(objective, rules):
 
 
 def outcome(seed, real):
+    return judged(lambda: RandomGame(seed, real))
+
+
+def judged(make):
     """State a game, solve it, and judge the answer."""
     try:
-        made = RandomGame(seed, real)
+        made = make()
         solution = tr.solve(made.game)
     except tr.TorchriskError as error:
         return Outcome("not certified", 0, str(error))

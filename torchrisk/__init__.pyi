@@ -1,5 +1,6 @@
 from torchrisk import games as games
 from torchrisk import theory as theory
+from torchrisk.actions.recourse import Recourse as Recourse
 from torchrisk.domains.ball import Ball as Ball
 from torchrisk.domains.base import Domain as Domain
 from torchrisk.domains.box import Box as Box
@@ -18,6 +19,7 @@ from torchrisk.learning.zeroth_order import ZerothOrderMomentum as ZerothOrderMo
 from torchrisk.model.agent import Agent as Agent
 from torchrisk.model.game import Game as Game
 from torchrisk.model.loss import TailLoss as TailLoss
+from torchrisk.model.market import Market as Market
 from torchrisk.model.others import Others as Others
 from torchrisk.noise.scenarios import Replay as Replay
 from torchrisk.noise.scenarios import Scenarios as Scenarios

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchrisk.actions.recourse import Recourse
 from torchrisk.errors import TorchriskError
 
 _DROPOUTS = (
@@ -27,6 +28,8 @@ def trainable(module: nn.Module) -> dict[str, nn.Parameter]:
             "a scripted or compiled module cannot be an action, since it is called with other "
             "weights than its own; pass the plain nn.Module"
         )
+    if any(isinstance(layer, Recourse) for layer in module.modules()):
+        raise TorchriskError("a Recourse must be the action, or one of its parts in a dict")
     parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
     if not parameters:
         raise TorchriskError(

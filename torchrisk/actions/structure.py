@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk.actions.parts import Parts
+from torchrisk.actions.recourse import Recourse
 from torchrisk.actions.rules import trainable, with_parameters
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of
@@ -26,18 +27,25 @@ class Structure:
     shape: tuple[int, ...]
     parts: tuple[tuple[str, "Structure"], ...] = ()
     is_module: bool = False
+    #: Whether it is a `Recourse`. The first dimension of its shape then counts rows.
+    is_recourse: bool = False
+    #: Whether it is the action of a `Market`.
+    is_market: bool = False
     #: The labels of a tensor's entries.
     axes: Axes = field(default=(), compare=False)
     #: None in a structure that was read from a result.
     module: nn.Module | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, action: Any, axes: Axes = ()) -> "Structure":
-        """That of an agent's `action`."""
+    def of(cls, action: Any, axes: Axes = (), rows: int = 1) -> "Structure":
+        """That of an agent's `action`, with so many rows in each `Recourse`."""
         if isinstance(action, Tensor):
             return cls(tuple(action.shape), axes=axes)
+        if isinstance(action, Recourse):
+            return cls((rows, *action.start.shape), is_recourse=True, axes=action._axes)
         if isinstance(action, Parts):
-            return cls._joined({k: cls.of(part, action._axes[k]) for k, part in action.items()})
+            parts = {k: cls.of(part, action._axes[k], rows) for k, part in action.items()}
+            return cls._joined(parts)
         return cls._joined({k: cls.of(p) for k, p in trainable(action).items()}, True, action)
 
     @classmethod
@@ -50,6 +58,10 @@ class Structure:
     def described(self) -> dict[str, Any]:
         """As plain data, for a result."""
         plain: dict[str, Any] = {"shape": list(self.shape), "labels": self._labels()}
+        if self.is_recourse:
+            plain["is_recourse"] = True
+        if self.is_market:
+            plain["is_market"] = True
         if self.parts:
             plain["parts"] = {name: part.described() for name, part in self.parts}
             plain["is_module"] = self.is_module
@@ -58,15 +70,16 @@ class Structure:
     @classmethod
     def from_description(cls, plain: Mapping[str, Any]) -> "Structure":
         if "parts" not in plain:
-            return cls(tuple(plain["shape"]))
+            return cls(tuple(plain["shape"]), is_recourse=plain.get("is_recourse", False))
         parts = {name: cls.from_description(part) for name, part in plain["parts"].items()}
         return cls._joined(parts, plain["is_module"])
 
     def _labels(self) -> list[str] | None:
         """The entries' names, if they have any and no two are the same."""
-        if len(self.axes) != len(self.shape) or not any(self.axes):
+        axes = (None,) * self.is_recourse + self.axes
+        if len(axes) != len(self.shape) or not any(axes):
             return None
-        sides = [axis or range(size) for axis, size in zip(self.axes, self.shape, strict=True)]
+        sides = [axis or range(size) for axis, size in zip(axes, self.shape, strict=True)]
         labels = [",".join(map(str, index)) for index in itertools.product(*sides)]
         return labels if len(set(labels)) == self.size else None
 
@@ -78,6 +91,14 @@ class Structure:
     def has_module(self) -> bool:
         return self.is_module or any(part.has_module for _, part in self.parts)
 
+    @property
+    def has_recourse(self) -> bool:
+        return self.is_recourse or any(part.has_recourse for _, part in self.parts)
+
+    def leaves(self) -> list["Structure"]:
+        """The structures of its tensors, in the order of the entries."""
+        return [leaf for _, part in self.parts for leaf in part.leaves()] or [self]
+
     def spans(self) -> Iterator[tuple[str, "Structure", slice]]:
         """Each part's name, structure and entries."""
         start = 0
@@ -88,19 +109,20 @@ class Structure:
     def tensors(self, value: Any) -> list[Tensor]:
         """Those of an agent's `action` or of an unpacked one, in the order of the entries."""
         if not self.parts:
-            return [value]
+            return [value.start if isinstance(value, Recourse) else value]
         value = value if isinstance(value, Mapping) else dict(value.named_parameters())
         return [tensor for name, part in self.parts for tensor in part.tensors(value[name])]
 
     def tensor_shapes(self) -> list[tuple[int, ...]]:
-        return [s for _, part in self.parts for s in part.tensor_shapes()] or [self.shape]
+        return [leaf.shape for leaf in self.leaves()]
 
     def joined(self, value: Any) -> Tensor:
         """The `tensors` as `[..., *shape]`. Their leading dimensions and their graph are kept."""
         if not self.parts:
-            return value
-        pairs = zip(self.tensors(value), self.tensor_shapes(), strict=True)
-        rows = [x.reshape(*x.shape[: x.ndim - len(shape)], math.prod(shape)) for x, shape in pairs]
+            return value.start[None] if isinstance(value, Recourse) else value
+        value = value if isinstance(value, Mapping) else dict(value.named_parameters())
+        pieces = [(part.joined(value[name]), part) for name, part in self.parts]
+        rows = [x.reshape(*x.shape[: x.ndim - len(part.shape)], part.size) for x, part in pieces]
         return torch.cat(rows, -1)
 
     def _split(self, flat: Tensor) -> Iterator[tuple[str, "Structure", Tensor]]:

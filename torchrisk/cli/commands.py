@@ -70,7 +70,7 @@ def _computing(args: Namespace) -> dict[str, Any]:
 
 
 def _labels(agents: Descriptions) -> dict[str, list[str]]:
-    return {agent["name"]: agent["labels"] for agent in agents if agent["labels"]}
+    return {a["name"]: a["labels"] for a in agents if a["labels"] and not a.get("is_recourse")}
 
 
 def _learned(run: tr.Run) -> Outcome:

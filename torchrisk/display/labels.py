@@ -21,10 +21,14 @@ Descriptions = list[dict[str, Any]]
 _WEIGHTS = 12  # up to which a module's are shown, as those of a linear rule
 
 
-def descriptions(game: Game) -> Descriptions:
+def descriptions(game: Game, layout: Layout | None = None) -> Descriptions:
     agents, known = [], dict[tuple, dict[str, Any]]()
-    for (name, agent), structure in zip(game.items(), game._layout.structures, strict=True):
-        if (key := (structure.axes, structure.shape)) not in known or structure.parts:
+    for (name, agent), structure in zip(
+        game.items(), (layout or game._layout).structures, strict=True
+    ):
+        if (
+            key := (structure.axes, structure.shape, structure.is_recourse, structure.is_market)
+        ) not in known or structure.parts:
             known[key] = structure.described()
         agents.append(
             {"name": name, "risk": describe(agent.risk)}

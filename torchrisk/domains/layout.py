@@ -12,6 +12,16 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import Axes
 from torchrisk.tensors import Index, as_index
 
+PLAYERS = ""  # which is no part's name
+
+
+def _views(structure: Structure) -> list[tuple[str, Structure, slice]]:
+    """What a sum over rivals may take of an action: all of it, or one of its named parts."""
+    if structure.is_market:
+        return []
+    whole = PLAYERS, structure, slice(0, structure.size)
+    return [whole] if structure.is_module else [whole, *structure.spans()]
+
 
 class Layout:
     """The actions, flattened and joined in the game's order, as `[..., D]`."""
@@ -32,11 +42,17 @@ class Layout:
             self.slot.append(len(agents))
             agents.append(i)
         self.has_modules = any(structure.has_module for structure in self.alike)
-        #: For each name of a part, the layout of that part among the agents that have it.
+        self.has_recourse = any(structure.has_recourse for structure in self.alike)
+        #: For each name of a part, the layout of that part among the agents that have it. If there
+        #: are markets, `PLAYERS` has the layout of all other agents.
         self.of_part = {
             key: self._part_layout(key)
-            for key in dict.fromkeys(k for s in self.alike if not s.is_module for k, _ in s.parts)
+            for key in dict.fromkeys(k for s in self.alike for k, _, _ in _views(s))
+            if key != PLAYERS
         }
+        self.has_markets = any(structure.is_market for structure in self.alike)
+        if self.has_markets:
+            self.of_part = {PLAYERS: self._part_layout(PLAYERS)}
         self._indices: dict[tuple, Any] = {}
 
     def _check_orders(self) -> None:
@@ -52,14 +68,14 @@ class Layout:
 
     def _part_layout(self, key: str) -> "Layout":
         holders = zip(self.names, self.structures, strict=True)
-        return Layout(
-            {name: p for name, s in holders if not s.is_module for k, p in s.parts if k == key}
-        )
+        return Layout({name: p for name, s in holders for k, p, _ in _views(s) if k == key})
 
     def span(self, i: int) -> slice:
         return slice(self.starts[i], self.starts[i + 1])
 
     def columns(self, agents: Sequence[int], device: torch.device) -> Index:
+        if list(agents) == list(range(agents[0], agents[-1] + 1)):
+            return slice(self.starts[agents[0]], self.starts[agents[-1] + 1])
         return as_index([c for i in agents for c in range(*self.starts[i : i + 2])], device)
 
     def all_alike(self, flat: Tensor, structure: Structure) -> Tensor:
@@ -76,7 +92,7 @@ class Layout:
             columns = [
                 self.starts[i] + column
                 for i in map(self.position.__getitem__, self.of_part[name].names)
-                for other, _, span in self.structures[i].spans()
+                for other, _, span in _views(self.structures[i])
                 for column in (range(span.start, span.stop) if other == name else ())
             ]
             self._indices[key] = as_index(columns, flat.device)

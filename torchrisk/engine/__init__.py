@@ -4,7 +4,7 @@ Behind it, agents are grouped to share calls, and a learner's step is traced and
 the only package that touches PyTorch's private interfaces.
 """
 
-from torchrisk.engine.attaching import attached_sample
+from torchrisk.engine.attaching import attached_sample, attached_table
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
@@ -12,6 +12,7 @@ from torchrisk.engine.graphs import Graph
 from torchrisk.engine.history import Drawn, History
 from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.row_limits import RowLimits
+from torchrisk.engine.rows import RowGrapher, Table, on_all_rows, row_graphers, table_of
 from torchrisk.engine.rules import Rules
 from torchrisk.engine.sample import Sample, fixed_sample, given_sample
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
@@ -23,19 +24,25 @@ __all__ = [
     "Estimate",
     "Graph",
     "History",
+    "RowGrapher",
     "RowLimits",
     "Rules",
     "Sample",
+    "Table",
     "attached_sample",
+    "attached_table",
     "equality_rows",
     "fixed_sample",
     "given_sample",
     "hold_out",
     "jacobian_rows",
+    "on_all_rows",
     "probed",
     "pull_back",
     "pull_backs",
     "replicate",
     "require_affine",
+    "row_graphers",
     "shared_values",
+    "table_of",
 ]

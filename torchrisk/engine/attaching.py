@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchrisk.engine.rows import Table
 from torchrisk.engine.sample import Fixed, Sample
 from torchrisk.engine.standin import tensors_in
 from torchrisk.errors import TorchriskError, about
@@ -28,6 +29,16 @@ def attached_sample(engine: "Engine", sample: Sample, held_out: bool) -> Sample:
             xi = xi + torch.stack(moves)
         parts.append(Fixed(xi, p))
     return Sample(parts)
+
+
+def attached_table(engine: "Engine", table: Table, held_out: bool) -> Table:
+    """The same, for a game with recourse."""
+    xi = []
+    for (name, agent), rows in zip(engine.game.items(), table.xi, strict=True):
+        with about(name):
+            change = _change(agent.noise, rows, held_out)
+        xi.append(rows if change is None else rows + change.to(rows))
+    return table._replace(xi=xi)
 
 
 def _change(noise: Any, rows: Tensor, held_out: bool) -> Tensor | None:

@@ -20,7 +20,7 @@ from torchrisk.engine.sample import Sample
 from torchrisk.engine.stepper import Stepper
 from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
-from torchrisk.model.agent import Method, check_parts, cost, has_limits, true_var
+from torchrisk.model.agent import NO_RECOURSE, Method, check_parts, cost, has_limits, true_var
 from torchrisk.model.game import Game, check_start, joint_action, layout_of, region_of
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
@@ -61,7 +61,8 @@ class Engine:
 
     Building it checks every cost, so that a mistake shows before a long run starts. `examples`
     gives a sample `[n, *event]` for each agent, in place of one from its noise. When `solving`, the
-    agents' own risk measures are checked too.
+    agents' own risk measures are checked too. A game with recourse must be evaluated `by_row`: each
+    call then gets one sample, and that row's decisions.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Engine:
         batched: bool = True,
         solving: bool = False,
         examples: Sequence[Tensor | None] | None = None,
+        by_row: bool = False,
     ) -> None:
         if not isinstance(game, Game):
             raise TorchriskError(f"expected a torchrisk.Game, got {type(game).__name__}")
@@ -91,6 +93,9 @@ class Engine:
         #: A context for calls of the costs. Only a cost without gradients may draw random numbers.
         self.randomness: Callable[[], Any] = nullcontext if gradients else private_randomness
         self.game, self.layout = game, layout_of(game)
+        for name, structure in zip(game, self.layout.structures, strict=True):
+            if self.layout.has_recourse and structure.has_recourse and not by_row:
+                raise TorchriskError(f"agent {name!r}: {NO_RECOURSE}")
         start = joint_action(game)
         self.device = resolve_device(start.device if device is None else device)
         self.dtype = resolve_dtype(dtype)
@@ -102,6 +107,8 @@ class Engine:
             #: Two feasible points and a few samples, at which the costs were checked.
             self.probes = torch.stack([self.start, self._nearby()])
             self.examples = self._examples(examples or [None] * len(game))
+            if by_row:
+                self.examples = [xi[:1] for xi in self.examples]
             grouping = Grouping(
                 game, self.probes, self.examples, methods, gradients, batched, solving
             )

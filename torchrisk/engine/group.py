@@ -77,12 +77,21 @@ class Group:
         if len(self) > 1 and name in self.names:
             raise Split([member == name for member in self.names])
 
-    def call(self, method: Method, own: Tensor, joint: Tensor, xi: Tensor, *extras: Tensor) -> Any:
+    def call(
+        self,
+        method: Method,
+        own: Tensor,
+        joint: Tensor,
+        xi: Tensor,
+        *extras: Tensor,
+        by_trial: bool = False,
+    ) -> Any:
         """`method` for each trial and member, as `[trials, agents, ...]`.
 
         `own` is `[trials, agents, d]`. `joint` holds the rivals' actions: `[trials, D]`, or
         `[trials, agents, D]` for a derivative of each member's own. `xi` is `[trials, agents, n,
-        *event]`, where a length of 1 is shared. Each of `extras` is `[agents, ...]`.
+        *event]`, where a length of 1 is shared. Each of `extras` is `[agents, ...]`, or if
+        `by_trial`, `[trials, agents, ...]`.
         """
 
         def member(x: Tensor, flat: Tensor, xi: Tensor, slot: Tensor, *rest: Tensor) -> Any:
@@ -96,14 +105,14 @@ class Group:
             with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
                 return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
 
-        def trial(x: Tensor, flat: Tensor, xi: Tensor) -> Any:
+        def trial(x: Tensor, flat: Tensor, xi: Tensor, *mine: Tensor) -> Any:
             flat = flat[None] if flat.ndim == 1 else flat
             stacked = self.stand_in.stacked
-            return mapped(member, len(self), x, flat, xi, self._slots, *extras, *stacked)
+            return mapped(member, len(self), x, flat, xi, self._slots, *(mine or extras), *stacked)
 
         while self.mapped:
             try:
-                return mapped(trial, len(own), own, joint, xi)
+                return mapped(trial, len(own), own, joint, xi, *extras * by_trial)
             except Retry:
                 continue
             except (Split, Exception):
@@ -112,12 +121,13 @@ class Group:
                 self.mapped = False  # the loop raises it again if mapping was not the cause
         joint = joint[:, None] if joint.ndim == 2 else joint
         inputs = [v.expand(*own.shape[:2], *v.shape[2:]) for v in (own, joint, xi)]
+        inputs += extras if by_trial else [v.expand(len(own), *v.shape) for v in extras]
         return _stacked(
             [
                 _stacked(
                     [
                         self.alone(method, a, *given)
-                        for a, given in enumerate(zip(*row, *extras, strict=True))
+                        for a, given in enumerate(zip(*row, strict=True))
                     ]
                 )
                 for row in zip(*inputs, strict=True)

@@ -4,6 +4,7 @@ Each is one file, written with the public interface alone. Saved games name the 
 files, so neither may be renamed.
 """
 
+from torchrisk.games.capacity import capacity as capacity
 from torchrisk.games.charging import charging as charging
 from torchrisk.games.cournot import cournot as cournot
 from torchrisk.games.kelly import kelly as kelly

@@ -1,5 +1,6 @@
 """An action and its domain, from what a user gives to what an agent holds."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from torchrisk.actions.parts import Parts
+from torchrisk.actions.recourse import Recourse
 from torchrisk.actions.structure import Structure
 from torchrisk.domains.base import Builtin, Domain
 from torchrisk.domains.box import Box
@@ -31,6 +33,17 @@ def as_action(given: Any, domain: Any, noise: Any, what: str = "action") -> tupl
     """The parameter or the module, its domain in the order of its entries, and their labels."""
     if isinstance(given, Mapping):
         return *_with_parts(given, domain, noise), ()
+    if isinstance(given, Recourse):  # a copy, since one Recourse may be given to several agents
+        start = given.start.detach()
+        columns = columns_for(noise, start, given._axes)
+        whose = "the scenarios' columns" if columns else "those of the start"
+        action = copy.deepcopy(given)
+        action.start = nn.Parameter(
+            aligned("the start", start, given._axes, columns, whose).clone()
+        )
+        action._axes = merged(columns, given._axes)
+        ordered = domain._in_order(action._axes, whose) if isinstance(domain, Builtin) else domain
+        return action, ordered, ()
     if isinstance(given, nn.Module):
         return given, domain, ()
     start, labels = as_float(what, given).detach().clone(), axes_of(given)
@@ -81,5 +94,5 @@ def factors(structure: Structure, domain: Any) -> Iterator[Factor]:
     if not isinstance(domain, Domain | None):
         raise TorchriskError(f"domain must be a Domain such as Box(0, 1), got {domain!r:.80}")
     shapes = structure.tensor_shapes()
-    shape = shapes[0] if len(shapes) == 1 else structure.shape
+    shape = shapes[0][structure.leaves()[0].is_recourse :] if len(shapes) == 1 else structure.shape
     yield Factor(Box(-math.inf, math.inf) if domain is None else domain, shape, len(shapes))

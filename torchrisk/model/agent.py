@@ -1,6 +1,7 @@
 """An agent: an action, where it may lie, a random cost and an attitude to risk."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,8 +24,9 @@ class Agent(nn.Module):
 
     `action` is the starting point, of any shape; it becomes the parameter `agent.action`, in
     float64 unless it is a floating tensor. It may also be an `nn.Module`, whose trainable
-    parameters are then the decision, or a dict of named parts of either kind. `solve` and `learn`
-    decide `action` alone, and other parameters stay fixed. `risk` defaults to the mean.
+    parameters are then the decision; a `Recourse`; or a dict of named parts of any of these kinds.
+    `solve` and `learn` decide `action` alone, and other parameters stay fixed. `risk` defaults to
+    the mean.
 
     Without a `domain` the action is free. For named parts, or a module's parameters, `domain` is a
     dict by their names, and those that it leaves out are free; or it is one domain for all entries.
@@ -32,6 +34,7 @@ class Agent(nn.Module):
     """
 
     _axes: Axes = ()
+    _is_market = False
 
     def __init__(
         self,
@@ -109,8 +112,9 @@ def entry_axes(agent: Agent) -> Axes:
     return axes
 
 
-def structure_of(agent: Agent) -> Structure:
-    return Structure.of(agent.action, entry_axes(agent))
+def structure_of(agent: Agent, rows: int = 1) -> Structure:
+    structure = Structure.of(agent.action, entry_axes(agent), rows)
+    return replace(structure, is_market=True) if agent._is_market else structure
 
 
 def action_tensors(agent: Agent) -> list[Tensor]:
@@ -203,4 +207,9 @@ JUMPS = "jumps, as a comparison, a sign or a rounding does"
 HIDDEN = (
     "changes in a way that autograd does not see; look for .detach(), .item(), NumPy or a wrong "
     "backward"
+)
+NO_RECOURSE = (
+    "it has a Recourse, which is one decision for each row of a fixed table, and only solve and "
+    "nash_gap take that. To learn a decision that depends on the noise, make the action an "
+    "nn.Module, and call it on xi"
 )

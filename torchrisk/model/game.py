@@ -6,10 +6,12 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchrisk.actions.structure import Structure
 from torchrisk.domains.layout import Layout
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, about
@@ -190,11 +192,34 @@ def write_actions(game: Game, actions: Mapping[str, Any]) -> None:
     if not isinstance(game, Game):
         raise TorchriskError(f"expected a torchrisk.Game, got {type(game).__name__}")
     layout = layout_of(game)
+    if layout.has_recourse:
+        layout = layout_with_rows(game, rows_in(layout, actions))
     flat = layout.pack(actions, joint_action(game).double(), "the result")
-    tensors = [tensor for agent in game.values() for tensor in action_tensors(agent)]
+    leaves = [leaf for structure in layout.structures for leaf in structure.leaves()]
+    tensors = (tensor for agent in game.values() for tensor in action_tensors(agent))
+    pieces = flat.split([leaf.size for leaf in leaves])
     with torch.no_grad():
-        for tensor, values in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
-            tensor.copy_(values.view_as(tensor))
+        for leaf, tensor, values in zip(leaves, tensors, pieces, strict=True):
+            if not leaf.is_recourse:  # whose start is one row's, and stays
+                tensor.copy_(values.view_as(tensor))
+
+
+def layout_with_rows(game: Game, rows: int) -> Layout:
+    """That of a solution, in which each `Recourse` has so many rows. The game's own has one."""
+    return Layout({name: structure_of(agent, rows) for name, agent in game.items()})
+
+
+def rows_in(layout: Layout, actions: Any) -> int:
+    """Those of the first `Recourse` among these actions by name; 1 if they have none."""
+
+    def search(parts: Iterable[tuple[str, Structure]], values: Any) -> Iterator[int]:
+        for name, part in parts:
+            if isinstance(values, Mapping) and name in values:
+                if part.is_recourse:
+                    yield from np.shape(values[name])[:1]
+                yield from search(part.parts, values[name])
+
+    return next(search(zip(layout.names, layout.structures, strict=True), actions), 1)
 
 
 def region_of(game: Game, like: Tensor) -> Region:
@@ -221,8 +246,10 @@ def check_start(game: Game, region: Region, start: Tensor) -> None:
     """A start outside a polytope is no error, since users cannot be asked for a point inside."""
     free = region.in_polytope.clone()
     free[list(region.tracked)] = True  # nor for one that stays inside while a bound is trained
-    if game._layout.has_modules:  # nor for a network's random weights
-        free[[structure.has_module for structure in game._layout.structures]] = True
+    if game._layout.has_modules or game._layout.has_markets:  # nor a network's, or a price
+        free[
+            [structure.has_module or structure.is_market for structure in game._layout.structures]
+        ] = True
     free = free[region.owner] & start.isfinite().all()
     check_inside(
         game, region, torch.where(free, region.project(start.nan_to_num(0, 0, 0)), start), "start"

@@ -11,7 +11,7 @@ from torchrisk.actions.rules import require_pure
 from torchrisk.actions.structure import Structure
 from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import aligned, axes_of
-from torchrisk.model.agent import CUT_OFF, Agent, as_costs, has_limits
+from torchrisk.model.agent import CUT_OFF, NO_RECOURSE, Agent, as_costs, has_limits
 from torchrisk.model.others import Others
 from torchrisk.tensors import as_float
 
@@ -43,6 +43,8 @@ class TailLoss(nn.Module):
         if isinstance(action, nn.Module):
             require_pure(action)
         structure = Structure.of(action)
+        if structure.has_recourse:
+            raise TorchriskError(NO_RECOURSE)
         return structure, structure.tensors(action), structure.joined(action)
 
     def _samples(self, xi: Any, action: Tensor) -> Tensor:

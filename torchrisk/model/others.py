@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.actions.structure import Structure
-from torchrisk.domains.layout import Layout
+from torchrisk.domains.layout import PLAYERS, Layout
 from torchrisk.errors import TorchriskError
 
 # Up to this many agents, rivals are added up directly: `total - own` can lose small actions.
@@ -42,7 +42,7 @@ class Others:
 
     Where actions have named parts, `others.sum()["part"]` adds over the rivals that have that part.
     Where they are modules, `others.sum()(signal)` adds their outputs. So it is with `mean`, `stack`
-    and `total`.
+    and `total`. A `Market` is read by its name alone.
     """
 
     def __init__(
@@ -68,11 +68,17 @@ class Others:
         return shifted
 
     def __len__(self) -> int:
+        if self._layout.has_markets:
+            return len(self._holders(PLAYERS))
         return len(self._layout.names) - (self._position is not None)
 
     def __iter__(self) -> Iterator[str]:
         self._notice(None)
-        return (name for i, name in enumerate(self._layout.names) if i != self._position)
+        return (
+            name
+            for i, name in enumerate(self._layout.names)
+            if i != self._position and not self._layout.structures[i].is_market
+        )
 
     def __getitem__(self, name: str) -> Any:
         self._notice(name)
@@ -152,7 +158,13 @@ class Others:
         return self._profile.total(structure) - actions.index_select(0, slot[None])[0]
 
     def _of_parts_or_rules(self, method: str) -> Any:
-        """What that method gives if the actions are dicts or modules, and None for tensors."""
+        """What that method gives if the actions are dicts or modules, or if there are markets to
+        leave out. Otherwise it is None.
+        """
+        if self._layout.has_markets:
+            if not self._layout.of_part[PLAYERS].names:
+                raise TorchriskError(f"all agents are markets, which others.{method}() leaves out")
+            return getattr(self._holders(PLAYERS), method)()
         if not (self._layout.of_part or self._layout.has_modules):
             return None
         structures = list(self._layout.alike) if method == "total" else self._rival_structures()

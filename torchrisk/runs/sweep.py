@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from torchrisk.display import rules
-from torchrisk.display.labels import descriptions, entries, network_weights
+from torchrisk.display.labels import entries, network_weights
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
@@ -169,7 +169,8 @@ class _Runner:
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)
             self._latest = (game, solution) if solution.converged else None
-            actions, risks, shown = solution.actions, solution.risk, solution._rules
+            agents, actions, _ = solution._in_summary(means=True)
+            risks, shown = solution.risk, solution._rules
             row: Row = {"gap": max(solution.gap.values())}
             row |= {} if solution.converged else {"note": solution.message}
             for kind, values in (("price", solution.prices), ("multiplier", solution.multipliers)):
@@ -187,7 +188,7 @@ class _Runner:
             except TorchriskError as error:  # a step too long, say, which is a result too
                 return point | {"note": str(error)}
             actions = run._over_trials(lambda x: x.mean(0))
-            shown = run._rules
+            agents, shown = run._described, run._rules
             last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
             risks = {name: float(last[f"cvar/{name}"].mean()) for name in game}
             row = {"note": "no equilibrium is known, so there is no error to report"}
@@ -195,7 +196,6 @@ class _Runner:
                 row = {"squared_error": float(last["error/distance"].square().mean())}
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
             row["settled"] = run.settled
-        agents = descriptions(game)
         is_weight = (flag for agent in agents for flag in network_weights(agent))
         for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
             row |= {} if skipped else {f"action/{tag}": float(value)}

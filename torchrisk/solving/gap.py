@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrisk.engine import Engine, Rules, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import whole_heap
-from torchrisk.model.game import Game, check_inside
+from torchrisk.model.game import Game, check_inside, layout_of
 from torchrisk.solving.certify.answer import Answer
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.flaws import best_moves, examine
@@ -18,6 +18,7 @@ from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.ipm.loop import follow_central_path
 from torchrisk.solving.problem.limits import affine_equalities
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.recourse import solve as recourse
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.settings import CERTIFY, SCALING
 from torchrisk.solving.trained_response import trained_gains
@@ -27,6 +28,12 @@ from torchrisk.terminal import warn
 _FINEST_POWER = (
     0.7  # of eps: the share of the cost scale, 1e-11, below which a gain is not resolved
 )
+
+
+def engine_for(game: Game, **options: Any) -> Engine:
+    """For the solver. `options` are those of `Engine`."""
+    by_row = isinstance(game, Game) and layout_of(game).has_recourse
+    return Engine(game, solving=not by_row, by_row=by_row, **options)
 
 
 def nash_gap(
@@ -51,7 +58,11 @@ def nash_gap(
 
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
-    engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
+    engine = engine_for(game, dtype=dtype, device=device, batched=batched)
+    if engine.layout.has_recourse:
+        if prices is not None:
+            raise TorchriskError("a game with recourse has its prices among the actions")
+        return recourse.nash_gap(engine, actions, samples, seed)
     x = engine.layout.pack(actions, engine.start)
     check_inside(game, engine.region, x, "action")
     x, sample = engine.region.project(x), fixed_sample(engine, samples, seed)

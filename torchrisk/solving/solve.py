@@ -10,9 +10,10 @@ from torchrisk.engine import Engine, fixed_sample, hold_out, replicate
 from torchrisk.errors import TorchriskError, positive_number, whole_number
 from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game
-from torchrisk.solving.gap import gaps
+from torchrisk.solving.gap import engine_for, gaps
 from torchrisk.solving.ipm.warm import Warm
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.recourse import solve as recourse
 from torchrisk.solving.report.outcome import Outcome, as_solution
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
@@ -46,7 +47,18 @@ def equilibrium(
     monitor = Monitor(
         progress, None if time_limit is None else positive_number("time_limit", time_limit), hear
     )
-    engine = Engine(game, dtype=dtype, device=device, batched=batched, solving=True)
+    engine = engine_for(game, dtype=dtype, device=device, batched=batched)
+    if engine.layout.has_recourse:
+        numbers = progress_bar(
+            progress if bootstrap else False, iterable=range(bootstrap), unit=" resamples"
+        )
+        settings: dict[str, Any] = {
+            "tol": tol,
+            "samples": samples,
+            "seed": seed,
+            "holdout": holdout,
+        }
+        return recourse.equilibrium(engine, start, differentiable, monitor, numbers, **settings)
     if bootstrap or holdout is not None:
         engine.require_rows_alike("bootstrap" if bootstrap else "holdout")
     if holdout is None:

@@ -30,7 +30,7 @@ class Minorant(NamedTuple):
 
 
 @torch.enable_grad()
-def _minorant(
+def minorant(
     source: Any,
     lifted: tuple[Kinks, Sequence[Tensor]],
     at: Tensor,
@@ -85,7 +85,7 @@ def own_planes(
             is_feasible = are_feasible(weights, source.about)
             weights = weights / weights.sum(1, True)
         limits = witness.multipliers.own[key], problem.limits.allowed_own[key]
-        plane = _minorant(source, witness.kinks[key], witness.at, rivals, weights, *limits)
+        plane = minorant(source, witness.kinks[key], witness.at, rivals, weights, *limits)
         slope[source.columns] = plane.slope
         parts.append((plane.height, plane.is_valid & is_feasible))
     height, is_valid = map(problem.engine.by_agent, zip(*parts, strict=True))
@@ -97,7 +97,7 @@ def shared_plane(problem: Problem, witness: Witness) -> Minorant:
     shared, at = problem.limits.shared, witness.at
     if not shared.count:
         return Minorant(at.new_zeros(()), torch.zeros_like(at), at.new_ones((), dtype=torch.bool))
-    plane = _minorant(
+    plane = minorant(
         shared, witness.kinks[shared.key], at, at, 0.0, witness.multipliers.shared[None], 0.0
     )
     return Minorant(*(part[0] for part in plane))

@@ -22,8 +22,8 @@ Tensors = Sequence[Tensor]
 
 
 def by_agent(values: Tensor, like: Tensor) -> Tensor:
-    """`[agents]`, shaped to broadcast against `like`."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
+    """`[agents, ...]`, shaped to broadcast against `like`."""
+    return values.reshape(*(values.shape or (1,)), *[1] * (like.ndim - max(values.ndim, 1)))
 
 
 class Cone:
@@ -90,9 +90,9 @@ class Cone:
 
     def inverse_step(self, direction: Tensors) -> Tensor:
         """`[agents]`: one over the longest step that keeps the pairs positive (the ratio test)."""
-        return -self._ratios(direction).amin(1)
+        return -self.relative_changes(direction).amin(1)
 
-    def _ratios(self, direction: Tensors) -> Tensor:
+    def relative_changes(self, direction: Tensors) -> Tensor:
         """For each entry, the most negative relative change among its variables."""
         first, *rest = (k for pair in self.pairs for k in pair)
         ratios = direction[first] / self.state[first]

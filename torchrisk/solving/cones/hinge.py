@@ -70,7 +70,7 @@ class Hinge(Kink):
 
     def inverse_step(self, direction: Tensors) -> Tensor:
         """Among many rows some always cross the kink. A few may, and `stepped` recentres those."""
-        ratios = self._ratios(direction)
+        ratios = self.relative_changes(direction)
         if self.negligible is not None:
             ratios.view_as(self.state[0]).masked_fill_(self.negligible, 0)
         if not self._most_crossings:

@@ -20,6 +20,7 @@ from torchrisk.solving.kinks.function import Kinks, LiftedFunction
 from torchrisk.solving.kinks.sites import find_kinks
 from torchrisk.solving.problem.probes import moves_around
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.settings import STEP
 from torchrisk.solving.terms.function import FunctionTerm, LimitsOf
 from torchrisk.solving.terms.linear import Bounds, LinearRows
 from torchrisk.solving.terms.term import Term, TermValue, Units
@@ -121,6 +122,12 @@ class Conditions:
         self.shared_terms: list[Term] = [term for term in (self.shared, self.equalities) if term]
         self.terms: list[Term] = [*self.functions, *self.domains.values(), *self.shared_terms]
         self.terms += [self.bounds] if self.bounds else []
+        #: `[D]`: whose each unknown is.
+        self.owner = region.owner
+        #: Whether agents take steps of their own lengths: if they are many, and share no limit.
+        self.steps_apart = not self.shared_terms and (
+            region.count > STEP.few_agents or problem.rivals is not None
+        )
         self.is_free = region.box[0] < region.box[1]
         #: Whether an agent has a domain of the user's own, which is known by its projection alone.
         self.has_normal_map = not bool(region.known.all())
@@ -198,4 +205,4 @@ class Conditions:
             term.reconciled([next(stepped) for _ in mine])
             for term, mine in zip(self.terms, iterate.cones, strict=True)
         ]
-        return self.at(torch.addcmul(iterate.z, lengths[self.region.owner], direction.z), cones)
+        return self.at(torch.addcmul(iterate.z, lengths[self.owner], direction.z), cones)

@@ -32,15 +32,13 @@ def ratio_test(newton: Newton, direction: Direction, fraction: float) -> Step:
     conditions, iterate = newton.conditions, newton.iterate
     reach = STEP.longest * conditions.units.length.maximum(iterate.z.abs())
     inverse = torch.zeros_like(conditions.units.cost)
-    inverse.scatter_reduce_(0, conditions.region.owner, direction.z.abs() / reach, "amax")
+    inverse.scatter_reduce_(0, conditions.owner, direction.z.abs() / reach, "amax")
     for term, cones, changes in zip(conditions.terms, iterate.cones, direction.cones, strict=True):
         for cone, change in zip(cones, changes, strict=True):
             if cone.pairs:
                 inverse.scatter_reduce_(0, term.owners, cone.inverse_step(change), "amax")
     lengths = (fraction / inverse.clamp_min(fraction)).nan_to_num(0)
-    # Agents take steps of their own, unless they are few or share a limit.
-    apart = conditions.region.count > STEP.few_agents or conditions.problem.rivals is not None
-    if apart and conditions.shared is None and conditions.equalities is None:
+    if conditions.steps_apart:
         return Step(direction, lengths)
     return Step(direction, lengths.min().expand_as(lengths))
 
@@ -156,6 +154,6 @@ def _is_accepted(
         if root_mean_square(trial.residuals + torch.nn.functional.pad(change, (0, 1))) <= wanted:
             return True
     # Where a cost is flat and then turns, the residual cannot fall until the turn is reached.
-    move = direction.z / conditions.units.cost[conditions.region.owner]
+    move = direction.z / conditions.units.cost[conditions.owner]
     is_downhill = all(float(point.gradient @ move) < 0 for point in (iterate, trial))
     return is_downhill and trial.residual <= (1 + _ARMIJO) * iterate.residual

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrisk.solving.problem.problem import Problem
 
-_AGENTS = 8  # two rows of panels
+AGENTS = 8  # two rows of panels
 _BINS = 49  # odd, so that a sure cost is in the middle of one
 _DEVIATIONS = 5  # rarer costs join the outer bins, or a heavy tail would leave one bar for the rest
 
@@ -14,16 +14,19 @@ def histograms(problem: Problem, x: Tensor, risks: Tensor) -> dict[str, dict[str
     """By name, the bins' `edges` and the probability `mass` in each. They reach to the risk."""
     by_agent = {}
     for costs in problem.engine.costs(x[None], x[None], problem.sample):
-        for k, i in ((k, i) for k, i in enumerate(costs.members) if i < _AGENTS):
-            values = costs.values[0, k].detach().cpu().double()
-            p = torch.ones_like(values) if costs.p is None else costs.p[k % len(costs.p)].to(values)
-            counted = (p > 0) & values.isfinite()
-            if counted.any():
-                by_agent[i] = _histogram(values[counted], p[counted] / p.sum(), float(risks[i]))
-    return {problem.engine.layout.names[i]: by_agent[i] for i in sorted(by_agent)}
+        for k, i in ((k, i) for k, i in enumerate(costs.members) if i < AGENTS):
+            p = None if costs.p is None else costs.p[k % len(costs.p)]
+            by_agent[i] = histogram(costs.values[0, k], p, float(risks[i]))
+    return {problem.engine.layout.names[i]: by_agent[i] for i in sorted(by_agent) if by_agent[i]}
 
 
-def _histogram(values: Tensor, p: Tensor, risk: float) -> dict[str, Tensor]:
+def histogram(values: Tensor, p: Tensor | None, risk: float) -> dict[str, Tensor]:
+    """It is empty if no cost is finite."""
+    values = values.detach().cpu().double()
+    p = torch.ones_like(values) if p is None else p.to(values)
+    if not (counted := (p > 0) & values.isfinite()).any():
+        return {}
+    values, p = values[counted], p[counted] / p.sum()
     mean = float(values @ p)
     reach = max(_DEVIATIONS * float((values - mean).square() @ p) ** 0.5, 1.2 * abs(risk - mean))
     values = values.clamp(mean - reach, mean + reach)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from torchrisk.display.figures import (
     LINES,
@@ -22,6 +23,7 @@ from torchrisk.display.figures import (
 from torchrisk.display.frames import side_by_side
 from torchrisk.display.labels import Descriptions, for_plot, is_network, risk_title
 from torchrisk.display.page import rounded
+from torchrisk.display.recourse import decisions, duration_curve
 
 if TYPE_CHECKING:
     from torchrisk.solving.report.solution import Solution
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 _BARS = 200  # more would be too thin to see
 _TICKS, _LETTERS = 40, 100  # labels that fit across the picture: on end, and lying
 _WIDE = 8.0  # inches of an axis that has room for so many
+_SPIKE = 20  # times the median price, from which the axis is logarithmic
 _COLUMNS = 4
 
 
@@ -60,11 +63,16 @@ def _series(axes: Any, names: Sequence[Any], table: np.ndarray, ends: np.ndarray
         legend(axes, drawn, below=False)
 
 
-def _actions(axes: Any, agents: Descriptions, solution: "Solution") -> None:
+def _actions(axes: Any, solution: "Solution") -> None:
+    agents, actions, intervals = solution._in_summary(means=False)
+    first = [agent for agent in agents if agent.get("has_first_stage")]
+    agents = first or agents
     rows = [agent["name"] for agent in agents]
-    columns, found = side_by_side(agents, solution.actions)
+    columns, found = side_by_side(agents, actions)
     table, title = found[:, 0], "Actions"
-    ends = side_by_side(agents, solution.intervals, 2)[1] if solution.intervals else None
+    if solution._probabilities is not None:
+        title = "First stage" if first else "Mean decisions"
+    ends = side_by_side(agents, intervals, 2)[1] if intervals else None
     if len(columns) == 1:
         rows, columns, table, ends = columns, rows, table.T, None if ends is None else ends.T
     if len(rows) <= LINES:
@@ -100,7 +108,23 @@ def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
     rules = rule_panels(solution._rules)
     if rules and all(map(is_network, agents)):
         return rules
-    return {"actions": partial(_actions, agents=agents, solution=solution), **rules}
+    markets = [(name, x) for name, is_market, x in decisions(agents, solution.actions) if is_market]
+    curves = {
+        f"prices/{name}": partial(_duration, name=name, prices=x, p=solution._probabilities)
+        for name, x in markets[:2]
+    }
+    return {"actions": partial(_actions, solution=solution), **curves, **rules}
+
+
+def _duration(axes: Any, name: str, prices: Tensor, p: Tensor) -> None:
+    ordered, shares = duration_curve(prices, p.cpu())
+    axes.stairs(ordered, [0, *(100 * shares).tolist()], baseline=None, linewidth=1.6)
+    usual = float(prices.abs().median())
+    if ordered.abs().max() > _SPIKE * usual > 0:
+        axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(usual)))
+        axes.yaxis.set_major_formatter("{x:,g}")
+    axes.set(xlabel="% of the time at or above", ylabel="price")
+    axes.set_title(f"Price duration curve: {for_plot(name)}")
 
 
 def cards(agents: Descriptions, solution: "Solution") -> Figure:
@@ -122,7 +146,9 @@ def picture(agents: Descriptions, solution: "Solution") -> Figure:
     ):
         draw(plain(axes) if len(drawings) > 1 or "actions" not in drawings else axes)
     for part in rest:
-        part.suptitle(heading("Each agent's costs", len(shown), len(agents)))
+        part.suptitle(
+            heading("Each agent's costs", len(shown), sum(not a.get("is_market") for a in agents))
+        )
         columns = math.ceil(len(shown) / rows)
         for k, agent in enumerate(shown):
             axes = plain(part.add_subplot(rows, columns, k + 1))

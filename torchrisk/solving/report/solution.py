@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrisk.display.frames import frame
 from torchrisk.display.labels import Descriptions, unlabelled
 from torchrisk.display.page import as_html, as_text
+from torchrisk.display.recourse import summarised
 from torchrisk.errors import TorchriskError
 from torchrisk.model.game import Game, write_actions
 from torchrisk.pickles import plain_data
@@ -24,7 +25,7 @@ class Solution:
     """What `solve` returns.
 
     - `actions[name]`, `[*action]`. An action with named parts is a dict of such tensors, and so is
-      a module, by its parameters' names.
+      a module, by its parameters' names. A `Recourse` is `[rows, *shape]`.
     - `risk[name]` and `var[name]`: the agent's risk and VaR there.
       They are floats, except that `risk` holds tensors after `solve(differentiable=True)`.
     - `gap[name]`: a bound on what the agent could gain by changing its own action alone.
@@ -72,6 +73,8 @@ class Solution:
     _costs: dict[str, dict[str, Tensor]] = field(default_factory=dict, compare=False)
     _labels: dict[str, Any] = field(default_factory=dict, compare=False)
     _rules: list[dict[str, Any]] | None = field(default=None, compare=False)
+    #: Those of the rows, if the game has recourse.
+    _probabilities: Tensor | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         self.status = self.status or self._nearest_status()
@@ -103,15 +106,28 @@ class Solution:
     def _risks(self) -> dict[str, float]:
         return {name: r.item() if isinstance(r, Tensor) else r for name, r in self.risk.items()}
 
+    def _in_summary(self, means: bool) -> tuple[Descriptions, dict[str, Any], Any]:
+        """The agents, the actions and the intervals, as `summarised` leaves them."""
+        if self._probabilities is None:
+            return self._described, self.actions, self.intervals
+        ends = self.intervals and summarised(self._described, self.intervals, None, means)[1]
+        return *summarised(self._described, self.actions, self._probabilities, means), ends
+
     def copy_to(self, game: Game, trial: int = 0) -> None:
-        """Write the actions into the game's agents, and so into the user's modules."""
+        """Write the actions into the game's agents, and so into the user's modules.
+
+        A `Recourse` keeps its start.
+        """
         if trial != 0:
             raise TorchriskError(f"a solution has one answer, so trial must be 0, got {trial!r}")
         write_actions(game, self.actions)
 
     def to_frame(self) -> Any:
-        """The actions as a pandas DataFrame: a row for each agent, a column for each entry."""
-        return frame(self._described, self.actions)
+        """The actions as a pandas DataFrame: a row for each agent, a column for each entry.
+
+        Of a `Recourse` it has the mean.
+        """
+        return frame(*self._in_summary(means=True)[:2])
 
     def plot(self) -> "Figure":
         """The actions, and the first eight agents' cost distributions with their VaR and risk."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchrisk.display import rules
+from torchrisk.display import recourse, rules
 from torchrisk.display.agents import AGENTS, by_agent, listed
 from torchrisk.display.labels import Descriptions, as_tensors
 from torchrisk.display.page import Page, rounded
@@ -19,8 +19,8 @@ def _entry(values: Tensor, k: int) -> str:
 
 
 def summary(agents: Descriptions, solution: "Solution") -> Page:
-    actions = as_tensors(agents, solution.actions)
-    intervals = solution.intervals and as_tensors(agents, solution.intervals)
+    shown, actions, intervals = solution._in_summary(means=False)
+    actions, intervals = as_tensors(shown, actions), intervals and as_tensors(shown, intervals)
     figures = {"VaR": solution.var, "{risk}": solution._risks, "gap": solution.gap}
     if solution.holdout_risk and solution.holdout_gap:
         figures |= {"held-out {risk}": solution.holdout_risk, "held-out gap": solution.holdout_gap}
@@ -29,13 +29,15 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
         return lambda name: f"{figures[title][name]:z.{2 if 'gap' in title else 7}g}"
 
     def entry(name: str, k: int) -> str:
-        if not intervals:
+        if not intervals or intervals[name].isnan().any():
             return _entry(actions[name], k)
         ends = intervals[name].reshape(2, -1)[:, k].tolist()
         low, high = (rounded(end, actions[name].abs().max().item(), 4) for end in ends)
         return f"{_entry(actions[name], k)} [{low}, {high}]"
 
-    page = by_agent(agents, actions.__getitem__, entry, {title: column(title) for title in figures})
+    page = by_agent(shown, actions.__getitem__, entry, {title: column(title) for title in figures})
+    if solution._probabilities is not None:
+        page += recourse.table(agents, solution.actions, solution._probabilities)
     page += rules.table(solution._rules, _entry)
     labels = solution._labels
     page += listed(
@@ -43,6 +45,8 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
     )
     page += listed("Prices", solution.prices, _entry, labels.get("prices"))
     for name, values in list((solution.own_multipliers or {}).items())[:AGENTS]:
+        if solution._probabilities is not None and labels["own"].get(name) is None:
+            continue  # one for each row would fill the screen
         page += listed(
             f"Multipliers of the limits of {name}", values, _entry, labels.get("own", {}).get(name)
         )

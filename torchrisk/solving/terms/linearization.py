@@ -47,6 +47,16 @@ def _nonzero(adjoint: Tensor) -> Tensor:
     return torch.where(adjoint.abs() > least, adjoint, least)
 
 
+def limits_weight(cones: Sequence[Any], tape: Tape) -> Tensor:
+    """That of the last cone, with the kinks in those limits eliminated."""
+    limits = cones[-1]
+    if not (priced := tape.coefficients.places):
+        return limits.weight
+    falls = [(cones[j].fall_with_price * cones[j].price)[..., 0] for j in priced]
+    # This is exact, unless limits share a kink.
+    return 1 / (1 / limits.weight + tape.coefficients.in_limits(falls) / limits.dual)
+
+
 class Linearizer:
     """It remembers, from step to step, whether the Hessian is diagonal and each CVaR's Jacobian.
 
@@ -69,7 +79,7 @@ class Linearizer:
             block.rows.append(
                 self._tail_rows(k, cones[k], tape) if is_tail else self._limit_rows(cones, tape)
             )
-        return _ThroughGraph(block, explicit, tape=tape, cones=cones)
+        return ThroughGraph(block, explicit, tape=tape, cones=cones)
 
     def _hessians(self, tape: Tape) -> list[Tensor]:
         if self._may_be_diagonal and (parts := diagonals(tape.gradient, tape.leaves, self._length)):
@@ -98,10 +108,7 @@ class Linearizer:
 
     def _limit_rows(self, cones: Sequence[Any], tape: Tape) -> Rows:
         left, right, cross = tape.by_role(self._jacobians(tape.arguments[-1], tape.leaves))
-        limits, weight = cones[-1], cones[-1].weight
-        if priced := tape.coefficients.places:  # this is exact, unless limits share a kink
-            falls = [(cones[j].fall_with_price * cones[j].price)[..., 0] for j in priced]
-            weight = 1 / (1 / weight + tape.coefficients.in_limits(falls) / limits.dual)
+        limits, weight = cones[-1], limits_weight(cones, tape)
         sizes = limits.size, self._cost / limits.size
         return Rows(left, right, cross, weight, *sizes, augmented=left.shape[1] <= left.shape[2])
 
@@ -124,7 +131,7 @@ class Linearizer:
 
 
 @dataclass(kw_only=True)
-class _ThroughGraph(Linearization):
+class ThroughGraph(Linearization):
     """The kinks that are not explicit are handled by products with their arguments' Jacobian."""
 
     tape: Tape
@@ -159,13 +166,18 @@ class _ThroughGraph(Linearization):
             if isinstance(self.cones[k], Tail):
                 duals[k] = (duals[k] / _nonzero(self.tape.adjoints[k]))[:, None]
         if self._products is not None:
-            own, graph = dx[self.block.columns], self.tape.graph
-            changes = [own] * (1 if graph.mirror is None else 2)
-            if graph.read is not None:
-                changes.append(dx.view(-1, graph.read.shape[1]).sum(0).expand_as(graph.read))
+            changes = self.leaf_changes(dx)
             for k, change in zip(self._implicit, self._products(changes), strict=True):
                 duals[k] = self.cones[k].response(change + offsets[k])
         return [duals[k] for k in range(len(self.cones))]
+
+    def leaf_changes(self, dx: Tensor) -> list[Tensor]:
+        """What dx does to each of the tape's leaves."""
+        own, graph = dx[self.block.columns], self.tape.graph
+        changes = [own] * (1 if graph.mirror is None else 2)
+        if graph.read is not None:
+            changes.append(dx.view(-1, graph.read.shape[1]).sum(0).expand_as(graph.read))
+        return changes
 
     def price_changes(self, duals: Sequence[Tensor]) -> dict[int, Tensor]:
         return self.tape.coefficients.prices(duals[-1]) if duals else {}

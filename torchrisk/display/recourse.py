@@ -1,0 +1,86 @@
+"""Showing a solution with recourse: the first stage in full, and the recourse in summary."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.display.labels import Descriptions
+from torchrisk.display.page import Page, Table, rounded
+
+_SHOWN = 20  # rows of the printed table
+_LEVELS = {"least": 0.0, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "most": 1.0}
+
+
+def _has_first_stage(part: Mapping[str, Any]) -> bool:
+    inner = part.get("parts")
+    return any(map(_has_first_stage, inner.values())) if inner else not part.get("is_recourse")
+
+
+def summarised(
+    agents: Descriptions, actions: Mapping[str, Any], p: Tensor | None, means: bool = True
+) -> tuple[Descriptions, dict[str, Any]]:
+    """With each `Recourse` replaced by its mean over the rows and the entries.
+
+    Without `means` it is left out, unless it is all that an agent has. Without the rows'
+    probabilities `p`, as for intervals, the mean is NaN.
+    """
+
+    def reduce(part: Mapping[str, Any], value: Any, keeps: bool) -> tuple[dict[str, Any], Any]:
+        if part.get("is_recourse"):
+            by_row = value.reshape(*value.shape[: value.ndim - len(part["shape"]) + 1], -1).mean(-1)
+            mean = by_row[..., 0] * torch.nan if p is None else by_row @ p.to(by_row)
+            return {"shape": [], "labels": None}, mean
+        if "parts" not in part:
+            return dict(part), value
+        inner = {
+            "mean " * child.get("is_recourse", False) + name: reduce(child, value[name], keeps)
+            for name, child in part["parts"].items()
+            if keeps or _has_first_stage(child)
+        }
+        parts = {name: child for name, (child, _) in inner.items()}
+        size = sum(torch.Size(child["shape"]).numel() for child in parts.values())
+        return {**part, "shape": [size], "parts": parts}, {k: v for k, (_, v) in inner.items()}
+
+    shown, values = [], {}
+    for agent in agents:
+        keeps = means or not _has_first_stage(agent)
+        part, values[agent["name"]] = reduce(agent, actions[agent["name"]], keeps)
+        shown.append(
+            agent | {"is_recourse": False, "has_first_stage": _has_first_stage(agent)} | part
+        )
+    return shown, values
+
+
+def decisions(
+    agents: Descriptions, actions: Mapping[str, Any]
+) -> Iterator[tuple[str, bool, Tensor]]:
+    """Each `Recourse`'s name, whether it is a market's, and its values `[rows, entries]`."""
+
+    def walk(name: str, part: Mapping[str, Any], value: Any) -> Iterator[tuple[str, bool, Tensor]]:
+        if part.get("is_recourse"):
+            yield name, part.get("is_market", False), value.detach().cpu().reshape(len(value), -1)
+        for key, child in part.get("parts", {}).items():
+            yield from walk(f"{name}/{key}", child, value[key])
+
+    for agent in agents:
+        yield from walk(agent["name"], agent, actions[agent["name"]])
+
+
+def duration_curve(values: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+    """The values from the largest down, and the probability of being at least as large."""
+    ordered, order = values.flatten().sort(descending=True)
+    return ordered, (p.to(values)[order // values.shape[1]] / values.shape[1]).cumsum(0)
+
+
+def table(agents: Descriptions, actions: Mapping[str, Any], p: Tensor) -> Page:
+    found, rows = list(decisions(agents, actions)), [["recourse", "shape", "mean", *_LEVELS]]
+    for name, _, values in found[:_SHOWN]:
+        ordered, shares = duration_curve(values, p.cpu())
+        places = torch.searchsorted(shares, 1 - shares.new_tensor([*_LEVELS.values()]))
+        figures = [p.to(values) @ values.mean(1), *ordered[places.clamp(max=len(shares) - 1)]]
+        cells = [rounded(float(v), float(values.abs().max()), 5) for v in figures]
+        rows.append([name, "x".join(map(str, values.shape)), *cells])
+    hidden = len(found) - _SHOWN
+    return [Table(rows, f"and {hidden:,} more" * (hidden > 0))]
