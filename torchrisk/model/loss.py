@@ -27,6 +27,8 @@ class TailLoss(nn.Module):
         super().__init__()
         if not isinstance(agent, Agent):
             raise TorchriskError(f"TailLoss wraps one Agent, got {type(agent).__name__}")
+        if Structure.of(agent.action).has_recourse:
+            raise TorchriskError(f"{type(agent).__name__}: {NO_RECOURSE}")
         if has_limits(agent):
             raise TorchriskError(
                 f"{type(agent).__name__} has limits of its own, which a loss and a projection "
@@ -43,8 +45,6 @@ class TailLoss(nn.Module):
         if isinstance(action, nn.Module):
             require_pure(action)
         structure = Structure.of(action)
-        if structure.has_recourse:
-            raise TorchriskError(NO_RECOURSE)
         return structure, structure.tensors(action), structure.joined(action)
 
     def _samples(self, xi: Any, action: Tensor) -> Tensor:

@@ -21,7 +21,8 @@ from torchrisk.solving.settings import START
 _DUE = 1e-2
 _CENTRING = 4  # steps at that mu, after which the check is tried whatever the residual is
 _NEAR_POWER = 0.65  # of the KKT error: an entry that will vanish is some hundred times that error
-_FLOOR_POWER = 0.8  # of eps: the least mu, below which the slacks are lost in rounding
+#: Of eps: the mu from which rounding shows in Newton's equations, and that which loses the slacks.
+_CLEAN_POWER, _FLOOR_POWER = 0.58, 0.8
 #: A path ends after so many steps in all, or after so many that have not cut mu to this share.
 _STEPS, _PATIENCE, _PROGRESS = 250, 30, 0.9
 
@@ -48,6 +49,7 @@ _ATTEMPTS = (
 
 class Found(NamedTuple):
     conditions: RowConditions
+    #: For gradients: the best iterate at which rounding does not yet spoil Newton's equations.
     iterate: RowIterate
     certificate: RowCertificate
 
@@ -105,12 +107,13 @@ class RowSearch:
         #: The best that was checked, and the best iterate of the latest path.
         self.best: Found | None = None
         self._latest: tuple[RowConditions, RowIterate] | None = None
+        self._clean: RowIterate | None = None
         self._lifted = True
 
     def _check(self, conditions: RowConditions, iterate: RowIterate) -> Found:
         best = None
         for certificate in _certificates(conditions, iterate, self._tol):
-            found = Found(conditions, iterate, certificate)
+            found = Found(conditions, self._clean or iterate, certificate)
             best = found if best is None or found.rank < best.rank else best
             if found.certificate.is_complete:
                 break
@@ -147,14 +150,16 @@ class RowSearch:
             Stepper(conditions, attempt.caution),
             problem.eps**_FLOOR_POWER,
         )
+        clean = problem.eps**_CLEAN_POWER
         iterate: RowIterate | None = conditions.start(entries, mu)
-        target, to_beat, idle = max(_DUE * self._aim * self._tol, floor), torch.inf, 0
+        target, to_beat, idle = max(_DUE * self._aim * self._tol, clean), torch.inf, 0
         self._latest, centring = None, 0
         for _ in range(_STEPS):
             if iterate is None:
                 break
             if self._latest is None or iterate.error < self._latest[1].error:
                 self._latest = conditions, iterate
+                self._clean = iterate if iterate.mu > clean / 2 else self._clean
             if idle > _PATIENCE or iterate.error == torch.inf or self._monitor.is_late():
                 break
             self._monitor.show(iterate.error)

@@ -79,7 +79,7 @@ def changes(found: Found, held_out: bool, doubt: str) -> tuple[Tensor, Tensor, l
             gradient = gradient.index_add(
                 0, term.columns.flatten(), change_of(tape.gradient).flatten()
             )
-            offsets[k] = [change_of(tape.arguments[-1])][: term.has_limits]
+            offsets[k] = [change_of(tape.arguments[-1])] if term.has_limits else []
     for i in region.tracked:
         if any(
             limit.rhs.requires_grad or limit.matrix.requires_grad for limit in region.row_changes(i)

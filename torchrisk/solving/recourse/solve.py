@@ -142,11 +142,14 @@ def _judged(found: Found, monitor: Monitor) -> Solution:
 
 def _require_markets_to_clear(found: Found, monitor: Monitor) -> None:
     """Raise if, under a very high cap or a very low floor, a price ends there with an excess."""
-    problem, length = found.conditions.problem, found.conditions.length
+    problem = found.conditions.problem
     (low, high), is_price = problem.box, problem.is_market[problem.region.owner]
     if not bool((is_price & (high - low).isinf()).any()):
         return
-    far, start = _STAND_IN_CAP * length, problem.engine.start
+    far, start = (
+        _STAND_IN_CAP * equilibrate(problem, _start(problem, None)).length,
+        problem.engine.start,
+    )
     floor = torch.where(is_price & low.isinf(), start - far, low)
     cap = torch.where(is_price & high.isinf(), start + far, high)
     capped = RowProblem(problem.engine, problem.table, box=(floor, cap))
@@ -166,8 +169,8 @@ def _require_markets_to_clear(found: Found, monitor: Monitor) -> None:
         raise TorchriskError(
             f"the market {problem.engine.layout.names[i]!r} cannot clear in "
             f"{listed_rows(stuck.any(1).nonzero()[:, 0])}: at a price of {price:.3g}, its excess "
-            f"is still {amount:.6g}. Give its domain a {'cap' if amount > 0 else 'floor'}, at which "
-            "the excess is shed, or let the agents do more"
+            f"is still {amount:.6g}. Give its domain a {'cap' if amount > 0 else 'floor'}, at "
+            "which the excess is shed, or let the agents do more"
         )
 
 

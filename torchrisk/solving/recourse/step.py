@@ -145,9 +145,7 @@ class Stepper:
     def step(self, iterate: RowIterate, least_mu: float) -> RowIterate | None:
         """Mehrotra's predictor and corrector. It is None if no length gives a finite iterate."""
         newton = self._factored(iterate)
-        blocks = self._blocks = self._blocks or Blocks(
-            self._conditions, iterate, self._caution.behind
-        )
+        blocks = self._blocks = self._blocks or Blocks(self._conditions, iterate)
         mu = min(max(least_mu, self._lag * iterate.residual, _FASTEST * iterate.mu), iterate.mu)
         changes = [[[-p for p in cone.products] for cone in mine] for mine in iterate.cones]
         if mu < _HELD * iterate.mu:
