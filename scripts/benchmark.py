@@ -15,6 +15,7 @@ from benchmarks import (
     files,
     learning,
     networks,
+    recourse,
     reliability,
     risk,
     roads,
@@ -51,6 +52,11 @@ BENCHMARKS = {
     "wide": solving.wide,
     "roads": roads.networks,
     "solve-scale": solving.scale,
+    "year": recourse.year,
+    "decade": recourse.decade,
+    "admm": recourse.admm,
+    "tree": recourse.tree,
+    "random-markets": reliability.random_markets,
     "nearby": design.nearby,
     "backward": design.backward,
     "tolls": design.tolls,
@@ -63,6 +69,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
     parser.add_argument("--data", help="a file of prices for the funds; default: simulated returns")
     parser.add_argument("--roads", help="a folder with the TNTP files of SiouxFalls and Anaheim")
+    parser.add_argument("--hours", help="a year of load, wind and sun; default: simulated ones")
     parser.add_argument("--earlier", help="a checkout of an earlier release, to compare speed with")
     parser.add_argument("--first-seed", type=int, default=0, help="of the random games")
     args = parser.parse_args()

@@ -32,3 +32,14 @@ def best_response(plant, prices, most):
     risk = tail_mean(costs, np.full(len(prices), 1 / len(prices)), plant.risk.alpha)
     limits = [output <= built * availability(plant), built <= most]
     return cp.Problem(cp.Minimize(risk), limits).solve("HIGHS")
+
+
+def mean_cost(game, solution):
+    """That of a day, to the planner, under a solution's capacities and outputs."""
+    *names, _ = game
+    plans, market = [solution.actions[name] for name in names], game["power"]
+    shed = market.noise.values[..., 0] - sum(plan["output"] for plan in plans)
+    cost = float(market.domain.high) * shed.clamp_min(0).sum(1).mean()
+    for name, x in zip(names, plans, strict=True):
+        cost += game[name].fixed * x["capacity"] + game[name].fuel * x["output"].sum(1).mean()
+    return float(cost)

@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import ROOT
 
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
-SIZES |= {"fitted_cost": 400, "bidders": 500}
+SIZES |= {"fitted_cost": 400, "bidders": 500, "capacity": 15, "storage": 200}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {
@@ -18,6 +18,7 @@ FILES = {
     "auction": RANDOM.uniform(1, 9, (40, 3)),
     "power_market": RANDOM.random((10, 24)),
     "charging": RANDOM.uniform(0.1, 0.4, (30, 12)),
+    "storage": RANDOM.uniform(50, 200, (60, 4)),
     "fitted_cost": np.c_[RECORD, (RECORD.sum(1) - 1.8) * RECORD[:, 0]],
 }
 
@@ -59,6 +60,22 @@ def test_bidders_learn_the_known_rule_and_bid_more_when_averse(example):
         known = (count - 1) / count * np.linspace(0, 1000, 101)
         assert np.abs(bids[count, 1.0].numpy() - known).max() < 30
     assert bids[2, 0.7][:, 90].min() > bids[2, 1.0][:, 90].max() + 100
+
+
+@pytest.mark.slow
+def test_a_payment_restores_the_lost_load(example):
+    found = example("capacity")
+    assert found["trail"][0][1] > 1.1 * found["target"]
+    assert found["trail"][-1][1] == pytest.approx(float(found["target"]), rel=0.01, abs=1)
+
+
+def test_the_cautious_owner_keeps_more_water(example):
+    sold = {
+        name: x["sold"][0, 0]
+        for name, x in example("storage")["solution"].actions.items()
+        if name != "power"
+    }
+    assert sold["cautious"] < sold["neutral"]
 
 
 def test_the_market_clears(example):

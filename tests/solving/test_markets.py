@@ -9,7 +9,7 @@ import torch
 
 import torchrisk as tr
 from tests.helpers import agent, certified
-from tests.planner import best_response, planner
+from tests.planner import best_response, mean_cost, planner
 from tests.random_markets import RandomMarket
 from torchrisk.games.capacity import simulated_hours
 
@@ -54,13 +54,7 @@ def test_averse_investors_make_best_responses():
 def test_a_year_of_hours(real_data):
     hours = tr.read_scenarios(real_data / "grid/hours.csv")
     game = tr.games.capacity(hours)
-    solution = certified(game)
-    plans = {name: solution.actions[name] for name in list(game)[:-1]}
-    shed = hours.values.view(-1, 24, 3)[..., 0] - sum(x["output"] for x in plans.values())
-    cost = 3000 * shed.clamp_min(0).sum(1).mean()
-    for name, x in plans.items():
-        cost += game[name].fixed * x["capacity"] + game[name].fuel * x["output"].sum(1).mean()
-    assert float(cost) == pytest.approx(4_546_372.72, rel=1e-6)
+    assert mean_cost(game, certified(game)) == pytest.approx(4_546_372.72, rel=1e-6)
     game = tr.games.capacity(hours, alphas=[0.6, 0.95, 0.9, 0.4, 0.8])
     confirm(game, certified(game))
 

@@ -214,6 +214,11 @@ class RowConditions:
             mu,
         )
 
+    def force_of_weights(self, iterate: RowIterate, change: Tensor) -> Tensor:
+        """`[n, D]`: the change of the rows' gradients that acts as this one of the weights does."""
+        deviations = iterate.row_gradient - iterate.gradient[self.problem.unknown]
+        return deviations * (change / iterate.weights).T[:, self.region.owner]
+
     def stationarity(self, gradient: Tensor) -> Tensor:
         sizes = (gradient / self.gradient_unit).abs()
         return sizes.new_zeros(self.region.count).scatter_reduce_(0, self.owner, sizes, "amax")

@@ -21,6 +21,9 @@ from torchrisk.solving.terms.term import Linearization
 #: The diagonal grows by so many times its rounding, so that the large weights of active limits do
 #: not cancel to a matrix that is singular.
 _DIAGONAL = 16
+#: Limits are relaxed by this share of `mu * size`. One without an interior, such as a solar plant's
+#: at night, then has a central path.
+_RELAXED = 0.003
 #: Nonzeros of K_r: their rows and columns `[members, k]`, and their values `[n * members, k]`.
 Nonzeros = tuple[Tensor, Tensor, Tensor]
 
@@ -234,13 +237,11 @@ class RowNewton:
             for cones, part in zip(self.iterate.cones, self._parts, strict=False)
         ]
 
-    def direction(
-        self, changes: Changes, relaxed: float, accuracy: float | None = None
-    ) -> Direction:
-        """It changes each complementarity product by `changes`, and removes all residuals, except
-        that a limit may be exceeded by the share `relaxed` of its size.
+    def direction(self, changes: Changes, mu: float, accuracy: float | None = None) -> Direction:
+        """It changes each complementarity product by `changes`, and removes all residuals, for a
+        step to this mu.
         """
-        iterate, offsets = self.iterate, []
+        iterate, offsets, relaxed = self.iterate, [], _RELAXED * mu
         for term, cones, value, mine in zip(
             [*self.conditions.row_terms, None], iterate.cones, iterate.values, changes, strict=True
         ):
@@ -257,6 +258,9 @@ class RowNewton:
                 ]
             )
         b = -iterate.row_gradient.flatten()
+        if (risks := self.conditions.risks).has_labels and risks.with_mean:
+            moved = risks.weights(iterate.cones[-1], mu) - iterate.weights
+            b -= self.conditions.force_of_weights(iterate, moved).flatten()
         for k, part in enumerate(self._parts):
             offsets[k] = part.offsets(offsets[k], changes[k])
             if (force := part.force(offsets[k])) is not None:

@@ -1,7 +1,7 @@
 """Following the central path of a game with recourse, until an answer passes the final check."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchrisk.solving.recourse.conditions import RowConditions, RowIterate
 from torchrisk.solving.recourse.problem import RowProblem
 from torchrisk.solving.recourse.scaling import equilibrate, interior
 from torchrisk.solving.recourse.step import Caution, Stepper
+from torchrisk.solving.recourse.warm import RowHistory
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.settings import START
 
@@ -31,7 +32,7 @@ class _Attempt(NamedTuple):
     #: Whether it begins where the one before ended, in units taken there.
     goes_on: bool
     mu: float
-    caution: Caution = Caution(lag=0.1, pull=0)
+    caution: Caution = Caution(lag=0.05, pull=0)
     #: As in `Risks`. It makes a second scale of weights, which some paths do not get past.
     with_mean: bool = False
 
@@ -108,6 +109,8 @@ class RowSearch:
         self.best: Found | None = None
         self._latest: tuple[RowConditions, RowIterate] | None = None
         self._clean: RowIterate | None = None
+        #: From the latest path, for a nearby game.
+        self.history: RowHistory | None = None
         self._lifted = True
 
     def _check(self, conditions: RowConditions, iterate: RowIterate) -> Found:
@@ -126,32 +129,43 @@ class RowSearch:
             self._check(*self._latest)
         return self.best
 
-    def run(self, start: Tensor, is_warm: bool = False) -> Found:
-        """From entries `[n, D]`. A warm start is near an answer, and keeps to it if it can."""
+    def run(self, start: Tensor, is_warm: bool = False, history: Any = None) -> Found:
+        """From entries `[n, D]`. A warm start is near an answer, and keeps to it if it can. It may
+        have the `RowHistory` of the path to that answer.
+        """
+        history = (
+            history if isinstance(history, RowHistory) and history.fits(self._problem) else None
+        )
         for attempt in _ATTEMPTS[not is_warm :]:
             x = self._latest[1].x.view_as(start) if attempt.goes_on and self._latest else start
             try:
-                self._follow(x, attempt)
+                self._follow(x, attempt, history if attempt is _ATTEMPTS[0] else None)
             except KinksChanged:
                 self._lifted = False
-                self._follow(x, attempt)
+                self._follow(x, attempt, None)
             assert self.best is not None
             if self.best.certificate.is_complete or self._monitor.is_late():
                 break
         assert self.best is not None
         return self.best
 
-    def _follow(self, start: Tensor, attempt: _Attempt) -> None:
+    def _follow(self, start: Tensor, attempt: _Attempt, history: RowHistory | None) -> None:
         problem, mu = self._problem, attempt.mu
-        units = equilibrate(problem, start)
-        entries = interior(problem, start, min(mu / START.inside, 1) * units.length)
+        units = history.units if history else equilibrate(problem, start)
+        margins = min(mu / START.inside, 1) * units.length
+        entries = history.entries if history else interior(problem, start, margins)
         conditions = RowConditions(problem, units, entries, self._lifted, attempt.with_mean)
         stepper, floor = (
             Stepper(conditions, attempt.caution),
             problem.eps**_FLOOR_POWER,
         )
         clean = problem.eps**_CLEAN_POWER
-        iterate: RowIterate | None = conditions.start(entries, mu)
+        iterate: RowIterate | None = (
+            history.resume(conditions) if history else conditions.start(entries, mu)
+        )
+        kept = self.history = (
+            history.before(iterate.mu) if history and iterate else RowHistory(units)
+        )
         target, to_beat, idle = max(_DUE * self._aim * self._tol, clean), torch.inf, 0
         self._latest, centring = None, 0
         for _ in range(_STEPS):
@@ -160,6 +174,7 @@ class RowSearch:
             if self._latest is None or iterate.error < self._latest[1].error:
                 self._latest = conditions, iterate
                 self._clean = iterate if iterate.mu > clean / 2 else self._clean
+            kept.keep(iterate)
             if idle > _PATIENCE or iterate.error == torch.inf or self._monitor.is_late():
                 break
             self._monitor.show(iterate.error)

@@ -96,8 +96,7 @@ def changes(found: Found, held_out: bool, doubt: str) -> tuple[Tensor, Tensor, l
         problem.by_agent([change_of(tape.costs) for tape in tapes]),
         _weights_by_alpha(found),
     )
-    deviations = iterate.row_gradient - iterate.gradient[problem.unknown]
-    gradient = gradient + (deviations * (weights / iterate.weights).T[:, region.owner]).flatten()
+    gradient = gradient + conditions.force_of_weights(iterate, weights).flatten()
     gradient.register_hook(lambda seed: _warn_if_singular(seed, asked, conditions))
     tails = [costs[conditions.risks.owners, None]][: len(iterate.cones[-1])]
     dx, duals, _ = newton.solve(-gradient, offsets, tails, 0.0)

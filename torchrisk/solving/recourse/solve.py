@@ -61,7 +61,9 @@ def equilibrium(
     with whole_heap(problem.working_set):
         try:
             with monitor:
-                found = search.run(_start(problem, start), start is not None)
+                found = search.run(
+                    _start(problem, start), start is not None, getattr(start, "_history", None)
+                )
         except KeyboardInterrupt as stop:
             if (best := search.cut_short()) is not None:
                 stop.solution = as_solution(
@@ -69,6 +71,7 @@ def equilibrium(
                 )  # type: ignore[attr-defined]
             raise
         solution = _judged(found, monitor)
+        solution._history = search.history  # type: ignore[attr-defined]
         entries = found.certificate.answer.entries
         if unseen is not None:
             _add_holdout(solution, RowProblem(engine, unseen), entries, tol, monitor)
@@ -264,7 +267,8 @@ def _add_intervals(
             * problem.p
         )
         weighted = RowProblem(problem.engine, problem.table._replace(p=odds / odds.sum()))
-        certificate = RowSearch(weighted, tol, monitor).run(entries, is_warm=True).certificate
+        found = RowSearch(weighted, tol, monitor).run(entries, True, solution._history)  # type: ignore[attr-defined]
+        certificate = found.certificate
         if monitor.is_late():
             solution.message += f" The time limit left {len(answers)} bootstrap games."
             break

@@ -20,9 +20,6 @@ _BEHIND = 0.1  # the share of the blocks that may take a shorter step than the f
 #: A step stops short of the boundary by the root of the KKT error, as a share of the way, within
 #: these. A block that falls behind is stopped in several steps in a row, so the largest is wide.
 _MARGINS = 0.001, 0.1
-#: Limits are relaxed by this share of `mu * size`. One without an interior, such as a solar plant's
-#: at night, then has a central path.
-_RELAXED = 0.003
 #: A step is shortened if the residual grows by the first factor, to more than the second. Blocks
 #: that fall behind raise it for a few steps, which does no harm.
 _GROWTH, _HARMLESS = 3.0, 1.0
@@ -154,7 +151,7 @@ class Stepper:
             [[c + mu * cone.unit for c in some] for cone, some in zip(*mine, strict=True)]
             for mine in zip(iterate.cones, changes, strict=True)
         ]
-        direction = newton.direction(changes, _RELAXED * mu, _ACCURACY * mu)
+        direction = newton.direction(changes, mu, _ACCURACY * mu)
         margin = min(max(iterate.error**0.5, _MARGINS[0]), _MARGINS[1])
         lengths = blocks.ratio_test(iterate, direction, 1 - margin)
         for _ in range(STEP.backtracks):
