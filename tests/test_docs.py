@@ -46,7 +46,7 @@ def test_examples(page, command, tmp_path, monkeypatch):
                 subprocess.run([*launcher, *arguments], check=True, timeout=120)
             else:
                 assert program in ("make", "pip")  # these run the tests, and are run by .ci/run
-    for target in re.findall(r"\]\((?!http)([^)#]+)", BLOCK.sub("", text)):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"`[^`]*`", "", BLOCK.sub("", text))):
         assert (page.parent / target).exists(), target
 
 

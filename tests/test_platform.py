@@ -36,6 +36,7 @@ def test_a_control_groups_limit(tmp_path, monkeypatch, entry, file):
 
 
 @linux
+@pytest.mark.slow
 def test_a_limit_on_the_address_space():
     solve = f"{sys.executable} -m torchrisk solve cournot --samples 30000000"
     done = subprocess.run(

@@ -26,6 +26,10 @@ def _hours(args: Namespace) -> Any:
     return tr.read_scenarios(args.hours) if args.hours else simulated_hours(366)
 
 
+def _days_of(game: Any) -> Any:
+    return game["power"].noise.values
+
+
 def _certified(game: tr.Game) -> tr.Solution:
     solution = tr.solve(game)
     assert solution.certified, solution.message
@@ -48,7 +52,7 @@ def year(args: Namespace) -> Iterator[str]:
         seconds, solution = timed(lambda: _certified(averse))  # noqa: B023
         prices = solution.actions["power"].numpy()
         gains = [solution.risk[n] - reference.best_response(averse[n], prices, 1e4) for n in plants]
-        turnover = (prices * game["power"].noise.values[..., 0].numpy()).sum(1).mean()
+        turnover = (prices * _days_of(game)[..., 0].numpy()).sum(1).mean()
         yield (
             f"alphas {alphas}: {seconds / ours:.1f} times that time, in {solution.iterations} "
             f"steps; HiGHS finds a gain of {max(gains) / turnover:.0e} of the turnover"
@@ -59,7 +63,7 @@ def _days(count: int, path: str | None) -> tuple[float, int]:
     """From a file, its days in turn, each with a few per cent of noise on the load."""
     days = simulated_hours(count).values.view(-1, 24, 3).numpy()
     if path:
-        real = tr.games.capacity(tr.read_scenarios(path))["power"].noise.values.numpy()
+        real = _days_of(tr.games.capacity(tr.read_scenarios(path))).numpy()
         days = real[np.arange(count) % len(real)]
         days[..., 0] *= np.random.default_rng(0).lognormal(0, 0.03, (count, 1))
     tr.solve(tr.games.capacity(days[:5]))
@@ -81,7 +85,7 @@ def _admm(game: tr.Game, rho: float, answer: np.ndarray, most: int) -> int | Non
     import cvxpy as cp
 
     reference, (*plants, market) = _reference("planner"), game.values()
-    load, rho = market.noise.values[..., 0].numpy() / 1000, 1000 * rho
+    load, rho = _days_of(game)[..., 0].numpy() / 1000, 1000 * rho
     price, p, problems = cp.Parameter(load.shape), np.full(len(load), 1 / len(load)), []
     for plant in plants:
         built, output = cp.Variable(nonneg=True), cp.Variable(load.shape, nonneg=True)
@@ -115,7 +119,7 @@ def _admm(game: tr.Game, rho: float, answer: np.ndarray, most: int) -> int | Non
 
 
 def admm(args: Namespace) -> Iterator[str]:
-    days = tr.games.capacity(_hours(args))["power"].noise.values
+    days = _days_of(tr.games.capacity(_hours(args)))
     for some in days[::18, 1::4], days[::9]:
         yield f"{len(some)} days of {some.shape[1]} hours:"
         yield from _against_admm(some)

@@ -1,6 +1,7 @@
 """What do cautious investors build, and which capacity payment keeps the lights on?"""
 
 import argparse
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,13 +20,13 @@ PLANTS, FIRM = ["base", "mid", "peak", "wind", "solar"], torch.tensor([1, 1, 1, 
 FLEXIBILITY = 0.05  # MW that consumers give up for each dollar; with none, capacities move in jumps
 
 
-def outcome(weight, payment=0.0, **options):
+def outcome(weight: float, payment: Any = 0.0, **options: Any) -> tuple[tr.Solution, Any]:
     """The solution if investors give this weight to their worst 20 % of days, and the lost load."""
     game = tr.games.capacity(hours, payment=payment * FIRM, flexibility=FLEXIBILITY)
     for name in PLANTS:
         game[name].risk = tr.MeanCVaR(0.2, weight)
-    solution = tr.solve(game, **options)
-    demand = game["power"].noise.values[..., 0] - FLEXIBILITY * solution.actions["power"]
+    solution, load = tr.solve(game, **options), game["power"].noise.values[..., 0]  # type: ignore[union-attr]
+    demand = load - FLEXIBILITY * solution.actions["power"]
     supply = sum(solution.actions[name]["output"] for name in PLANTS)
     return solution, 365 * (demand - supply).relu().sum(1).mean()  # MWh a year
 
@@ -38,8 +39,7 @@ low, high, payment, trail = 0.0, 150.0, 0.0, []
 for _ in range(12):
     paid = torch.tensor(payment, dtype=torch.float64, requires_grad=True)
     solution, lost = outcome(0.7, paid, start=solution, differentiable=True)
-    lost.backward()
-    lost, slope = lost.detach(), float(paid.grad)
+    lost, slope = lost.detach(), float(torch.autograd.grad(lost, paid)[0])
     trail.append((payment, float(lost)))
     if abs(lost - target) < 0.01 * target + 1:
         break

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import torchrisk as tr
 
@@ -37,31 +38,30 @@ ROOM, DEMAND = 4 * paths[:, 0].mean(), 6 * paths[:, 0].mean()  # GWh, and GWh a 
 class Reservoir(tr.Agent):
     """Water that is left at the end is worth $50 a MWh. Costs are in thousands of dollars."""
 
-    def level(self, x, inflow):
+    def level(self, x: dict[str, Tensor], inflow: Tensor) -> Tensor:
         return ROOM / 2 + (inflow - x["sold"] - x["spilled"]).cumsum(1)
 
-    def forward(self, x, others, inflow):
+    def forward(self, x: dict[str, Tensor], others: tr.Others, inflow: Tensor) -> Tensor:
         wear = 0.01 * x["sold"].square()
         return (wear - others["power"] * x["sold"]).sum(1) - 50 * self.level(x, inflow)[:, -1]
 
-    def subject_to(self, x, others, inflow):
-        return -self.level(x, inflow), self.level(x, inflow) - ROOM
+    def subject_to(self, x: dict[str, Tensor], others: tr.Others, inflow: Tensor) -> list[Tensor]:
+        return [-self.level(x, inflow), self.level(x, inflow) - ROOM]
 
 
 class Thermal(tr.Agent):
-    def forward(self, x, others, inflow):
+    def forward(self, x: dict[str, Tensor], others: tr.Others, inflow: Tensor) -> Tensor:
         return ((10 + 50 * x["sold"] / DEMAND - others["power"]) * x["sold"]).sum(1)
 
 
 plan, positive = tr.Recourse(torch.zeros(months), given=labels), tr.Box(0, math.inf)
-owners = {"neutral": tr.CVaR(1), "cautious": tr.MeanCVaR(0.2, 0.8)}
-agents = {
+owners = {
     name: Reservoir({"sold": plan, "spilled": plan}, positive, inflows, risk)
-    for name, risk in owners.items()
+    for name, risk in [("neutral", tr.CVaR(1)), ("cautious", tr.MeanCVaR(0.2, 0.8))]
 }
-agents["thermal"] = Thermal({"sold": plan}, positive, inflows)
-agents["power"] = tr.Market(lambda others, _: DEMAND - others.sum()["sold"], plan, noise=inflows)
-solution = tr.solve(tr.Game(agents, common_noise=True))
+thermal = Thermal({"sold": plan}, positive, inflows)
+power = tr.Market(lambda others, _: DEMAND - others.sum()["sold"], plan, noise=inflows)
+solution = tr.solve(tr.Game({**owners, "thermal": thermal, "power": power}, common_noise=True))
 print(solution)
 
 figure = Figure(figsize=(13, 4), layout="constrained")
@@ -69,8 +69,8 @@ rain, prices, levels = figure.subplots(1, 3, sharex=True)
 month = np.arange(1, months + 1)
 rain.plot(month, inflows.values.T, "C7", linewidth=0.7)
 prices.plot(month, solution.actions["power"].T, "C7", linewidth=0.7)
-for name in owners:
-    level = agents[name].level(solution.actions[name], inflows.values).numpy()
+for name, owner in owners.items():
+    level = owner.level(solution.actions[name], inflows.values).numpy()
     (line,) = levels.plot(month, odds @ level, label=f"{name}: mean, and range")
     levels.fill_between(month, level.min(0), level.max(0), color=line.get_color(), alpha=0.15)
 rain.set(title="The tree of inflows", xlabel="month", ylabel="GWh")

@@ -30,6 +30,7 @@ def files(tmp_path):
     (tmp_path / "d.csv").write_text("Date,A,B\n2024-01-01,1,10\n2024-01-02,2,11\n2024-01-03,6,9\n")
 
 
+@pytest.mark.slow
 def test_learn_makes_a_new_folder_each_time(command):
     for _ in range(2):
         status, out, err = command("learn", "cournot", "--episodes", 300)
@@ -76,7 +77,7 @@ def test_resume_builds_the_game_again_and_notices_changes(command, files):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("learn nothing", "one of charging, cournot"),
+        ("learn nothing", "one of capacity, charging, cournot"),
         ("learn missing.py", "no game file"),
         ("learn cournot --set speed=1", "no argument 'speed'"),
         ("learn cournot --set alphas=95,0.5", "agent 'firm1'"),

@@ -17,6 +17,7 @@ def squared_errors(run, truth):
 @pytest.mark.parametrize(
     ("episodes", "trials"), [(3000, 30), pytest.param(20_000, 50, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_streaming_loses_no_trial_on_thin_tails(episodes, trials):
     alphas = (0.01, 0.05)
     run = tr.learn(tr.games.cournot(alphas), tr.Streaming(), episodes=episodes, trials=trials)
@@ -50,6 +51,7 @@ def test_streaming_is_the_same_in_any_unit():
 
 
 @pytest.mark.parametrize("seed", [2, *(pytest.param(s, marks=pytest.mark.slow) for s in (0, 1))])
+@pytest.mark.slow
 def test_optimistic_solves_a_matrix_game_as_a_linear_program_does(seed):
     losses = np.random.default_rng(seed).normal(size=(4, 5)) * 100.0**seed
     rows = np.c_[losses.T, -np.ones(5)]
@@ -80,6 +82,7 @@ def test_optimistic_loses_little_in_the_papers_game():
     assert times_limit(tr.learn(cournot(1e3), tr.Optimistic(), episodes=400, trials=100)) < 1.5
 
 
+@pytest.mark.slow
 def test_zeroth_order_keeps_nearing_a_bound():
     run = tr.learn(cournot(high=0.4, start=0.2), tr.ZerothOrderMomentum(), episodes=3000, trials=16)
     errors = ((flat(run.trajectory, 2) - [0.3, 0.4]) ** 2).sum(-1).mean(0)

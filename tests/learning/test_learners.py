@@ -71,11 +71,13 @@ def test_no_tuning_reaches_the_statistical_limit(units):
 
 
 @pytest.mark.parametrize(("money", "samples", "episodes"), [(1e3, 1, 2000), (1e-3, 8, 500)])
+@pytest.mark.slow
 def test_streaming_nears_the_limit(money, samples, episodes):
     run = tr.learn(cournot(money), tr.Streaming(samples=samples), episodes=episodes, trials=100)
     assert times_limit(run) * samples < 1.8
 
 
+@pytest.mark.slow
 def test_streaming_on_the_funds():
     game = tr.games.portfolio()
     run = tr.learn(game, tr.Streaming(samples=32), episodes=1000)

@@ -16,6 +16,7 @@ def capped(cap=0.5, kind="constraints", scale=1.0, **options):
 
 
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+@pytest.mark.slow
 def test_a_cap_and_its_price_in_closed_form(learner):
     run = tr.learn(capped(), learner, episodes=1500, trials=4)
     np.testing.assert_allclose(flat(run.actions, 1).mean(0), [0.15, 0.35], atol=0.01)

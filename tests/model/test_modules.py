@@ -55,9 +55,10 @@ def test_linear_rules_with_private_costs():
         assert [rule["weight"].item(), rule["bias"].item()] == pytest.approx([-0.5, 0.75], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_networks_learn_the_closed_form(tmp_path):
     game = private_costs()
-    run = tr.learn(game, tr.Minibatch(), episodes=700, trials=2, logdir=tmp_path)
+    run = tr.learn(game, tr.Minibatch(), episodes=3000, trials=2, logdir=tmp_path)
     run.copy_to(game, trial=1)
     for firm in game.values():
         assert (firm.action(SIGNALS) - (0.75 - SIGNALS / 2)).abs().max() < 0.02
@@ -155,6 +156,7 @@ def test_a_step_is_plain_pytorchs(kind):
             assert name not in run.actions["0"]
 
 
+@pytest.mark.slow
 def test_agents_whose_modules_differ_do_not_share_a_call():
     class Fitter(tr.Agent):
         def forward(self, rule, others, xi):

@@ -1,8 +1,10 @@
 """A program written against a release keeps working."""
 
 import json
+from operator import attrgetter
 from pathlib import Path
 
+import torchrisk as tr
 from tests.promises import interface
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
@@ -11,7 +13,8 @@ RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 def test_every_released_name_and_flag_is_still_offered():
     offered = interface.names() | interface.flags()
     for name, before in RELEASED.items():
-        assert name in offered
+        if name not in offered:  # it may be inherited from PyTorch
+            offered[name] = interface._parameters(attrgetter(name)(tr))
         without_defaults = {entry.partition("=")[0] for entry in offered[name]}  # it may gain one
         assert set(before) <= set(offered[name]) | without_defaults, name
         old, new = ([p for p in ps if p.startswith("positional")] for ps in (before, offered[name]))

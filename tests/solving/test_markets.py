@@ -89,6 +89,7 @@ def test_one_price_clears_the_mean_excess(adapt):
     assert float(solution.actions["price"]) == pytest.approx(1400 / 3 / 20, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_market_without_recourse_can_be_learned():
     run = tr.learn(
         suppliers(20.0, tr.Box(0, 40), adapt=False), tr.Optimistic(), episodes=600, trials=1
@@ -96,6 +97,7 @@ def test_a_market_without_recourse_can_be_learned():
     assert float(run.actions["price"]) == pytest.approx(1400 / 3 / 20, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_market_that_cannot_clear_names_its_rows():
     game = suppliers(tr.Recourse(0.0), tr.Box(0, math.inf), loads=(100.0, 900.0, 300.0, 1000.0))
     with pytest.raises(tr.TorchriskError, match=r"'price' cannot clear in rows 1, 3.*still 200"):
@@ -140,6 +142,7 @@ def test_gradients_in_scenarios_and_bounds():
     assert float(cap.grad) == pytest.approx(1 - 350 / 3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_start_saves_steps():
     first = certified(market(alphas=0.9))
     cold, warm = (certified(market(alphas=0.9, payment=1.0), start=s) for s in (None, first))
@@ -148,6 +151,7 @@ def test_a_start_saves_steps():
     assert certified(market(DAYS[:8], alphas=0.9), start=first).actions["power"].shape == (8, 5)
 
 
+@pytest.mark.slow
 def test_holdout_keeps_the_first_stage():
     unseen = tr.Scenarios(DAYS[6:] * torch.tensor([0.8, 1, 1]))
     game = market(DAYS[:6], plants=["base"], fixed=120, fuel=10)
@@ -158,6 +162,7 @@ def test_holdout_keeps_the_first_stage():
     assert solution.holdout_gap["base"] > 0.9 * abs(solution.holdout_risk["base"])
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_hold_the_first_stage():
     solution = certified(market(flexibility=2.0), bootstrap=5)
     low, high = solution.intervals["base"]["capacity"]

@@ -95,6 +95,7 @@ def random_cost(rng, size, flaw):
     st.sampled_from([1, 2]),
     st.sampled_from([None, "jump", "fee", "dent", "hidden"]),
 )
+@pytest.mark.slow
 def test_against_brute_force(seed, size, flaw):
     rng = np.random.default_rng(seed)
     cost, alpha = random_cost(rng, size, flaw), rng.choice([0.3, 1])

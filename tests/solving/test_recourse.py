@@ -112,6 +112,7 @@ def test_a_domain_holds_in_each_row(kind):
     ids=["norm", "max", "abs", "exp"],
 )
 @pytest.mark.parametrize("in_limit", [False, True], ids=["cost", "limit"])
+@pytest.mark.slow
 def test_kinks_and_curves_between_the_stages(term, reference, in_limit):
     targets = np.random.default_rng(2).normal(0.5, 1.5, (12, 2))
     most = float(term(torch.zeros(1, 2))) + 0.7

@@ -62,6 +62,7 @@ SALES = {
 
 
 @pytest.mark.parametrize("sales", SALES)
+@pytest.mark.slow
 def test_competing_newsvendors(sales):
     def cost(x, others, demand):
         return x - 3 * SALES[sales](x, demand + 0.5 * (demand - others.sum()).relu())

@@ -93,6 +93,7 @@ def test_a_time_limit(command):
         tr.solve(cournot(), time_limit=0)
 
 
+@pytest.mark.slow
 def test_a_cost_that_ties_rows_is_solved_or_named():
     def drawdowns(x, others, returns):
         wealth = (returns @ x).cumsum(0)

@@ -224,6 +224,7 @@ def test_a_nearly_closed_road(tmp_path):
     np.testing.assert_allclose(solution.actions["origin1"], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_nearly_closed_road_in_sioux_falls(real_data, tmp_path):
     from benchmarks.roads import relative_gap
 

@@ -53,7 +53,7 @@ def table_of(
     drawn: dict[Any, tuple[str, Tensor, Any]] = {}
     keys: list[Any] = []
     for (name, agent), drawer in zip(engine.game.items(), drawers(engine.game), strict=True):
-        noise = agent.noise
+        noise: Any = agent.noise
         if noise is not None and given is not None:
             noise = given if isinstance(given, Rows) else given.get(name)
             if not isinstance(noise, Rows):

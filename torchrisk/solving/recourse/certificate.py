@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchrisk.engine import Costs
 from torchrisk.solving.certify.planes import are_feasible, minorant
-from torchrisk.solving.kinks.function import Kinks, LiftedFunction
+from torchrisk.solving.kinks.function import Evaluation, Kinks, LiftedFunction
 from torchrisk.solving.recourse.problem import RowProblem
 from torchrisk.solving.settings import CERTIFY, SCALING
 from torchrisk.solving.terms.linear import row_values
@@ -46,10 +46,15 @@ class RowAnswer(NamedTuple):
     limit_sizes: Sequence[Tensor]
 
 
+def evaluated(problem: RowProblem, entries: Tensor, rivals: Tensor) -> list[Evaluation]:
+    """Each source's own functions, with no kink lifted."""
+    x, others = entries.flatten(), rivals.flatten()
+    return [LiftedFunction(source, Kinks())(x, [], None, others) for source in problem.sources]
+
+
 def values_at(problem: RowProblem, entries: Tensor, rivals: Tensor) -> tuple[Tensor, list[Tensor]]:
     """The costs `[N, n]`, and each source's limits `[n * members, m]`."""
-    given = entries.flatten(), [], None, rivals.flatten()
-    values = [LiftedFunction(source, Kinks())(*given) for source in problem.sources]  # type: ignore[arg-type]
+    values = evaluated(problem, entries, rivals)
     return problem.by_agent([v.costs.detach() for v in values]), [v.limits.detach() for v in values]
 
 

@@ -122,7 +122,9 @@ class _Sparsity:
                 for limit in rows.limits
             ]
             entries = conditions.functions[key].source.entries
-            self.domains[key] = [_Pattern(*m.any(0).nonzero().unbind(1), entries) for m in masks]
+            self.domains[key] = [
+                _Pattern(at[:, 0], at[:, 1], entries) for at in (m.any(0).nonzero() for m in masks)
+            ]
         #: Set by the first Newton step: the plan, and each listed nonzero's place in it.
         self.plan: Any = None
         self.places: Any = None
@@ -181,7 +183,7 @@ class RowNewton:
     def _linearize_domains(self) -> None:
         """These and the bounds add only to the diagonal, and to the limits."""
         conditions, first = self.conditions, len(self.conditions.functions)
-        patterns = [*conditions.sparsity.domains.values(), []]
+        patterns: list[list[_Pattern]] = [*conditions.sparsity.domains.values(), []]
         for k, term in enumerate(conditions.row_terms[first:], first):
             part = term.linearize(self.iterate.values[k], self.iterate.cones[k])
             self._diagonal.index_add_(0, term.columns.flatten(), part.block.hessian.flatten())
@@ -274,11 +276,11 @@ class RowNewton:
         for k, part in enumerate(self._parts):
             duals = part.duals(dx.flatten(), offsets[k], solved[k])
             prices = {j: [change] for j, change in part.price_changes(duals).items()}
-            cones: Sequence[Any] = iterate.cones[k]
+            own: Sequence[Any] = iterate.cones[k]
             states.append(
                 [
                     c.direction(duals[j], changes[k][j], *prices.get(j, ()))
-                    for j, c in enumerate(cones)
+                    for j, c in enumerate(own)
                 ]
             )
         last: Sequence[Cone] = iterate.cones[-1]

@@ -13,6 +13,7 @@ from torchrisk.model.limits import flattened, shapes
 from torchrisk.solving.certify.convexity import Flaw, Functions, Values, blend
 from torchrisk.solving.kinks.function import Kinks, LiftedFunction
 from torchrisk.solving.problem.probes import Probes
+from torchrisk.solving.recourse import certificate
 from torchrisk.solving.recourse.certificate import values_at
 from torchrisk.solving.recourse.problem import RowProblem
 from torchrisk.solving.settings import PROBING
@@ -74,7 +75,7 @@ def limits_by_part(problem: RowProblem, entries: Tensor, values: list[Tensor]) -
     engine, table = problem.engine, problem.table
     whole = on_all_rows(engine, problem.layout, problem.flat(entries), table)
     one = on_all_rows(engine, engine.layout, entries[0], table.take(problem.spread_rows(1)))
-    mine = {}
+    mine: dict[int, Tensor] = {}
     for source, some in zip(problem.sources, values, strict=True):
         by_member = some.view(problem.rows, len(source.members), some.shape[1]).unbind(1)
         mine |= dict(zip(source.members, by_member, strict=True))
@@ -135,8 +136,7 @@ def flaw_in(problem: RowProblem, entries: Tensor, length: Tensor, scale: Tensor)
     def evaluated(points: Tensor) -> tuple[RowProblem, list[Any]]:
         repeated = rows.repeat(len(points))
         many = RowProblem(engine, problem.table.take(repeated))
-        given = points.flatten(), [], None, rivals.repeat(len(points), 1).flatten()
-        return many, [LiftedFunction(source, Kinks())(*given) for source in many.sources]  # type: ignore[arg-type]
+        return many, certificate.evaluated(many, points, rivals.repeat(len(points), 1))
 
     def tested(of_limits: bool, sizes: list[Tensor]) -> Functions:
         def outputs(values: list[Any]) -> list[Tensor]:

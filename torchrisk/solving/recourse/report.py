@@ -30,7 +30,7 @@ def own_multipliers(certificate: RowCertificate, by_source: list[Tensor]) -> tup
     under the agent's weights.
     """
     problem, answer = certificate.problem, certificate.answer
-    found, names = {}, {}
+    found, names = dict[str, Tensor](), dict[str, Any]()
     if not problem.engine.has_own_limits:
         return None, names
     parts = limits_by_part(problem, answer.entries, by_source)

@@ -97,10 +97,11 @@ def changes(found: Found, held_out: bool, doubt: str) -> tuple[Tensor, Tensor, l
         _weights_by_alpha(found),
     )
     gradient = gradient + conditions.force_of_weights(iterate, weights).flatten()
+    asked = [0.0]
     gradient.register_hook(lambda seed: _warn_if_singular(seed, asked, conditions))
     tails = [costs[conditions.risks.owners, None]][: len(iterate.cones[-1])]
     dx, duals, _ = newton.solve(-gradient, offsets, tails, 0.0)
-    dx, asked = _FirstOrderOnly.apply(dx, doubt), [0.0]
+    dx = _FirstOrderOnly.apply(dx, doubt)
     dx.register_hook(lambda seed: asked.append(float((seed * conditions.length).abs().sum())))
     through_actions = []
     for source, tape in zip(sources, tapes, strict=True):

@@ -66,9 +66,8 @@ def equilibrium(
                 )
         except KeyboardInterrupt as stop:
             if (best := search.cut_short()) is not None:
-                stop.solution = as_solution(
-                    best.certificate, "interrupted", None, monitor.iterations
-                )  # type: ignore[attr-defined]
+                so_far = as_solution(best.certificate, "interrupted", None, monitor.iterations)
+                stop.solution = so_far  # type: ignore[attr-defined]
             raise
         solution = _judged(found, monitor)
         solution._history = search.history  # type: ignore[attr-defined]

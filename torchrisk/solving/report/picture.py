@@ -116,7 +116,7 @@ def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
     return {"actions": partial(_actions, solution=solution), **curves, **rules}
 
 
-def _duration(axes: Any, name: str, prices: Tensor, p: Tensor) -> None:
+def _duration(axes: Any, name: str, prices: Tensor, p: Any) -> None:
     ordered, shares = duration_curve(prices, p.cpu())
     axes.stairs(ordered, [0, *(100 * shares).tolist()], baseline=None, linewidth=1.6)
     usual = float(prices.abs().median())
