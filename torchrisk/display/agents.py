@@ -41,7 +41,8 @@ def by_agent(
     for agent in shown:
         name = agent["name"]
         action = entry(name, 0) if not agent["shape"] else "x".join(map(str, agent["shape"]))
-        action += " weights" if agent.get("is_module") else " values" * bool(agent["shape"])
+        unit = " weight" if agent.get("is_module") else " value" * bool(agent["shape"])
+        action += unit + "s" * (bool(unit) and action != "1")
         rows.append([name, agent["risk"], action, *(cell(name) for cell in columns.values())])
         if agent["shape"] and not is_network(agent):
             pairs = zip(entry_labels(agent), network_weights(agent), strict=True)

@@ -18,9 +18,6 @@ from torchrisk.solving.recourse.sparsity import SparseJacobian
 from torchrisk.solving.terms.linearization import ThroughGraph, limits_weight
 from torchrisk.solving.terms.term import Linearization
 
-#: The diagonal grows by so many times its rounding, so that the large weights of active limits do
-#: not cancel to a matrix that is singular.
-_DIAGONAL = 16
 #: Limits are relaxed by this share of `mu * size`. One without an interior, such as a solar plant's
 #: at night, then has a central path.
 _RELAXED = 0.003
@@ -219,7 +216,6 @@ class RowNewton:
             )
         plan, listed = sparsity.plan, torch.cat([v.reshape(n, -1) for _, _, v in nonzeros], 1)
         values = listed.new_zeros(n, len(plan.rows)).index_add_(1, sparsity.places, listed)
-        values[:, plan.rows == plan.columns] *= 1 + _DIAGONAL * problem.eps
         values *= self._length[plan.columns] / self._gradient_unit[plan.rows]
         conditional, totals = iterate.conditional
         leverage = (iterate.row_gradient - iterate.gradient[problem.unknown]) / totals

@@ -25,8 +25,11 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
     if solution.holdout_risk and solution.holdout_gap:
         figures |= {"held-out {risk}": solution.holdout_risk, "held-out gap": solution.holdout_gap}
 
+    markets = {agent["name"] for agent in agents if agent.get("is_market")}
+
     def column(title: str) -> Callable[[str], str]:
-        return lambda name: f"{figures[title][name]:z.{2 if 'gap' in title else 7}g}"
+        digits, blank = (2, set()) if "gap" in title else (7, markets)  # a market has no risk
+        return lambda name: "" if name in blank else f"{figures[title][name]:z.{digits}g}"
 
     def entry(name: str, k: int) -> str:
         if not intervals or intervals[name].isnan().any():
