@@ -21,6 +21,7 @@ from torchrisk.model.game import Game as Game
 from torchrisk.model.loss import TailLoss as TailLoss
 from torchrisk.model.market import Market as Market
 from torchrisk.model.others import Others as Others
+from torchrisk.model.population import Population as Population
 from torchrisk.noise.scenarios import Replay as Replay
 from torchrisk.noise.scenarios import Scenarios as Scenarios
 from torchrisk.optim import ProjectedSGD as ProjectedSGD

@@ -11,6 +11,11 @@ class TorchriskError(ValueError):
     """Input that torchrisk cannot work with. The message names the cause."""
 
 
+def member_error(index: int, cause: object) -> TorchriskError:
+    """For one member of a population, counted from 0."""
+    return TorchriskError(f"member {index}: {cause}")
+
+
 @contextmanager
 def about(name: str) -> Iterator[None]:
     """Put the agent's name in front of any `TorchriskError` raised in the block."""

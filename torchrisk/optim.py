@@ -26,10 +26,10 @@ class _Action:
 
     @property
     def region(self) -> Region:
-        if self._region is None or self._region.tracked:
+        if self._region is None or bool(self._region.is_tracked):
             x = self.values()
             shape = self.parameters[0].shape if len(self.parameters) == 1 else x.shape
-            self._region = Region([self.domain], [shape], x)  # type: ignore[list-item]
+            self._region = Region([self.domain], [shape], x)
         return self._region
 
     def values(self) -> Tensor:

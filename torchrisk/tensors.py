@@ -86,11 +86,11 @@ def brief(x: Tensor, digits: int = 6) -> list[float]:
     return [float(f"{v:.{digits}g}") for v in x[:8]]
 
 
-def as_index(positions: Sequence[int], device: torch.device) -> Index:
+def as_index(positions: Sequence[int] | np.ndarray, device: torch.device) -> Index:
     """A slice where the positions are consecutive, since a slice selects without a copy."""
-    if list(positions) == list(range(positions[0], positions[0] + len(positions))):
-        return slice(positions[0], positions[0] + len(positions))
-    return torch.tensor(positions, device=device)
+    if isinstance(positions, range) or (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return torch.as_tensor(positions, device=device)
 
 
 def assemble(parts: Sequence[Tensor], indices: Sequence[Index], size: int) -> Tensor:

@@ -25,7 +25,7 @@ def outcome(weight: float, payment: Any = 0.0, **options: Any) -> tuple[tr.Solut
     game = tr.games.capacity(hours, payment=payment * FIRM, flexibility=FLEXIBILITY)
     for name in PLANTS:
         game[name].risk = tr.MeanCVaR(0.2, weight)
-    solution, load = tr.solve(game, **options), game["power"].noise.values[..., 0]  # type: ignore[union-attr]
+    solution, load = tr.solve(game, **options), game["power"].noise.values[..., 0]
     demand = load - FLEXIBILITY * solution.actions["power"]
     supply = sum(solution.actions[name]["output"] for name in PLANTS)
     return solution, 365 * (demand - supply).relu().sum(1).mean()  # MWh a year

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -35,6 +35,9 @@ class Structure:
     axes: Axes = field(default=(), compare=False)
     #: None in a structure that was read from a result.
     module: nn.Module | None = field(default=None, compare=False)
+    #: For a population, how many members have such an action, and any labels that they have.
+    members: int | None = field(default=None, compare=False)
+    member_labels: Sequence[str] | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, action: Any, axes: Axes = (), rows: int = 1) -> "Structure":
@@ -62,6 +65,9 @@ class Structure:
             plain["is_recourse"] = True
         if self.is_market:
             plain["is_market"] = True
+        if self.members is not None:
+            plain["members"] = self.members
+            plain["member_labels"] = self.member_labels and list(self.member_labels)
         if self.parts:
             plain["parts"] = {name: part.described() for name, part in self.parts}
             plain["is_module"] = self.is_module
@@ -69,10 +75,12 @@ class Structure:
 
     @classmethod
     def from_description(cls, plain: Mapping[str, Any]) -> "Structure":
-        if "parts" not in plain:
-            return cls(tuple(plain["shape"]), is_recourse=plain.get("is_recourse", False))
-        parts = {name: cls.from_description(part) for name, part in plain["parts"].items()}
-        return cls._joined(parts, plain["is_module"])
+        if "parts" in plain:
+            parts = {name: cls.from_description(part) for name, part in plain["parts"].items()}
+            structure = cls._joined(parts, plain["is_module"])
+        else:
+            structure = cls(tuple(plain["shape"]), is_recourse=plain.get("is_recourse", False))
+        return replace(structure, members=plain["members"]) if "members" in plain else structure
 
     def _labels(self) -> list[str] | None:
         """The entries' names, if they have any and no two are the same."""
@@ -148,15 +156,22 @@ class Structure:
         }
 
     def pack(self, value: Any, what: str, subject: str = "its action") -> Tensor:
-        """One action that a user gives, checked and flattened. `what` names the argument."""
+        """An action that a user gives, checked, as `[size]`; a population's as `[members, size]`.
+
+        `what` names the argument.
+        """
+        lead = () if self.members is None else (self.members,)
         if not self.parts:
             tensor = as_float(what, value).detach()
-            if tensor.shape != self.shape:
+            if tensor.shape != lead + self.shape:
                 raise TorchriskError(
-                    f"{subject} has shape {list(self.shape)}, but in {what} it has shape "
+                    f"{subject} has shape {list(lead + self.shape)}, but in {what} it has shape "
                     f"{list(tensor.shape)}; of a run's actions, pass one trial or their mean"
                 )
-            return aligned(what, tensor, axes_of(value), self.axes, "its entries").flatten()
+            axes = self.axes
+            if self.member_labels:
+                axes = (tuple(self.member_labels), *(axes or [None] * len(self.shape)))
+            return aligned(what, tensor, axes_of(value), axes, "its entries").reshape(*lead, -1)
         if isinstance(value, nn.Module) and not isinstance(value, Mapping):
             value = trainable(value)
         names = [name for name, _ in self.parts]
@@ -166,5 +181,9 @@ class Structure:
                 f"{subject} has the parts {names}, so in {what} it must be a dict with those "
                 f"keys; got {given}"
             )
-        pieces = [part.pack(value[name], what, f"its part {name!r}") for name, part in self.parts]
-        return torch.cat([piece.to(pieces[0].device) for piece in pieces])
+        of_all: dict[str, Any] = {"members": self.members, "member_labels": self.member_labels}
+        pieces = [
+            replace(part, **of_all).pack(value[name], what, f"its part {name!r}")
+            for name, part in self.parts
+        ]
+        return torch.cat([piece.to(pieces[0].device) for piece in pieces], -1)

@@ -80,7 +80,7 @@ def _learned(run: tr.Run) -> Outcome:
         "spread": run._over_trials(spread),
     }
     for kind in ("var", "cvar"):
-        data[kind] = {name: last[f"{kind}/{name}"].mean() for name in run.actions}
+        data[kind] = {name: last[f"{kind}/{name}"].mean(0) for name in run.actions}
     data |= {
         "multipliers": None if run.multipliers is None else run.multipliers.mean(0),
         "prices": None if run.prices is None else run.prices.mean(0),

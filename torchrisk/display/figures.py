@@ -20,6 +20,7 @@ LINES = 10  # one for each colour
 _DPI = 110
 _CARD = (4.2, 2.7)  # inches; a card in TensorBoard then shows text at about its true size
 _COLUMNS = 3
+FAN = "median, middle 80 % and range"
 #: By name, a function that draws on its axes.
 Panels = Mapping[str, Callable[[Any], None]]
 
@@ -109,6 +110,16 @@ def band(axes: Any, x: Any, values: Tensor, label: str, positive: bool = False) 
     line.set_label(for_plot(label))
     low = (mean - deviation).maximum(mean / 10) if positive else mean - deviation
     axes.fill_between(x, low, mean + deviation, color=line.get_color(), alpha=0.18, linewidth=0)
+    return line
+
+
+def fan(axes: Any, x: Any, levels: Tensor, label: str) -> Any:
+    """A population's `quantiles`: the median, in bands that hold 80 % of it and all of it."""
+    least, low, median, high, most = levels
+    (line,) = axes.plot(x, median, linewidth=1.4, marker="o" if len(x) == 1 else None)
+    line.set_label(for_plot(label))
+    for ends, shade in (((low, high), 0.25), ((least, most), 0.1)):
+        axes.fill_between(x, *ends, color=line.get_color(), alpha=shade, linewidth=0)
     return line
 
 

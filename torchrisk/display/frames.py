@@ -1,6 +1,6 @@
 """All agents' actions side by side: as one array, or as a pandas DataFrame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ def side_by_side(
 ) -> tuple[list[Any], np.ndarray]:
     """Every label that an entry has, and `[agents, trials, labels]`: NaN where there is none.
 
-    A number's label is "action", and those of an unlabelled vector are 0, 1, ...
+    A population has a row for each member. A number's label is "action", and those of an unlabelled
+    vector are 0, 1, ...
     """
     columns, places = dict[Any, int](), dict[tuple, list[int]]()
     actions = as_tensors(agents, actions)
@@ -30,12 +31,19 @@ def side_by_side(
             places[shape, labels] = [
                 columns.setdefault(label if shape else "action", len(columns)) for label in named
             ]
-    size = 8 * len(agents) * trials * len(columns)
+    counts = [agent.get("members", 1) for agent in agents]
+    size = 8 * sum(counts) * trials * len(columns)
     require(size, torch.device("cpu"), "a column for every label", "read `actions` by name")
-    table = np.full((len(agents), trials, len(columns)), np.nan)
-    for rows, agent, kind in zip(table, agents, kinds, strict=True):
-        rows[:, places[kind]] = actions[agent["name"]].detach().reshape(trials, -1).cpu().numpy()
+    table = np.full((sum(counts), trials, len(columns)), np.nan)
+    for rows, agent, kind in zip(np.split(table, np.cumsum(counts)), agents, kinds, strict=False):
+        values = actions[agent["name"]].detach().reshape(trials, len(rows), -1)
+        rows[:, :, places[kind]] = values.transpose(0, 1).cpu().numpy()
     return list(columns), table
+
+
+def member_labels(agent: Mapping[str, Any]) -> Sequence[Any]:
+    """A single agent counts as member 0."""
+    return agent.get("member_labels") or range(agent.get("members", 1))
 
 
 def frame(agents: Descriptions, actions: Mapping[str, Any], trials: int | None = None) -> Any:
@@ -45,7 +53,13 @@ def frame(agents: Descriptions, actions: Mapping[str, Any], trials: int | None =
         raise TorchriskError("to_frame needs pandas: pip install pandas") from None
     names = [agent["name"] for agent in agents]
     columns, table = side_by_side(agents, actions, trials or 1)
-    index = pd.Index(names, name="agent")
+    levels = {"agent": np.repeat(np.array(names, object), [a.get("members", 1) for a in agents])}
+    if any("members" in agent for agent in agents):
+        levels["member"] = np.array([m for a in agents for m in member_labels(a)], object)
     if trials is not None:
-        index = pd.MultiIndex.from_product([names, range(trials)], names=["agent", "trial"])
+        levels = {key: np.repeat(values, trials) for key, values in levels.items()}
+        levels["trial"] = np.tile(np.arange(trials), len(table))
+    index = pd.Index(names, name="agent")
+    if len(levels) > 1:
+        index = pd.MultiIndex.from_arrays([v.tolist() for v in levels.values()], names=list(levels))
     return pd.DataFrame(table.reshape(len(index), -1), index, columns)

@@ -13,7 +13,8 @@ from torchrisk.actions.structure import Structure
 from torchrisk.domains.layout import Layout
 from torchrisk.model.agent import notes_on
 from torchrisk.model.game import Game
-from torchrisk.risk.measures import describe
+from torchrisk.model.population import Population, template
+from torchrisk.risk.measures import CVaR, describe
 
 #: What a run's folder says of each agent: its name, its risk in words, any notes, and what
 #: `Structure.described` says of its action.
@@ -23,19 +24,31 @@ _WEIGHTS = 12  # up to which a module's are shown, as those of a linear rule
 
 def descriptions(game: Game, layout: Layout | None = None) -> Descriptions:
     agents, known = [], dict[tuple, dict[str, Any]]()
-    for (name, agent), structure in zip(
-        game.items(), (layout or game._layout).structures, strict=True
-    ):
-        if (
-            key := (structure.axes, structure.shape, structure.is_recourse, structure.is_market)
-        ) not in known or structure.parts:
-            known[key] = structure.described()
+    structures = (layout or game._layout).structures
+    for (name, entry), structure in zip(game.items(), structures, strict=True):
+        key = structure.axes, structure.shape, structure.is_recourse, structure.is_market
+        if structure.parts or structure.members:
+            plain = structure.described()
+        else:
+            plain = known.get(key) or known.setdefault(key, structure.described())
+        notes = notes_on(template(entry))
         agents.append(
-            {"name": name, "risk": describe(agent.risk)}
-            | (known.pop(key) if structure.parts else known[key])
-            | ({"notes": notes} if (notes := notes_on(agent)) else {})
+            {"name": name, "risk": _risk_in_words(entry)}
+            | plain
+            | ({"notes": notes} if notes else {})
         )
     return agents
+
+
+def _risk_in_words(entry: Any) -> str:
+    """Where members differ in it, their range."""
+    risk = template(entry).risk
+    if not (isinstance(entry, Population) and any(key.startswith("risk.") for key in entry.vary)):
+        return describe(risk)
+    if type(risk) is not CVaR:
+        return type(risk).__name__
+    low, high = (100 * end.item() for end in entry.vary["risk.alpha"].detach().aminmax())
+    return f"worst {low:.3g}-{high:.3g} %" if low < high else describe(CVaR(low / 100))
 
 
 def layout_for(agents: Descriptions) -> Layout:

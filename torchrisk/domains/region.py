@@ -2,18 +2,19 @@
 
 import copy
 import math
-from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Sequence
-from itertools import accumulate
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk.domains.ball import Ball
-from torchrisk.domains.base import Builtin, Domain, Linear
+from torchrisk.domains.base import Builtin, Linear
 from torchrisk.domains.box import Box
 from torchrisk.domains.custom import Custom
+from torchrisk.domains.members import MemberDomains
+from torchrisk.domains.places import Places
 from torchrisk.domains.polytope import Polytope, Polytopes
 from torchrisk.domains.rows import of_agents, of_parts
 from torchrisk.domains.sums import Budget, Simplex
@@ -29,53 +30,53 @@ class Block(NamedTuple):
     size: int  # entries in one part
 
 
+def _tracks(domain: Any) -> bool:
+    if isinstance(domain, MemberDomains):
+        return domain.tracks
+    return isinstance(domain, Builtin) and domain._tracks
+
+
 class Region:
     """Methods take `[..., D]`, where D counts the entries of all the actions in order.
 
     Each of `domains` holds one action. Or, given `owners`, it holds a part of the action with that
-    number, and an action's domain is the product of its parts'.
+    number, and an action's domain is the product of its parts'. Given `counts`, each owner stands
+    for so many actions in a row, as a population does, and its domains are `MemberDomains`.
     """
 
     def __init__(
         self,
-        domains: Sequence[Domain],
+        domains: Sequence[Any],
         shapes: Sequence[Sequence[int]],
         like: Tensor,
         owners: Sequence[int] | None = None,
+        counts: Sequence[int] | None = None,
     ) -> None:
-        domains = [d._now() if isinstance(d, Builtin) else d for d in domains]
-        self._owners = list(range(len(domains)) if owners is None else owners)
-        self._tracked = {
-            k: (domain, shapes[k])
-            for k, domain in enumerate(domains)
-            if isinstance(domain, Builtin) and domain._tracks
-        }
-        #: The actions with a built-in domain that has an argument which requires a gradient.
-        self.tracked = {self._owners[k] for k in self._tracked}
-        sizes = [math.prod(shape) for shape in shapes]
-        self.count, self.size = self._owners[-1] + 1, sum(sizes)
-        self._starts = starts = [0, *accumulate(sizes)]
-        self._like = like.new_empty(0)
+        self._domains: list[Any] = [d._now() if isinstance(d, Builtin) else d for d in domains]
+        self._shapes, self._like = shapes, like.new_empty(0)
+        self._places = places = Places(list(map(math.prod, shapes)), owners, counts)
+        self.count, self.size, self._parts = places.actions, places.entries, places.parts
         #: The part that each entry is in, the action that each part is in, and each entry's action.
-        self._part = torch.repeat_interleave(torch.tensor(sizes, device="cpu")).to(like.device)
-        self._part_owner = torch.tensor(self._owners, device=like.device)
+        self._part, self._part_owner = (
+            torch.from_numpy(numbers).to(like.device) for numbers in places.parts_and_owners()
+        )
         self.owner = self._part_owner[self._part]
-        self._has_parts = len(domains) > self.count
+        self._has_parts = self._parts > self.count
+        self._tracked = [k for k, domain in enumerate(self._domains) if _tracks(domain)]
+        #: The actions with a built-in domain that has an argument which requires a gradient.
+        self.is_tracked = torch.zeros(self.count, dtype=torch.bool, device=like.device)
+        for k in self._tracked:
+            self.is_tracked[places.actions_of(k)] = True
         kinds: dict[object, list[int]] = {}
-        for k, (domain, shape) in enumerate(zip(domains, shapes, strict=True)):
+        for k, (domain, shape) in enumerate(zip(self._domains, shapes, strict=True)):
             kind = type(domain) if type(domain) in _STACKABLE else id(domain)
             kinds.setdefault((kind, tuple(shape)), []).append(k)
-        self.blocks = []
-        for parts in kinds.values():
-            first, shape = domains[parts[0]], shapes[parts[0]]
-            stack: Builtin
-            if isinstance(first, Builtin) and type(first) in _STACKABLE:
-                stack = first._stack([domains[k] for k in parts], shape)._to(like)  # type: ignore[misc]
-            else:
-                stack = Custom(first, shape, len(parts))
-            columns = [c for k in parts for c in range(starts[k], starts[k + 1])]
-            indices = as_index(parts, like.device), as_index(columns, like.device)
-            self.blocks.append(Block(stack, *indices, sizes[parts[0]]))
+        self._known_rows: dict[int, list[Linear]] = {}
+        self.blocks = [self._block(given) for given in kinds.values()]
+        #: For each of the given domains, the number of its block and its first place there.
+        self._in_block = {
+            k: (b, place) for b, given in enumerate(kinds.values()) for place, k in enumerate(given)
+        }
         diameters = self._by_part(lambda domain: domain._diameter())
         self.diameters = diameters
         if self._has_parts:
@@ -114,6 +115,21 @@ class Region:
             elif isinstance(block.domain, Custom) and not block.domain.has_vertices():
                 self.closed[members] = False
 
+    def _block(self, given: list[int]) -> Block:
+        """The stack of these given domains, which are of one kind and shape."""
+        first, shape, like = self._domains[given[0]], self._shapes[given[0]], self._like
+        parts, columns = self._places.parts_and_entries(given)
+        is_members = isinstance(first, MemberDomains)
+        stack: Builtin
+        if type(first.domain if is_members else first) not in _STACKABLE:
+            stack = Custom(first.domain if is_members else first, shape, len(parts))
+        elif is_members:
+            stack = first.stack(shape)._to(like)
+        else:
+            stack = first._stack([self._domains[k] for k in given], shape)._to(like)
+        indices = as_index(parts, like.device), as_index(columns, like.device)
+        return Block(stack, *indices, math.prod(shape))
+
     @property
     def bounds(self) -> tuple[Tensor, Tensor] | None:
         """Each entry's low and high, `[D]` each, if all domains are boxes."""
@@ -128,7 +144,7 @@ class Region:
 
     def _by_part(self, method: Callable[[Builtin], Tensor]) -> Tensor:
         values = [method(block.domain).to(self._like) for block in self.blocks]
-        return assemble(values, [block.parts for block in self.blocks], len(self._owners))
+        return assemble(values, [block.parts for block in self.blocks], self._parts)
 
     def _by_action(self, values: Tensor, reduction: str) -> Tensor:
         """`[..., parts]` to `[..., actions]`, by one of `scatter_reduce`'s reductions."""
@@ -149,9 +165,9 @@ class Region:
 
     def magnitude(self, x: Tensor) -> Tensor:
         """`[..., D]`: the entry's size for an entry of a box, else the length of its whole part."""
-        if len(self._owners) == self.size:
+        if self._parts == self.size:
             return x.abs()
-        squares = x.new_zeros(*x.shape[:-1], len(self._owners)).index_add_(-1, self._part, x * x)
+        squares = x.new_zeros(*x.shape[:-1], self._parts).index_add_(-1, self._part, x * x)
         return torch.where(self.separate, x.abs(), squares.sqrt()[..., self._part])
 
     def project(self, x: Tensor) -> Tensor:
@@ -193,64 +209,82 @@ class Region:
 
     def rows(self, members: Sequence[int]) -> list[Linear]:
         """The limits of these actions, of one size, beyond `box`. Rows of zeros fill up."""
-        place = torch.full((self.count,), -1, device=self.owner.device)
-        place[list(members)] = torch.arange(len(members), device=place.device)
+        places = self._places
+        if (run := places.within_one_owner(members)) is not None:
+            return self._joined(run[0], partial(self._rows_of, some=run[1]))
         found: dict[str, list[tuple[Tensor, Linear]]] = {}
         if self._has_parts:
-            by_part = self._rows_by_part(place[self._part_owner] >= 0)
-            for i in members:
-                for limit in self._joined(i, by_part):
-                    found.setdefault(limit.kind, []).append((place[i, None], limit))
-        for block in () if self._has_parts else self.blocks:
-            if bool((place[block.parts] >= 0).any()):
-                for limit in self._rows_of(block):
+            for a, i in enumerate(members):
+                for limit in self.rows([i]):
+                    found.setdefault(limit.kind, []).append((self.owner.new_tensor([a]), limit))
+        else:
+            place = torch.full((self.count,), -1, device=self.owner.device)
+            place[list(members)] = torch.arange(len(members), device=place.device)
+            for b, block in enumerate(self.blocks):
+                for limit in self._block_rows(b) if bool((place[block.parts] >= 0).any()) else ():
                     found.setdefault(limit.kind, []).append((place[block.parts], limit))
         return [of_agents(limits, len(members)) for limits in found.values()]
 
-    def _rows_of(self, block: Block) -> list[Linear]:
-        like = self._like
-        return [Linear(r.kind, r.matrix.to(like), r.rhs.to(like)) for r in block.domain._rows()]
+    def _block_rows(self, b: int) -> list[Linear]:
+        if b not in self._known_rows:
+            rows, like = self.blocks[b].domain._rows(), self._like
+            self._known_rows[b] = [Linear(r.kind, r.matrix.to(like), r.rhs.to(like)) for r in rows]
+        return self._known_rows[b]
 
-    def _rows_by_part(self, wanted: Tensor) -> dict[int, list[Linear]]:
-        by_part: dict[int, list[Linear]] = {}
-        numbers = torch.arange(len(wanted), device=wanted.device)
-        for block in (block for block in self.blocks if bool(wanted[block.parts].any())):
-            for kind, matrix, rhs, _ in self._rows_of(block):
-                for a, k in enumerate(numbers[block.parts].tolist()):
-                    limit = Linear(kind, matrix[a % len(matrix), None], rhs[a, None])
-                    by_part.setdefault(k, []).append(limit)
-        return by_part
+    def _rows_of(self, k: int, some: slice) -> list[Linear]:
+        """Those of the k-th given domain, for `some` of the actions that its owner stands for."""
+        b, first = self._in_block[k]
+        some = slice(first + some.start, first + some.stop)
+        return [
+            Linear(kind, matrix if len(matrix) == 1 else matrix[some], rhs[some])
+            for kind, matrix, rhs, _ in self._block_rows(b)
+        ]
 
-    def _joined(self, i: int, by_part: dict[int, list[Linear]]) -> list[Linear]:
-        """The limits of action i, from those of its parts."""
-        parts = range(bisect_left(self._owners, i), bisect_right(self._owners, i))
-        first = self._starts[parts.start]
-        limits = [(self._starts[k] - first, limit) for k in parts for limit in by_part.get(k, ())]
-        return of_parts(limits, self._starts[parts.stop] - first)
+    def _joined(self, owner: int, rows_of: Callable[[int], list[Linear]]) -> list[Linear]:
+        """The limits of an owner's actions, from those of each of its given domains."""
+        given, offsets = self._places.given_of(owner), self._places.offsets
+        if len(given) == 1:
+            return rows_of(given[0])
+        limits = [(int(offsets[k]), limit) for k in given for limit in rows_of(k)]
+        return of_parts(limits, int(self._places.action_sizes[owner]))
 
     def box_changes(self) -> tuple[Tensor, Tensor, Tensor]:
         """`[D]` each: zeros with the derivatives of `box`, and which entries have any."""
         changes = torch.zeros_like(self.widths), torch.zeros_like(self.widths)
         is_moved = torch.zeros_like(self.separate)
-        for k, (domain, shape) in self._tracked.items():
-            span = slice(self._starts[k], self._starts[k + 1])
-            for whole, change in zip(changes, domain._box_changes(shape), strict=False):
-                whole[span], is_moved[span] = change.to(whole), True
+        for k in self._tracked:
+            domain, shape = self._domains[k], self._shapes[k]
+            entries = as_index(self._places.parts_and_entries([k])[1], is_moved.device)
+            is_members = isinstance(domain, MemberDomains)
+            given = domain.box_changes(shape) if is_members else domain._box_changes(shape)
+            for whole, change in zip(changes, given, strict=False):
+                whole[entries], is_moved[entries] = change.flatten().to(whole), True
         return *changes, is_moved
 
-    def row_changes(self, i: int) -> list[Linear]:
-        """Zeros with the derivatives of the `rows` of a `tracked` action."""
-        by_part = self._rows_by_part(self._part_owner == i)
-        for k, limits in by_part.items():
-            domain, shape = self._tracked.get(k, (None, ()))
-            given = {c.kind: c for c in domain._row_changes(shape)} if domain else {}
-            for j, limit in enumerate(limits):
-                matrix, rhs = torch.zeros_like(limit.matrix), torch.zeros_like(limit.rhs)
-                if (change := given.get(limit.kind)) is not None:
-                    count = change.rhs.shape[1]
-                    matrix[:, :count], rhs[:, :count] = change.matrix.to(rhs), change.rhs.to(rhs)
-                limits[j] = Linear(limit.kind, matrix, rhs)
-        return self._joined(i, by_part)
+    def row_changes(self, members: Sequence[int]) -> Iterator[tuple[slice, list[Linear]]]:
+        """Zeros with the derivatives of the `rows` of these actions, for those that have any.
+
+        Each comes with its actions' places among the `members`.
+        """
+        is_one_run = self._places.within_one_owner(members) is not None
+        for a, run in enumerate([members] if is_one_run else ([i] for i in members)):
+            if self.is_tracked[run[0]] and (found := self._places.within_one_owner(run)):
+                changes = self._joined(found[0], partial(self._row_changes, some=found[1]))
+                yield slice(a, a + len(run)), changes
+
+    def _row_changes(self, k: int, some: slice) -> list[Linear]:
+        domain, shape, given, limits = self._domains[k], self._shapes[k], list[Linear](), []
+        if k in self._tracked:
+            is_members = isinstance(domain, MemberDomains)
+            given = domain.row_changes(shape, some) if is_members else domain._row_changes(shape)
+        for limit in self._rows_of(k, some):
+            rhs = torch.zeros_like(limit.rhs)
+            matrix = rhs.new_zeros(*rhs.shape, limit.matrix.shape[2])
+            for change in (change for change in given if change.kind == limit.kind):
+                count = change.rhs.shape[1]
+                matrix[:, :count], rhs[:, :count] = change.matrix.to(rhs), change.rhs.to(rhs)
+            limits.append(Linear(limit.kind, matrix, rhs))
+        return limits
 
     def clip(self, z: Tensor) -> Tensor:
         """The projection onto `box`, and onto users' own domains. Rows are left as they are."""
@@ -301,7 +335,7 @@ class Region:
         hull as it was inside. Returns how far it is from 0 at `x`, its slope, and the size of the
         terms in that slope.
         """
-        slack, slope, terms = (x.new_zeros(n) for n in (len(self._owners), self.size, self.size))
+        slack, slope, terms = (x.new_zeros(n) for n in (self._parts, self.size, self.size))
         low, high = (
             torch.where(b.isfinite(), b, x + s * reach)
             for b, s in zip(self.hull, (-1, 1), strict=True)
@@ -346,5 +380,5 @@ class Region:
             block.domain._excess(x[..., block.columns].unflatten(-1, (-1, block.size)))
             for block in self.blocks
         ]
-        by_part = assemble(parts, [block.parts for block in self.blocks], len(self._owners))
+        by_part = assemble(parts, [block.parts for block in self.blocks], self._parts)
         return self._by_action(by_part, "amax")

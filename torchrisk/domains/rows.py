@@ -12,10 +12,12 @@ _NO_LIMIT = {"equal": 0, "at most": 1, "ball": torch.inf}  # the right-hand side
 
 
 def of_parts(limits: Sequence[tuple[int, Linear]], size: int) -> list[Linear]:
-    """One agent's limits, of one kind each, from those of its parts with their first entries."""
+    """Some agents' limits, of one kind each, from those of their parts with the first entries."""
     by_kind: dict[str, list[tuple[Tensor, Tensor, Tensor]]] = {}
     for first, (kind, matrix, rhs, _) in limits:
         margins = first, size - first - matrix.shape[2]
+        if any(len(limit.matrix) > 1 for _, limit in limits):
+            matrix = matrix.expand(len(rhs), -1, -1)
         widened = pad(matrix, margins), rhs, pad(torch.ones_like(matrix), margins)
         by_kind.setdefault(kind, []).append(widened)
     joined = []

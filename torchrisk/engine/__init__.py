@@ -6,6 +6,7 @@ the only package that touches PyTorch's private interfaces.
 
 from torchrisk.engine.attaching import attached_sample, attached_table
 from torchrisk.engine.costs import Costs, Estimate
+from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.graphs import Graph
@@ -19,6 +20,7 @@ from torchrisk.engine.shared import equality_rows, probed, require_affine, share
 
 __all__ = [
     "Costs",
+    "Coupling",
     "Drawn",
     "Engine",
     "Estimate",

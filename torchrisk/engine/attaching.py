@@ -1,5 +1,6 @@
 """A sample in the graph of the tensors that it was made from."""
 
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.distributions import Distribution
 from torchrisk.engine.rows import Table
 from torchrisk.engine.sample import Fixed, Sample
 from torchrisk.engine.standin import tensors_in
+from torchrisk.engine.streams import batched_noise
 from torchrisk.errors import TorchriskError, about
 from torchrisk.tensors import change_of, is_tracked
 
@@ -21,7 +23,16 @@ def attached_sample(engine: "Engine", sample: Sample, held_out: bool) -> Sample:
     parts = []
     for group, (xi, p) in zip(engine._groups, sample.parts, strict=True):
         changes = []
-        for name, agent, rows in zip(group.names, group.agents, xi[0], strict=False):
+        if (noise := batched_noise(group, attached=True)) is not None:
+            with about(group.names[0]):
+                parts.append(Fixed(xi + _change_of_members(noise, xi[0], held_out), p))
+            continue
+        if group.population and len(xi[0]) > 1:  # they have their own draws of one noise
+            with about(group.names[0]):
+                change = _change(group.templates[0].noise, xi[0], held_out)
+            parts.append(Fixed(xi if change is None else xi + change.to(xi), p))
+            continue
+        for name, agent, rows in zip(group.names, group.templates, xi[0], strict=False):
             with about(name):
                 changes.append(_change(agent.noise, rows, held_out))
         if any(change is not None for change in changes):
@@ -39,6 +50,16 @@ def attached_table(engine: "Engine", table: Table, held_out: bool) -> Table:
             change = _change(agent.noise, rows, held_out)
         xi.append(rows if change is None else rows + change.to(rows))
     return table._replace(xi=xi)
+
+
+def _change_of_members(noise: Any, rows: Tensor, held_out: bool) -> Tensor | float:
+    """For noise that has the members as its first dimension, as their `rows` do."""
+    if isinstance(noise, Distribution):
+        change = _change(noise, rows.transpose(0, 1), held_out)
+        return 0.0 if change is None else change.transpose(0, 1).to(rows)
+    tracked = SimpleNamespace(_tracked={"values": noise.values} if is_tracked(noise.values) else {})
+    change = _change(tracked, rows, held_out)
+    return 0.0 if change is None else change.to(rows)
 
 
 def _change(noise: Any, rows: Tensor, held_out: bool) -> Tensor | None:

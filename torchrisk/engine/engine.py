@@ -1,7 +1,8 @@
 """A game prepared for evaluation at many points, or in many trials, at once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torchrisk.actions.rules import require_pure
 from torchrisk.engine.constants import Constants
 from torchrisk.engine.costs import Costs, Estimate
+from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.graphs import Grapher
 from torchrisk.engine.grouping import Grouping
@@ -20,8 +22,9 @@ from torchrisk.engine.sample import Sample
 from torchrisk.engine.stepper import Stepper
 from torchrisk.errors import TorchriskError, about
 from torchrisk.memory import keep_heap
-from torchrisk.model.agent import NO_RECOURSE, Method, check_parts, cost, has_limits, true_var
-from torchrisk.model.game import Game, check_start, joint_action, layout_of, region_of
+from torchrisk.model.agent import NO_RECOURSE, Method, cost, has_limits, true_var
+from torchrisk.model.game import Game, check_entry, check_start, joint_action, layout_of, region_of
+from torchrisk.model.population import template
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator, private_randomness
@@ -60,7 +63,7 @@ class Engine:
     """A snapshot of a game, with its actions as one flat vector and its agents in groups.
 
     Building it checks every cost, so that a mistake shows before a long run starts. `examples`
-    gives a sample `[n, *event]` for each agent, in place of one from its noise. When `solving`, the
+    gives a sample `[n, *event]` for each name, in place of one from its noise. When `solving`, the
     agents' own risk measures are checked too. A game with recourse must be evaluated `by_row`: each
     call then gets one sample, and that row's decisions.
     """
@@ -82,7 +85,7 @@ class Engine:
             raise TorchriskError(f"expected a torchrisk.Game, got {type(game).__name__}")
         for name, agent in game.items():
             with about(name):
-                check_parts(agent)
+                check_entry(agent)
                 if isinstance(agent.action, nn.Module):
                     require_pure(agent.action)
         if gradients and torch.is_inference_mode_enabled():
@@ -96,6 +99,11 @@ class Engine:
         for name, structure in zip(game, self.layout.structures, strict=True):
             if self.layout.has_recourse and structure.has_recourse and not by_row:
                 raise TorchriskError(f"agent {name!r}: {NO_RECOURSE}")
+            if self.layout.has_recourse and structure.members is not None:
+                raise TorchriskError(
+                    f"{name!r} is a Population, which a game with a Recourse cannot have; give "
+                    "the Game its agents one by one"
+                )
         start = joint_action(game)
         self.device = resolve_device(start.device if device is None else device)
         self.dtype = resolve_dtype(dtype)
@@ -126,8 +134,6 @@ class Engine:
         self.has_tails = any(
             g.noisy and not g.measures.custom and np.min(g.measures.alpha) < 1 for g in self._groups
         )
-        #: Whether the agents meet only through the sum of all actions.
-        self.summed = len(self.layout.alike) == 1 and not self.readers("each")
         self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
 
     def cast(self, samples: Tensor) -> Tensor:
@@ -137,7 +143,7 @@ class Engine:
     def _examples(self, given: Sequence[Tensor | None]) -> list[Tensor]:
         drawn: dict[int, Tensor] = {}
         examples = []
-        agents = zip(self.game.values(), self.layout.structures, given, strict=True)
+        agents = zip(map(template, self.game.values()), self.layout.structures, given, strict=True)
         for agent, structure, rows in agents:
             if rows is None and agent.noise is None:
                 examples.append(self.start.new_zeros(1))
@@ -168,13 +174,21 @@ class Engine:
         )
         return self.region.toward(self.start, 0.2 * reach * (shift.to(reach) - 0.3))
 
+    def has_table(self, key: int) -> bool:
+        """Whether the noise of the agents with this `Costs.key` is a table of rows."""
+        return isinstance(self._groups[key].templates[0].noise, Rows)
+
+    def names_in(self, key: int) -> list[str]:
+        """Those of the agents with this `Costs.key`, or the one of their population."""
+        return self._groups[key].names
+
     def require_cvar(self, who: str) -> None:
         """Raise if an agent has a risk measure of the user's own."""
         for group in self._groups:
             if group.measures.custom:
                 raise TorchriskError(
                     f"agent {group.names[0]!r}: {who} works with CVaR and MeanCVaR, and its risk "
-                    f"measure is {type(group.agents[0].risk).__name__}; use FirstOrder"
+                    f"measure is {type(group.templates[0].risk).__name__}; use FirstOrder"
                 )
 
     def require_rows_alike(self, who: str) -> None:
@@ -197,7 +211,16 @@ class Engine:
 
     def by_agent(self, parts: Sequence[Tensor]) -> Tensor:
         """`[..., agents]`, made of each `Costs` of one evaluation in turn, to `[..., N]`."""
-        return assemble(parts, [group.index for group in self._groups], len(self.layout.names))
+        return assemble(parts, [group.index for group in self._groups], self.layout.count)
+
+    def by_name(self, by_key: Mapping[int, Tensor]) -> dict[str, Tensor]:
+        """`[agents, m]` for each `Costs.key` to `[m]` by name, or to `[members, m]`."""
+        chunks: dict[str, list[Tensor]] = {name: [] for name in self.layout.names}
+        for key, group in enumerate(self._groups):
+            parts = [by_key[key]] if group.population else by_key[key].unbind()
+            for name, part in zip(group.names, parts, strict=True):
+                chunks[name].append(part)
+        return {name: torch.cat(parts) for name, parts in chunks.items()}
 
     def _by_entry(self, parts: Sequence[Tensor]) -> Tensor:
         """`[..., agents, d]` for each group to `[..., D]`."""
@@ -213,6 +236,7 @@ class Engine:
         work = 0
         for group, (xi, _) in zip(self._groups, sample.parts, strict=True):
             work += len(group) * (xi.shape[2] * group.size + (0 if group.mapped else _CALL))
+            work += group.neighbors.work if group.neighbors else 0
         return max(numbers // work, 1)
 
     def _values(self, g: int, own: Tensor, joint: Tensor, sample: Sample, limits: bool) -> Costs:
@@ -250,11 +274,15 @@ class Engine:
             figures.append(rest)
         return self._by_entry(slopes), *map(self.by_agent, zip(*figures, strict=True))
 
+    @cached_property
+    def coupling(self) -> Coupling:
+        return Coupling(self.layout, self._groups, self.start)
+
     def graphers(self, sample: Sample) -> list[Grapher]:
         """One for each `Costs.key`, for second derivatives on this sample."""
         parts = enumerate(zip(self._groups, sample.parts, strict=True))
         return [
-            Grapher(group, part, self._costs(g, self.start, part.p), self.summed)
+            Grapher(group, part, self._costs(g, self.start, part.p), self.coupling)
             for g, (group, part) in parts
         ]
 
@@ -276,17 +304,17 @@ class Engine:
         return group.alone(group.limits.labels, a, group.own(x[None])[0, a], x, xi[a % len(xi)])
 
     def readers(self, *ways: str) -> list[str]:
-        """An agent of each kind that was seen to read its rivals by "sum", "total" or "each"."""
-        return [group.names[0] for group in self._groups if group.reads & set(ways)]
+        """An agent of each kind that was seen to read its rivals in one of these ways."""
+        return [group.names[0] for group in self._groups if group.reads.keys() & set(ways)]
 
     def limits_read_rivals(self, x: Tensor, sample: Sample) -> Tensor:
         """`[N]`: whether an agent's own limits read any action but its own."""
         found = []
         for g, group in enumerate(self._groups):
-            before, group.reads = group.reads, set()
+            before, group.reads = group.reads, {}
             self._values(g, group.own(x[None]), x[None], sample, True)
             found.append(torch.full((len(group),), bool(group.reads), device=self.device))
-            group.reads |= before
+            group.reads = before | group.reads
         return self.by_agent(found)
 
     def steepest(self, x: Tensor, sample: Sample) -> Tensor:
@@ -347,5 +375,5 @@ class Engine:
         try:
             return costs.measures(costs.values, growing=True)
         except TorchriskError:
-            with about(self.layout.names[costs.members[costs.measures.culprit(costs.values)]]):
+            with about(self.layout.name_of(costs.members[costs.measures.culprit(costs.values)])):
                 raise

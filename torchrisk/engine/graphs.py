@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine.costs import Costs
+from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.group import Group
 from torchrisk.engine.sample import Fixed
 from torchrisk.model.agent import Agent, cost
 from torchrisk.model.others import Others
+from torchrisk.model.reads import Shifts
 
 #: Is given a function that returns one agent's costs and limits, and that agent's extra tensors.
 #: It returns those two, and whatever else it saw.
@@ -23,23 +25,30 @@ class Graph(NamedTuple):
     own: Tensor
     #: Zeros that move the agent's own action inside `others.sum()`; None if none is read.
     mirror: Tensor | None
-    #: What it reads of its rivals: the sum of all actions, or else all of them; None if they are
-    #: fixed.
+    #: What it reads of its rivals, such as their sum; None if they are fixed.
     read: Tensor | None
     outputs: Sequence[Tensor]
+    #: From a change of all actions, `[D]`, to that of `read`.
+    read_change: Any = None
 
 
 class Grapher:
     """Evaluates the agents of one `Costs.key` at one point. A user's own measure is applied."""
 
-    def __init__(self, group: Group, sample: Fixed, about: Costs, summed: bool) -> None:
-        self._group, self._sample, self.about, self._summed = group, sample, about, summed
-        entries = torch.arange(group.layout.size, device=sample.xi.device)
+    def __init__(self, group: Group, sample: Fixed, about: Costs, coupling: Coupling) -> None:
+        self._group, self._sample, self.about, self._coupling = group, sample, about, coupling
+        #: `places` are those in the coupling of what the agents read.
+        self._sizes, self.places = coupling.reading(group)
+        entries = coupling.entries
         #: `[agents, d]`, their entries among all.
         self.columns = entries[group.columns].reshape(len(group), group.size)
         self.rows = sample.xi.shape[2]
         #: About how many numbers a backward pass holds.
         self.work = len(group) * (self.rows * 2 + group.size)
+
+    def _read_change(self, dx: Tensor) -> Tensor:
+        ds = self._coupling(dx)
+        return (ds if self.places is None else ds[self.places]).expand(len(self._group), -1)
 
     def __call__(
         self, around: Around, x: Tensor, rivals: Tensor, moving: bool, extras: Sequence[Tensor] = ()
@@ -47,16 +56,22 @@ class Grapher:
         group, (xi, p) = self._group, self._sample
         own = x[self.columns].requires_grad_()
         joint, mirror, read = rivals[None], None, None
-        if moving and group.reads and self._summed:
-            mirror, read = (torch.zeros_like(own, requires_grad=True) for _ in range(2))
-        elif moving and group.reads:
+        if moving and self._sizes is None:
             read = rivals.repeat(len(group), 1).requires_grad_()
-        shifts: list[Any] = [] if mirror is None else [mirror, read]
+        elif moving and self._sizes:
+            read = own.new_zeros(len(group), sum(self._sizes.values()), requires_grad=True)
+            mirror = torch.zeros_like(own, requires_grad=True) if "sum" in group.reads else None
+        sizes = self._sizes or {}
+        shifts = [leaf for leaf in (read, mirror) if leaf is not None and sizes]
         chances = [] if p is None else [p.expand(len(group), -1)]
 
         def method(agent: Agent, x: Tensor, others: Others, xi: Tensor, *given: Any) -> Any:
             odds, rest = given[: len(chances)], given[len(chances) + len(shifts) :]
-            others = others._shifted(*given[len(chances) :][:2]) if shifts else others
+            if shifts:
+                mine = given[len(chances) : len(chances) + len(shifts)]
+                pieces = mine[0].split(list(sizes.values())) if len(sizes) > 1 else mine[:1]
+                by_read = dict(zip(sizes, pieces, strict=True))
+                others = others._shifted(Shifts(None if mirror is None else mine[1], by_read))
 
             def run() -> tuple[Tensor, Tensor]:
                 copied = group.limits is not None and (group.in_place or not group.mapped)
@@ -75,6 +90,6 @@ class Grapher:
             return around(run, *rest)
 
         with torch.enable_grad():
-            joint = read[None] if read is not None and mirror is None else joint
+            joint = read[None] if read is not None and not sizes else joint
             outputs = group.call(method, own[None], joint, xi, *chances, *shifts, *extras)
-            return Graph(own, mirror, read, [output[0] for output in outputs])
+            return Graph(own, mirror, read, [output[0] for output in outputs], self._read_change)

@@ -1,5 +1,6 @@
 """Agents that share one call of their cost."""
 
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -12,17 +13,25 @@ from torchrisk.domains.layout import Layout
 from torchrisk.engine.constants import LARGE, Constants
 from torchrisk.engine.limits import OwnLimits
 from torchrisk.engine.mapping import faithfully, mapped
-from torchrisk.engine.standin import Retry, Split, StandIn
+from torchrisk.engine.names import each_of
+from torchrisk.engine.standin import MembersStandIn, Retry, Split, StandIn
 from torchrisk.errors import about
 from torchrisk.model.agent import Agent, Method, has_limits
+from torchrisk.model.links import Neighbors
 from torchrisk.model.others import Others, Profile
+from torchrisk.model.paths import below
+from torchrisk.model.population import Members
+from torchrisk.model.reads import Named, Reads
 from torchrisk.noise.scenarios import Rows
-from torchrisk.risk.stacked import Measures
+from torchrisk.risk.stacked import Measures, kind
 from torchrisk.tensors import as_index
 
 
 class Group:
-    """Agents of one class, action shape and kind of noise. Unless `mapped`, calls are looped."""
+    """Agents of one class, action shape and kind of noise. Unless `mapped`, calls are looped.
+
+    `members` are their numbers. They are single agents, or some `Members` of one population.
+    """
 
     def __init__(
         self,
@@ -34,6 +43,7 @@ class Group:
         mapped: bool,
         cast: bool,
         noisy: bool,
+        keeps_integers: bool = False,
     ) -> None:
         self.layout, self.members, self.agents, self.mapped = layout, members, agents, mapped
         self.noisy = noisy  # if not, its one sample is a zero that means nothing
@@ -41,41 +51,90 @@ class Group:
         self.settled = False  # while it is not, a mapped call's failure goes to whoever is grouping
         self.in_place = True  # whether the cost may write to its arguments, and so needs copies
         self.constants: Constants | None = None  # for a sample that stays the same
-        self._each: dict[int, StandIn] = {}
-        self._attached = False
-        self.names = [layout.names[i] for i in members]
-        self.shape, self.size = layout.shapes[members[0]], layout.sizes[members[0]]
+        self._each: dict[int, tuple[StandIn, Neighbors | None]] = {}
+        self._keeps_integers = keeps_integers
+        self.population = agents if isinstance(agents, Members) else None
+        #: One for each agent, or one for all members: the layout's position, and the agent there.
+        self.positions = [
+            layout.position_of(i) for i in (members[:1] if self.population else members)
+        ]
+        self.templates = [self.population.template] if self.population else agents
+        self.names = [layout.names[k] for k in self.positions]
+        k = self.positions[0]
+        self.shape, self.size = layout.shapes[k], layout.sizes[k]
         self.index = as_index(members, like.device)
         self.columns = layout.columns(members, like.device)
-        self.measures = Measures([agent.risk for agent in agents])
-        self.stand_in = StandIn(agents, like, like.dtype if cast else None)
-        first = agents[0].noise
-        self.shares_noise = all(agent.noise is first for agent in agents)
+        self.measures = self._measures()
+        self.attach(False, like)
+        first = self.templates[0].noise
+        #: The noise's parameters that differ between a population's members, `[agents, ...]`.
+        self.varied_noise = self.varied("noise")
+        self.shares_noise = not self.varied_noise and all(a.noise is first for a in self.templates)
         self.shares_a_table = self.shares_noise and isinstance(first, Rows)
-        #: How its costs and limits were seen to read the rivals; see `Profile`.
-        self.reads: set[str] = set()
+        #: How its costs and limits were seen to read the rivals.
+        self.reads: Reads = {}
         weighted = getattr(first, "probabilities", None) is not None
-        self.limits = OwnLimits(weighted) if has_limits(agents[0]) else None
-        self._slots = torch.tensor([layout.slot[i] for i in members], device=like.device)
+        self.limits = OwnLimits(weighted) if has_limits(self.templates[0]) else None
+        self._places = torch.arange(len(members), device=like.device)
+        if self.population:
+            self._slots = self._places + (layout.slot[k] + members[0] - layout.firsts[k])
+        else:
+            self._slots = self._places.new_tensor([layout.slot[k] for k in self.positions])
+        self._named: dict[str, tuple[Named, Tensor]] = {}
+
+    def varied(self, attribute: str) -> dict[str, Tensor]:
+        """What differs within it between a population's members, as the user's tensors are now."""
+        values = below(self.population.values, [attribute]) if self.population else {}
+        return {".".join(path): value for path, value in values.items()}
+
+    def _measures(self) -> Measures:
+        risks = [agent.risk for agent in self.templates]
+        if kind(risks[0]) is None and self.varied("risk"):
+            return Measures([agent.risk for agent in self.agents])
+        return Measures(risks, partial(self.varied, "risk"))
 
     def attach(self, attached: bool, like: Tensor) -> None:
         """Whether calls from now on keep the agents' tensors in autograd's graph."""
         self._attached, self._each = attached, {}
-        self.stand_in = StandIn(self.agents, like, like.dtype if self.cast else None, attached)
+        given = like, like.dtype if self.cast else None, attached
+        if self.population:
+            self.stand_in: StandIn = MembersStandIn(self.population, *given, self._keeps_integers)
+        else:
+            self.stand_in = StandIn(self.agents, *given, self.layout.single_agents)
+        self.neighbors = self._neighbors_of(self.members, like)
+
+    def _neighbors_of(self, agents: Sequence[int], like: Tensor) -> Neighbors | None:
+        links = self.layout.links
+        can_be_added = links is not None and links.can_be_added
+        return Neighbors(links, agents, like, self._attached) if can_be_added else None
 
     def __len__(self) -> int:
         return len(self.members)
 
     def own(self, x: Tensor) -> Tensor:
         """The members' part of the joint actions: `[trials, D]` to `[trials, agents, d]`."""
-        mine = x if len(self) == len(self.layout.names) else x[:, self.columns]
+        mine = x if len(self) == self.layout.count else x[:, self.columns]
         return mine.reshape(-1, len(self), self.size)
 
-    def _notice(self, name: str | None) -> None:
-        if len(self) > 1 and name is None:
+    def notice(self, name: str | None) -> None:
+        if len(self.names) > 1 and name is None:
             raise Split(self.members)
-        if len(self) > 1 and name in self.names:
+        if len(self.names) > 1 and name in self.names:
             raise Split([member == name for member in self.names])
+
+    def named(self, key: Any) -> tuple[Named, Tensor] | None:
+        if not isinstance(key, str) or (text := str.__str__(key)) not in self._named:
+            if (names := each_of(key, len(self))) is None:
+                return None
+            layout, kinds = self.layout, [self.layout.single_agents.get(name) for name in names]
+            if None in kinds or any(map(operator.eq, names, self.names)):
+                raise Split(self.members)  # an agent's own call then says what is wrong
+            if len(set(kinds)) > 1:
+                raise Split(kinds)
+            positions = tuple(layout.position[name] for name in names)
+            slots = self._slots.new_tensor([layout.slot[k] for k in positions])
+            self._named[text] = Named(positions), slots
+        return self._named[text]
 
     def call(
         self,
@@ -94,25 +153,36 @@ class Group:
         `by_trial`, `[trials, agents, ...]`.
         """
 
-        def member(x: Tensor, flat: Tensor, xi: Tensor, slot: Tensor, *rest: Tensor) -> Any:
-            x = x.reshape(self.shape)
-            others = Others(
-                Profile(self.layout, flat, self.reads), self.members[0], slot, self._notice
-            )
+        if len(joint) > 1 and joint.stride(0) == 0:  # so the rivals are added up only once
+            joint = joint[:1]
+
+        def member(
+            x: Tensor,
+            flat: Tensor,
+            xi: Tensor,
+            near: Tensor,
+            slot: Tensor,
+            a: Tensor,
+            *rest: Tensor,
+        ) -> Any:
+            x, profile = x.reshape(self.shape), Profile(self.layout, flat, self.reads)
+            neighbors = near if self.neighbors else None
+            others = Others(profile, self.positions[0], slot, self, neighbors, a)
             agent = self.stand_in.bind(partial(others._own.bind, x), rest[len(extras) :])
             if self.in_place:
                 x, xi = x.clone(), xi.clone()
             with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
                 return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
 
-        def trial(x: Tensor, flat: Tensor, xi: Tensor, *mine: Tensor) -> Any:
+        def trial(x: Tensor, flat: Tensor, xi: Tensor, near: Tensor, *mine: Tensor) -> Any:
             flat = flat[None] if flat.ndim == 1 else flat
-            stacked = self.stand_in.stacked
-            return mapped(member, len(self), x, flat, xi, self._slots, *(mine or extras), *stacked)
+            given = self._slots, self._places, *(mine or extras), *self.stand_in.stacked
+            return mapped(member, len(self), x, flat, xi, near, *given)
 
         while self.mapped:
             try:
-                return mapped(trial, len(own), own, joint, xi, *extras * by_trial)
+                near = self.neighbors(joint) if self.neighbors else self._places[None, :1]
+                return mapped(trial, len(own), own, joint, xi, near, *extras * by_trial)
             except Retry:
                 continue
             except (Split, Exception):
@@ -145,15 +215,15 @@ class Group:
     ) -> Any:
         """`method` for one member in one trial, with no mapping. It is given copies."""
         if a not in self._each:
-            self._each[a] = StandIn(
-                [self.agents[a]], x, x.dtype if self.cast else None, self._attached
-            )
-        x, others = (
-            x.reshape(self.shape),
-            Others(Profile(self.layout, flat, self.reads), self.members[a]),
-        )
-        with about(self.names[a]):
-            agent = self._each[a].bind(partial(others._own.bind, x), ())
+            stand_in = StandIn([self.agents[a]], x, x.dtype if self.cast else None, self._attached)
+            self._each[a] = stand_in, self._neighbors_of([self.members[a]], x)
+        (stand_in, neighbors), x = self._each[a], x.reshape(self.shape)
+        profile, k = Profile(self.layout, flat, self.reads), self.positions[a % len(self.positions)]
+        slot = self.layout.slot[k] + self.members[a] - self.layout.firsts[k]
+        near = neighbors(flat[None])[0, 0] if neighbors else None
+        others = Others(profile, k, slot, None, near, a)
+        with about(self.layout.name_of(self.members[a])):
+            agent = stand_in.bind(partial(others._own.bind, x), ())
             return method(agent, x.clone(), others, xi.clone(), *extras)
 
 

@@ -3,7 +3,8 @@
 A shared call is kept only if it gives the costs and gradients of separate calls at two points.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,11 +21,14 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import CUT_OFF, Agent, Method, action_tensors, cost
 from torchrisk.model.game import Game
 from torchrisk.model.others import Others
+from torchrisk.model.population import Members, Population, template
+from torchrisk.noise.members import CHUNK
 from torchrisk.noise.scenarios import Noise, Rows
 from torchrisk.risk.stacked import kind
-from torchrisk.terminal import no_warnings
+from torchrisk.terminal import no_warnings, warn
 
 _COMPARED = 16  # members of a group whose shared call is compared with their own
+_LOOPED = 1000  # members from which calling them one by one is worth a warning
 
 
 def _noise_kind(noise: Noise) -> object:
@@ -64,20 +68,21 @@ class _Alone(NamedTuple):
 class Grouping:
     game: Game
     points: Tensor  # [2, D]
-    examples: Sequence[Tensor]  # [n, *event] for each agent
+    examples: Sequence[Tensor]  # [n, *event] for each name
     methods: Sequence[Method]
     gradients: bool  # whether the costs must be differentiable and repeatable
     batched: bool
     solving: bool  # whether the agents' own measures, and tables' probabilities, are used
 
     def __post_init__(self) -> None:
-        self.agents: list[Agent] = list(self.game.values())
+        self._layout, self._entries = self.game._layout, list(self.game.values())
+        self.agents: list[Agent] = [template(entry) for entry in self._entries]
         self._decided = [action_tensors(agent) for agent in self.agents]
         self._actions = {id(tensor) for tensors in self._decided for tensor in tensors}
         self._alone: dict[int, _Alone] = {}
 
     def groups(self) -> list[Group]:
-        keys = [
+        keys: list[object] = [
             (
                 type(a),
                 architecture(a.action, decided),
@@ -88,14 +93,51 @@ class Grouping:
             )
             for a, decided, xi in zip(self.agents, self._decided, self.examples, strict=True)
         ]
-        parts = _partition(range(len(keys)), keys)
-        return [group for members in parts for group in self._settle(members)]
+        firsts, groups = self._layout.firsts, list[Group]()
+        for k, entry in enumerate(self._entries):
+            keys[k] = k if isinstance(entry, Population) else keys[k]
+        for members in _partition(firsts[:-1], keys):
+            k = self._layout.position_of(members[0])
+            if isinstance(self._entries[k], Population):
+                groups += self._of_population(range(firsts[k], firsts[k + 1]))
+            else:
+                groups += self._settle(members)
+        return groups
 
-    def _make(self, members: Sequence[int], mapped: bool, cast: bool) -> Group:
-        agents = [self.agents[i] for i in members]
-        noisy = len(self.examples[members[0]]) > 1
-        layout = self.game._layout
-        return Group(layout, members, agents, self.points, mapped=mapped, cast=cast, noisy=noisy)
+    def _make(self, members: Sequence[int], mapped: bool, cast: bool, **options: bool) -> Group:
+        layout, k = self._layout, self._layout.position_of(members[0])
+        if isinstance(entry := self._entries[k], Population):
+            first = members[0] - layout.firsts[k]
+            agents: Sequence[Agent] = Members(entry, range(first, first + len(members)))
+        else:
+            agents = [self.agents[layout.position_of(i)] for i in members]
+        options |= {"mapped": mapped, "cast": cast, "noisy": len(self.examples[k]) > 1}
+        return Group(layout, members, agents, self.points, **options)
+
+    def _of_population(self, members: range) -> Iterator[Group]:
+        """In chunks. Together they compare about as many members as one group of agents does."""
+        chunks = [members[k : k + CHUNK] for k in range(0, len(members), CHUNK)]
+        first, compared = self._separately(members[0]), max(_COMPARED // len(chunks), 1)
+        ways = [False, True] if self.batched and not first.opaque else []
+        for chunk in chunks:
+            while ways:
+                group = self._make(chunk, True, first.group.cast, keeps_integers=ways[0])
+                with suppress(Split):
+                    if self._agrees(group, compared):
+                        group.settled = True
+                        break
+                del ways[0]
+            else:
+                group = self._make(chunk, False, first.group.cast)
+                for method in self._methods(group):
+                    self._call(group, method)  # which shows how each member reads its rivals
+            yield group
+        if self.batched and not ways and len(members) > _LOOPED:
+            warn(
+                f"the members of {first.group.names[0]!r} cannot share one call of their cost, so "
+                "they are called one by one, which is slow. Use torch operations on what varies, "
+                "such as torch.where in place of if, and tensors in place of NumPy arrays"
+            )
 
     def _methods(self, group: Group) -> list[Method]:
         methods = list(self.methods)
@@ -104,13 +146,13 @@ class Grouping:
         return methods + ([group.limits] if self.gradients and group.limits else [])
 
     def _call(self, group: Group, method: Method, own: Tensor | None = None) -> Tensor:
-        xi = torch.stack([self.examples[i] for i in group.members])
+        xi = torch.stack([self.examples[k] for k in group.positions])
         own = group.own(self.points) if own is None else own
         return group.call(method, own, self.points, torch.stack([xi, xi]))
 
     def _separately(self, i: int) -> _Alone:
         if i not in self._alone:
-            name = self.game._layout.names[i]
+            name = self._layout.name_of(i)
             try:
                 self._alone[i] = self._check(i, cast=True)
             except RuntimeError as error:
@@ -142,7 +184,7 @@ class Grouping:
                 self._call(group, group.limits.check_weights)
         if not self.gradients:
             return _Alone(group, results, any(writes), False)
-        with about(group.names[0]), torch.enable_grad():
+        with about(self._layout.name_of(i)), torch.enable_grad():
             gradient, opaque = self._check_gradient(group, results[0])
         return _Alone(group, [*results, gradient], any(writes), opaque)
 
@@ -199,7 +241,7 @@ class Grouping:
                 return [found for part in parts for found in self._settle(part)]
         return [first.group]
 
-    def _agrees(self, group: Group) -> bool:
+    def _agrees(self, group: Group, most: int = _COMPARED) -> bool:
         try:
             with torch.no_grad(), no_warnings():
                 results = [self._call(group, method) for method in self._methods(group)]
@@ -209,12 +251,9 @@ class Grouping:
         except Exception:  # if mapping is not the cause, the agent's own call raises it again
             return False
         compared = (
-            torch.linspace(0, len(group) - 1, min(len(group), _COMPARED), device="cpu")
-            .long()
-            .tolist()
+            torch.linspace(0, len(group) - 1, min(len(group), most), device="cpu").long().tolist()
         )
         each = {k: self._separately(group.members[k]) for k in compared}
-        group.reads.update(*(alone.group.reads for alone in each.values()))
         group.in_place = any(alone.in_place for alone in each.values())
         return not group.stand_in.written and all(
             _same(together[:, k], own[:, 0])

@@ -8,15 +8,22 @@ from torch import Tensor
 
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
-from torchrisk.engine.sample import Fixed, Sample
+from torchrisk.engine.sample import Fixed, Sample, of_group
+from torchrisk.engine.streams import GroupStream
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.game import drawers
-from torchrisk.noise.sampling import Stream, check_sampling
+from torchrisk.noise.sampling import check_sampling
 from torchrisk.noise.scenarios import Replay
 
 
 def _same_in_every_trial(group: Group) -> bool:
-    return not group.noisy or isinstance(group.agents[0].noise, Replay)
+    return not group.noisy or isinstance(group.templates[0].noise, Replay)
+
+
+def _joined(kept: Tensor, fresh: Tensor) -> Tensor:
+    """A population may see one sample for all at some times, and one each at others."""
+    agents = max(kept.shape[1], fresh.shape[1])
+    return torch.cat([xi.expand(len(xi), agents, *xi.shape[2:]) for xi in (kept, fresh)], 2)
 
 
 class History:
@@ -37,13 +44,13 @@ class History:
         """Add the same number of rows for each group."""
         self._stop += fresh[0].shape[2]
         pairs = zip(self._kept, fresh, strict=True)
-        self._kept = [torch.cat(pair, 2) for pair in pairs] if self._kept else list(fresh)
+        self._kept = [_joined(*pair) for pair in pairs] if self._kept else list(fresh)
 
     @contextmanager
     def extended(self, rows: Sequence[Tensor]) -> Iterator[None]:
-        """Add each agent's rows `[m, *event]` to a single trial, unless the block raises."""
+        """Add each name's rows `[agents or 1, m, *event]` to one trial, unless the block raises."""
         before, engine = dict(vars(self)), self.engine
-        fresh = (torch.stack([rows[i] for i in group.members]) for group in engine._groups)
+        fresh = (of_group(group, rows) for group in engine._groups)
         try:
             self._append([engine.cast(part)[None] for part in fresh])
             yield
@@ -63,7 +70,7 @@ class History:
         """
         examples, n = self.engine.examples, max(xi.shape[2] for xi in rows)
         dtype = self.engine.dtype if all(xi.is_floating_point() for xi in rows) else torch.float64
-        shape = trials, len(examples), n, max(xi[0].numel() for xi in examples)
+        shape = trials, self.engine.layout.count, n, max(xi[0].numel() for xi in examples)
         found = self.engine.start.new_zeros(shape, dtype=dtype)
         for group, xi in zip(self.engine._groups, rows, strict=True):
             flat = xi.reshape(*xi.shape[:3], -1)
@@ -73,7 +80,7 @@ class History:
     def unpacked(self, packed: Tensor) -> list[Tensor]:
         rows = []
         for group in self.engine._groups:
-            like = self.engine.examples[group.members[0]]
+            like = self.engine.examples[group.positions[0]]
             flat = packed[:, group.index, :, : like[0].numel()].to(like.dtype)
             rows.append(flat.reshape(*flat.shape[:3], *like.shape[1:]))
         return self._usable(rows)
@@ -109,51 +116,45 @@ class Drawn(History):
         self, engine: Engine, trials: Sequence[int], seed: int, sampling: str, block: int
     ) -> None:
         super().__init__(engine)
-        self._block = block
         if sampling not in ("iid", "sobol"):
             raise TorchriskError(f'sampling must be "iid" or "sobol", got {sampling!r}')
         self._streams, names = [], drawers(engine.game)
         for group in engine._groups:
-            members = [(names[i], a) for i, a in zip(group.members, group.agents, strict=True)]
-            for name, agent in members:
-                with about(name):
+            for k, agent in zip(group.positions, group.templates, strict=True):
+                with about(names[k]):
                     check_sampling(agent.noise, sampling)
-            fixed = _same_in_every_trial(group)
+            fixed, sobol = _same_in_every_trial(group), [sampling == "sobol"] * len(group.positions)
             common = engine.game.common_noise and group.shares_noise
-            if common or (fixed and (not group.noisy or group.shares_a_table)):
-                members = members[:1]
-            sobol = sampling == "sobol"
+            common |= fixed and (not group.noisy or group.shares_a_table)
             self._streams.append(
                 [
-                    [
-                        Stream(agent.noise, (seed, trial, name), sobol, block)
-                        for name, agent in members
-                    ]
+                    GroupStream(group, names, (seed, trial), sobol, common, block)
                     for trial in (trials[:1] if fixed else trials)
                 ]
             )
+        #: The rows that are drawn at once.
+        self.block = min(streams[0].block for streams in self._streams)
 
     def bytes_a_row(self, trials: int) -> int:
         """The size of one episode's samples, had this history so many trials."""
         return sum(
             (1 if _same_in_every_trial(group) else trials)
-            * len(streams[0])
-            * self.engine.examples[group.members[0]][0].nbytes
+            * streams[0].count
+            * self.engine.examples[group.positions[0]][0].nbytes
             for group, streams in zip(self.engine._groups, self._streams, strict=True)
         )
 
     def _draw(self, start: int, stop: int) -> list[Tensor]:
         drawn = []
         for streams in self._streams:
-            rows = torch.stack([s.rows(start, stop) for trial in streams for s in trial])
-            drawn.append(self.engine.cast(rows).unflatten(0, (len(streams), -1)))
+            drawn.append(self.engine.cast(torch.stack([s.rows(start, stop) for s in streams])))
         return drawn
 
     def rows(self, start: int, stop: int) -> list[Tensor]:
         if not self._first <= start <= self._stop:  # a resumed run, or one that goes back
             self._kept, self._first, self._stop = [], start, start
         if stop > self._stop:
-            end = -(-stop // self._block) * self._block
+            end = -(-stop // self.block) * self.block
             self._append(self._draw(self._stop, end))
             self._stop = end  # a Replay may have ended sooner, but after the run's last row
         return super().rows(start, stop)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrisk.engine.names import NotAName, listed
 from torchrisk.modes import Mode
 
 # At a tie these share their gradient evenly, but under `vmap` they give it to one entry.
@@ -16,18 +17,31 @@ class Unmappable(Exception):
     pass
 
 
+def _as_text(number: Tensor, form: str = "") -> str | None:
+    """Whole numbers that differ between agents, for a name such as `f"firm{self.index + 1}"`."""
+    values = torch.func.debug_unwrap(number)
+    if (number.ndim, values.ndim) != (0, 1) or values.requires_grad:
+        return None
+    numbers = [float(value) for value in values.tolist()]
+    if not all(value.is_integer() for value in numbers):
+        return None
+    return listed(format(int(value), form) for value in numbers)
+
+
 class _Faithful(Mode):
     """Notes an error that the function catches: one row's would send all rows down its branch."""
 
     failed = False
 
     def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in ("__format__", "__repr__") and (text := _as_text(*args)):
+            return text
         try:
             result = func(*args, **kwargs)
         except Exception:
             self.failed = True
             raise
-        name = getattr(func, "__name__", "")
         if name == "custom_function_call":  # its Python code would see all rows at once
             self.failed = True
         if name in _TIED and len(args) == 1 and not kwargs and result.is_floating_point():
@@ -40,7 +54,10 @@ class _Faithful(Mode):
 def faithfully(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function that is being mapped or traced, or raise `Unmappable`."""
     with _Faithful() as mode:
-        result = function(*args)
+        try:
+            result = function(*args)
+        except NotAName:
+            raise Unmappable from None
     if mode.failed:
         raise Unmappable
     return result

@@ -14,7 +14,7 @@ from torchrisk.noise.seeds import generator
 
 
 def _is_table(group: Group) -> bool:
-    return isinstance(group.agents[0].noise, Rows)
+    return isinstance(group.templates[0].noise, Rows)
 
 
 def replicate(engine: Engine, used: Sample, samples: int | None, seed: int, number: int) -> Sample:
@@ -61,8 +61,12 @@ def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed 
     group, tables = engine._groups[g], list[Scenarios]()
     if not group.noisy:
         return None
-    for name, i, agent in zip(group.names, group.members, group.agents, strict=True):
+    for name, i, agent in zip(group.names, group.positions, group.templates, strict=True):
         with about(name):
+            if group.varied_noise:
+                raise TorchriskError(
+                    "its members differ in their noise, so holdout must be a share"
+                )
             table = holdout.get(name) if isinstance(holdout, Mapping) else holdout
             if not isinstance(table, Rows):
                 raise TorchriskError("holdout has no Scenarios for it")

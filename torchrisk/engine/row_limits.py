@@ -1,9 +1,9 @@
 """The agents' own limits on a learner's samples, whose number grows from episode to episode."""
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,25 +27,27 @@ class RowLimits:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._methods = engine, dict[int, Method]()
         self._tables: dict[int, Tensor] = {}
-        #: The labels of each agent's limits.
+        #: For each name, the labels of an agent's limits.
         self.labels: list[list[str]] = [[] for _ in engine.layout.names]
         for g, group in enumerate(engine._groups):
             if group.limits is not None:
                 with about(group.names[0]), torch.no_grad():
                     self._prepare(g, group)
-        self.counts = [len(names) for names in self.labels]
-        starts = [0, *accumulate(self.counts)]
-        columns = (
-            [c for i in engine._groups[g].members for c in range(starts[i], starts[i + 1])]
-            for g in self._methods
-        )
-        self._columns = [as_index(some, engine.device) for some in columns]
-        self._size = starts[-1]
+        #: How many limits each agent has.
+        self.counts = np.repeat([len(names) for names in self.labels], engine.layout.counts)
+        starts, self._columns = np.concatenate([[0], self.counts.cumsum()]), []
+        for members in (np.asarray(engine._groups[g].members) for g in self._methods):
+            columns = starts[members, None] + np.arange(self.counts[members[0]])
+            self._columns.append(as_index(columns.ravel(), engine.device))
+        self._size = int(starts[-1])
+
+    def by_name(self, values: Tensor) -> dict[str, Tensor]:
+        return self._engine.layout.split_limits(values, self.labels)
 
     def _prepare(self, g: int, group: Group) -> None:
         engine, limits, x = self._engine, group.limits, self._engine.start
         assert limits is not None
-        own, xi = group.own(x[None])[0, 0], engine.examples[group.members[0]]
+        own, xi = group.own(x[None])[0, 0], engine.examples[group.positions[0]]
         samples = xi, torch.cat([xi, xi]) if group.noisy else xi
         few, more = (group.alone(limits.result, 0, own, x, rows) for rows in samples)
         if len(shapes(few)) != len(shapes(more)):
@@ -63,17 +65,18 @@ class RowLimits:
 
         if names := labels(reduced(few, over_rows), "subject_to"):
             self._methods[g] = worst
-        for i in group.members:
-            self.labels[i] = names
+        for k in group.positions:
+            self.labels[k] = names
         if limits.own_lengths:
-            noise = group.agents[0].noise
+            noise = group.templates[0].noise
             if not (isinstance(noise, Rows) and limits.own_lengths == {len(noise)}):
                 raise TorchriskError(
                     f"its subject_to gives cvar {max(limits.own_lengths)} probabilities, and its "
                     "noise is no table of that many rows"
                 )
-            tables: list[Any] = [agent.noise for agent in group.agents]
-            self._tables[g] = engine.cast(torch.stack([table.values for table in tables]))[None]
+            tables: list[Any] = [agent.noise for agent in group.templates]
+            values = group.varied_noise.get("values", torch.stack([t.values for t in tables]))
+            self._tables[g] = engine.cast(values.detach())[None]
 
     def __call__(self, x: Tensor, rows: Sequence[Tensor], rivals: Tensor | None = None) -> Tensor:
         """`[trials, M]`, on `rows` of a `History`. Rivals are held constant, by default at `x`."""

@@ -91,7 +91,7 @@ class Rules:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._rules, self._sizes = engine, list[Rule](), list[int]()
         for group in engine._groups if engine.layout.has_modules else ():
-            for a, i in enumerate(group.members):
+            for a, i in enumerate(group.positions):
                 self._rules += (
                     self._of_agent(group, a) if engine.layout.structures[i].has_module else []
                 )
@@ -102,7 +102,7 @@ class Rules:
         return len(self._rules)
 
     def _of_agent(self, group: Group, a: int) -> Iterator[Rule]:
-        engine, i = self._engine, group.members[a]
+        engine, i = self._engine, group.positions[a]
         xi = engine.examples[i]
         if group.agents[a].noise is not None:
             xi = engine.cast(Stream(group.agents[a].noise, ("signals",)).rows(0, _ROWS))

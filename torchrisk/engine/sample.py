@@ -1,21 +1,27 @@
 """One fixed sample of every agent's noise, for solving and checking."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.engine.group import Group
+from torchrisk.engine.streams import GroupStream, batched_noise
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.memory import require
 from torchrisk.model.game import drawers
-from torchrisk.noise.sampling import Stream, has_sobol
+from torchrisk.noise.sampling import has_sobol
 from torchrisk.noise.scenarios import Rows, Scenarios
 from torchrisk.noise.seeds import generator
 
 if TYPE_CHECKING:
     from torchrisk.engine.engine import Engine
+
+_MOST_SAMPLES, _LEAST_SAMPLES, _THIN_TAIL_SAMPLES = 16384, 64, 1024
+_ALL_SAMPLES = 1 << 21  # about 2 GB in a solve
+_IN_TAIL = 4  # Sobol points, which give the CVaR of a normal cost to about 1 %
 
 
 class Fixed(NamedTuple):
@@ -30,7 +36,7 @@ class Fixed(NamedTuple):
         xi = self.xi[:, owners, rows]
         if not weighted or self.p is None:
             return Fixed(xi, None)
-        p = self.p[owners, rows]
+        p = self.p[owners[: len(self.p)], rows]
         return Fixed(xi, p / p.sum(-1, keepdim=True))
 
 
@@ -75,18 +81,33 @@ class Sample:
         return self.take(rows)
 
 
+def of_group(group: Group, rows: Sequence[Tensor]) -> Tensor:
+    """A group's part of each name's rows `[agents or 1, n, *event]`."""
+    mine = [rows[k] for k in group.positions]
+    if group.population is None or len(mine[0]) == 1:
+        return torch.cat(mine)
+    return mine[0][group.population.places.start : group.population.places.stop]
+
+
 def given_sample(engine: "Engine", rows: Sequence[Tensor]) -> Sample:
-    """Equally likely rows `[n, *event]` for each agent."""
-    parts = []
+    """Equally likely rows `[n, *event]` for each name."""
+    parts, each = [], [some[None] for some in rows]
     for group in engine._groups:
-        xi = engine.cast(torch.stack([rows[i] for i in group.members]))[None]
+        xi = engine.cast(of_group(group, each))[None]
         parts.append(Fixed(xi if group.noisy else xi[:, :, :1], None))
     return Sample(parts)
 
 
-def default_size(agents: int) -> int:
-    """Samples of a distribution: 16,384, halved down to 1,024 to keep all agents' to 2 million."""
-    return next((n for n in (16384, 8192, 4096, 2048) if n * agents <= 1 << 21), 1024)
+def default_size(engine: "Engine") -> int:
+    """Samples of a distribution: 16,384, halved until all agents together have 2 million.
+
+    The halving ends at 64, or at up to 1,024 where that leaves a tail with fewer than 4.
+    """
+    alpha = min(float(np.min(group.measures.alpha)) for group in engine._groups)
+    n, least = _MOST_SAMPLES, min(max(_LEAST_SAMPLES, _IN_TAIL / alpha), _THIN_TAIL_SAMPLES)
+    while n * engine.layout.count > _ALL_SAMPLES and n // 2 >= least:
+        n //= 2
+    return n
 
 
 def _one_draw(engine: "Engine", group: Group) -> bool:
@@ -100,34 +121,44 @@ def fixed_sample(
     engine: "Engine", samples: int | None, seed: int, purpose: str = "fixed"
 ) -> Sample:
     """Every row of a table, or `samples` points of a distribution: Sobol where it can be."""
-    n = default_size(len(engine.game)) if samples is None else whole_number("samples", samples)
+    n = default_size(engine) if samples is None else whole_number("samples", samples)
     seed = whole_number("seed", seed, 0)
     size = 0
     for group in engine._groups:
-        noise, row = group.agents[0].noise, engine.examples[group.members[0]][0]
+        noise, row = group.templates[0].noise, engine.examples[group.positions[0]][0]
         rows = len(noise) if isinstance(noise, Rows) else n if group.noisy else 1
-        copies = 1 if _one_draw(engine, group) else 2 * len(group)
+        copies = (
+            1
+            if _one_draw(engine, group) or (group.population and group.shares_noise)
+            else 2 * len(group)
+        )
         size += rows * (copies * row.nbytes + 16 * len(group) * engine.start.element_size())
     require(size, engine.device, "this sample", "use fewer samples, or learn with Streaming")
     fixed, names = [], drawers(engine.game)
     for group in engine._groups:
-        count = 1 if _one_draw(engine, group) else len(group)
-        parts, chances = [], []
-        for i, agent in zip(group.members[:count], group.agents[:count], strict=True):
-            noise, name = agent.noise, names[i]
+        count = 1 if _one_draw(engine, group) else len(group.positions)
+        noises = [agent.noise for agent in group.templates]
+        for k, noise in zip(group.positions[:count], noises, strict=False):
             if isinstance(noise, Scenarios) and not has_sobol(noise):
                 raise TorchriskError(
-                    f"agent {name!r}: {type(noise).__name__}.sample does not draw its rows, so "
+                    f"agent {names[k]!r}: {type(noise).__name__}.sample does not draw its rows, so "
                     "learning and solving would see different noise; put what it draws into "
                     "Scenarios, or subclass a torch distribution"
                 )
-            if isinstance(noise, Rows):
-                parts.append(noise.values)
-                if isinstance(noise, Scenarios) and noise.probabilities is not None:
-                    chances.append(noise.probabilities)
-            else:
-                stream = Stream(noise, (seed, purpose, name), has_sobol(noise))
-                parts.append(stream.rows(0, n if group.noisy else 1))
-        xi = engine.cast(parts[0][None] if count == 1 else torch.stack(parts))
+        tables: list[Any] = noises[:count] if isinstance(noises[0], Rows) else []
+        chances = [p for t in tables if (p := getattr(t, "probabilities", None)) is not None]
+        if tables and group.varied_noise:
+            drawn = batched_noise(group).values
+        elif tables:
+            drawn = (
+                tables[0].values[None] if count == 1 else torch.stack([t.values for t in tables])
+            )
+        else:
+            known = {id(noise): noise for noise in noises}
+            has_points = {key: has_sobol(noise) for key, noise in known.items()}
+            sobol = [has_points[id(noise)] for noise in noises]
+            stream = GroupStream(group, names, (seed, purpose), sobol, _one_draw(engine, group))
+            drawn = stream.rows(0, n if group.noisy else 1)
+        xi = engine.cast(drawn)
         fixed.append(Fixed(xi[None], torch.stack(chances).to(engine.device) if chances else None))
     return Sample(fixed)

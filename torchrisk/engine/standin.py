@@ -10,8 +10,8 @@ import copy
 import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
-from types import SimpleNamespace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,14 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchrisk.domains.base import Builtin
+from torchrisk.engine.names import ByName, Name, listed
 from torchrisk.model.agent import Agent
+from torchrisk.model.paths import below, replaced, value_at
+from torchrisk.model.population import Members
 from torchrisk.tensors import is_tracked
 
 _MISSING = object()
+_NO_NAMES: Mapping[str, object] = MappingProxyType({})
 
 
 # These derive from BaseException so that an `except Exception` in a user's cost lets them by.
@@ -56,8 +60,20 @@ def _children(value: Any) -> dict | None:
     return vars(value) if known or dataclasses.is_dataclass(value) else None
 
 
-def _structure(value: Any, leaves: list, path: tuple[int, ...] = ()) -> object:
-    """Collect the numbers in `value`, and return everything else about it as a key."""
+def _has_names_as_keys(value: Any, names: Mapping[str, object]) -> bool:
+    return type(value) is dict and bool(value) and all(key in names for key in value)
+
+
+def _structure(
+    value: Any, leaves: list, names: Mapping[str, object] = _NO_NAMES, path: tuple[int, ...] = ()
+) -> object:
+    """Collect the numbers in `value`, and return everything else about it as a key.
+
+    The `names` count as numbers do, and each has its own key there.
+    """
+    if type(value) is str and value in names:
+        leaves.append(value)
+        return str, names[value]
     if _is_leaf(value):
         leaves.append(value)
         if isinstance(value, Tensor):
@@ -66,20 +82,30 @@ def _structure(value: Any, leaves: list, path: tuple[int, ...] = ()) -> object:
     children = None if id(value) in path else _children(value)
     if children is not None:
         path = (*path, id(value))
-        return type(value), *((k, _structure(v, leaves, path)) for k, v in children.items())
+        if _has_names_as_keys(value, names):
+            return ByName, *(_structure(pair, leaves, names, path) for pair in value.items())
+        return type(value), *((k, _structure(v, leaves, names, path)) for k, v in children.items())
     if isinstance(value, str | bytes | bool | torch.Size | range):
         return type(value), value
     return (set, frozenset(value)) if isinstance(value, set | frozenset) else id(value)
 
 
-def _rebuild(value: Any, replace: Callable[[Any], Any], path: tuple[int, ...] = ()) -> Any:
+def _rebuild(
+    value: Any,
+    replace: Callable[[Any], Any],
+    names: Mapping[str, object] = _NO_NAMES,
+    path: tuple[int, ...] = (),
+) -> Any:
     """`value` with each number replaced, in the order of `_structure`; copied only if need be."""
-    if _is_leaf(value):
+    if _is_leaf(value) or (type(value) is str and value in names):
         return replace(value)
     children = None if id(value) in path else _children(value)
     if children is None:
         return value
-    new = {k: _rebuild(v, replace, (*path, id(value))) for k, v in children.items()}
+    path = (*path, id(value))
+    if _has_names_as_keys(value, names):
+        return ByName([_rebuild(pair, replace, names, path) for pair in value.items()])
+    new = {k: _rebuild(v, replace, names, path) for k, v in children.items()}
     if all(new[k] is v for k, v in children.items()):
         return value
     if isinstance(value, list | tuple):
@@ -146,7 +172,8 @@ def _proxy_class(base: type) -> type:
 class StandIn:
     """Stands in for `agents`, with floating tensors in `dtype` (or their own, if it is None).
 
-    Its tensors are cut from autograd's graph, unless it is `attached`.
+    Its tensors are cut from autograd's graph, unless it is `attached`. Attributes may differ in
+    the rivals' `names` too, where those have equal values there.
     """
 
     def __init__(
@@ -155,7 +182,9 @@ class StandIn:
         like: Tensor,
         dtype: torch.dtype | None,
         attached: bool = False,
+        names: Mapping[str, object] = _NO_NAMES,
     ) -> None:
+        self._names = names
         self.agents, self._like, self._dtype, self._attached = agents, like, dtype, attached
         self.values: dict[str, Any] = {}
         self.written = False
@@ -166,7 +195,7 @@ class StandIn:
         #: `[agents, ...]` for each number that differs, and those numbers as the agents hold them.
         self.stacked: list[Tensor] = []
         self.columns: list[Sequence] = []
-        self._templates: dict[str, tuple[Any, list[Any], dict[int, int]]] = {}
+        self._templates: dict[str, tuple[Any, list[Any], dict[int, int], Any]] = {}
         self._proxy: Any = object.__new__(_proxy_class(type(agents[0])))  # type: ignore[arg-type]
         object.__setattr__(self._proxy, "_stand_in", self)
 
@@ -183,18 +212,25 @@ class StandIn:
             return self.values.setdefault(name, self._action())
         values = [getattr(agent, name, _MISSING) for agent in self.agents]
         if any(value is not values[0] for value in values):
-            leaves: list[list] = [[] for _ in values]
-            keys = [_structure(v, found) for v, found in zip(values, leaves, strict=True)]
-            if any(key != keys[0] for key in keys):
+            for names in (_NO_NAMES, self._names):
+                leaves: list[list] = [[] for _ in values]
+                keys = [_structure(v, some, names) for v, some in zip(values, leaves, strict=True)]
+                if all(key == keys[0] for key in keys):
+                    break
+            else:
                 raise Split(keys)
-            places = {}
+            shared, places = [self._own(v) for v in leaves[0]], {}
             for k, column in enumerate(zip(*leaves, strict=True)):
-                if not _all_equal(column, self._attached):
+                if _all_equal(column, self._attached):
+                    continue
+                self.columns.append(column)
+                if isinstance(column[0], str):
+                    shared[k] = Name(listed(column))
+                else:
                     places[k] = len(self.stacked)
-                    self.columns.append(column)
                     self.stacked.append(self._stack(column))
-            if places:
-                self._templates[name] = values[0], [self._own(v) for v in leaves[0]], places
+            if places or names is not _NO_NAMES:
+                self._templates[name] = values[0], shared, places, names
                 raise Retry
         if values[0] is _MISSING:
             raise AttributeError(name)
@@ -211,15 +247,60 @@ class StandIn:
         """The agent whose differing numbers are `stacked`. `action` is called if it reads that."""
         self._action = action
         self.values.pop("action", None)
-        for name, (template, leaves, places) in self._templates.items():
+        for name, (template, leaves, places, names) in self._templates.items():
             own = (stacked[places[k]] if k in places else v for k, v in enumerate(leaves))
-            self.values[name] = _rebuild(template, lambda _, own=own: next(own))  # type: ignore[misc]
+            self.values[name] = _rebuild(template, lambda _, own=own: next(own), names)  # type: ignore[misc]
         return self._proxy
 
     def ways_to_split(self) -> Iterable[Sequence[object]]:
         """Keys for splitting agents whose shared call failed, from the coarsest to the finest."""
-        for kinds in ((int, np.integer), (int, float, np.generic)):
+        for kinds in ((str,), (int, np.integer), (int, float, np.generic)):
             columns = [c for c in self.columns if isinstance(c[0], kinds)]
             if columns:
                 yield list(zip(*columns, strict=True))
         yield range(len(self.agents))
+
+
+class MembersStandIn(StandIn):
+    """For members of a population, whose differences are stacked already.
+
+    A number that the agent holds as an `int` is passed as a float, unless `keeps_integers`.
+    """
+
+    def __init__(
+        self,
+        members: Members,
+        like: Tensor,
+        dtype: torch.dtype | None,
+        attached: bool = False,
+        keeps_integers: bool = False,
+    ) -> None:
+        super().__init__([members.template], like, dtype, attached)
+        self._varied = members.values
+        self.state |= {path[0] for path in self._varied}
+        self._keeps_integers, self._paths = keeps_integers, list[tuple[str, ...]]()
+        self._shared: dict[str, Any] = {}
+
+    def resolve(self, name: str) -> Any:
+        if not (varied := below(self._varied, [name])):
+            return super().resolve(name)
+        self._shared[name] = _rebuild(getattr(self.agents[0], name), self._own)
+        for rest, values in varied.items():
+            self._paths.append(path := (name, *rest))
+            self.stacked.append(self._as_held(value_at(self.agents[0], path), values))
+        raise Retry
+
+    def _as_held(self, held: Any, values: Tensor) -> Tensor:
+        values = values if self._attached else values.detach()
+        if isinstance(held, Tensor):
+            dtype = (self._dtype if held.is_floating_point() else None) or held.dtype
+        else:
+            is_whole = np.asarray(held).dtype.kind in "iub" and bool((values % 1 == 0).all())
+            dtype = torch.int64 if is_whole and self._keeps_integers else self._like.dtype
+        return values.to(self._like.device, dtype, copy=True)
+
+    def bind(self, action: Callable[[], Any], stacked: Sequence[Tensor]) -> Agent:
+        own = dict(zip(self._paths, stacked, strict=True))
+        for name, shared in self._shared.items():
+            self.values[name] = replaced(shared, below(own, [name]))
+        return super().bind(action, ())

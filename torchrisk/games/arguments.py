@@ -40,6 +40,14 @@ def numbers(name: str, value: Any, count: int | Sequence[str] | None = None) -> 
     return values * count if count and len(values) == 1 else values
 
 
+def for_members(name: str, value: Any, count: int) -> torch.Tensor:
+    """`[count]`, from one number or one for each member of a population."""
+    values = as_float(name, value).flatten()
+    if len(values) not in (1, count):
+        raise tr.TorchriskError(f"{name} must have 1 or {count} numbers, got {len(values)}")
+    return values.expand(count)
+
+
 def number(name: str, value: Any) -> Any:
     return numbers(name, value, 1)[0]
 

@@ -6,7 +6,16 @@ import numpy as np
 from torch import Tensor
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, as_table, how_many, named, number, numbers, risks
+from torchrisk.games.arguments import (
+    Numbers,
+    as_table,
+    for_members,
+    how_many,
+    named,
+    number,
+    numbers,
+    risks,
+)
 
 
 class Car(tr.Agent):
@@ -19,26 +28,35 @@ class Car(tr.Agent):
 def charging(
     cars: int = 20,
     scenarios: Any = None,
-    alphas: Numbers | None = None,
+    alphas: Any = None,
     *,
-    energy: Numbers | None = None,
+    energy: Any = None,
     rate: Numbers = 7.0,
     congestion: float = 0.02,
+    population: bool = False,
 ) -> tr.Game:
     """Cars each take their `energy` over a day, at a price that rises with the fleet's load.
 
     An hour's price is that in `scenarios`, `[rows, hours]`, plus `congestion` times the mean load
     of a car. By default 250 days of 24 hours are simulated. A car takes at most `rate` in an hour.
     `alphas`, `energy` and `rate` have one number, or one for each car; by default the alphas are
-    spread from 0.05 to 1, and the energies from 10 to 50.
+    spread from 0.05 to 1, and the energies from 10 to 50. With `population`, the cars are one
+    `Population` of the name "cars", which is the way to have many thousands.
     """
-    names = named("car", how_many("cars", cars))
+    count = how_many("cars", cars)
     table = simulated_prices(250) if scenarios is None else as_table(scenarios, "[rows, hours]")
     hours, congestion = table.values.shape[1], number("congestion", congestion)
     if alphas is None:
-        alphas = np.linspace(0.05, 1, len(names)).tolist()
+        alphas = np.linspace(0.05, 1, count)
     if energy is None:
-        energy = np.random.RandomState(0).uniform(10, 50, len(names)).tolist()
+        energy = np.random.RandomState(0).uniform(10, 50, count)
+    if population:
+        given = {"risk.alpha": alphas, "domain.total": energy, "domain.high": rate}
+        vary = {path: for_members(path, value, count) for path, value in given.items()}
+        car = Car([0.0] * hours, tr.Simplex(), table)
+        car.congestion, vary["action"] = congestion, vary["domain.total"].detach() / hours
+        return tr.Game({"cars": tr.Population(car, count, vary)}, common_noise=True)
+    names = named("car", count)
     needs, rates = numbers("energy", energy, names), numbers("rate", rate, names)
     fleet = {}
     for name, risk, need, most in zip(names, risks(names, alphas), needs, rates, strict=True):

@@ -34,7 +34,7 @@ class BatchSteps:
             self._is_weight[slice(*rule["columns"])] = not rule["is_affine"]
         self._is_weight &= engine.region.separate
         self._has_weights, self._has_others = bool(self._is_weight.any()), not self._is_weight.all()
-        shapes = [s for structure in engine.layout.structures for s in structure.tensor_shapes()]
+        shapes = engine.layout.tensor_shapes()
         self._sizes = engine.start.new_tensor([math.prod(shape) for shape in shapes])
         self._tensor = torch.repeat_interleave(self._sizes.long())
         # A tensor of zeros counts as large as PyTorch would make it. A bias follows its matrix.

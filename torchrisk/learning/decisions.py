@@ -30,7 +30,7 @@ class Decisions(NamedTuple):
 
     @classmethod
     def of(cls, record: Mapping[str, Any], layout: Layout) -> "Decisions":
-        sizes = [torch.Size(s).numel() for each in layout.structures for s in each.tensor_shapes()]
+        sizes = [torch.Size(s).numel() for s in layout.tensor_shapes()]
         path, first, move = record["trace"]["action"], record["start"], record.get("move")
         if "rules" not in record:
             return cls(path, first, move, [0, *accumulate(sizes)][:-1])

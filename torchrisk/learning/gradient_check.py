@@ -33,7 +33,7 @@ Function = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 def flaw(engine: Engine, x: Tensor, sample: Sample) -> str | None:
     """In words, the first flaw that is seen in a cost or an own limit, around the actions `x`."""
-    sample = sample.thinned(max(_NUMBERS // (4 * _CELLS * len(engine.game)), _CELLS))
+    sample = sample.thinned(max(_NUMBERS // (4 * _CELLS * engine.layout.count), _CELLS))
     for limits in (False, True)[: 1 + engine.has_own_limits]:
         try:
             seen = _Chords(engine, x, _weighted_sum(engine, x, sample, limits)).flaw()
@@ -44,7 +44,7 @@ def flaw(engine: Engine, x: Tensor, sample: Sample) -> str | None:
             where = brief(point[engine.layout.span(i)], 4)
             return (
                 f"Near {where}, {'a limit' if limits else 'the cost'} "
-                f"of agent {engine.layout.names[i]!r} {cause}. So its gradient misleads the "
+                f"of agent {engine.layout.name_of(i)!r} {cause}. So its gradient misleads the "
                 f"learner, and the answer need not be an equilibrium. {_ADVICE[cause]}"
             )
     return None

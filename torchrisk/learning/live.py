@@ -15,6 +15,8 @@ from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player, prepare
 from torchrisk.model.agent import entry_axes
 from torchrisk.model.game import Game, joint_action
+from torchrisk.model.population import Population, template
+from torchrisk.noise.scenarios import Rows
 from torchrisk.tensors import as_float
 
 _CHECKED_AT = (1, 8, 64, 512)  # observations after which the costs are tested for jumps
@@ -64,7 +66,7 @@ class Live:
         """Those of each agent's own limits, `[m]` by name, likewise."""
         if self._player is None or (own := self._player.own) is None:
             return None
-        return own.by_name(own.answer(self._player.state)[0].clone())
+        return own.limits.by_name(own.answer(self._player.state)[0].clone())
 
     def _posted(self) -> dict[str, Tensor]:
         if self._player is None or (prices := self._player.prices) is None:
@@ -73,8 +75,8 @@ class Live:
 
     def _labels(self, name: str, given: Axes) -> Axes:
         """The order of a sample's entries: its noise's, its action's, or else the first seen."""
-        columns = getattr(self._game[name].noise, "columns", None)
-        own = entry_axes(self._game[name])
+        columns = getattr(template(self._game[name]).noise, "columns", None)
+        own = entry_axes(template(self._game[name]))
         if columns:
             return (tuple(columns),)
         if len(own) == 1 and set(own[0] or ()) == set(given[0] or ()):
@@ -82,7 +84,25 @@ class Live:
         self._seen = {name: given, **self._seen}
         return self._seen[name]
 
+    def _is_by_member(self, name: str, rows: Tensor) -> bool:
+        """Whether what a mapping gives to this name has a first dimension of members."""
+        if not isinstance(entry := self._game[name], Population):
+            return False
+        lead = self._learner.samples > 1
+        if (noise := entry.agent.noise) is not None:
+            event = noise.values.shape[1:] if isinstance(noise, Rows) else noise._extended_shape()
+            if rows.shape[lead:] == event:
+                return False
+        if rows.shape[:1] != (entry.size,):
+            raise TorchriskError(
+                f"its observation must have a first dimension of {entry.size:,}, one for each "
+                f"member, and has shape {list(rows.shape)}"
+            )
+        return True
+
     def _rows(self, name: str, xi: Any) -> Tensor | None:
+        """`[members or 1, samples, *event]`."""
+        is_own = isinstance(xi, Mapping)
         with about(name):
             if isinstance(xi, Mapping):
                 if name not in xi:
@@ -93,44 +113,53 @@ class Live:
             if xi is None:
                 return None
             rows = xi.detach() if isinstance(xi, Tensor) else as_float("an observation", xi)
-            if have := axes_of(xi)[-1:] * (rows.ndim > (self._learner.samples > 1)):
+            if not (is_own and self._is_by_member(name, rows)):
+                rows = rows[None]
+            elif (labels := self._game[name]._labels) and len(axes_of(xi)) == rows.ndim:
+                wanted = (labels, *[None] * (rows.ndim - 1))
+                rows = aligned("the observation", rows, axes_of(xi), wanted, "the members'")
+            if have := axes_of(xi)[-1:] * (rows.ndim > 1 + (self._learner.samples > 1)):
                 rows = aligned(
                     "the observation", rows, have, self._labels(name, have), "its columns"
                 )
             m = self._learner.samples
-            if m > 1 and rows.shape[:1] != (m,):
+            if m > 1 and rows.shape[1:2] != (m,):
                 raise TorchriskError(
                     f"the learner takes {m} samples an episode, so an observation must have shape "
-                    f"[{m}, *event], got {list(rows.shape)}"
+                    f"[{m}, *event], got {list(rows.shape[1:])}"
                 )
             if not bool(rows.isfinite().all()):
                 raise TorchriskError("the observation holds NaN or infinity, and was not used")
-            return rows if m > 1 else rows[None]
+            return rows if m > 1 else rows[:, None]
 
     def observe(self, xi: Any) -> dict[str, Any]:
         """Take one step on a new sample, and return the new `actions`.
 
         `xi` is one sample `[*event]` that all agents see, or a mapping from each name to its own.
-        For a learner with `samples=m`, it is `[m, *event]`. An observation that raises an error
+        For a learner with `samples=m`, it is `[m, *event]`. A mapping gives a population
+        one for each member, `[size, ...]`. An observation that raises an error
         leaves the learner as it was.
         """
         for name in xi if isinstance(xi, Mapping) else ():
             if name not in self._game:
                 raise TorchriskError(f"the observation names {name!r}, which is not an agent")
         rows = [self._rows(name, xi) for name in self._game]
-        shapes = [None if r is None else list(r.shape[1:]) for r in rows]
+        shapes = [None if r is None else list(r.shape[2:]) for r in rows]
         player = self._player
         if player is None:
-            engine = prepare(self._game, self._learner, examples=rows, **self._options)
+            examples = [None if r is None else r[0] for r in rows]
+            engine = prepare(self._game, self._learner, examples=examples, **self._options)
             context = Context(engine, History(engine), [0], 0)
             player, self._shapes = Player(context, self._learner), shapes
         for name, given, expected in zip(self._game, shapes, self._shapes, strict=True):
-            if given != expected or (given is None and self._game[name].noise is not None):
+            if given != expected or (
+                given is None and template(self._game[name]).noise is not None
+            ):
                 raise TorchriskError(
                     f"agent {name!r}: expected a sample of shape {expected or '[*event]'}, "
                     f"got {given}"
                 )
-        blank = torch.zeros(self._learner.samples, device="cpu")
+        blank = torch.zeros(1, self._learner.samples, device="cpu")
         with player.context.history.extended([blank if r is None else r for r in rows]):
             _, failure = player.play(player.episode + 1)
             if failure is not None:

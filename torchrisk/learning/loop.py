@@ -17,6 +17,7 @@ from torchrisk.learning.run import Trace
 from torchrisk.learning.state import State
 from torchrisk.learning.team import Team
 from torchrisk.memory import require
+from torchrisk.model.population import template
 from torchrisk.noise.scenarios import Replay
 
 _REPORT_SECONDS = 0.25
@@ -62,7 +63,8 @@ class Loop:
         self.episodes = whole_number("episodes", episodes)
         self.trials = whole_number("trials", trials)
         seed = whole_number("seed", seed, 0)
-        for name, agent in engine.game.items():
+        for name, entry in engine.game.items():
+            agent = template(entry)
             if isinstance(agent.noise, Replay) and len(agent.noise) < episodes * learner.samples:
                 with about(name):
                     raise TorchriskError(
@@ -80,7 +82,7 @@ class Loop:
         limits = sum(map(len, context.multipliers))
         outputs = sum(rule["size"] for rule in self.rules.described)
         self._width = trials * (
-            engine.layout.size + outputs + 3 * len(engine.game) + 2 * limits + 2
+            engine.layout.size + outputs + 3 * engine.layout.count + 2 * limits + 2
         )
         stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
@@ -100,14 +102,15 @@ class Loop:
         engine, rows = self.engine, self.learner.rows_held(self.episodes)
         rows = max(rows, self.learner.limit_rows(self.episodes) if self.own else 0)
         number, trials = engine.start.element_size(), max(len(self._mine), 1)
+        agents = engine.layout.count
         record = number * self._width * (self.episodes // self.recording.stride + 1)
         require(record, engine.device, "the record of this run", "raise record_every")
         # The samples, twice while they grow, and about six tensors of costs in a step.
-        samples = 2 * (rows + self.learner.block) * one_trial.bytes_a_row(trials)
+        samples = 2 * (rows + one_trial.block) * one_trial.bytes_a_row(trials)
         require(
-            record + samples + 6 * rows * trials * len(engine.game) * number,
+            record + samples + 6 * rows * trials * agents * number,
             engine.device,
-            f"holding {rows:,} samples each for {len(engine.game):,} agents in {trials:,} trials",
+            f"holding {rows:,} samples each for {agents:,} agents in {trials:,} trials",
             "use the Streaming learner, FirstOrder with a window, or fewer trials",
         )
 

@@ -54,7 +54,7 @@ class Minibatch(Learner):
     def init(self, context: Context) -> State:
         engine, x = context.engine, context.start()
         state = self._reservoir.init(context) if engine.has_tails else {}
-        state["risk"] = x.new_zeros(len(x), len(engine.game))
+        state["risk"] = x.new_zeros(len(x), engine.layout.count)
         if self.optimizer is None:
             context.cache["steps"] = BatchSteps(engine, context.rules)
             return state | context.cache["steps"].init(x)

@@ -33,11 +33,15 @@ class Multipliers:
     #: The penalty on a usual violation, as a share of how far the price moves lately.
     damping: ClassVar[float]
 
-    def __init__(self, engine: Engine, labels: list[str], inequalities: int) -> None:
-        self._engine, self.labels, self.inequalities = engine, labels, inequalities
+    def __init__(self, engine: Engine, count: int, inequalities: int) -> None:
+        self._engine, self._count, self.inequalities = engine, count, inequalities
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return self._count
+
+    def label(self, k: int) -> str:
+        """The k-th limit, for a message."""
+        raise NotImplementedError
 
     def values(self, x: Tensor) -> Tensor:
         """`[trials, m]`, with the graph along which the agents pay."""
@@ -96,11 +100,11 @@ class Multipliers:
             values = self.values(x)
         if not is_finite(values):
             k = int((~values.isfinite()).nonzero()[0, 1])
-            raise TorchriskError(f"{self.labels[k]} is NaN or infinite at the agents' actions")
+            raise TorchriskError(f"{self.label(k)} is NaN or infinite at the agents' actions")
         mine = self._ascend(mine, values, estimate, t, age)
         for _, k in (mine["x"].abs() > _RUNAWAY * mine["least"]).nonzero()[:1].tolist():
             raise TorchriskError(
-                f"the price of {self.labels[k]} grows without bound, so the limits probably cannot "
+                f"the price of {self.label(k)} grows without bound, so the limits probably cannot "
                 "all be met; solve names those that conflict"
             )
         mine["usual"] = average(mine["usual"] ** 2, values**2, age, _MEMORY).sqrt()

@@ -89,9 +89,7 @@ class Optimizers:
 
     def _runner(self, x: Tensor, trial: int) -> _Runner:
         parameters, start = list[tuple[Any, Any]](), 0
-        for shape in (
-            s for structure in self._layout.structures for s in structure.tensor_shapes()
-        ):
+        for shape in self._layout.tensor_shapes():
             columns = slice(start, start := start + torch.Size(shape).numel())
             parameters.append((nn.Parameter(x[trial, columns].reshape(shape).clone()), columns))
         made = self._factory([parameter for parameter, _ in parameters])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,14 +24,14 @@ class OwnMultipliers(Multipliers):
 
     def __init__(self, engine: Engine) -> None:
         self.limits = RowLimits(engine)
-        by_agent = zip(engine.layout.names, self.limits.labels, strict=True)
-        labels = [f"limit {label} of agent {name!r}" for name, some in by_agent for label in some]
-        super().__init__(engine, labels, len(labels))
-        self._counts = torch.tensor(self.limits.counts, device=engine.device)
+        super().__init__(engine, *[int(self.limits.counts.sum())] * 2)
+        self._counts = torch.from_numpy(self.limits.counts).to(engine.device)
         self._owner = torch.repeat_interleave(self._counts)
         self._rows: Sequence[Tensor] = []
         self._is_too_early, self._most_pull = False, 0.0
-        self._is_noisy = torch.tensor([len(xi) > 1 for xi in engine.examples], device=engine.device)
+        self._is_noisy = torch.from_numpy(
+            np.repeat([len(xi) > 1 for xi in engine.examples], engine.layout.counts)
+        ).to(engine.device)
         self._reach = natural_sizes(engine.region, engine.start)
         self._charge = torch.zeros_like(engine.start)
 
@@ -48,10 +49,10 @@ class OwnMultipliers(Multipliers):
     def _share(self, money: Tensor) -> Tensor:
         return (money / self._counts)[:, self._owner]
 
-    def by_name(self, values: Tensor) -> dict[str, Tensor]:
-        """`[..., M]` to `[..., m]` for each agent."""
-        parts = values.split(self.limits.counts, -1)
-        return dict(zip(self._engine.layout.names, parts, strict=True))
+    def label(self, k: int) -> str:
+        layout, i = self._engine.layout, int(self._owner[k])
+        label = self.limits.labels[layout.position_of(i)][k - int(self._counts[:i].sum())]
+        return f"limit {label} of agent {layout.name_of(i)!r}"
 
     def init(self, x: Tensor) -> State:
         return super().init(x) | {"own/value": x.new_zeros(len(x), len(self))}

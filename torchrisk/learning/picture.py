@@ -1,18 +1,28 @@
 """The picture of a run."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchrisk.display.figures import LINES, band, grid, heading, legend, rule_panels
-from torchrisk.display.labels import Descriptions, entry_tags, for_plot, layout_for, network_weights
+from torchrisk.display.figures import FAN, LINES, band, fan, grid, heading, legend, rule_panels
+from torchrisk.display.labels import (
+    Descriptions,
+    as_tensors,
+    entry_tags,
+    for_plot,
+    layout_for,
+    network_weights,
+)
+from torchrisk.display.populations import quantiles
 
 if TYPE_CHECKING:
     from torchrisk.learning.run import Run
+
+_FANS = 3  # populations with a panel, and entries in one; more bands would hide each other
 
 
 def _largest(ends: Sequence[Tensor]) -> list[int]:
@@ -27,8 +37,28 @@ def _plain_entries(agents: Descriptions) -> list[int]:
     return [column for column, is_weight in enumerate(flags) if not is_weight]
 
 
+def _single(agents: Descriptions) -> Descriptions:
+    return [agent for agent in agents if "members" not in agent]
+
+
+def _curve(axes: Any, run: "Run", values: Tensor, label: str, positive: bool = False) -> Any:
+    """Over the trials; or over a population's members, which are then the last dimension."""
+    if values.ndim == 2:
+        return band(axes, run.steps, values, label, positive)
+    return fan(axes, run.steps, quantiles(values, -1).mean(1), label)
+
+
+def _members(axes: Any, agent: Mapping[str, Any], run: "Run") -> None:
+    path = as_tensors([dict(agent)], run.trajectory)[agent["name"]]
+    path, tags = path.reshape(*path.shape[:3], -1), entry_tags(agent)
+    shown = sorted(path[:, -1].mean((0, 1)).abs().argsort(descending=True)[:_FANS].tolist())
+    legend(axes, [_curve(axes, run, path[..., k], tags[k]) for k in shown])
+    title = heading(f"Actions of {agent['members']:,} members", len(shown), len(tags), "largest")
+    axes.set_title(f"{title}:\n{FAN}", size=10)
+
+
 def _actions(axes: Any, agents: Descriptions, run: "Run") -> None:
-    layout, lines = layout_for(agents), []
+    layout, lines = layout_for(agents := _single(agents)), []
     path, columns = layout.joined(run.trajectory), _plain_entries(agents)
     for column in (columns[k] for k in _largest([path[:, -1, columns]])):
         i = bisect_right(layout.starts, column) - 1
@@ -47,7 +77,7 @@ def _by_agent(axes: Any, agents: Descriptions, run: "Run", kind: str, title: str
     lines = []
     for agent in agents[:LINES]:
         curve = run.curves[f"{kind}/{agent['name']}"]
-        lines.append(band(axes, run.steps, curve, agent["name"], kind == "grad_norm"))
+        lines.append(_curve(axes, run, curve, agent["name"], kind == "grad_norm"))
         lines[-1].set_label(f"{lines[-1].get_label()} ({for_plot(agent['risk'])})")
     legend(axes, lines)
     axes.set_title(heading(title, len(lines), len(agents)))
@@ -57,7 +87,7 @@ def _zoom(axes: Any, points: int) -> None:
     """The first few estimates can be so wild that they would flatten the rest."""
     later = [line.get_ydata()[points // 200 :] for line in axes.lines]
     low, high = min(float(y.min()) for y in later), max(float(y.max()) for y in later)
-    if high > low:
+    if high > low and len(axes.collections) <= len(axes.lines):  # a population's bands stay whole
         bottom, top = axes.get_ylim()
         axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
 
@@ -94,10 +124,11 @@ def _error(axes: Any, agents: Descriptions, run: "Run") -> None:
 
 
 def _prices(axes: Any, run: "Run", every: Sequence[str], title: str) -> None:
-    tags = [every[k] for k in _largest([run.curves[tag][:, -1:] for tag in every])]
+    ends = [run.curves[tag][:, -1].reshape(run._trials, -1).mean(1, True) for tag in every]
+    tags = [every[k] for k in _largest(ends)]
     labels = [tag.removeprefix("own_multiplier/") for tag in tags]
     pairs = zip(tags, labels, strict=True)
-    legend(axes, [band(axes, run.steps, run.curves[tag], label) for tag, label in pairs])
+    legend(axes, [_curve(axes, run, run.curves[tag], label) for tag, label in pairs])
     axes.set_title(heading(title, len(tags), len(every), "largest"))
     _zoom(axes, len(run.steps))
 
@@ -112,8 +143,10 @@ def _by_episode(draw: Callable[..., None], *arguments: Any) -> Callable[[Any], N
 
 def picture(agents: Descriptions, run: "Run") -> Figure:
     panels = {"convergence": _by_episode(_convergence, run)} if run._movement else {}
-    if _plain_entries(agents):
+    if _plain_entries(_single(agents)):
         panels["actions"] = _by_episode(_actions, agents, run)
+    for agent in [agent for agent in agents if "members" in agent][:_FANS]:
+        panels[f"actions/{agent['name']}"] = _by_episode(_members, agent, run)
     panels |= rule_panels(run._rules)
     panels["risks"] = _by_episode(_risks, agents, run)
     if run.equilibrium or not run._movement:
@@ -125,6 +158,8 @@ def picture(agents: Descriptions, run: "Run") -> Figure:
         if tags := [tag for tag in run.curves if tag.startswith(kinds)]:
             panels[name] = _by_episode(_prices, run, tags, title)
     title = "Settled." if run.settled else "Not settled."
-    if run._trials > 1:
+    if run._trials > 1 and not _single(agents):
+        title += f" Each quantile is the mean of {run._trials:,} trials."
+    elif run._trials > 1:
         title += f" Mean of {run._trials:,} trials, with a band of one standard deviation."
     return grid(panels, title)

@@ -13,6 +13,7 @@ from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.run import Trace
 from torchrisk.model.agent import has_limits
 from torchrisk.model.game import Game
+from torchrisk.model.population import template
 from torchrisk.tensors import brief, is_finite
 from torchrisk.terminal import warn
 
@@ -23,7 +24,7 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
         raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
     who = type(learner).__name__
     for name, agent in game.items() if isinstance(game, Game) else ():
-        if has_limits(agent) and not learner.gradients:
+        if has_limits(template(agent)) and not learner.gradients:
             raise TorchriskError(
                 f"agent {name!r} has limits of its own, which {who} cannot honour, since their "
                 "multipliers act through gradients; use FirstOrder or solve, or state linear "
@@ -126,6 +127,6 @@ class Player:
             for trial, i in (~values.isfinite()).nonzero()[:1].tolist():
                 action = brief(self.state["x"][trial, layout.span(i)])
                 raise TorchriskError(
-                    f"agent {layout.names[i]!r}: its {what} is NaN or infinite in trial "
+                    f"agent {layout.name_of(i)!r}: its {what} is NaN or infinite in trial "
                     f"{self.context.trials[trial]}, near the action {action}"
                 )

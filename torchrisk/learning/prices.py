@@ -30,8 +30,12 @@ class Prices(Multipliers):
         names = probed(engine, "constraints")[2]
         self._rows, self._markets = equality_rows(engine)
         labels = [f"shared constraint {name}" for name in names]
-        super().__init__(engine, labels + [f"equality {n}" for n in self._markets], len(names))
+        self._labels = labels + [f"equality {name}" for name in self._markets]
+        super().__init__(engine, len(self._labels), len(names))
         self._mappable = True
+
+    def label(self, k: int) -> str:
+        return self._labels[k]
 
     def _constraints(self, x: Tensor) -> Tensor:
         def at(point: Tensor) -> Tensor:

@@ -125,12 +125,12 @@ class Reservoir:
 
     def init(self, context: Context) -> State:
         engine = context.engine
-        zeros = engine.start.new_zeros(len(context.trials), len(engine.game))
+        zeros = engine.start.new_zeros(len(context.trials), engine.layout.count)
         copies, sample = 4, max(xi[0].numel() for xi in engine.examples) * zeros.element_size()
         require(
             copies * zeros.numel() * (self.size + self.samples) * sample,
             engine.device,
-            f"keeping {self.size:,} samples for each of {len(engine.game):,} agents",
+            f"keeping {self.size:,} samples for each of {engine.layout.count:,} agents",
             "use fewer trials, or FirstOrder with a window",
         )
         return {"score": zeros, "usual": zeros}

@@ -1,6 +1,6 @@
 """The result of learning."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -53,6 +53,9 @@ class Run:
       with a network it is a lower bound: what a trained best response gains on fresh samples.
     - `settings`: the arguments, as plain data. `logdir`: the run's folder, if it has one.
 
+    A population's members are one more dimension, which comes before the action's or the limits',
+    and last in its curves. Its `gap` is a tensor `[size]`.
+
     `print` gives the verdict and a table by agent, and so does a notebook.
     """
 
@@ -62,7 +65,7 @@ class Run:
     start: dict[str, Any]
     curves: dict[str, Tensor]
     equilibrium: dict[str, Any] | None
-    gap: dict[str, float] | None = None
+    gap: dict[str, Any] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     logdir: Path | None = None
     multipliers: Tensor | None = None
@@ -122,10 +125,6 @@ class Run:
         return f"Run(agents={len(self.actions)}, trials={self._trials}, episodes={episodes})"
 
 
-def own_limit_tags(kind: str, labels: Mapping[str, Sequence[str]]) -> list[str]:
-    return [f"{kind}/{name}/{k}" for name, some in labels.items() for k in range(len(some))]
-
-
 def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, Any]) -> Run:
     """A run from the flat tensors that the loop keeps and a run's folder stores."""
     layout = layout_for(agents)
@@ -133,18 +132,17 @@ def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, A
     curves = {
         f"{kind}/{name}": curve
         for kind in AGENT_CURVES
-        for name, curve in zip(layout.names, trace[kind].unbind(-1), strict=True)
+        for name, curve in layout.split(trace[kind]).items()
     }
     for kind in (kind for kind in LIMIT_CURVES if kind in trace):
         curves |= {f"{kind}/{k}": curve for k, curve in enumerate(trace[kind].unbind(-1))}
     last = {kind: trace[kind][:, -1].clone() for kind in ("multiplier", "price") if kind in trace}
     own, labels = None, dict(zip(layout.names, record.get("own_limits", ()), strict=False))
     for kind in OWN_CURVES if labels else ():
-        tags = own_limit_tags(kind, labels)
-        curves |= dict(zip(tags, trace[kind].unbind(-1), strict=True))
+        for name, values in layout.split_limits(trace[kind], record["own_limits"]).items():
+            curves |= {f"{kind}/{name}/{k}": curve for k, curve in enumerate(values.unbind(-1))}
     if labels:
-        ends = trace["own_multiplier"][:, -1].clone().split([*map(len, labels.values())], -1)
-        own = dict(zip(labels, ends, strict=True))
+        own = layout.split_limits(trace["own_multiplier"][:, -1].clone(), record["own_limits"])
     settled, message = verdict(record, layout, settings["learner"])
     counts = curve_points(len(record["steps"]))
     moving = {"counts": counts, "values": movement(record, layout, counts)} if counts else None

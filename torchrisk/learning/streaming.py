@@ -48,7 +48,7 @@ class Streaming(Learner):
     def init(self, context: Context) -> State:
         engine, x = context.engine, context.start()
         engine.require_cvar("Streaming")
-        running = {"risk": x.new_zeros(len(x), len(engine.game)), "offset": 0 * x, "mean": x}
+        running = {"risk": x.new_zeros(len(x), engine.layout.count), "offset": 0 * x, "mean": x}
         return first_state(engine.region, x, self.lr) | self._reservoir.init(context) | running
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:

@@ -9,6 +9,7 @@ from torchrisk.display import rules
 from torchrisk.display.agents import AGENTS, by_agent, listed
 from torchrisk.display.labels import Descriptions, as_tensors, spread
 from torchrisk.display.page import Page, rounded
+from torchrisk.display.populations import as_agents, by_quantile, explained, owners
 
 if TYPE_CHECKING:
     from torchrisk.learning.run import Run
@@ -22,10 +23,15 @@ def _over_trials(values: Tensor, k: int = 0) -> str:
 
 
 def summary(agents: Descriptions, run: "Run") -> Page:
-    gap, actions = run.gap, as_tensors(agents, run.actions)
+    gap, actions = by_quantile(agents, run.gap), as_tensors(agents, run.actions)
+    actions, owner = by_quantile(agents, actions, 1), owners(agents)
+    var, risk = (
+        by_quantile(agents, {name: run.curves[f"{kind}/{name}"][:, -1] for name in run.actions}, 1)
+        for kind in ("var", "cvar")
+    )
     columns: dict[str, Callable[[str], str]] = {
-        "VaR": lambda name: _over_trials(run.curves[f"var/{name}"][:, -1]),
-        "{risk}": lambda name: _over_trials(run.curves[f"cvar/{name}"][:, -1]),
+        "VaR": lambda name: _over_trials(var[name]),
+        "{risk}": lambda name: _over_trials(risk[name]),
     }
     if gap is not None:
         columns["gap"] = lambda name: f"{gap[name]:.2g}"
@@ -34,16 +40,17 @@ def summary(agents: Descriptions, run: "Run") -> Page:
     title += f", mean ± standard deviation of {run._trials:,} trials" * (run._trials > 1)
     page: Page = [f"{title}:"]
     page += by_agent(
-        agents,
+        as_agents(agents),
         lambda name: actions[name].mean(0),
         lambda n, k: _over_trials(actions[n], k),
         columns,
     )
+    page += explained(agents)
     page += rules.table(run._rules, _over_trials)
     page += listed("Prices of the shared constraints", run.multipliers, _over_trials)
     page += listed("Prices", run.prices, _over_trials)
-    for name, values in list((run.own_multipliers or {}).items())[:AGENTS]:
-        labels = (run._own_labels or {}).get(name)
+    for name, values in list((by_quantile(agents, run.own_multipliers, 1) or {}).items())[:AGENTS]:
+        labels = (run._own_labels or {}).get(owner[name])
         page += listed(f"Multipliers of the limits of {name}", values, _over_trials, labels)
     if gap is not None and run._has_networks:
         page.append("gap: what a trained best response gained. The agent may gain still more.")

@@ -82,12 +82,12 @@ class ZerothOrderMomentum(Learner):
 
     def _radii(self, context: Context) -> Tensor:
         """Each agent's delta, `[N]`."""
-        region, names = context.engine.region, context.engine.layout.names
+        region, layout = context.engine.region, context.engine.layout
         room, moves = region.room(), region.dimensions() > 0
         delta = room / 4 if self.delta is None else torch.full_like(room, self.delta)
         too_wide = region.known & (delta > room * (1 + 1e-9))
         for i in (moves & (too_wide | ~delta.isfinite() | (delta <= 0))).nonzero()[:1, 0].tolist():
-            with about(names[i]):
+            with about(layout.name_of(i)):
                 if self.delta is None:
                     raise TorchriskError("its domain gives no size for a perturbation; pass delta")
                 raise TorchriskError(
@@ -127,7 +127,7 @@ class ZerothOrderMomentum(Learner):
                 source = generator(context.seed, trial, name, "direction", block)
                 return normal(source, 64, size)
 
-            agents = list(zip(layout.names, layout.sizes, strict=True))
+            agents = list(zip(layout.names, layout.lengths, strict=True))
             draws = [torch.cat([draw(k, *agent) for agent in agents], 1) for k in context.trials]
             v = region.along(torch.stack(draws, 1).to(context.engine.start))
             length = region.norm(v)[..., region.owner]

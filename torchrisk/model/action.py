@@ -76,9 +76,11 @@ class Factor(NamedTuple):
     shape: tuple[int, ...]
     #: How many of the action's tensors those entries make up.
     tensors: int
+    #: The keys that lead to it, where the agent's domain is a dict.
+    path: tuple[str, ...]
 
 
-def factors(structure: Structure, domain: Any) -> Iterator[Factor]:
+def factors(structure: Structure, domain: Any, path: tuple[str, ...] = ()) -> Iterator[Factor]:
     """In the order of the entries."""
     if isinstance(domain, Mapping):
         names = [name for name, _ in structure.parts]
@@ -89,10 +91,10 @@ def factors(structure: Structure, domain: Any) -> Iterator[Factor]:
             )
         if names:
             for name, part in structure.parts:
-                yield from factors(part, domain.get(name))
+                yield from factors(part, domain.get(name), (*path, name))
             return
     if not isinstance(domain, Domain | None):
         raise TorchriskError(f"domain must be a Domain such as Box(0, 1), got {domain!r:.80}")
     shapes = structure.tensor_shapes()
     shape = shapes[0][structure.leaves()[0].is_recourse :] if len(shapes) == 1 else structure.shape
-    yield Factor(Box(-math.inf, math.inf) if domain is None else domain, shape, len(shapes))
+    yield Factor(Box(-math.inf, math.inf) if domain is None else domain, shape, len(shapes), path)

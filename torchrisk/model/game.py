@@ -13,11 +13,15 @@ from torch.distributions import Distribution
 
 from torchrisk.actions.structure import Structure
 from torchrisk.domains.layout import Layout
+from torchrisk.domains.members import MemberDomains
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.action import factors
 from torchrisk.model.agent import Agent, action_tensors, check_parts, structure_of
+from torchrisk.model.links import Links, Neighbors, as_graph
 from torchrisk.model.others import Others, Profile
+from torchrisk.model.paths import below
+from torchrisk.model.population import Members, Population, template
 from torchrisk.noise.scenarios import Replay
 from torchrisk.tensors import brief
 
@@ -34,22 +38,27 @@ class Game(nn.Module):
     `equalities(actions)` returns affine values that must be 0, such as `demand - supply`. Each
     agent then minimises its risk plus `prices · values`, at the prices that make them 0. With
     `common_noise`, agents that hold the same noise object see the same draw.
+
+    A name may stand for a `Population`. `graph` gives the weights of `others.neighbors()`:
+    `[agents, agents]` in the game's order, with a row and a column for each member too. It is
+    dense, sparse, or a NetworkX graph, in which an edge from i to j has i read j.
     """
 
     def __init__(
         self,
-        agents: Mapping[str, Agent] | Iterable[Agent],
+        agents: Mapping[str, Agent | Population] | Iterable[Agent | Population],
         constraints: Constraints | None = None,
         *,
         equilibrium: Mapping[str, Any] | None = None,
         equalities: Constraints | None = None,
         common_noise: bool = False,
+        graph: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(agents, Iterable):
             raise TorchriskError(f"a Game takes a dict or a list of agents, got {agents!r:.80}")
         if isinstance(agents, Mapping):
-            named = dict(agents)
+            named: dict[str, Any] = dict(agents)
         else:
             named = {str(i): agent for i, agent in enumerate(agents)}
         if not named:
@@ -59,7 +68,7 @@ class Game(nn.Module):
             if not isinstance(name, str) or not name:
                 raise TorchriskError(f"an agent's name must be a non-empty string, got {name!r}")
             with about(name):
-                check_parts(agent)
+                check_entry(agent)
                 if seen.setdefault(id(agent), name) != name:
                     raise TorchriskError(f"it is the same object as {seen[id(agent)]!r}")
             agent._name = name
@@ -72,6 +81,7 @@ class Game(nn.Module):
         self.equalities, self.common_noise = equalities, bool(common_noise)
         self.equilibrium = equilibrium
         self._named = named
+        self.graph = None if graph is None else as_graph(graph, layout_with_rows(self, 1))
         _refuse_shared_parameters(named)
         if self.common_noise:
             _warn_of_separate_noise(named)
@@ -82,7 +92,10 @@ class Game(nn.Module):
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout({name: structure_of(agent) for name, agent in self.items()})
+        layout = layout_with_rows(self, 1)
+        if self.graph is not None:
+            layout.links = Links(as_graph(self.graph, layout), layout)
+        return layout
 
     def __getstate__(self) -> dict[str, Any]:
         """What is saved names no private class."""
@@ -92,10 +105,11 @@ class Game(nn.Module):
         missing = {"common_noise": False} | (
             {} if "equalities" in state["_modules"] else {"equalities": None}
         )
+        missing |= {} if "graph" in state["_parameters"] else {"graph": None}
         super().__setstate__(missing | state)
         vars(self).pop("_layout", None)  # games saved by 0.1.0 hold one
 
-    def __getitem__(self, name: str) -> Agent:
+    def __getitem__(self, name: str) -> Any:
         return self._named[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -113,33 +127,57 @@ class Game(nn.Module):
     def keys(self) -> KeysView[str]:
         return self._named.keys()
 
-    def values(self) -> ValuesView[Agent]:
+    def values(self) -> ValuesView[Any]:
         return self._named.values()
 
-    def items(self) -> ItemsView[str, Agent]:
+    def items(self) -> ItemsView[str, Any]:
         return self._named.items()
 
     def others(self, name: str) -> Others:
         """A copy of the present actions of everyone but `name`."""
         if name not in self:
             raise TorchriskError(f"the game has no agent {name!r}")
-        return Others(Profile(self._layout, joint_action(self)), self._layout.position[name])
+        _refuse_populations(self, [name], "others")
+        layout, flat = (
+            layout_of(self) if self.graph is not None else self._layout,
+            joint_action(self),
+        )
+        k, near = layout.position[name], None
+        if layout.links is not None and layout.links.can_be_added:
+            near = Neighbors(layout.links, [layout.firsts[k]], flat)(flat[None])[0, 0]
+        return Others(Profile(layout, flat), k, neighbors=near)
 
     def param_groups(self) -> list[dict[str, Any]]:
         """An optimizer's groups: one for each action, or for each part with a domain of its own.
 
         They carry their domains, for `ProjectedSGD` and `projected`.
         """
+        _refuse_populations(self, self, "param_groups")
         groups = []
         for name, agent in self.items():
             tensors = iter(action_tensors(agent))
-            for domain, _, count in factors(structure_of(agent), agent.domain):
+            for domain, _, count, _ in factors(structure_of(agent), agent.domain):
                 group = {"params": list(islice(tensors, count)), "domain": domain, "name": name}
                 groups.append(group | ({"jointly": True} if count > 1 else {}))
         return groups
 
 
 Mapping.register(Game)
+
+
+def _refuse_populations(game: Game, names: Iterable[str], method: str) -> None:
+    for name in (name for name in names if isinstance(game[name], Population)):
+        raise TorchriskError(
+            f"{method} is for a loop of your own over single agents, and {name!r} is a "
+            "Population; train it with learn or Live"
+        )
+
+
+def check_entry(entry: Any) -> None:
+    """Raise unless it is an agent or a population whose parts and values are fit for use."""
+    check_parts(template(entry))
+    if isinstance(entry, Population):
+        entry._checked()
 
 
 def _refuse_shared_parameters(agents: Mapping[str, Agent]) -> None:
@@ -154,18 +192,20 @@ def _refuse_shared_parameters(agents: Mapping[str, Agent]) -> None:
 
 
 def layout_of(game: Game) -> Layout:
-    """For the actions as they are now: a module's layers may have been frozen or replaced."""
-    if any(isinstance(agent.action, nn.Module) for agent in game.values()):
+    """For the game as it is now: a module's layers may have been frozen, or the graph changed."""
+    if game.graph is not None or any(isinstance(a.action, nn.Module) for a in game.values()):
         vars(game).pop("_layout", None)
     return game._layout
 
 
 def _warn_of_separate_noise(agents: Mapping[str, Agent]) -> None:
     """`common_noise` acts only on agents that hold the same object, which is easy to miss."""
-    random = {n: a.noise for n, a in agents.items() if not isinstance(a.noise, Replay | None)}
+    noises = {name: template(agent).noise for name, agent in agents.items()}
+    random = {name: n for name, n in noises.items() if not isinstance(n, Replay | None)}
+    is_joined = any(isinstance(agents[name], Population) for name in random)
     holders = list({id(noise): name for name, noise in random.items()}.values())
     # Either no two agents share an object, or two distributions look the same and are not.
-    apart, seen = holders[:2] if len(holders) == len(random) else [], dict[str, str]()
+    apart, seen = holders[:2] * (len(holders) == len(random) and not is_joined), dict[str, str]()
     for name in holders if not apart else ():
         if (
             isinstance(random[name], Distribution)
@@ -195,18 +235,25 @@ def write_actions(game: Game, actions: Mapping[str, Any]) -> None:
     if layout.has_recourse:
         layout = layout_with_rows(game, rows_in(layout, actions))
     flat = layout.pack(actions, joint_action(game).double(), "the result")
-    leaves = [leaf for structure in layout.structures for leaf in structure.leaves()]
-    tensors = (tensor for agent in game.values() for tensor in action_tensors(agent))
-    pieces = flat.split([leaf.size for leaf in leaves])
+    unpacked = layout.unpack(flat).values()
     with torch.no_grad():
-        for leaf, tensor, values in zip(leaves, tensors, pieces, strict=True):
-            if not leaf.is_recourse:  # whose start is one row's, and stays
-                tensor.copy_(values.view_as(tensor))
+        for structure, agent, action in zip(
+            layout.structures, game.values(), unpacked, strict=True
+        ):
+            tensors = structure.leaves(), structure.tensors(agent.action), structure.tensors(action)
+            for leaf, tensor, values in zip(*tensors, strict=True):
+                if not leaf.is_recourse:  # whose start is one row's, and stays
+                    tensor.copy_(values)
 
 
 def layout_with_rows(game: Game, rows: int) -> Layout:
     """That of a solution, in which each `Recourse` has so many rows. The game's own has one."""
-    return Layout({name: structure_of(agent, rows) for name, agent in game.items()})
+    return Layout(
+        {
+            name: agent._structure() if isinstance(agent, Population) else structure_of(agent, rows)
+            for name, agent in game.items()
+        }
+    )
 
 
 def rows_in(layout: Layout, actions: Any) -> int:
@@ -226,12 +273,17 @@ def region_of(game: Game, like: Tensor) -> Region:
     """The product of the agents' domains."""
 
     def product(names: Iterable[str]) -> Region:
-        layout, found = game._layout, list[tuple[Any, ...]]()
+        layout, found, counts = game._layout, list[tuple[Any, ...]](), []
         for i, name in enumerate(names):
-            structure = layout.structures[layout.position[name]]
-            found += [(*factor[:2], i) for factor in factors(structure, game[name].domain)]
+            structure, entry = layout.structures[layout.position[name]], game[name]
+            varied = below(entry._values(), ["domain"]) if isinstance(entry, Population) else None
+            for domain, shape, _, path in factors(structure, template(entry).domain):
+                values = {key: v for (key,), v in below(varied or {}, path).items()}
+                given = domain if varied is None else MemberDomains(domain, entry.size, values)
+                found.append((given, shape, i))
+            counts.append(structure.members or 1)
         domains, shapes, owners = zip(*found, strict=True)
-        return Region(domains, shapes, like, owners)
+        return Region(domains, shapes, like, owners, counts)
 
     try:
         return product(game)
@@ -245,11 +297,14 @@ def region_of(game: Game, like: Tensor) -> Region:
 def check_start(game: Game, region: Region, start: Tensor) -> None:
     """A start outside a polytope is no error, since users cannot be asked for a point inside."""
     free = region.in_polytope.clone()
-    free[list(region.tracked)] = True  # nor for one that stays inside while a bound is trained
-    if game._layout.has_modules or game._layout.has_markets:  # nor a network's, or a price
-        free[
-            [structure.has_module or structure.is_market for structure in game._layout.structures]
-        ] = True
+    free |= region.is_tracked  # nor for one that stays inside while a bound is trained
+    by_name = [  # nor for a network's, a price, or one for all members of a population
+        structure.has_module
+        or structure.is_market
+        or (isinstance(entry, Population) and entry._start_may_be_outside)
+        for structure, entry in zip(game._layout.structures, game.values(), strict=True)
+    ]
+    free |= torch.from_numpy(np.repeat(by_name, game._layout.counts)).to(free.device)
     free = free[region.owner] & start.isfinite().all()
     check_inside(
         game, region, torch.where(free, region.project(start.nan_to_num(0, 0, 0)), start), "start"
@@ -260,17 +315,21 @@ def drawers(game: Game) -> list[str]:
     """For each agent, the name under which its samples are drawn."""
     first: dict[object, str] = {}
     return [
-        first.setdefault(id(agent.noise) if game.common_noise else name, name)
+        first.setdefault(id(template(agent).noise) if game.common_noise else name, name)
         for name, agent in game.items()
     ]
 
 
 def check_inside(game: Game, region: Region, flat: Tensor, what: str) -> None:
     """Raise, naming the agent, if an action in `flat` is outside its domain."""
-    for i in region.outside(flat).nonzero().flatten().tolist():
-        name, span = game._layout.names[i], game._layout.span(i)
+    layout = game._layout
+    for i in region.outside(flat).nonzero()[:1, 0].tolist():
+        name, span, k = layout.name_of(i), layout.span(i), layout.position_of(i)
+        agent = game[layout.names[k]]
+        if isinstance(agent, Population):
+            agent = Members(agent, range(agent.size))[i - layout.firsts[k]]
         shown = [brief(x[span]) for x in (flat, region.project(flat))]
         raise TorchriskError(
             f"agent {name!r}: its {what} {shown[0]} is outside its domain "
-            f"{game[name].domain!r:.120}; the nearest point inside is {shown[1]}"
+            f"{agent.domain!r:.120}; the nearest point inside is {shown[1]}"
         )

@@ -1,8 +1,8 @@
 """What an agent sees of its rivals."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrisk.actions.structure import Structure
 from torchrisk.domains.layout import PLAYERS, Layout
 from torchrisk.errors import TorchriskError
+from torchrisk.model.reads import EACH, NEIGHBORS, Named, Reads, Shifts, Total
 
 # Up to this many agents, rivals are added up directly: `total - own` can lose small actions.
 _FEW = 16
@@ -18,20 +19,42 @@ _FEW = 16
 class Profile:
     """Everyone's actions at one moment, `[D]`. Totals are shared by all who look at it."""
 
-    def __init__(self, layout: Layout, flat: Tensor, reads: set[str] | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        flat: Tensor,
+        reads: Reads | None = None,
+        parts: tuple[str, ...] = (),
+    ) -> None:
         self.layout, self.flat = layout, flat
-        #: Is told how the actions are read: by "sum", as a "total", or "each" by itself.
-        self.reads = set() if reads is None else reads
+        #: Is told how the actions are read. `parts` lead from the game's layout to this one.
+        self.reads, self.parts = {} if reads is None else reads, parts
         self._totals: dict[Structure, Tensor] = {}
+
+    def note(self, *reads: Any) -> None:
+        self.reads.update(dict.fromkeys(reads))
 
     def total(self, structure: Structure) -> Tensor:
         if structure not in self._totals:
             self._totals[structure] = self.layout.all_alike(self.flat, structure).sum(0)
         return self._totals[structure].clone()
 
-    def action(self, i: int) -> Any:
-        structure = self.layout.structures[i]
-        return structure.bind(self.flat[self.layout.span(i)].reshape(structure.shape).clone())
+    def entries(self, k: int) -> Tensor:
+        """A copy of those of the name at this position."""
+        return self.flat[self.layout.starts[k] : self.layout.starts[k + 1]].clone()
+
+    def action(self, k: int) -> Any:
+        return self.layout.bound(k, self.entries(k))
+
+
+class Batch(Protocol):
+    """Agents that share one call."""
+
+    def notice(self, name: str | None) -> None:
+        """They read this name, or all names, and the answer may differ between them."""
+
+    def named(self, key: Any) -> tuple[Named, Tensor] | None:
+        """If the key stands for another name in each: that read, and their `slot` of each rival."""
 
 
 class Others:
@@ -43,36 +66,57 @@ class Others:
     Where actions have named parts, `others.sum()["part"]` adds over the rivals that have that part.
     Where they are modules, `others.sum()(signal)` adds their outputs. So it is with `mean`, `stack`
     and `total`. A `Market` is read by its name alone.
+
+    Each member of a `Population` counts as a rival. Its name gives all of them, `[size, *action]`.
     """
 
     def __init__(
         self,
         profile: Profile,
         position: int | None,
-        slot: Tensor | None = None,
-        notice: Callable[[str | None], None] = lambda name: None,
+        slot: Tensor | int | None = None,
+        batch: Batch | None = None,
+        neighbors: Tensor | None = None,
+        place: Tensor | int = 0,
     ) -> None:
-        # In a batch of agents `position` is the first one's, `slot` is each one's own, and
-        # `notice` hears of reads by name, whose answer may differ within the batch. Among the
-        # holders of a part that the agent lacks, it has no position.
-        self._profile, self._position, self._notice = profile, position, notice
+        # In a `batch` of agents `position` is the first one's, and `slot` is each one's own, as is
+        # its `place` in the batch. Among the holders of a part that the agent lacks, it has no
+        # position.
+        self._profile, self._position, self._batch = profile, position, batch
         self._layout = layout = profile.layout
         self._own: Any = None if position is None else layout.structures[position]
         self._slot: Any = layout.slot[position] if slot is None and position is not None else slot
-        self._shifts: tuple[Tensor, ...] = ()
+        self._neighbors, self._place = neighbors, place
+        self._shifts = Shifts(None, {})
 
-    def _shifted(self, own: Tensor, total: Tensor) -> "Others":
-        """As if the agent's own action and the sum of all had moved by these, which are zeros."""
+    def _shifted(self, shifts: Shifts) -> "Others":
         shifted = copy.copy(self)
-        shifted._shifts = own.reshape(self._own.shape), total.reshape(self._own.shape)
+        shifted._shifts = shifts
         return shifted
+
+    def _read(self, read: Any, value: Tensor) -> Tensor:
+        self._profile.note(read)
+        shift = self._shifts.by_read.get(read)
+        return value if shift is None else value + shift.reshape(value.shape)
+
+    def _notice(self, name: str | None) -> None:
+        if self._batch is not None:
+            self._batch.notice(name)
+
+    def _refuse_own_population(self) -> None:
+        if self._own is not None and self._own.members is not None:
+            raise TorchriskError(
+                "the members of its population have no names of their own; read them through "
+                "others.sum(), .mean(), .total(), .neighbors() or .stack()"
+            )
 
     def __len__(self) -> int:
         if self._layout.has_markets:
             return len(self._holders(PLAYERS))
-        return len(self._layout.names) - (self._position is not None)
+        return self._layout.count - (self._position is not None)
 
     def __iter__(self) -> Iterator[str]:
+        self._refuse_own_population()
         self._notice(None)
         return (
             name
@@ -81,28 +125,61 @@ class Others:
         )
 
     def __getitem__(self, name: str) -> Any:
+        layout = self._layout
+        if self._batch is not None and (varying := self._batch.named(name)) is not None:
+            read, slots = varying
+            structure = layout.structures[read.positions[0]]
+            slot = slots.index_select(0, torch.as_tensor(self._place)[None])
+            action = layout.all_alike(self._profile.flat, structure).index_select(0, slot)[0]
+            return structure.bind(self._read(read, action))
         self._notice(name)
-        self._profile.reads.add("each")
-        i = self._layout.position.get(name)
-        if i is None or i == self._position:
-            rivals = [n for k, n in enumerate(self._layout.names[:9]) if k != self._position]
+        k = layout.position.get(name)
+        if k is not None and k == self._position:
+            self._refuse_own_population()
+        if k is None or k == self._position:
+            rivals = [n for j, n in enumerate(layout.names[:9]) if j != self._position]
             raise TorchriskError(f"others has no {name!r}; its rivals include {rivals}")
-        return self._profile.action(i)
+        return layout.bound(k, self._read(self._named(k), self._profile.entries(k)))
+
+    def _named(self, k: int) -> Named:
+        """An agent that is called outside its batch uses the batch's read of that rival."""
+        for read in self._shifts.by_read if isinstance(self._place, int) else ():
+            if isinstance(read, Named) and read.positions[self._place % len(read.positions)] == k:
+                return read
+        return Named((k,))
+
+    def neighbors(self) -> Any:
+        """`[*action]`: `sum_j graph[i, j] * x_j`, over the game's `graph`."""
+        if (links := self._layout.links) is None:
+            raise TorchriskError("others.neighbors() needs a graph: pass Game(agents, graph=...)")
+        if self._neighbors is None:
+            raise TorchriskError(
+                f"the actions of the graph's neighbours ({_shapes(links.structures)}) must be "
+                'tensors of one shape to be added up; read them by name, as others["name"]'
+            )
+        structure = links.structures[0]
+        return structure.bind(
+            self._read(NEIGHBORS, self._neighbors.reshape(structure.shape).clone())
+        )
 
     def stack(self) -> Any:
         """`[rivals, *action]`, in the game's order."""
         if (combined := self._of_parts_or_rules("stack")) is not None:
             return combined
-        self._profile.reads.add("each")
+        self._profile.note(EACH)
         return self._stack()
 
     def sum(self) -> Any:
         """`[*action]`: the sum over the rivals."""
         if (combined := self._of_parts_or_rules("sum")) is not None:
             return combined
-        self._profile.reads.update(["sum"][: len(self)])
-        found = self._sum()
-        return found + (self._shifts[1] - self._shifts[0]) if self._shifts else found
+        found, structure = self._sum(), self._rival_structure()
+        if not len(self):
+            return found
+        self._profile.note("sum")
+        if structure == self._own and self._shifts.own is not None:
+            found = found - self._shifts.own.reshape(structure.shape)
+        return self._read(Total(self._profile.parts, structure), found)
 
     def mean(self) -> Any:
         """`[*action]`: the mean over the rivals."""
@@ -122,14 +199,14 @@ class Others:
             raise TorchriskError(
                 f"the actions differ in shape ({_shapes(structures)}), so they have no total"
             )
-        self._profile.reads.add("total")
-        found = self._profile.total(structures[0])
-        return found + self._shifts[1] if self._shifts else found
+        self._profile.note("total")
+        total = self._profile.total(structures[0])
+        return self._read(Total(self._profile.parts, structures[0]), total)
 
     def _rival_structures(self) -> list[Structure]:
         """For a lone agent, its own."""
-        alike = self._layout.alike
-        return [s for s, agents in alike.items() if len(agents) > (s == self._own)] or [self._own]
+        counts = self._layout.count_alike
+        return [s for s, count in counts.items() if count > (s == self._own)] or [self._own]
 
     def _rival_structure(self) -> Structure:
         if len(structures := self._rival_structures()) > 1:
@@ -175,7 +252,7 @@ class Others:
         return None
 
     def _outputs(self, method: str, args: tuple, kwargs: dict[str, Any]) -> Tensor:
-        self._profile.reads.update(["each", "total"] if method == "total" else ["each"])
+        self._profile.note(EACH, *["total"] * (method == "total"))
         if method != "total":
             self._notice(None)
         everyone = range(len(self._layout.names))
@@ -192,15 +269,15 @@ class Others:
         layout, profile, slot = self._layout.of_part[part], self._profile, None
         name = None if self._position is None else self._layout.names[self._position]
         position = layout.position.get(name)  # type: ignore[arg-type]
-        if position is not None and isinstance(self._slot, Tensor):
+        if position is not None and (isinstance(self._slot, Tensor) or self._own.members):
             slots = self._layout.part_slots(self._own, part, profile.flat.device)
-            slot = slots.index_select(0, self._slot[None])[0]
+            slot = slots.index_select(0, torch.as_tensor(self._slot, device=slots.device)[None])[0]
         entries = self._layout.part(profile.flat, part)
-        holders = Others(Profile(layout, entries, profile.reads), position, slot, self._notice)
-        if not self._shifts:
-            return holders
-        span = next(span for other, _, span in self._own.spans() if other == part)
-        return holders._shifted(*(shift[span] for shift in self._shifts))
+        inner = Profile(layout, entries, profile.reads, (*profile.parts, part))
+        own = None if position is None else self._shifts.own
+        if own is not None and part != PLAYERS:
+            own = own[next(span for other, _, span in self._own.spans() if other == part)]
+        return Others(inner, position, slot, self._batch)._shifted(self._shifts._replace(own=own))
 
 
 def _shapes(structures: list[Structure]) -> str:

@@ -1,7 +1,7 @@
 """The risk measures of several agents, applied in one call to costs `[trials, agents, n]`."""
 
 import inspect
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from torchrisk.risk.measures import CVaR, MeanCVaR, RiskMeasure
 from torchrisk.risk.running import RunningTail
 from torchrisk.risk.selection import uses_numpy
 from torchrisk.risk.tail import Alpha, column, quantile, tail, tail_mean
+from torchrisk.tensors import is_tracked
 
 
 class Weighed(NamedTuple):
@@ -41,6 +42,11 @@ def _collapse(values: Sequence[float]) -> Alpha:
     return values[0] if len(set(values)) == 1 else np.array(values)
 
 
+def _of_members(values: Tensor) -> Alpha:
+    array = values.detach().cpu().double().numpy().copy()
+    return float(array[0]) if (array == array[0]).all() else array
+
+
 class Measures:
     """One measure for each agent, all of one `kind`.
 
@@ -48,13 +54,19 @@ class Measures:
     is called on one row of costs at a time, under `vmap` where it allows that.
     """
 
-    def __init__(self, risks: Sequence[RiskMeasure]) -> None:
-        self.risks = risks
+    def __init__(
+        self, risks: Sequence[RiskMeasure], varied: Callable[[], Mapping[str, Tensor]] = dict
+    ) -> None:
+        """Members of a population have one of `risks` for all, but for what `varied` returns."""
+        self.risks, self._varied = risks, varied
         options: Any = kind(risks[0])
         self.custom = options is None
         self._options = options
         self.alpha = _collapse([_level(risk) for risk in risks])
         self.share = _collapse([r.weight if type(r) is MeanCVaR else 1.0 for r in risks])
+        for name, attribute in (("alpha", "alpha"), ("weight", "share")):
+            if (values := varied().get(name)) is not None:
+                setattr(self, attribute, _of_members(values))
         self._running = RunningTail(self.alpha, not self.custom and options[0] == "exact")
         self._mappable = True
 
@@ -74,6 +86,15 @@ class Measures:
             return self._with_mean(Weighed(*self._running(costs)), costs, None)
         var, weights = tail(costs, self.alpha, p, estimator, bins, span)
         return self.blend(costs, var, weights, p)
+
+    def given_alpha(self) -> Any:
+        """As the user gave them, and so perhaps in autograd's graph; one may stand for all."""
+        return self._varied().get("alpha", [risk.alpha for risk in self.risks])
+
+    def tracks_weight(self) -> bool:
+        """Whether the weight of a `MeanCVaR` requires a gradient."""
+        is_shared = any(hasattr(risk, "_tracked_weight") for risk in self.risks)
+        return is_shared or is_tracked(self._varied().get("weight"))
 
     def culprit(self, costs: Tensor) -> int:
         """The first agent with a cost outside the histogram's span, or else the first of all."""
@@ -101,7 +122,7 @@ class Measures:
         """The arguments after `costs` for one agent's custom measure."""
         if p is None:
             return ()
-        risk = self.risks[agent]
+        risk = self.risks[agent % len(self.risks)]
         for method in (risk.forward, risk.weights):
             if len(inspect.signature(method).parameters) < 2:
                 raise TorchriskError(
@@ -112,8 +133,11 @@ class Measures:
 
     def _custom(self, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
         risk, weights = costs.new_empty(costs.shape[:2]), torch.empty_like(costs)
-        for a, measure in enumerate(self.risks):
-            given = self.given(a, p)
+        if len(self.risks) == 1 < costs.shape[1] and (p is None or len(p) == 1):
+            risk, weights = self._custom(costs.flatten(0, 1)[:, None], p)
+            return risk.view(costs.shape[:2]), weights.view(costs.shape)
+        for a in range(costs.shape[1]):
+            measure, given = self.risks[a % len(self.risks)], self.given(a, p)
 
             def both(row: Tensor, m: RiskMeasure = measure, given: tuple = given) -> tuple:
                 value = m(row.clone(), *given).detach()  # the copies are the measure's to change

@@ -1,25 +1,27 @@
 """The observer that shows a run in TensorBoard, at a bounded size."""
 
+import functools
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from torch import Tensor
 
 from torchrisk.display.labels import Descriptions, entry_tags, for_markdown, network_weights, spread
+from torchrisk.display.populations import LEVELS, quantiles
 from torchrisk.display.rules import some_places
 from torchrisk.learning.decisions import curve_points, movement
 from torchrisk.learning.loop import Loop, Observer
-from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES, OWN_CURVES, Run, own_limit_tags
+from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES, OWN_CURVES, Run
 from torchrisk.runs import events
 
 _AGENTS, _ENTRIES, _LIMITS = 12, 64, 24  # the most that get curves of their own
 _POINTS, _VALUES = 1024, 60_000  # the most on one curve, and on all together
-_HISTOGRAMS = 16
+_HISTOGRAMS, _POOLED = 16, 64  # in a run; and the trials and the members that one is taken over
 _MOVEMENT = f"{events.FIRST}/movement"
 _CONVERGES = (
     "The range that the decisions and prices covered in the later half of the episodes so far, "
@@ -44,6 +46,23 @@ _MEANINGS = {
 _BANDED = ("action", "rule", "cvar", "multiplier", "price", "own_multiplier", "error/distance")
 
 
+class _Quantile(NamedTuple):
+    columns: range
+    level: int  # its place among the `LEVELS`
+
+
+#: A tag, its kind, the key in the trace, and the column there.
+_Curve = tuple[str, str, str, int | _Quantile | None]
+
+
+def _own_limits(agents: Descriptions, labels: Sequence[Sequence[str]]) -> Iterator[tuple]:
+    """The arguments of `Board._add` for each, but for the kind."""
+    first = 0
+    for agent, some in zip(agents, labels, strict=True):
+        yield from ((agent, f"{agent['name']}/{k}", first + k, len(some)) for k in range(len(some)))
+        first += len(some) * agent.get("members", 1)
+
+
 class Board(Observer):
     """On a resumed run it writes the events again from the checkpoint, so no step is doubled."""
 
@@ -51,22 +70,22 @@ class Board(Observer):
         self, folder: Path, loop: Loop, agents: Descriptions, settings: dict[str, Any]
     ) -> None:
         self._agents, self._shown = agents, agents[:_AGENTS]
-        #: (tag, kind, the key in the trace, the column there)
-        self._curves: list[tuple[str, str, str, int | None]] = []
-        for i, agent in enumerate(self._shown):
-            tags = enumerate(entry_tags(agent), loop.engine.layout.starts[i])
+        self._curves, layout = list[_Curve](), loop.engine.layout
+        for k, agent in enumerate(self._shown):
+            each = len(LEVELS) if "members" in agent else 1
+            tags = enumerate(entry_tags(agent), layout.starts[k])
             plain = itertools.compress(tags, (not flag for flag in network_weights(agent)))
-            for column, tag in itertools.islice(plain, _ENTRIES // len(self._shown)):
-                self._curves.append((f"action/{tag}", "action", "action", column))
-            self._curves += [(f"{kind}/{agent['name']}", kind, kind, i) for kind in AGENT_CURVES]
+            for column, tag in itertools.islice(plain, _ENTRIES // len(self._shown) // each):
+                self._add(agent, "action", tag, column, layout.sizes[k])
+            for kind in AGENT_CURVES:
+                self._add(agent, kind, agent["name"], layout.firsts[k], 1)
         self._limits = loop.prices.curves if loop.prices else {}
         for kind, count in self._limits.items():
             self._curves += [(f"{kind}/{k}", kind, kind, k) for k in range(min(count, _LIMITS))]
         if loop.own is not None:
-            labels = dict(zip(loop.engine.layout.names, loop.own.limits.labels, strict=True))
             for kind in OWN_CURVES:
-                own = own_limit_tags(kind, labels)[:_LIMITS]
-                self._curves += [(tag, kind, kind, k) for k, tag in enumerate(own)]
+                for limit in itertools.islice(_own_limits(agents, loop.own.limits.labels), _LIMITS):
+                    self._add(limit[0], kind, *limit[1:])
             self._limits = self._limits | {"own": len(loop.own)}
         first = 0
         for k, rule in enumerate(loop.rules.described):
@@ -79,7 +98,8 @@ class Board(Observer):
             first += rule["size"]
         if loop.equilibrium is not None:
             self._curves += [(f"error/{key}", f"error/{key}", key, None) for key in ERROR_CURVES]
-        self._entries = sum(kind == "action" for _, kind, _, _ in self._curves)
+        actions = (column for _, kind, _, column in self._curves if kind == "action")
+        self._entries = len({getattr(column, "columns", column) for column in actions})
         points = min(_POINTS, _VALUES // (3 * len(self._curves)))
         self._stride = loop.recording.stride
         while loop.episodes > points * self._stride:
@@ -96,6 +116,15 @@ class Board(Observer):
         }
         past = sorted([*self._scalars(loop), *kept.values()], key=lambda item: item.step)
         self._file = events.EventFile(folder, [events.event(0, [about, self._layout(loop)]), *past])
+
+    def _add(self, agent: Mapping[str, Any], kind: str, tag: str, column: int, step: int) -> None:
+        """One curve; or for a population, whose members are `step` apart, one for each quantile."""
+        if "members" not in agent:
+            self._curves.append((f"{kind}/{tag}", kind, kind, column))
+            return
+        columns = range(column, column + step * agent["members"], step)
+        for k, level in enumerate(LEVELS):
+            self._curves.append((f"{kind}/{tag}/{level}", kind, kind, _Quantile(columns, k)))
 
     def _about(self, loop: Loop, settings: dict[str, Any]) -> str:
         options = ", ".join(f"{key}={value}" for key, value in settings["options"].items())
@@ -116,6 +145,8 @@ class Board(Observer):
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",
                 f"- `{_MOVEMENT}`: {_CONVERGES}",
                 *meanings,
+                *["- A population's tags end in a quantile over its members."]
+                * loop.engine.layout.has_populations,
                 "- `costs`: the sample of costs that the agent weighed in that episode.",
                 f"\nShown: {len(self._shown)} of {len(self._agents):,} agents, {self._entries} of "
                 f"{loop.engine.layout.size:,} entries of actions{cut}. `load_run` gives them all.",
@@ -165,14 +196,28 @@ class Board(Observer):
         if not places:
             return []
         trace, series, meanings = loop.recording.trace(), dict[str, Tensor](), {}
+
+        @functools.cache
+        def over_members(values: Tensor, columns: range) -> Tensor:
+            return quantiles(
+                values[..., columns.start : columns.stop : columns.step][:, places], -1
+            )
+
+        known = loop.equilibrium is not None and loop.equilibrium.expand(1, len(steps), -1)
+
+        def read(values: Tensor, column: Any) -> Tensor:
+            if isinstance(column, _Quantile):
+                return over_members(values, column.columns)[column.level].to(values)
+            return (values if column is None else values[..., column])[:, places]
+
         for tag, kind, key, column in self._curves:
-            values = (trace[key] if column is None else trace[key][..., column])[:, places]
+            values = read(trace[key], column)
             series[tag], meanings[tag] = values.mean(0), f"{_MEANINGS[kind]}; mean over trials."
             if kind in _BANDED and loop.trials > 1:
                 series[f"band/low/{tag}"] = series[tag] - spread(values)
                 series[f"band/high/{tag}"] = series[tag] + spread(values)
-            if kind == "action" and loop.equilibrium is not None:
-                series[f"reference/{tag}"] = loop.equilibrium[column].expand(len(places))
+            if kind == "action" and known is not False:
+                series[f"reference/{tag}"] = read(known, column)[0]
         result = []
         for k, row in zip(places, torch.stack(list(series.values()), 1).tolist(), strict=True):
             told = {} if self._described else meanings
@@ -184,12 +229,14 @@ class Board(Observer):
         return result
 
     def _histograms(self, loop: Loop) -> Any:
-        values = []
+        values, layout = [], loop.engine.layout
         for costs in loop.costs:
-            for a, i in enumerate(itertools.takewhile(lambda i: i < _AGENTS, costs.members)):
-                sample = costs.values[:64, a].flatten().cpu().numpy()
-                values.append(events.histogram(f"costs/{self._agents[i]['name']}", sample))
-        if self._entries < loop.engine.layout.size:
+            for a, i in enumerate(costs.members[:_AGENTS]):
+                if (k := layout.position_of(i)) < _AGENTS and i == layout.firsts[k]:
+                    mine = costs.values[:_POOLED, a : a + min(layout.counts[k], _POOLED)]
+                    sample = mine.flatten().cpu().numpy()
+                    values.append(events.histogram(f"costs/{layout.names[k]}", sample))
+        if self._entries < layout.size or layout.has_populations:
             actions = loop.recording.trace()["action"][:, -1].mean(0)
             values.append(events.histogram("all_actions", actions.cpu().numpy()))
         return events.event(loop.episode, values)
@@ -213,5 +260,11 @@ class Board(Observer):
             *(events.picture(f"about/{name}", card) for name, card in cards.items()),
         ]
         if run.gap is not None:
-            values += [events.scalar(f"gap/{a['name']}", run.gap[a["name"]]) for a in self._shown]
+            for agent in self._shown:
+                gap = run.gap[agent["name"]]
+                tags = (
+                    {f"/{level}": k for k, level in enumerate(LEVELS)} if "members" in agent else {}
+                )
+                gaps = {end: float(quantiles(gap, 0)[k]) for end, k in tags.items()} or {"": gap}
+                values += [events.scalar(f"gap/{agent['name']}{e}", v) for e, v in gaps.items()]
         self._file.add([events.event(int(run.steps[-1]), values)])

@@ -17,6 +17,7 @@ from torchrisk.engine import Engine, RowLimits, given_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.prices import Prices
 from torchrisk.model.game import drawers
+from torchrisk.model.population import Population, template
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import private_randomness, seed_globally
@@ -66,17 +67,30 @@ def _of_own_limits(engine: Engine, points: Tensor, rows: list[Tensor]) -> dict[s
     limits = RowLimits(engine)
     with torch.no_grad():
         values = limits(points, [part.xi for part in given_sample(engine, rows).parts])
-    by_agent = zip(engine.layout.names, values.split(limits.counts, 1), strict=True)
-    return {name: _blend(part).tolist() for name, part in by_agent if part.numel()}
+    by_name = limits.by_name(values).items()
+    return {name: _blend(part.flatten(1)).tolist() for name, part in by_name if part.numel()}
+
+
+def _by_name(engine: Engine, values: Tensor) -> list[list[float]]:
+    """From `[numbers, N]`. Those of a population's members are blended."""
+    parts = engine.layout.split(values.nan_to_num(0, 0, 0)).values()
+    return [(part if part.ndim == 1 else _blend(part)).tolist() for part in parts]
+
+
+def _of_members_noise(entry: Any) -> dict[str, list[float]]:
+    """The probes' rows come from the agent that a population's members are like."""
+    varied = entry.vary.items() if isinstance(entry, Population) else ()
+    numbers = [_blend(v.detach().flatten()).item() for k, v in varied if k.startswith("noise.")]
+    return {"noise": numbers} if numbers else {}
 
 
 def fingerprint(engine: Engine) -> list[dict[str, Any]]:
     """For each agent, a few numbers for each of `_PARTS`, and its data's hash."""
     start, points = engine.start, _points(engine)
     places = engine.region.total(points * (2 + _wave(len(start), start)))
-    risks, costs = [], []
+    risks, costs, agents = [], [], [template(entry) for entry in engine.game.values()]
     with private_randomness(), torch.no_grad():
-        rows = [Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in engine.game.values()]
+        rows = [Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in agents]
         seed_globally(0)  # for a simulator that draws noise of its own
         for found in engine.costs(points[:3], points[:3], given_sample(engine, rows)):
             costs.append(_blend(found.values))
@@ -85,16 +99,17 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
             seed_globally(0)
     own = _of_own_limits(engine, points[:3], rows)
     columns = [places[:1], places[1:], engine.by_agent(risks), engine.by_agent(costs)]
-    tables = {id(a.noise): a.noise for a in engine.game.values() if isinstance(a.noise, Rows)}
+    tables = {id(a.noise): a.noise for a in agents if isinstance(a.noise, Rows)}
     hashes = {key: digest(table) for key, table in tables.items()}
-    numbers = zip(*(column.T.nan_to_num(0, 0, 0).tolist() for column in columns), strict=True)
+    numbers = zip(*(_by_name(engine, column) for column in columns), strict=True)
     return [
         dict(zip(_PARTS, values, strict=True))
         | {"estimator": str(kind(agent.risk)), "data": hashes.get(id(agent.noise))}
         | ({} if drawer == name else {"common_noise": drawer})
         | ({"subject_to": own[name]} if name in own else {})
-        for (name, agent), drawer, values in zip(
-            engine.game.items(), drawers(engine.game), numbers, strict=True
+        | _of_members_noise(engine.game[name])
+        for name, agent, drawer, values in zip(
+            engine.game, agents, drawers(engine.game), numbers, strict=True
         )
     ]
 
@@ -102,8 +117,8 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
 def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     """Raise, naming the agent and the part, unless the game is the stored run's."""
     layout, advice = engine.layout, "restore it to resume, or start a new run"
-    before = [(agent["name"], tuple(agent["shape"])) for agent in stored["agents"]]
-    if before != list(zip(layout.names, layout.shapes, strict=True)):
+    before = [(a["name"], tuple(a["shape"]), a.get("members", 1)) for a in stored["agents"]]
+    if before != list(zip(layout.names, layout.shapes, layout.counts, strict=True)):
         raise TorchriskError(f"the game's agents have changed since the run began; {advice}")
     rounding = torch.finfo(engine.dtype).eps ** 0.7
 
@@ -117,8 +132,8 @@ def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     for name, old, new in zip(
         layout.names, stored["fingerprint"], fingerprint(engine), strict=True
     ):
-        for part in ("data", "estimator", "common_noise", *_PARTS, "subject_to"):
-            same = close if part in (*_PARTS, "subject_to") else operator.eq
+        for part in ("data", "estimator", "common_noise", *_PARTS, "subject_to", "noise"):
+            same = close if part in (*_PARTS, "subject_to", "noise") else operator.eq
             if not same(old.get(part), new.get(part)):
                 raise TorchriskError(
                     f"agent {name!r}: its {part} has changed since the run began; {advice}"

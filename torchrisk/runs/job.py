@@ -141,7 +141,7 @@ class Job:
         mean = run._over_trials(lambda x: x.double().mean(0))
         options = {"batched": self.settings["batched"], "device": engine.device}
         prices = None if run.prices is None else run.prices.mean(0)
-        samples = 1024 if wanted == "auto" and len(mean) > 8 else None
+        samples = 1024 if wanted == "auto" and engine.layout.count > 8 else None
         try:
             return learned_gap(engine.game, mean, prices, samples, **options)
         except TorchriskError:

@@ -77,7 +77,7 @@ class SolutionFolder:
         (_, first), *rest = with_cards(cards(agents, solution))[1].items()
         about = "\n\n".join(map(_markdown, summary(solution._described, solution)))
         self._log(
-            max(gap and gap / (solution.scale[name] or gap) for name, gap in solution.gap.items()),
+            solution._worst_gap,
             events.blob("about", "text", about.encode(errors="replace")),
             events.picture("about/solution", first),
             *(events.picture(f"about/solution/{name}", card) for name, card in rest),

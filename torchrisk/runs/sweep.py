@@ -13,12 +13,15 @@ import torch
 
 from torchrisk.display import rules
 from torchrisk.display.labels import entries, network_weights
+from torchrisk.display.populations import as_agents, by_quantile
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import settings_of
 from torchrisk.learning.team import Team
 from torchrisk.model.game import Game, joint_action
+from torchrisk.model.paths import replaced
+from torchrisk.model.population import Population, template
 from torchrisk.risk.cvar import check_alpha
 from torchrisk.runs.folder import Place
 from torchrisk.runs.learn import plan
@@ -111,16 +114,21 @@ def _with_alphas(game: Game, alphas: Mapping[str, Any]) -> Game:
     for key, alpha in sorted(alphas.items()):
         for name in list(game) if key == "alpha" else [key.removeprefix("alpha.")]:
             with about(name):
-                if name not in game or not hasattr(game[name].risk, "alpha"):
+                if name not in game or not hasattr(risk := template(game[name]).risk, "alpha"):
                     raise TorchriskError("the game has no such agent with an alpha")
-                agent = agents[name] = copy.copy(game[name])
-                agent._modules = dict(agent._modules)
-                agent.risk = copy.deepcopy(
-                    agent.risk, {id(agent.risk.alpha): None} if is_tracked(agent.risk.alpha) else {}
-                )
-                agent.risk.alpha = check_alpha(alpha)  # type: ignore[assignment]
+                risk = copy.deepcopy(risk, {id(risk.alpha): None} if is_tracked(risk.alpha) else {})
+                risk.alpha = check_alpha(alpha)  # type: ignore[assignment]
+                if isinstance(entry := game[name], Population):
+                    vary = {path: v for path, v in entry.vary.items() if path != "risk.alpha"}
+                    agents[name] = replaced(entry, {("agent", "risk"): risk, ("vary",): vary})
+                else:
+                    agents[name] = replaced(entry, {("risk",): risk})
     return Game(
-        agents, game.constraints, equalities=game.equalities, common_noise=game.common_noise
+        agents,
+        game.constraints,
+        equalities=game.equalities,
+        common_noise=game.common_noise,
+        graph=game.graph,
     )
 
 
@@ -171,7 +179,7 @@ class _Runner:
             self._latest = (game, solution) if solution.converged else None
             agents, actions, _ = solution._in_summary(means=True)
             risks, shown = solution.risk, solution._rules
-            row: Row = {"gap": max(solution.gap.values())}
+            row: Row = {"gap": float(max(by_quantile(agents, solution.gap).values()))}
             row |= {} if solution.converged else {"note": solution.message}
             for kind, values in (("price", solution.prices), ("multiplier", solution.multipliers)):
                 found = [] if values is None else values.tolist()
@@ -190,19 +198,21 @@ class _Runner:
             actions = run._over_trials(lambda x: x.mean(0))
             agents, shown = run._described, run._rules
             last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
-            risks = {name: float(last[f"cvar/{name}"].mean()) for name in game}
+            risks = {name: last[f"cvar/{name}"].mean(0) for name in game}
             row = {"note": "no equilibrium is known, so there is no error to report"}
             if run.equilibrium is not None:
                 row = {"squared_error": float(last["error/distance"].square().mean())}
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
             row["settled"] = run.settled
+        actions, risks = by_quantile(agents, actions), by_quantile(agents, risks)
+        agents = as_agents(agents)
         is_weight = (flag for agent in agents for flag in network_weights(agent))
         for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
             row |= {} if skipped else {f"action/{tag}": float(value)}
         for name, signals, values in rules.curves(shown):
             for k in rules.some_places(signals):
                 row[f"action/{name}({signals[k]:.3g})"] = float(values[:, k].mean())
-        return point | row | {f"cvar/{name}": risk for name, risk in risks.items()}
+        return point | row | {f"cvar/{name}": float(risk) for name, risk in risks.items()}
 
     def _start(self, game: Game) -> Solution | None:
         """The point before, unless the starts differ: those may choose between equilibria."""
@@ -212,6 +222,7 @@ class _Runner:
         same = (
             list(before) == list(game)
             and before._layout.structures == game._layout.structures
+            and before._layout.counts == game._layout.counts
             and torch.equal(joint_action(before), joint_action(game))
         )
         return solution if same else None

@@ -83,7 +83,7 @@ def agent_that_ties_rows(problem: Problem, x: Tensor) -> str | None:
         rounding = problem.engine.cost_eps**0.5 * values.abs().amax(-1)
         differs = (values - again).abs().amax(-1) > rounding
         for a in differs.nonzero()[:1, 0].tolist():
-            return problem.engine.layout.names[costs.members[a]]
+            return problem.engine.layout.name_of(costs.members[a])
     return None
 
 

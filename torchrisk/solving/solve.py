@@ -90,7 +90,7 @@ def equilibrium(
         if differentiable and torch.is_grad_enabled():
             attach(solution, outcome, holdout is not None)
         elif differentiable:
-            solution.risk = {name: engine.start.new_tensor(v) for name, v in solution.risk.items()}
+            solution.risk = engine.layout.split(outcome.certificate.risks.risk)
     return solution
 
 
@@ -135,5 +135,5 @@ def _warm(engine: Engine, start: Solution | Mapping[str, Any] | None) -> Warm | 
         start.actions if isinstance(start, Solution) else start, engine.start, "start"
     )
     for i in engine.region.owner[~x.isfinite()][:1].tolist():
-        raise TorchriskError(f"agent {engine.layout.names[i]!r}: its start is NaN or infinite")
+        raise TorchriskError(f"agent {engine.layout.name_of(i)!r}: its start is NaN or infinite")
     return Warm(engine.region.tidy(x), getattr(start, "_history", None))

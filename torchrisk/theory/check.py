@@ -8,7 +8,6 @@ from torch import Tensor
 from torchrisk.engine import Engine, fixed_sample
 from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
-from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator, normal
 from torchrisk.solving.certify.premises import Premises, least_curved_direction
 from torchrisk.solving.ipm.conditions import Conditions, Variant
@@ -102,7 +101,7 @@ def _convexity(problem: Problem, inside: Tensor, directions: list[Tensor | None]
     for x, direction in zip(inside, directions, strict=True):
         flaw = Premises(problem, x, _sizes(problem, x)).flaw({}, direction)
         if flaw is not None:
-            name = problem.engine.layout.names[flaw.owner]
+            name = problem.engine.layout.name_of(flaw.owner)
             witness = {
                 "agent": name,
                 "between": flaw.between.tolist(),
@@ -123,7 +122,7 @@ def _split(problem: Problem, inside: Tensor) -> Finding:
             for a in (
                 (uneven > 1e-9 * (here.abs() + there.abs()).amax(-1)).nonzero()[:1, 0].tolist()
             ):
-                name = problem.engine.layout.names[costs.members[a]]
+                name = problem.engine.layout.name_of(costs.members[a])
                 message = (
                     f"agent {name!r}: its rivals change what the noise does (Assumption "
                     f"1): moving them from {_brief(x[0])} to {_brief(y[0])} changes its costs by "
@@ -139,14 +138,14 @@ def _gradient_bound(problem: Problem, points: Tensor) -> Finding:
     for x in points:
         lengths = engine.steepest(x, problem.sample)
         if float(lengths.max()) > largest:
-            largest, name = float(lengths.max()), engine.layout.names[int(lengths.argmax())]
+            largest, name = float(lengths.max()), engine.layout.name_of(int(lengths.argmax()))
             witness = {"agent": name, "actions": _plain(problem, x)}
     if largest == torch.inf:
         message = f"agent {witness['agent']!r}: its gradient is not finite at some feasible actions"
         return Finding(False, largest, message, witness)
     message = f"B is at least {largest:.4g} (Assumption 2)"
     for i in problem.region.diameters.isinf().nonzero()[:1, 0].tolist():
-        message += f", but the domain of agent {engine.layout.names[i]!r} has no finite diameter"
+        message += f", but the domain of agent {engine.layout.name_of(i)!r} has no finite diameter"
         return Finding(False, largest, message, witness)
     return Finding(True, largest, f"{message}, and D is {problem.region.diameters.max():.4g}")
 
@@ -166,8 +165,8 @@ def _atoms(problem: Problem, inside: Tensor) -> Finding:
             masses *= needs_var.to(masses)[:, None]
             a, run = divmod(int(masses.argmax()), n)
             heaviest = max(heaviest, float(masses[a, run]))
-            name = problem.engine.layout.names[found.members[a]]
-            is_table = isinstance(problem.engine.game[name].noise, Rows)
+            name = problem.engine.layout.name_of(found.members[a])
+            is_table = problem.engine.has_table(found.key)
             if heaviest > max(0.01, 0 if is_table else 3 / n):
                 value = float(costs[a, runs[a] == run][0])
                 message = (

@@ -20,7 +20,7 @@ def _weigh(costs: Costs) -> tuple[Tensor, Tensor]:
 
 def _mean_risk(engine: Engine, sample: Sample, own: Tensor, played: Tensor) -> tuple[Tensor, ...]:
     """The mean over episodes of the risks `[N]` and their gradients `[D]`; inputs are `[T, D]`."""
-    size = max(_NUMBERS // (len(engine.game) * sample.rows), 1)
+    size = max(_NUMBERS // (engine.layout.count * sample.rows), 1)
     pairs = zip(own.split(size), played.split(size), strict=True)
     slopes, risks = zip(*(engine.gradient(_weigh, *pair, sample) for pair in pairs), strict=True)
     return torch.cat(risks).mean(0), torch.cat(slopes).mean(0)
@@ -55,4 +55,4 @@ def regret(game: Game, run: Run, *, samples: int = 1024, seed: int = 0) -> dict[
     start = layout.pack(run.start, engine.start, "the run")
     after = layout.joined(run.trajectory).to(start)
     found = [_one_trial(engine, fixed, torch.cat([start[None], path[:-1]])) for path in after]
-    return dict(zip(layout.names, torch.stack(found).unbind(1), strict=True))
+    return layout.split(torch.stack(found))

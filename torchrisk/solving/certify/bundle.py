@@ -45,7 +45,7 @@ class Bundles:
         self._open = {
             i: _Bundle(*arrays[:, layout.span(i)]) for i in wanted.nonzero()[:, 0].tolist()
         }
-        size = max(layout.sizes[i] for i in self._open)
+        size = max(layout.size_of(i) for i in self._open)
         least, each, most = CERTIFY.planes
         self.rounds = min(least + each * size, most)
         outward = torch.where(x - low < high - x, -1, 1)

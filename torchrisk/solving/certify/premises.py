@@ -117,7 +117,7 @@ class Premises:
         flaw = (
             next(filter(None, self._test_costs(weights, direction)), None) or self.flaw_in_limits()
         )
-        if flaw is not None and flaw.between.shape[1] == self.engine.layout.sizes[flaw.owner]:
+        if flaw is not None and flaw.between.shape[1] == self.engine.layout.size_of(flaw.owner):
             for end in (*flaw.between, flaw.between.mean(0)):
                 self.suspects.append(self.x.clone())
                 self.suspects[-1][self.engine.layout.span(flaw.owner)] = end

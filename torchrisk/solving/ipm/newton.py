@@ -45,13 +45,15 @@ class Newton:
             [(k, j) for k in block for j in self._parts[k].explicit] for block in numbers
         ]
         blocks = [_joined([self._parts[k].block for k in block]) for block in numbers]
+        for block, function in zip(blocks, conditions.functions, strict=False):
+            block.places = function.source.places
         self.system = KKTSystem(
             blocks[: len(agents)],
             blocks[len(agents) :],
             diagonal,
             conditions.units.length,
             conditions.gradient_unit,
-            conditions.problem.engine.summed,
+            conditions.problem.engine.coupling,
             self._normal_map() if conditions.has_normal_map else None,
         )
 

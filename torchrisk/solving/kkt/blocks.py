@@ -20,7 +20,7 @@ class Rows:
 
     left: Tensor
     right: Tensor
-    cross: Tensor | None  # [agents, m, coupling]
+    cross: Tensor | None  # [agents, m, r], in what they read
     weight: Tensor  # [agents, m]
     #: The usual sizes of the rows' values and of their duals, which broadcast to `[agents, m]`.
     size: Tensor
@@ -38,7 +38,7 @@ class Rows:
 
     def change(self, dx: Tensor, ds: Tensor | None) -> Tensor:
         own = times(self.right, dx)
-        return own if self.cross is None or ds is None else own + self.cross @ ds
+        return own if self.cross is None or ds is None else own + product(self.cross, ds)
 
     def normal_matrix(self, right: Tensor) -> Tensor:
         """`left' W right`, for `right` or `cross`."""
@@ -78,6 +78,14 @@ class Block:
     hessian: Tensor
     cross: Tensor | None = None
     rows: list[Rows] = field(default_factory=list)
+    #: Where in the coupling they read, `[r]` or `[agents, r]`; None if they read all of it.
+    places: Tensor | None = None
+
+    def read(self, ds: Tensor | None) -> Tensor | None:
+        """Their part of a change of the coupling, which is the `ds` of the methods here."""
+        if ds is None or not self.reads_rivals:
+            return None
+        return ds if self.places is None else ds[self.places]
 
     @property
     def is_diagonal(self) -> bool:

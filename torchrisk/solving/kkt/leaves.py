@@ -108,7 +108,7 @@ class DenseLeaf(Leaf):
     def solve(self, b: Tensor, rest: Tensor, ds: Tensor | None) -> tuple[Tensor, Tensor]:
         right = torch.cat([b, rest], 1)
         if ds is not None and self._cross is not None:
-            right[:, : self._cross.shape[1]] -= self._cross @ ds
+            right[:, : self._cross.shape[1]] -= product(self._cross, ds)
         solution = self._factors.solve(right[..., None])[..., 0]
         return solution[:, : self._size], solution[:, self._size :]
 
@@ -147,7 +147,7 @@ class _LongLeaf(Leaf):
         if ds is not None and self.block.cross is not None:
             b = b - product(self.block.cross, ds)
         if ds is not None and self._cross is not None:
-            rest = rest + self._cross @ ds
+            rest = rest + product(self._cross, ds)
         return self._solve(b, rest)
 
     def all_duals(

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchrisk.engine import pull_backs
+from torchrisk.engine import Coupling, pull_backs
 from torchrisk.solving.kkt.blocks import Block, Vector, split_by_rows
 from torchrisk.solving.kkt.factors import LU, Transposable
 from torchrisk.solving.kkt.krylov import Krylov
@@ -20,24 +20,26 @@ Sides = Sequence[tuple[Tensor, Tensor]]
 
 
 class SchurComplement:
-    """The couplings are ds, of length `width` or 0, and then the multipliers of the `shared` rows.
+    """The couplings are ds, and then the multipliers of the `shared` rows.
 
-    If `is_formed`, the complement is formed and factored. Otherwise Krylov steps solve it.
+    `sums` are the usual sizes of ds, and are empty if no agent's equations depend on it. If
+    `is_formed`, the complement is formed and factored. Otherwise Krylov steps solve it.
     """
 
     def __init__(
         self,
         leaves: Sequence[Leaf],
         shared: Sequence[Block],
+        coupling: Coupling,
         units: Tensor,
-        width: int,
+        sums: Tensor,
         is_formed: bool,
     ) -> None:
-        self._leaves, self._shared, self._like, self._width = leaves, shared, units, width
+        self._leaves, self._shared, self._like, self._coupling = leaves, shared, units, coupling
+        self._width = width = len(sums)
         rows = [part.centred() for block in shared for part in block.rows]
         self._rows = torch.cat([units.new_zeros(0, len(units)), *(part.left[0] for part in rows)])
         self._corner = torch.cat([units.new_ones(width), *(1 / part.weight[0] for part in rows)])
-        sums = units.view(-1, width).sum(0) if width else units[:0]
         #: The usual sizes of the couplings, and of their equations.
         self._units, self._sizes = (
             torch.cat([sums, *(getattr(part, name).expand_as(part.weight)[0] for part in rows)])
@@ -71,14 +73,14 @@ class SchurComplement:
             force = couplings[self._width :] @ self._rows if len(self._rows) else None
         dx, duals = torch.empty_like(self._like), []
         for leaf, (b, rest) in zip(self._leaves, sides, strict=True):
-            columns = leaf.block.columns
-            dx[columns], dy = leaf.solve(b if force is None else b - force[columns], rest, ds)
+            columns, read = leaf.block.columns, leaf.block.read(ds)
+            dx[columns], dy = leaf.solve(b if force is None else b - force[columns], rest, read)
             duals.append(dy)
         return dx, duals
 
     def _couple(self, dx: Tensor) -> Tensor:
-        """The sum and the shared rows' values, for this dx."""
-        total = dx.view(-1, self._width).sum(0) if self._width else dx[:0]
+        """ds and the shared rows' values, for this dx."""
+        total = self._coupling(dx) if self._width else dx[:0]
         return torch.cat([total, self._rows @ dx]) if len(self._rows) else total
 
     def _scaled(self, v: Tensor) -> Tensor:
@@ -115,10 +117,10 @@ class SchurComplement:
             dx, kept = self._solve_leaves(couplings, sides)
         ds = couplings[: self._width] if self._width else None
         duals = [
-            leaf.all_duals(dx[leaf.block.columns], dy, ds, mine)
+            leaf.all_duals(dx[leaf.block.columns], dy, leaf.block.read(ds), mine)
             for (leaf, mine), dy in zip(pairs, kept, strict=True)
         ]
         rows = [part for block in self._shared for part in block.rows]
         multipliers = iter(split_by_rows(couplings[None, self._width :], rows))
         duals += [[next(multipliers) for _ in block.rows] for block in self._shared]
-        return Vector(dx, duals, dx.view(-1, len(shift)).sum(0) if ds is None else ds)
+        return Vector(dx, duals, self._coupling(dx) if ds is None else ds)

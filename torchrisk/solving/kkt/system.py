@@ -14,9 +14,9 @@ what they read of each other, and dp, that of the multipliers of the limits that
         [  A_1            A_2            |       -1/W_p ]       [ -o_p ]   shared limits
 
 H is the Hessian of the agent's Lagrangian, plus a diagonal from its bounds and the regularization.
-W are the cones' scaling matrices, and o their offsets. S adds up the actions if agents read only
-their sum, and is the identity otherwise. A game need have no potential, so the matrix is not
-symmetric.
+W are the cones' scaling matrices, and o their offsets. S is the `Coupling`: it adds up the actions,
+weighs a graph's neighbours, or picks the entries that are read by name. A game need have no
+potential, so the matrix is not symmetric.
 
 It is factored as a tree. Each leaf is a batch of blocks of one shape (`leaves.py`), and the root is
 the Schur complement over the couplings (`schur.py`). A small game is one leaf (`whole.py`).
@@ -27,7 +27,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrisk.engine import pull_backs
+from torchrisk.engine import Coupling, pull_backs
 from torchrisk.solving.kkt.blocks import Block, ByRows, Vector, product
 from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf, SparseLeaf, WideLeaf
 from torchrisk.solving.kkt.schur import SchurComplement
@@ -40,8 +40,7 @@ class KKTSystem:
     """Offsets and duals come as a tensor for each of the rows of `[*agents, *shared]`.
 
     `agents` are the agents' blocks, and `shared` those whose rows span all entries. `units` and
-    `gradient_units` are the usual sizes of each entry and of its gradient. The agents read the sum
-    of all actions if `summed`.
+    `gradient_units` are the usual sizes of each entry and of its gradient.
     """
 
     def __init__(
@@ -51,13 +50,13 @@ class KKTSystem:
         diagonal: Tensor,
         units: Tensor,
         gradient_units: Tensor,
-        summed: bool,
+        coupling: Coupling,
         normal_map: NormalMap | None = None,
     ) -> None:
         self._agents, self._shared, self._blocks = agents, shared, [*agents, *shared]
         self._diagonal, self._units, self._gradient_units = diagonal, units, gradient_units
-        self._width = agents[0].columns.shape[1] if summed else len(diagonal)
-        self._summed, self._normal_map = summed, normal_map
+        self._coupling, self._normal_map = coupling, normal_map
+        self._coupling_units = coupling.units(units)
         self._root = self._factor()
 
     def _factor(self) -> WholeMatrix | SchurComplement:
@@ -66,7 +65,7 @@ class KKTSystem:
         reads = any(block.reads_rivals for block in self._agents)
         kept = sum(rows.weight.numel() for block in self._blocks for rows in block.augmented)
         shared_rows = sum(rows.weight.numel() for block in self._shared for rows in block.rows)
-        reads_each = reads and not self._summed
+        reads_each = reads and not self._coupling.is_sum
         if (
             size + kept <= (KKT.largest_complement if reads_each else KKT.small)
             or shared_rows > size
@@ -74,18 +73,19 @@ class KKTSystem:
             or self._normal_map is not None
         ):
             return WholeMatrix(
-                self._blocks, self._diagonal, self._units, self._width, self._normal_map
+                self._blocks, self._diagonal, self._units, self._coupling, self._normal_map
             )
         diagonal = self._diagonal + sum(block.hessian[0] for block in self._shared)
         leaves = [
             _kernel(block)(block, diagonal[block.columns], self._units[block.columns])
             for block in self._agents
         ]
-        width = self._width if reads else 0
+        width = self._coupling.width if reads else 0
         is_formed = width + shared_rows <= KKT.largest_complement and not (
             reads_each or any(isinstance(leaf, SparseLeaf) for leaf in leaves)
         )
-        return SchurComplement(leaves, self._shared, self._units, width, is_formed)
+        units = self._units, self._coupling_units[:width]
+        return SchurComplement(leaves, self._shared, self._coupling, *units, is_formed)
 
     @property
     def has_complement(self) -> bool:
@@ -113,18 +113,22 @@ class KKTSystem:
             b = b + self._normal_map.normal @ dz
         for block, mine in zip(self._blocks, duals, strict=True):
             own, pairs = dx[block.columns], list(zip(block.rows, mine, strict=True))
-            force = product(block.hessian, own)
-            force = force if block.cross is None else force + product(block.cross, ds)
+            force, read = product(block.hessian, own), block.read(ds)
+            force = (
+                force if block.cross is None or read is None else force + product(block.cross, read)
+            )
             force = sum((times(rows.left.mT, dy) for rows, dy in pairs), force)
-            b = b.index_add(0, block.columns.flatten(), force.flatten())
-            offsets.append([dy / rows.weight - rows.change(own, ds) for rows, dy in pairs])
-        return Vector(b, offsets, ds - dx.view(-1, self._width).sum(0))
+            b.index_add_(0, block.columns.flatten(), force.flatten())
+            offsets.append([dy / rows.weight - rows.change(own, read) for rows, dy in pairs])
+        return Vector(b, offsets, ds - self._coupling(dx))
 
     def solve(
         self, b: Tensor, offsets: ByRows, accuracy: float | None = None
     ) -> tuple[Tensor, ByRows]:
         """dz and dy. A residual above `accuracy`, in its units, gets iterative refinement."""
-        unknowns = self._root.solve(Vector(b, offsets, b.new_zeros(self._width)), KKT.krylov_tol)
+        unknowns = self._root.solve(
+            Vector(b, offsets, b.new_zeros(self._coupling.width)), KKT.krylov_tol
+        )
         if accuracy is not None:
             reached = self.matvec(unknowns)
             rows = [
@@ -142,13 +146,15 @@ class KKTSystem:
     def _size(self, residual: Vector) -> float:
         parts = [
             residual.entries / self._gradient_units,
-            residual.coupling / self._units[: self._width],
+            residual.coupling / self._coupling_units,
         ]
         for block, mine in zip(self._blocks, residual.rows, strict=True):
             parts += [
                 v / rows.size for rows, v in zip(block.rows, mine, strict=True) if rows.augmented
             ]
-        return float(torch.stack([part.detach().abs().max() for part in parts]).max())
+        return float(
+            torch.stack([part.detach().abs().max() for part in parts if part.numel()]).max()
+        )
 
     def solve_transposed(self, dx_seed: Tensor, dual_seeds: ByRows) -> tuple[Tensor, ByRows]:
         """The gradient in b and in the offsets of `dx_seed · dx + dual_seeds · dy`.

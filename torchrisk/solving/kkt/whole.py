@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.engine import Coupling
 from torchrisk.solving.kkt.blocks import Block, Vector
 from torchrisk.solving.kkt.factors import LU, require_dense
 
@@ -23,8 +24,6 @@ class NormalMap(NamedTuple):
 class WholeMatrix:
     """The unknowns are all entries and the duals of all augmented rows. The coupling is
     substituted.
-
-    `width` is the length of the coupling: that of one action for a sum, and else of all.
     """
 
     def __init__(
@@ -32,28 +31,37 @@ class WholeMatrix:
         blocks: Sequence[Block],
         diagonal: Tensor,
         units: Tensor,
-        width: int,
+        coupling: Coupling,
         normal_map: NormalMap | None,
     ) -> None:
-        self._blocks, self._width, self._normal_map = blocks, width, normal_map
+        self._blocks, self._coupling, self._normal_map = blocks, coupling, normal_map
         kept = [(block, rows) for block in blocks for rows in block.augmented]
         size = len(diagonal)
         self._sizes = [size, *(rows.weight.numel() for _, rows in kept)]
         require_dense(sum(self._sizes), diagonal)
         matrix = torch.cat([diagonal, *(-1 / rows.weight.flatten() for _, rows in kept)]).diag()
 
-        def add(lines: Tensor, columns: Tensor, own: Tensor, cross: Tensor | None) -> None:
-            matrix.index_put_((lines[:, :, None], columns[:, None, :]), own, accumulate=True)
-            if cross is not None:
-                everyone = cross.flatten(0, 1).repeat(1, size // width)
-                matrix[:, :size].index_add_(0, lines.flatten(), everyone)
+        in_coupling = matrix.new_zeros(len(matrix), coupling.width)
+        every = torch.arange(coupling.width, device=matrix.device)
+
+        def add(target: Tensor, lines: Tensor, columns: Tensor, values: Tensor | None) -> None:
+            if values is not None:
+                target.index_put_(
+                    (lines[:, :, None], columns[..., None, :]), values, accumulate=True
+                )
+
+        def add_lines(block: Block, lines: Tensor, own: Tensor, cross: Tensor | None) -> None:
+            add(matrix, lines, block.columns, own)
+            add(in_coupling, lines, every if block.places is None else block.places, cross)
 
         for block in blocks:
-            add(block.columns, block.columns, *block.eliminated())
+            add_lines(block, block.columns, *block.eliminated())
         places = torch.arange(len(matrix), device=matrix.device).split(self._sizes)
         for (block, rows), lines in zip(kept, places[1:], strict=True):
-            add(lines.view_as(rows.weight), block.columns, rows.right, rows.cross)
-            add(block.columns, lines.view_as(rows.weight), rows.left.mT, None)
+            add_lines(block, lines.view_as(rows.weight), rows.right, rows.cross)
+            add(matrix, block.columns, lines.view_as(rows.weight), rows.left.mT)
+        if any(block.reads_rivals for block in blocks):
+            matrix[:, :size] += coupling.after(in_coupling)
         if normal_map is not None:
             matrix[:, :size] = matrix[:, :size] @ normal_map.jacobian
             matrix[:size, :size] += normal_map.normal
@@ -69,8 +77,9 @@ class WholeMatrix:
                 right += [part.flatten() for part in kept]
         dz, *kept_duals = self._factors.solve(torch.cat(right)[:, None])[:, 0].split(self._sizes)
         dx = dz if self._normal_map is None else self._normal_map.jacobian @ dz
-        ds, solved, duals = dx.view(-1, self._width).sum(0), iter(kept_duals), []
+        ds, solved, duals = self._coupling(dx), iter(kept_duals), []
         for block, mine in zip(self._blocks, offsets, strict=True):
             kept = [next(solved).view_as(rows.weight) for rows in block.augmented]
-            duals.append(block.back_substitute(dx[block.columns], ds, mine, kept) if mine else [])
+            own, read = dx[block.columns], block.read(ds)
+            duals.append(block.back_substitute(own, read, mine, kept) if mine else [])
         return Vector(dz, duals, ds)

@@ -26,6 +26,7 @@ from torchrisk.solving.settings import PROBING
 from torchrisk.tensors import positive
 
 _NUDGE = 0.01  # the relative move that shows a limit's terms; a steep limit is still linear over it
+_FEW_AGENTS = 64  # up to which each gets a tangent of its own to the shared constraints
 
 
 class ByLimit(NamedTuple):
@@ -55,7 +56,7 @@ class Shared:
         self.labels = probed(engine, "constraints")[2]
         #: About how many numbers a call handles.
         self.work = engine.constants.largest + engine.layout.size
-        self.count = len(self.labels) * (1 if rivals is None else len(engine.game))
+        self.count = len(self.labels) * (1 if rivals is None else engine.layout.count)
         self._allowed: Tensor | float = 0.0
         if rivals is not None and self.count:
             # So that staying put is allowed, whatever the rounding.
@@ -75,7 +76,7 @@ class Shared:
     def each(self, y: Tensor, rivals: Tensor) -> Tensor:
         """`[N, L]`: the values when one agent alone moves to its part of `y`."""
         owner = self._engine.region.owner
-        moved = (torch.where(owner == i, y, rivals) for i in range(len(self._engine.game)))
+        moved = (torch.where(owner == i, y, rivals) for i in range(self._engine.layout.count))
         return torch.stack([self.joint(x) for x in moved])
 
     def values(self, x: Tensor) -> Tensor:
@@ -100,9 +101,15 @@ class Shared:
     def tangent(self, multipliers: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The tangent of each agent's `multipliers · values` as it alone moves to `y`."""
         if not self.count:
-            return x.new_zeros(len(self._engine.game)), torch.zeros_like(x)
+            return x.new_zeros(self._engine.layout.count), torch.zeros_like(x)
         with torch.enable_grad():
             at = y.detach().requires_grad_()
+            if self._rivals is None and self._engine.layout.count > _FEW_AGENTS:
+                # The constraints are convex in all actions together, so one tangent serves all.
+                charge = multipliers @ self.joint(at)
+                slope = pull_back(charge, torch.ones_like(charge), at)
+                moves = self._engine.region.total(slope * (x - y))
+                return charge.detach() + moves.sum() - moves, slope
             values = self.each(at, x if self._rivals is None else self._rivals)
             charges = (values * multipliers.reshape(-1, values.shape[1])).sum(-1)
         return charges.detach(), pull_back(charges, torch.ones_like(charges), at)
@@ -210,7 +217,7 @@ class Limits:
         for limits in self.own(x[None], x):
             if k < limits.values.numel():
                 a, j = divmod(k, limits.values.shape[2])
-                name = self.engine.layout.names[limits.members[a]]
+                name = self.engine.layout.name_of(limits.members[a])
                 label = self.engine.limit_labels(limits, a, x, self._sample)[j]
                 return f"limit {label} of agent {name!r}"
             k -= limits.values.numel()
@@ -226,8 +233,8 @@ class Limits:
         """
         own, few = {}, self._sample.thinned(PROBING.limit_rows)
         for limits in self.own(x[None], x, few) if any(counts.values()) else ():
-            for a, name in enumerate(self.engine.layout.names[i] for i in limits.members):
-                if counts.get(name):
+            for a, name in enumerate(self.engine.names_in(limits.key)):
+                if counts.get(name) and name not in own:
                     sample = few if counts[name] == limits.values.shape[2] else self._sample
                     own[name] = self.engine.limit_labels(limits, a, x, sample)
         return {"multipliers": self.shared.labels, "prices": self.market_labels, "own": own}

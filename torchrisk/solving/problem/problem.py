@@ -170,7 +170,7 @@ class Problem:
         limits = self.engine.by_agent([c.values[0].sum(-1) for c in self.limits.own(x[None], x)])
         for what, values in (("cost", risks), ("subject_to", limits)):
             for i in (~values.isfinite()).nonzero()[:1, 0].tolist():
-                name = self.engine.layout.names[i]
+                name = self.engine.layout.name_of(i)
                 raise TorchriskError(f"agent {name!r}: its {what} is NaN or infinite at {where}")
         return risks
 

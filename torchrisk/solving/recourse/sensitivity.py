@@ -80,10 +80,8 @@ def changes(found: Found, held_out: bool, doubt: str) -> tuple[Tensor, Tensor, l
                 0, term.columns.flatten(), change_of(tape.gradient).flatten()
             )
             offsets[k] = [change_of(tape.arguments[-1])] if term.has_limits else []
-    for i in region.tracked:
-        if any(
-            limit.rhs.requires_grad or limit.matrix.requires_grad for limit in region.row_changes(i)
-        ):
+    for _, changes in region.row_changes(range(region.count)):
+        if any(limit.rhs.requires_grad or limit.matrix.requires_grad for limit in changes):
             raise TorchriskError(
                 "in a game with recourse, gradients reach a domain's bounds but not its other "
                 "arguments; state those in subject_to"

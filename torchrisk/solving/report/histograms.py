@@ -1,4 +1,6 @@
-"""The distributions of the first agents' costs, which a solution keeps for its picture."""
+"""The distributions of the first single agents' costs, which a solution keeps for its picture."""
+
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -12,12 +14,14 @@ _DEVIATIONS = 5  # rarer costs join the outer bins, or a heavy tail would leave 
 
 def histograms(problem: Problem, x: Tensor, risks: Tensor) -> dict[str, dict[str, Tensor]]:
     """By name, the bins' `edges` and the probability `mass` in each. They reach to the risk."""
-    by_agent = {}
-    for costs in problem.engine.costs(x[None], x[None], problem.sample):
-        for k, i in ((k, i) for k, i in enumerate(costs.members) if i < AGENTS):
+    layout, by_agent = problem.engine.layout, {}
+    shown = {layout.firsts[layout.position[n]]: n for n in islice(layout.single_agents, AGENTS)}
+    for costs in problem.engine.costs(x[None], x[None], problem.sample) if shown else ():
+        for i in (i for i in shown if i in costs.members):
+            k = costs.members.index(i)
             p = None if costs.p is None else costs.p[k % len(costs.p)]
             by_agent[i] = histogram(costs.values[0, k], p, float(risks[i]))
-    return {problem.engine.layout.names[i]: by_agent[i] for i in sorted(by_agent) if by_agent[i]}
+    return {name: by_agent[i] for i, name in shown.items() if by_agent[i]}
 
 
 def histogram(values: Tensor, p: Tensor | None, risk: float) -> dict[str, Tensor]:

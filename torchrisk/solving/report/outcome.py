@@ -44,13 +44,7 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
     layout = problem.engine.layout
     multipliers = certificate.answer.multipliers
     gap, rules = certificate.gap, Rules(problem.engine)
-    own = (
-        dict.fromkeys(layout.names, multipliers.shared[:0]) if problem.engine.has_own_limits else {}
-    )
-    for key, source in enumerate(problem.sources if own else ()):
-        own |= zip(
-            (layout.names[i] for i in source.about.members), multipliers.own[key], strict=True
-        )
+    own = problem.engine.by_name(multipliers.own) if problem.engine.has_own_limits else {}
     if outcome.ray is not None:
         gap = torch.where(problem.region.norm(outcome.ray) > 0, torch.inf, gap)
     return Solution(
@@ -63,7 +57,7 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
         certified=outcome.status == "solved",
         multipliers=multipliers.shared if len(multipliers.shared) else None,
         message=message(outcome),
-        own_multipliers=own if any(map(len, own.values())) else None,
+        own_multipliers=own if any(map(torch.numel, own.values())) else None,
         prices=multipliers.equalities if len(multipliers.equalities) else None,
         status=outcome.status,
         iterations=iterations,
@@ -72,7 +66,7 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
         _costs=histograms(problem, certificate.x, certificate.risks.risk),
         _rules=with_outputs(rules.described, rules.outputs(certificate.x[None])) if rules else None,
         _labels=problem.limits.labels(
-            certificate.x, {name: len(own[name]) for name in list(own)[:_LABELLED]}
+            certificate.x, {name: own[name].shape[-1] for name in list(own)[:_LABELLED]}
         ),
     )
 
@@ -118,8 +112,8 @@ def _worst_limit(certificate: Certificate) -> str:
 
 def _unbounded(certificate: Certificate, ray: Tensor) -> str:
     layout = certificate.problem.engine.layout
-    moving = (certificate.problem.region.norm(ray) > 0).nonzero()[:, 0].tolist()
-    parts = [f"{brief(ray[layout.span(i)], 4)} for agent {layout.names[i]!r}" for i in moving[:4]]
+    moving = (certificate.problem.region.norm(ray) > 0).nonzero()[:5, 0].tolist()
+    parts = [f"{brief(ray[layout.span(i)], 4)} for agent {layout.name_of(i)!r}" for i in moving[:4]]
     return (
         f"Unbounded: the cost falls without end along the ray {', '.join(parts)}"
         f"{', ...' * (len(moving) > 4)}, on which all limits hold. It is in `ray`. Give those "
@@ -173,7 +167,7 @@ def _open_domain(certificate: Certificate) -> list[str]:
         if problem.region.known[i]:
             lack = "is unbounded, and its risk was not seen to rise in every direction"
         return [
-            f"Not certified: the domain of agent {problem.engine.layout.names[i]!r} {lack}, so "
+            f"Not certified: the domain of agent {problem.engine.layout.name_of(i)!r} {lack}, so "
             "its gap covers only deviations as large as its action; give it a bounded domain for a "
             "certificate."
         ]

@@ -6,14 +6,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchrisk.display.figures import (
+    FAN,
     LINES,
     Panels,
     Picture,
+    fan,
     grid,
     heading,
     legend,
@@ -21,9 +24,18 @@ from torchrisk.display.figures import (
     rule_panels,
 )
 from torchrisk.display.frames import side_by_side
-from torchrisk.display.labels import Descriptions, for_plot, is_network, risk_title
+from torchrisk.display.labels import (
+    Descriptions,
+    as_tensors,
+    entry_labels,
+    for_plot,
+    is_network,
+    risk_title,
+)
 from torchrisk.display.page import rounded
+from torchrisk.display.populations import quantiles
 from torchrisk.display.recourse import decisions, duration_curve
+from torchrisk.solving.report.histograms import AGENTS
 
 if TYPE_CHECKING:
     from torchrisk.solving.report.solution import Solution
@@ -66,7 +78,7 @@ def _series(axes: Any, names: Sequence[Any], table: np.ndarray, ends: np.ndarray
 def _actions(axes: Any, solution: "Solution") -> None:
     agents, actions, intervals = solution._in_summary(means=False)
     first = [agent for agent in agents if agent.get("has_first_stage")]
-    agents = first or agents
+    agents = first or [agent for agent in agents if "members" not in agent]
     rows = [agent["name"] for agent in agents]
     columns, found = side_by_side(agents, actions)
     table, title = found[:, 0], "Actions"
@@ -85,7 +97,45 @@ def _actions(axes: Any, solution: "Solution") -> None:
     axes.set_title(title)
 
 
+def _spread(axes: Any, values: Tensor, labels: Sequence[str]) -> None:
+    """The quantile function over the members of each column of `[members, entries]`."""
+    shares = np.linspace(0, 1, min(len(values), _BARS))
+    curves = np.quantile(values.detach().cpu().numpy(), shares, 0, method="nearest")
+    lines = axes.plot(100 * shares, curves, linewidth=1.6, marker="o" if len(shares) == 1 else None)
+    for line, label in zip(lines, labels, strict=True):
+        line.set_label(for_plot(label))
+    if any(labels):
+        legend(axes, lines)
+    axes.set_xlabel("% of the members at or below")
+
+
+def _members(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
+    name, labels = agent["name"], entry_labels(agent)
+    values = as_tensors([dict(agent)], solution.actions)[name].reshape(agent["members"], -1)
+    title = f"Actions of {for_plot(name)}: {agent['members']:,} members"
+    if len(labels) <= _COLUMNS:
+        _spread(axes, values, labels)
+    else:
+        fan(axes, np.arange(len(labels)), quantiles(values, 0), name)
+        _ticks(axes.xaxis, labels)
+        title += f"\n{FAN}"
+    axes.set_title(title, size=10)
+
+
+def _members_risks(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
+    name, word = agent["name"], risk_title([agent])
+    _spread(axes, torch.stack([solution._risks[name], solution.var[name]], 1), [word, "VaR"])
+    axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
+    axes.set_ylabel("cost")
+
+
+def _with_costs(agents: Descriptions, solution: "Solution") -> Descriptions:
+    return [a for a in agents if a["name"] in solution._costs or "members" in a][:AGENTS]
+
+
 def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
+    if "members" in agent:
+        return _members_risks(axes, agent, solution)
     name = agent["name"]
     edges, mass = (solution._costs[name][key].numpy() for key in ("edges", "mass"))
     var, risk = solution.var[name], solution._risks[name]
@@ -113,7 +163,11 @@ def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
         f"prices/{name}": partial(_duration, name=name, prices=x, p=solution._probabilities)
         for name, x in markets[:2]
     }
-    return {"actions": partial(_actions, solution=solution), **curves, **rules}
+    populations = [agent for agent in agents if "members" in agent]
+    for agent in populations[:2]:
+        curves[f"actions/{agent['name']}"] = partial(_members, agent=agent, solution=solution)
+    single = {"actions": partial(_actions, solution=solution)}
+    return {**(single if len(populations) < len(agents) else {}), **curves, **rules}
 
 
 def _duration(axes: Any, name: str, prices: Tensor, p: Any) -> None:
@@ -129,13 +183,13 @@ def _duration(axes: Any, name: str, prices: Tensor, p: Any) -> None:
 
 def cards(agents: Descriptions, solution: "Solution") -> Figure:
     """The same panels, each at the size of a card in TensorBoard."""
-    shown = [agent for agent in agents if agent["name"] in solution._costs][:_COLUMNS]
+    shown = _with_costs(agents, solution)[:_COLUMNS]
     costs = {f"costs/{a['name']}": partial(_costs, agent=a, solution=solution) for a in shown}
     return grid({**_decisions(agents, solution), **costs})
 
 
 def picture(agents: Descriptions, solution: "Solution") -> Figure:
-    shown = [agent for agent in agents if agent["name"] in solution._costs]
+    shown = _with_costs(agents, solution)
     rows = math.ceil(len(shown) / _COLUMNS)
     heights = [3.8] + [0.3 + 2.4 * rows] * bool(shown)
     figure = Picture(figsize=(11, sum(heights)), layout="constrained")
@@ -153,7 +207,7 @@ def picture(agents: Descriptions, solution: "Solution") -> Figure:
         for k, agent in enumerate(shown):
             axes = plain(part.add_subplot(rows, columns, k + 1))
             _costs(axes, agent, solution)
-            axes.set_ylabel("probability" * (k % columns == 0), size=8)
+            axes.set_ylabel(axes.get_ylabel() or "probability" * (k % columns == 0), size=8)
     if not solution.certified:
         named = {"infeasible": "Infeasible", "unbounded": "Unbounded"}.get(solution.status)
         verdict = named or ("Not certified" if solution.converged else "Not converged")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from torch import Tensor
 
 from torchrisk.display.frames import frame
@@ -17,6 +18,10 @@ from torchrisk.solving.report.summary import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _array(values: Any) -> Any:
+    return values.cpu().numpy() if isinstance(values, Tensor) else values
 
 
 @plain_data
@@ -44,6 +49,9 @@ class Solution:
     - `holdout_risk[name]`, `holdout_gap[name]`: with `holdout`, the figures on unseen samples.
     - `logdir`: its folder, if it has one.
 
+    A population's entries have one more dimension: `actions[name]` is `[size, *action]`, and
+    `risk`, `var`, `gap` and `scale` are tensors `[size]`.
+
     `print` gives the verdict and a table by agent, and so does a notebook.
     """
 
@@ -52,16 +60,16 @@ class Solution:
 
     actions: dict[str, Any]
     risk: dict[str, Any]
-    var: dict[str, float]
-    gap: dict[str, float]
-    scale: dict[str, float]
+    var: dict[str, Any]
+    gap: dict[str, Any]
+    scale: dict[str, Any]
     converged: bool
     certified: bool
     multipliers: Tensor | None
     message: str
     intervals: dict[str, Any] | None = None
-    holdout_risk: dict[str, float] | None = None
-    holdout_gap: dict[str, float] | None = None
+    holdout_risk: dict[str, Any] | None = None
+    holdout_gap: dict[str, Any] | None = None
     own_multipliers: dict[str, Tensor] | None = None
     prices: Tensor | None = None
     logdir: Path | None = None
@@ -103,8 +111,17 @@ class Solution:
         return self._agents or unlabelled(self.actions)
 
     @property
-    def _risks(self) -> dict[str, float]:
-        return {name: r.item() if isinstance(r, Tensor) else r for name, r in self.risk.items()}
+    def _risks(self) -> dict[str, Any]:
+        """Out of autograd's graph."""
+        tensors = {name: r.detach() for name, r in self.risk.items() if isinstance(r, Tensor)}
+        return self.risk | {name: r if r.ndim else r.item() for name, r in tensors.items()}
+
+    @property
+    def _worst_gap(self) -> float:
+        """The largest of any agent, over its scale."""
+        gap, scale = (np.hstack([*map(_array, v.values())]) for v in (self.gap, self.scale))
+        with np.errstate(invalid="ignore"):
+            return float(np.where(gap == 0, 0, gap / np.where(scale == 0, gap, scale)).max())
 
     def _in_summary(self, means: bool) -> tuple[Descriptions, dict[str, Any], Any]:
         """The agents, the actions and the intervals, as `summarised` leaves them."""
@@ -125,7 +142,7 @@ class Solution:
     def to_frame(self) -> Any:
         """The actions as a pandas DataFrame: a row for each agent, a column for each entry.
 
-        Of a `Recourse` it has the mean.
+        Of a `Recourse` it has the mean. With a population, the index has the member too.
         """
         return frame(*self._in_summary(means=True)[:2])
 

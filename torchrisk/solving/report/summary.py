@@ -9,6 +9,7 @@ from torchrisk.display import recourse, rules
 from torchrisk.display.agents import AGENTS, by_agent, listed
 from torchrisk.display.labels import Descriptions, as_tensors
 from torchrisk.display.page import Page, rounded
+from torchrisk.display.populations import as_agents, by_quantile, explained, owners
 
 if TYPE_CHECKING:
     from torchrisk.solving.report.solution import Solution
@@ -25,6 +26,9 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
     if solution.holdout_risk and solution.holdout_gap:
         figures |= {"held-out {risk}": solution.holdout_risk, "held-out gap": solution.holdout_gap}
 
+    figures = {title: by_quantile(agents, values) for title, values in figures.items()}
+    actions, intervals = by_quantile(shown, actions), by_quantile(shown, intervals, 1)
+    shown, owner = as_agents(shown), owners(agents)
     markets = {agent["name"] for agent in agents if agent.get("is_market")}
 
     def column(title: str) -> Callable[[str], str]:
@@ -39,6 +43,7 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
         return f"{_entry(actions[name], k)} [{low}, {high}]"
 
     page = by_agent(shown, actions.__getitem__, entry, {title: column(title) for title in figures})
+    page += explained(agents)
     if solution._probabilities is not None:
         page += recourse.table(agents, solution.actions, solution._probabilities)
     page += rules.table(solution._rules, _entry)
@@ -47,11 +52,16 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
         "Prices of the shared constraints", solution.multipliers, _entry, labels.get("multipliers")
     )
     page += listed("Prices", solution.prices, _entry, labels.get("prices"))
-    for name, values in list((solution.own_multipliers or {}).items())[:AGENTS]:
+    for name, values in list((by_quantile(agents, solution.own_multipliers) or {}).items())[
+        :AGENTS
+    ]:
         if solution._probabilities is not None and labels["own"].get(name) is None:
             continue  # one for each row would fill the screen
         page += listed(
-            f"Multipliers of the limits of {name}", values, _entry, labels.get("own", {}).get(name)
+            f"Multipliers of the limits of {name}",
+            values,
+            _entry,
+            labels.get("own", {}).get(owner[name]),
         )
     if solution.intervals is not None:
         page.append("In brackets: 95 % bootstrap intervals.")

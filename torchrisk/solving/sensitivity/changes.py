@@ -30,13 +30,14 @@ class RiskChange(NamedTuple):
     columns: Tensor
     value: Tensor
     slopes: list[Any]
+    read_change: Any
 
     def with_actions(self, dx: Tensor) -> Tensor:
         own, mirror, read = self.slopes
         total = self.value + torch.linalg.vecdot(
             own if mirror is None else own + mirror, dx[self.columns]
         )
-        return total if read is None else total + read @ dx.view(-1, read.shape[1]).sum(0)
+        return total if read is None else total + (read * self.read_change(dx)).sum(1)
 
 
 class ParameterChanges:
@@ -77,12 +78,12 @@ class ParameterChanges:
             risks = (tape.costs * twin.cost_weights(cones)).sum(1)
             slopes = iter(pull_backs([risks], None, tape.leaves))
             by_leaf = [None if leaf is None else next(slopes) for leaf in tape.graph[:3]]
-            self.risks.append(RiskChange(term.columns, risks, by_leaf))
+            self.risks.append(RiskChange(term.columns, risks, by_leaf, tape.graph.read_change))
 
     def _domains(self) -> None:
         conditions = self._conditions
         region, layout = conditions.region, conditions.problem.engine.layout
-        is_subclassed = not bool(region.known[list(region.tracked)].all())
+        is_subclassed = not bool(region.known[region.is_tracked].all())
         if is_subclassed or (
             conditions.has_normal_map and region.clip(self._iterate.z).requires_grad
         ):
@@ -93,41 +94,40 @@ class ParameterChanges:
         *moves, is_moved = region.box_changes()
         for i in region.owner[is_moved & ~conditions.is_free][-1:].tolist():
             self.doubt = (
-                f"Where the low of agent {layout.names[i]!r} equals its high, they get none."
+                f"Where the low of agent {layout.name_of(i)!r} equals its high, they get none."
             )
-        for term in conditions.domains.values() if region.tracked else ():
-            for a, i in enumerate(term.owners.tolist()):
-                if i in region.tracked:
-                    self._domain_rows(term, a, region.row_changes(i))
+        for key, term in conditions.domains.items() if bool(region.is_tracked.any()) else ():
+            for some, changes in region.row_changes(conditions.problem.sources[key].about.members):
+                self._domain_rows(term, some, changes)
         if (bounds := conditions.bounds) is not None:
             self._add(
                 bounds.columns,
                 bounds.force_of_moving(conditions.cones_of(self._iterate, bounds)[0], *moves),
             )
 
-    def _domain_rows(self, term: LinearRows, a: int, changes: Sequence[Linear]) -> None:
+    def _domain_rows(self, term: LinearRows, a: slice, changes: Sequence[Linear]) -> None:
         k, x = self._conditions.terms.index(term), self._iterate.x[term.columns[a]]
         for j, (limit, cone) in enumerate(zip(term.limits, self._iterate.cones[k], strict=True)):
             for kind, matrix, rhs, _ in (c for c in changes if c.kind == limit.kind):
                 matrix, rhs, count = matrix.to(x), rhs.to(x), rhs.shape[1]
                 if kind == "ball":
-                    offset = x - limit.matrix[a % len(limit.matrix), :count]
+                    offset = x[:, None] - limit.matrix.expand(len(limit.rhs), -1, -1)[a, :count]
                     radius = limit.rhs[a, :count]
                     values, matrix = -(offset * matrix).sum(-1) - radius * rhs, -matrix
                 else:
-                    values = times(matrix, x[None]) - rhs
-                self._add(term.columns[a], cone.dual[a, :count] @ matrix[0])
-                self.rows.setdefault((k, j), torch.zeros_like(cone.dual))[a, :count] = values[0]
+                    values = times(matrix, x) - rhs
+                self._add(term.columns[a], times(matrix.mT, cone.dual[a, :count]))
+                self.rows.setdefault((k, j), torch.zeros_like(cone.dual))[a, :count] = values
 
 
 def _weights_by_alpha(term: FunctionTerm, cones: Sequence[Any], costs: Tensor) -> Tensor | float:
     """Zeros with the derivatives of the weights in alpha, which moves weight onto the VaR."""
     about = term.source.about
-    if any(hasattr(risk, "_tracked_weight") for risk in about.measures.risks):
+    if about.measures.tracks_weight():
         raise TorchriskError("gradients do not reach the weight of a MeanCVaR; detach it")
-    if not is_tracked(given := [risk.alpha for risk in about.measures.risks]):
+    if not is_tracked(given := about.measures.given_alpha()):
         return 0.0
-    alpha = as_float("alpha", given).to(costs)[:, None]
+    alpha = as_float("alpha", given).to(costs).reshape(-1, 1)
     p = torch.ones_like(costs) / costs.shape[1] if about.p is None else about.p.to(costs)
     # At an alpha of 1 the tail is everything, and the VaR is the least cost.
     least = torch.where(p > 0, costs, torch.inf).argmin(1, keepdim=True)

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchrisk.engine import attached_sample
 from torchrisk.errors import TorchriskError
-from torchrisk.noise.scenarios import Rows
 from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.ipm.conditions import Conditions, Iterate
 from torchrisk.solving.ipm.newton import Newton, Place
@@ -115,11 +114,11 @@ class _Implicit(torch.autograd.Function):
 
 def _smoothed_iterate(candidate: Candidate) -> Iterate:
     conditions, iterate = candidate.conditions, candidate.iterate
-    agents, cones = list(conditions.problem.engine.game.values()), []
+    cones = []
     for term, mine, value in zip(conditions.terms, iterate.cones, iterate.values, strict=True):
         if isinstance(term, FunctionTerm):
             about = term.source.about
-            is_table = about is None or isinstance(agents[about.members[0]].noise, Rows)
+            is_table = about is None or conditions.problem.engine.has_table(about.key)
             mine = smoothed(
                 term, mine, value, GRADIENTS.least_table if is_table else GRADIENTS.least_sample
             )
@@ -145,15 +144,12 @@ def attach(solution: Solution, outcome: Outcome, held_out: bool) -> None:
     duals = dict(zip(changes.rows, dual_changes, strict=True))
     solution.actions = layout.unpack(outcome.certificate.x + dx)
     risks = problem.engine.by_agent([change_of(risk.with_actions(dx)) for risk in changes.risks])
-    solution.risk = dict(
-        zip(layout.names, (outcome.certificate.risks.risk + risks).unbind(), strict=True)
-    )
+    solution.risk = layout.split(outcome.certificate.risks.risk + risks)
     for name, term in shared.items():
         if term is not None:
             setattr(solution, name, getattr(solution, name) + duals[limits_of(term)][0])
-    for term in (term for term in conditions.functions if term.has_limits):
-        assert solution.own_multipliers is not None
-        for i, change in zip(term.owners.tolist(), duals[limits_of(term)], strict=True):
-            solution.own_multipliers[layout.names[i]] = (
-                solution.own_multipliers[layout.names[i]] + change
-            )
+    if solution.own_multipliers is not None:
+        own = dict(outcome.certificate.answer.multipliers.own)
+        for key, term in enumerate(conditions.functions):
+            own[key] = own[key] + duals[limits_of(term)] if term.has_limits else own[key]
+        solution.own_multipliers = problem.engine.by_name(own)

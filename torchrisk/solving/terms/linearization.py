@@ -125,7 +125,8 @@ class Linearizer:
             )
         (left, right, cross), size = known.on(rows), cone.size[:, 0]
         weight = _nonzero(tape.adjoints[k]) * cone.weight[:, 0]
-        given = size, self._cost / size, False, cone.shares[:, 0], known.outer_products
+        products = known.outer_products if rows is None else None
+        given = size, self._cost / size, False, cone.shares[:, 0], products
         tail_rows = Rows(left, right, cross, weight, *given)
         return tail_rows if cone.trend is None else tail_rows.centred(cone.trend[:, 0])
 
@@ -176,7 +177,7 @@ class ThroughGraph(Linearization):
         own, graph = dx[self.block.columns], self.tape.graph
         changes = [own] * (1 if graph.mirror is None else 2)
         if graph.read is not None:
-            changes.append(dx.view(-1, graph.read.shape[1]).sum(0).expand_as(graph.read))
+            changes.append(graph.read_change(dx))
         return changes
 
     def price_changes(self, duals: Sequence[Tensor]) -> dict[int, Tensor]:
