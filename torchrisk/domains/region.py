@@ -21,6 +21,7 @@ from torchrisk.domains.sums import Budget, Simplex
 from torchrisk.tensors import Index, as_index, assemble
 
 _STACKABLE = (Box, Ball, Simplex, Budget, Polytope)
+_AT_ONCE = 1 << 18  # entries, beyond which points take turns: a projection holds 30 copies of one
 
 
 class Block(NamedTuple):
@@ -136,6 +137,9 @@ class Region:
         return self.box if all(isinstance(block.domain, Box) for block in self.blocks) else None
 
     def _by_entry(self, method: Callable[..., Tensor], *flat: Tensor) -> Tensor:
+        if flat[0].ndim > 1 and len(flat[0]) and self.size > _AT_ONCE:
+            points = zip(*torch.broadcast_tensors(*flat), strict=True)
+            return torch.stack([self._by_entry(method, *point) for point in points])
         parts = []
         for block in self.blocks:
             rows = [x[..., block.columns].unflatten(-1, (-1, block.size)) for x in flat]

@@ -33,6 +33,7 @@ class Coupling:
 
     def __init__(self, layout: Layout, groups: Sequence[Group], like: Tensor) -> None:
         self._layout, self._like = layout, like
+        self._latest: tuple[Tensor, Tensor] | None = None
         self.entries = torch.arange(layout.size, device=like.device)
         self._nonzeros, self.width = list[tuple[Tensor, Tensor, Tensor]](), 0
         linear = [group for group in groups if not _reads_everything(group)]
@@ -55,6 +56,8 @@ class Coupling:
             and self.width == totals[0].structure.size == layout.sizes[0]
             and len(self._rows) == layout.size
         )
+        if self.is_sum:
+            del self._rows, self._columns, self._weights
 
     def _add(self, rows: Tensor, columns: Tensor, count: int, weights: Any = None) -> Tensor:
         """Append `count` rows to S, and return their places."""
@@ -105,10 +108,18 @@ class Coupling:
         if self.is_sum:
             return x.view(-1, self.width).sum(0)
         terms = self._weights * x.index_select(0, self._columns)
-        return x.new_zeros(self.width).index_add(0, self._rows, terms)
+        return x.new_zeros(self.width).index_add_(0, self._rows, terms)
+
+    def of_step(self, dx: Tensor) -> Tensor:
+        """The same for a step, which each chunk of a population asks about in turn."""
+        if self._latest is None or self._latest[0] is not dx:
+            self._latest = dx, self(dx)
+        return self._latest[1]
 
     def units(self, x: Tensor) -> Tensor:
         """The usual sizes of s, given those of the entries; 1 for an agent with no neighbour."""
+        if self.is_sum:
+            return self(x)
         terms = self._weights.abs() * x[self._columns]
         sizes = x.new_zeros(self.width).index_add(0, self._rows, terms)
         return torch.where(sizes > 0, sizes, 1)

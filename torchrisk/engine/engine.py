@@ -129,6 +129,10 @@ class Engine:
         self.constants = Constants()
         for group in self._groups if solving else ():
             group.constants = self.constants
+        #: Whether a population is so large that it is evaluated in several chunks.
+        self.has_chunks = any(
+            len(group) < self.layout.counts[group.positions[0]] for group in self._groups
+        )
         self.has_own_limits = any(group.limits for group in self._groups)
         #: Whether any agent's risk is a built-in measure with a VaR, and not the plain mean.
         self.has_tails = any(

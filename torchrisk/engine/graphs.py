@@ -47,7 +47,7 @@ class Grapher:
         self.work = len(group) * (self.rows * 2 + group.size)
 
     def _read_change(self, dx: Tensor) -> Tensor:
-        ds = self._coupling(dx)
+        ds = self._coupling.of_step(dx)
         return (ds if self.places is None else ds[self.places]).expand(len(self._group), -1)
 
     def __call__(

@@ -28,7 +28,7 @@ def _labels(layout: Layout) -> tuple[str, ...]:
 
 def _from_networkx(graph: Any, layout: Layout) -> Any:
     """Nodes are matched to the agents by name, or else by number, or else in their order."""
-    import networkx  # type: ignore[import-untyped]
+    import networkx
 
     nodes, labels = list(graph), _labels(layout)
     by_text = {str(node): node for node in nodes}
@@ -89,7 +89,7 @@ class Links:
         self.is_dense = graph.layout == torch.strided and (
             graph.requires_grad or len(self.weights) > _DENSE * count**2
         )
-        positions = np.searchsorted(layout.firsts, self.sources.unique().cpu(), "right") - 1
+        positions = np.searchsorted(layout.firsts, self.sources.unique().cpu().numpy(), "right") - 1
         read = [layout.structures[k] for k in np.unique(positions)] or layout.structures[:1]
         #: Those of the agents that are anyone's neighbours. Only one kind can be added up.
         self.structures: list[Structure] = list(dict.fromkeys(read))

@@ -13,7 +13,7 @@ from torchrisk.noise.seeds import seed_of
 
 #: Members that are evaluated in one call, and drawn for together. Their arrays then fit the
 #: processor's cache. Stored runs draw their samples again, so neither number here may change.
-CHUNK = 8192
+CHUNK = 4096
 _NUMBERS = 1 << 16  # samples in one seeded draw
 
 

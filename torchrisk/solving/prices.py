@@ -25,8 +25,8 @@ def are_unique(candidate: Candidate) -> bool:
     Where an interval of relative width w is valid, only the barrier picks a point in it, and the
     response is about `w² / mu`.
     """
-    conditions, newton = candidate.conditions, candidate.newton
-    if not conditions.shared_terms or newton is None:
+    conditions = candidate.conditions
+    if not conditions.shared_terms or (newton := candidate.newton) is None:
         return True
     iterate = newton.iterate
     places = (conditions.place_of_limits(iterate, term) for term in conditions.shared_terms)

@@ -44,13 +44,14 @@ class Search:
         self._termination = Termination(tol, aim, monitor)
         self._conflict: tuple[Candidate, str] | None = None
         self._has_sought_conflict = False
-        self._first: Candidate | None = None
+        #: The first iterate's actions, and the lengths on its path.
+        self._first: tuple[Tensor, Tensor] | None = None
         self._farthest: tuple[float, Tensor] = 0.0, problem.engine.start
 
     def _is_done(self, candidate: Candidate) -> bool:
         self._monitor.show(candidate.error)
-        self._first = self._first or candidate
-        distance = float((candidate.iterate.x / self._first.conditions.units.length).abs().max())
+        self._first = self._first or (candidate.iterate.x, candidate.conditions.units.length)
+        distance = float((candidate.iterate.x / self._first[1]).abs().max())
         if distance > self._farthest[0]:
             self._farthest = distance, candidate.iterate.x
         if self._termination(candidate):
@@ -71,7 +72,7 @@ class Search:
         follow_central_path(self._problem, self._is_done, self._monitor, warm)
         if (best := self._termination.best_so_far()) is None:
             assert self._first is not None
-            self._problem.require_finite(self._first.iterate.x, "the start")
+            self._problem.require_finite(self._first[0], "the start")
             raise TorchriskError(
                 "the costs' gradients are NaN or infinite inside the domains, near the start"
             )
@@ -114,7 +115,7 @@ class Search:
         problem, (candidate, certificate) = self._problem, best
         if not self._termination.has_passed and (outcome := self._without_equilibrium(best)):
             return outcome, None
-        blocks = candidate.newton and candidate.newton.function_blocks
+        blocks = candidate.function_blocks()
         direction = least_curved_direction(problem, blocks) if blocks else None
         certificate, flaw, premises = examine(certificate, direction)
         if problem.limits.market is not None:
@@ -142,8 +143,7 @@ class Search:
         first, problem, ray = self._first, self._problem, None
         assert first is not None
         if self._conflict is None and not self._monitor.is_late():
-            lengths = first.conditions.units.length
-            ray = ray_of_descent(problem, first.iterate.x, self._farthest[1], lengths)
+            ray = ray_of_descent(problem, first[0], self._farthest[1], first[1])
         if (ray is not None or not best.certificate.is_feasible) and not self._monitor.is_late():
             self._limits_conflict()
         if self._conflict is not None:

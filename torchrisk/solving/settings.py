@@ -65,6 +65,9 @@ class Step:
     #: Among more agents than this, one that is blocked does not hold the rest back. Among fewer,
     #: unequal steps cost more than they save, where the agents are tightly coupled.
     few_agents: int = 64
+    #: What concerns a smaller share of so many agents is taken for chance, such as outgrowing
+    #: one's units or lying very near a bound.
+    rare: float = 0.001
     #: This share of a kink's undecided rows may cross it in one step. It saves a third of the steps
     #: on 100,000 rows; from twice as much, recentring them undoes the gain.
     crossing: float = 0.1

@@ -8,6 +8,8 @@ from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.report.progress import Monitor
 
+_SHARPER = 30.0  # a fall of mu that is worth another check
+
 
 class Checked(NamedTuple):
     candidate: Candidate
@@ -65,23 +67,30 @@ class Termination:
         self.has_passed = False
         #: The candidate with the least KKT error on the latest path.
         self.leader: Candidate | None = None
-        self._due = self._previous_error = self._checked_error = torch.inf
+        self._due = self._previous_error = self._checked_error = self._checked_mu = torch.inf
+        self._previous_mu = torch.inf
 
     def __call__(self, candidate: Candidate) -> bool:
-        error = candidate.error
+        error, mu = candidate.error, candidate.iterate.largest_mu
         accurate = candidate.problem.accurate_error
         if self.leader is None or candidate.conditions is not self.leader.conditions:
             self._due, self.leader = max(self._aim * self._tol, accurate), candidate
-            self._previous_error = self._checked_error = torch.inf
-        self.leader = candidate if error <= self.leader.error else self.leader
+            self._previous_error = self._checked_error = self._checked_mu = torch.inf
+        self.leader = candidate if candidate.is_best else self.leader
         # Once the error falls slowly, `tol` itself is enough.
         is_slow, self._previous_error = error > self._previous_error / 2, error
         due = min(self._due / self._aim, self._checked_error / 2) if is_slow else self._due
-        if error == torch.inf or (error > due and not candidate.is_last):
+        # Where rounding holds the residual up, mu still falls, and the gaps of small agents with
+        # it.
+        is_due = error <= due
+        if candidate.problem.is_crowd and candidate.is_accurate:
+            is_due = mu < self._checked_mu / _SHARPER or mu > self._previous_mu / 2
+        self._previous_mu = mu
+        if error == torch.inf or not (is_due or candidate.is_last):
             return False
         is_enough = is_slow or candidate.is_accurate or candidate.is_last
         checked, miss = check(candidate, self._tol, self._monitor, 1.0 if is_enough else self._aim)
-        self.has_passed, self._checked_error = miss <= 1, error
+        self.has_passed, self._checked_error, self._checked_mu = miss <= 1, error, mu
         if self.has_passed or self.best is None or checked.rank < self.best.rank:
             self.best = checked
         self._due = min(error / 2, max(error / max(miss, 1), accurate))

@@ -173,14 +173,20 @@ def _same_weights(first: Sequence[ByKey], second: Sequence[ByKey]) -> bool:
 def least_curved_direction(problem: Problem, blocks: Sequence[Block]) -> Tensor:
     """`[D]`: for each agent. Random chords would miss it at a saddle."""
     region, direction = problem.region, torch.zeros_like(problem.engine.start)
+    by_size: dict[int, list[Block]] = {}
     for block in blocks:
-        if block.is_diagonal or block.columns.shape[1] > _MOST_ENTRIES:
+        size = block.columns.shape[1]
+        if block.is_diagonal or size == 1 or size > _MOST_ENTRIES:
             own = block.hessian if block.is_diagonal else block.hessian.diagonal(dim1=1, dim2=2)
             direction[block.columns] = (own == own.amin(1, keepdim=True)).to(own)
-            continue
-        axes = direction.new_zeros(block.columns.shape[1], region.size)
-        axes[torch.arange(len(axes), device=axes.device), block.columns] = 1
-        onto = region.along(axes)[:, block.columns].transpose(0, 1)
-        hessian = (onto @ block.hessian @ onto.mT).nan_to_num(0, 0, 0)
-        direction[block.columns] = torch.linalg.eigh(hessian + hessian.mT)[1][..., 0]
+        else:
+            by_size.setdefault(size, []).append(block)
+    for size, alike in by_size.items():
+        axes, columns = direction.new_zeros(size, region.size), [block.columns for block in alike]
+        axes[torch.arange(size, device=axes.device), torch.cat(columns)] = 1
+        axes = region.along(axes)
+        for block in alike:
+            onto = axes[:, block.columns].transpose(0, 1)
+            hessian = (onto @ block.hessian @ onto.mT).nan_to_num(0, 0, 0)
+            direction[block.columns] = torch.linalg.eigh(hessian + hessian.mT)[1][..., 0]
     return direction

@@ -11,7 +11,7 @@ and the scaling matrix W and the offset are all that the KKT system needs. Tenso
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -113,6 +113,10 @@ class Cone:
         for cached in ("products", "mu", "_crossings_allowed", "_most_crossings"):
             vars(changed).pop(cached, None)
         return changed._set(state)
+
+    def packed(self) -> Callable[[], Self]:
+        """A function that makes this cone again, and holds as little as it can."""
+        return lambda: self
 
 
 class Kink(Cone):

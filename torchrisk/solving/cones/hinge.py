@@ -1,6 +1,7 @@
 """The cone of a hinge, `max(z, 0)`."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -36,6 +37,7 @@ class Hinge(Kink):
     reference_price: Tensor | None = None
     #: `[agents, rows, 1]`: rows that hardly count, as outside a tail, and so never block a step.
     negligible: Tensor | None = None
+    _is_smoothed = False
 
     def __init__(
         self, z: Tensor, size: Tensor, unit: Tensor, caps: Tensor, mu: Tensor | float
@@ -116,9 +118,25 @@ class Hinge(Kink):
         new = q, rest, smaller_slack + z.clamp_min(0), smaller_slack - z.clamp_max(0)
         return [part.index_put_(crossed, value) for part, value in zip(state, new, strict=True)]
 
+    def packed(self) -> Callable[[], Self]:
+        """Since `q + rest = 1`, the smaller one is enough. Its sign tells which it is."""
+        if self.price is not None or self._is_smoothed:
+            return super().packed()
+        (q, rest, *slacks), bare = self.state, copy.copy(self)
+        smaller = torch.minimum(q, rest).copysign_(rest - q)
+        for name in ("state", "weight", "_dual", "products"):
+            vars(bare).pop(name, None)
+
+        def unpacked() -> Self:
+            is_large = (smaller < 0).to(smaller)
+            return bare.with_state([smaller + is_large, (1 - is_large).sub_(smaller), *slacks])
+
+        return unpacked
+
     def with_weight(self, weight: Tensor) -> Self:
         """With this curvature in place of the barrier's."""
         changed = copy.copy(self)
+        changed._is_smoothed = True
         changed.weight = weight.clamp_min(torch.finfo(weight.dtype).tiny ** 0.25)
         if self.price is not None:
             changed.slope = self.dual

@@ -33,7 +33,7 @@ class Tail(Hinge):
         mu: Tensor | float,
         total: Tensor | float = 1.0,
     ) -> None:
-        self.caps = caps.expand_as(z).clamp_min(torch.finfo(z.dtype).tiny ** 0.25)
+        self.caps = caps.clamp_min(torch.finfo(z.dtype).tiny ** 0.25).expand_as(z)
         self.size, self._dual_sum, mass = size, total, self.caps.sum(-1, keepdim=True)
         self.row_unit, self.unit = unit, unit / mass
         product, share = mu * self.unit, total / mass

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrisk.solving.cones.screening import Screened
 from torchrisk.solving.ipm.conditions import Conditions, Iterate
 from torchrisk.solving.problem.probes import Probes
+from torchrisk.solving.recomputed import Recomputed
 from torchrisk.solving.settings import SCREENING, STEP
 from torchrisk.solving.terms.jacobians import JacobianProducts
 
@@ -17,6 +18,8 @@ _HARMLESS = 0.01  # misplaced rows that add less than this share of mu often com
 
 def _screened(iterate: Iterate) -> list[tuple[int, int, Screened, Tensor]]:
     """The place of each screened cone, the cone, and its whole argument."""
+    if isinstance(iterate.cones, Recomputed):  # chunks screen no rows
+        return []
     return [
         (k, j, cone, iterate.values[k].tape.arguments[j])
         for k, cones in enumerate(iterate.cones)

@@ -17,8 +17,11 @@ from torchrisk.solving.cones.hinge import Hinge
 from torchrisk.solving.cones.limits import Inequality
 from torchrisk.solving.cones.screening import all_duals
 from torchrisk.solving.ipm.conditions import Iterate
+from torchrisk.solving.ipm.newton import Newton
 from torchrisk.solving.ipm.path import Path
+from torchrisk.solving.kkt.blocks import Block
 from torchrisk.solving.problem.limits import ByLimit
+from torchrisk.solving.settings import STEP
 from torchrisk.solving.terms.term import Term
 
 
@@ -26,10 +29,22 @@ class Candidate:
     """Nothing is worked out until it is asked for. `is_last` marks the best of an ended path."""
 
     def __init__(self, path: Path, iterate: Iterate, is_last: bool = False) -> None:
-        self.conditions, self.newton, self.history = path.conditions, path.newton, path.history
+        self.conditions, self._newton, self.history = path.conditions, path.newton, path.history
+        self._regularization = path.regularization
         self.problem, self.iterate, self.is_last = path.conditions.problem, iterate, is_last
-        self.error = iterate.error
+        self.error, self.is_best = iterate.error, iterate is path.best
         self.is_accurate = self.error < self.problem.accurate_error
+
+    @property
+    def newton(self) -> Newton | None:
+        """The equations of the step that led here; or where those were not kept, of the next."""
+        if self.conditions.has_chunks:
+            return Newton(self.conditions, self.iterate, self._regularization)
+        return self._newton
+
+    def function_blocks(self) -> list[Block]:
+        """The derivatives of the agents' gradients, from the same equations."""
+        return [] if (newton := self.newton) is None else newton.function_blocks
 
     def cones(self, term: Term) -> list:
         return self.conditions.cones_of(self.iterate, term)
@@ -38,10 +53,15 @@ class Candidate:
         """The purified answer; and near the end of a path, that answer rounded further."""
         yield self.answer(self._purified)
         if self.is_accurate or self.is_last:
-            x, prices = self._rounded(self._purified), self._rounded_prices()
+            touching = self._on_bounds(min(self.iterate.mu, 1) ** 0.5)
+            is_early = self.problem.is_crowd and not self.is_last
+            differing = float((touching != self._purified).double().mean())
+            if differing > STEP.rare * is_early:
+                yield self.answer(touching)
+            x, prices = touching if is_early else self._rounded(touching), self._rounded_prices()
             if not torch.equal(prices, self.multipliers.equalities):
                 yield self.answer(self._purified, prices)
-            if not torch.equal(x, self._purified):
+            if not torch.equal(x, touching):
                 yield self.answer(x, prices)
 
     def cautious_answers(self) -> Iterator[Answer]:
@@ -63,10 +83,17 @@ class Candidate:
 
     @cached_property
     def _purified(self) -> Tensor:
-        """A slack is about mu where its bound is active, and its root where that only touches."""
+        """A slack is about mu where its bound is active, and its root where that only touches.
+
+        Among very many agents, some are always that near a bound without touching it.
+        """
+        return self._on_bounds(1.0 if self.problem.is_crowd else min(self.iterate.mu, 1) ** 0.5)
+
+    def _on_bounds(self, margin: float) -> Tensor:
+        """A bound counts as active if `margin * dual > slack`, in their units."""
         conditions, x = self.conditions, self.iterate.x
         if (bounds := conditions.bounds) is not None:
-            weight = self.cones(bounds)[0].weight * min(self.iterate.mu, 1) ** 0.5
+            weight = self.cones(bounds)[0].weight * margin
             is_active = (weight > conditions.curvature_unit[bounds.columns])[:, 0]
             beyond = torch.inf * bounds.sign[is_active, 0]
             x = x.index_put((bounds.columns[is_active, 0],), beyond)
@@ -102,6 +129,13 @@ class Candidate:
     def _purified_witness(self) -> Witness:
         return self._duals(purified=True)
 
+    @cached_property
+    def _weights(self) -> list[Tensor]:
+        return [
+            term.cost_weights(self.cones(term)).expand(len(term.owners), -1)[None]
+            for term in self.conditions.functions
+        ]
+
     def _duals(self, purified: bool) -> Witness:
         conditions, none = self.conditions, self.iterate.x[:0]
 
@@ -118,9 +152,7 @@ class Candidate:
             kinks[key] = term.function.kinks, mine[: len(term.kinks)]
             own[key] = mine[-1] if term.has_limits else none.view(len(term.owners), 0)
             if not term.source.about.measures.custom:
-                weights[key] = term.cost_weights(self.cones(term)).expand(len(term.owners), -1)[
-                    None
-                ]
+                weights[key] = self._weights[key]
         shared = prices = none
         if conditions.shared is not None:
             *mine, (shared,) = duals(conditions.shared)

@@ -7,10 +7,10 @@
 No potential is assumed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torchrisk.solving.kinks.function import Kinks, LiftedFunction
 from torchrisk.solving.kinks.sites import find_kinks
 from torchrisk.solving.problem.probes import moves_around
 from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.settings import STEP
+from torchrisk.solving.recomputed import Item, listed
 from torchrisk.solving.terms.function import FunctionTerm, LimitsOf
 from torchrisk.solving.terms.linear import Bounds, LinearRows
 from torchrisk.solving.terms.term import Term, TermValue, Units
@@ -43,7 +43,7 @@ class Iterate:
 
     z: Tensor
     x: Tensor
-    cones: list[list[Cone]]  # for each term
+    cones: Sequence[list[Cone]]  # for each term
     values: list[TermValue]
     gradient: Tensor  # of the Lagrangian
     #: `[N + 1]`: each agent's residual, and that of what they share, in their units.
@@ -54,8 +54,18 @@ class Iterate:
         return root_mean_square(self.residuals)
 
     @cached_property
+    def mus(self) -> list[Tensor]:
+        """Each agent's, for each cone with complementarity products."""
+        return [cone.mu for cones in self.cones for cone in cones if cone.pairs]
+
+    @cached_property
     def mu(self) -> float:
-        return mean_mu([cone.mu for cones in self.cones for cone in cones if cone.pairs])
+        return mean_mu(self.mus)
+
+    @cached_property
+    def largest_mu(self) -> float:
+        """Among many agents, one that is nearly out of the market lags far behind the mean."""
+        return max((float(mu.max()) for mu in self.mus), default=0.0)
 
     @cached_property
     def error(self) -> float:
@@ -75,7 +85,7 @@ def mean_mu(parts: Sequence[Tensor]) -> float:
 
 class Direction(NamedTuple):
     z: Tensor
-    cones: list[list[Tensors]]  # the change of each state
+    cones: Sequence[list[Tensors]]  # the change of each state
 
 
 class Conditions:
@@ -86,6 +96,7 @@ class Conditions:
         self.region = problem.region
         self.units = units
         self.variant = variant
+        self.has_chunks = problem.engine.has_chunks
         region, limits = self.region, problem.limits
         points = torch.cat([x[None], moves_around(region, x, units.length)])
         self.limit_sizes = limits.sizes(points) if limits.exist else None
@@ -126,7 +137,7 @@ class Conditions:
         self.owner = region.owner
         #: Whether agents take steps of their own lengths: if they are many, and share no limit.
         self.steps_apart = not self.shared_terms and (
-            region.count > STEP.few_agents or problem.rivals is not None
+            problem.is_crowd or problem.rivals is not None
         )
         self.is_free = region.box[0] < region.box[1]
         #: Whether an agent has a domain of the user's own, which is known by its projection alone.
@@ -142,7 +153,7 @@ class Conditions:
 
     def _function(
         self,
-        source: object,
+        source: Any,
         owners: Tensor,
         limits: LimitsOf,
         points: Tensor,
@@ -152,9 +163,18 @@ class Conditions:
         function = LiftedFunction(
             source, find_kinks(source, points, rivals) if self.variant.lifted else Kinks()
         )
-        return FunctionTerm(
-            function, owners, limits, self.units, x, rivals, not self.variant.feasibility
-        )
+        options = not self.variant.feasibility, self.has_chunks and source.about is not None
+        return FunctionTerm(function, owners, limits, self.units, x, rivals, *options)
+
+    def by_term(self, make: Callable[[int], Item]) -> Sequence[Item]:
+        """Among the chunks of a population, the items are worked out whenever they are read."""
+        return listed(make, len(self.terms), self.has_chunks)
+
+    def value_with_tape(self, iterate: Iterate, k: int) -> TermValue:
+        """An iterate keeps none for the chunks of a population."""
+        term = self.terms[k]
+        is_dropped = self.has_chunks and isinstance(term, FunctionTerm)
+        return term.at(iterate.x, iterate.cones[k]) if is_dropped else iterate.values[k]
 
     def cones_of(self, iterate: Iterate, term: Term) -> list:
         return iterate.cones[self.terms.index(term)]
@@ -166,22 +186,31 @@ class Conditions:
 
     def start(self, x: Tensor, mu: float) -> Iterate:
         """The iterate at `x` whose complementarity products are all on the central path at mu."""
-        return self.at(x, [term.start(x, mu) for term in self.terms])
+        return self.at(x, self.by_term(lambda k: self.terms[k].start(x, mu)))
 
-    def at(self, z: Tensor, cones: list[list[Cone]]) -> Iterate:
+    def at(self, z: Tensor, cones: Sequence[list[Cone]]) -> Iterate:
         region, x, values = self.region, self.region.clip(z), []
         gradient = self.problem.price_gradient * (not self.variant.feasibility)
         if self.has_normal_map:
             gradient += self.curvature_unit * (z - x) * ~region.known[region.owner]
-        residuals = torch.zeros_like(self.units.cost)
+        residuals, packed, mus = torch.zeros_like(self.units.cost), [], []
         for term, mine in zip(self.terms, cones, strict=True):
             values.append(term.at(x if isinstance(term, FunctionTerm) else z, mine))
             gradient.index_add_(0, term.columns.flatten(), values[-1].gradient.flatten())
             for cone, argument in zip(mine, values[-1].arguments, strict=True):
                 residuals.scatter_reduce_(0, term.owners, cone.residual(argument), "amax")
+            if self.has_chunks:
+                mus += [cone.mu for cone in mine if cone.pairs]
+                packed.append([cone.packed() for cone in mine])
+                values[-1].tape = None if isinstance(term, FunctionTerm) else values[-1].tape
         gradient = torch.where(self.is_free, gradient, 0)
         residuals[:-1] += self.stationarity(gradient)
-        return Iterate(z, x, cones, values, gradient, residuals)
+        if not self.has_chunks:
+            return Iterate(z, x, cones, values, gradient, residuals)
+        cones = self.by_term(lambda k: [unpacked() for unpacked in packed[k]])
+        iterate = Iterate(z, x, cones, values, gradient, residuals)
+        iterate.mus = mus
+        return iterate
 
     def stationarity(self, gradient: Tensor) -> Tensor:
         """`[N]`: the dual residual."""
@@ -197,12 +226,15 @@ class Conditions:
 
     def after_step(self, iterate: Iterate, direction: Direction, lengths: Tensor) -> Iterate:
         """`lengths`, `[N + 1]`, has one for each agent, and one for what they share."""
-        stepped = (
-            cone.stepped(change, length)
-            for cone, change, length in self.each_cone(iterate, direction, lengths)
-        )
-        cones = [
-            term.reconciled([next(stepped) for _ in mine])
-            for term, mine in zip(self.terms, iterate.cones, strict=True)
-        ]
-        return self.at(torch.addcmul(iterate.z, lengths[self.owner], direction.z), cones)
+
+        def stepped(k: int) -> list[Cone]:
+            pairs, length = (
+                zip(iterate.cones[k], direction.cones[k], strict=True),
+                lengths[self.terms[k].owners],
+            )
+            return self.terms[k].reconciled(
+                [cone.stepped(change, length) for cone, change in pairs]
+            )
+
+        z = torch.addcmul(iterate.z, lengths[self.owner], direction.z)
+        return self.at(z, self.by_term(stepped))

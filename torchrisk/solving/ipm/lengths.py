@@ -85,8 +85,27 @@ def natural_lengths(problem: Problem, x: Tensor) -> Lengths:
     alike = (typical[region.owner] / gradient.abs()).nan_to_num(0, 0, 0)
     length = torch.where(is_unknown & ~is_known, alike.maximum(size), length)
     length = torch.where(length > 0, length, 1).minimum(longest)
+    if problem.is_crowd and problem.rivals is None:
+        length = length.maximum(_moved_by_rivals(problem, x, length) * is_unknown).minimum(longest)
     moved = down_a_steep_slope(problem, x, axes.descent * is_descending)
     return Lengths(moved, length, gradient, is_drawn, is_descending)
+
+
+def _moved_by_rivals(problem: Problem, x: Tensor, length: Tensor) -> Tensor:
+    """How far an entry's best value shifts as the rivals travel their lengths.
+
+    Among many agents, some are at their best at the start by chance, and show no distance of their
+    own. Where a cost has no curvature, the shift is taken to be the length of the agent's peers.
+    """
+    sample, moved = problem.sample.thinned(_ROWS), problem.region.clip(x + length)
+    here, own, rivals = (
+        problem.tangent(y, others, sample=sample).slope
+        for y, others in ((x, x), (moved, x), (x, moved))
+    )
+    shifts = (length * (rivals - here) / (own - here)).abs().nan_to_num(0, torch.inf)
+    for columns in (source.columns for source in problem.sources):
+        shifts[columns] = shifts[columns].minimum(length[columns].median(0).values)
+    return shifts
 
 
 def lower_median(values: Tensor, counted: Tensor, owner: Tensor, count: int) -> Tensor:

@@ -36,7 +36,7 @@ def follow_central_path(
                 if is_done(Candidate(path, path.best, is_last=True)):
                     return
                 path = recoveries.after_stall(path)
-            elif not path.may_grow and bool(path.grown_entries().any()):
+            elif path.has_outgrown_units():
                 path = recoveries.after_growth(path)
             else:
                 newton_step(path)
@@ -48,7 +48,8 @@ def follow_central_path(
 def newton_step(path: Path) -> None:
     """Factor the KKT system, predict, correct, and search along the corrected direction."""
     iterate, bands = path.iterate, path.bands
-    path.newton = newton = Newton(path.conditions, iterate, path.regularization)
+    newton = Newton(path.conditions, iterate, path.regularization)
+    path.newton = None if path.conditions.has_chunks else newton
     predictor = predict(newton)
     steps = correct(newton, predictor, bands.least_mu(iterate), bands.extra_solves(iterate))
     outcomes = (line_search(newton, step, path.proximal) for step in steps)

@@ -11,7 +11,8 @@ from torchrisk.solving.ipm.conditions import Conditions, Direction, Iterate
 from torchrisk.solving.kkt.blocks import Block, ByRows, full
 from torchrisk.solving.kkt.system import KKTSystem
 from torchrisk.solving.kkt.whole import NormalMap
-from torchrisk.solving.terms.term import Term
+from torchrisk.solving.terms.condensed import condensed
+from torchrisk.solving.terms.term import Linearization, Term
 
 #: The number of a term, and of a cone within it.
 Place = tuple[int, int]
@@ -24,10 +25,7 @@ class Newton:
 
     def __init__(self, conditions: Conditions, iterate: Iterate, regularization: float) -> None:
         self.conditions, self.iterate, terms = conditions, iterate, conditions.terms
-        self._parts = [
-            term.linearize(value, cones)
-            for term, value, cones in zip(terms, iterate.values, iterate.cones, strict=True)
-        ]
+        self._parts = [self._linearized(k) for k in range(len(terms))]
         # A fixed entry is held by a curvature so large that its step is lost in rounding.
         weights = torch.full_like(iterate.z, conditions.problem.eps**-2)
         diagonal = conditions.curvature_unit * weights.masked_fill_(
@@ -57,6 +55,11 @@ class Newton:
             self._normal_map() if conditions.has_normal_map else None,
         )
 
+    def _linearized(self, k: int) -> Linearization:
+        conditions, cones = self.conditions, self.iterate.cones
+        part = conditions.terms[k].linearize(conditions.value_with_tape(self.iterate, k), cones[k])
+        return condensed(part, lambda: cones[k]) if conditions.has_chunks else part
+
     def _normal_map(self) -> NormalMap:
         conditions = self.conditions
         jacobian = conditions.region.clip_jacobian(self.iterate.z, conditions.units.length)
@@ -66,7 +69,7 @@ class Newton:
     @property
     def function_blocks(self) -> list[Block]:
         """The derivatives of the agents' gradients, without those of any domain."""
-        return [part.block for part in self._parts[: len(self.conditions.functions)]]
+        return [part.function_block for part in self._parts[: len(self.conditions.functions)]]
 
     def by_rows(self, values: Mapping[Place, Tensor]) -> ByRows:
         """In the order of the KKT system's rows, with zeros for the cones that have no value."""
@@ -86,32 +89,31 @@ class Newton:
         """It changes each complementarity product by `changes`, removes the dual residual, and
         takes `share` off the limits' residuals. `accuracy` is as for `KKTSystem.solve`.
         """
-        iterate, b, offsets = self.iterate, -self.iterate.gradient, []
-        for part, cones, value, mine in zip(
-            self._parts, iterate.cones, iterate.values, changes, strict=True
-        ):
-            own = [
-                cone.offset(z, c, share)
-                for cone, z, c in zip(cones, value.arguments, mine, strict=True)
-            ]
-            offsets.append(part.offsets(own, mine))
-            if (force := part.force(offsets[-1])) is not None:
+        iterate, parts, by_term = self.iterate, self._parts, self.conditions.by_term
+
+        def offsets_of(k: int) -> list[Tensor]:
+            given = zip(iterate.cones[k], iterate.values[k].arguments, changes[k], strict=True)
+            return parts[k].offsets([cone.offset(z, c, share) for cone, z, c in given], changes[k])
+
+        b, offsets, explicit = -iterate.gradient, by_term(offsets_of), {}
+        for k, (part, mine) in enumerate(zip(parts, offsets, strict=True)):
+            explicit |= {(k, j): mine[j].flatten(1) for j in part.explicit}
+            if (force := part.force(mine)) is not None:
                 b.index_add_(0, part.block.columns.flatten(), force.flatten(), alpha=-1)
-        given = [[offsets[k][j].flatten(1) for k, j in places] for places in self._places]
+        given = [[explicit[place] for place in places] for places in self._places]
         dz, rows = self.system.solve(b, given, accuracy)
         dz, solved = dz * self.conditions.is_free, self.by_place(rows)
-        dx, states = self.system.actions_change(dz), []
-        for k, part in enumerate(self._parts):
-            duals = part.duals(dx, offsets[k], [solved[k, j] for j in part.explicit])
-            prices = {j: [change] for j, change in part.price_changes(duals).items()}
-            cones = iterate.cones[k]
-            states.append(
-                [
-                    c.direction(duals[j], changes[k][j], *prices.get(j, ()))
-                    for j, c in enumerate(cones)
-                ]
-            )
-        return Direction(dz, states)
+        dx = self.system.actions_change(dz)
+
+        def states(k: int) -> list[Tensors]:
+            duals = parts[k].duals(dx, offsets[k], [solved[k, j] for j in parts[k].explicit])
+            prices = {j: [change] for j, change in parts[k].price_changes(duals).items()}
+            return [
+                cone.direction(duals[j], changes[k][j], *prices.get(j, ()))
+                for j, cone in enumerate(iterate.cones[k])
+            ]
+
+        return Direction(dz, by_term(states))
 
 
 def _joined(blocks: Sequence[Block]) -> Block:

@@ -9,6 +9,7 @@ from torchrisk.solving.ipm.warm import History
 from torchrisk.solving.settings import SCALING, STEP, TERMINATION
 
 _PROGRESS = 0.8  # the KKT error must fall to this share of its least, for a step to count
+_LEAST_MU_POWER = 1.6  # of eps: that certifies an agent whose action is 1e-10 of its peers'
 _MOST_PROXIMAL = 10.0  # a larger term would keep the actions from meeting the limits
 _RAISE, _LOWER = 10.0, 3.0  # factors on the regularization (Levenberg and Marquardt's rule)
 
@@ -24,10 +25,10 @@ class Path:
         self.bands = Bands(conditions)
         self.iterate = self.best = first
         self.history = History(conditions.units, [])
-        self.history.keep(first)
+        self._keep(first)
         #: Whether it goes on however far the iterates move, which shows an unbounded game's ray.
         self.may_grow = False
-        #: The latest step's equations.
+        #: The latest step's equations, unless they are too large to keep.
         self.newton: Newton | None = None
         #: The part of the regularization that was added after short or failed steps.
         self.proximal = 0.0
@@ -35,6 +36,10 @@ class Path:
         self._steps = 0
         self._idle_steps = 0
         self._error_to_beat = _PROGRESS * first.error
+
+    def _keep(self, iterate: Iterate) -> None:
+        if not self.conditions.has_chunks:
+            self.history.keep(iterate)
 
     @property
     def regularization(self) -> float:
@@ -63,16 +68,31 @@ class Path:
             self.proximal /= _LOWER
         else:
             self.proximal = min(_RAISE * self.regularization, _MOST_PROXIMAL)
-        self.iterate, self._idle_steps = iterate, self._idle_steps + 1
-        self.best = iterate if iterate.error <= self.best.error else self.best
-        self.history.keep(iterate)
+        # Once rounding holds the residual up, the agents that lag still make progress.
+        is_sharper = self._is_sharper(iterate)
+        self.iterate, self._idle_steps = iterate, 0 if is_sharper else self._idle_steps + 1
+        self.best = iterate if is_sharper or iterate.error <= self.best.error else self.best
+        self._keep(iterate)
         if iterate.error < self._error_to_beat:
             self._idle_steps, self._error_to_beat = 0, _PROGRESS * iterate.error
 
-    def grown_entries(self) -> Tensor:
+    def _is_sharper(self, iterate: Iterate) -> bool:
+        problem, mu = self.conditions.problem, iterate.largest_mu
+        is_accurate = problem.is_crowd and iterate.error < problem.accurate_error
+        return is_accurate and self._eps**_LEAST_MU_POWER < mu < _PROGRESS * self.best.largest_mu
+
+    def grown_entries(self, growth: float = SCALING.growth) -> Tensor:
         """Those that have moved so far that their units no longer fit."""
         moved = (self.iterate.x - self._first_x).abs()
-        return moved > SCALING.growth * self.conditions.units.length
+        return moved > growth * self.conditions.units.length
+
+    def has_outgrown_units(self) -> bool:
+        """Among very many agents, a few always have. They take some more steps, and not all do."""
+        grown, region = self.grown_entries(), self.conditions.region
+        if self.may_grow or not self.conditions.problem.is_crowd:
+            return not self.may_grow and bool(grown.any())
+        are_many = (region.total(grown.to(self._first_x)) > 0).sum() > STEP.rare * region.count
+        return bool(are_many or self.grown_entries(SCALING.growth * SCALING.growth).any())
 
     def has_stalled(self) -> bool:
         patience = TERMINATION.patience // (4 if self.is_accurate else 3 if self.is_warm else 1)

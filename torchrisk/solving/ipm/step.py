@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.solving.cones.cone import by_agent
 from torchrisk.solving.ipm.conditions import Direction, Iterate, mean_mu, root_mean_square
 from torchrisk.solving.ipm.newton import Changes, Newton
 from torchrisk.solving.settings import CERTIFY, STEP
@@ -14,6 +15,7 @@ _ARMIJO = 0.01  # the share of the predicted fall of the residual that a step mu
 _CAUTIOUS = 0.5  # the centring parameter of the plain step that follows a corrector that failed
 _LONG_ENOUGH = 0.8  # a step that Gondzio's correctors need not lengthen
 _OUTLIER = 10.0  # they pull back the products that are off their target by this factor
+_CROWD_MU_POWER = 0.85  # of eps; at 5e-14, a step still has two good digits
 _ACCURACY = 0.01  # the residual that a linear solve may leave, as a share of the target mu
 
 
@@ -45,7 +47,8 @@ def ratio_test(newton: Newton, direction: Direction, fraction: float) -> Step:
 
 def predict(newton: Newton) -> Step:
     """The affine-scaling step, which aims at mu = 0."""
-    to_zero = [[[-p for p in cone.products] for cone in cones] for cones in newton.iterate.cones]
+    cones = newton.iterate.cones
+    to_zero = newton.conditions.by_term(lambda k: [[-p for p in c.products] for c in cones[k]])
     return ratio_test(newton, newton.direction(to_zero, 1.0), 1.0)
 
 
@@ -60,47 +63,67 @@ def correct(newton: Newton, predictor: Step, least_mu: float, extra_solves: int)
         [cone.mu_of(cone.state_after(change, t)) for cone, change, t in each_cone if cone.pairs]
     )
     centring = min(max(reached / iterate.mu, 0) ** 3, STEP.most_centring)
-    least_mu = max(least_mu, STEP.lag * iterate.residual)
+    rounding = newton.conditions.problem.eps**CERTIFY.rounding_power
+    least_mu = max(least_mu, STEP.lag * (iterate.residual - rounding))
     # The second-order term misleads where the predictor is soon blocked.
     for weight, sigma in ((min(2 * predictor.length, 1.0), centring), (0.0, _CAUTIOUS)):
         mu = min(max(sigma * iterate.mu, centring * iterate.mu, least_mu), iterate.mu)
-        changes = _mehrotra(iterate, predictor.direction, weight, mu)
+        changes = _mehrotra(newton, predictor.direction, weight, mu)
         step = _toward(newton, changes, mu, 1 - sigma, extra_solves)
         if not weight or step.length > STEP.short:
             yield step
 
 
-def _mehrotra(iterate: Iterate, predictor: Direction, weight: float, mu: float) -> Changes:
+def _mehrotra(newton: Newton, predictor: Direction, weight: float, mu: float) -> Changes:
     """`mu * unit - dual * slack - weight * (predicted change of dual) * (that of slack)`."""
-    return [
-        [
+    conditions, targets = newton.conditions, _targets(newton, mu)
+
+    def changes(k: int) -> list[list[Tensor]]:
+        mine = targets[conditions.terms[k].owners]
+        return [
             [
-                (mu * cone.unit - product).addcmul_(change[i], change[j], value=-weight)
+                (by_agent(mine, product) * cone.unit - product).addcmul_(
+                    change[i], change[j], value=-weight
+                )
                 for product, (i, j) in zip(cone.products, cone.pairs, strict=True)
             ]
-            for cone, change in zip(*mine, strict=True)
+            for cone, change in zip(newton.iterate.cones[k], predictor.cones[k], strict=True)
         ]
-        for mine in zip(iterate.cones, predictor.cones, strict=True)
-    ]
+
+    return conditions.by_term(changes)
+
+
+def _targets(newton: Newton, mu: float) -> Tensor:
+    """`[N + 1]`: each agent's next mu.
+
+    In a crowd, some agents' actions are a tiny share of their units, and their gaps need a mu at
+    which the others' weights would drown the step in rounding. So those others stay above it.
+    """
+    conditions, problem = newton.conditions, newton.conditions.problem
+    targets = torch.full_like(conditions.units.cost, mu)
+    if problem.is_crowd:
+        sizes = conditions.region.norm(newton.iterate.x / conditions.units.length).clamp(max=1)
+        targets[:-1] = (problem.eps**_CROWD_MU_POWER * sizes**2).clamp_min(mu)
+    return targets
 
 
 def _gondzio(newton: Newton, step: Step, changes: Changes, mu: float) -> Changes:
     """Also pull back the products that a somewhat longer step would leave far from mu."""
     longer = (1.5 * step.lengths + 0.2).clamp(max=1)
-    each_cone = newton.conditions.each_cone(newton.iterate, step.direction, longer)
 
-    def pulled(earlier: list[Tensor]) -> list[Tensor]:
-        cone, change, length = next(each_cone)
+    def pulled(k: int, j: int) -> list[Tensor]:
+        cone, change = newton.iterate.cones[k][j], step.direction.cones[k][j]
+        length = longer[newton.conditions.terms[k].owners]
         state = cone.state_after(change, length)
         low = mu * cone.unit / _OUTLIER
         high = mu * cone.unit * _OUTLIER
         products = [state[i] * state[j] for i, j in cone.pairs]
         return [
             c + (p.clamp(low, high) - p).maximum(-high)
-            for c, p in zip(earlier, products, strict=True)
+            for c, p in zip(changes[k][j], products, strict=True)
         ]
 
-    return [[pulled(list(earlier)) for earlier in mine] for mine in changes]
+    return newton.conditions.by_term(lambda k: [pulled(k, j) for j in range(len(changes[k]))])
 
 
 def _toward(newton: Newton, changes: Changes, mu: float, share: float, extra_solves: int) -> Step:
@@ -135,6 +158,7 @@ def line_search(newton: Newton, step: Step, proximal: float) -> tuple[Iterate, b
         if _is_accepted(newton, trial, direction, shortest, proximal):
             is_long = shortest > STEP.short**3 and float(lengths.median()) > STEP.short
             return trial, cuts < 2 and is_long
+        del trial  # before the next one is made
         is_common = shortest == float(lengths.max())
         lengths = torch.full_like(lengths, shortest * STEP.backtrack if is_common else shortest)
     return None
@@ -145,7 +169,8 @@ def _is_accepted(
 ) -> bool:
     conditions, iterate = newton.conditions, newton.iterate
     wanted = max((1 - _ARMIJO * length) * iterate.residual, STEP.neighbourhood * trial.mu)
-    if trial.residual <= max(wanted, conditions.problem.eps**CERTIFY.rounding_power / 10):
+    rounding = conditions.problem.eps**CERTIFY.rounding_power
+    if trial.residual <= max(wanted, rounding / (1 if conditions.problem.is_crowd else 10)):
         return True
     if proximal:
         # The step is then Newton's for a game in which that term pulls back to the iterate.

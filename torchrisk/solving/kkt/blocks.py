@@ -100,14 +100,14 @@ class Block:
         return [rows for rows in self.rows if rows.augmented]
 
     def eliminated(self) -> tuple[Tensor, Tensor | None]:
-        """`hessian` and `cross` in full, after eliminating the rows that are not augmented."""
+        """`hessian` in full, and `cross`, after eliminating the rows that are not augmented."""
         hessian = self.hessian.diag_embed() if self.is_diagonal else self.hessian.clone()
-        cross = None if self.cross is None else full(self.cross)
+        cross = self.cross
         for rows in self.rows:
             if not rows.augmented:
                 hessian += rows.normal_matrix(rows.right)
                 if rows.cross is not None:
-                    cross = rows.normal_matrix(rows.cross) + (0 if cross is None else cross)
+                    cross = rows.normal_matrix(rows.cross) + (0 if cross is None else full(cross))
         return hessian, cross
 
     def right_side(self, b: Tensor, offsets: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:

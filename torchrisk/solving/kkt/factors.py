@@ -19,13 +19,18 @@ class LU:
     """
 
     def __init__(self, matrix: Tensor, units: Tensor) -> None:
-        self._units = units[..., None]
+        self._units, self._factors = units[..., None], None
+        if matrix.shape[-1] == 1:
+            self._sizes = matrix
+            return
         matrix.mul_(self._units.mT)
         sizes = matrix.abs().amax(-1, keepdim=True) if matrix.shape[-1] else matrix.sum(-1, True)
         self._sizes = sizes.clamp_min(torch.finfo(matrix.dtype).tiny)
         self._factors = torch.linalg.lu_factor_ex(matrix.div_(self._sizes))[:2]
 
     def solve(self, right: Tensor) -> Tensor:
+        if self._factors is None:
+            return right / self._sizes
         return self._units * torch.linalg.lu_solve(*self._factors, right / self._sizes)
 
 

@@ -97,7 +97,7 @@ class DenseLeaf(Leaf):
             upper = (
                 lower.new_zeros(agents, size, lower.shape[2])
                 if self._cross is None
-                else self._cross
+                else full(self._cross)
             )
             self._cross = torch.cat([upper, lower.expand(agents, -1, -1)], 1)
 
@@ -123,7 +123,7 @@ class DenseLeaf(Leaf):
 
     def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
         assert self._cross is not None
-        return _summed(self.response(self._cross), shared_rows)
+        return _summed(self.response(full(self._cross)), shared_rows)
 
 
 class _LongLeaf(Leaf):

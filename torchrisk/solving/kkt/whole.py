@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Coupling
-from torchrisk.solving.kkt.blocks import Block, Vector
+from torchrisk.solving.kkt.blocks import Block, Vector, full
 from torchrisk.solving.kkt.factors import LU, require_dense
 
 
@@ -52,7 +52,12 @@ class WholeMatrix:
 
         def add_lines(block: Block, lines: Tensor, own: Tensor, cross: Tensor | None) -> None:
             add(matrix, lines, block.columns, own)
-            add(in_coupling, lines, every if block.places is None else block.places, cross)
+            add(
+                in_coupling,
+                lines,
+                every if block.places is None else block.places,
+                cross if cross is None else full(cross),
+            )
 
         for block in blocks:
             add_lines(block, block.columns, *block.eliminated())

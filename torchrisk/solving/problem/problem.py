@@ -12,7 +12,7 @@ from torchrisk.engine import Costs, Engine, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.problem.limits import Limits
-from torchrisk.solving.settings import PROBING, SCALING, TERMINATION
+from torchrisk.solving.settings import PROBING, SCALING, STEP, TERMINATION
 
 #: Tensors by `Costs.key`.
 ByKey = Mapping[int, Tensor]
@@ -58,6 +58,8 @@ class Problem:
         self.subsample = sample.thinned(SCALING.rows)
         self.limits = Limits(engine, sample, rivals, prices)
         self.prices, self.eps = prices, torch.finfo(engine.dtype).eps
+        #: Whether the agents are so many that what is rare for one is sure to happen to some.
+        self.is_crowd = self.region.count > STEP.few_agents
         #: The KKT error below which rounding begins to show.
         self.accurate_error = self.eps**TERMINATION.accurate_power
         #: `[D]`: what the given prices add to each gradient.

@@ -67,7 +67,7 @@ class ParameterChanges:
         k, twin = self._conditions.terms.index(term), copy.copy(term)
         cones, twin.function = self._iterate.cones[k], term.function.attached(source)
         if source.about is not None and not source.about.measures.custom:
-            costs = self._iterate.values[k].tape.costs.detach()
+            costs = self._conditions.value_with_tape(self._iterate, k).tape.costs.detach()
             twin.mean_weights = term.mean_weights + _weights_by_alpha(term, cones, costs)
         tape = twin.at(self._iterate.x, cones).tape
         self._add(term.columns, tape.gradient)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrisk.engine import attached_sample
 from torchrisk.errors import TorchriskError
+from torchrisk.solving.cones.cone import Cone
 from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.ipm.conditions import Conditions, Iterate
 from torchrisk.solving.ipm.newton import Newton, Place
@@ -114,16 +115,16 @@ class _Implicit(torch.autograd.Function):
 
 def _smoothed_iterate(candidate: Candidate) -> Iterate:
     conditions, iterate = candidate.conditions, candidate.iterate
-    cones = []
-    for term, mine, value in zip(conditions.terms, iterate.cones, iterate.values, strict=True):
-        if isinstance(term, FunctionTerm):
-            about = term.source.about
-            is_table = about is None or conditions.problem.engine.has_table(about.key)
-            mine = smoothed(
-                term, mine, value, GRADIENTS.least_table if is_table else GRADIENTS.least_sample
-            )
-        cones.append(mine)
-    return conditions.at(iterate.z, cones)
+
+    def cones(k: int) -> list[Cone]:
+        if not isinstance(term := conditions.terms[k], FunctionTerm):
+            return iterate.cones[k]
+        about, value = term.source.about, conditions.value_with_tape(iterate, k)
+        is_table = about is None or conditions.problem.engine.has_table(about.key)
+        least = GRADIENTS.least_table if is_table else GRADIENTS.least_sample
+        return smoothed(term, iterate.cones[k], value, least)
+
+    return conditions.at(iterate.z, conditions.by_term(cones))
 
 
 def attach(solution: Solution, outcome: Outcome, held_out: bool) -> None:

@@ -30,7 +30,7 @@ class Coefficients:
                 if not a.requires_grad and bool(a.any() and (_without_rounding(a) >= 0).all())
             }
         self.places = list(zeros)
-        self._limits = limits
+        self._limits = limits if zeros else torch.zeros_like(limits)  # which holds no graph
         self._zeros = list(zeros.values())
         self._products = JacobianProducts([limits], self._zeros) if zeros else None
         self._matrices = None  # where they are small, since a product is faster than a pass

@@ -40,7 +40,8 @@ class FunctionTerm(Term):
     """Its cones are the kinks in the user's code, then the CVaR of the costs if there is one, and
     last the limits if there are any.
 
-    Its structure is taken at `x`. `rivals` are those of the `Problem`.
+    Its structure is taken at `x`. `rivals` are those of the `Problem`. If it `is_chunk` of a
+    population, it keeps no graph and screens no rows.
     """
 
     def __init__(
@@ -52,12 +53,14 @@ class FunctionTerm(Term):
         x: Tensor,
         rivals: Tensor | None,
         has_costs: bool = True,
+        is_chunk: bool = False,
     ) -> None:
+        self._is_chunk = is_chunk
         self.function, self.source, self.kinks = function, function.source, function.kinks.lifted
         self.columns, self.owners, self._rivals = self.source.columns, owners, rivals
         self._limits, self._units, self._cost = limits, units, units.cost[owners, None]
         first, entries = function.with_unit_slopes(x, rivals), self.columns.shape[1]
-        self._first: tuple[Tensor, Evaluation] | None = x, first
+        self._first: tuple[Tensor, Evaluation] | None = None if is_chunk else (x, first)
         self.has_limits = bool(first.limits.shape[1])
         # Explicit rows hold a derivative in all that is read, which must not be everything.
         self._reads_little = (
@@ -66,7 +69,7 @@ class FunctionTerm(Term):
         self._split_risk(first.costs.detach(), has_costs)
         self._examine_kinks(first)
         self._linearizer = Linearizer(
-            self.columns, self.source.work, units.length[self.columns], self._cost
+            self.columns, self.source.work, units.length[self.columns], self._cost, is_chunk
         )
 
     def _split_risk(self, costs: Tensor, has_costs: bool) -> None:
@@ -77,14 +80,18 @@ class FunctionTerm(Term):
         self.mean_weights = costs.new_full((1, n), has_costs / max(n, 1))
         if about is None or about.measures.custom or not has_costs:
             return
-        self.mean_weights = p = self.mean_weights if about.p is None else about.p.to(costs)
+        p = self.mean_weights[:, :1] if about.p is None else about.p.to(costs)
+        self.mean_weights = p.expand(-1, n)
         alpha, share = (
             costs.new_zeros(len(costs), 1) + column(v, costs)
             for v in (about.measures.alpha, about.measures.share)
         )
         self.tail_share = share * (alpha < 1) * (n > 1)
         if bool(self.tail_share.any()):
-            self.mean_weights, self.tail = (1 - self.tail_share) * p, len(self.kinks)
+            self.mean_weights, self.tail = (
+                ((1 - self.tail_share) * p).expand(-1, n),
+                len(self.kinks),
+            )
             self._caps = (p / torch.where(alpha < 1, alpha, 0.5))[:, None]
 
     def _examine_kinks(self, first: Evaluation) -> None:
@@ -153,7 +160,8 @@ class FunctionTerm(Term):
     ) -> Any:
         # Kinks in each sample would cost as much as the rows that screening saves.
         in_each_sample = sum(kink.site.shape[0] for kink in self.kinks) >= z.shape[-1]
-        if kind is Tail and z.shape[1] == 1 and self._reads_little and not in_each_sample:
+        may_screen = self._reads_little and not (in_each_sample or self._is_chunk)
+        if kind is Tail and z.shape[1] == 1 and may_screen:
             return pilot(z, size, unit, caps, mu, self.columns.shape[1])
         return kind(z, size, unit, caps, mu)
 

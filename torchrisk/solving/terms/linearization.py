@@ -19,6 +19,7 @@ from torchrisk.solving.terms.term import Linearization
 from torchrisk.tensors import uneven
 
 _LARGEST_KEPT = 1 << 24  # numbers in a Jacobian that is kept for rows that have no duals yet
+_FEW_PASSES = 2  # of autograd, for which a chunk takes a Jacobian again rather than keep that copy
 
 
 class Tape(NamedTuple):
@@ -63,7 +64,11 @@ class Linearizer:
     `work` is about how many numbers a backward pass holds. `length` and `cost` are the units.
     """
 
-    def __init__(self, columns: Tensor, work: int, length: Tensor, cost: Tensor) -> None:
+    def __init__(
+        self, columns: Tensor, work: int, length: Tensor, cost: Tensor, is_chunk: bool = False
+    ) -> None:
+        # Telling whether a Jacobian still holds takes a copy of its function's values.
+        self._keeps_tails = not is_chunk or columns.shape[1] > _FEW_PASSES
         self._columns, self._work, self._length, self._cost = columns, work, length, cost
         self._may_be_diagonal = columns.shape[1] > 2
         self._tails = dict[int, TailJacobian]()
@@ -120,9 +125,8 @@ class Linearizer:
             on_all = known is None and whole.numel() * x.shape[1] <= _LARGEST_KEPT
             z = whole if on_all else rows_with_duals(cone, whole)
             parts = tape.by_role(self._jacobians(z[:, 0], tape.leaves, centred=True))
-            known = self._tails[k] = TailJacobian(
-                x, whole.detach(), parts, None if on_all else rows
-            )
+            known = TailJacobian(x, whole.detach(), parts, None if on_all else rows)
+            self._tails |= {k: known} if self._keeps_tails else {}
         (left, right, cross), size = known.on(rows), cone.size[:, 0]
         weight = _nonzero(tape.adjoints[k]) * cone.weight[:, 0]
         products = known.outer_products if rows is None else None

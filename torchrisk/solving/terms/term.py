@@ -40,6 +40,11 @@ class Linearization:
     block: Block
     explicit: list[int] = field(default_factory=list)
 
+    @property
+    def function_block(self) -> Block:
+        """That of the user's function itself, whose curvature shows whether it is convex."""
+        return self.block
+
     def offsets(self, offsets: list[Tensor], changes: Sequence[Tensors]) -> list[Tensor]:
         """The cones' own offsets, plus what the changes of other cones' products add to them."""
         return offsets
