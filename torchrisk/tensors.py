@@ -122,8 +122,10 @@ def _uneven(size: int, turn: int) -> Tensor:
     return 1 + (places * (places + turn) * GOLDEN + turn / 3) % 1
 
 
-def times(matrix: Tensor, v: Tensor) -> Tensor:
+def times(matrix: Any, v: Tensor) -> Tensor:
     """Matrices `[agents or 1, m, d]` times vectors `[agents, d]`, in the fastest way."""
+    if not isinstance(matrix, Tensor):  # they are sparse
+        return matrix.times(v)
     if len(matrix) == 1:
         return v @ matrix[0].T
     if matrix.shape[2] == 1:

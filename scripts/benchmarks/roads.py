@@ -74,6 +74,8 @@ def aequilibrae(files: tuple[Path, Path]) -> np.ndarray:
     roads, trips = _read(files)
     zones, ids = np.arange(1, max(trips) + 1), np.arange(1, len(roads.tail) + 1)
     columns = {"link_id": ids, "a_node": roads.tail, "b_node": roads.head, "direction": 1}
+    # It refuses a power below 1, even on a link whose time is constant.
+    roads = roads._replace(power=np.where(roads.b == 0, 1, roads.power))
     graph, demand = Graph(), AequilibraeMatrix()
     graph.network = pd.DataFrame(columns | {key: getattr(roads, key) for key in roads._fields[2:6]})
     graph.prepare_graph(zones)

@@ -20,7 +20,7 @@ class Linear(NamedTuple):
     """
 
     kind: str
-    matrix: Tensor  # [agents or 1, m, d]
+    matrix: Any  # [agents or 1, m, d], as a tensor or as `SparseRows`
     rhs: Tensor  # [agents, m]
     #: For balls that each hold one part of an action: 1 at that part's entries, `[agents, m, d]`.
     support: Tensor | None = None

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchrisk.domains.base import Builtin, Linear
 from torchrisk.domains.box import Bounded
 from torchrisk.domains.inequalities import Inequalities
+from torchrisk.domains.sparse_rows import SparseRows
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of, merged
-from torchrisk.memory import require
 from torchrisk.tensors import as_float, change_of, is_tracked
 
 
@@ -193,14 +193,20 @@ class Polytopes(Builtin):
 
     def __init__(self, systems: Sequence[Inequalities]) -> None:
         self.systems = systems
+        #: Whether all agents have the very same one, as a population's members may.
+        self._are_one = all(system is systems[0] for system in systems)
 
     def _each(self, method: Callable[[Inequalities, np.ndarray], np.ndarray], x: Tensor) -> Tensor:
         points = x.detach().reshape(-1, *x.shape[-2:]).cpu().double().numpy()
-        found = [method(system, points[:, a]) for a, system in enumerate(self.systems)]
-        return torch.from_numpy(np.stack(found, 1)).to(x).reshape(x.shape)
+        if self._are_one:
+            found = method(self.systems[0], points.reshape(-1, x.shape[-1]))
+        else:
+            found = np.stack([method(s, points[:, a]) for a, s in enumerate(self.systems)], 1)
+        return torch.from_numpy(found).to(x).reshape(*x.shape[:-1], -1)
 
     def _by_system(self, method: Callable[[Inequalities], Any]) -> Tensor:
-        return torch.from_numpy(np.array([method(system) for system in self.systems]))
+        found = np.array([method(s) for s in self.systems[: 1 if self._are_one else None]])
+        return torch.from_numpy(np.repeat(found, len(self.systems) // len(found), 0))
 
     def _project(self, x: Tensor) -> Tensor:
         if not bool(x.isfinite().all()):
@@ -234,11 +240,10 @@ class Polytopes(Builtin):
 
     def _excess(self, x: Tensor) -> Tensor:
         """Against each row's own terms, which needs no projection."""
-        points = x.detach().reshape(-1, *x.shape[-2:]).cpu().double().numpy()
-        rows = np.stack([s.excess(points[:, a]) for a, s in enumerate(self.systems)], 1)
+        rows = self._each(lambda system, points: system.excess(points)[:, None], x)[..., 0]
         low, high = (bound.to(x) for bound in self._box())
         beyond = ((x - x.clamp(low, high)).abs() / x.abs().maximum(self._units().to(x))).amax(-1)
-        return beyond.maximum(torch.from_numpy(rows).to(x).reshape(beyond.shape))
+        return beyond.maximum(rows)
 
     def _box(self) -> tuple[Tensor, ...]:
         return self._by_system(lambda system: (system.low, system.high)).unbind(1)
@@ -252,24 +257,16 @@ class Polytopes(Builtin):
             ]
             if not any(len(s.rhs[part]) for s, part in zip(self.systems, parts, strict=True)):
                 continue
-            rows, rhs = (
-                [getattr(s, name)[part] for s, part in zip(self.systems, parts, strict=True)]
-                for name in ("rows", "rhs")
-            )
+            pairs = list(zip(self.systems, parts, strict=True))
+            rhs = [system.rhs[part] for system, part in pairs]
+            rows = [s.rows[part].copy() for s, part in pairs[: 1 if self._are_one else None]]
             count = max(map(len, rhs))
             alike = all(_equal(r, rows[0]) for r in rows[1:])
             rows = rows[:1] if alike else rows
-            require(
-                8 * len(rows) * count * rows[0].shape[1],
-                torch.device("cpu"),
-                f"solving with {len(rows):,} polytopes of {count:,} rows",
-                "use fewer rows",
-            )
-            matrix = np.stack(
-                [np.pad(r.toarray(), ((0, count - r.shape[0]), (0, 0))) for r in rows]
-            )
+            for some in rows:
+                some.resize(count, some.shape[1])
             ends = np.stack([np.pad(v, (0, count - len(v)), constant_values=empty) for v in rhs])
-            found.append(Linear(kind, torch.from_numpy(matrix), torch.from_numpy(ends)))
+            found.append(Linear(kind, SparseRows.of(rows), torch.from_numpy(ends)))
         return found
 
     def _centre(self, x: Tensor, size: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torchrisk.domains.members import MemberDomains
 from torchrisk.domains.places import Places
 from torchrisk.domains.polytope import Polytope, Polytopes
 from torchrisk.domains.rows import of_agents, of_parts
+from torchrisk.domains.sparse_rows import dense
 from torchrisk.domains.sums import Budget, Simplex
 from torchrisk.tensors import Index, as_index, assemble
 
@@ -213,6 +214,11 @@ class Region:
 
     def rows(self, members: Sequence[int]) -> list[Linear]:
         """The limits of these actions, of one size, beyond `box`. Rows of zeros fill up."""
+        limits = self.sparse_rows(members)
+        return [limit._replace(matrix=dense(limit.matrix, self._like)) for limit in limits]
+
+    def sparse_rows(self, members: Sequence[int]) -> list[Linear]:
+        """The same, with a large polytope's as `SparseRows`."""
         places = self._places
         if (run := places.within_one_owner(members)) is not None:
             return self._joined(run[0], partial(self._rows_of, some=run[1]))

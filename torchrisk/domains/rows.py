@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrisk.domains.base import Linear
+from torchrisk.domains.sparse_rows import dense
 
 _NO_LIMIT = {"equal": 0, "at most": 1, "ball": torch.inf}  # the right-hand side of a row of zeros
 
@@ -14,7 +15,8 @@ _NO_LIMIT = {"equal": 0, "at most": 1, "ball": torch.inf}  # the right-hand side
 def of_parts(limits: Sequence[tuple[int, Linear]], size: int) -> list[Linear]:
     """Some agents' limits, of one kind each, from those of their parts with the first entries."""
     by_kind: dict[str, list[tuple[Tensor, Tensor, Tensor]]] = {}
-    for first, (kind, matrix, rhs, _) in limits:
+    for first, (kind, given, rhs, _) in limits:
+        matrix = dense(given, rhs)
         margins = first, size - first - matrix.shape[2]
         if any(len(limit.matrix) > 1 for _, limit in limits):
             matrix = matrix.expand(len(rhs), -1, -1)
@@ -34,13 +36,13 @@ def of_agents(limits: Sequence[tuple[Tensor, Linear]], count: int) -> Linear:
         order = places.argsort()[-count:]
         return Linear(kind, matrix if len(matrix) == 1 else matrix[order], rhs[order], support)
     rows = max(limit.rhs.shape[1] for _, limit in limits)
-    matrix = matrix.new_zeros(count, rows, matrix.shape[2])
+    matrix = rhs.new_zeros(count, rows, matrix.shape[2])
     rhs = rhs.new_full((count, rows), _NO_LIMIT[kind])
     has_parts = any(limit.support is not None for _, limit in limits)
     support = torch.ones_like(matrix) if has_parts else None
     for places, limit in limits:
         mine, m = places >= 0, limit.rhs.shape[1]
-        matrix[places[mine], :m] = limit.matrix.expand(len(places), -1, -1)[mine]
+        matrix[places[mine], :m] = dense(limit.matrix, rhs).expand(len(places), -1, -1)[mine]
         rhs[places[mine], :m] = limit.rhs[mine]
         if support is not None and limit.support is not None:
             support[places[mine], :m] = limit.support[mine]

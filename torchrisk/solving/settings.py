@@ -83,9 +83,6 @@ class Kkt:
     small: int = 200
     #: From this many entries, a block with a diagonal Hessian is solved through its rows.
     wide: int = 48
-    #: From so many rows, of which at most this share of the entries is filled, a block is sparse.
-    sparse_rows: int = 150
-    sparse_share: float = 0.15
     #: The largest Schur complement that is factored. A larger one is solved by Krylov steps.
     largest_complement: int = 1000
     #: The relative residual at which those steps end. Iterative refinement takes out the rest.

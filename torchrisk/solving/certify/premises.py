@@ -24,6 +24,7 @@ _NEAR = 0.01  # of the way across the domain, where a tangent near the answer is
 #: The planes are tested at these shares of the way to their minimiser, and at these distances on
 #: both sides. The least finds a jump at the answer itself.
 _TOWARD, _BESIDE = (1, 1 / 16, 1 / 1024), [1, 1 / 32, 1e-3, 1e-9]
+_FEW_ROWS = 256  # so many are all tested, however many agents there are
 _HALVINGS = 12  # of a probe's distance, to bring it within the limits
 _MOST_ENTRIES = 300  # in an action whose direction of least curvature is worked out
 
@@ -85,11 +86,12 @@ class Premises:
     def _test_costs(self, weights: ByKey, direction: Tensor | None) -> Iterator[Flaw | None]:
         sample = self.problem.sample
         for tier, (rows, numbers) in enumerate(PROBING.tiers):
-            some = sample.thinned(rows, weights)
+            # Rows that a crowd shares take a tenth of the time of each agent's own.
+            some = sample.thinned(rows, None if self.problem.is_crowd and not tier else weights)
             # Among very many agents, even the fewest chords would be dear on all of these rows.
             affordable = self.engine.points_for(some, PROBING.numbers_a_call // 4)
             share = affordable / PROBING.least_chords / PROBING.coarse
-            if share < 1 and rows > PROBING.limit_rows:
+            if share < 1 and some.rows > _FEW_ROWS:
                 some = sample.thinned(
                     max(int(some.rows * share / 2) * 2, PROBING.limit_rows), weights
                 )

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchrisk.domains.sparse_rows import SparseRows, dense
 from torchrisk.tensors import times
 
 
@@ -18,8 +19,8 @@ class Rows:
     differ only where the agent's own action also moves what it reads of its rivals, ds.
     """
 
-    left: Tensor
-    right: Tensor
+    left: Any  # a tensor, or a polytope's `SparseRows`
+    right: Any
     cross: Tensor | None  # [agents, m, r], in what they read
     weight: Tensor  # [agents, m]
     #: The usual sizes of the rows' values and of their duals, which broadcast to `[agents, m]`.
@@ -98,6 +99,14 @@ class Block:
     @property
     def augmented(self) -> list[Rows]:
         return [rows for rows in self.rows if rows.augmented]
+
+    def with_dense_rows(self) -> "Block":
+        rows = list(self.rows)
+        for k, part in enumerate(rows):
+            if isinstance(part.left, SparseRows):
+                matrix = dense(part.left, part.weight)
+                rows[k] = replace(part, left=matrix, right=matrix)
+        return replace(self, rows=rows)
 
     def eliminated(self) -> tuple[Tensor, Tensor | None]:
         """`hessian` in full, and `cross`, after eliminating the rows that are not augmented."""

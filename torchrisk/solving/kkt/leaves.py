@@ -8,6 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchrisk.domains.sparse_rows import SparseRows
 from torchrisk.solving.kkt.blocks import Block, Rows, dual_sizes, full, product, split_by_rows
 from torchrisk.solving.kkt.factors import LU, Transposable
 from torchrisk.tensors import times
@@ -226,9 +227,20 @@ class SparseLeaf(_LongLeaf):
         (agents, size), count, first, parts = self._inverse.shape, self._corner.shape[1], 0, []
         for rows in (part.centred() for part in self.block.rows):
             matrix = getattr(rows, name)
-            a, i, j = where = matrix.nonzero(as_tuple=True)
+            if isinstance(matrix, SparseRows):
+                given = matrix.matrix.tocoo()
+                i, j = (torch.from_numpy(v).long() for v in given.coords)
+                a, i, j, values = (
+                    i // matrix.shape[1],
+                    i % matrix.shape[1],
+                    j % size,
+                    torch.from_numpy(given.data),
+                )
+            else:
+                a, i, j = where = matrix.nonzero(as_tuple=True)
+                values = matrix[where].double()
             a = torch.arange(agents, device="cpu")[:, None] if len(matrix) == 1 else a
-            entries = torch.broadcast_tensors(matrix[where], a * count + first + i, a * size + j)
+            entries = torch.broadcast_tensors(values, a * count + first + i, a * size + j)
             parts.append([v.flatten() for v in entries])
             first += matrix.shape[1]
         values, *places = (torch.cat(column).numpy() for column in zip(*parts, strict=True))

@@ -27,6 +27,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchrisk.domains.sparse_rows import LEAST_ROWS, MOST_FILLED
 from torchrisk.engine import Coupling, pull_backs
 from torchrisk.solving.kkt.blocks import Block, ByRows, Vector, product
 from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf, SparseLeaf, WideLeaf
@@ -72,12 +73,13 @@ class KKTSystem:
             or not all(block.is_diagonal for block in self._shared)
             or self._normal_map is not None
         ):
+            blocks = [block.with_dense_rows() for block in self._blocks]
             return WholeMatrix(
-                self._blocks, self._diagonal, self._units, self._coupling, self._normal_map
+                blocks, self._diagonal, self._units, self._coupling, self._normal_map
             )
         diagonal = self._diagonal + sum(block.hessian[0] for block in self._shared)
         leaves = [
-            _kernel(block)(block, diagonal[block.columns], self._units[block.columns])
+            _leaf(block, diagonal[block.columns], self._units[block.columns])
             for block in self._agents
         ]
         width = self._coupling.width if reads else 0
@@ -176,11 +178,15 @@ def _flat(values: ByRows) -> list[Tensor]:
     return [v for mine in values for v in mine]
 
 
-def _kernel(block: Block) -> type[Leaf]:
+def _leaf(block: Block, diagonal: Tensor, units: Tensor) -> Leaf:
     count = sum(rows.weight.shape[1] for rows in block.rows)
     size = block.columns.shape[1]
-    if block.is_diagonal and count >= KKT.sparse_rows and block.hessian.is_cpu:
-        nonzeros = sum(int(rows.left[0].count_nonzero()) for rows in block.rows)
-        if nonzeros < KKT.sparse_share * count * size:
-            return SparseLeaf
-    return WideLeaf if block.is_diagonal and count < size >= KKT.wide else DenseLeaf
+    if block.is_diagonal and count >= LEAST_ROWS and block.hessian.is_cpu:
+        nonzeros = sum(
+            int(m[0].count_nonzero()) if isinstance(m, Tensor) else m.matrix.nnz // len(m)
+            for m in (rows.left for rows in block.rows)
+        )
+        if nonzeros < MOST_FILLED * count * size:
+            return SparseLeaf(block, diagonal, units)
+    kernel = WideLeaf if block.is_diagonal and count < size >= KKT.wide else DenseLeaf
+    return kernel(block.with_dense_rows(), diagonal, units)

@@ -70,7 +70,7 @@ class Problem:
     @cached_property
     def domain_rows(self) -> list[list[Linear]]:
         """For each `Costs.key`, the limits of those agents' domains beyond their bounds."""
-        return [self.region.rows(source.about.members) for source in self.sources]
+        return [self.region.sparse_rows(source.about.members) for source in self.sources]
 
     @property
     def working_set(self) -> int:

@@ -1,0 +1,90 @@
+"""Rows that are mostly zeros, as a network's flow balance is."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchrisk.memory import require
+
+#: Rows stay sparse from this many, if at most this share of their entries is filled.
+LEAST_ROWS, MOST_FILLED = 150, 0.15
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rows: "SparseRows", v: Tensor) -> Tensor:
+        ctx.rows, array = rows, v.detach().numpy()
+        found = (rows.matrix @ array.T).T if len(rows) == 1 else rows.matrix @ array.ravel()
+        return torch.from_numpy(np.ascontiguousarray(found)).view(len(v), -1).to(v)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.rows.mT.times(seed)
+
+
+class SparseRows:
+    """Stands in for matrices `[agents or 1, m, d]` in CPU memory, where they are only multiplied.
+
+    `matrix` is SciPy's, with one block for each agent on its diagonal.
+    """
+
+    def __init__(self, matrix: Any, count: int) -> None:
+        self.matrix = sparse.csr_array(matrix)
+        self.shape = (count, matrix.shape[0] // count, matrix.shape[1] // count)
+        #: For the solver: an order of the rows that keeps its factors sparse, once it has one.
+        self.orders: dict[int, np.ndarray] = {}
+
+    @classmethod
+    def of(cls, blocks: Sequence[Any]) -> "SparseRows":
+        return cls(blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, "csr"), len(blocks))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def block(self, a: int) -> Any:
+        _, m, d = self.shape
+        return self.matrix[a * m : (a + 1) * m, a * d : (a + 1) * d]
+
+    def __getitem__(self, agents: slice | Tensor) -> "SparseRows":
+        chosen = torch.arange(len(self), device="cpu")[agents].tolist()
+        return self if chosen == list(range(len(self))) else self.of([*map(self.block, chosen)])
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        count, m, d = self.shape
+        return m >= LEAST_ROWS and self.matrix.nnz < MOST_FILLED * count * m * d
+
+    @cached_property
+    def mT(self) -> "SparseRows":
+        return SparseRows(self.matrix.T, len(self))
+
+    def abs(self) -> "SparseRows":
+        return SparseRows(abs(self.matrix), len(self))
+
+    def square(self) -> "SparseRows":
+        return SparseRows(self.matrix.power(2), len(self))
+
+    def times(self, v: Tensor) -> Tensor:
+        """`[agents, d]` to `[agents, m]`."""
+        return _Product.apply(self, v)
+
+    def to(self, like: Tensor) -> Any:
+        """Itself; or a tensor like that, where a dense product is faster."""
+        return self if like.is_cpu and self.is_worth_keeping else dense(self, like)
+
+
+def dense(matrix: Any, like: Tensor) -> Tensor:
+    """A tensor, whether the matrices were one already or not."""
+    if isinstance(matrix, Tensor):
+        return matrix
+    count, m, d = matrix.shape
+    what = f"holding {count:,} polytopes of {m:,} rows as dense matrices"
+    require(8 * count * m * d, like.device, what, "use fewer rows")
+    entries, array = matrix.matrix.tocoo(), np.zeros((count * m, d))
+    array[entries.row, entries.col % d] = entries.data
+    return torch.from_numpy(array).view(count, m, d).to(like)
