@@ -15,6 +15,7 @@ from benchmarks import (
     files,
     learning,
     networks,
+    populations,
     recourse,
     reliability,
     risk,
@@ -51,6 +52,12 @@ BENCHMARKS = {
     "cars": solving.cars,
     "wide": solving.wide,
     "roads": roads.networks,
+    "city": roads.city,
+    "million": populations.million,
+    "fleet": populations.fleet,
+    "graph": populations.graph,
+    "ring": populations.ring,
+    "million-streaming": populations.streaming,
     "solve-scale": solving.scale,
     "year": recourse.year,
     "decade": recourse.decade,
@@ -68,7 +75,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
     parser.add_argument("--data", help="a file of prices for the funds; default: simulated returns")
-    parser.add_argument("--roads", help="a folder with the TNTP files of SiouxFalls and Anaheim")
+    parser.add_argument("--roads", help="a folder with SiouxFalls, Anaheim and Barcelona as TNTP")
     parser.add_argument("--hours", help="a year of load, wind and sun; default: simulated ones")
     parser.add_argument("--earlier", help="a checkout of an earlier release, to compare speed with")
     parser.add_argument("--first-seed", type=int, default=0, help="of the random games")

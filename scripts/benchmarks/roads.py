@@ -4,15 +4,16 @@ import logging
 import os
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 import torchrisk as tr
-from benchmarks.measure import timed
+from benchmarks.measure import apart, timed
 from torchrisk.games.tntp import Network, Trips, read_network, read_trips
 
 GAP = 1e-6
@@ -116,8 +117,43 @@ def networks(args: Namespace) -> Iterator[str]:
                 mine, found = seconds, flows
                 yield f"{name}: {seconds:.2f} s, {gap}"
             else:
-                apart = np.abs(flows - found).max() / found.max()
+                differ = np.abs(flows - found).max() / found.max()
                 yield (
                     f"  {seconds / mine:.2f} times as fast as {solver.__name__} ({seconds:.2f} s, "
-                    f"{gap}); flows differ by {apart:.0e} of the largest"
+                    f"{gap}); flows differ by {differ:.0e} of the largest"
                 )
+
+
+def _with_incidents(files: tuple[Path, Path]) -> str:
+    """In each of 20 scenarios, one link in fifty has half of its capacity."""
+    links = len(read_network(files[0]).tail)
+    factors = np.where(np.random.RandomState(0).uniform(size=(20, links)) < 0.02, 0.5, 1)
+    solution = tr.solve(tr.games.routing(*files, alphas=0.2, scenarios=factors), progress=False)
+    return f"{solution.status} in {solution.iterations} steps"
+
+
+def _timed(solver: Callable[[Any], Any], files: tuple[Path, Path]) -> tuple[float, Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return timed(lambda: solver(files))
+
+
+def city(args: Namespace) -> Iterator[str]:
+    if not args.roads:
+        yield "needs --roads FOLDER, with the TNTP files of Barcelona"
+        return
+    net, trips, known = (Path(args.roads, f"Barcelona_{k}.tntp") for k in ("net", "trips", "flow"))
+    files, published = (net, trips), np.loadtxt(known, skiprows=1, usecols=2)
+    # Where a link's time is constant, its flow is not unique.
+    is_unique, times = read_network(net).b > 0, []
+    for solver in (ours, aequilibrae):
+        (seconds, flows), peak = apart(_timed, solver, files)
+        times.append(seconds)
+        yield (
+            f"{solver.__name__}: {seconds:.1f} s, {peak:.2f} GB, relative gap "
+            f"{relative_gap(files, flows):.0e}; off the published flows by "
+            f"{np.abs(flows - published)[is_unique].max() / published.max():.0e} of the largest"
+        )
+    yield f"{times[1] / times[0]:.2f} times as fast"
+    (seconds, words), peak = apart(_timed, _with_incidents, files)
+    yield f"with incidents: {words}; {seconds:.0f} s, {peak:.2f} GB"

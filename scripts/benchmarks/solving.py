@@ -14,7 +14,6 @@ from torch import Tensor
 import torchrisk as tr
 from benchmarks.learning import crowd
 from benchmarks.measure import apart, race, timed
-from torchrisk.games.charging import simulated_prices
 from torchrisk.games.portfolio import simulated_returns
 
 
@@ -177,24 +176,14 @@ def _cars_by_clarabel(game: tr.Game) -> np.ndarray:
     return x.value
 
 
-def _solve_cars(cars: int) -> float:
-    _certified(tr.games.charging())
-    return timed(lambda: _certified(tr.games.charging(cars, simulated_prices(100))))[0]
-
-
 def cars(_: Namespace) -> Iterator[str]:
     speed, (found, reference) = _race(
-        lambda: _certified(tr.games.charging(300)),
+        lambda: _certified(tr.games.charging(300, population=True)),
         lambda: _cars_by_clarabel(tr.games.charging(300)),
     )
-    load = np.sum([x.numpy() for x in found.actions.values()], 0)
+    load = found.actions["cars"].sum(0).numpy()
     apart_by = np.abs(load - reference.sum(0)).max() / load.max()
     yield f"300 cars: {speed}; the loads differ by {apart_by:.0e} of the largest"
-    (small, _peak), (large, peak) = apart(_solve_cars, 1000), apart(_solve_cars, 10_000)
-    yield (
-        f"10,000 cars: {large / small:.1f} times the time of 1,000 ({large:.1f} s), in "
-        f"{peak:.2f} GB"
-    )
 
 
 def _least_cvar(returns: np.ndarray, method: str) -> float:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrisk.memory import require
 
 #: Rows stay sparse from this many, if at most this share of their entries is filled.
-LEAST_ROWS, MOST_FILLED = 150, 0.15
+_LEAST_ROWS, _MOST_FILLED = 150, 0.15
 
 
 class _Product(torch.autograd.Function):
@@ -34,10 +34,12 @@ class SparseRows:
     """
 
     def __init__(self, matrix: Any, count: int) -> None:
-        self.matrix = sparse.csr_array(matrix)
+        given = sparse.csr_array(matrix)
+        places = given.indices.astype(np.int32), given.indptr.astype(np.int32)
+        self.matrix = sparse.csr_array((given.data, *places), given.shape)
         self.shape = (count, matrix.shape[0] // count, matrix.shape[1] // count)
-        #: For the solver: an order of the rows that keeps its factors sparse, once it has one.
-        self.orders: dict[int, np.ndarray] = {}
+        #: The solver keeps its symbolic factorisation here.
+        self.plan: Any = None
 
     @classmethod
     def of(cls, blocks: Sequence[Any]) -> "SparseRows":
@@ -54,10 +56,10 @@ class SparseRows:
         chosen = torch.arange(len(self), device="cpu")[agents].tolist()
         return self if chosen == list(range(len(self))) else self.of([*map(self.block, chosen)])
 
-    @property
-    def is_worth_keeping(self) -> bool:
-        count, m, d = self.shape
-        return m >= LEAST_ROWS and self.matrix.nnz < MOST_FILLED * count * m * d
+    @staticmethod
+    def suit(rows: int, entries: int, nonzeros: int) -> bool:
+        """Whether an agent's matrix is so large and empty that this form is the faster one."""
+        return rows >= _LEAST_ROWS and nonzeros < _MOST_FILLED * rows * entries
 
     @cached_property
     def mT(self) -> "SparseRows":
@@ -75,7 +77,8 @@ class SparseRows:
 
     def to(self, like: Tensor) -> Any:
         """Itself; or a tensor like that, where a dense product is faster."""
-        return self if like.is_cpu and self.is_worth_keeping else dense(self, like)
+        is_faster = self.suit(*self.shape[1:], self.matrix.nnz // len(self))
+        return self if like.is_cpu and is_faster else dense(self, like)
 
 
 def dense(matrix: Any, like: Tensor) -> Tensor:

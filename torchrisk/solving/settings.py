@@ -65,6 +65,9 @@ class Step:
     #: Among more agents than this, one that is blocked does not hold the rest back. Among fewer,
     #: unequal steps cost more than they save, where the agents are tightly coupled.
     few_agents: int = 64
+    #: The same for price takers, whose own curvature lacks their effect on the total. Unequal steps
+    #: of a hundred of them upset that total.
+    few_price_takers: int = 1000
     #: What concerns a smaller share of so many agents is taken for chance, such as outgrowing
     #: one's units or lying very near a bound.
     rare: float = 0.001
@@ -87,6 +90,8 @@ class Kkt:
     largest_complement: int = 1000
     #: The relative residual at which those steps end. Iterative refinement takes out the rest.
     krylov_tol: float = 1e-7
+    #: The same for a step along the path, which cuts the error about a hundredfold at best.
+    rough_krylov_tol: float = 1e-3
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from torchrisk.solving.kinks.sites import find_kinks
 from torchrisk.solving.problem.probes import moves_around
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.recomputed import Item, listed
+from torchrisk.solving.settings import STEP
 from torchrisk.solving.terms.function import FunctionTerm, LimitsOf
 from torchrisk.solving.terms.linear import Bounds, LinearRows
 from torchrisk.solving.terms.term import Term, TermValue, Units
@@ -136,9 +137,10 @@ class Conditions:
         #: `[D]`: whose each unknown is.
         self.owner = region.owner
         #: Whether agents take steps of their own lengths: if they are many, and share no limit.
-        self.steps_apart = not self.shared_terms and (
-            problem.is_crowd or problem.rivals is not None
+        are_many = problem.is_crowd and (
+            region.count > STEP.few_price_takers or not problem.engine.readers("total")
         )
+        self.steps_apart = not self.shared_terms and (are_many or problem.rivals is not None)
         self.is_free = region.box[0] < region.box[1]
         #: Whether an agent has a domain of the user's own, which is known by its projection alone.
         self.has_normal_map = not bool(region.known.all())

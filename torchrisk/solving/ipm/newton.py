@@ -21,9 +21,19 @@ Changes = Sequence[Sequence[Tensors]]
 
 
 class Newton:
-    """The conditions, linearised and factored. `regularization` weighs a proximal term."""
+    """The conditions, linearised and factored. `regularization` weighs a proximal term.
 
-    def __init__(self, conditions: Conditions, iterate: Iterate, regularization: float) -> None:
+    The CVaRs of a population's chunks are no rows of the KKT system, unless it `keeps_all_rows`.
+    """
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        iterate: Iterate,
+        regularization: float,
+        keeps_all_rows: bool = False,
+    ) -> None:
+        self._condenses = conditions.has_chunks and not keeps_all_rows
         self.conditions, self.iterate, terms = conditions, iterate, conditions.terms
         self._parts = [self._linearized(k) for k in range(len(terms))]
         # A fixed entry is held by a curvature so large that its step is lost in rounding.
@@ -58,7 +68,7 @@ class Newton:
     def _linearized(self, k: int) -> Linearization:
         conditions, cones = self.conditions, self.iterate.cones
         part = conditions.terms[k].linearize(conditions.value_with_tape(self.iterate, k), cones[k])
-        return condensed(part, lambda: cones[k]) if conditions.has_chunks else part
+        return condensed(part, lambda: cones[k]) if self._condenses else part
 
     def _normal_map(self) -> NormalMap:
         conditions = self.conditions
@@ -101,7 +111,7 @@ class Newton:
             if (force := part.force(mine)) is not None:
                 b.index_add_(0, part.block.columns.flatten(), force.flatten(), alpha=-1)
         given = [[explicit[place] for place in places] for places in self._places]
-        dz, rows = self.system.solve(b, given, accuracy)
+        dz, rows = self.system.solve(b, given, accuracy, is_rough=True)
         dz, solved = dz * self.conditions.is_free, self.by_place(rows)
         dx = self.system.actions_change(dz)
 

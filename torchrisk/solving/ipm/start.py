@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrisk.domains.region import Region
 from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.settings import SCALING, START
+from torchrisk.solving.settings import KKT, SCALING, START
 
 
 def down_a_steep_slope(problem: Problem, x: Tensor, descent: Tensor) -> Tensor:
@@ -31,4 +31,10 @@ def interior_point(region: Region, x: Tensor, length: Tensor, mu: float) -> Tens
     longest = region.entry_sizes(x).maximum(length)
     move = share * move * (longest / region.entry_sizes(move)).nan_to_num(1, 1).clamp(max=1)
     inner = region.tidy(x + move.clamp(-share * length, share * length))
+    # The centre of a long polytope is on every bound that its rows force, and very near many
+    # others. So, as in Mehrotra's start, its entries are shifted off their bounds and its rows.
+    entries = region.total(torch.ones_like(x))[region.owner]
+    is_long = region.in_polytope[region.owner] & (entries >= KKT.wide)
+    shift = share * (length / entries.sqrt()).minimum(high - low) * is_long
+    inner = inner.clamp(low + shift, high - shift)
     return torch.where(region.separate, x.clamp(low + margin, high - margin), inner)

@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
-_MOST_STEPS = 1000  # for one matrix, whose basis is kept in full
+#: A basis is kept in full up to so many vectors or numbers, and then begun again.
+_MOST_VECTORS, _MOST_NUMBERS = 1000, 1 << 26
+_FIRST_VECTORS = 32  # for which there is room at first; it is doubled as needed
+_RESTARTS = 8  # after which the step is left inexact
 _STALLED = 0.9  # a step that leaves this share of the residual changes the next one's direction
 
 
@@ -16,21 +20,37 @@ class Krylov:
     there are unknowns.
     """
 
-    def __init__(self, product: Callable[[Tensor], Tensor], like: Tensor) -> None:
-        self._product, self._count = product, 0
-        room = min(len(like), _MOST_STEPS)
-        self._directions, self._images = (like.new_empty(room, len(like)) for _ in range(2))
+    def __init__(self, like: Tensor) -> None:
+        self._most = min(len(like), _MOST_VECTORS, max(_MOST_NUMBERS // len(like), _FIRST_VECTORS))
+        self._directions = self._images = like.new_empty(0, len(like))
+        self._count = 0
 
-    def solve(self, right: Tensor, tol: float) -> Tensor:
-        """Until the residual is below `tol` of the right side, or the basis is full."""
-        images, directions = self._images, self._directions
-        left = right - (images[: self._count] @ right) @ images[: self._count]
-        size, goal, stalled = float(left.norm()), tol * float(right.norm()), False
-        while size > goal and (k := self._count) < len(images):
+    def solve(self, product: Callable[[Tensor], Tensor], right: Tensor, goal: float) -> Tensor:
+        """Until the residual's norm is below `goal`. `product` must be the same in every call."""
+        solution, left = torch.zeros_like(right), right
+        for _ in range(_RESTARTS):
+            self._extend(product, left, goal)
+            shares = self._images[: self._count] @ left
+            solution += shares @ self._directions[: self._count]
+            left = left - shares @ self._images[: self._count]
+            if not (self._count == self._most < len(right) and float(left.norm()) > goal):
+                break
+            self._count = 0
+        return solution
+
+    def _extend(self, product: Callable[[Tensor], Tensor], right: Tensor, goal: float) -> None:
+        left = right - (self._images[: self._count] @ right) @ self._images[: self._count]
+        size, stalled = float(left.norm()), False
+        while size > goal and (k := self._count) < self._most:
+            if k == len(self._images):
+                room = right.new_empty(min(max(k, _FIRST_VECTORS), self._most - k), len(right))
+                self._images = torch.cat([self._images, room])
+                self._directions = torch.cat([self._directions, room])
+            images, directions = self._images, self._directions
             # After a step that hardly helped, the residual is no new direction (Jiranek,
             # Rozloznik).
             v = images[k - 1] if stalled else left / size
-            image = self._product(v)
+            image = product(v)
             for _ in range(2):
                 shares = images[:k] @ image
                 image, v = image - shares @ images[:k], v - shares @ directions[:k]
@@ -40,4 +60,3 @@ class Krylov:
             left = left - (images[k] @ left) * images[k]
             size, before = float(left.norm()), size
             stalled = size > _STALLED * before
-        return (images[: self._count] @ right) @ directions[: self._count]

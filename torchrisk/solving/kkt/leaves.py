@@ -1,16 +1,12 @@
 """The kernels at the leaves of the KKT system. Each factors all agents of a block in one call."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from torchrisk.domains.sparse_rows import SparseRows
 from torchrisk.solving.kkt.blocks import Block, Rows, dual_sizes, full, product, split_by_rows
-from torchrisk.solving.kkt.factors import LU, Transposable
+from torchrisk.solving.kkt.factors import LU
 from torchrisk.tensors import times
 
 _RIDGE = 64  # add this many eps of the diagonal, so that dependent rows can be factored
@@ -127,7 +123,7 @@ class DenseLeaf(Leaf):
         return _summed(self.response(full(self._cross)), shared_rows)
 
 
-class _LongLeaf(Leaf):
+class LongLeaf(Leaf):
     """Long actions with a diagonal H: dx is eliminated, and `R H⁻¹ L' + 1/W` is factored."""
 
     def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
@@ -161,7 +157,7 @@ class _LongLeaf(Leaf):
         ]
 
 
-class WideLeaf(_LongLeaf):
+class WideLeaf(LongLeaf):
     """The rows are dense, as a CVaR's are."""
 
     def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
@@ -199,74 +195,3 @@ class WideLeaf(_LongLeaf):
         unconstrained = self._inverse * cross
         dy = self._factors.solve(self._right * unconstrained[:, None] + offsets)
         return unconstrained.sum(0).diag() - self._left_scaled.flatten(0, 1).T @ dy.flatten(0, 1)
-
-
-class SparseLeaf(_LongLeaf):
-    """The rows are mostly zeros, as a network's flow balance is. SuperLU factors them.
-
-    It solves for one right side at a time, so its Schur complement is left to Krylov steps.
-    """
-
-    def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
-        from scipy.sparse.linalg import splu
-
-        super().__init__(block, diagonal, units)
-        left = self._block_diagonal("left")
-        self._right = left if self._is_symmetric else self._block_diagonal("right")
-        self._left_scaled = sparse.csr_array(left.T * _array(self._inverse)[:, None])
-        matrix = self._right @ self._left_scaled
-        corner = self._ridge * np.abs(matrix.diagonal()) + _array(self._corner)
-        matrix = sparse.csc_array(matrix + sparse.diags_array(corner))
-        try:  # it is positive definite where the costs are convex, and needs no pivoting
-            self._factors = splu(matrix, "MMD_AT_PLUS_A", 0, 1, 1, {"SymmetricMode": True})
-        except RuntimeError:  # singular: the step is NaN, and is refused
-            self._factors = None
-
-    def _block_diagonal(self, name: str) -> Any:
-        """One sparse matrix of all agents' rows."""
-        (agents, size), count, first, parts = self._inverse.shape, self._corner.shape[1], 0, []
-        for rows in (part.centred() for part in self.block.rows):
-            matrix = getattr(rows, name)
-            if isinstance(matrix, SparseRows):
-                given = matrix.matrix.tocoo()
-                i, j = (torch.from_numpy(v).long() for v in given.coords)
-                a, i, j, values = (
-                    i // matrix.shape[1],
-                    i % matrix.shape[1],
-                    j % size,
-                    torch.from_numpy(given.data),
-                )
-            else:
-                a, i, j = where = matrix.nonzero(as_tuple=True)
-                values = matrix[where].double()
-            a = torch.arange(agents, device="cpu")[:, None] if len(matrix) == 1 else a
-            entries = torch.broadcast_tensors(values, a * count + first + i, a * size + j)
-            parts.append([v.flatten() for v in entries])
-            first += matrix.shape[1]
-        values, *places = (torch.cat(column).numpy() for column in zip(*parts, strict=True))
-        return sparse.csr_array((values.astype(float), places), (agents * count, agents * size))
-
-    def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
-        sides = torch.cat([b.flatten(), offset.flatten()])
-        solution = Transposable.apply(self._apply, self._transposed, sides)
-        return solution[: b.numel()].view_as(b), solution[b.numel() :].view_as(offset)
-
-    def _rows_solve(self, right: np.ndarray, how: str) -> np.ndarray:
-        return right * np.nan if self._factors is None else self._factors.solve(right, how)
-
-    def _apply(self, sides: Tensor) -> Tensor:
-        b, offset = np.split(_array(sides), [self._inverse.numel()])
-        unconstrained = _array(self._inverse) * b
-        dy = self._rows_solve(self._right @ unconstrained + offset, "N")
-        dx = unconstrained - self._left_scaled @ dy
-        return torch.from_numpy(np.concatenate([dx, dy])).to(sides)
-
-    def _transposed(self, seeds: Tensor) -> Tensor:
-        dx, dy = np.split(_array(seeds), [self._inverse.numel()])
-        offset = self._rows_solve(dy - dx @ self._left_scaled, "T")
-        b = _array(self._inverse) * (dx + offset @ self._right)
-        return torch.from_numpy(np.concatenate([b, offset])).to(seeds)
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return values.double().flatten().numpy()

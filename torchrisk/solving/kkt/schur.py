@@ -3,7 +3,7 @@
 Given the couplings, the agents are independent, so the work is linear in their number.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import torch
@@ -14,6 +14,7 @@ from torchrisk.solving.kkt.blocks import Block, Vector, split_by_rows
 from torchrisk.solving.kkt.factors import LU, Transposable
 from torchrisk.solving.kkt.krylov import Krylov
 from torchrisk.solving.kkt.leaves import Leaf
+from torchrisk.tensors import as_index, assemble
 
 #: For each leaf, a right side or a solution.
 Sides = Sequence[tuple[Tensor, Tensor]]
@@ -36,6 +37,9 @@ class SchurComplement:
         is_formed: bool,
     ) -> None:
         self._leaves, self._shared, self._like, self._coupling = leaves, shared, units, coupling
+        self._columns = [
+            as_index(leaf.block.columns.flatten().cpu().numpy(), units.device) for leaf in leaves
+        ]
         self._width = width = len(sums)
         rows = [part.centred() for block in shared for part in block.rows]
         self._rows = torch.cat([units.new_zeros(0, len(units)), *(part.left[0] for part in rows)])
@@ -49,9 +53,7 @@ class SchurComplement:
         self._zeros: Sides = []
         self._solver: LU | Krylov | None = None
         if self.size:
-            self._solver = (
-                LU(self._matrix(), self._units) if is_formed else Krylov(self._scaled, self._corner)
-            )
+            self._solver = LU(self._matrix(), self._units) if is_formed else Krylov(self._corner)
 
     def _matrix(self) -> Tensor:
         width, matrix = self._width, self._corner.diag()
@@ -71,12 +73,13 @@ class SchurComplement:
         if couplings is not None:
             ds = couplings[: self._width] if self._width else None
             force = couplings[self._width :] @ self._rows if len(self._rows) else None
-        dx, duals = torch.empty_like(self._like), []
+        moves, duals = [], []
         for leaf, (b, rest) in zip(self._leaves, sides, strict=True):
             columns, read = leaf.block.columns, leaf.block.read(ds)
-            dx[columns], dy = leaf.solve(b if force is None else b - force[columns], rest, read)
+            dx, dy = leaf.solve(b if force is None else b - force[columns], rest, read)
+            moves.append(dx.flatten())
             duals.append(dy)
-        return dx, duals
+        return assemble(moves, self._columns, len(self._like)), duals
 
     def _couple(self, dx: Tensor) -> Tensor:
         """ds and the shared rows' values, for this dx."""
@@ -90,17 +93,21 @@ class SchurComplement:
         return (self._corner * couplings - self._couple(dx)) / self._sizes
 
     @cached_property
-    def _transposed(self) -> Krylov:
+    def _transposed(self) -> Callable[[Tensor, float], Tensor]:
         with torch.enable_grad():
             v = torch.zeros_like(self._corner, requires_grad=True)
             image = self._scaled(v)
-        return Krylov(lambda seed: pull_backs([image], [seed], [v])[0], self._corner)
+        return partial(Krylov(self._corner).solve, lambda seed: pull_backs([image], [seed], [v])[0])
 
     def _solve_complement(self, right: Tensor, tol: float) -> Tensor:
         if isinstance(self._solver, LU):
             return self._solver.solve(right[:, None])[:, 0]
         assert self._solver is not None
-        solvers = partial(self._solver.solve, tol=tol), lambda v: self._transposed.solve(v, tol)
+        forward = partial(self._solver.solve, self._scaled)
+        solvers = (
+            lambda v: forward(v, tol * float(v.norm())),
+            lambda v: self._transposed(v, tol * float(v.norm())),
+        )
         return self._units * Transposable.apply(*solvers, right / self._sizes)
 
     def solve(self, side: Vector, tol: float) -> Vector:

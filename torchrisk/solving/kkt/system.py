@@ -18,20 +18,22 @@ W are the cones' scaling matrices, and o their offsets. S is the `Coupling`: it 
 weighs a graph's neighbours, or picks the entries that are read by name. A game need have no
 potential, so the matrix is not symmetric.
 
-It is factored as a tree. Each leaf is a batch of blocks of one shape (`leaves.py`), and the root is
-the Schur complement over the couplings (`schur.py`). A small game is one leaf (`whole.py`).
+It is factored as a tree. Each leaf is a batch of blocks of one shape (`leaves.py`,
+`sparse_leaf.py`), and the root is the Schur complement over the couplings (`schur.py`). A small
+game is one leaf (`whole.py`).
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchrisk.domains.sparse_rows import LEAST_ROWS, MOST_FILLED
 from torchrisk.engine import Coupling, pull_backs
 from torchrisk.solving.kkt.blocks import Block, ByRows, Vector, product
-from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf, SparseLeaf, WideLeaf
+from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf, WideLeaf
 from torchrisk.solving.kkt.schur import SchurComplement
+from torchrisk.solving.kkt.sparse_leaf import SparseLeaf, as_sparse
 from torchrisk.solving.kkt.whole import NormalMap, WholeMatrix
 from torchrisk.solving.settings import KKT
 from torchrisk.tensors import times
@@ -125,12 +127,14 @@ class KKTSystem:
         return Vector(b, offsets, ds - self._coupling(dx))
 
     def solve(
-        self, b: Tensor, offsets: ByRows, accuracy: float | None = None
+        self, b: Tensor, offsets: ByRows, accuracy: float | None = None, is_rough: bool = False
     ) -> tuple[Tensor, ByRows]:
-        """dz and dy. A residual above `accuracy`, in its units, gets iterative refinement."""
-        unknowns = self._root.solve(
-            Vector(b, offsets, b.new_zeros(self._coupling.width)), KKT.krylov_tol
-        )
+        """dz and dy. A residual above `accuracy`, in its units, gets iterative refinement.
+
+        If the step `is_rough`, Krylov steps give it a few digits only (an inexact Newton method).
+        """
+        tol = KKT.rough_krylov_tol if is_rough else KKT.krylov_tol
+        unknowns = self._root.solve(Vector(b, offsets, b.new_zeros(self._coupling.width)), tol)
         if accuracy is not None:
             reached = self.matvec(unknowns)
             rows = [
@@ -181,12 +185,10 @@ def _flat(values: ByRows) -> list[Tensor]:
 def _leaf(block: Block, diagonal: Tensor, units: Tensor) -> Leaf:
     count = sum(rows.weight.shape[1] for rows in block.rows)
     size = block.columns.shape[1]
-    if block.is_diagonal and count >= LEAST_ROWS and block.hessian.is_cpu:
-        nonzeros = sum(
-            int(m[0].count_nonzero()) if isinstance(m, Tensor) else m.matrix.nnz // len(m)
-            for m in (rows.left for rows in block.rows)
-        )
-        if nonzeros < MOST_FILLED * count * size:
-            return SparseLeaf(block, diagonal, units)
+    if block.is_diagonal and block.hessian.is_cpu:
+        rows = list(map(as_sparse, block.rows))
+        in_border = sum(part.weight.shape[1] for part in rows if isinstance(part.left, Tensor))
+        if in_border < min(count, size):
+            return SparseLeaf(replace(block, rows=rows), diagonal, units)
     kernel = WideLeaf if block.is_diagonal and count < size >= KKT.wide else DenseLeaf
     return kernel(block.with_dense_rows(), diagonal, units)

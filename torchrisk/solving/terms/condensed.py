@@ -78,12 +78,7 @@ def condensed(part: Linearization, cones: Callable[[], Sequence[Any]]) -> Linear
     if not any(tails):
         return Linearization(block, part.explicit)
     is_wide = block.is_diagonal and block.columns.shape[1] >= KKT.wide
-    if (
-        sum(tails) > 1
-        or part.tape.coefficients.places
-        or is_wide
-        or part.cones[0].trend is not None
-    ):
+    if sum(tails) > 1 or part.tape.coefficients.places or is_wide:
         return part
     tail, *limits = block.rows
     hessian, cross = _curvature(tail, tail.right).add_(full(block.hessian)), block.cross

@@ -1,0 +1,146 @@
+"""`L D L'` of many positive definite matrices with one sparse pattern, all at once.
+
+The symbolic factorisation is done once. Arrays are `[nonzeros, matrices]`, and the columns of one
+level of the elimination tree are independent, so each level takes a few calls of NumPy.
+"""
+
+import copy
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+
+def pairs_within(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of places `p >= q` that lie in one of the runs that begin at `starts`."""
+    first = np.repeat(starts[:-1], np.diff(starts))
+    counts = np.arange(starts[0], starts[-1]) - first + 1
+    p = np.repeat(np.arange(starts[0], starts[-1]), counts)
+    return p, p - (np.arange(len(p)) - np.repeat(counts.cumsum() - counts, counts))
+
+
+class Sums(NamedTuple):
+    """Adds terms up by their places."""
+
+    places: np.ndarray
+    matrix: Any
+
+    @classmethod
+    def of(cls, places: np.ndarray) -> "Sums":
+        distinct, which = np.unique(places, return_inverse=True)
+        ones, terms = np.ones(len(places)), np.arange(len(places))
+        return cls(distinct, sparse.csr_array((ones, (which, terms)), (len(distinct), len(terms))))
+
+    def subtract(self, target: np.ndarray, terms: np.ndarray) -> None:
+        target[self.places] -= self.matrix @ terms
+
+
+class _Level(NamedTuple):
+    below: slice  # its nonzeros below the diagonal
+    columns: np.ndarray
+    pairs: tuple[np.ndarray, np.ndarray]  # of those, which share a column
+    updates: Sums
+
+
+class Pattern:
+    """The symbolic factorisation for `count` matrices. The diagonal is stored first."""
+
+    def __init__(self, pattern: Any, count: int) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._count = count
+        # SuperLU finds the order and the fill, on a matrix in which nothing cancels.
+        self.size = size = pattern.shape[0]
+        links = sparse.csc_array(pattern != 0).astype(float)
+        dominant = sparse.csc_array(sparse.diags_array(links.sum(0) + 1e-3) - links)
+        factors = splu(dominant, "MMD_AT_PLUS_A", 0, 1, 1, {"SymmetricMode": True})
+        lower = sparse.tril(factors.L, -1, "csc")
+        lower.sort_indices()
+        heights = np.zeros(size, int)
+        for j in np.flatnonzero(np.diff(lower.indptr)).tolist():
+            parent = lower.indices[lower.indptr[j]]
+            heights[parent] = max(heights[parent], heights[j] + 1)
+        order = heights.argsort(kind="stable")
+        #: The place of each row in the order of elimination.
+        self.place = order.argsort()[factors.perm_c]
+        lower = sparse.csc_array(lower[order][:, order])
+        lower.sort_indices()
+        self._starts, self._rows = lower.indptr, lower.indices.astype(np.int64)
+        self._columns = np.repeat(np.arange(size), np.diff(lower.indptr))
+        self._keys = self._columns * size + self._rows
+        self._firsts = np.searchsorted(heights[order], np.arange(heights.max() + 1))
+        self.nonzeros = size + len(self._rows)
+        #: The multiplications in one factorisation.
+        self.work = int((np.diff(lower.indptr).astype(np.int64) ** 2).sum()) // 2
+
+    @property
+    def depth(self) -> int:
+        return len(self._firsts)
+
+    def where(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Where the entries at these places are stored."""
+        keys = np.minimum(i, j) * self.size + np.maximum(i, j)
+        return np.where(i == j, i, self.size + np.searchsorted(self._keys, keys))
+
+    @cached_property
+    def levels(self) -> list[_Level]:
+        levels = []
+        for first, stop in pairwise(self._firsts):
+            starts = self._starts[first : stop + 1]
+            below, (p, q) = slice(starts[0], starts[-1]), pairs_within(starts - starts[0])
+            rows = self._rows[below]
+            updates = Sums.of(self.where(rows[p], rows[q]))
+            levels.append(_Level(below, self._columns[below], (p, q), updates))
+        return levels
+
+    @cached_property
+    def substitutions(self) -> list[list[tuple[slice, Any]]]:
+        """Forward and backward: for each level, its unknowns among those of all matrices, and
+        their rows of L or L'. The rows' values are the places of those in the factors.
+        """
+        count, size = self._count, self.size * self._count
+        rows, columns = (
+            (v[:, None] * count + np.arange(count)).ravel().astype(np.int32)
+            for v in (self._rows, self._columns)
+        )
+        lower = sparse.csr_array((np.arange(len(rows)), (rows, columns)), (size, size))
+        spans = [slice(*ends) for ends in pairwise([*self._firsts * count, size])]
+        upper = sparse.csr_array(lower.T)
+        return [[(s, lower[s]) for s in spans[1:]], [(s, upper[s]) for s in spans[-2::-1]]]
+
+
+class Cholesky:
+    """`values` are overwritten. A pivot of zero gives NaN, and the step is then refused."""
+
+    def __init__(self, pattern: Pattern, values: np.ndarray) -> None:
+        diagonal, lower = values[: pattern.size], values[pattern.size :]
+        with np.errstate(all="ignore"):
+            for level in pattern.levels:
+                column, (p, q) = lower[level.below], level.pairs
+                terms = column[q]
+                column /= diagonal[level.columns]
+                terms *= column[p]
+                level.updates.subtract(values, terms)
+            self._inverse = 1 / diagonal.ravel()
+
+        def filled(rows: Any) -> Any:
+            rows = copy.copy(rows)
+            rows.data = lower.take(rows.data)
+            return rows
+
+        self._forward, self._backward = (
+            [(span, filled(rows)) for span, rows in levels] for levels in pattern.substitutions
+        )
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """For `[size, matrices]` in the order of elimination."""
+        y = right.flatten()
+        with np.errstate(all="ignore"):
+            for span, rows in self._forward:
+                y[span] -= rows @ y
+            y *= self._inverse
+            for span, rows in self._backward:
+                y[span] -= rows @ y
+        return y.reshape(right.shape)
