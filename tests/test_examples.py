@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import ROOT
 
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
-SIZES |= {"fitted_cost": 400, "bidders": 500, "capacity": 15, "storage": 200}
+SIZES |= {"fitted_cost": 400, "bidders": 500, "capacity": 15, "storage": 200, "protection": 40}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {
@@ -85,6 +85,11 @@ def test_the_market_clears(example):
 def test_cautious_owners_shun_the_noon(example):
     loads = example("charging")["loads"]
     assert loads[0, 11:15].sum() < 0.1 * loads[2, 11:15].sum()
+
+
+def test_the_gradient_picks_the_best_firms_to_subsidise(example):
+    saved = example("protection")["saved"]
+    assert max(saved, key=saved.get) == "by the gradient"
 
 
 def test_tolls_save_time(example):

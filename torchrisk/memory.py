@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import mmap
 import os
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from torchrisk.errors import TorchriskError
 
 _BLOCK = 30_000_000  # bytes, just below the most that glibc will keep by itself
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # from malloc.h
+_OWN_PAGES = 1 << 19  # bytes from which an array is worth a call to the system
 _ALWAYS_FITS = 1 << 24  # bytes for which it is not worth asking the system
 _CGROUPS, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
 
@@ -126,3 +128,21 @@ def whole_heap(working_set: float) -> Iterator[None]:
         libc.mallopt(_MMAP_THRESHOLD, _BLOCK)
         libc.mallopt(_TRIM_THRESHOLD, 2 * _BLOCK)
         libc.malloc_trim(0)
+
+
+def return_freed() -> None:
+    """Have glibc hand the freed parts of its heap back to the system."""
+    if (libc := _glibc()) is not None:
+        libc.malloc_trim(0)
+
+
+def off_heap(values: torch.Tensor) -> torch.Tensor:
+    """A copy in pages of its own, which go back to the system when it is freed.
+
+    In the heap, many arrays that are kept between short-lived ones leave as much again in holes.
+    """
+    if not values.is_cpu or values.nbytes < _OWN_PAGES:
+        return values
+    options = {"flags": mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS} if sys.platform != "win32" else {}
+    pages = torch.frombuffer(mmap.mmap(-1, values.nbytes, **options), dtype=values.dtype)  # type: ignore[arg-type]
+    return pages.view(values.shape).copy_(values)

@@ -32,7 +32,7 @@ def solve(
 
     The scale is at most the agent's objective, and at most the change in its costs when its entries
     move by half of their values; see docs/solving.md. The sample is every row of a table, or
-    `samples` points of a distribution (by default 16,384, and fewer for more than 128 agents),
+    `samples` points of a distribution (by default 16,384, and down to 64 for very many agents),
     fixed by `seed`.
 
     Sampling error is no part of the gap. `bootstrap=B` solves B resampled games for intervals on

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchrisk.memory import off_heap
 from torchrisk.solving.cones.cone import Kink, Tensors, by_agent
 from torchrisk.solving.settings import STEP
 
@@ -123,7 +124,7 @@ class Hinge(Kink):
         if self.price is not None or self._is_smoothed:
             return super().packed()
         (q, rest, *slacks), bare = self.state, copy.copy(self)
-        smaller = torch.minimum(q, rest).copysign_(rest - q)
+        smaller, *slacks = map(off_heap, (torch.minimum(q, rest).copysign_(rest - q), *slacks))
         for name in ("state", "weight", "_dual", "products"):
             vars(bare).pop(name, None)
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchrisk.memory import off_heap
 from torchrisk.solving.certify.answer import Answer, Witness
 from torchrisk.solving.cones.cone import Cone
 from torchrisk.solving.cones.hinge import Hinge
@@ -131,8 +132,9 @@ class Candidate:
 
     @cached_property
     def _weights(self) -> list[Tensor]:
+        kept = off_heap if self.conditions.has_chunks else lambda weights: weights
         return [
-            term.cost_weights(self.cones(term)).expand(len(term.owners), -1)[None]
+            kept(term.cost_weights(self.cones(term))).expand(len(term.owners), -1)[None]
             for term in self.conditions.functions
         ]
 

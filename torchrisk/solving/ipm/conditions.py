@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.memory import off_heap, return_freed
 from torchrisk.solving.cones.cone import Cone, Tensors
 from torchrisk.solving.kinks.function import Kinks, LiftedFunction
 from torchrisk.solving.kinks.sites import find_kinks
@@ -195,6 +196,8 @@ class Conditions:
         gradient = self.problem.price_gradient * (not self.variant.feasibility)
         if self.has_normal_map:
             gradient += self.curvature_unit * (z - x) * ~region.known[region.owner]
+        if self.has_chunks:
+            return_freed()
         residuals, packed, mus = torch.zeros_like(self.units.cost), [], []
         for term, mine in zip(self.terms, cones, strict=True):
             values.append(term.at(x if isinstance(term, FunctionTerm) else z, mine))
@@ -204,7 +207,10 @@ class Conditions:
             if self.has_chunks:
                 mus += [cone.mu for cone in mine if cone.pairs]
                 packed.append([cone.packed() for cone in mine])
-                values[-1].tape = None if isinstance(term, FunctionTerm) else values[-1].tape
+                if isinstance(term, FunctionTerm):
+                    values[-1] = TermValue(
+                        values[-1].gradient, [*map(off_heap, values[-1].arguments)]
+                    )
         gradient = torch.where(self.is_free, gradient, 0)
         residuals[:-1] += self.stationarity(gradient)
         if not self.has_chunks:
