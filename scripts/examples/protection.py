@@ -38,7 +38,7 @@ parser.add_argument("--size", type=int, default=300, help="firms")
 parser.add_argument("--picture", default="protection.png")
 args = parser.parse_args()
 random, size = np.random.default_rng(0), args.size
-places, fame = random.random((size, 2)), random.pareto(1.5, size) + 1
+places, fame = random.random((size, 2)), random.lognormal(0, 1.2, size)
 distances = np.linalg.norm(places[:, None] - places, axis=2) + np.diag(np.full(size, np.inf))
 suppliers = (distances**2 / fame).argsort(1)[:, :SUPPLIERS].ravel()
 customers = np.repeat(np.arange(size), SUPPLIERS)

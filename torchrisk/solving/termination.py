@@ -91,7 +91,10 @@ class Termination:
         is_enough = is_slow or candidate.is_accurate or candidate.is_last
         checked, miss = check(candidate, self._tol, self._monitor, 1.0 if is_enough else self._aim)
         self.has_passed, self._checked_error, self._checked_mu = miss <= 1, error, mu
-        if self.has_passed or self.best is None or checked.rank < self.best.rank:
+        is_better = self.best is None or checked.rank < self.best.rank
+        # A check that failed holds its iterate, which is too much for a population in chunks.
+        may_keep = candidate.is_last or not candidate.conditions.has_chunks
+        if self.has_passed or (is_better and may_keep):
             self.best = checked
         self._due = min(error / 2, max(error / max(miss, 1), accurate))
         return self.has_passed

@@ -26,6 +26,7 @@ class Path:
         self.iterate = self.best = first
         self.history = History(conditions.units, [])
         self._keep(first)
+        self._least_mu = first.largest_mu
         #: Whether it goes on however far the iterates move, which shows an unbounded game's ray.
         self.may_grow = False
         #: The latest step's equations, unless they are too large to keep.
@@ -70,8 +71,11 @@ class Path:
             self.proximal = min(_RAISE * self.regularization, _MOST_PROXIMAL)
         # Once rounding holds the residual up, the agents that lag still make progress.
         is_sharper = self._is_sharper(iterate)
+        self._least_mu = min(self._least_mu, iterate.largest_mu)
         self.iterate, self._idle_steps = iterate, 0 if is_sharper else self._idle_steps + 1
-        self.best = iterate if is_sharper or iterate.error <= self.best.error else self.best
+        # Of a population in chunks, a third iterate would not fit in memory.
+        if is_sharper or iterate.error <= self.best.error or self.conditions.has_chunks:
+            self.best = iterate
         self._keep(iterate)
         if iterate.error < self._error_to_beat:
             self._idle_steps, self._error_to_beat = 0, _PROGRESS * iterate.error
@@ -79,7 +83,7 @@ class Path:
     def _is_sharper(self, iterate: Iterate) -> bool:
         problem, mu = self.conditions.problem, iterate.largest_mu
         is_accurate = problem.is_crowd and iterate.error < problem.accurate_error
-        return is_accurate and self._eps**_LEAST_MU_POWER < mu < _PROGRESS * self.best.largest_mu
+        return is_accurate and self._eps**_LEAST_MU_POWER < mu < _PROGRESS * self._least_mu
 
     def grown_entries(self, growth: float = SCALING.growth) -> Tensor:
         """Those that have moved so far that their units no longer fit."""
