@@ -37,7 +37,10 @@ def gathers_until(alpha: np.ndarray, size: int, m: int) -> np.ndarray:
 
 
 class Ranks(NamedTuple):
-    """Weights on a reservoir's costs from the largest down, `[agents, size]`, and `[agents, 1]`."""
+    """Weights on a reservoir's costs from the largest down, `[agents, size]`, and `[agents, 1]`.
+
+    Agents with one alpha share one row.
+    """
 
     tail: Tensor  # gives the CVaR
     edge: Tensor  # gives the VaR, smoothed over a window of ranks
@@ -49,7 +52,7 @@ class Ranks(NamedTuple):
     @classmethod
     def of(cls, costs: Costs, size: int, m: int, samples: int) -> "Ranks":
         """For these agents, once they have seen so many samples."""
-        alpha = np.full(len(costs.members), costs.measures.alpha)[:, None]
+        alpha = np.atleast_1d(costs.measures.alpha)[:, None]
         last = gathers_until(alpha, size, m)
         seen, rank = np.minimum(samples, last), np.arange(size)
         count = alpha * seen

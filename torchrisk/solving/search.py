@@ -115,7 +115,7 @@ class Search:
         problem, (candidate, certificate) = self._problem, best
         if not self._termination.has_passed and (outcome := self._without_equilibrium(best)):
             return outcome, None
-        blocks = candidate.function_blocks()
+        blocks = candidate.function_blocks() if problem.region.size > problem.region.count else []
         direction = least_curved_direction(problem, blocks) if blocks else None
         certificate, flaw, premises = examine(certificate, direction)
         if problem.limits.market is not None:

@@ -124,18 +124,21 @@ class Functions:
         """
         ladder = 0.25 ** torch.arange(_RUNGS, dtype=places.dtype, device=places.device)
         room = torch.minimum(places, 1 - places)[:, None]
-        points = points_on(
-            chords, places[:, None] + room * torch.cat([ladder[:1] * 0, ladder, -ladder])
-        )
-        sums = self.blended(points.flatten(0, 1))
-        values, sizes = (part.unflatten(0, points.shape[:2]) for part in sums)
-        moves = self.slopes(points[:, 0])[:, None] * (points - points[:, :1])
-        depth = values[:, :1] + self.total(moves) - values
-        excess = (depth - self.allowance(sizes, self.total(moves.abs()))).nan_to_num(0, 0, 0)
-        if not bool((excess > 0).any()):
-            return None
-        c, k, owner = map(int, torch.unravel_index(excess.argmax(), excess.shape))
-        return self.flaw(owner, points[c, [0, k]], float(depth[c, k, owner]), HIDDEN)
+        shares = places[:, None] + room * torch.cat([ladder, -ladder])
+        base = points_on(chords, places[:, None])
+        height, slope = self.blended(base[:, 0])[0][:, None], self.slopes(base[:, 0])[:, None]
+        for some in shares.split(max(self.batch // len(chords), 1), 1):
+            points = points_on(chords, some)
+            sums = self.blended(points.flatten(0, 1))
+            values, sizes = (part.unflatten(0, points.shape[:2]) for part in sums)
+            moves = slope * (points - base)
+            depth = height + self.total(moves) - values
+            excess = (depth - self.allowance(sizes, self.total(moves.abs()))).nan_to_num(0, 0, 0)
+            if bool((excess > 0).any()):
+                c, k, owner = map(int, torch.unravel_index(excess.argmax(), excess.shape))
+                ends = torch.stack([base[c, 0], points[c, k]])
+                return self.flaw(owner, ends, float(depth[c, k, owner]), HIDDEN)
+        return None
 
     def flaw(self, owner: int, ends: Tensor, depth: float, otherwise: str) -> Flaw:
         """Tell a jump from the other cause, by closing in on what the slopes do not explain."""

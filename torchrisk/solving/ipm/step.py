@@ -97,13 +97,16 @@ def _targets(newton: Newton, mu: float) -> Tensor:
     """`[N + 1]`: each agent's next mu.
 
     In a crowd, some agents' actions are a tiny share of their units, and their gaps need a mu at
-    which the others' weights would drown the step in rounding. So those others stay above it.
+    which the weights of the others' CVaRs would drown the step in rounding. So those others stay
+    above it.
     """
     conditions, problem = newton.conditions, newton.conditions.problem
     targets = torch.full_like(conditions.units.cost, mu)
     if problem.is_crowd:
         sizes = conditions.region.norm(newton.iterate.x / conditions.units.length).clamp(max=1)
-        targets[:-1] = (problem.eps**_CROWD_MU_POWER * sizes**2).clamp_min(mu)
+        least = (problem.eps**_CROWD_MU_POWER * sizes**2).clamp_min(mu)
+        for owners in (term.owners for term in conditions.functions if term.tail is not None):
+            targets[owners] = least[owners]
     return targets
 
 

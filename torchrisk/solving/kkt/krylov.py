@@ -9,6 +9,7 @@ from torch import Tensor
 _MOST_VECTORS, _MOST_NUMBERS = 1000, 1 << 26
 _FIRST_VECTORS = 32  # for which there is room at first; it is doubled as needed
 _RESTARTS = 8  # after which the step is left inexact
+_PATIENCE = 30  # so many steps that have stalled as a whole show that only rounding is left
 _STALLED = 0.9  # a step that leaves this share of the residual changes the next one's direction
 
 
@@ -40,8 +41,11 @@ class Krylov:
 
     def _extend(self, product: Callable[[Tensor], Tensor], right: Tensor, goal: float) -> None:
         left = right - (self._images[: self._count] @ right) @ self._images[: self._count]
-        size, stalled = float(left.norm()), False
+        size, stalled, sizes = float(left.norm()), False, list[float]()
         while size > goal and (k := self._count) < self._most:
+            if len(sizes) >= _PATIENCE and size > _STALLED * sizes[-_PATIENCE]:
+                break
+            sizes.append(size)
             if k == len(self._images):
                 room = right.new_empty(min(max(k, _FIRST_VECTORS), self._most - k), len(right))
                 self._images = torch.cat([self._images, room])
