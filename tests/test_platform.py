@@ -149,6 +149,7 @@ def test_every_public_class_shows_its_source():
         assert f"class {kind.__name__}" in inspect.getsource(kind)
 
 
+@pytest.mark.slow
 def test_another_default_device():
     """A tensor that we made without naming its device would be on "meta", and hold no values."""
 

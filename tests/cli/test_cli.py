@@ -58,6 +58,7 @@ def test_weights_are_printed_by_ticker(command, files):
     assert [line.split()[0] for line in out.splitlines() if line[:2] in ("A ", "B ")] == ["A", "B"]
 
 
+@pytest.mark.slow
 def test_resume_builds_the_game_again_and_notices_changes(command, files):
     learn = ["learn", "mine.py", "--data", "d.csv", "--solve", "--json", "--episodes"]
     whole = json.loads(command(*learn, 40)[1])
@@ -139,6 +140,7 @@ def test_reproduce(command):
     assert len(Path("paper/distance.csv").read_text().splitlines()) == 301
 
 
+@pytest.mark.slow
 def test_the_loop_by_hand(tmp_path):
     runpy.run_path(ROOT / "scripts/train_by_hand.py")["train"](300, 0.1, str(tmp_path))
     ends = [scalars(tmp_path)[f"action/{name}"][-1][1] for name in ("cautious", "bold")]

@@ -40,6 +40,7 @@ def parsed(result):
 
 
 @pytest.mark.parametrize("name", [name for name in tr.games.__all__ if name != "capacity"])
+@pytest.mark.slow
 def test_every_catalogue_game_is_shown(name):
     game = getattr(tr.games, name)()
     solution, run = tr.solve(game, samples=64), tr.learn(game, episodes=3, trials=2)
@@ -87,6 +88,7 @@ def test_actions_of_any_shape_keep_their_places_and_labels():
     assert {"Oil", "south,gas"} <= set(texts(solution.plot()))
 
 
+@pytest.mark.slow
 def test_long_tables_are_cut_and_say_so():
     crowd = tr.solve(tr.games.cournot([0.5] * 300), samples=16)
     assert "and 280 more agents; to_frame() gives them all" in str(crowd)

@@ -105,6 +105,7 @@ def test_the_reference_solve_is_not_batched_either():
     assert all(calls)
 
 
+@pytest.mark.slow
 def test_without_the_private_interface_for_tracing():
     code = """if True:
         import torch.utils._python_dispatch as private

@@ -69,6 +69,7 @@ def test_it_is_the_plain_loop(name):
 
 
 @pytest.mark.parametrize("name", [None, "one cycle", "plateau", "NAdam", "its own"])
+@pytest.mark.slow
 def test_resuming_is_exact(name, tmp_path, no_pictures):
     game, learner = (
         private_costs(lambda: network(2), 0.3),
@@ -119,6 +120,7 @@ def blender(domain):
 
 
 @pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.slow
 def test_adam_rests_at_the_answer_of_solve(name):
     game = blender(DOMAINS[name])
     answer = tr.solve(game).actions["0"]

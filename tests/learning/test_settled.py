@@ -16,6 +16,7 @@ from tests.helpers import agent, cournot
     [tr.FirstOrder(), tr.Streaming(), tr.ZerothOrderMomentum(), tr.FirstOrder(0.1, window=20)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_many_healthy_trials_raise_no_alarm(learner):
     run = tr.learn(
         cournot() if learner.lr else cournot(1e6, 1e-4), learner, episodes=600, trials=60
@@ -48,6 +49,7 @@ def test_what_has_not_settled_says_so(game, learner, every, words):
     assert re.search(words, run.message)
 
 
+@pytest.mark.slow
 def test_a_wide_run_records_enough_to_tell():
     game = tr.games.cournot(markets=600, demand=[2.0] * 600)
     run = tr.learn(game, tr.FirstOrder(1e-6, window=16), episodes=130, trials=120)

@@ -151,6 +151,7 @@ def test_agents_that_read_different_names_share_one_call(way):
 @pytest.mark.parametrize(
     "is_seven", [lambda n: n == "7", lambda n: n in {"7"}, lambda n: n.startswith("7")]
 )
+@pytest.mark.slow
 def test_a_cost_that_looks_at_a_name_gets_each_agents_own(is_seven):
     game, graph = ring(lambda a, others: sum(others[n] for n in a.names if not is_seven(n)))
     graph[:, 7] = 0

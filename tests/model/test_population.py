@@ -14,6 +14,7 @@ from torch.distributions import LogNormal, Normal, Uniform
 
 import torchrisk as tr
 from torchrisk.cli.main import main
+from torchrisk.engine import Engine, fixed_sample
 from torchrisk.runs.events import read_events
 
 PRICES = tr.Scenarios(np.random.RandomState(0).lognormal(3, 0.4, (24, 3)))
@@ -206,6 +207,7 @@ def test_members_draw_apart_unless_the_noise_is_common(common):
     [tr.FirstOrder(), tr.Streaming(), tr.Optimistic(), tr.Minibatch(samples=64)],
     ids=lambda learner: learner.name,
 )
+@pytest.mark.slow
 def test_every_learner_finds_the_closed_form(learner, small_chunks):
     game = tr.games.cournot(firms=12, demand=6, population=True)
     run = tr.learn(game, learner, episodes=400, trials=2)
@@ -213,6 +215,7 @@ def test_every_learner_finds_the_closed_form(learner, small_chunks):
     assert np.allclose(run.actions["firms"].mean(0), game.equilibrium["firms"], atol=0.06)
 
 
+@pytest.mark.slow
 def test_own_limits_are_learned_for_each_member():
     game = tr.Game({"grid": Grid(0.0), "homes": homes(6, Taxed)[0]})
     run, solution = tr.learn(game, episodes=800), tr.solve(game)
@@ -326,3 +329,30 @@ def test_what_cannot_be_done_is_refused():
         tr.Population(Seller(torch.nn.Linear(1, 1)), 2)
     with pytest.raises(tr.TorchriskError, match="no names of their own"):
         tr.solve(tr.Game({"homes": tr.Population(Grid(0.0), 2)}))
+
+
+def test_members_that_are_barely_in_the_market_are_certified_too(monkeypatch):
+    monkeypatch.setattr("torchrisk.engine.grouping.CHUNK", 64)
+
+    class Marginal(tr.Agent):
+        margin = 0.0
+
+        def forward(self, x, others, xi):
+            return (xi - 2 - self.margin + x / 2) * x
+
+    margins = np.r_[
+        np.linspace(-50, 50, 120), 10.0 ** np.arange(-6, 0), -(10.0 ** np.arange(-6, 0))
+    ]
+    agent = Marginal(0.0, tr.Box(0, 500), tr.Scenarios([-3.0, -1, 1, 3]), tr.CVaR(0.5))
+    solution = tr.solve(tr.Game([tr.Population(agent, len(margins), {"margin": margins})]))
+    assert solution.certified
+    np.testing.assert_allclose(solution.actions["0"], margins.clip(0), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("size", "alpha", "rows"),
+    [(2, 0.5, 16384), (10_000, 0.5, 128), (10**5, 0.5, 64), (10**5, 0.02, 256)],
+)
+def test_the_default_sample_suits_the_size(size, alpha, rows):
+    seller = Seller(0.0, tr.Box(0, 100), Uniform(0.0, 1.0), tr.CVaR(alpha))
+    assert fixed_sample(Engine(tr.Game([tr.Population(seller, size)])), None, 0).rows == rows

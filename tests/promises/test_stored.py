@@ -131,6 +131,7 @@ def test_state_dicts(folder):
     assert optimizer.param_groups[1]["lr"] == 0.25
 
 
+@pytest.mark.slow
 def test_what_is_saved_now_names_only_the_modules_of_public_classes():
     named = set()
 

@@ -57,6 +57,7 @@ def test_no_files_without_a_logdir(tmp_path, monkeypatch):
         (tr.ZerothOrderMomentum(), tr.games.kelly, {}),
     ],
 )
+@pytest.mark.slow
 def test_extending_gives_the_unbroken_run(learner, game, options, tmp_path, no_pictures):
     tr.learn(game(), learner, episodes=9, trials=2, logdir=tmp_path, **options)
     tr.resume(tmp_path, game(), episodes=131)

@@ -108,6 +108,7 @@ def test_what_is_done_to_large_data_alone_is_safe_to_change():
     assert tr.cvar(-returns @ weights, 0.05) == pytest.approx(0.012, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_start_nearby(monkeypatch):
     steps, first = count_steps(monkeypatch), certified(tr.games.portfolio())
     game, cold = tr.games.portfolio(crowding=0.0051), len(steps)

@@ -112,6 +112,7 @@ def test_an_excess_of_the_wrong_shape():
         tr.solve(game)
 
 
+@pytest.mark.slow
 def test_gradients_in_alpha_and_a_payment():
     def figures(alpha, payment, **options):
         game = market(alphas=[alpha, 0.95, 0.9], payment=[0, payment, 0], flexibility=2.0)

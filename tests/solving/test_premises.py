@@ -39,6 +39,7 @@ class WrongBackward(torch.autograd.Function):
 
 
 @pytest.mark.parametrize("hide", [torch.detach, torch.Tensor.item, WrongBackward.apply])
+@pytest.mark.slow
 def test_a_term_that_autograd_does_not_see(hide):
     game = tr.Game({"a": agent(lambda x, o, xi: (x - 0.2) ** 2 + (hide(x) - 0.8) ** 2, noise=None)})
     solution = tr.solve(game)

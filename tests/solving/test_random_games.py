@@ -16,6 +16,7 @@ def test_cvxpy_confirms_the_certificate(seed, real):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_gap_at_a_point_that_is_no_equilibrium(seed):
     made = RandomGame(seed, real=seed % 2)
     actions = made.inner_actions()

@@ -129,8 +129,11 @@ class LongLeaf(Leaf):
     def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
         self.block, self._inverse = block, 1 / (block.hessian + diagonal)
         self._is_symmetric = all(rows.right is rows.left for rows in block.rows)
-        self._cross = _stacked_cross(block.rows, diagonal)
-        self._cross = None if self._cross is None else _centred(block.rows, self._cross.clone())
+        #: For each of its rows, the derivative in ds, or None.
+        self._crosses = [
+            None if rows.cross is None else _centred([rows], rows.cross.clone())
+            for rows in block.rows
+        ]
         self._corner = torch.cat([diagonal[:, :0], *(1 / rows.weight for rows in block.rows)], 1)
         self._ridge = _RIDGE * torch.finfo(diagonal.dtype).eps
 
@@ -143,8 +146,9 @@ class LongLeaf(Leaf):
     def solve(self, b: Tensor, rest: Tensor, ds: Tensor | None) -> tuple[Tensor, Tensor]:
         if ds is not None and self.block.cross is not None:
             b = b - product(self.block.cross, ds)
-        if ds is not None and self._cross is not None:
-            rest = rest + product(self._cross, ds)
+        if ds is not None and any(cross is not None for cross in self._crosses):
+            pairs = zip(split_by_rows(rest, self.block.rows), self._crosses, strict=True)
+            rest = torch.cat([v if m is None else v + product(m, ds) for v, m in pairs], 1)
         return self._solve(b, rest)
 
     def all_duals(
@@ -189,7 +193,8 @@ class WideLeaf(LongLeaf):
 
     def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
         cross = torch.zeros_like(self._inverse) if self.block.cross is None else self.block.cross
-        offsets = 0.0 if self._cross is None else -self._cross
+        of_rows = _stacked_cross(self.block.rows, self._inverse)
+        offsets = 0.0 if of_rows is None else -_centred(self.block.rows, of_rows.clone())
         if cross.ndim == 3 or shared_rows is not None:
             return _summed(self.response(full(cross), offsets), shared_rows)
         unconstrained = self._inverse * cross
