@@ -144,5 +144,5 @@ def off_heap(values: torch.Tensor) -> torch.Tensor:
     if not values.is_cpu or values.nbytes < _OWN_PAGES:
         return values
     options = {"flags": mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS} if sys.platform != "win32" else {}
-    pages = torch.frombuffer(mmap.mmap(-1, values.nbytes, **options), dtype=values.dtype)  # type: ignore[arg-type]
+    pages = torch.frombuffer(mmap.mmap(-1, values.nbytes, **options), dtype=values.dtype)
     return pages.view(values.shape).copy_(values)

@@ -128,7 +128,7 @@ class Hinge(Kink):
         for name in ("state", "weight", "_dual", "products"):
             vars(bare).pop(name, None)
 
-        def unpacked() -> Self:
+        def unpacked() -> Any:
             is_large = (smaller < 0).to(smaller)
             return bare.with_state([smaller + is_large, (1 - is_large).sub_(smaller), *slacks])
 

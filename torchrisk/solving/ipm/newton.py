@@ -105,7 +105,7 @@ class Newton:
             given = zip(iterate.cones[k], iterate.values[k].arguments, changes[k], strict=True)
             return parts[k].offsets([cone.offset(z, c, share) for cone, z, c in given], changes[k])
 
-        b, offsets, explicit = -iterate.gradient, by_term(offsets_of), {}
+        b, offsets, explicit = -iterate.gradient, by_term(offsets_of), dict[Place, Tensor]()
         for k, (part, mine) in enumerate(zip(parts, offsets, strict=True)):
             explicit |= {(k, j): mine[j].flatten(1) for j in part.explicit}
             if (force := part.force(mine)) is not None:

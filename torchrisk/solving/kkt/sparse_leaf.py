@@ -77,7 +77,7 @@ def as_sparse(rows: Rows) -> Rows:
     left = rows.left
     if not (isinstance(left, Tensor) and rows.right is left and rows.shares is None):
         return rows
-    if not SparseRows.suit(*left.shape[1:], int(left[0].count_nonzero())):
+    if not SparseRows.suit(left.shape[1], left.shape[2], int(left[0].count_nonzero())):
         return rows
     matrix = SparseRows.of([sparse.csr_array(some.double().numpy()) for some in left])
     return replace(rows, left=matrix, right=matrix)
