@@ -90,8 +90,10 @@ class Kkt:
     largest_complement: int = 1000
     #: The relative residual at which those steps end. Iterative refinement takes out the rest.
     krylov_tol: float = 1e-7
-    #: The same for a step along the path, which cuts the error about a hundredfold at best.
+    #: The same for a step along the path, which cuts the error about a hundredfold at best. Below
+    #: this KKT error, the system is so ill-conditioned that such a residual can stall the path.
     rough_krylov_tol: float = 1e-3
+    rough_error: float = 1e-4
 
 
 @dataclass(frozen=True)

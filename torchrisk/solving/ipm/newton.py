@@ -11,6 +11,7 @@ from torchrisk.solving.ipm.conditions import Conditions, Direction, Iterate
 from torchrisk.solving.kkt.blocks import Block, ByRows, full
 from torchrisk.solving.kkt.system import KKTSystem
 from torchrisk.solving.kkt.whole import NormalMap
+from torchrisk.solving.settings import KKT
 from torchrisk.solving.terms.condensed import condensed
 from torchrisk.solving.terms.term import Linearization, Term
 
@@ -111,7 +112,7 @@ class Newton:
             if (force := part.force(mine)) is not None:
                 b.index_add_(0, part.block.columns.flatten(), force.flatten(), alpha=-1)
         given = [[explicit[place] for place in places] for places in self._places]
-        dz, rows = self.system.solve(b, given, accuracy, is_rough=True)
+        dz, rows = self.system.solve(b, given, accuracy, iterate.error > KKT.rough_error)
         dz, solved = dz * self.conditions.is_free, self.by_place(rows)
         dx = self.system.actions_change(dz)
 

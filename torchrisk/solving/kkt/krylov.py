@@ -43,7 +43,8 @@ class Krylov:
         left = right - (self._images[: self._count] @ right) @ self._images[: self._count]
         size, stalled, sizes = float(left.norm()), False, list[float]()
         while size > goal and (k := self._count) < self._most:
-            if len(sizes) >= _PATIENCE and size > _STALLED * sizes[-_PATIENCE]:
+            has_stalled = len(sizes) >= _PATIENCE and size > _STALLED * sizes[-_PATIENCE]
+            if has_stalled and self._most < len(right):  # a basis that can span all goes on
                 break
             sizes.append(size)
             if k == len(self._images):
