@@ -356,3 +356,9 @@ def test_members_that_are_barely_in_the_market_are_certified_too(monkeypatch):
 def test_the_default_sample_suits_the_size(size, alpha, rows):
     seller = Seller(0.0, tr.Box(0, 100), Uniform(0.0, 1.0), tr.CVaR(alpha))
     assert fixed_sample(Engine(tr.Game([tr.Population(seller, size)])), None, 0).rows == rows
+
+
+def test_a_solve_whose_factors_cannot_fit_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("torchrisk.memory.capacity", lambda device: 1e8)
+    with pytest.raises(tr.TorchriskError, match=r"solving for 5,000 agents needs about 0\.1 GB"):
+        tr.solve(tr.games.charging(5000, np.ones((2, 24)), population=True))

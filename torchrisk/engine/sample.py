@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MOST_SAMPLES, _LEAST_SAMPLES, _THIN_TAIL_SAMPLES = 16384, 64, 1024
 _ALL_SAMPLES = 1 << 21  # about 2 GB in a solve
 _HELD = 12  # the fewest numbers that a solve holds for each agent and sample
-_IN_TAIL = 4  # Sobol points, which give the CVaR of a normal cost to about 1 %
+_IN_TAIL = 4  # Sobol points, which give the CVaR of a normal cost to a few per cent
 
 
 class Fixed(NamedTuple):

@@ -66,6 +66,7 @@ def equilibrium(
     else:
         sample, unseen = hold_out(engine, holdout, samples, seed)
     problem, warm = Problem(engine, sample), _warm(engine, start)
+    problem.require_memory()
     with whole_heap(problem.working_set):
         aim = TERMINATION.aim_for_gradients if differentiable else TERMINATION.aim
         outcome = _search(Search(problem, tol, aim, monitor), warm, monitor)

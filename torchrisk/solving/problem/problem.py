@@ -10,9 +10,12 @@ from torch import Tensor
 from torchrisk.domains.base import Linear
 from torchrisk.engine import Costs, Engine, Sample
 from torchrisk.errors import TorchriskError
+from torchrisk.memory import require
 from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.problem.limits import Limits
-from torchrisk.solving.settings import PROBING, SCALING, STEP, TERMINATION
+from torchrisk.solving.settings import KKT, PROBING, SCALING, STEP, TERMINATION
+
+_HELD_A_ROW, _HELD_AN_ENTRY = 8, 100  # numbers, as counted in the chunks of a population
 
 #: Tensors by `Costs.key`.
 ByKey = Mapping[int, Tensor]
@@ -77,6 +80,20 @@ class Problem:
         """About the bytes that a step handles: the sample, and 32 arrays over rows or blocks."""
         numbers = sum(len(s.columns) * (s.rows + s.columns.shape[1] ** 2) for s in self.sources)
         return sum(part.xi.nbytes for part in self.sample.parts) + 32 * 8 * numbers
+
+    def require_memory(self) -> None:
+        """Raise unless two iterates and the factors fit, which is the least that a solve holds."""
+        numbers = 0
+        for source in self.sources:
+            agents, size = source.columns.shape
+            factors = 2 * size**2 if size < KKT.wide else 0
+            numbers += agents * (_HELD_A_ROW * source.rows + _HELD_AN_ENTRY * size + factors)
+        require(
+            numbers * self.engine.start.element_size(),
+            self.engine.device,
+            f"solving for {self.region.count:,} agents",
+            "use fewer agents or samples, or learn the game with Streaming",
+        )
 
     def rivals_at(self, x: Tensor) -> Tensor:
         """The rivals' actions when the agents play `x`."""
