@@ -14,6 +14,7 @@ from torchrisk.solving.gap import engine_for, gaps
 from torchrisk.solving.ipm.warm import Warm
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.recourse import solve as recourse
+from torchrisk.solving.report.intervals import interval_ends
 from torchrisk.solving.report.outcome import Outcome, as_solution
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
@@ -123,8 +124,7 @@ def _add_intervals(
         answers.append(certificate.x)
         missed += not certificate.converged
     if len(answers) > 1:
-        ends = torch.stack(answers).quantile(warm.x.new_tensor([0.025, 0.975]), dim=0)
-        solution.intervals = problem.engine.layout.unpack(ends)
+        solution.intervals = problem.engine.layout.unpack(interval_ends(answers))
     if missed:
         solution.message += f" {missed} of {count} bootstrap games did not converge."
 

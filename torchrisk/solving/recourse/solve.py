@@ -18,6 +18,7 @@ from torchrisk.solving.recourse.problem import RowProblem
 from torchrisk.solving.recourse.report import as_solution, listed_rows, own_multipliers
 from torchrisk.solving.recourse.scaling import equilibrate, interior, nearby_points
 from torchrisk.solving.recourse.search import Found, RowSearch
+from torchrisk.solving.report.intervals import interval_ends
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.settings import CERTIFY, SCALING, TERMINATION
@@ -274,10 +275,7 @@ def _add_intervals(
         answers.append(problem.flat(certificate.answer.entries))
         missed += not certificate.converged
     if len(answers) > 1:
-        levels = entries.new_tensor([0.025, 0.975])
-        columns = torch.stack(answers).split(max((1 << 23) // len(answers), 1), 1)
-        ends = torch.cat([some.quantile(levels, dim=0) for some in columns], 1)
-        solution.intervals = problem.layout.unpack(ends)
+        solution.intervals = problem.layout.unpack(interval_ends(answers))
     if missed:
         solution.message += f" {missed} of {len(answers)} bootstrap games did not converge."
 
