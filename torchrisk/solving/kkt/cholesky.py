@@ -1,7 +1,8 @@
 """`L D L'` of many positive definite matrices with one sparse pattern, all at once.
 
 The symbolic factorisation is done once. Arrays are `[nonzeros, matrices]`, and the columns of one
-level of the elimination tree are independent, so each level takes a few calls of NumPy.
+level of the elimination tree are independent, so each level takes a few calls of NumPy. Near the
+root a level has one column, and the factor is nearly full, so that part is a dense matrix.
 """
 
 import copy
@@ -10,7 +11,12 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
+
+from torchrisk.solving.kkt.factors import LU
+
+_DENSE = 0.6  # the factor's last columns are a dense matrix from where they are this full
 
 
 def pairs_within(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,14 +76,26 @@ class Pattern:
         self._starts, self._rows = lower.indptr, lower.indices.astype(np.int64)
         self._columns = np.repeat(np.arange(size), np.diff(lower.indptr))
         self._keys = self._columns * size + self._rows
-        self._firsts = np.searchsorted(heights[order], np.arange(heights.max() + 1))
         self.nonzeros = size + len(self._rows)
-        #: The multiplications in one factorisation.
-        self.work = int((np.diff(lower.indptr).astype(np.int64) ** 2).sum()) // 2
+        firsts = np.searchsorted(heights[order], np.arange(heights.max() + 2))
+        left = size - firsts
+        is_dense = len(self._rows) - self._starts[firsts] >= _DENSE * left * (left - 1) / 2
+        #: The number of levels that stay sparse, and of their columns.
+        self.depth = int(is_dense.argmax())
+        self._firsts, self.sparse_size = firsts[: self.depth + 1], int(firsts[self.depth])
+        #: The multiplications in those levels of one factorisation.
+        self.work = int((np.diff(self._starts[: self.sparse_size + 1]).astype(np.int64) ** 2).sum())
+        self.work //= 2
 
-    @property
-    def depth(self) -> int:
-        return len(self._firsts)
+    def dense_part(self, values: np.ndarray) -> np.ndarray:
+        """`[matrices, rows, rows]`: what is left when the sparse levels have been eliminated."""
+        first, start = self.sparse_size, self._starts[self.sparse_size]
+        rows, columns = self._rows[start:] - first, self._columns[start:] - first
+        places = np.arange(self.size - first)
+        dense = np.zeros((len(places), len(places), values.shape[1]))
+        dense[rows, columns] = dense[columns, rows] = values[self.size + start :]
+        dense[places, places] = values[first : self.size]
+        return np.ascontiguousarray(dense.transpose(2, 0, 1))
 
     def where(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Where the entries at these places are stored."""
@@ -101,9 +119,10 @@ class Pattern:
         their rows of L or L'. The rows' values are the places of those in the factors.
         """
         count, size = self._count, self.size * self._count
+        stop = self._starts[self.sparse_size]
         rows, columns = (
             (v[:, None] * count + np.arange(count)).ravel().astype(np.int32)
-            for v in (self._rows, self._columns)
+            for v in (self._rows[:stop], self._columns[:stop])
         )
         lower = sparse.csr_array((np.arange(len(rows)), (rows, columns)), (size, size))
         spans = [slice(*ends) for ends in pairwise([*self._firsts * count, size])]
@@ -123,7 +142,9 @@ class Cholesky:
                 column /= diagonal[level.columns]
                 terms *= column[p]
                 level.updates.subtract(values, terms)
-            self._inverse = 1 / diagonal.ravel()
+            self._inverse = 1 / diagonal[: pattern.sparse_size].ravel()
+        dense = torch.from_numpy(pattern.dense_part(values))
+        self._dense = LU(dense, dense.diagonal(dim1=1, dim2=2).abs().rsqrt())
 
         def filled(rows: Any) -> Any:
             rows = copy.copy(rows)
@@ -140,7 +161,9 @@ class Cholesky:
         with np.errstate(all="ignore"):
             for span, rows in self._forward:
                 y[span] -= rows @ y
-            y *= self._inverse
+            y[: len(self._inverse)] *= self._inverse
+            last = torch.from_numpy(y[len(self._inverse) :]).view(-1, right.shape[1]).T[..., None]
+            last.copy_(self._dense.solve(last))
             for span, rows in self._backward:
                 y[span] -= rows @ y
         return y.reshape(right.shape)
