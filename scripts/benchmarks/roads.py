@@ -106,11 +106,10 @@ def networks(args: Namespace) -> Iterator[str]:
         return
     for name in ("SiouxFalls", "Anaheim"):
         files = Path(args.roads, f"{name}_net.tntp"), Path(args.roads, f"{name}_trips.tntp")
-        for solver in (ours, clarabel, aequilibrae):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                # The small network is run three times, so that no import is part of a time.
-                runs = [timed(lambda: solver(files)) for _ in range(1 + 2 * (name != "Anaheim"))]  # noqa: B023
+        solvers = ours, clarabel, aequilibrae
+        # They take turns, so that a busy spell slows them alike, and no import is part of a time.
+        rounds = [[_timed(solver, files) for solver in solvers] for _ in range(3)]
+        for solver, runs in zip(solvers, zip(*rounds, strict=True), strict=True):
             seconds, flows = min(runs, key=lambda run: run[0])
             gap = f"relative gap {relative_gap(files, flows):.0e}"
             if solver is ours:

@@ -95,5 +95,9 @@ def _share_one_unit(rows: Any) -> bool:
     row, entry, a = nonzeros(rows)
     if not (a == a[rows.indptr[row]]).all():
         return False
-    _, parts = connected_components(sparse.bmat([[None, rows.T], [rows, None]]), directed=False)
-    return bool((parts[entry] == parts[entry[0]]).all())
+    # A graph over the rows and then the entries, in which each row points to its entries.
+    count = sum(rows.shape)
+    starts = np.pad(rows.indptr, (0, rows.shape[1]), "edge")
+    graph = sparse.csr_array((a, entry + rows.shape[0], starts), (count, count))
+    parts = connected_components(graph, directed=False)[1][row]
+    return bool((parts == parts[0]).all())

@@ -132,7 +132,8 @@ class Inequalities:
             return lambda x, through_zero=False: x
         rows, rhs = self._in_units(self._conic[0][active], self._conic[1][active], unit)
         columns = rows.T
-        factors = splu(sparse.csc_array(rows @ columns + _RIDGE * sparse.eye_array(len(rhs))))
+        gram = sparse.csc_array(rows @ columns + _RIDGE * sparse.eye_array(len(rhs)))
+        factors = splu(gram, "MMD_AT_PLUS_A", 0.1, 1, 1, {"SymmetricMode": True})
 
         def project(x: np.ndarray, through_zero: bool = False) -> np.ndarray:
             x, ends = (x / unit).T, 0 if through_zero else rhs[:, None]

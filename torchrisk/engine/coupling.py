@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
@@ -109,6 +111,19 @@ class Coupling:
             return x.view(-1, self.width).sum(0)
         terms = self._weights * x.index_select(0, self._columns)
         return x.new_zeros(self.width).index_add_(0, self._rows, terms)
+
+    def of_entries(self, entries: Tensor) -> Any:
+        """These columns of S, as a sparse matrix of SciPy's."""
+        if self.is_sum:
+            parts = (
+                np.ones(len(entries)),
+                (entries % self.width).numpy(),
+                np.arange(len(entries) + 1),
+            )
+            return sparse.csc_array(parts, (self.width, len(entries)))
+        places = self._rows.numpy(), self._columns.numpy()
+        whole = sparse.csc_array((self._weights.numpy(), places), (self.width, self._layout.size))
+        return whole[:, entries.numpy()]
 
     def of_step(self, dx: Tensor) -> Tensor:
         """The same for a step, which each chunk of a population asks about in turn."""

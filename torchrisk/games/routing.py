@@ -118,20 +118,24 @@ def _shortest_routes(
     roads: Network, usable: np.ndarray, origin: int, trips: dict[int, float]
 ) -> np.ndarray:
     """The flows if all trips take the routes that are quickest on empty roads."""
-    slowest_first = (k for k in np.argsort(-roads.free_flow_time).tolist() if usable[k])
-    link = {(int(roads.tail[k]), int(roads.head[k])): k for k in slowest_first}
-    times = roads.free_flow_time[list(link.values())] + 1e-12  # a zero would be no link
-    ends = np.array(list(link), dtype=np.int32).reshape(-1, 2).T
-    graph = sparse.csr_array((times, tuple(ends)), (roads.nodes + 1,) * 2)
-    before = dijkstra(graph, indices=origin, return_predecessors=True)[1].tolist()
+    links = np.flatnonzero(usable)
+    links = links[roads.free_flow_time[links].argsort(kind="stable")]
+    # Of the links between the same nodes, the first is the quickest.
+    size = roads.nodes + 1
+    pairs, firsts = np.unique(roads.tail[links] * size + roads.head[links], return_index=True)
+    links, ends = links[firsts], np.array(np.divmod(pairs, size), np.int32)
+    times = roads.free_flow_time[links] + 1e-12  # a zero would be no link
+    graph = sparse.csr_array((times, tuple(ends)), (size, size))
+    before = dijkstra(graph, indices=origin, return_predecessors=True)[1].astype(int)
+    nodes, counts = np.array(list(trips)), np.array(list(trips.values()))
+    for k in np.flatnonzero(before[nodes] < 0)[:1]:
+        raise tr.TorchriskError(
+            f"{counts[k]:g} trips go from node {origin} to node {nodes[k]}, which cannot be "
+            "reached from there"
+        )
     flows = np.zeros(len(usable))
-    for destination, count in trips.items():
-        if before[node := destination] < 0:
-            raise tr.TorchriskError(
-                f"{count:g} trips go from node {origin} to node {destination}, which cannot be "
-                "reached from there"
-            )
-        while node != origin:
-            flows[link[before[node], node]] += count
-            node = before[node]
+    while len(nodes):  # all routes are followed back, a link at a time
+        np.add.at(flows, links[pairs.searchsorted(before[nodes] * size + nodes)], counts)
+        is_open = before[nodes] != origin
+        nodes, counts = before[nodes][is_open], counts[is_open]
     return flows

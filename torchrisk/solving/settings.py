@@ -94,6 +94,9 @@ class Kkt:
     #: this KKT error, the system is so ill-conditioned that such a residual can stall the path.
     rough_krylov_tol: float = 1e-3
     rough_error: float = 1e-4
+    #: The relative error of factors that leave out unused entries is at most this, and at most the
+    #: root of the KKT error. From about 1 on, their steps would overshoot by as much as they gain.
+    roughest_factors: float = 0.3
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,12 @@ def by_agent(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(*(values.shape or (1,)), *[1] * (like.ndim - max(values.ndim, 1)))
 
 
+def each_agent(reduce: Callable[[Tensor, int], Tensor], values: Tensor) -> Tensor:
+    """`[agents, ...]` to `[agents]`. PyTorch is slow to reduce one number each, as bounds have."""
+    values = values.flatten(1)
+    return values[:, 0] if values.shape[1] == 1 else reduce(values, 1)
+
+
 class Cone:
     """A cone does not change once it is made: a step returns a new one."""
 
@@ -86,11 +92,11 @@ class Cone:
         return self._mean(sums)
 
     def _mean(self, sums: Tensor) -> Tensor:
-        return (sums / self.unit).flatten(1).mean(1) / len(self.pairs)
+        return each_agent(torch.mean, sums / self.unit) / len(self.pairs)
 
     def inverse_step(self, direction: Tensors) -> Tensor:
         """`[agents]`: one over the longest step that keeps the pairs positive (the ratio test)."""
-        return -self.relative_changes(direction).amin(1)
+        return -each_agent(torch.amin, self.relative_changes(direction))
 
     def relative_changes(self, direction: Tensors) -> Tensor:
         """For each entry, the most negative relative change among its variables."""

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrisk.solving.cones.cone import Cone, Tensors
+from torchrisk.solving.cones.cone import Cone, Tensors, each_agent
 
 
 class Inequality(Cone):
@@ -45,7 +45,7 @@ class Inequality(Cone):
         return dual, torch.addcmul(changes[0], self.slack, dual, value=-1) / self.dual
 
     def residual(self, z: Tensor) -> Tensor:
-        return (self._mismatch(z).abs() / self.size.maximum(self.slack)).amax(1)
+        return each_agent(torch.amax, self._mismatch(z).abs_() / self.size.maximum(self.slack))
 
     def relaxed(self, relaxation: float) -> Self:
         changed = self.with_state(self.state)

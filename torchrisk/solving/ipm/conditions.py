@@ -230,7 +230,7 @@ class Conditions:
         """Each cone, with its part of a direction and its agents' step lengths."""
         for term, *mine in zip(self.terms, iterate.cones, direction.cones, strict=True):
             for cone, change in zip(*mine, strict=True):
-                yield cone, change, lengths[term.owners]
+                yield cone, change, lengths.take(term.owners)
 
     def after_step(self, iterate: Iterate, direction: Direction, lengths: Tensor) -> Iterate:
         """`lengths`, `[N + 1]`, has one for each agent, and one for what they share."""
@@ -238,11 +238,11 @@ class Conditions:
         def stepped(k: int) -> list[Cone]:
             pairs, length = (
                 zip(iterate.cones[k], direction.cones[k], strict=True),
-                lengths[self.terms[k].owners],
+                lengths.take(self.terms[k].owners),
             )
             return self.terms[k].reconciled(
                 [cone.stepped(change, length) for cone, change in pairs]
             )
 
-        z = torch.addcmul(iterate.z, lengths[self.owner], direction.z)
+        z = torch.addcmul(iterate.z, lengths.take(self.owner), direction.z)
         return self.at(z, self.by_term(stepped))

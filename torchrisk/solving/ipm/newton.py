@@ -11,7 +11,6 @@ from torchrisk.solving.ipm.conditions import Conditions, Direction, Iterate
 from torchrisk.solving.kkt.blocks import Block, ByRows, full
 from torchrisk.solving.kkt.system import KKTSystem
 from torchrisk.solving.kkt.whole import NormalMap
-from torchrisk.solving.settings import KKT
 from torchrisk.solving.terms.condensed import condensed
 from torchrisk.solving.terms.term import Linearization, Term
 
@@ -24,7 +23,8 @@ Changes = Sequence[Sequence[Tensors]]
 class Newton:
     """The conditions, linearised and factored. `regularization` weighs a proximal term.
 
-    The CVaRs of a population's chunks are no rows of the KKT system, unless it `keeps_all_rows`.
+    The CVaRs of a population's chunks are no rows of the KKT system, and a large system is
+    solved roughly while the KKT error is large; unless it `is_exact`.
     """
 
     def __init__(
@@ -32,9 +32,9 @@ class Newton:
         conditions: Conditions,
         iterate: Iterate,
         regularization: float,
-        keeps_all_rows: bool = False,
+        is_exact: bool = False,
     ) -> None:
-        self._condenses = conditions.has_chunks and not keeps_all_rows
+        self._condenses = conditions.has_chunks and not is_exact
         self.conditions, self.iterate, terms = conditions, iterate, conditions.terms
         self._parts = [self._linearized(k) for k in range(len(terms))]
         # A fixed entry is held by a curvature so large that its step is lost in rounding.
@@ -63,6 +63,7 @@ class Newton:
             conditions.units.length,
             conditions.gradient_unit,
             conditions.problem.engine.coupling,
+            0.0 if is_exact else iterate.error,
             self._normal_map() if conditions.has_normal_map else None,
         )
 
@@ -112,7 +113,7 @@ class Newton:
             if (force := part.force(mine)) is not None:
                 b.index_add_(0, part.block.columns.flatten(), force.flatten(), alpha=-1)
         given = [[explicit[place] for place in places] for places in self._places]
-        dz, rows = self.system.solve(b, given, accuracy, iterate.error > KKT.rough_error)
+        dz, rows = self.system.solve(b, given, accuracy)
         dz, solved = dz * self.conditions.is_free, self.by_place(rows)
         dx = self.system.actions_change(dz)
 

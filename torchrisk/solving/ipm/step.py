@@ -79,7 +79,7 @@ def _mehrotra(newton: Newton, predictor: Direction, weight: float, mu: float) ->
     conditions, targets = newton.conditions, _targets(newton, mu)
 
     def changes(k: int) -> list[list[Tensor]]:
-        mine = targets[conditions.terms[k].owners]
+        mine = targets.take(conditions.terms[k].owners)
         return [
             [
                 (by_agent(mine, product) * cone.unit - product).addcmul_(
@@ -116,7 +116,7 @@ def _gondzio(newton: Newton, step: Step, changes: Changes, mu: float) -> Changes
 
     def pulled(k: int, j: int) -> list[Tensor]:
         cone, change = newton.iterate.cones[k][j], step.direction.cones[k][j]
-        length = longer[newton.conditions.terms[k].owners]
+        length = longer.take(newton.conditions.terms[k].owners)
         state = cone.state_after(change, length)
         low = mu * cone.unit / _OUTLIER
         high = mu * cone.unit * _OUTLIER

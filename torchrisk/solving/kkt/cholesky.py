@@ -6,6 +6,7 @@ root a level has one column, and the factor is nearly full, so that part is a de
 """
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -43,6 +44,21 @@ class Sums(NamedTuple):
         target[self.places] -= self.matrix @ terms
 
 
+def _without_pivoting(matrix: Any) -> Any:
+    from scipy.sparse.linalg import splu
+
+    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, 1, 1, {"SymmetricMode": True})
+
+
+def superlu(matrix: Any, corner: np.ndarray, ridge: float) -> Callable[[np.ndarray], np.ndarray]:
+    """A solver for one sparse matrix, with `corner` and the share `ridge` added to its diagonal."""
+    matrix = matrix + sparse.diags_array(ridge * np.abs(matrix.diagonal()) + corner)
+    try:  # it is positive definite where the costs are convex
+        return _without_pivoting(matrix).solve
+    except RuntimeError:  # singular: the step is NaN, and is refused
+        return lambda right: right * np.nan
+
+
 class _Level(NamedTuple):
     below: slice  # its nonzeros below the diagonal
     columns: np.ndarray
@@ -54,14 +70,11 @@ class Pattern:
     """The symbolic factorisation for `count` matrices. The diagonal is stored first."""
 
     def __init__(self, pattern: Any, count: int) -> None:
-        from scipy.sparse.linalg import splu
-
         self._count = count
         # SuperLU finds the order and the fill, on a matrix in which nothing cancels.
         self.size = size = pattern.shape[0]
         links = sparse.csc_array(pattern != 0).astype(float)
-        dominant = sparse.csc_array(sparse.diags_array(links.sum(0) + 1e-3) - links)
-        factors = splu(dominant, "MMD_AT_PLUS_A", 0, 1, 1, {"SymmetricMode": True})
+        factors = _without_pivoting(sparse.diags_array(links.sum(0) + 1e-3) - links)
         lower = sparse.tril(factors.L, -1, "csc")
         lower.sort_indices()
         heights = np.zeros(size, int)

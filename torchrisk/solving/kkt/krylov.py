@@ -12,6 +12,8 @@ _RESTARTS = 8  # after which the step is left inexact
 _PATIENCE = 30  # so many steps that have stalled as a whole show that only rounding is left
 _STALLED = 0.9  # a step that leaves this share of the residual changes the next one's direction
 
+Map = Callable[[Tensor], Tensor]
+
 
 class Krylov:
     """The generalised conjugate residual method, which is GMRES in another basis.
@@ -26,11 +28,16 @@ class Krylov:
         self._directions = self._images = like.new_empty(0, len(like))
         self._count = 0
 
-    def solve(self, product: Callable[[Tensor], Tensor], right: Tensor, goal: float) -> Tensor:
-        """Until the residual's norm is below `goal`. `product` must be the same in every call."""
+    def solve(
+        self, product: Map, right: Tensor, goal: float, preconditioner: Map | None = None
+    ) -> Tensor:
+        """Until the residual's norm is below `goal`. `product` must be the same in every call.
+
+        The `preconditioner` estimates its inverse, and need not even be linear.
+        """
         solution, left = torch.zeros_like(right), right
         for _ in range(_RESTARTS):
-            self._extend(product, left, goal)
+            self._extend(product, left, goal, preconditioner)
             shares = self._images[: self._count] @ left
             solution += shares @ self._directions[: self._count]
             left = left - shares @ self._images[: self._count]
@@ -39,7 +46,7 @@ class Krylov:
             self._count = 0
         return solution
 
-    def _extend(self, product: Callable[[Tensor], Tensor], right: Tensor, goal: float) -> None:
+    def _extend(self, product: Map, right: Tensor, goal: float, preconditioner: Map | None) -> None:
         left = right - (self._images[: self._count] @ right) @ self._images[: self._count]
         size, stalled, sizes = float(left.norm()), False, list[float]()
         while size > goal and (k := self._count) < self._most:
@@ -55,10 +62,11 @@ class Krylov:
             # After a step that hardly helped, the residual is no new direction (Jiranek,
             # Rozloznik).
             v = images[k - 1] if stalled else left / size
-            image = product(v)
-            for _ in range(2):
-                shares = images[:k] @ image
-                image, v = image - shares @ images[:k], v - shares @ directions[:k]
+            image = product(v := v if preconditioner is None else preconditioner(v))
+            shares = images[:k] @ image
+            image = image - shares @ images[:k]
+            more = images[:k] @ image  # once more, for what rounding left
+            image, v = image - more @ images[:k], v - (shares + more) @ directions[:k]
             if not (length := float(image.norm())) > 0:
                 break
             images[k], directions[k], self._count = image / length, v / length, k + 1

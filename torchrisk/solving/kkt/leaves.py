@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchrisk.solving.kkt.blocks import Block, Rows, dual_sizes, full, product, split_by_rows
 from torchrisk.solving.kkt.factors import LU
-from torchrisk.tensors import times
 
 _RIDGE = 64  # add this many eps of the diagonal, so that dependent rows can be factored
 
@@ -58,21 +57,20 @@ def _stacked(rows: Sequence[Rows], name: str, like: Tensor, width: int) -> Tenso
     return torch.cat([like.new_zeros(len(like), 0, width), *matrices], 1)
 
 
-def _stacked_cross(rows: Sequence[Rows], like: Tensor) -> Tensor | None:
+def left_and_right(rows: Sequence[Rows], like: Tensor) -> tuple[Tensor, Tensor]:
+    """L and R of these dense rows, `[agents, all rows, d]` each. `like` is `[agents, d]`."""
+    left = _stacked(rows, "left", like, like.shape[1]).expand(len(like), -1, -1)
+    if all(part.right is part.left for part in rows):
+        return left, left
+    return left, _stacked(rows, "right", like, like.shape[1]).expand_as(left)
+
+
+def stacked_cross(rows: Sequence[Rows], like: Tensor) -> Tensor | None:
     widths = [part.cross.shape[-1] for part in rows if part.cross is not None]
     return _stacked(rows, "cross", like, widths[0]) if widths else None
 
 
-def _centred(rows: Sequence[Rows], stacked: Tensor) -> Tensor:
-    """Take the change of the VaR off a CVaR's rows among these, in place."""
-    sizes = [part.weight.shape[1] for part in rows]
-    for part, matrix in zip(rows, stacked.split(sizes, 1) if rows else (), strict=True):
-        if part.shares is not None:
-            matrix.sub_(part.shares[:, None] @ matrix)
-    return stacked
-
-
-def _summed(dx: Tensor, shared_rows: Tensor | None) -> Tensor:
+def summed(dx: Tensor, shared_rows: Tensor | None) -> Tensor:
     return torch.cat([dx.sum(0), *([] if shared_rows is None else [(shared_rows @ dx).sum(0)])])
 
 
@@ -85,12 +83,12 @@ class DenseLeaf(Leaf):
         self._size, self._kept = size, sum(rows.weight.shape[1] for rows in kept)
         if kept:
             matrix = torch.nn.functional.pad(matrix, (0, self._kept) * 2)
-            matrix[:, size:, :size] = _stacked(kept, "right", diagonal, size)
-            matrix[:, :size, size:] = _stacked(kept, "left", diagonal, size).mT
+            left, right = left_and_right(kept, diagonal)
+            matrix[:, size:, :size], matrix[:, :size, size:] = right, left.mT
         corner = [-1 / rows.weight for rows in kept]
         matrix.diagonal(dim1=1, dim2=2).add_(torch.cat([diagonal, *corner], 1))
         self._factors = LU(matrix, torch.cat([units, dual_sizes(kept, units)], 1))
-        if (lower := _stacked_cross(kept, diagonal)) is not None:
+        if (lower := stacked_cross(kept, diagonal)) is not None:
             upper = (
                 lower.new_zeros(agents, size, lower.shape[2])
                 if self._cross is None
@@ -120,7 +118,7 @@ class DenseLeaf(Leaf):
 
     def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
         assert self._cross is not None
-        return _summed(self.response(full(self._cross)), shared_rows)
+        return summed(self.response(full(self._cross)), shared_rows)
 
 
 class LongLeaf(Leaf):
@@ -128,14 +126,16 @@ class LongLeaf(Leaf):
 
     def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
         self.block, self._inverse = block, 1 / (block.hessian + diagonal)
-        self._is_symmetric = all(rows.right is rows.left for rows in block.rows)
-        #: For each of its rows, the derivative in ds, or None.
-        self._crosses = [
-            None if rows.cross is None else _centred([rows], rows.cross.clone())
-            for rows in block.rows
-        ]
+        #: The block's rows, with the change of the VaR taken off those of a CVaR.
+        self._centred = [rows.centred() for rows in block.rows]
         self._corner = torch.cat([diagonal[:, :0], *(1 / rows.weight for rows in block.rows)], 1)
         self._ridge = _RIDGE * torch.finfo(diagonal.dtype).eps
+
+    def _factor(self, matrix: Tensor, corner: Tensor, dual_units: Tensor) -> LU:
+        """`matrix + diag(corner)`, for some dense rows. `matrix` is overwritten."""
+        on_diagonal = matrix.diagonal(dim1=1, dim2=2)
+        on_diagonal += self._ridge * on_diagonal.abs() + corner
+        return LU(matrix, dual_units)
 
     def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -146,8 +146,9 @@ class LongLeaf(Leaf):
     def solve(self, b: Tensor, rest: Tensor, ds: Tensor | None) -> tuple[Tensor, Tensor]:
         if ds is not None and self.block.cross is not None:
             b = b - product(self.block.cross, ds)
-        if ds is not None and any(cross is not None for cross in self._crosses):
-            pairs = zip(split_by_rows(rest, self.block.rows), self._crosses, strict=True)
+        if ds is not None and any(rows.cross is not None for rows in self._centred):
+            crosses = [rows.cross for rows in self._centred]
+            pairs = zip(split_by_rows(rest, self._centred), crosses, strict=True)
             rest = torch.cat([v if m is None else v + product(m, ds) for v, m in pairs], 1)
         return self._solve(b, rest)
 
@@ -159,44 +160,3 @@ class LongLeaf(Leaf):
             v if rows.shares is None else v - rows.shares * v.sum(1, keepdim=True)
             for rows, v in zip(self.block.rows, split_by_rows(dy, self.block.rows), strict=True)
         ]
-
-
-class WideLeaf(LongLeaf):
-    """The rows are dense, as a CVaR's are."""
-
-    def __init__(self, block: Block, diagonal: Tensor, units: Tensor) -> None:
-        super().__init__(block, diagonal, units)
-        left = self._matrix("left")
-        self._right = left if self._is_symmetric else self._matrix("right")
-        self._left_scaled = left * self._inverse[:, None]
-        matrix = self._right @ self._left_scaled.mT
-        on_diagonal = matrix.diagonal(dim1=1, dim2=2)
-        on_diagonal += self._ridge * on_diagonal.abs() + self._corner
-        self._factors = LU(matrix, dual_sizes(block.rows, units))
-
-    def _matrix(self, name: str) -> Tensor:
-        rows, agents = self.block.rows, len(self._inverse)
-        matrix = _stacked(rows, name, self._inverse, self._inverse.shape[1])
-        if len(rows) == 1 and rows[0].shares is not None:  # that is no copy yet
-            matrix = matrix.expand(agents, -1, -1).clone()
-        return _centred(rows, matrix)
-
-    def _solve(self, b: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
-        unconstrained = self._inverse * b
-        dy = self._factors.solve((times(self._right, unconstrained) + offset)[..., None])
-        return unconstrained - (dy.mT @ self._left_scaled)[:, 0], dy[..., 0]
-
-    def response(self, forces: Tensor, offsets: Tensor | float = 0.0) -> Tensor:
-        unconstrained = self._inverse[..., None] * forces
-        dy = self._factors.solve(self._right @ unconstrained + offsets)
-        return unconstrained - self._left_scaled.mT @ dy
-
-    def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
-        cross = torch.zeros_like(self._inverse) if self.block.cross is None else self.block.cross
-        of_rows = _stacked_cross(self.block.rows, self._inverse)
-        offsets = 0.0 if of_rows is None else -_centred(self.block.rows, of_rows.clone())
-        if cross.ndim == 3 or shared_rows is not None:
-            return _summed(self.response(full(cross), offsets), shared_rows)
-        unconstrained = self._inverse * cross
-        dy = self._factors.solve(self._right * unconstrained[:, None] + offsets)
-        return unconstrained.sum(0).diag() - self._left_scaled.flatten(0, 1).T @ dy.flatten(0, 1)

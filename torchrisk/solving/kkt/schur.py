@@ -12,8 +12,10 @@ from torch import Tensor
 from torchrisk.engine import Coupling, pull_backs
 from torchrisk.solving.kkt.blocks import Block, Vector, split_by_rows
 from torchrisk.solving.kkt.factors import LU, Transposable
-from torchrisk.solving.kkt.krylov import Krylov
+from torchrisk.solving.kkt.krylov import Krylov, Map
 from torchrisk.solving.kkt.leaves import Leaf
+from torchrisk.solving.kkt.sparse_leaf import SparseLeaf
+from torchrisk.solving.kkt.used_entries import RestrictedComplement
 from torchrisk.tensors import as_index, assemble
 
 #: For each leaf, a right side or a solution.
@@ -34,6 +36,7 @@ class SchurComplement:
         coupling: Coupling,
         units: Tensor,
         sums: Tensor,
+        curvature_unit: Tensor,
         is_formed: bool,
     ) -> None:
         self._leaves, self._shared, self._like, self._coupling = leaves, shared, units, coupling
@@ -41,6 +44,7 @@ class SchurComplement:
             as_index(leaf.block.columns.flatten().cpu().numpy(), units.device) for leaf in leaves
         ]
         self._width = width = len(sums)
+        self._curvature_unit = curvature_unit
         rows = [part.centred() for block in shared for part in block.rows]
         self._rows = torch.cat([units.new_zeros(0, len(units)), *(part.left[0] for part in rows)])
         self._corner = torch.cat([units.new_ones(width), *(1 / part.weight[0] for part in rows)])
@@ -49,6 +53,9 @@ class SchurComplement:
             torch.cat([sums, *(getattr(part, name).expand_as(part.weight)[0] for part in rows)])
             for name in ("dual_size", "size")
         )
+        # The large diagonal of a slack limit would otherwise make up most of a right side's norm.
+        self._is_slack = self._corner * self._units > self._sizes
+        self._sizes = self._sizes.maximum(self._corner * self._units)
         self.size = len(self._corner)
         self._zeros: Sides = []
         self._solver: LU | Krylov | None = None
@@ -76,7 +83,7 @@ class SchurComplement:
         moves, duals = [], []
         for leaf, (b, rest) in zip(self._leaves, sides, strict=True):
             columns, read = leaf.block.columns, leaf.block.read(ds)
-            dx, dy = leaf.solve(b if force is None else b - force[columns], rest, read)
+            dx, dy = leaf.solve(b if force is None else b - force.take(columns), rest, read)
             moves.append(dx.flatten())
             duals.append(dy)
         return assemble(moves, self._columns, len(self._like)), duals
@@ -93,6 +100,19 @@ class SchurComplement:
         return (self._corner * couplings - self._couple(dx)) / self._sizes
 
     @cached_property
+    def _preconditioner(self) -> Map | None:
+        """The complement's inverse, as far as the used entries of long actions make it up."""
+        restricted = [
+            leaf.restricted(self._curvature_unit[leaf.block.columns])
+            for leaf in self._leaves
+            if isinstance(leaf, SparseLeaf)
+        ]
+        if not (leaves := [leaf for leaf in restricted if leaf is not None]):
+            return None
+        given = self._coupling, self._rows, self._corner, self._units, self._sizes
+        return RestrictedComplement(leaves, *given).solve
+
+    @cached_property
     def _transposed(self) -> Callable[[Tensor, float], Tensor]:
         with torch.enable_grad():
             v = torch.zeros_like(self._corner, requires_grad=True)
@@ -103,7 +123,7 @@ class SchurComplement:
         if isinstance(self._solver, LU):
             return self._solver.solve(right[:, None])[:, 0]
         assert self._solver is not None
-        forward = partial(self._solver.solve, self._scaled)
+        forward = partial(self._solver.solve, self._scaled, preconditioner=self._preconditioner)
         solvers = (
             lambda v: forward(v, tol * float(v.norm())),
             lambda v: self._transposed(v, tol * float(v.norm())),
@@ -114,17 +134,20 @@ class SchurComplement:
         """`tol` is the relative residual that Krylov steps may leave."""
         b, offsets, shift = side
         pairs = list(zip(self._leaves, offsets, strict=False))
-        sides = [leaf.right_side(b[leaf.block.columns], mine) for leaf, mine in pairs]
+        sides = [leaf.right_side(b.take(leaf.block.columns), mine) for leaf, mine in pairs]
         (dx, kept), couplings = self._solve_leaves(None, sides), self._corner
         if self._solver is not None:
             self._zeros = self._zeros or [tuple(map(torch.zeros_like, side)) for side in sides]  # type: ignore[misc]
             shared = [offset[0] for mine in offsets[len(pairs) :] for offset in mine]
-            right = self._couple(dx) + torch.cat([shift[: self._width], *shared])
-            couplings = self._solve_complement(right, tol)
+            given = torch.cat([shift[: self._width], *shared])
+            couplings = self._solve_complement(self._couple(dx) + given, tol)
             dx, kept = self._solve_leaves(couplings, sides)
+            if bool(self._is_slack.any()):  # their tiny multipliers get all digits from dx
+                exact = (self._couple(dx) + given) / self._corner
+                couplings = torch.where(self._is_slack, exact, couplings)
         ds = couplings[: self._width] if self._width else None
         duals = [
-            leaf.all_duals(dx[leaf.block.columns], dy, leaf.block.read(ds), mine)
+            leaf.all_duals(dx.take(leaf.block.columns), dy, leaf.block.read(ds), mine)
             for (leaf, mine), dy in zip(pairs, kept, strict=True)
         ]
         rows = [part for block in self._shared for part in block.rows]

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchrisk.domains.sparse_rows import SparseRows
 from torchrisk.solving.kkt.blocks import Block, Rows, dual_sizes
-from torchrisk.solving.kkt.cholesky import Cholesky, Pattern, Sums, pairs_within
-from torchrisk.solving.kkt.factors import LU, Transposable
-from torchrisk.solving.kkt.leaves import LongLeaf
+from torchrisk.solving.kkt.cholesky import Cholesky, Pattern, Sums, pairs_within, superlu
+from torchrisk.solving.kkt.factors import Transposable
+from torchrisk.solving.kkt.leaves import LongLeaf, left_and_right, stacked_cross
+from torchrisk.solving.kkt.used_entries import Restricted, dense_columns, movable_entries
 from torchrisk.tensors import times
 
 #: Agents share one factorisation if each level of it has this many multiplications, which pay for
@@ -29,6 +30,8 @@ class _Plan:
         each = range(1 if all(len(matrix) == 1 for matrix in matrices) else agents)
         blocks = [sparse.vstack([m.block(a % len(m)) for m in matrices], "csc") for a in each]
         self.rows = SparseRows.of(blocks)
+        #: The rows of all agents on one diagonal, by columns.
+        self.whole = sparse.kron(sparse.eye_array(agents // len(blocks)), self.rows.matrix, "csc")
         union = sparse.csc_array(sum(map(abs, blocks[1:]), abs(blocks[0])))
         union.sort_indices()
         self.pattern = pattern = Pattern(union @ union.T, agents)
@@ -56,20 +59,9 @@ class _Plan:
         return lambda right: factors.solve(right.T[order])[pattern.place].T
 
     def _by_superlu(self, inverse: np.ndarray, corner: np.ndarray, ridge: float) -> Callable:
-        from scipy.sparse.linalg import splu
-
-        rows = sparse.kron(
-            sparse.eye_array(len(inverse) // len(self.rows)), self.rows.matrix, "csr"
-        )
-        matrix = rows @ sparse.csr_array(rows.T * inverse.reshape(-1, 1))
-        matrix += sparse.diags_array(ridge * np.abs(matrix.diagonal()) + corner.ravel())
-        try:  # it is positive definite where the costs are convex, and needs no pivoting
-            factors = splu(
-                sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, 1, 1, {"SymmetricMode": True}
-            )
-        except RuntimeError:  # singular: the step is NaN, and is refused
-            return lambda right: right * np.nan
-        return lambda right: factors.solve(right.ravel()).reshape(right.shape)
+        matrix = self.whole @ sparse.csr_array(self.whole.T * inverse.reshape(-1, 1))
+        solve = superlu(matrix, corner.ravel(), ridge)
+        return lambda right: solve(right.ravel()).reshape(right.shape)
 
 
 def as_sparse(rows: Rows) -> Rows:
@@ -99,23 +91,44 @@ class SparseLeaf(LongLeaf):
         first, *more = (rows.left for rows in compress(block.rows, is_sparse))
         if first.plan is None or first.plan[0] != more:
             first.plan = more, _Plan([first, *more], len(diagonal))
-        self._rows, given = first.plan[1].rows, (self._inverse, self._corner[:, self._sparse])
-        self._factors = first.plan[1].factor(*(v.double().numpy() for v in given), self._ridge)
-        if border := [rows.centred() for rows in block.rows if isinstance(rows.left, Tensor)]:
-            self._factor_border(border, units)
+        self._plan, given = first.plan[1], (self._inverse, self._corner[:, self._sparse])
+        self._rows = self._plan.rows
+        self._factors = self._plan.factor(*(v.double().numpy() for v in given), self._ridge)
+        self._border = [rows for rows in self._centred if isinstance(rows.left, Tensor)]
+        if self._border:
+            self._factor_border(self._border, units)
 
     def _factor_border(self, rows: Sequence[Rows], units: Tensor) -> None:
-        left, self._right = (
-            torch.cat([getattr(part, name).expand(len(units), -1, -1) for part in rows], 1)
-            for name in ("left", "right")
-        )
-        responses = [self._solve_sparse(force, 0.0) for force in left.unbind(1)]
+        self._left, self._right = left_and_right(rows, units)
+        responses = [self._solve_sparse(force, 0.0) for force in self._left.unbind(1)]
         #: dx and the sparse rows' dy for a unit of each dense row's dual, `[agents, rows, ...]`.
         self._responses = [torch.stack(column, 1) for column in zip(*responses, strict=True)]
         matrix = self._right @ self._responses[0].mT
-        on_diagonal = matrix.diagonal(dim1=1, dim2=2)
-        on_diagonal += self._ridge * on_diagonal.abs() + self._corner[:, self._dense]
-        self._border = LU(matrix, dual_sizes(rows, units))
+        corner = self._corner[:, self._dense]
+        self._border_factors = self._factor(matrix, corner, dual_sizes(rows, units))
+
+    def restricted(self, curvature_unit: Tensor) -> Restricted | None:
+        """Its equations in the entries that can move, if those are few."""
+
+        def flat(values: Tensor) -> np.ndarray:
+            parts = [values[:, rows].flatten() for rows in (self._sparse, self._dense)]
+            return torch.cat(parts).double().numpy()
+
+        block, curvatures = self.block, (1 / (self._inverse * curvature_unit)).flatten().numpy()
+        weights = torch.cat([part.weight * part.size / part.dual_size for part in block.rows], 1)
+        if (entries := movable_entries(self._plan.whole, curvatures, flat(weights))) is None:
+            return None
+        left = right = rows = self._plan.whole[:, entries]
+        cross = None
+        if self._border:
+            left, right = (
+                sparse.vstack([rows, dense_columns(matrix, entries)])
+                for matrix in (self._left, self._right)
+            )
+            cross = stacked_cross(self._border, self._inverse)
+        inverse = self._inverse.flatten().double().numpy()[entries]
+        corner = flat(self._corner)
+        return Restricted(block, entries, inverse, left, right, corner, cross, self._ridge)
 
     def _solve_sparse(self, b: Tensor, offset: Any) -> tuple[Tensor, Tensor]:
         def solve(right: Tensor) -> Tensor:
@@ -128,6 +141,7 @@ class SparseLeaf(LongLeaf):
         if not len(self._dense):
             return self._solve_sparse(b, offset)
         dx, dy = self._solve_sparse(b, offset[:, self._sparse])
-        dense = self._border.solve((times(self._right, dx) + offset[:, self._dense])[..., None])
+        right = times(self._right, dx) + offset[:, self._dense]
+        dense = self._border_factors.solve(right[..., None])
         dx, dy = (v - (dense.mT @ r)[:, 0] for v, r in zip((dx, dy), self._responses, strict=True))
         return dx, torch.cat([dy, dense[..., 0]], 1)[:, self._order]

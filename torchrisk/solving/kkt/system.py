@@ -19,8 +19,8 @@ weighs a graph's neighbours, or picks the entries that are read by name. A game 
 potential, so the matrix is not symmetric.
 
 It is factored as a tree. Each leaf is a batch of blocks of one shape (`leaves.py`,
-`sparse_leaf.py`), and the root is the Schur complement over the couplings (`schur.py`). A small
-game is one leaf (`whole.py`).
+`wide_leaf.py`, `sparse_leaf.py`), and the root is the Schur complement over the couplings
+(`schur.py`). A small game is one leaf (`whole.py`).
 """
 
 from collections.abc import Sequence
@@ -31,10 +31,11 @@ from torch import Tensor
 
 from torchrisk.engine import Coupling, pull_backs
 from torchrisk.solving.kkt.blocks import Block, ByRows, Vector, product
-from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf, WideLeaf
+from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf
 from torchrisk.solving.kkt.schur import SchurComplement
 from torchrisk.solving.kkt.sparse_leaf import SparseLeaf, as_sparse
 from torchrisk.solving.kkt.whole import NormalMap, WholeMatrix
+from torchrisk.solving.kkt.wide_leaf import WideLeaf
 from torchrisk.solving.settings import KKT
 from torchrisk.tensors import times
 
@@ -43,7 +44,9 @@ class KKTSystem:
     """Offsets and duals come as a tensor for each of the rows of `[*agents, *shared]`.
 
     `agents` are the agents' blocks, and `shared` those whose rows span all entries. `units` and
-    `gradient_units` are the usual sizes of each entry and of its gradient.
+    `gradient_units` are the usual sizes of each entry and of its gradient. The larger the
+    iterate's KKT `error`, the fewer digits a large system's solution gets (an inexact Newton
+    method).
     """
 
     def __init__(
@@ -54,11 +57,12 @@ class KKTSystem:
         units: Tensor,
         gradient_units: Tensor,
         coupling: Coupling,
+        error: float,
         normal_map: NormalMap | None = None,
     ) -> None:
         self._agents, self._shared, self._blocks = agents, shared, [*agents, *shared]
         self._diagonal, self._units, self._gradient_units = diagonal, units, gradient_units
-        self._coupling, self._normal_map = coupling, normal_map
+        self._coupling, self._normal_map, self._error = coupling, normal_map, error
         self._coupling_units = coupling.units(units)
         self._root = self._factor()
 
@@ -80,15 +84,16 @@ class KKTSystem:
                 blocks, self._diagonal, self._units, self._coupling, self._normal_map
             )
         diagonal = self._diagonal + sum(block.hessian[0] for block in self._shared)
+        tol = min(KKT.roughest_factors, self._error**0.5)
         leaves = [
-            _leaf(block, diagonal[block.columns], self._units[block.columns])
+            _leaf(block, diagonal.take(block.columns), self._units.take(block.columns), tol)
             for block in self._agents
         ]
         width = self._coupling.width if reads else 0
         is_formed = width + shared_rows <= KKT.largest_complement and not (
             reads_each or any(isinstance(leaf, SparseLeaf) for leaf in leaves)
         )
-        units = self._units, self._coupling_units[:width]
+        units = self._units, self._coupling_units[:width], self._gradient_units / self._units
         return SchurComplement(leaves, self._shared, self._coupling, *units, is_formed)
 
     @property
@@ -116,7 +121,7 @@ class KKTSystem:
         if self._normal_map is not None:
             b = b + self._normal_map.normal @ dz
         for block, mine in zip(self._blocks, duals, strict=True):
-            own, pairs = dx[block.columns], list(zip(block.rows, mine, strict=True))
+            own, pairs = dx.take(block.columns), list(zip(block.rows, mine, strict=True))
             force, read = product(block.hessian, own), block.read(ds)
             force = (
                 force if block.cross is None or read is None else force + product(block.cross, read)
@@ -127,13 +132,10 @@ class KKTSystem:
         return Vector(b, offsets, ds - self._coupling(dx))
 
     def solve(
-        self, b: Tensor, offsets: ByRows, accuracy: float | None = None, is_rough: bool = False
+        self, b: Tensor, offsets: ByRows, accuracy: float | None = None
     ) -> tuple[Tensor, ByRows]:
-        """dz and dy. A residual above `accuracy`, in its units, gets iterative refinement.
-
-        If the step `is_rough`, Krylov steps give it a few digits only (an inexact Newton method).
-        """
-        tol = KKT.rough_krylov_tol if is_rough else KKT.krylov_tol
+        """dz and dy. A residual above `accuracy`, in its units, gets iterative refinement."""
+        tol = KKT.rough_krylov_tol if self._error > KKT.rough_error else KKT.krylov_tol
         unknowns = self._root.solve(Vector(b, offsets, b.new_zeros(self._coupling.width)), tol)
         if accuracy is not None:
             reached = self.matvec(unknowns)
@@ -182,7 +184,7 @@ def _flat(values: ByRows) -> list[Tensor]:
     return [v for mine in values for v in mine]
 
 
-def _leaf(block: Block, diagonal: Tensor, units: Tensor) -> Leaf:
+def _leaf(block: Block, diagonal: Tensor, units: Tensor, tol: float) -> Leaf:
     count = sum(rows.weight.shape[1] for rows in block.rows)
     size = block.columns.shape[1]
     if block.is_diagonal and block.hessian.is_cpu:
@@ -190,5 +192,6 @@ def _leaf(block: Block, diagonal: Tensor, units: Tensor) -> Leaf:
         in_border = sum(part.weight.shape[1] for part in rows if isinstance(part.left, Tensor))
         if in_border < min(count, size):
             return SparseLeaf(replace(block, rows=rows), diagonal, units)
-    kernel = WideLeaf if block.is_diagonal and count < size >= KKT.wide else DenseLeaf
-    return kernel(block.with_dense_rows(), diagonal, units)
+    if block.is_diagonal and count < size >= KKT.wide:
+        return WideLeaf(block.with_dense_rows(), diagonal, units, tol)
+    return DenseLeaf(block.with_dense_rows(), diagonal, units)

@@ -58,7 +58,7 @@ class _Response:
     @cached_property
     def _newton(self) -> Newton:
         regularization = self._conditions.problem.eps**GRADIENTS.regularization_power
-        return Newton(self._conditions, self._iterate, regularization, keeps_all_rows=True)
+        return Newton(self._conditions, self._iterate, regularization, is_exact=True)
 
     def transposed(self, dx_seed: Tensor, *dual_seeds: Tensor) -> list[Tensor]:
         conditions = self._conditions

@@ -45,7 +45,7 @@ class Condensed(Linearization):
     def duals(
         self, dx: Tensor, offsets: Sequence[Tensor], solved: Sequence[Tensor]
     ) -> list[Tensor]:
-        change = times(self.right, dx[self.block.columns])
+        change = times(self.right, dx.take(self.block.columns))
         if self.cross is not None:
             change = change + times(self.cross, self.read_change(dx))
         return [self.cones()[0].scaled(change[:, None].add_(offsets[0])), *solved]

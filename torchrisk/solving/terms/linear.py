@@ -34,7 +34,7 @@ class Bounds(Term):
         self._bound = torch.cat([low[below], high[above]])
 
     def _values(self, x: Tensor) -> Tensor:
-        return self.sign * (x[self.columns] - self._bound)
+        return self.sign * (x.take(self.columns) - self._bound)
 
     def start(self, x: Tensor, mu: float) -> list[Cone]:
         size, unit = self._units.length[self.columns], self._units.product[self.owners, None]
@@ -61,7 +61,9 @@ class _EliminatedBounds(Linearization):
     def duals(
         self, dx: Tensor, offsets: Sequence[Tensor], solved: Sequence[Tensor]
     ) -> list[Tensor]:
-        return [self.block.hessian * torch.addcmul(offsets[0], self.sign, dx[self.block.columns])]
+        return [
+            self.block.hessian * torch.addcmul(offsets[0], self.sign, dx.take(self.block.columns))
+        ]
 
 
 def row_values(limit: Linear, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +102,7 @@ class LinearRows(Term):
     def start(self, x: Tensor, mu: float) -> list[Cone]:
         cones: list[Cone] = []
         for limit in self.limits:
-            z, gradients = row_values(limit, x[self.columns])
+            z, gradients = row_values(limit, x.take(self.columns))
             size = self._size(limit, z, gradients)
             if limit.kind == "equal":
                 share = torch.finfo(x.dtype).eps ** START.equalities_power
@@ -111,7 +113,7 @@ class LinearRows(Term):
         return cones
 
     def at(self, x: Tensor, cones: Sequence[Cone]) -> TermValue:
-        own = x[self.columns]
+        own = x.take(self.columns)
         values, gradients = zip(*(row_values(limit, own) for limit in self.limits), strict=True)
         forces = [times(g.mT, cone.dual) for g, cone in zip(gradients, cones, strict=True)]
         return TermValue(sum(forces[1:], forces[0]), list(values), gradients)

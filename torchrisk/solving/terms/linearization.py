@@ -178,7 +178,7 @@ class ThroughGraph(Linearization):
 
     def leaf_changes(self, dx: Tensor) -> list[Tensor]:
         """What dx does to each of the tape's leaves."""
-        own, graph = dx[self.block.columns], self.tape.graph
+        own, graph = dx.take(self.block.columns), self.tape.graph
         changes = [own] * (1 if graph.mirror is None else 2)
         if graph.read is not None:
             changes.append(graph.read_change(dx))
