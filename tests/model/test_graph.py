@@ -170,3 +170,21 @@ def test_a_cost_that_looks_at_a_name_gets_each_agents_own(is_seven):
 def test_a_bad_graph_is_named(graph, words):
     with pytest.raises(tr.TorchriskError, match=words):
         tr.solve(on(graph, 3, 1))
+
+
+def chain(size, is_closed=False):
+    return sparse.eye_array(size, k=-1) + is_closed * sparse.eye_array(size, k=size - 1)
+
+
+@pytest.mark.parametrize("graph", [5 * chain(1200), 4.95 * chain(1200, True)], ids=["all", "99 %"])
+def test_a_change_that_is_passed_on_along_a_thousand_agents(graph):
+    wish = torch.tensor(wishes(1200), requires_grad=True)
+    node = Node()
+    node.domain = tr.Box(0, 1e9)
+    game = tr.Game([tr.Population(node, 1200, {"wish": wish})], graph=graph)
+    solution = tr.solve(game, differentiable=True, tol=1e-9)
+    assert solution.certified and solution.iterations < 60
+    np.testing.assert_allclose(joint(solution).detach(), closed_form(graph), rtol=1e-4)
+    joint(solution).sum().backward()
+    influence = spsolve(sparse.csc_array(sparse.eye_array(1200) - 0.2 * graph.T), np.ones(1200))
+    np.testing.assert_allclose(wish.grad, influence, rtol=1e-3)

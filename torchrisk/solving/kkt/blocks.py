@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -87,6 +88,11 @@ class Block:
         if ds is None or not self.reads_rivals:
             return None
         return ds if self.places is None else ds[self.places]
+
+    def places_read(self, count: int) -> np.ndarray:
+        """`[agents, count]`: `places` in full, if each agent reads so many numbers."""
+        places = np.arange(count) if self.places is None else self.places.numpy()
+        return np.broadcast_to(places, (len(self.columns), count))
 
     @property
     def is_diagonal(self) -> bool:

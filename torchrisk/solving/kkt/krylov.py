@@ -13,6 +13,8 @@ _PATIENCE = 30  # so many steps that have stalled as a whole show that only roun
 _STALLED = 0.9  # a step that leaves this share of the residual changes the next one's direction
 
 Map = Callable[[Tensor], Tensor]
+#: An estimate of the solution for a right side, which need not be linear in it; or None.
+Preconditioner = Callable[[Tensor], Tensor | None]
 
 
 class Krylov:
@@ -29,12 +31,13 @@ class Krylov:
         self._count = 0
 
     def solve(
-        self, product: Map, right: Tensor, goal: float, preconditioner: Map | None = None
+        self,
+        product: Map,
+        right: Tensor,
+        goal: float,
+        preconditioner: Preconditioner = lambda _: None,
     ) -> Tensor:
-        """Until the residual's norm is below `goal`. `product` must be the same in every call.
-
-        The `preconditioner` estimates its inverse, and need not even be linear.
-        """
+        """Until the residual's norm is below `goal`. `product` must be the same in every call."""
         solution, left = torch.zeros_like(right), right
         for _ in range(_RESTARTS):
             self._extend(product, left, goal, preconditioner)
@@ -46,9 +49,12 @@ class Krylov:
             self._count = 0
         return solution
 
-    def _extend(self, product: Map, right: Tensor, goal: float, preconditioner: Map | None) -> None:
+    def _extend(
+        self, product: Map, right: Tensor, goal: float, preconditioner: Preconditioner
+    ) -> None:
         left = right - (self._images[: self._count] @ right) @ self._images[: self._count]
         size, stalled, sizes = float(left.norm()), False, list[float]()
+        estimate: Tensor | None = None
         while size > goal and (k := self._count) < self._most:
             has_stalled = len(sizes) >= _PATIENCE and size > _STALLED * sizes[-_PATIENCE]
             if has_stalled and self._most < len(right):  # a basis that can span all goes on
@@ -60,9 +66,11 @@ class Krylov:
                 self._directions = torch.cat([self._directions, room])
             images, directions = self._images, self._directions
             # After a step that hardly helped, the residual is no new direction (Jiranek,
-            # Rozloznik).
-            v = images[k - 1] if stalled else left / size
-            image = product(v := v if preconditioner is None else preconditioner(v))
+            # Rozloznik), and nor is what the preconditioner made of it.
+            is_repeat = stalled and estimate is not None
+            estimate = None if is_repeat else preconditioner(left / size)
+            v = estimate if estimate is not None else images[k - 1] if stalled else left / size
+            image = product(v)
             shares = images[:k] @ image
             image = image - shares @ images[:k]
             more = images[:k] @ image  # once more, for what rounding left

@@ -116,9 +116,18 @@ class DenseLeaf(Leaf):
         padding = 0, 0, 0, self._size + self._kept - forces.shape[1]
         return self._factors.solve(torch.nn.functional.pad(forces, padding))[:, : self._size]
 
-    def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
+    @property
+    def width_read(self) -> int:
+        """How many numbers each agent reads of its rivals."""
+        return 0 if self._cross is None else self._cross.shape[-1]
+
+    def response_to_reads(self) -> Tensor:
+        """`[agents, d, width_read]`: minus the derivative of dx in those numbers."""
         assert self._cross is not None
-        return summed(self.response(full(self._cross)), shared_rows)
+        return self.response(full(self._cross))
+
+    def response_to_sum(self, shared_rows: Tensor | None) -> Tensor:
+        return summed(self.response_to_reads(), shared_rows)
 
 
 class LongLeaf(Leaf):

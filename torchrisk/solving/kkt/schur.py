@@ -12,8 +12,9 @@ from torch import Tensor
 from torchrisk.engine import Coupling, pull_backs
 from torchrisk.solving.kkt.blocks import Block, Vector, split_by_rows
 from torchrisk.solving.kkt.factors import LU, Transposable
-from torchrisk.solving.kkt.krylov import Krylov, Map
-from torchrisk.solving.kkt.leaves import Leaf
+from torchrisk.solving.kkt.krylov import Krylov, Preconditioner
+from torchrisk.solving.kkt.leaves import DenseLeaf, Leaf
+from torchrisk.solving.kkt.sparse_complement import SparseComplement
 from torchrisk.solving.kkt.sparse_leaf import SparseLeaf
 from torchrisk.solving.kkt.used_entries import RestrictedComplement
 from torchrisk.tensors import as_index, assemble
@@ -100,24 +101,34 @@ class SchurComplement:
         return (self._corner * couplings - self._couple(dx)) / self._sizes
 
     @cached_property
-    def _preconditioner(self) -> Map | None:
-        """The complement's inverse, as far as the used entries of long actions make it up."""
+    def _of_graph(self) -> SparseComplement:
+        """A preconditioner for agents with short actions."""
+        leaves = [leaf for leaf in self._leaves if isinstance(leaf, DenseLeaf) and leaf.width_read]
+        return SparseComplement(leaves, self._coupling, self._units[: self._width])
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        """That of the used entries of long actions, or else that of a graph."""
         restricted = [
-            leaf.restricted(self._curvature_unit[leaf.block.columns])
+            leaf.restricted(self._curvature_unit.take(leaf.block.columns))
             for leaf in self._leaves
             if isinstance(leaf, SparseLeaf)
         ]
-        if not (leaves := [leaf for leaf in restricted if leaf is not None]):
-            return None
-        given = self._coupling, self._rows, self._corner, self._units, self._sizes
-        return RestrictedComplement(leaves, *given).solve
+        if leaves := [leaf for leaf in restricted if leaf is not None]:
+            given = self._coupling, self._rows, self._corner, self._units, self._sizes
+            return RestrictedComplement(leaves, *given).solve
+        return self._of_graph.solve
 
     @cached_property
     def _transposed(self) -> Callable[[Tensor, float], Tensor]:
         with torch.enable_grad():
             v = torch.zeros_like(self._corner, requires_grad=True)
             image = self._scaled(v)
-        return partial(Krylov(self._corner).solve, lambda seed: pull_backs([image], [seed], [v])[0])
+        return partial(
+            Krylov(self._corner).solve,
+            lambda seed: pull_backs([image], [seed], [v])[0],
+            preconditioner=partial(self._of_graph.solve, transposed=True),
+        )
 
     def _solve_complement(self, right: Tensor, tol: float) -> Tensor:
         if isinstance(self._solver, LU):

@@ -85,18 +85,12 @@ def _with_rows(values: np.ndarray, places: np.ndarray, width: int) -> Any:
     return sparse.csr_array(parts, (len(values), width))
 
 
-def _places(block: Block, count: int) -> np.ndarray:
-    """`[agents, count]`: where in the couplings the agents read."""
-    places = np.arange(count) if block.places is None else block.places.numpy()
-    return np.broadcast_to(places, (len(block.columns), count))
-
-
 def _forces(leaf: Restricted, width: int) -> Any:
     """`[entries, width]`: the derivative of the entries' gradients in ds, which is diagonal."""
     if (cross := leaf.block.cross) is None:
         return sparse.csr_array((len(leaf.entries), width))
     agent, entry = np.divmod(leaf.entries, cross.shape[1])
-    places = _places(leaf.block, cross.shape[1])[agent, entry]
+    places = leaf.block.places_read(cross.shape[1])[agent, entry]
     return _with_rows(cross.numpy()[agent, entry][:, None], places, width)
 
 
@@ -106,7 +100,7 @@ def _offsets(leaf: Restricted, units: Tensor) -> Any:
     if leaf.cross is None:
         return sparse.csr_array(shape)
     agents, count, width = leaf.cross.shape
-    places = _places(leaf.block, width)
+    places = leaf.block.places_read(width)
     sizes = leaf.cross.abs().mul_(torch.from_numpy(units.numpy()[places])[:, None])
     agent, row, k = (sizes > _NEGLIGIBLE * sizes.amax(2, True)).numpy().nonzero()
     rows = shape[0] - agents * count + agent * count + row
@@ -154,7 +148,7 @@ class RestrictedComplement:
             image += responses @ solve(offsets @ couplings)
         return torch.from_numpy(image).to(v) / self._sizes
 
-    def solve(self, right: Tensor) -> Tensor:
-        """To a few digits. If its factors are singular, it is no help, and gives `right` back."""
+    def solve(self, right: Tensor) -> Tensor | None:
+        """To a few digits; None if its factors are singular."""
         found = self._krylov.solve(self._product, right, _TOL * float(right.norm()))
-        return found if 0 < float(found.norm()) < torch.inf else right
+        return found if 0 < float(found.norm()) < torch.inf else None
