@@ -188,3 +188,22 @@ def test_a_change_that_is_passed_on_along_a_thousand_agents(graph):
     joint(solution).sum().backward()
     influence = spsolve(sparse.csc_array(sparse.eye_array(1200) - 0.2 * graph.T), np.ones(1200))
     np.testing.assert_allclose(wish.grad, influence, rtol=1e-3)
+
+
+class ByName(Node):
+    def near(self, others):
+        return sum(weight * others[name] for name, weight in self.weights.items())
+
+
+@pytest.mark.parametrize("is_by_name", [False, True])
+@pytest.mark.parametrize("strength", [1, 3])
+def test_check_finds_the_monotonicity_of_a_graph(is_by_name, strength):
+    graph = strength * random_graph(13).toarray()
+    game = on(graph, 13)
+    if is_by_name:
+        game = tr.Game([ByName(wish) for wish in wishes(13)])
+        for node, row in zip(game.values(), graph, strict=True):
+            node.weights = {str(j): row[j] for j in row.nonzero()[0]}
+    least = np.linalg.eigvalsh(np.eye(13) - 0.1 * (graph + graph.T))[0]
+    found = tr.check(game, points=2).monotonicity
+    assert found.value == pytest.approx(least, abs=0.02) and found.passed == (least > 0)

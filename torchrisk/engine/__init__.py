@@ -15,10 +15,11 @@ from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.row_limits import RowLimits
 from torchrisk.engine.rows import RowGrapher, Table, on_all_rows, row_graphers, table_of
 from torchrisk.engine.rules import Rules
-from torchrisk.engine.sample import Sample, fixed_sample, given_sample
+from torchrisk.engine.sample import HELD_A_ROW, Sample, fixed_sample, given_sample
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
 
 __all__ = [
+    "HELD_A_ROW",
     "Costs",
     "Coupling",
     "Drawn",

@@ -1,5 +1,6 @@
 """A sample in the graph of the tensors that it was made from."""
 
+import operator
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchrisk.engine.group import Group
 from torchrisk.engine.rows import Table
 from torchrisk.engine.sample import Fixed, Sample
 from torchrisk.engine.standin import tensors_in
@@ -20,46 +22,35 @@ if TYPE_CHECKING:
 
 def attached_sample(engine: "Engine", sample: Sample, held_out: bool) -> Sample:
     """With the same values. If rows were `held_out`, a table's values must need no gradient."""
-    parts = []
-    for group, (xi, p) in zip(engine._groups, sample.parts, strict=True):
-        changes = []
-        if (noise := batched_noise(group, attached=True)) is not None:
-            with about(group.names[0]):
-                parts.append(Fixed(xi + _change_of_members(noise, xi[0], held_out), p))
-            continue
-        if group.population and len(xi[0]) > 1:  # they have their own draws of one noise
-            with about(group.names[0]):
-                change = _change(group.templates[0].noise, xi[0], held_out)
-            parts.append(Fixed(xi if change is None else xi + change.to(xi), p))
-            continue
-        for name, agent, rows in zip(group.names, group.templates, xi[0], strict=False):
-            with about(name):
-                changes.append(_change(agent.noise, rows, held_out))
-        if any(change is not None for change in changes):
-            moves = [torch.zeros_like(xi[0, 0]) if v is None else v.to(xi) for v in changes]
-            xi = xi + torch.stack(moves)
-        parts.append(Fixed(xi, p))
-    return Sample(parts)
+    pairs = zip(engine._groups, sample.parts, strict=True)
+    return Sample([Fixed(_attached_group(g, xi[0], held_out)[None], p) for g, (xi, p) in pairs])
+
+
+def _attached_group(group: Group, xi: Tensor, held_out: bool) -> Tensor:
+    """`xi` is `[agents or 1, n, *event]`."""
+    if group.population is None:
+        each = zip(group.names, group.templates, rows := xi.unbind(), strict=False)
+        attached = [_attached(name, agent.noise, mine, held_out) for name, agent, mine in each]
+        return xi if all(map(operator.is_, attached, rows)) else torch.stack(attached)
+    name, varied = group.names[0], batched_noise(group, attached=True)
+    if varied is None:  # the members share one noise, or each has its own draws of it
+        return _attached(name, group.templates[0].noise, xi, held_out)
+    if isinstance(varied, Distribution):  # its parameters have the members first
+        return _attached(name, varied, xi.transpose(0, 1), held_out).transpose(0, 1)
+    tracked = {"values": varied.values} if is_tracked(varied.values) else {}
+    return _attached(name, SimpleNamespace(_tracked=tracked), xi, held_out)
 
 
 def attached_table(engine: "Engine", table: Table, held_out: bool) -> Table:
     """The same, for a game with recourse."""
-    xi = []
-    for (name, agent), rows in zip(engine.game.items(), table.xi, strict=True):
-        with about(name):
-            change = _change(agent.noise, rows, held_out)
-        xi.append(rows if change is None else rows + change.to(rows))
-    return table._replace(xi=xi)
+    pairs = zip(engine.game.items(), table.xi, strict=True)
+    return table._replace(xi=[_attached(name, a.noise, xi, held_out) for (name, a), xi in pairs])
 
 
-def _change_of_members(noise: Any, rows: Tensor, held_out: bool) -> Tensor | float:
-    """For noise that has the members as its first dimension, as their `rows` do."""
-    if isinstance(noise, Distribution):
-        change = _change(noise, rows.transpose(0, 1), held_out)
-        return 0.0 if change is None else change.transpose(0, 1).to(rows)
-    tracked = SimpleNamespace(_tracked={"values": noise.values} if is_tracked(noise.values) else {})
-    change = _change(tracked, rows, held_out)
-    return 0.0 if change is None else change.to(rows)
+def _attached(name: str, noise: Any, rows: Tensor, held_out: bool) -> Tensor:
+    with about(name):
+        change = _change(noise, rows, held_out)
+    return rows if change is None else rows + change.to(rows)
 
 
 def _change(noise: Any, rows: Tensor, held_out: bool) -> Tensor | None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine.names import NotAName, listed
+from torchrisk.engine.names import NotAName, marked
 from torchrisk.modes import Mode
 
 # At a tie these share their gradient evenly, but under `vmap` they give it to one entry.
@@ -25,7 +25,7 @@ def _as_text(number: Tensor, form: str = "") -> str | None:
     numbers = [float(value) for value in values.tolist()]
     if not all(value.is_integer() for value in numbers):
         return None
-    return listed(format(int(value), form) for value in numbers)
+    return marked(format(int(value), form) for value in numbers)
 
 
 class _Faithful(Mode):

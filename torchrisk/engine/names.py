@@ -17,7 +17,8 @@ class NotAName(BaseException):
     """
 
 
-def listed(texts: Iterable[str]) -> str:
+def marked(texts: Iterable[str]) -> str:
+    """One string that stands for each agent's own text, which `each_of` takes apart again."""
     return _MARK + _BETWEEN.join(texts) + _MARK
 
 

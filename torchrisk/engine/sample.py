@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _THIN_TAIL_SAMPLES = 16384, 64, 1024
 _ALL_SAMPLES = 1 << 21  # about 2 GB in a solve
-_HELD = 12  # the fewest numbers that a solve holds for each agent and sample
+HELD_A_ROW = 12  # the fewest numbers that a solve holds for each agent and sample
 _IN_TAIL = 4  # Sobol points, which give the CVaR of a normal cost to a few per cent
 
 
@@ -133,7 +133,7 @@ def fixed_sample(
             if _one_draw(engine, group) or (group.population and group.shares_noise)
             else 2 * len(group)
         )
-        numbers = _HELD * len(group) * engine.start.element_size()
+        numbers = HELD_A_ROW * len(group) * engine.start.element_size()
         size += rows * (copies * row.nbytes + numbers)
     require(size, engine.device, "this sample", "use fewer samples, or learn with Streaming")
     fixed, names = [], drawers(engine.game)

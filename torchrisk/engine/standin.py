@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchrisk.domains.base import Builtin
-from torchrisk.engine.names import ByName, Name, listed
+from torchrisk.engine.names import ByName, Name, marked
 from torchrisk.model.agent import Agent
 from torchrisk.model.paths import below, replaced, value_at
 from torchrisk.model.population import Members
@@ -225,7 +225,7 @@ class StandIn:
                     continue
                 self.columns.append(column)
                 if isinstance(column[0], str):
-                    shared[k] = Name(listed(column))
+                    shared[k] = Name(marked(column))
                 else:
                     places[k] = len(self.stacked)
                     self.stacked.append(self._stack(column))

@@ -1,6 +1,6 @@
 """The work of `solve`: the equilibrium on a fixed sample, its sampling error, and its gradient."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -14,14 +14,13 @@ from torchrisk.solving.gap import engine_for, gaps
 from torchrisk.solving.ipm.warm import Warm
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.recourse import solve as recourse
-from torchrisk.solving.report.intervals import interval_ends
+from torchrisk.solving.report.intervals import add_intervals
 from torchrisk.solving.report.outcome import Outcome, as_solution
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.search import Search
 from torchrisk.solving.sensitivity.implicit import attach
 from torchrisk.solving.settings import TERMINATION
-from torchrisk.terminal import progress_bar
 
 
 def equilibrium(
@@ -50,16 +49,10 @@ def equilibrium(
     )
     engine = engine_for(game, dtype=dtype, device=device, batched=batched)
     if engine.layout.has_recourse:
-        numbers = progress_bar(
-            progress if bootstrap else False, iterable=range(bootstrap), unit=" resamples"
+        settings: dict[str, Any] = {"samples": samples, "seed": seed, "holdout": holdout}
+        return recourse.equilibrium(
+            engine, start, differentiable, monitor, tol=tol, bootstrap=bootstrap, **settings
         )
-        settings: dict[str, Any] = {
-            "tol": tol,
-            "samples": samples,
-            "seed": seed,
-            "holdout": holdout,
-        }
-        return recourse.equilibrium(engine, start, differentiable, monitor, numbers, **settings)
     if bootstrap or holdout is not None:
         engine.require_rows_alike("bootstrap" if bootstrap else "holdout")
     if holdout is None:
@@ -83,12 +76,14 @@ def equilibrium(
         if holdout is not None:
             figures = gaps(engine, unseen, warm.x, solution.prices)
             solution.holdout_risk, solution.holdout_gap = map(engine.layout.by_name, figures)
+
+        def resolve(number: int) -> tuple[Tensor, bool]:
+            resampled = Problem(engine, replicate(engine, sample, samples, seed, number))
+            found = Search(resampled, tol, TERMINATION.aim, monitor).best(warm).certificate
+            return found.x, found.converged
+
         if bootstrap:
-            numbers = progress_bar(progress, iterable=range(bootstrap), unit=" resamples")
-            resampled = (
-                Problem(engine, replicate(engine, sample, samples, seed, k)) for k in numbers
-            )
-            _add_intervals(solution, resampled, bootstrap, tol, warm, monitor)
+            add_intervals(solution, engine.layout, resolve, bootstrap, monitor)
         if differentiable and torch.is_grad_enabled():
             attach(solution, outcome, holdout is not None)
         elif differentiable:
@@ -105,28 +100,6 @@ def _search(search: Search, warm: Warm | None, monitor: Monitor) -> Outcome:
         if (outcome := search.cut_short("interrupted")) is not None:
             stop.solution = as_solution(outcome, monitor.iterations)  # type: ignore[attr-defined]
         raise
-
-
-def _add_intervals(
-    solution: Solution,
-    problems: Iterable[Problem],
-    count: int,
-    tol: float,
-    warm: Warm,
-    monitor: Monitor,
-) -> None:
-    answers, missed = list[Tensor](), 0
-    for problem in problems:
-        certificate = Search(problem, tol, TERMINATION.aim, monitor).best(warm).certificate
-        if monitor.is_late():
-            solution.message += f" The time limit left {len(answers)} of {count} bootstrap games."
-            break
-        answers.append(certificate.x)
-        missed += not certificate.converged
-    if len(answers) > 1:
-        solution.intervals = problem.engine.layout.unpack(interval_ends(answers))
-    if missed:
-        solution.message += f" {missed} of {count} bootstrap games did not converge."
 
 
 def _warm(engine: Engine, start: Solution | Mapping[str, Any] | None) -> Warm | None:

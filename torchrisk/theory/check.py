@@ -13,6 +13,7 @@ from torchrisk.solving.certify.premises import Premises, least_curved_direction
 from torchrisk.solving.ipm.conditions import Conditions, Variant
 from torchrisk.solving.ipm.scaling import equilibrate
 from torchrisk.solving.ipm.start import interior_point
+from torchrisk.solving.kkt.blocks import full
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.theory.report import Finding, Report
 
@@ -73,14 +74,18 @@ def _curvatures(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
             cones[-1].state = [0 * cones[-1].dual, *cones[-1].state[1:]]
         blocks.append(term.linearize(term.at(x, cones), cones).block)
         del blocks[-1].rows[len(blocks[-1].rows) - term.has_limits :]
-    matrix = x.new_zeros(size, size)
+        blocks[-1].places = term.source.places
+    coupling = problem.engine.coupling
+    matrix, in_coupling = x.new_zeros(size, size), x.new_zeros(size, coupling.width)
     for block in blocks:
         own, cross = block.eliminated()
         matrix[block.columns[:, :, None], block.columns[:, None, :]] += own
         if cross is not None:
-            matrix[block.columns.flatten()] += cross.flatten(0, 1).repeat(
-                1, size // cross.shape[-1]
-            )
+            places = torch.tensor(block.places_read(cross.shape[-1]), device=x.device)
+            where = block.columns[:, :, None], places[:, None]
+            in_coupling.index_put_(where, full(cross), accumulate=True)
+    if any(block.reads_rivals for block in blocks):
+        matrix += coupling.after(in_coupling)
     return matrix.nan_to_num(0, 0, 0), least_curved_direction(problem, blocks)
 
 

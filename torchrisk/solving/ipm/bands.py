@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.solving.cones.screening import Screened
+from torchrisk.solving.ipm.chunks import Recomputed
 from torchrisk.solving.ipm.conditions import Conditions, Iterate
 from torchrisk.solving.problem.probes import Probes
-from torchrisk.solving.recomputed import Recomputed
 from torchrisk.solving.settings import SCREENING, STEP
 from torchrisk.solving.terms.jacobians import JacobianProducts
 

@@ -10,22 +10,22 @@ No potential is assumed.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchrisk.memory import off_heap, return_freed
 from torchrisk.solving.cones.cone import Cone, Tensors
 from torchrisk.solving.kinks.function import Kinks, LiftedFunction
 from torchrisk.solving.kinks.sites import find_kinks
 from torchrisk.solving.problem.probes import moves_around
 from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.recomputed import Item, listed
 from torchrisk.solving.settings import STEP
 from torchrisk.solving.terms.function import FunctionTerm, LimitsOf
 from torchrisk.solving.terms.linear import Bounds, LinearRows
 from torchrisk.solving.terms.term import Term, TermValue, Units
+
+Item = TypeVar("Item")
 
 
 class Variant(NamedTuple):
@@ -93,12 +93,14 @@ class Direction(NamedTuple):
 class Conditions:
     """In these `units`. The kinks and the sizes of the limits are found around `x`."""
 
+    #: Whether memory is so short that a path keeps neither earlier iterates nor their factors.
+    has_chunks = False
+
     def __init__(self, problem: Problem, units: Units, x: Tensor, variant: Variant) -> None:
         self.problem = problem
         self.region = problem.region
         self.units = units
         self.variant = variant
-        self.has_chunks = problem.engine.has_chunks
         region, limits = self.region, problem.limits
         points = torch.cat([x[None], moves_around(region, x, units.length)])
         self.limit_sizes = limits.sizes(points) if limits.exist else None
@@ -170,14 +172,15 @@ class Conditions:
         return FunctionTerm(function, owners, limits, self.units, x, rivals, *options)
 
     def by_term(self, make: Callable[[int], Item]) -> Sequence[Item]:
-        """Among the chunks of a population, the items are worked out whenever they are read."""
-        return listed(make, len(self.terms), self.has_chunks)
+        return [make(k) for k in range(len(self.terms))]
 
     def value_with_tape(self, iterate: Iterate, k: int) -> TermValue:
-        """An iterate keeps none for the chunks of a population."""
-        term = self.terms[k]
-        is_dropped = self.has_chunks and isinstance(term, FunctionTerm)
-        return term.at(iterate.x, iterate.cones[k]) if is_dropped else iterate.values[k]
+        """A term's value, with all that it needs to linearise itself."""
+        return iterate.values[k]
+
+    def _kept(self, term: Term, value: TermValue) -> TermValue:
+        """What an iterate holds of a term's value."""
+        return value
 
     def cones_of(self, iterate: Iterate, term: Term) -> list:
         return iterate.cones[self.terms.index(term)]
@@ -196,29 +199,16 @@ class Conditions:
         gradient = self.problem.price_gradient * (not self.variant.feasibility)
         if self.has_normal_map:
             gradient += self.curvature_unit * (z - x) * ~region.known[region.owner]
-        if self.has_chunks:
-            return_freed()
-        residuals, packed, mus = torch.zeros_like(self.units.cost), [], []
+        residuals = torch.zeros_like(self.units.cost)
         for term, mine in zip(self.terms, cones, strict=True):
-            values.append(term.at(x if isinstance(term, FunctionTerm) else z, mine))
-            gradient.index_add_(0, term.columns.flatten(), values[-1].gradient.flatten())
-            for cone, argument in zip(mine, values[-1].arguments, strict=True):
+            value = term.at(x if isinstance(term, FunctionTerm) else z, mine)
+            gradient.index_add_(0, term.columns.flatten(), value.gradient.flatten())
+            for cone, argument in zip(mine, value.arguments, strict=True):
                 residuals.scatter_reduce_(0, term.owners, cone.residual(argument), "amax")
-            if self.has_chunks:
-                mus += [cone.mu for cone in mine if cone.pairs]
-                packed.append([cone.packed() for cone in mine])
-                if isinstance(term, FunctionTerm):
-                    values[-1] = TermValue(
-                        values[-1].gradient, [*map(off_heap, values[-1].arguments)]
-                    )
+            values.append(value := self._kept(term, value))  # the next term may need the memory
         gradient = torch.where(self.is_free, gradient, 0)
         residuals[:-1] += self.stationarity(gradient)
-        if not self.has_chunks:
-            return Iterate(z, x, cones, values, gradient, residuals)
-        cones = self.by_term(lambda k: [unpacked() for unpacked in packed[k]])
-        iterate = Iterate(z, x, cones, values, gradient, residuals)
-        iterate.mus = mus
-        return iterate
+        return Iterate(z, x, cones, values, gradient, residuals)
 
     def stationarity(self, gradient: Tensor) -> Tensor:
         """`[N]`: the dual residual."""

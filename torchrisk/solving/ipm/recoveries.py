@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.learning.steps import average, first_state, projected_step
+from torchrisk.solving.ipm.chunks import ChunkedConditions
 from torchrisk.solving.ipm.conditions import Conditions, Variant
 from torchrisk.solving.ipm.dear import without_dear_entries
 from torchrisk.solving.ipm.path import Path
@@ -27,6 +28,7 @@ class Recoveries:
         self._problem, self._variant, self._monitor = problem, variant, monitor
         self._start = problem.engine.start if problem.rivals is None else problem.rivals
         self._needed = torch.zeros_like(self._start, dtype=torch.bool)
+        self._conditions = ChunkedConditions if problem.engine.has_chunks else Conditions
         self._rescalings = 0
         self._after_stall: list[Callable[[Path], Path | None]] = [
             self.use_dear_entries,
@@ -40,7 +42,7 @@ class Recoveries:
 
     def _from(self, x: Tensor, mu: float = START.mu) -> Path:
         units, first = equilibrate(self._problem, self._problem.region.tidy(x), mu, self._needed)
-        conditions = Conditions(self._problem, units, first, self._variant)
+        conditions = self._conditions(self._problem, units, first, self._variant)
         return Path(conditions, conditions.start(first, mu))
 
     def first_path(self, warm: Warm | None) -> Path:
@@ -52,7 +54,7 @@ class Recoveries:
             path.is_warm = True
             return path
         inner = interior_point(problem.region, warm.x, history.units.length, START.warm_mu)
-        conditions = Conditions(problem, history.units, inner, self._variant)
+        conditions = self._conditions(problem, history.units, inner, self._variant)
         first = resume(conditions, history) or conditions.start(inner, START.warm_mu)
         path = Path(conditions, first, is_warm=True)
         path.history.saved[:0] = history.before(first.mu)

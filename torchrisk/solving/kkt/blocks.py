@@ -91,7 +91,7 @@ class Block:
 
     def places_read(self, count: int) -> np.ndarray:
         """`[agents, count]`: `places` in full, if each agent reads so many numbers."""
-        places = np.arange(count) if self.places is None else self.places.numpy()
+        places = np.arange(count) if self.places is None else self.places.cpu().numpy()
         return np.broadcast_to(places, (len(self.columns), count))
 
     @property

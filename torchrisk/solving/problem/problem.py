@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.base import Linear
-from torchrisk.engine import Costs, Engine, Sample
+from torchrisk.engine import HELD_A_ROW, Costs, Engine, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import require
 from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.problem.limits import Limits
 from torchrisk.solving.settings import KKT, PROBING, SCALING, STEP, TERMINATION
 
-_HELD_A_ROW, _HELD_AN_ENTRY = 8, 100  # numbers, as counted in the chunks of a population
+_HELD_AN_ENTRY = 100  # numbers, as counted in the chunks of a population
 
 #: Tensors by `Costs.key`.
 ByKey = Mapping[int, Tensor]
@@ -87,7 +87,7 @@ class Problem:
         for source in self.sources:
             agents, size = source.columns.shape
             factors = 2 * size**2 if size < KKT.wide else 0
-            numbers += agents * (_HELD_A_ROW * source.rows + _HELD_AN_ENTRY * size + factors)
+            numbers += agents * (HELD_A_ROW * source.rows + _HELD_AN_ENTRY * size + factors)
         require(
             numbers * self.engine.start.element_size(),
             self.engine.device,

@@ -1,6 +1,6 @@
 """The work of `solve` and `nash_gap` in a game with recourse."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from torchrisk.solving.recourse.problem import RowProblem
 from torchrisk.solving.recourse.report import as_solution, listed_rows, own_multipliers
 from torchrisk.solving.recourse.scaling import equilibrate, interior, nearby_points
 from torchrisk.solving.recourse.search import Found, RowSearch
-from torchrisk.solving.report.intervals import interval_ends
+from torchrisk.solving.report.intervals import add_intervals
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.settings import CERTIFY, SCALING, TERMINATION
@@ -47,9 +47,9 @@ def equilibrium(
     start: Any,
     differentiable: bool,
     monitor: Monitor,
-    resamples: Iterable[int],
     *,
     tol: float,
+    bootstrap: int,
     samples: int | None,
     seed: int,
     holdout: Any,
@@ -75,7 +75,14 @@ def equilibrium(
         entries = found.certificate.answer.entries
         if unseen is not None:
             _add_holdout(solution, RowProblem(engine, unseen), entries, tol, monitor)
-        _add_intervals(solution, problem, entries, resamples, seed, tol, monitor)
+
+        def resolve(number: int) -> tuple[Tensor, bool]:
+            weighted = RowSearch(_reweighted(problem, seed, number), tol, monitor)
+            certificate = weighted.run(entries, True, search.history).certificate
+            return problem.flat(certificate.answer.entries), certificate.converged
+
+        if bootstrap:
+            add_intervals(solution, problem.layout, resolve, bootstrap, monitor)
         if differentiable:
             _attach(solution, found, holdout is not None)
     return solution
@@ -249,35 +256,12 @@ def _add_holdout(
     solution.holdout_risk, solution.holdout_gap = map(unseen.engine.layout.by_name, figures)
 
 
-def _add_intervals(
-    solution: Solution,
-    problem: RowProblem,
-    entries: Tensor,
-    resamples: Iterable[int],
-    seed: int,
-    tol: float,
-    monitor: Monitor,
-) -> None:
+def _reweighted(problem: RowProblem, seed: int, number: int) -> RowProblem:
     """Rubin's Bayesian bootstrap, which weighs the rows anew and so keeps each row's recourse."""
-    answers, missed = list[Tensor](), 0
-    for number in resamples:
-        odds = torch.empty(problem.rows, dtype=torch.float64, device="cpu")
-        odds = (
-            odds.exponential_(generator=generator(seed, "bootstrap", number)).to(problem.p)
-            * problem.p
-        )
-        weighted = RowProblem(problem.engine, problem.table._replace(p=odds / odds.sum()))
-        found = RowSearch(weighted, tol, monitor).run(entries, True, solution._history)  # type: ignore[attr-defined]
-        certificate = found.certificate
-        if monitor.is_late():
-            solution.message += f" The time limit left {len(answers)} bootstrap games."
-            break
-        answers.append(problem.flat(certificate.answer.entries))
-        missed += not certificate.converged
-    if len(answers) > 1:
-        solution.intervals = problem.layout.unpack(interval_ends(answers))
-    if missed:
-        solution.message += f" {missed} of {len(answers)} bootstrap games did not converge."
+    odds = torch.empty(problem.rows, dtype=torch.float64, device="cpu")
+    odds = odds.exponential_(generator=generator(seed, "bootstrap", number)).to(problem.p)
+    odds = odds * problem.p
+    return RowProblem(problem.engine, problem.table._replace(p=odds / odds.sum()))
 
 
 def _attach(solution: Solution, found: Found, held_out: bool) -> None:

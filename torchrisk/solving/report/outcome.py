@@ -123,19 +123,19 @@ def _unbounded(certificate: Certificate, ray: Tensor) -> str:
 
 def _failure(certificate: Certificate) -> str:
     """The first test of the final check that fails."""
-    names, domains = certificate.problem.engine.layout.names, certificate.domain_excess
+    name_of, domains = certificate.problem.engine.layout.name_of, certificate.domain_excess
     if not certificate.is_finite:
         return "the risks or the multipliers are not finite at the best point"
     if certificate.is_feasible:
         k = int(certificate.relative_gap.argmax())
         if certificate.scale[k] == 0:
-            return f"agent {names[k]!r} has a gap of {certificate.gap[k]:.1e}, and a risk of 0"
+            return f"agent {name_of(k)!r} has a gap of {certificate.gap[k]:.1e}, and a risk of 0"
         ratio, tol = float(certificate.relative_gap[k]), certificate.tol
         shown = f"{ratio:.1e}" if ratio > 1.1 * tol else f"{ratio:.6e}"  # the two must look apart
-        return f"the gap of agent {names[k]!r} is {shown} of its cost scale, and tol is {tol:g}"
+        return f"the gap of agent {name_of(k)!r} is {shown} of its cost scale, and tol is {tol:g}"
     if len(certificate.limit_excess) and certificate.limit_excess.max() >= domains.max():
         return f"{_worst_limit(certificate)}, and the search found no way to meet it"
-    name = names[int(domains.argmax())]
+    name = name_of(int(domains.argmax()))
     return f"agent {name!r} misses a row of its domain by {domains.max():.1e} of its terms"
 
 

@@ -19,13 +19,13 @@ class Monitor:
     ) -> None:
         #: Newton steps so far.
         self.iterations = 0
-        self._hear, self._progress = hear, progress
+        self._hear, self.progress = hear, progress
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self._bar: Any = None
 
     def __enter__(self) -> Self:
         self._bar = progress_bar(
-            self._progress, often_quick=True, bar_format="solving: {n} steps in {elapsed}{postfix}"
+            self.progress, often_quick=True, bar_format="solving: {n} steps in {elapsed}{postfix}"
         )
         return self
 
