@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -31,8 +31,6 @@ class Hinge(Kink):
     """
 
     pairs = ((0, 3), (1, 2))
-    #: Whether rows may cross their kinks in a limit. It may hold thousands on them for good.
-    _crosses_when_priced: ClassVar[bool] = False
     #: `[agents, rows, 1]`: the price, and the one at which `unit` was set; None outside limits.
     price: Any = None
     reference_price: Tensor | None = None
@@ -86,7 +84,10 @@ class Hinge(Kink):
         """`[agents, 1]`: a share of `sum q (1 - q)`, which counts the rows that are undecided."""
         undecided = torch.linalg.vecdot(*self.state[:2])
         if self.price is not None:
-            undecided = self._crosses_when_priced * undecided / self.price[..., 0] ** 2
+            # Only within a long tail. A limit may hold thousands of hinges on their kinks for good,
+            # and a short tail could not be recentred, since its duals must keep their sum.
+            undecided = undecided / self.price[..., 0] ** 2
+            undecided = undecided * (STEP.crossing * undecided >= 1)
         return (STEP.crossing * undecided.sum(1, True)).nan_to_num(0, 0, 0).long().clamp_min(0)
 
     @cached_property

@@ -1,5 +1,6 @@
 """The cone of a CVaR, which is also that of a maximum and of a sum of the largest entries."""
 
+import copy
 from typing import Self
 
 import torch
@@ -20,9 +21,10 @@ class Tail(Hinge):
     eliminates the VaR, so W is a diagonal less a matrix of rank one.
     """
 
-    _crosses_when_priced = True
     #: Set for gradients, whose curvature is spread over many rows: their distance from the VaR.
     trend: Tensor | None = None
+    #: How far each entry of z falls as its own dual rises, where it holds priced kinks.
+    _relaxation: Tensor | None = None
 
     def __init__(
         self,
@@ -54,6 +56,8 @@ class Tail(Hinge):
     def _set(self, state: Tensors) -> Self:
         super()._set(state)
         self.weight *= self.caps
+        if self._relaxation is not None:
+            self.weight = self.weight.reciprocal_().add_(self._relaxation).reciprocal_()
         self._dual, self._weight_sum = self.caps * self._dual, self.weight.sum(-1, keepdim=True)
         if self.price is not None:  # the VaR moves so that the slopes keep their sum
             surplus = self._total(self.slope)[..., None] - self._dual_sum
@@ -61,6 +65,11 @@ class Tail(Hinge):
             through_var = surplus**2 / self._weight_sum / self.price
             self.fall_with_price = self._total(self.fall_with_price)[..., None] + through_var
         return self
+
+    def relaxed(self, relaxation: Tensor | None) -> Self:
+        changed = copy.copy(self)
+        changed._relaxation = relaxation
+        return changed._set(self.state)
 
     def _total(self, values: Tensor) -> Tensor:
         return torch.linalg.vecdot(self.caps, values)

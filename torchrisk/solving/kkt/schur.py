@@ -58,6 +58,7 @@ class SchurComplement:
         self._is_slack = self._corner * self._units > self._sizes
         self._sizes = self._sizes.maximum(self._corner * self._units)
         self.size = len(self._corner)
+        self.is_iterative = bool(self.size) and not is_formed
         self._zeros: Sides = []
         self._solver: LU | Krylov | None = None
         if self.size:

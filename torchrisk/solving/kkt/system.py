@@ -39,6 +39,8 @@ from torchrisk.solving.kkt.wide_leaf import WideLeaf
 from torchrisk.solving.settings import KKT
 from torchrisk.tensors import times
 
+_REFINEMENTS, _GAIN = 3, 10.0  # at most so many rounds, while each cuts the residual by this factor
+
 
 class KKTSystem:
     """Offsets and duals come as a tensor for each of the rows of `[*agents, *shared]`.
@@ -138,24 +140,36 @@ class KKTSystem:
         tol = KKT.rough_krylov_tol if self._error > KKT.rough_error else KKT.krylov_tol
         unknowns = self._root.solve(Vector(b, offsets, b.new_zeros(self._coupling.width)), tol)
         if accuracy is not None:
-            reached = self.matvec(unknowns)
-            rows = [
-                [
-                    part.centre(wanted - got)
-                    for part, wanted, got in zip(block.rows, *mine, strict=True)
-                ]
-                for block, *mine in zip(self._blocks, offsets, reached.rows, strict=True)
-            ]
-            residual = Vector(b - reached.entries, rows, -reached.coupling)
-            if not self._size(residual) < accuracy:
-                unknowns = unknowns.plus(self._root.solve(residual, KKT.krylov_tol**0.3))
+            unknowns = self._refined(unknowns, b, offsets, accuracy)
         return unknowns.entries, unknowns.rows
 
-    def _size(self, residual: Vector) -> float:
-        parts = [
-            residual.entries / self._gradient_units,
-            residual.coupling / self._coupling_units,
+    def _refined(self, unknowns: Vector, b: Tensor, offsets: ByRows, accuracy: float) -> Vector:
+        """Factors do all that they can in one round. Krylov steps add a few digits in each."""
+        size = self._size(residual := self._residual(unknowns, b, offsets))
+        for _ in range(_REFINEMENTS):
+            if size < accuracy:
+                break
+            refined = unknowns.plus(self._root.solve(residual, KKT.krylov_tol**0.3))
+            if not self._root.is_iterative:
+                return refined
+            before, size = size, self._size(residual := self._residual(refined, b, offsets))
+            unknowns = unknowns if size > before else refined
+            if not size < before / _GAIN:
+                break
+        return unknowns
+
+    def _residual(self, unknowns: Vector, b: Tensor, offsets: ByRows) -> Vector:
+        """With the ds that dx brings about. A kink's large weight magnifies any error in ds."""
+        ds = self._coupling(self.actions_change(unknowns.entries))
+        reached = self.matvec(unknowns._replace(coupling=ds))
+        rows = [
+            [part.centre(wanted - got) for part, wanted, got in zip(block.rows, *mine, strict=True)]
+            for block, *mine in zip(self._blocks, offsets, reached.rows, strict=True)
         ]
+        return Vector(b - reached.entries, rows, torch.zeros_like(ds))
+
+    def _size(self, residual: Vector) -> float:
+        parts = [residual.entries / self._gradient_units]
         for block, mine in zip(self._blocks, residual.rows, strict=True):
             parts += [
                 v / rows.size for rows, v in zip(block.rows, mine, strict=True) if rows.augmented

@@ -26,6 +26,8 @@ class WholeMatrix:
     substituted.
     """
 
+    is_iterative = False
+
     def __init__(
         self,
         blocks: Sequence[Block],

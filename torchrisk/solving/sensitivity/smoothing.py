@@ -60,17 +60,46 @@ def _hinge(cone: Hinge, z: Tensor, rows: int, adjoint: Tensor, atom: Tensor) -> 
     return cone.with_weight(torch.where(density.isnan(), cone.weight, density))
 
 
+def _without_prices(
+    function: FunctionTerm, cones: Sequence[Any], value: TermValue
+) -> tuple[list[Cone], list[Tensor]]:
+    """The cones and their arguments, with the kinks in the CVaR's rows out of their epigraph form.
+
+    A row below the VaR has no weight, so that form leaves its kinks undecided and its cost too
+    high. The kernel gives such rows weight, and needs their true slopes and costs.
+    """
+    plain, arguments, k = list(cones), list(value.arguments), len(function.kinks)
+    for j in function.in_rows.places(cones):
+        cone, kink = cones[j], function.kinks[j]
+        mu = cone.mu[:, None, None]
+        unit = getattr(cone, "row_unit", cone.unit / cone.reference_price)
+        central = kink.site.kind(arguments[j], cone.size, unit, kink.caps, mu)
+        has_weight = cone.price > mu.sqrt() * cone.reference_price
+        state = cone.state[0] / cone.price, cone.state[1] / cone.price, *cone.state[2:]
+        pairs = zip(state, central.state, strict=True)
+        plain[j] = central.with_state([torch.where(has_weight, *pair) for pair in pairs])
+    costs, (q, rest, above, below) = value.tape.costs.detach()[:, None], cones[k].state
+    excess = above - below - (arguments[k] - costs)
+    slack = torch.minimum(above, below)
+    state = q, rest, slack + excess.clamp_min(0), slack - excess.clamp_max(0)
+    plain[k], arguments[k] = cones[k].relaxed(None).with_state(state), costs
+    return plain, arguments
+
+
 def smoothed(
     function: FunctionTerm, cones: Sequence[Cone], value: TermValue, least: int
 ) -> list[Cone]:
     """A function's cones. Those over fewer than `least` rows stay exact."""
-    smooth, rows = list(cones), getattr(function.source, "rows", 0)
+    arguments, rows = value.arguments, getattr(function.source, "rows", 0)
+    if rows >= least and function.in_rows.places(cones):
+        cones, arguments = _without_prices(function, cones, value)
+    smooth = list(cones)
     atom = torch.zeros(len(function.columns), 1, 1, dtype=torch.bool, device=value.gradient.device)
-    for j, (cone, z) in enumerate(zip(cones, value.arguments, strict=True)):
+    for j, (cone, z) in enumerate(zip(cones, arguments, strict=True)):
         if isinstance(cone, Tail) and getattr(cone, "all_caps", z).shape[-1] >= least:
             smooth[j], tied = _tail(cone, z, function.columns.shape[1])
             atom = tied if j == function.tail else atom
-    for j, (cone, z) in enumerate(zip(cones, value.arguments, strict=True)):
+    for j, (cone, z) in enumerate(zip(cones, arguments, strict=True)):
         if type(cone) is Hinge and rows >= least and z.shape[1] % rows == 0:
             smooth[j] = _hinge(cone, z, rows, value.tape.adjoints[j], atom)
             tail: Any = None if function.tail is None else smooth[function.tail]

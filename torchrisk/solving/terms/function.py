@@ -20,6 +20,7 @@ from torchrisk.solving.cones.tail import Tail
 from torchrisk.solving.kinks.function import Evaluation, LiftedFunction
 from torchrisk.solving.settings import START, STEP
 from torchrisk.solving.terms.coefficients import Coefficients
+from torchrisk.solving.terms.epigraph import KinksInRows
 from torchrisk.solving.terms.linearization import Linearizer, Tape
 from torchrisk.solving.terms.term import Linearization, Term, TermValue, Units
 
@@ -81,7 +82,7 @@ class FunctionTerm(Term):
         if about is None or about.measures.custom or not has_costs:
             return
         p = self.mean_weights[:, :1] if about.p is None else about.p.to(costs)
-        self.mean_weights = p.expand(-1, n)
+        self.mean_weights = self._probabilities = p.expand(-1, n)
         alpha, share = (
             costs.new_zeros(len(costs), 1) + column(v, costs)
             for v in (about.measures.alpha, about.measures.share)
@@ -104,6 +105,12 @@ class FunctionTerm(Term):
             if in_limits[j] is not None and issubclass(kink.site.kind, Hinge)
         }
         self.coefficients, self._kink_units = Coefficients(first.limits, hinges), []
+        hinges_in_tail = [
+            j
+            for j, kink in enumerate(self.kinks)
+            if self.tail is not None and issubclass(kink.site.kind, Hinge)
+        ]
+        self.in_rows = KinksInRows(first, hinges_in_tail)
         for j, (kink, adjoint) in enumerate(zip(self.kinks, in_costs, strict=True)):
             is_nested = in_limits[j] is not None and j not in self.coefficients.places
             # A steep penalty is rounded off over a shorter distance, or its slope would swamp all.
@@ -132,6 +139,12 @@ class FunctionTerm(Term):
             prices, references = map(
                 self.coefficients.prices, (limits.dual, limits.unit / limits.size)
             )
+        tails = list[Any]()
+        if self.tail is not None:
+            costs, unit = values.costs.detach()[:, None], self._cost[:, None]
+            tails = [self._kink_cone(Tail, costs, unit, unit, self._caps, mu)]
+            prices |= self.in_rows.prices(self._weights_under(tails[0]))
+            references |= self.in_rows.prices(self._probabilities)
         cones: list[Cone] = []
         for j, (kink, z, unit) in enumerate(
             zip(self.kinks, values.arguments, self._kink_units, strict=True)
@@ -142,10 +155,7 @@ class FunctionTerm(Term):
                 cones.append(self._kink_cone(*given, mu * usual / price).priced(price, usual))
             else:
                 cones.append(self._kink_cone(*given, mu))
-        if self.tail is not None:
-            costs, unit = values.costs.detach()[:, None], self._cost[:, None]
-            cones.append(self._kink_cone(Tail, costs, unit, unit, self._caps, mu))
-        return cones + last
+        return cones + tails + last
 
     def _limits_cone(self, values: Tensor, mu: float) -> Inequality:
         kink_sizes = [self.kinks[j].size[..., 0] for j in self.coefficients.places]
@@ -167,26 +177,36 @@ class FunctionTerm(Term):
 
     def reconciled(self, cones: list[Any]) -> list[Cone]:
         prices = self.coefficients.prices(cones[-1].dual) if self.coefficients.places else {}
+        if self.in_rows.places(cones):
+            prices |= self.in_rows.prices(self.cost_weights(cones))
         return [cone.at_price(prices[j]) if j in prices else cone for j, cone in enumerate(cones)]
 
     def cost_weights(self, cones: Sequence[Cone]) -> Tensor:
         """`[agents or 1, n]`."""
-        if self.tail is None:
-            return self.mean_weights
-        return torch.addcmul(self.mean_weights, self.tail_share, all_duals(cones[self.tail])[:, 0])
+        return self.mean_weights if self.tail is None else self._weights_under(cones[self.tail])
+
+    def _weights_under(self, tail: Cone) -> Tensor:
+        return torch.addcmul(self.mean_weights, self.tail_share, all_duals(tail)[:, 0])
 
     @torch.enable_grad()
-    def at(self, x: Tensor, cones: Sequence[Any]) -> TermValue:
+    def at(self, x: Tensor, cones: Any) -> TermValue:
+        """It also tells the `cones` what their next step depends on at `x`."""
         kinks, priced = cones[: len(self.kinks)], self.coefficients.places
+        in_rows = self.in_rows.places(cones)
         slopes = [
-            all_duals(cone, cone.slope if j in priced else None) for j, cone in enumerate(kinks)
+            all_duals(cone, cone.slope if j in (*priced, *in_rows) else None)
+            for j, cone in enumerate(kinks)
         ]
         curvatures = [None if self.is_explicit(cone) else cone.weight for cone in kinks]
         values = self.function(x, slopes, curvatures, self._rivals)
+        epigraph = self.in_rows.at(values.costs, values.zeros)
+        if in_rows:  # a row's cost falls as its weight rises, since its kinks then get sharper
+            falls = epigraph.in_costs({j: cones[j].fall_with_price[..., 0] for j in in_rows})
+            cones[self.tail] = cones[self.tail].relaxed(self.tail_share[..., None] * falls)
         arguments = list(values.arguments)
         arguments += [] if self.tail is None else [values.costs[:, None]]
         arguments += [values.limits - self._limits.allowed] if self.has_limits else []
-        lagrangian = self._lagrangian(values.costs, arguments, cones)
+        lagrangian = self._lagrangian(values.costs, arguments, cones, epigraph)
         gradient, *adjoints = pull_backs(
             [lagrangian], None, [values.graph.own, *values.zeros], create_graph=True
         )
@@ -205,25 +225,35 @@ class FunctionTerm(Term):
                 for j in priced
             ]
             seen[-1] = seen[-1] + self.coefficients.in_limits(above_true)
-        tape = Tape(values.graph, values.costs, gradient, arguments, adjoints, self.coefficients)
+        if in_rows:  # and so it does in a row of the CVaR
+            beyond = {j: cones[j].value_in_limit(seen[j]) - values.values[j] for j in in_rows}
+            seen[len(kinks)] = seen[len(kinks)] + epigraph.in_costs(beyond)
+        given = values.graph, values.costs, gradient, arguments, adjoints
+        tape = Tape(*given, self.coefficients, epigraph)
         return TermValue(gradient.detach(), seen, tape)
 
     def _lagrangian(
-        self, costs: Tensor, arguments: Sequence[Tensor], cones: Sequence[Any]
+        self,
+        costs: Tensor,
+        arguments: Sequence[Tensor],
+        cones: Sequence[Any],
+        epigraph: KinksInRows,
     ) -> Tensor:
         """`[agents]`. Only its first and second derivatives matter."""
-        total = torch.linalg.vecdot(costs, self.cost_weights(cones))
+        total = torch.linalg.vecdot(costs, weights := self.cost_weights(cones))
+        prices = epigraph.adjoints(weights.detach()) if epigraph.places(cones) else {}
         if self.tail is not None and not self.is_explicit(tail := cones[self.tail]):
             change = arguments[self.tail] - arguments[self.tail].detach()
             curvature = Tail.quadratic_model(change, torch.zeros_like(change), tail.weight)
             total = total + (self.tail_share * curvature)[:, 0]
         if self.has_limits:
             total = total + torch.linalg.vecdot(arguments[-1], cones[-1].dual)
-            # The limits' rows have a priced kink's `slope`, and the gradient must have its dual.
-            for j, price in self.coefficients.prices(cones[-1].dual).items():
-                z = rows_with_duals(cones[j], arguments[j])
-                force = price * (cones[j].dual - cones[j].slope)
-                total = total + (force * (z - z.detach())).sum((1, 2))
+            prices |= self.coefficients.prices(cones[-1].dual)
+        # The rows of the KKT system have a priced kink's `slope`, and the gradient its dual.
+        for j, price in prices.items():
+            z = rows_with_duals(cones[j], arguments[j])
+            force = price * (cones[j].dual - cones[j].slope)
+            total = total + (force * (z - z.detach())).sum((1, 2))
         return total
 
     def linearize(self, value: TermValue, cones: Sequence[Cone]) -> Linearization:

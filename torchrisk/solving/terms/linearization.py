@@ -14,6 +14,7 @@ from torchrisk.solving.cones.tail import Tail
 from torchrisk.solving.kkt.blocks import Block, Rows
 from torchrisk.solving.kkt.factors import require_blocks
 from torchrisk.solving.terms.coefficients import Coefficients
+from torchrisk.solving.terms.epigraph import KinksInRows
 from torchrisk.solving.terms.jacobians import JacobianProducts, TailJacobian, by_rows, diagonals
 from torchrisk.solving.terms.term import Linearization
 from torchrisk.tensors import uneven
@@ -31,6 +32,12 @@ class Tape(NamedTuple):
     arguments: list[Tensor]  # of the cones
     adjoints: list[Tensor]  # the Lagrangian's derivative in each kink's value
     coefficients: Coefficients
+    in_rows: KinksInRows
+
+    @property
+    def tail(self) -> int:
+        """The place of the costs' CVaR, if they have one: it follows the kinks."""
+        return len(self.adjoints) - 1
 
     @property
     def leaves(self) -> list[Tensor]:
@@ -150,10 +157,14 @@ class ThroughGraph(Linearization):
         )
 
     def offsets(self, offsets: list[Tensor], changes: Sequence[Tensors]) -> list[Tensor]:
-        """As the complementarity products fall, the kinks in the limits become sharper."""
+        """As the complementarity products fall, the priced kinks become sharper."""
         if priced := self.tape.coefficients.places:
             values = [self.cones[j].value_change(changes[j]) for j in priced]
             offsets[-1] += self.tape.coefficients.in_limits(values)
+        if priced := self.tape.in_rows.places(self.cones):
+            sharper = {j: self.cones[j].value_change(changes[j]) for j in priced}
+            k = self.tape.tail
+            offsets[k] += self.cones[k].centred(self.tape.in_rows.in_costs(sharper))
         return offsets
 
     def force(self, offsets: Sequence[Tensor]) -> Tensor | None:
@@ -185,4 +196,8 @@ class ThroughGraph(Linearization):
         return changes
 
     def price_changes(self, duals: Sequence[Tensor]) -> dict[int, Tensor]:
-        return self.tape.coefficients.prices(duals[-1]) if duals else {}
+        changes = self.tape.coefficients.prices(duals[-1]) if duals else {}
+        if self.tape.in_rows.places(self.cones):
+            k = self.tape.tail
+            changes |= self.tape.in_rows.prices(self.tape.adjoints[k] * duals[k][:, 0])
+        return changes
