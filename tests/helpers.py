@@ -111,7 +111,10 @@ def limited(cost, limits, action=0.0, domain=None, noise=None, risk=1.0):
 def certified(game, **options):
     solution = tr.solve(game, **options)
     assert solution.certified, solution.message
-    assert all(solution.gap[n] <= options.get("tol", 1e-6) * solution.scale[n] for n in game)
+    for name in game:
+        assert torch.as_tensor(
+            solution.gap[name] <= options.get("tol", 1e-6) * solution.scale[name]
+        ).all()
     return solution
 
 

@@ -48,12 +48,13 @@ def names():
     # A learner's methods are the package's own protocol.
     learners = (
         "Optimistic.",
+        "Minibatch.",
         "FirstOrder.",
         "UnbiasedFirstOrder.",
         "Streaming.",
         "ZerothOrderMomentum.",
     )
-    settings = ("lr", "window", "samples", "delta", "beta")
+    settings = ("lr", "window", "samples", "delta", "beta", "optimizer")
     return {k: v for k, v in found.items() if not k.startswith(learners) or k.endswith(settings)}
 
 

@@ -1,12 +1,17 @@
 """What users save whole with `torch.save`. At a release, run this file with a new folder's name."""
 
+import copy
 import sys
 from pathlib import Path
 
 import torch
+from scipy import sparse
 from torch.distributions import Uniform
 
 import torchrisk as tr
+
+#: Load, wind and sun in two hours of three days.
+DAYS = [[[500, 0.2, 0], [700, 0.5, 0.6]], [[550, 0.7, 0], [900, 0.1, 0.4]], [[600, 0.4, 0.1]] * 2]
 
 
 class Saver(tr.Agent):
@@ -49,6 +54,34 @@ def own_game():
     return tr.Game(agents, cap)
 
 
+class Neighbor(tr.Agent):
+    wish = 1.0
+
+    def forward(self, x, others, xi):
+        return (x - self.wish - 0.1 * others.neighbors()) ** 2 + xi * x
+
+
+def on_a_graph():
+    """A population beside a single agent."""
+    one = Neighbor(0.0, tr.Box(0, 5), tr.Scenarios([0.1, 0.4, 0.9]), tr.CVaR(0.5))
+    vary = {"wish": [1.0, 2, 3], "risk.alpha": [0.4, 0.7, 1], "domain.high": [5, 5, 2]}
+    ring = sparse.eye_array(4, k=1) + sparse.eye_array(4, k=-3)
+    return tr.Game({"many": tr.Population(copy.deepcopy(one), 3, vary), "one": one}, graph=ring)
+
+
+class Planner(tr.Agent):
+    def forward(self, x, others, xi):
+        return (x["rule"](xi[:, None])[:, 0] + x["level"] - xi**2) ** 2 + x["level"] ** 2
+
+
+def with_a_rule():
+    """An action with named parts, one of which is a module."""
+    rule = torch.nn.Linear(1, 1, dtype=torch.float64)
+    torch.nn.init.ones_(rule.weight), torch.nn.init.zeros_(rule.bias)
+    parts, rows = {"rule": rule, "level": 0.5}, tr.Scenarios([0.1, 0.4, 0.9, 1.3])
+    return tr.Game([Planner(parts, {"level": tr.Box(-1, 1)}, rows, tr.CVaR(0.75))])
+
+
 def games():
     catalogue = ("cournot", "kelly", "line_of_equilibria", "wind", "matrix", "river_basin")
     returns = tr.Scenarios([[0.1, -0.1], [-0.05, 0.2]], columns=["A", "B"])
@@ -61,6 +94,10 @@ def games():
         "routing": tr.games.routing(tolls={"3-4": 5}),
         "own": own_game(),
         "market": market(),
+        "graph": on_a_graph(),
+        "rule": with_a_rule(),
+        "fleet": tr.games.charging(3, hours, population=True),
+        "capacity": tr.games.capacity(DAYS, alphas=0.5),
     }
 
 
@@ -77,6 +114,7 @@ def everything():
             "learners": [*learners, tr.ZerothOrderMomentum(beta=0.25)],
             "live": tr.Live(game),
             "priced": tr.Live(tr.games.river_basin(), tr.Optimistic(window=9)),
+            "minibatch": tr.Minibatch(samples=8),
             "loss": tr.TailLoss(game["firm1"]),
             "optimizer": optimizer,
             "report": tr.check(game, points=2, samples=64),

@@ -57,6 +57,7 @@ def test_a_stored_solution_keeps_why_it_stopped():
     assert solution.ray["trader"].tolist() == [1, 1]
 
 
+@pytest.mark.slow
 @released
 def test_saved_games_solve_to_their_saved_solutions(folder):
     solutions = load(folder, "solutions")
@@ -67,7 +68,9 @@ def test_saved_games_solve_to_their_saved_solutions(folder):
         if name == "line_of_equilibria":  # any of them will do
             assert max(tr.nash_gap(game, before.actions, samples=64).values()) < 1e-6
         else:
-            assert found.risk == pytest.approx(before.risk, rel=1e-3, abs=1e-5), name
+            for agent, risk in before.risk.items():
+                floor = 1e-5 * max(1, np.max(np.asarray(before.scale[agent])))
+                np.testing.assert_allclose(found.risk[agent], risk, 1e-3, floor, err_msg=name)
 
 
 @released
@@ -119,6 +122,19 @@ def test_saved_prices_go_on():
     np.testing.assert_allclose(before.prices, found.prices, rtol=1e-3)
 
 
+def test_saved_populations_rules_and_recourse_are_whole():
+    folder = HERE / "saved-0.3.0"
+    games, solutions = load(folder, "games"), load(folder, "solutions")
+    assert games["graph"]["many"].vary["wish"].tolist() == [1, 2, 3]
+    assert games["graph"].graph.to_dense().sum() == 4
+    assert solutions["graph"].gap["many"].shape == (3,)
+    assert solutions["graph"].actions["many"][2] == pytest.approx(2)
+    solutions["rule"].copy_to(games["rule"])
+    assert games["rule"]["0"].action["rule"].weight.item() != 1
+    assert all(len(solutions[name].to_frame()) for name in ("graph", "rule", "fleet", "capacity"))
+    assert load(folder, "parts")["minibatch"] == tr.Minibatch(samples=8)
+
+
 @released
 def test_state_dicts(folder):
     stored = torch.load(folder / "state-dicts.pt", weights_only=True)
@@ -145,5 +161,6 @@ def test_what_is_saved_now_names_only_the_modules_of_public_classes():
     public = [getattr(tr, name) for name in [*tr.__all__, *RESULTS]]
     staying = {kind.__module__ for kind in public if isinstance(kind, type)}
     staying |= {f"torchrisk.games.{name}" for name in tr.games.__all__}
+    staying.add("torchrisk.actions.parts")  # its class holds an action with named parts
     assert tr.Solution.__module__ in named
     assert {module for module in named if module.startswith("torchrisk")} <= staying

@@ -1,4 +1,4 @@
-"""The module that holds an action with named parts."""
+"""The module that holds an action with named parts. Saved games name its class."""
 
 from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from typing import Any

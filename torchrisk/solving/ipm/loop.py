@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from torchrisk.solving.ipm.blocked import with_blocked_restarted
 from torchrisk.solving.ipm.candidate import Candidate
 from torchrisk.solving.ipm.conditions import Variant
 from torchrisk.solving.ipm.newton import Newton
@@ -53,9 +52,5 @@ def newton_step(path: Path) -> None:
     path.newton = None if path.conditions.has_chunks else newton
     predictor = predict(newton)
     steps = correct(newton, predictor, bands.least_mu(iterate), bands.extra_solves(iterate))
-    for step in steps:
-        if (outcome := line_search(newton, step, path.proximal)) is not None:
-            trial, was_easy = outcome
-            path.advance((with_blocked_restarted(path.conditions, trial, step.lengths), was_easy))
-            return
-    path.advance(None)
+    outcomes = (line_search(newton, step, path.proximal) for step in steps)
+    path.advance(next(filter(None, outcomes), None))

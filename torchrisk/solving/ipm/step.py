@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.solving.cones.cone import by_agent
+from torchrisk.solving.ipm.blocked import blocked_agents, most_have_gained, restarted
 from torchrisk.solving.ipm.conditions import Direction, Iterate, mean_mu, root_mean_square
 from torchrisk.solving.ipm.newton import Changes, Newton
 from torchrisk.solving.settings import CERTIFY, STEP
@@ -155,8 +156,11 @@ def line_search(newton: Newton, step: Step, proximal: float) -> tuple[Iterate, b
     `proximal` is the part of the regularization that was added after earlier trouble.
     """
     direction, lengths = step
+    blocked = blocked_agents(newton.conditions, newton.iterate, lengths)
     for cuts in range(STEP.backtracks):
         trial = newton.conditions.after_step(newton.iterate, direction, lengths)
+        if blocked is not None and not cuts and most_have_gained(newton.iterate, trial):
+            return restarted(newton.conditions, trial, blocked), True
         shortest = float(lengths.min())
         if _is_accepted(newton, trial, direction, shortest, proximal):
             is_long = shortest > STEP.short**3 and float(lengths.median()) > STEP.short
