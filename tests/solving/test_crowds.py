@@ -6,7 +6,7 @@ import torch
 from scipy import sparse
 
 import torchrisk as tr
-from tests.helpers import certified
+from tests.helpers import agent, certified
 
 WINTERS = torch.tensor(np.random.default_rng(0).lognormal(0, 0.35, 40))
 COSTS = {
@@ -55,6 +55,18 @@ def test_no_depot_gains_on_a_fine_grid(kind, size):
         rest = COSTS[kind](y, vary["need"][i] * WINTERS, (x.sum() - x[i]) / (size - 1), near[i])
         risks = tr.cvar(100 * y + 0.01 * y**2 + rest, vary["risk.alpha"][i])
         assert risks[0] - risks.min() <= 1e-6 * solution.scale["depots"][i]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_day_of_probability_zero_does_not_count(dtype):
+    def cost(x, others, demand):
+        return x + x**2 / 100 - 6 * torch.minimum(x, demand)
+
+    days = tr.Scenarios([10.0, 20, 1, 200, 300], [0.25, 0.25, 0, 0.25, 0.25])
+    solution = certified(
+        tr.Game([agent(cost, 0.0, tr.Box(0, 1e3), days, 0.75)]), dtype=dtype, tol=1e-4
+    )
+    assert solution.actions["0"] == pytest.approx(50, rel=1e-2)
 
 
 def test_the_gradient_of_a_newsvendor_on_a_short_table_is_exact():

@@ -135,9 +135,12 @@ class Board(Observer):
         cut = f", and {_LIMITS} limits of each kind" * any(
             count > _LIMITS for count in self._limits.values()
         )
+        layout, trials = loop.engine.layout, f"{loop.trials:,} trial{'s' * (loop.trials > 1)}"
+        who = "agents and populations" if layout.has_populations else "agents"
+        entries = sum(s.size for s in layout.structures)  # a population's members share a curve
         return "\n".join(
             [
-                f"**{loop.episodes:,} episodes, {loop.trials:,} trials, seed {settings['seed']}**, "
+                f"**{loop.episodes:,} episodes, {trials}, seed {settings['seed']}**, "
                 f"with the learner {learner}.\n",
                 "| agent | the costs that it averages and minimises |\n| --- | --- |",
                 *rows,
@@ -146,10 +149,10 @@ class Board(Observer):
                 f"- `{_MOVEMENT}`: {_CONVERGES}",
                 *meanings,
                 *["- A population's tags end in a quantile over its members."]
-                * loop.engine.layout.has_populations,
+                * layout.has_populations,
                 "- `costs`: the sample of costs that the agent weighed in that episode.",
-                f"\nShown: {len(self._shown)} of {len(self._agents):,} agents, {self._entries} of "
-                f"{loop.engine.layout.size:,} entries of actions{cut}. `load_run` gives them all.",
+                f"\nShown: {len(self._shown)} of {len(self._agents):,} {who}, {self._entries} of "
+                f"{entries:,} entries of actions{cut}. `load_run` gives them all.",
             ]
         )
 

@@ -59,6 +59,9 @@ class KinksInRows:
                 self._coefficients[j], self._rows[j] = a.detach(), rows
                 self._varying += [j] * a.requires_grad
 
+    def __bool__(self) -> bool:
+        return bool(self._rows)
+
     def at(self, costs: Tensor, zeros: Sequence[Tensor]) -> Self:
         """With the coefficients of this evaluation."""
         if not self._varying:

@@ -144,7 +144,10 @@ class FunctionTerm(Term):
             costs, unit = values.costs.detach()[:, None], self._cost[:, None]
             tails = [self._kink_cone(Tail, costs, unit, unit, self._caps, mu)]
             prices |= self.in_rows.prices(self._weights_under(tails[0]))
-            references |= self.in_rows.prices(self._probabilities)
+            least = (
+                torch.finfo(x.dtype).tiny ** 0.25
+            )  # a row of probability 0 still has a tiny weight
+            references |= self.in_rows.prices(self._probabilities.clamp_min(least))
         cones: list[Cone] = []
         for j, (kink, z, unit) in enumerate(
             zip(self.kinks, values.arguments, self._kink_units, strict=True)
@@ -170,7 +173,7 @@ class FunctionTerm(Term):
     ) -> Any:
         # Kinks in each sample would cost as much as the rows that screening saves.
         in_each_sample = sum(kink.site.shape[0] for kink in self.kinks) >= z.shape[-1]
-        may_screen = self._reads_little and not (in_each_sample or self._is_chunk)
+        may_screen = self._reads_little and not (in_each_sample or self.in_rows or self._is_chunk)
         if kind is Tail and z.shape[1] == 1 and may_screen:
             return pilot(z, size, unit, caps, mu, self.columns.shape[1])
         return kind(z, size, unit, caps, mu)
