@@ -113,6 +113,6 @@ def test_the_used_links_save_products_with_all_links(monkeypatch, tmp_path):
     products, scaled = [], SchurComplement._scaled
     monkeypatch.setattr(SchurComplement, "_scaled", lambda *a: products.append(0) or scaled(*a))
     flows, with_used = sum(certified(game).actions.values()), len(products)
-    monkeypatch.setattr(SchurComplement, "_preconditioner", None)
+    monkeypatch.setattr(SchurComplement, "_preconditioner", staticmethod(lambda _: None))
     torch.testing.assert_close(flows, sum(certified(game).actions.values()), rtol=0, atol=1)
     assert with_used < (len(products) - with_used) / 2
