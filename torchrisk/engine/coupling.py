@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
+from torchrisk.domains.sparse_rows import with_rows
 from torchrisk.engine.group import Group
 from torchrisk.model.reads import EACH, NEIGHBORS, Named, Total
 
@@ -115,12 +116,8 @@ class Coupling:
     def of_entries(self, entries: Tensor) -> Any:
         """These columns of S, as a sparse matrix of SciPy's."""
         if self.is_sum:
-            parts = (
-                np.ones(len(entries)),
-                (entries % self.width).numpy(),
-                np.arange(len(entries) + 1),
-            )
-            return sparse.csc_array(parts, (self.width, len(entries)))
+            sums = (entries % self.width).numpy()
+            return with_rows(np.ones((len(sums), 1)), sums, self.width).T
         places = self._rows.numpy(), self._columns.numpy()
         whole = sparse.csc_array((self._weights.numpy(), places), (self.width, self._layout.size))
         return whole[:, entries.numpy()]

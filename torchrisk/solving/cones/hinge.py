@@ -31,7 +31,7 @@ class Hinge(Kink):
     """
 
     pairs = ((0, 3), (1, 2))
-    #: `[agents, rows, 1]`: the price, and the one at which `unit` was set; None outside limits.
+    #: `[agents, rows, 1]`: the price, and the one at which `unit` was set; None without a price.
     price: Any = None
     reference_price: Tensor | None = None
     #: `[agents, rows, 1]`: rows that hardly count, as outside a tail, and so never block a step.

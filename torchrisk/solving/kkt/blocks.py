@@ -150,15 +150,14 @@ ByRows = Sequence[Sequence[Tensor]]
 
 
 class Vector(NamedTuple):
-    """The unknowns (dx, dy, ds) of the KKT system; or its right side, with offsets as `rows`."""
+    """The unknowns (dx, dy) of the KKT system; or its right side, with offsets as `rows`."""
 
     entries: Tensor
     rows: ByRows
-    coupling: Tensor
 
     def plus(self, other: "Vector") -> "Vector":
         rows = [list(map(torch.add, *pair)) for pair in zip(self.rows, other.rows, strict=True)]
-        return Vector(self.entries + other.entries, rows, self.coupling + other.coupling)
+        return Vector(self.entries + other.entries, rows)
 
 
 def full(matrix: Tensor) -> Tensor:

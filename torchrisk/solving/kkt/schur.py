@@ -144,14 +144,14 @@ class SchurComplement:
 
     def solve(self, side: Vector, tol: float) -> Vector:
         """`tol` is the relative residual that Krylov steps may leave."""
-        b, offsets, shift = side
+        b, offsets = side
         pairs = list(zip(self._leaves, offsets, strict=False))
         sides = [leaf.right_side(b.take(leaf.block.columns), mine) for leaf, mine in pairs]
         (dx, kept), couplings = self._solve_leaves(None, sides), self._corner
         if self._solver is not None:
             self._zeros = self._zeros or [tuple(map(torch.zeros_like, side)) for side in sides]  # type: ignore[misc]
             shared = [offset[0] for mine in offsets[len(pairs) :] for offset in mine]
-            given = torch.cat([shift[: self._width], *shared])
+            given = torch.cat([b.new_zeros(self._width), *shared])
             couplings = self._solve_complement(self._couple(dx) + given, tol)
             dx, kept = self._solve_leaves(couplings, sides)
             if bool(self._is_slack.any()):  # their tiny multipliers get all digits from dx
@@ -165,4 +165,4 @@ class SchurComplement:
         rows = [part for block in self._shared for part in block.rows]
         multipliers = iter(split_by_rows(couplings[None, self._width :], rows))
         duals += [[next(multipliers) for _ in block.rows] for block in self._shared]
-        return Vector(dx, duals, self._coupling(dx) if ds is None else ds)
+        return Vector(dx, duals)

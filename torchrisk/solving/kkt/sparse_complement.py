@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchrisk.domains.sparse_rows import with_rows
 from torchrisk.engine import Coupling
 from torchrisk.solving.kkt.leaves import DenseLeaf
 
@@ -40,10 +41,7 @@ class SparseComplement:
         for leaf in self._leaves:
             values = leaf.response_to_reads().double().numpy()
             places = np.broadcast_to(leaf.block.places_read(values.shape[2])[:, None], values.shape)
-            starts = np.arange(0, values.size + 1, values.shape[2])
-            responses = sparse.csr_array(
-                (values.ravel(), places.ravel(), starts), (len(starts) - 1, width)
-            )
+            responses = with_rows(values.reshape(-1, values.shape[2]), places, width)
             matrix += self._coupling.of_entries(leaf.block.columns.flatten()) @ responses
         units = self._units.double().numpy()
         return sparse.csr_array(matrix * units / units[:, None])

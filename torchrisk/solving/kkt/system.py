@@ -65,7 +65,6 @@ class KKTSystem:
         self._agents, self._shared, self._blocks = agents, shared, [*agents, *shared]
         self._diagonal, self._units, self._gradient_units = diagonal, units, gradient_units
         self._coupling, self._normal_map, self._error = coupling, normal_map, error
-        self._coupling_units = coupling.units(units)
         self._root = self._factor()
 
     def _factor(self) -> WholeMatrix | SchurComplement:
@@ -95,7 +94,8 @@ class KKTSystem:
         is_formed = width + shared_rows <= KKT.largest_complement and not (
             reads_each or any(isinstance(leaf, SparseLeaf) for leaf in leaves)
         )
-        units = self._units, self._coupling_units[:width], self._gradient_units / self._units
+        sums = self._coupling.units(self._units)[:width]
+        units = self._units, sums, self._gradient_units / self._units
         return SchurComplement(leaves, self._shared, self._coupling, *units, is_formed)
 
     @property
@@ -116,9 +116,13 @@ class KKTSystem:
         return dz if self._normal_map is None else self._normal_map.jacobian @ dz
 
     def matvec(self, unknowns: Vector) -> Vector:
-        """The right side for which these are the solution."""
-        dz, duals, ds = unknowns
+        """The right side for which these are the solution.
+
+        It takes ds from dx, and not from the solver: a kink's large weight magnifies its error.
+        """
+        dz, duals = unknowns
         dx = self.actions_change(dz)
+        ds = self._coupling(dx)
         b, offsets = self._diagonal * dx, []
         if self._normal_map is not None:
             b = b + self._normal_map.normal @ dz
@@ -131,14 +135,14 @@ class KKTSystem:
             force = sum((times(rows.left.mT, dy) for rows, dy in pairs), force)
             b.index_add_(0, block.columns.flatten(), force.flatten())
             offsets.append([dy / rows.weight - rows.change(own, read) for rows, dy in pairs])
-        return Vector(b, offsets, ds - self._coupling(dx))
+        return Vector(b, offsets)
 
     def solve(
         self, b: Tensor, offsets: ByRows, accuracy: float | None = None
     ) -> tuple[Tensor, ByRows]:
         """dz and dy. A residual above `accuracy`, in its units, gets iterative refinement."""
         tol = KKT.rough_krylov_tol if self._error > KKT.rough_error else KKT.krylov_tol
-        unknowns = self._root.solve(Vector(b, offsets, b.new_zeros(self._coupling.width)), tol)
+        unknowns = self._root.solve(Vector(b, offsets), tol)
         if accuracy is not None:
             unknowns = self._refined(unknowns, b, offsets, accuracy)
         return unknowns.entries, unknowns.rows
@@ -159,14 +163,12 @@ class KKTSystem:
         return unknowns
 
     def _residual(self, unknowns: Vector, b: Tensor, offsets: ByRows) -> Vector:
-        """With the ds that dx brings about. A kink's large weight magnifies any error in ds."""
-        ds = self._coupling(self.actions_change(unknowns.entries))
-        reached = self.matvec(unknowns._replace(coupling=ds))
+        reached = self.matvec(unknowns)
         rows = [
             [part.centre(wanted - got) for part, wanted, got in zip(block.rows, *mine, strict=True)]
             for block, *mine in zip(self._blocks, offsets, reached.rows, strict=True)
         ]
-        return Vector(b - reached.entries, rows, torch.zeros_like(ds))
+        return Vector(b - reached.entries, rows)
 
     def _size(self, residual: Vector) -> float:
         parts = [residual.entries / self._gradient_units]

@@ -17,6 +17,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchrisk.domains.sparse_rows import with_rows
 from torchrisk.engine import Coupling
 from torchrisk.solving.kkt.blocks import Block
 from torchrisk.solving.kkt.cholesky import superlu
@@ -75,14 +76,7 @@ def dense_columns(matrices: Tensor, entries: np.ndarray) -> Any:
     agents, count, size = matrices.shape
     agent, entry = np.divmod(entries, size)
     places = agent[:, None] * count + np.arange(count)
-    return _with_rows(matrices.numpy()[agent, :, entry], places, agents * count).T
-
-
-def _with_rows(values: np.ndarray, places: np.ndarray, width: int) -> Any:
-    """The sparse matrix whose rows have these values at these places, `[rows, k]` each."""
-    starts = np.arange(len(values) + 1) * values.shape[1]
-    parts = values.astype(float).ravel(), places.ravel(), starts
-    return sparse.csr_array(parts, (len(values), width))
+    return with_rows(matrices.numpy()[agent, :, entry], places, agents * count).T
 
 
 def _forces(leaf: Restricted, width: int) -> Any:
@@ -91,7 +85,7 @@ def _forces(leaf: Restricted, width: int) -> Any:
         return sparse.csr_array((len(leaf.entries), width))
     agent, entry = np.divmod(leaf.entries, cross.shape[1])
     places = leaf.block.places_read(cross.shape[1])[agent, entry]
-    return _with_rows(cross.numpy()[agent, entry][:, None], places, width)
+    return with_rows(cross.numpy()[agent, entry][:, None], places, width)
 
 
 def _offsets(leaf: Restricted, units: Tensor) -> Any:

@@ -76,7 +76,7 @@ class WholeMatrix:
         self._factors = LU(matrix, torch.cat([units, *dual_sizes]))
 
     def solve(self, side: Vector, tol: float) -> Vector:
-        """It is exact, so it needs no `tol`, and leaves no residual in the coupling."""
+        """It is exact, so it needs no `tol`."""
         right, offsets = [side.entries.clone()], side.rows
         for block, mine in zip(self._blocks, offsets, strict=True):
             if mine:
@@ -89,4 +89,4 @@ class WholeMatrix:
             kept = [next(solved).view_as(rows.weight) for rows in block.augmented]
             own, read = dx[block.columns], block.read(ds)
             duals.append(block.back_substitute(own, read, mine, kept) if mine else [])
-        return Vector(dz, duals, ds)
+        return Vector(dz, duals)
