@@ -16,6 +16,7 @@ from benchmarks import (
     learning,
     networks,
     populations,
+    published,
     recourse,
     reliability,
     risk,
@@ -64,6 +65,9 @@ BENCHMARKS = {
     "admm": recourse.admm,
     "tree": recourse.tree,
     "random-markets": reliability.random_markets,
+    "nodal": published.nodal,
+    "storage-year": published.storage_year,
+    "brazil": published.brazil,
     "nearby": design.nearby,
     "backward": design.backward,
     "tolls": design.tolls,
@@ -77,6 +81,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", help="a file of prices for the funds; default: simulated returns")
     parser.add_argument("--roads", help="a folder with SiouxFalls, Anaheim and Barcelona as TNTP")
     parser.add_argument("--hours", help="a year of load, wind and sun; default: simulated ones")
+    parser.add_argument("--shared", help="a folder with networks/, storage_year/ and brazil/")
     parser.add_argument("--earlier", help="a checkout of an earlier release, to compare speed with")
     parser.add_argument("--first-seed", type=int, default=0, help="of the random games")
     args = parser.parse_args()

@@ -1,0 +1,108 @@
+"""Published models, beside their programs in Clarabel. Both times include stating the model."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchrisk as tr
+from benchmarks.measure import apart, timed
+
+TIME_LIMIT = 300
+NEEDS_DATA = "needs --shared FOLDER"
+
+
+def _models() -> Any:
+    sys.path.append(str(Path(__file__).parents[2]))
+    return import_module("tests.published")
+
+
+def _solved(game: Callable[[], tr.Game]) -> tr.Solution:
+    return tr.solve(game(), time_limit=TIME_LIMIT)
+
+
+def _beside_clarabel(
+    game: Callable[[], tr.Game], program: Callable[[], Any], rounds: int
+) -> tuple[tr.Solution, float, str]:
+    """Our solution, Clarabel's value, and a line on the best time of each."""
+    ours, theirs = [], []
+    for _ in range(rounds):
+        seconds, solution = timed(lambda: _solved(game))
+        ours.append(seconds)
+        seconds, value = timed(lambda: program().solve("CLARABEL"))
+        theirs.append(seconds)
+    line = f"{solution.status} in {solution.iterations} steps and {min(ours):.2f} s"
+    return solution, value, f"{line}, at {min(theirs) / min(ours):.2f} times Clarabel's speed"
+
+
+def _warm_up(models: Any) -> None:
+    """Imports are no part of either time."""
+    tr.solve(models.three_equilibria())
+    models.three_equilibria_program(0.5).solve("CLARABEL")
+
+
+def nodal(args: Namespace) -> Iterator[str]:
+    if not args.shared:
+        yield NEEDS_DATA
+        return
+    models = _models()
+    _warm_up(models)
+    for buses, known in models.NODAL_COSTS.items():
+        solution, _, line = _beside_clarabel(
+            partial(models.nodal_market, args.shared, buses),
+            partial(models.nodal_program, args.shared, buses),
+            rounds=2,
+        )
+        cost = models.dispatch_cost(args.shared, buses, solution)
+        yield f"{buses} buses: {line}"
+        yield f"  the cost is {cost:,.2f}, off the published one by {cost / known - 1:.0e}"
+
+
+def _year(data: str, weight: float) -> str:
+    return _solved(partial(_models().storage_year, data, weight)).status
+
+
+def storage_year(args: Namespace) -> Iterator[str]:
+    if not args.shared:
+        yield NEEDS_DATA
+        return
+    models = _models()
+    _warm_up(models)
+    for weight, known in models.STORAGE_CAPACITIES.items():
+        solution, millions, line = _beside_clarabel(
+            partial(models.storage_year, args.shared, weight),
+            partial(models.storage_program, args.shared, weight),
+            rounds=1,
+        )
+        built, risk = solution.actions["planner"]["capacity"].numpy(), solution.risk["planner"]
+        yield f"{f'MeanCVaR(0.2, {weight:g})' if weight else 'the mean'}: {line}"
+        yield (
+            f"  MW: {'; '.join(f'{size:,.1f}' for size in built)}, "
+            f"off the published ones by at most {np.abs(built - known).max():.1f}"
+        )
+        yield f"  the risk is {risk:.6e}, off Clarabel's by {risk / millions / 1e6 - 1:.0e}"
+        yield f"  {apart(_year, args.shared, weight)[1]:.2f} GB at the peak, in a fresh process"
+
+
+def brazil(args: Namespace) -> Iterator[str]:
+    if not args.shared:
+        yield NEEDS_DATA
+        return
+    models = _models()
+    _warm_up(models)
+    for years in (10, 20):
+        solution, value, line = _beside_clarabel(
+            partial(models.brazil, args.shared, years),
+            partial(models.brazil_program, args.shared, years),
+            rounds=1,
+        )
+        cost = solution.risk["planner"]
+        whose = "the known one" if years in models.BRAZIL_COSTS else "Clarabel's"
+        error = cost / models.BRAZIL_COSTS.get(years, value) - 1
+        yield f"{years} years, {years**2} paths: {line}"
+        yield f"  the mean cost is {cost:,.2f}, off {whose} by {error:.0e}"
