@@ -98,6 +98,26 @@ def read_network(data, buses):
     )
 
 
+def lattice(height, width, rating=150.0, seed=0):
+    """A made-up network with numbers like those of the cases, for tests without their files."""
+    random, buses = np.random.default_rng(seed), np.arange(height * width).reshape(height, width)
+    across = np.c_[buses[:, :-1].ravel(), buses[:, 1:].ravel()]
+    ends = np.vstack([across, np.c_[buses[:-1].ravel(), buses[1:].ravel()]])
+    sites = buses.ravel()[::2]
+    curves = random.uniform(0, 0.05, len(sites)) * (random.random(len(sites)) < 0.5)
+    return Network(
+        load=random.uniform(20, 120, buses.size),
+        reference=0,
+        sites=sites,
+        low=np.zeros(len(sites)),
+        high=random.uniform(200, 400, len(sites)),
+        costs=np.c_[curves, random.uniform(5, 80, len(sites)), np.zeros(len(sites))],
+        ends=ends,
+        susceptance=10 ** random.uniform(2.5, 4, len(ends)),
+        rating=np.full(len(ends), rating),
+    )
+
+
 class Generator(tr.Agent):
     def forward(self, output, others, xi):
         return self.quadratic * output**2 + self.linear * output + self.constant
@@ -149,9 +169,8 @@ def _generators(network, make):
     return generators
 
 
-def nodal_market(data, buses):
+def dispatch_game(network):
     """A generator an agent, an operator, and each bus's balance as an equality."""
-    network = read_network(data, buses)
     generators = _generators(network, Generator)
     operator = Operator(network, np.zeros(len(network.load)))
     load, placement = torch.tensor(network.load), torch.tensor(network.placement)
@@ -163,9 +182,9 @@ def nodal_market(data, buses):
     return tr.Game(generators | {"operator": operator}, equalities=balances)
 
 
-def nodal_market_with_scenarios(data, buses, factors=(0.8, 0.9, 1.0)):
+def spot_game(network, factors):
     """Each scenario multiplies all loads. A `Market` sets a price for each bus and scenario."""
-    network, noise = read_network(data, buses), tr.Scenarios(factors)
+    noise = tr.Scenarios(factors)
     generators = _generators(
         network, lambda start, domain: SellingGenerator(tr.Recourse(start), domain, noise)
     )
@@ -181,9 +200,8 @@ def nodal_market_with_scenarios(data, buses, factors=(0.8, 0.9, 1.0)):
     return tr.Game(generators | {"operator": operator, "price": price}, common_noise=True)
 
 
-def nodal_program(data, buses, factor=1.0):
+def dispatch_program(network, factor=1.0):
     """The least cost of dispatch. The duals of its first constraint are the prices."""
-    network = read_network(data, buses)
     output, angles = cp.Variable(len(network.sites)), cp.Variable(len(network.load))
     incidence, placement = map(sparse.csr_array, (network.incidence, network.placement))
     flows = cp.multiply(network.susceptance, incidence @ angles)
@@ -193,10 +211,27 @@ def nodal_program(data, buses, factor=1.0):
     return cp.Problem(cp.Minimize(network.cost(output)), rules)
 
 
+def outputs(solution):
+    """`[generators]`, or `[scenarios, generators]`."""
+    found = [x for name, x in solution.actions.items() if name.startswith("generator")]
+    return torch.stack(found, -1).numpy()
+
+
+def nodal_market(data, buses):
+    return dispatch_game(read_network(data, buses))
+
+
+def nodal_market_with_scenarios(data, buses, factors=(0.8, 0.9, 1.0)):
+    return spot_game(read_network(data, buses), factors)
+
+
+def nodal_program(data, buses, factor=1.0):
+    return dispatch_program(read_network(data, buses), factor)
+
+
 def dispatch_cost(data, buses, solution):
     """What generation costs in a solution; one number for each scenario, if it has any."""
-    output = [x for name, x in solution.actions.items() if name.startswith("generator")]
-    return read_network(data, buses).cost(torch.stack(output, -1).numpy())
+    return read_network(data, buses).cost(outputs(solution))
 
 
 # A year of storage: PyPSA's example of investment under CVaR.

@@ -34,7 +34,7 @@ def test_the_prices_at_five_buses(data):
     np.testing.assert_allclose(solution.prices, published.FIVE_BUS_PRICES, atol=2e-4)
 
 
-@pytest.mark.parametrize("buses", [5, slow(24), slow(30)])
+@pytest.mark.parametrize("buses", [5, 14, slow(24), slow(30)])
 def test_a_nodal_market_with_a_price_in_each_scenario(data, buses):
     factors = 0.8, 0.9, 1.0
     solution = certified(published.nodal_market_with_scenarios(data, buses, factors), time_limit=60)
