@@ -45,6 +45,8 @@ BENCHMARKS = {
     "agents": learning.agents,
     "ranks": learning.ranks,
     "random-games": reliability.random_games,
+    "all-families": reliability.all_families,
+    "small-games": reliability.small_games,
     "small": solving.small,
     "solve": solving.one_fund,
     "funds": solving.three_funds,

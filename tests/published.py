@@ -202,7 +202,8 @@ def spot_game(network, factors):
 
 def dispatch_program(network, factor=1.0):
     """The least cost of dispatch. The duals of its first constraint are the prices."""
-    output, angles = cp.Variable(len(network.sites)), cp.Variable(len(network.load))
+    output = cp.Variable(len(network.sites), "output")
+    angles = cp.Variable(len(network.load), "angles")
     incidence, placement = map(sparse.csr_array, (network.incidence, network.placement))
     flows = cp.multiply(network.susceptance, incidence @ angles)
     rules = [factor * network.load + incidence.T @ flows - placement.T @ output == 0]

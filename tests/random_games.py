@@ -16,6 +16,7 @@ import torch
 import torchrisk as tr
 
 FAR = 1e9
+TIME_LIMIT = 60
 DOMAINS = ["box", "nonnegative", "free", "ball", "simplex", "budget", "polytope"]
 
 
@@ -198,6 +199,8 @@ class Outcome(NamedTuple):
 class RandomGame:
     """The coupling is skew, so the game is monotone, and only just where a `curve` is 0."""
 
+    expected = "solved"
+
     def __init__(self, seed, real=False):
         rng, restating = (np.random.default_rng([seed, k]) for k in (0, 1))
         sizes = rng.integers(1, 6, rng.integers(1, 5))
@@ -342,17 +345,22 @@ def outcome(seed, real):
     return judged(lambda: RandomGame(seed, real))
 
 
-def judged(make):
-    """State a game, solve it, and judge the answer."""
+def judged(make, time_limit=TIME_LIMIT):
+    """State a game, solve it, and judge the answer. Any status that is not true of it is false."""
     try:
         made = make()
-        solution = tr.solve(made.game)
+        solution = tr.solve(made.game, time_limit=time_limit)
     except tr.TorchriskError as error:
         return Outcome("not certified", 0, str(error))
     except Exception as error:
         return Outcome("exception", 0, repr(error))
-    steps = solution.iterations
-    if not solution.certified:
-        return Outcome("not certified", steps, solution.message)
-    fault = made.fault(solution)
-    return Outcome("false" if fault else "right", steps, fault)
+    steps, status = solution.iterations, solution.status
+    if status == made.expected:
+        fault = made.fault(solution)
+        return Outcome("false" if fault else "right", steps, fault)
+    # It is true that an unbounded game diverges, but that is no proof.
+    is_open = status in ("stalled", "time_limit") or (status, made.expected) == (
+        "diverged",
+        "unbounded",
+    )
+    return Outcome("not certified" if is_open else "false", steps, f"{status}: {solution.message}")

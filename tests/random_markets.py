@@ -123,6 +123,8 @@ class Consumer(Trader):
 
 
 class RandomMarket:
+    expected = "solved"
+
     def __init__(self, seed):
         random = np.random.default_rng([seed, 21])
         rows, self.hours = random.integers(8, 61), int(random.choice([1, 2, 4, 6, 8]))

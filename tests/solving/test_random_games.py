@@ -3,6 +3,7 @@ import pytest
 import torchrisk as tr
 from tests.helpers import certified
 from tests.random_games import RandomGame
+from tests.random_programs import FAMILIES, outcome
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 48))]
@@ -24,3 +25,34 @@ def test_the_gap_at_a_point_that_is_no_equilibrium(seed):
     for name, gap in tr.nash_gap(made.game, actions, prices=prices).items():
         gain = made.gain(name, actions, prices)[0]
         assert gain - 1e-7 <= gap / made.players[name].money <= 1.01 * gain + 1e-7
+
+
+FEW = [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))]
+
+
+@pytest.mark.parametrize("seed", FEW)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_gets_its_true_verdict(family, seed):
+    found = outcome(family, seed)
+    assert found.verdict == "right", found.detail
+
+
+def scaled(values, factor):
+    if isinstance(values, dict):
+        return {name: scaled(value, factor) for name, value in values.items()}
+    return factor * values
+
+
+@pytest.mark.parametrize("seed", FEW[2:6])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_judge_accepts_the_reference_and_no_other_answer(family, seed):
+    made = FAMILIES[family](seed)
+    answer = made.reference()
+    assert not made.fault(answer)
+    if hasattr(answer, "ray"):
+        answer.ray = scaled(answer.ray, -1)
+    elif made.expected == "solved":
+        answer.actions = scaled(answer.actions, 0.5 if family == "zero-objectives" else 0.99)
+    else:
+        return
+    assert made.fault(answer)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from scipy import sparse
 
 import torchrisk as tr
 from tests import published
+from tests.families.linear import rows_named
 from tests.helpers import agent, certified, limited
 from tests.published import FREE, POSITIVE
 
@@ -19,11 +19,6 @@ ONE_TO_FOUR = tr.Scenarios([1.0, 2.0, 3.0, 4.0])
 
 def solved(game, **options):
     return tr.solve(game, time_limit=60, **options)
-
-
-def rows_named(solution):
-    found = re.findall(r"\brows? (\d+(?:, \d+)*)", solution.message)
-    return {int(row) for rows in found for row in rows.split(", ")}
 
 
 def outbidder(rivals, loss=torch.square, domain=FREE):
@@ -114,7 +109,7 @@ def test_one_concave_row_in_a_hundred_is_named(row):
     player = agent(lambda x, _, c: c * (x - 4.5) ** 2, tr.Recourse(0.0), tr.Box(0, 10), signs, 1.0)
     solution = solved(tr.Game({"a": player}))
     assert (solution.status, solution.certified) == ("not_convex", False)
-    assert rows_named(solution) == {row}
+    assert rows_named(solution.message) == {row}
 
 
 def test_two_buses_with_a_stiff_line_are_feasible():
@@ -211,7 +206,7 @@ def test_rows_that_cannot_meet_their_limits_are_named(needs, rows):
         tr.Scenarios(needs),
     )
     solution = solved(tr.Game({"a": player}))
-    assert (solution.status, rows_named(solution)) == ("infeasible", rows)
+    assert (solution.status, rows_named(solution.message)) == ("infeasible", rows)
     assert "monoton" not in solution.message
 
 
@@ -220,7 +215,7 @@ def test_a_recourse_that_gains_without_end_is_unbounded():
     prices = tr.Scenarios([10.0, 20.0, 15.0, 40.0])
     player = agent(lambda x, _, price: (30 - price) * x, tr.Recourse(0.0), POSITIVE, prices, 1.0)
     solution = solved(tr.Game({"a": player}))
-    assert (solution.status, rows_named(solution)) == ("unbounded", {3})
+    assert (solution.status, rows_named(solution.message)) == ("unbounded", {3})
     assert solution.ray["a"].argmax() == 3 and solution.ray["a"].min() >= 0
 
 
