@@ -52,7 +52,8 @@ def test_a_judge_accepts_the_reference_and_no_other_answer(family, seed):
     if hasattr(answer, "ray"):
         answer.ray = scaled(answer.ray, -1)
     elif made.expected == "solved":
-        answer.actions = scaled(answer.actions, 0.5 if family == "zero-objectives" else 0.99)
+        # A zero objective may have a wide set of answers.
+        answer.actions = scaled(answer.actions, -1 if family == "zero-objectives" else 0.99)
     else:
         return
     assert made.fault(answer)

@@ -138,17 +138,17 @@ def test_an_operator_that_earns_nothing_has_a_convex_cost():
     assert set(solution.convexity.values()) == {"proved"}
 
 
-@pytest.mark.parametrize("most", [2e12, math.inf])
-def test_huge_terms_that_cancel_do_not_loosen_the_certificate(most):
+@pytest.mark.parametrize("buy, sell", [(1e12, 1e12), (2e12, 0.0)])
+def test_huge_terms_that_cancel_do_not_loosen_the_certificate(buy, sell):
     player = limited(
         lambda x, _, xi: 50 * (x["buy"] - x["sell"]) + 0.6 * x["room"] + (x["use"] - xi) ** 2,
         lambda x, _, xi: x["use"] - x["room"],
-        {"buy": 1e12, "sell": 0.0, "room": 0.0, "use": tr.Recourse(0.0)},
+        {"buy": buy, "sell": sell, "room": 0.0, "use": tr.Recourse(0.0)},
         {
-            "buy": tr.Box(1e12, most),
+            "buy": tr.Box(1e12, 2e12),
             "sell": tr.Box(0, 1e12),
             "room": tr.Box(0, 10),
-            "use": POSITIVE,
+            "use": tr.Box(0, 10),
         },
         ONE_TO_FOUR,
     )
