@@ -63,19 +63,6 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, no_pictures):
     assert_same_run(run, tr.load_run(tmp_path))
 
 
-@linux
-def test_freed_memory_goes_back_to_the_system():
-    def resident():
-        return int((memory._PROCESS / "statm").read_text().split()[1]) * 4096
-
-    before = resident()
-    with memory.whole_heap(1e9):
-        blocks = [torch.ones(5_000_000) for _ in range(10)]
-        last = blocks.pop()  # it keeps the top of the heap in use
-        del blocks
-    assert resident() - before < 3 * last.nbytes
-
-
 def test_a_console_without_isatty(monkeypatch):
     class Console:
         write = flush = staticmethod(lambda *_: None)

@@ -1,22 +1,17 @@
-"""Refusing work that cannot fit in memory before it starts, and using memory again."""
+"""Refusing work that cannot fit in memory before it starts."""
 
 import ctypes
 import math
-import mmap
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from torchrisk.errors import TorchriskError
 
-_BLOCK = 30_000_000  # bytes, just below the most that glibc will keep by itself
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # from malloc.h
-_OWN_PAGES = 1 << 19  # bytes from which an array is worth a call to the system
 _ALWAYS_FITS = 1 << 24  # bytes for which it is not worth asking the system
 _CGROUPS, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
 
@@ -87,62 +82,3 @@ def explained_shortage(instead: str) -> Iterator[None]:
         if not (is_shortage or "DefaultCPUAllocator" in str(error) or "bad_alloc" in str(error)):
             raise
         raise TorchriskError(f"this process has run out of memory; {instead}") from None
-
-
-def keep_heap() -> None:
-    """Have glibc keep freed blocks of up to 30 MB, and not fault them in again in every step.
-
-    It raises that limit to the size of the largest block freed so far. This one is never touched.
-    """
-    torch.empty(_BLOCK, dtype=torch.uint8, device="cpu")
-
-
-def _glibc() -> Any:
-    """The C library, if it is glibc and the user has not tuned its allocator; else None."""
-    if sys.platform != "linux" or any(
-        k.startswith(("MALLOC_", "GLIBC_TUNABLES")) for k in os.environ
-    ):
-        return None
-    with suppress(OSError):
-        if hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
-            return libc
-    return None
-
-
-@contextmanager
-def whole_heap(working_set: float) -> Iterator[None]:
-    """For work on about so many bytes: glibc keeps freed memory meanwhile, and then returns it all.
-
-    Each step of a large solve frees and takes hundreds of MB, and faulting those in again would
-    take half of its time. Smaller work leaves the allocator alone.
-    """
-    if working_set < _BLOCK or (libc := _glibc()) is None:
-        yield
-        return
-    libc.mallopt(_MMAP_MAX, 0)
-    libc.mallopt(_TRIM_THRESHOLD, -1)
-    try:
-        yield
-    finally:
-        libc.mallopt(_MMAP_MAX, 65536)
-        libc.mallopt(_MMAP_THRESHOLD, _BLOCK)
-        libc.mallopt(_TRIM_THRESHOLD, 2 * _BLOCK)
-        libc.malloc_trim(0)
-
-
-def return_freed() -> None:
-    """Have glibc hand the freed parts of its heap back to the system."""
-    if (libc := _glibc()) is not None:
-        libc.malloc_trim(0)
-
-
-def off_heap(values: torch.Tensor) -> torch.Tensor:
-    """A copy in pages of its own, which go back to the system when it is freed.
-
-    In the heap, many arrays that are kept between short-lived ones leave as much again in holes.
-    """
-    if not values.is_cpu or values.nbytes < _OWN_PAGES:
-        return values
-    options = {"flags": mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS} if sys.platform != "win32" else {}
-    pages = torch.frombuffer(mmap.mmap(-1, values.nbytes, **options), dtype=values.dtype)
-    return pages.view(values.shape).copy_(values)

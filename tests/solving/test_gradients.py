@@ -1,3 +1,5 @@
+from itertools import chain
+
 import numpy as np
 import pytest
 import torch
@@ -16,8 +18,9 @@ def leaf(value):
 
 
 def outputs(solution):
+    actions = (a.values() if isinstance(a, dict) else [a] for a in solution.actions.values())
     parts = [
-        *solution.actions.values(),
+        *chain(*actions),
         *solution.risk.values(),
         solution.multipliers,
         solution.prices,
@@ -230,3 +233,152 @@ def test_bounds_that_are_set_later_or_get_no_gradient():
         rising(tr.Box(0.5, leaf(0.5))).backward()
     with pytest.raises(tr.TorchriskError, match="domain of your own"):
         rising(type("Mine", (tr.Box,), {})(0, high))
+
+
+def assert_matches_differences(make, theta=(0.5, 0.9, 1.1), step=1e-5, atol=1e-4, **options):
+    theta, direction = np.array(theta), np.array([0.7, -0.4, 0.5])
+    ends = [
+        outputs(certified(make(torch.tensor(theta + h * direction)), tol=1e-8, **options))
+        for h in (step, -step)
+    ]
+    found = outputs(certified(make(given := leaf(theta)), differentiable=True, **options))
+    for seed in torch.tensor(np.random.default_rng(0).normal(size=(3, len(found)))):
+        slope = torch.autograd.grad(found @ seed, given, retain_graph=True)[0].numpy() @ direction
+        assert slope == pytest.approx(float((ends[0] - ends[1]) @ seed) / (2 * step), abs=atol)
+        assert abs(slope) > 2 * atol
+
+
+def written_into(x, t):
+    values = 2 * t
+    values[1:] = x[:2] - t[:2]
+    return values.abs().square().sum() + 3 * values[1].abs()
+
+
+KINKS = {
+    "minimum": lambda x, t, o: -3 * torch.minimum(x * t, t.flip(0) / 4).sum(),
+    "where": lambda x, t, o: -3 * torch.where(x * t[0] < t / 4, x * t[0], t / 4).sum(),
+    "amax": lambda x, t, o: 4 * torch.cat([x * t, t[:1] - 99]).amax(),
+    "norm": lambda x, t, o: (x * t - t[0]).norm(),
+    "tip": lambda x, t, o: 9 * (x[:2] * t[1] - t[:2]).norm(),
+    "long tip": lambda x, t, o: 9 * (x[:2] * t[1] - t[:2]).repeat(20).norm(),
+    "long norm": lambda x, t, o: (x * t - t[0]).repeat(20).norm() / 5,
+    "topk": lambda x, t, o: 4 * (x * t).topk(2).values.sum(),
+    "cvar": lambda x, t, o: 3 * tr.cvar(ROWS @ (x * t), t[0]),
+    "squared": lambda x, t, o: (1 + (x - t / 3).abs().sum()) ** 2,
+    "rivals": lambda x, t, o: x[0] * (o.sum() * t).amax() + (x - o.sum() * t / 4).abs().sum(),
+    "in place": lambda x, t, o: written_into(x, t),
+    "opaque": lambda x, t, o: torch.linalg.solve(torch.diag(1 + t), x).square().sum(),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_an_answer_on_a_kink_against_differences(name):
+    def make(t):
+        def cost(x, others, xi):
+            return (x - 1).square().sum() + xi @ x / 2 + KINKS[name](x, t, others)
+
+        noise = tr.Scenarios(ROWS)
+        return tr.Game([agent(cost, [0.0] * 3, tr.Box(-2, 2), noise, a) for a in (0.4, 1)])
+
+    assert_matches_differences(make)
+
+
+DAYS = tr.Scenarios([1.0, 2, 3, 5, 8], [0.3, 0.2, 0.2, 0.2, 0.1])
+
+
+def two_stages(t, domain):
+    def cost(x, others, xi):
+        shortfall = (xi * t[1] - x["y"].sum(-1) - others.sum()["y"][..., 0] / 4).relu()
+        return x["k"] ** 2 + (x["y"] - t[1:]).square().sum(-1) + shortfall + shortfall**2
+
+    def limits(x, others, xi):
+        return x["y"][..., 0] - t[2] * x["k"]
+
+    action = {"k": 0.0, "y": tr.Recourse([0.0, 0.0])}
+    domains = {"k": tr.Box(0, 9), "y": domain}
+    agents = [limited(cost, limits, action, domains, DAYS, tr.CVaR(a)) for a in (t[0] * 0.9, 1)]
+    return tr.Game(agents, common_noise=True)
+
+
+DOMAINS = {
+    "box": lambda t: tr.Box(0, 2 * t[1]),
+    "polytope": lambda t: tr.Polytope(t[None, 1:], 6 * t[:1], low=0),
+    "ball": lambda t: tr.Ball(4 * t[0], t[1:] / 3),
+}
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_recourse_against_differences(name):
+    assert_matches_differences(lambda t: two_stages(t, DOMAINS[name](t)))
+
+
+IN_ROWS = {
+    "hinge": lambda x, t, xi: 2 * (xi * t[1] - x[0]).relu() + (xi / 2 - x[1]).abs(),
+    "amax": lambda x, t, xi: 2 * torch.stack([xi * t[1] - x[0], -xi - x[1], 0 * xi]).amax(0),
+    "norm": lambda x, t, xi: 2 * (torch.stack([xi * t[1], 1 - xi**2], -1) - x).norm(dim=-1),
+}
+
+
+@pytest.mark.parametrize("name", IN_ROWS)
+def test_kinks_in_the_rows_of_a_tail_have_the_slope_across_many_pieces(name):
+    def make(t):
+        def cost(x, others, xi):
+            return t[2] * x.square().sum() / 2 + IN_ROWS[name](x, t, xi)
+
+        return tr.Game([agent(cost, [0.0, 0.0], tr.Box(-9, 9), Normal(0.0, 1.0), tr.CVaR(t[0]))])
+
+    assert_matches_differences(make, step=0.04, atol=0.03, samples=2048)
+
+
+def test_a_total_on_a_flat_face_has_a_gradient_and_its_parts_do_not():
+    most = leaf(1.0)
+    game = tr.Game([limited(lambda x, o, xi: -x.sum(), lambda x, o, xi: x.sum() - most, [0, 0])])
+    x = certified(game, differentiable=True).actions["0"]
+    assert torch.autograd.grad(x.sum(), most, retain_graph=True)[0] == pytest.approx(1)
+    with pytest.warns(RuntimeWarning, match="not isolated"):
+        x[0].backward()
+
+
+def test_float32():
+    found = jacobian(SMALL["own"], [0.5, 0.9, 1.1], dtype=torch.float32, tol=1e-4)
+    np.testing.assert_allclose(found, jacobian(SMALL["own"], [0.5, 0.9, 1.1]), atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["scenarios", "shared", "own"])
+def test_an_answer_from_the_central_path_has_the_same_gradient(monkeypatch, name):
+    polished = jacobian(SMALL[name], [0.5, 0.9, 1.1])
+    monkeypatch.setattr("torchrisk.solving.search.polish", lambda *args: None)
+    np.testing.assert_allclose(jacobian(SMALL[name], [0.5, 0.9, 1.1]), polished, atol=1e-3)
+
+
+def test_a_tree_with_an_impossible_row_and_a_blend_of_risks():
+    days = tr.Scenarios([1.0, 2, 3, 5, 8], [0.4, 0, 0.2, 0.3, 0.1])
+
+    def make(t):
+        def cost(x, others, xi):
+            supply = x["early"] + x["late"]
+            return x["early"] ** 2 + 2 * x["late"] ** 2 + (t[1] * xi - supply).relu() * 3 * t[2]
+
+        action = {"early": tr.Recourse(0.0, given=[0, 0, 0, 1, 1]), "late": tr.Recourse(0.0)}
+        risk = tr.MeanCVaR(0.7 * t[0], 0.6)
+        return tr.Game([agent(cost, action, tr.Box(0, 9), days, risk)])
+
+    assert_matches_differences(make)
+
+
+def test_a_measure_of_ones_own_has_the_slope_in_its_alpha():
+    class Tails(tr.RiskMeasure):
+        def forward(self, costs, probabilities=None):
+            return tr.cvar(costs, alpha) / 2 + costs.mean() / 2
+
+    alpha = leaf(0.4)
+    game = tr.Game([agent(lambda x, o, xi: (xi - 1) * x + x**2 / 2, risk=Tails())])
+    solution = certified(game, differentiable=True, samples=1024)
+    # It takes 1 / 4 + alpha / 4.
+    assert torch.autograd.grad(solution.actions["0"], alpha)[0] == pytest.approx(0.25, abs=1e-3)
+
+
+def test_the_weight_of_a_blend_gets_no_gradient():
+    game = tr.Game([agent(lambda x, o, xi: (x - xi) ** 2, risk=tr.MeanCVaR(0.3, leaf(0.5)))])
+    with pytest.raises(tr.TorchriskError, match="weight of a MeanCVaR"):
+        tr.solve(game, samples=16, differentiable=True)

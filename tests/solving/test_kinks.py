@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchrisk as tr
 from tests.helpers import agent, certified, flat
-from torchrisk.solving.kinks import table
+from torchrisk.engine.lowering import LOWERINGS
 
 ZERO, ONE = torch.zeros((), dtype=torch.float64), np.int64(1)
 #: Each is the sum of the absolute values of a vector of two entries.
@@ -32,6 +32,10 @@ SPELLINGS = {
     "amax": lambda v: torch.amax(input=torch.stack([v, -v], 1), axis=(ONE,), keepdims=True).sum(),
     "where": lambda v: torch.where(condition=v > 0, input=v, other=-v).sum(),
     "where as a method": lambda v: v.where(v.greater_equal(0), -v).sum(),
+    "where not": lambda v: torch.where(~(v > 0), -v, v).sum(),
+    "fmax": lambda v: torch.fmax(v, -v).sum(),
+    "times a mask": lambda v: ((v > 0) * v - v * (v < 0).double()).sum(),
+    "convex less concave": lambda v: (3 * v.relu() - (-v).relu() - 2 * v).sum(),
     "norm": lambda v: torch.norm(input=v, p=1),
     "vector_norm": lambda v: torch.linalg.vector_norm(x=v[:, None], ord=1),
     "linalg.norm": lambda v: torch.linalg.norm(v[:, None], 2, ONE).sum(),
@@ -63,16 +67,44 @@ def solved(size):
 def test_spellings(name):
     solution = solved(SPELLINGS[name])
     np.testing.assert_allclose(flat(solution.actions), [0.3, 1.5], atol=1e-5)
+    assert solution.convexity["0"] == "proved"
     assert solution.iterations < 20  # a kink that is left to autograd takes far more
 
 
 def test_a_rule_that_differs_from_the_users_call_is_not_used(monkeypatch):
-    def wrong(lift, result, input):
-        return 3 * lift.larger(input, -input)
+    monkeypatch.setitem(LOWERINGS, "abs", lambda x: 3 * torch.maximum(x, -x))
+    solution = solved(lambda v: (v + 1).abs().sum())
+    np.testing.assert_allclose(flat(solution.actions), [0.1, 1.5], atol=1e-5)
+    assert solution.convexity["0"] == "tested"
 
-    monkeypatch.setitem(table.RULES, "abs", wrong)
-    monkeypatch.setitem(table._SIGNATURES, wrong, table._SIGNATURES[table._abs])
-    np.testing.assert_allclose(flat(solved(lambda v: v.abs().sum()).actions), [0.3, 1.5], atol=1e-3)
+
+def tariff(x):
+    return x.clamp(0, 1) + 2 * (x - 1).clamp(0, 1) + 4 * (x - 2).relu()
+
+
+#: A cost, its least point, and what is known of its convexity.
+PIECEWISE = {
+    "the first tier": (lambda x, xi: tariff(x) - 1.9 * x, 1, "proved"),
+    "the second tier": (lambda x, xi: tariff(x) - 2.1 * x, 2, "proved"),
+    "tiers of an excess": (lambda x, xi: tariff((x - xi).relu()) - 0.5 * x, 1.5, "proved"),
+    "two prices": (lambda x, xi: 4 * (x - xi).relu() - (xi - x).relu() - 2.5 * x, 2, "proved"),
+    "curved branches": (lambda x, xi: torch.where(x > 1, 3 * x * x - 3, 0) - 2 * x, 1, "tested"),
+    "Huber's loss": (
+        lambda x, xi: torch.where((x - 1).abs() < 0.5, (x - 1) ** 2, (x - 1).abs() - 0.25),
+        1,
+        "tested",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PIECEWISE)
+def test_piecewise_costs(name):
+    cost, least, convexity = PIECEWISE[name]
+    noise = tr.Scenarios(np.array([0.5, 2.0, 3.0]))
+    player = agent(lambda x, o, xi: cost(x, xi) + 0 * xi, 3.5, tr.Box(0, 4), noise, 1)
+    solution = certified(tr.Game([player]))
+    assert solution.actions["0"] == pytest.approx(least, abs=1e-5)
+    assert solution.convexity["0"] == convexity
 
 
 def test_a_clamp_with_an_infinite_bound():

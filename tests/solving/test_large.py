@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import linprog
+from torchrisk.solving.cones.screening import Screened
 
 import torchrisk as tr
 from tests.helpers import agent, certified, flat, limited
 from torchrisk.solving import settings
-from torchrisk.solving.cones.screening import Screened
 from torchrisk.solving.ipm import loop
 
 

@@ -11,27 +11,35 @@ from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.graphs import Graph
 from torchrisk.engine.history import Drawn, History
+from torchrisk.engine.lowering import COPIES
+from torchrisk.engine.over_rows import EngineOverRows
 from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.row_limits import RowLimits
-from torchrisk.engine.rows import RowGrapher, Table, on_all_rows, row_graphers, table_of
+from torchrisk.engine.rows import Table, table_of
 from torchrisk.engine.rules import Rules
 from torchrisk.engine.sample import HELD_A_ROW, Sample, fixed_sample, given_sample
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
+from torchrisk.engine.tape import Step, Tape, Unreadable, View, record
 
 __all__ = [
+    "COPIES",
     "HELD_A_ROW",
     "Costs",
     "Coupling",
     "Drawn",
     "Engine",
+    "EngineOverRows",
     "Estimate",
     "Graph",
     "History",
-    "RowGrapher",
     "RowLimits",
     "Rules",
     "Sample",
+    "Step",
     "Table",
+    "Tape",
+    "Unreadable",
+    "View",
     "attached_sample",
     "attached_table",
     "equality_rows",
@@ -39,13 +47,12 @@ __all__ = [
     "given_sample",
     "hold_out",
     "jacobian_rows",
-    "on_all_rows",
     "probed",
     "pull_back",
     "pull_backs",
+    "record",
     "replicate",
     "require_affine",
-    "row_graphers",
     "shared_values",
     "table_of",
 ]

@@ -1,15 +1,14 @@
 """The linear map `s = S x` through which agents meet: what they read of each other's actions."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
-from torchrisk.domains.sparse_rows import with_rows
 from torchrisk.engine.group import Group
 from torchrisk.model.reads import EACH, NEIGHBORS, Named, Total
 
@@ -36,7 +35,6 @@ class Coupling:
 
     def __init__(self, layout: Layout, groups: Sequence[Group], like: Tensor) -> None:
         self._layout, self._like = layout, like
-        self._latest: tuple[Tensor, Tensor] | None = None
         self.entries = torch.arange(layout.size, device=like.device)
         self._nonzeros, self.width = list[tuple[Tensor, Tensor, Tensor]](), 0
         linear = [group for group in groups if not _reads_everything(group)]
@@ -53,14 +51,6 @@ class Coupling:
             self._places[read] = self._picked[torch.searchsorted(picked, columns)]
         self._rows, self._columns, self._weights = map(torch.cat, zip(*self._nonzeros, strict=True))
         del self._nonzeros
-        #: Whether s is the sum of all actions, and nothing else.
-        self.is_sum = (
-            len(totals) == 1 == len(layout.alike)
-            and self.width == totals[0].structure.size == layout.sizes[0]
-            and len(self._rows) == layout.size
-        )
-        if self.is_sum:
-            del self._rows, self._columns, self._weights
 
     def _add(self, rows: Tensor, columns: Tensor, count: int, weights: Any = None) -> Tensor:
         """Append `count` rows to S, and return their places."""
@@ -100,46 +90,18 @@ class Coupling:
             if read in self._places
         }
         sizes = {read: places.shape[-1] for read, places in parts.items()}
-        if self.is_sum or not parts:
+        if not parts:
             return Reading(sizes, None)
         count = max(len(torch.atleast_2d(places)) for places in parts.values())
         places = torch.cat([places.expand(count, -1) for places in parts.values()], 1)
         return Reading(sizes, places[0] if count == 1 else places)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """`S x`."""
-        if self.is_sum:
-            return x.view(-1, self.width).sum(0)
-        terms = self._weights * x.index_select(0, self._columns)
-        return x.new_zeros(self.width).index_add_(0, self._rows, terms)
-
-    def of_entries(self, entries: Tensor) -> Any:
-        """These columns of S, as a sparse matrix of SciPy's."""
-        if self.is_sum:
-            sums = (entries % self.width).numpy()
-            return with_rows(np.ones((len(sums), 1)), sums, self.width).T
-        places = self._rows.numpy(), self._columns.numpy()
-        whole = sparse.csc_array((self._weights.numpy(), places), (self.width, self._layout.size))
-        return whole[:, entries.numpy()]
-
-    def of_step(self, dx: Tensor) -> Tensor:
-        """The same for a step, which each chunk of a population asks about in turn."""
-        if self._latest is None or self._latest[0] is not dx:
-            self._latest = dx, self(dx)
-        return self._latest[1]
-
-    def units(self, x: Tensor) -> Tensor:
-        """The usual sizes of s, given those of the entries; 1 for an agent with no neighbour."""
-        if self.is_sum:
-            return self(x)
-        terms = self._weights.abs() * x[self._columns]
-        sizes = x.new_zeros(self.width).index_add(0, self._rows, terms)
-        return torch.where(sizes > 0, sizes, 1)
-
-    def after(self, matrix: Tensor) -> Tensor:
-        """`matrix @ S`."""
-        if self.is_sum:
-            return matrix.repeat(1, self._layout.size // self.width)
-        places, shape = torch.stack([self._columns, self._rows]), (self._layout.size, self.width)
-        transposed = torch.sparse_coo_tensor(places, self._weights, shape, check_invariants=False)
-        return torch.sparse.mm(transposed, matrix.T).T
+    @cached_property
+    def matrix(self) -> Any:
+        """S, as a sparse matrix of SciPy's."""
+        rows, columns, weights = (
+            v.cpu().numpy() for v in (self._rows, self._columns, self._weights)
+        )
+        return sparse.csr_array(
+            (weights.astype(float), (rows, columns)), (self.width, self._layout.size)
+        )

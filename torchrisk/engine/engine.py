@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -11,17 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk.actions.rules import require_pure
+from torchrisk.domains.tree import Tree
 from torchrisk.engine.constants import Constants
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.derivatives import pull_back
-from torchrisk.engine.graphs import Grapher
+from torchrisk.engine.graphs import Grapher, costs_and_limits
 from torchrisk.engine.grouping import Grouping
 from torchrisk.engine.program import eager
 from torchrisk.engine.sample import Sample
 from torchrisk.engine.stepper import Stepper
+from torchrisk.engine.tape import Tape, Unreadable, record
 from torchrisk.errors import TorchriskError, about
-from torchrisk.memory import keep_heap
 from torchrisk.model.agent import NO_RECOURSE, Method, cost, has_limits, true_var
 from torchrisk.model.game import Game, check_entry, check_start, joint_action, layout_of, region_of
 from torchrisk.model.population import template
@@ -92,7 +93,6 @@ class Engine:
             raise TorchriskError(
                 "autograd is needed here; call this outside torch.inference_mode()"
             )
-        keep_heap()
         #: A context for calls of the costs. Only a cost without gradients may draw random numbers.
         self.randomness: Callable[[], Any] = nullcontext if gradients else private_randomness
         self.game, self.layout = game, layout_of(game)
@@ -186,13 +186,13 @@ class Engine:
         """Those of the agents with this `Costs.key`, or the one of their population."""
         return self._groups[key].names
 
-    def require_cvar(self, who: str) -> None:
+    def require_cvar(self, who: str, advice: str = "use FirstOrder") -> None:
         """Raise if an agent has a risk measure of the user's own."""
         for group in self._groups:
             if group.measures.custom:
                 raise TorchriskError(
                     f"agent {group.names[0]!r}: {who} works with CVaR and MeanCVaR, and its risk "
-                    f"measure is {type(group.templates[0].risk).__name__}; use FirstOrder"
+                    f"measure is {type(group.templates[0].risk).__name__}; {advice}"
                 )
 
     def require_rows_alike(self, who: str) -> None:
@@ -239,7 +239,8 @@ class Engine:
         """At how many points the costs can be had for the work of so many numbers; at least 1."""
         work = 0
         for group, (xi, _) in zip(self._groups, sample.parts, strict=True):
-            work += len(group) * (xi.shape[2] * group.size + (0 if group.mapped else _CALL))
+            rows = 1 if sample.has_decisions else xi.shape[2]  # its size counts them already
+            work += len(group) * (rows * group.size + (0 if group.mapped else _CALL))
             work += group.neighbors.work if group.neighbors else 0
         return max(numbers // work, 1)
 
@@ -278,17 +279,53 @@ class Engine:
             figures.append(rest)
         return self._by_entry(slopes), *map(self.by_agent, zip(*figures, strict=True))
 
+    def outputs(
+        self, key: int, own: Tensor, joint: Tensor, sample: Sample
+    ) -> tuple[Tensor, Tensor]:
+        """The costs `[agents, n]` and own limits `[agents, m]` of one `Costs.key`, at `[D]` each.
+
+        A user's own measure is applied, which leaves one cost.
+        """
+        group, (xi, p) = self._groups[key], sample.parts[key]
+        odds = [] if p is None else [p.expand(len(group), -1)]
+        if group.measures.custom:
+            group.measures.given(0, p)
+        method = partial(costs_and_limits, group)
+        costs, limits = group.call(method, group.own(own[None]), joint[None], xi, *odds)
+        return costs[0], limits[0]
+
+    def tape(self, key: int, own: Tensor, joint: Tensor, sample: Sample) -> Tape:
+        """A recording of `outputs`, or else `Unreadable`."""
+        group = self._groups[key]
+        if group.has_custom_function:
+            raise Unreadable("it calls an autograd Function of its own")
+        settled, group.settled = group.settled, False  # a failure here is no reason to stop mapping
+        try:
+            return record(lambda *points: self.outputs(key, *points, sample), [own, joint])
+        finally:
+            group.settled = settled
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(self.layout)
+
+    def about(self, sample: Sample) -> list[Costs]:
+        """For each `Costs.key`, all that is known of the agents but their costs."""
+        return [self._costs(g, self.start, part.p) for g, part in enumerate(sample.parts)]
+
+    def columns(self, key: int) -> np.ndarray:
+        """`[agents, d]`: the entries of the agents with this `Costs.key`."""
+        columns = self._groups[key].columns
+        entries = np.r_[columns] if isinstance(columns, slice) else columns.cpu().numpy()
+        return entries.reshape(len(self._groups[key]), -1)
+
     @cached_property
     def coupling(self) -> Coupling:
         return Coupling(self.layout, self._groups, self.start)
 
-    def graphers(self, sample: Sample) -> list[Grapher]:
-        """One for each `Costs.key`, for second derivatives on this sample."""
-        parts = enumerate(zip(self._groups, sample.parts, strict=True))
-        return [
-            Grapher(group, part, self._costs(g, self.start, part.p), self.coupling)
-            for g, (group, part) in parts
-        ]
+    def grapher(self, key: int, sample: Sample) -> Any:
+        """For autograd's derivatives of the `outputs` of one `Costs.key`."""
+        return Grapher(self._groups[key], sample.parts[key], self.coupling)
 
     @contextmanager
     def attached(self) -> Iterator[None]:

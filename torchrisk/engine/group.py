@@ -50,6 +50,7 @@ class Group:
         self.cast = cast  # whether the agents' tensors could be cast to the working dtype
         self.settled = False  # while it is not, a mapped call's failure goes to whoever is grouping
         self.in_place = True  # whether the cost may write to its arguments, and so needs copies
+        self.has_custom_function = False  # whether its backward pass runs the user's Python
         self.constants: Constants | None = None  # for a sample that stays the same
         self._each: dict[int, tuple[StandIn, Neighbors | None]] = {}
         self._keeps_integers = keeps_integers

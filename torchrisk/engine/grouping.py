@@ -129,6 +129,7 @@ class Grouping:
                 del ways[0]
             else:
                 group = self._make(chunk, False, first.group.cast)
+                group.has_custom_function = first.opaque
                 for method in self._methods(group):
                     self._call(group, method)  # which shows how each member reads its rivals
             yield group
@@ -186,6 +187,7 @@ class Grouping:
             return _Alone(group, results, any(writes), False)
         with about(self._layout.name_of(i)), torch.enable_grad():
             gradient, opaque = self._check_gradient(group, results[0])
+        group.has_custom_function = opaque
         return _Alone(group, [*results, gradient], any(writes), opaque)
 
     @torch.enable_grad()

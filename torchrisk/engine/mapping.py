@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine.names import NotAName, marked
+from torchrisk.engine.recorder import IS_VERBATIM
 from torchrisk.modes import Mode
 
 # At a tie these share their gradient evenly, but under `vmap` they give it to one entry.
@@ -44,7 +45,8 @@ class _Faithful(Mode):
             raise
         if name == "custom_function_call":  # its Python code would see all rows at once
             self.failed = True
-        if name in _TIED and len(args) == 1 and not kwargs and result.is_floating_point():
+        is_tied = name in _TIED and len(args) == 1 and not kwargs and not IS_VERBATIM.get()
+        if is_tied and result.is_floating_point():
             value = result.detach()
             tied = (args[0] == value) & value.isfinite()
             return value + torch.where(tied, args[0] - value, 0).sum() / tied.sum().clamp_min(1)

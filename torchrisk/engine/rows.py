@@ -1,8 +1,4 @@
-"""A game with recourse, evaluated one row at a time.
-
-Each row gets its own copy of all D entries that its costs can read, the first stage among them. So
-one backward pass gives the derivatives of every row, and no row can reach another.
-"""
+"""The one table of scenarios that a game with recourse is solved on."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,14 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.domains.layout import Layout
 from torchrisk.engine.engine import Engine
-from torchrisk.engine.graphs import Around, Graph
-from torchrisk.engine.group import Group
 from torchrisk.errors import TorchriskError, whole_number
-from torchrisk.model.agent import Agent, as_costs, cost
 from torchrisk.model.game import drawers
-from torchrisk.model.others import Others
 from torchrisk.noise.sampling import Stream, has_sobol
 from torchrisk.noise.scenarios import Rows, Scenarios
 
@@ -99,82 +90,3 @@ def _require_same_columns(name: str, noise: Any, held_out: Rows, example: Tensor
         raise TorchriskError(
             f"agent {name!r}: its held-out columns must be {columns}, got {held_out.columns}"
         )
-
-
-class RowGrapher:
-    """As a `Grapher`, in which each pair of a row and a member counts as an agent with one sample.
-
-    Points are `[n * D]`. What a pair reads of its rivals is its row's D entries.
-    """
-
-    about = None
-
-    def __init__(self, group: Group, table: Table) -> None:
-        self._group, n, size = group, len(table.p), group.layout.size
-        rows = [table.xi[i] for i in group.members]
-        rows = rows[:1] if all(xi is rows[0] for xi in rows) else rows
-        self._xi = torch.stack(rows, 1)[:, :, None]
-        entries = torch.arange(size, device=table.p.device)
-        #: `[members, d]`: their entries within a row; and `[n * members, d]`, among all.
-        self.entries = entries[group.columns].reshape(len(group), group.size)
-        starts = torch.arange(n, device=entries.device)[:, None, None] * size
-        self.columns = (starts + self.entries).flatten(0, 1)
-        self.members = list(group.members)
-        self.owners = torch.tensor(self.members, device=entries.device).repeat(n)
-        self.rows, self.work = n, n * len(group) * (size + 2 * group.size)
-
-    def __call__(
-        self, around: Around, x: Tensor, rivals: Tensor, moving: bool, extras: Sequence[Tensor] = ()
-    ) -> Graph:
-        group, pairs = self._group, (self.rows, len(self._group))
-        own, read = x[self.columns].detach().requires_grad_(), None
-        joint = rivals.view(self.rows, -1)
-
-        def method(agent: Agent, x: Tensor, others: Others, xi: Tensor, *given: Any) -> Any:
-            def run() -> tuple[Tensor, Tensor]:
-                if group.limits is None:
-                    return (costs := cost(agent, x, others, xi)), costs[:0]
-                copies = (x.clone(), xi.clone()) if group.in_place or not group.mapped else (x, xi)
-                costs = cost(agent, copies[0], others, copies[1])
-                return costs, group.limits(agent, x, others, xi)
-
-            return around(run, *given)
-
-        with torch.enable_grad():
-            if moving and group.reads:
-                read = joint.repeat_interleave(len(group), 0).requires_grad_()
-                joint = read.unflatten(0, pairs)
-            given = (extra.unflatten(0, pairs) for extra in extras)
-            outputs = group.call(
-                method, own.unflatten(0, pairs), joint, self._xi, *given, by_trial=True
-            )
-            return Graph(own, None, read, [output.flatten(0, 1) for output in outputs])
-
-
-def row_graphers(engine: Engine, table: Table) -> list[RowGrapher]:
-    return [RowGrapher(group, table) for group in engine._groups]
-
-
-def on_all_rows(
-    engine: Engine, layout: Layout, flat: Tensor, table: Table
-) -> list[tuple[Tensor, Any]]:
-    """Each agent's costs `[n]` and the result of its `subject_to`, from one call on all rows.
-
-    `layout` is the game's for that many rows, and `flat` has the actions in it.
-    """
-
-    def method(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> tuple[Tensor, Any]:
-        costs = agent(others._own.bind(x.clone()), others, xi.clone())
-        if isinstance(costs, Tensor) and costs.numel() == 1 and agent.noise is None:
-            costs = costs.reshape(1).expand(len(xi))
-        return as_costs(costs, len(xi)).to(x), agent.subject_to(others._own.bind(x), others, xi)
-
-    results: list[Any] = [None] * len(layout.names)
-    for group in engine._groups:
-        whole = Group(
-            layout, group.members, group.agents, flat, mapped=False, cast=group.cast, noisy=True
-        )
-        with torch.no_grad():
-            for a, i in enumerate(group.members):
-                results[i] = whole.alone(method, a, flat[layout.span(i)], flat, table.xi[i])
-    return results

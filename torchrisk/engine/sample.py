@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _THIN_TAIL_SAMPLES = 16384, 64, 1024
 _ALL_SAMPLES = 1 << 21  # about 2 GB in a solve
-HELD_A_ROW = 12  # the fewest numbers that a solve holds for each agent and sample
+HELD_A_ROW = 12  # the fewest numbers that a solve holds for each agent of a group and each sample
 _IN_TAIL = 4  # Sobol points, which give the CVaR of a normal cost to a few per cent
 
 
@@ -42,10 +42,13 @@ class Fixed(NamedTuple):
 
 
 class Sample:
-    """The rows of noise that each agent's risk is taken over."""
+    """The rows of noise that each agent's risk is taken over.
 
-    def __init__(self, parts: Sequence[Fixed]) -> None:
-        self.parts = parts
+    If it `has_decisions`, each row has a recourse of its own, so none can be left out.
+    """
+
+    def __init__(self, parts: Sequence[Fixed], has_decisions: bool = False) -> None:
+        self.parts, self.has_decisions = parts, has_decisions
         #: The most rows that an agent has.
         self.rows = max(part.xi.shape[2] for part in parts)
 
@@ -66,7 +69,7 @@ class Sample:
         """
         rows = {}
         for key, (xi, p) in enumerate(self.parts):
-            if (n := xi.shape[2]) <= size:
+            if (n := xi.shape[2]) <= size or self.has_decisions:
                 continue
             if p is not None:
                 shift = 0.5 if source is None else torch.rand(size, generator=source, device="cpu")
@@ -79,7 +82,7 @@ class Sample:
             if weights and key in weights:
                 heavy = weights[key][0].topk(size // 2, sorted=False).indices
                 rows[key] = torch.cat([rows[key][:, ::2].expand(len(heavy), -1), heavy], 1)
-        return self.take(rows)
+        return self.take(rows) if rows else self
 
 
 def of_group(group: Group, rows: Sequence[Tensor]) -> Tensor:
@@ -124,7 +127,7 @@ def fixed_sample(
     """Every row of a table, or `samples` points of a distribution: Sobol where it can be."""
     n = default_size(engine) if samples is None else whole_number("samples", samples)
     seed = whole_number("seed", seed, 0)
-    size = 0
+    size = held = 0
     for group in engine._groups:
         noise, row = group.templates[0].noise, engine.examples[group.positions[0]][0]
         rows = len(noise) if isinstance(noise, Rows) else n if group.noisy else 1
@@ -133,9 +136,9 @@ def fixed_sample(
             if _one_draw(engine, group) or (group.population and group.shares_noise)
             else 2 * len(group)
         )
-        numbers = HELD_A_ROW * len(group) * engine.start.element_size()
-        size += rows * (copies * row.nbytes + numbers)
-    require(size, engine.device, "this sample", "use fewer samples, or learn with Streaming")
+        held = max(held, rows * HELD_A_ROW * len(group) * engine.start.element_size())
+        size += rows * copies * row.nbytes
+    require(size + held, engine.device, "this sample", "use fewer samples, or learn with Streaming")
     fixed, names = [], drawers(engine.game)
     for group in engine._groups:
         count = 1 if _one_draw(engine, group) else len(group.positions)

@@ -12,10 +12,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchrisk.engine.group import Group
 from torchrisk.engine.program import JointProgram, Program, at_joint
+from torchrisk.engine.recorder import READS, Recorder
 from torchrisk.engine.replay import Step, Untraceable, Value, Writer
 from torchrisk.engine.simplify import simplified
 from torchrisk.engine.standin import Split
@@ -26,21 +26,16 @@ from torchrisk.modes import Mode
 _aten = torch.ops.aten
 _SIZES = (23, 29, 43)
 _THREADS_FROM = 1 << 18  # numbers in the samples
-_READS = ("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__")
 _IDENTITIES = (_aten.detach.default, _aten.alias.default, _aten.lift_fresh.default)
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(Recorder):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.steps: list[Step] = []
         self._kept: list[Tensor] = []  # so that no id is used twice
         self.values: dict[int, Value] = {}
         self.declare(list(inputs))
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports the compiler, which takes a second
 
     def name(self, x: Any) -> Any:
         if isinstance(x, list | tuple):
@@ -56,8 +51,7 @@ class _Recorder(TorchDispatchMode):
         self._kept.append(x)
         return self.values[id(x)]
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = op(*args, **kwargs)
         named = self.name(args), {key: self.name(x) for key, x in kwargs.items()}
         if op in _IDENTITIES and isinstance(named[0][0], Value):
@@ -90,7 +84,7 @@ class _NoPeeking(Mode):
 
     def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = func(*args, **kwargs)
-        if getattr(func, "__name__", "") in _READS or self._slices_the_samples(func, args):
+        if getattr(func, "__name__", "") in READS or self._slices_the_samples(func, args):
             raise Untraceable
         sizes = result if isinstance(result, torch.Size) else [result]
         if any(type(size) is int and size and size % self.n == 0 for size in sizes):

@@ -188,7 +188,10 @@ Method = Callable[..., Tensor]
 
 
 def cost(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
-    return as_costs(agent(others._own.bind(x), others, xi), len(xi)).to(x)
+    costs = agent(others._own.bind(x), others, xi)
+    if len(xi) > 1 and isinstance(costs, Tensor) and costs.numel() == 1 and agent.noise is None:
+        costs = costs.reshape(1).expand(len(xi))  # with recourse, it gets a zero for each row
+    return as_costs(costs, len(xi)).to(x)
 
 
 def true_var(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:

@@ -305,6 +305,7 @@ def check_start(game: Game, region: Region, start: Tensor) -> None:
         for structure, entry in zip(game._layout.structures, game.values(), strict=True)
     ]
     free |= torch.from_numpy(np.repeat(by_name, game._layout.counts)).to(free.device)
+    free |= region.norm(start) == 0  # nor for zeros, which stand for no guess at all
     free = free[region.owner] & start.isfinite().all()
     check_inside(
         game, region, torch.where(free, region.project(start.nan_to_num(0, 0, 0)), start), "start"

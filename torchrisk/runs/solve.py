@@ -27,6 +27,7 @@ def solve(
     differentiable: bool = False,
     logdir: Place | None = None,
     time_limit: float | None = None,
+    verbose: bool = False,
 ) -> Solution:
     """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
 
@@ -42,7 +43,8 @@ def solve(
     `start` is the `Solution` of a nearby game, or actions by name. A solve that takes more than a
     second shows its `progress`, by default in a terminal only. After Ctrl-C, the
     `KeyboardInterrupt` has the best point so far as its `solution`. After `time_limit` seconds,
-    that point is returned. `status` says how the solve ended.
+    that point is returned. `status` says how the solve ended. If `verbose`, the standard error gets
+    what was read, a line for each step, and the time of each phase.
 
     `logdir` is a folder for the solution, which `load_solution` opens, and for TensorBoard. If it
     holds results already, `logdir-2` is used, and so on.
@@ -62,7 +64,7 @@ def solve(
     try:
         with explained_shortage("use fewer samples, or learn the game with Streaming"):
             hear = folder.hear if folder else None
-            solution = equilibrium(game, start, differentiable, progress, hear, **settings)
+            solution = equilibrium(game, start, differentiable, progress, verbose, hear, **settings)
     except KeyboardInterrupt as stop:
         if folder is not None and hasattr(stop, "solution"):
             folder.finish(stop.solution)

@@ -3,31 +3,31 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.engine import Engine, Rules, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
-from torchrisk.memory import whole_heap
 from torchrisk.model.game import Game, check_inside, layout_of
-from torchrisk.solving.certify.answer import Answer
-from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.certify.check import Certificate, Violations
 from torchrisk.solving.certify.flaws import best_moves, examine
 from torchrisk.solving.certify.premises import Premises
-from torchrisk.solving.ipm.candidate import Candidate
-from torchrisk.solving.ipm.loop import follow_central_path
-from torchrisk.solving.problem.limits import affine_equalities
 from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.recourse import solve as recourse
+from torchrisk.solving.problem.samples import Samples
+from torchrisk.solving.reading.model import Model
 from torchrisk.solving.report.progress import Monitor
-from torchrisk.solving.settings import CERTIFY, SCALING
+from torchrisk.solving.report.words import listed_rows
 from torchrisk.solving.trained_response import trained_gains
+from torchrisk.solving.verdict import Solver
 from torchrisk.tensors import as_float, brief
 from torchrisk.terminal import warn
 
-_FINEST_POWER = (
-    0.7  # of eps: the share of the cost scale, 1e-11, below which a gain is not resolved
-)
+#: The most that actions which a user gives may miss a constraint by, as a share of its terms.
+_GIVEN_EXCESS = 1e-5
+_RESPONSE_TOL = 1e-9  # for a best response, in float64
+_SETTLED = 0.01  # a best response whose gap is within this share of its gain has been found
+_FAR = 1e8  # a bound this many sizes away is a modeller's stand-in for infinity
 
 
 def engine_for(game: Game, **options: Any) -> Engine:
@@ -36,6 +36,7 @@ def engine_for(game: Game, **options: Any) -> Engine:
     return Engine(game, solving=not by_row, by_row=by_row, **options)
 
 
+@np.errstate(all="ignore")
 def nash_gap(
     game: Game,
     actions: Mapping[str, Any],
@@ -59,18 +60,24 @@ def nash_gap(
     The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
     """
     engine = engine_for(game, dtype=dtype, device=device, batched=batched)
+    engine, sample = Samples(engine, samples, seed).seen
+    x = engine.layout.pack(actions, engine.start)
     if engine.layout.has_recourse:
         if prices is not None:
             raise TorchriskError("a game with recourse has its prices among the actions")
-        return recourse.nash_gap(engine, actions, samples, seed)
-    x = engine.layout.pack(actions, engine.start)
-    check_inside(game, engine.region, x, "action")
-    x, sample = engine.region.project(x), fixed_sample(engine, samples, seed)
-    prices = None if prices is None else _given_prices(engine, prices)
-    _check_limits(Problem(engine, sample, prices=prices), x)
-    if prices is None and game.equalities is not None and affine_equalities(engine)[1]:
-        prices = _best_prices(engine, sample, x)
-    if Rules(engine).has_networks:
+        _require_plan(engine, x)
+    else:
+        check_inside(game, engine.region, x, "action")
+        x = engine.region.project(x)
+    problem = Problem(engine, sample)
+    if prices is not None:
+        prices = _given_prices(problem, prices)
+        problem = Problem(engine, sample, prices=prices)
+    _require_feasible(problem, x)
+    if problem.limits.has_equalities:
+        # At these prices the best responses to x meet the equalities, so the gaps' sum is least.
+        prices = _responses(Problem(engine, sample, rivals=x))[1].multipliers("equalities")
+    if not engine.layout.has_recourse and Rules(engine).has_networks:
         warn(
             "no cost is convex in a network's weights, so each gap is a lower bound: the gain of "
             "a trained best response"
@@ -79,6 +86,7 @@ def nash_gap(
     return engine.layout.by_name(gaps(engine, sample, x, prices)[1])
 
 
+@np.errstate(all="ignore")
 def learned_gap(
     game: Game, actions: Mapping[str, Any], prices: Any, samples: int | None, **options: Any
 ) -> dict[str, float]:
@@ -94,106 +102,95 @@ def learned_gap(
     return engine.layout.by_name(gaps(engine, fixed_sample(engine, samples, 0), x, prices)[1])
 
 
-def _check_limits(problem: Problem, x: Tensor) -> None:
-    if problem.limits.exist:
-        missed_by, terms = problem.limits.excess(x)
-        for k in (
-            (missed_by > CERTIFY.given_excess * problem.limits.flat(terms))
-            .nonzero()[:1, 0]
-            .tolist()
-        ):
-            name = problem.limits.describe(k, x)
-            raise TorchriskError(f"these actions exceed {name} by {missed_by[k]:.6g}")
+def _require_plan(engine: Any, x: Tensor) -> None:
+    tree, of_row = engine.tree, engine.of_row.region
+    by_row = x[tree.entries_of_rows]
+    differs = (x - x[tree.entry[tree.variable]]).abs()[tree.entries_of_rows]
+    is_split = of_row.total((differs > _GIVEN_EXCESS * by_row.abs().amax(0)).to(x)) > 0
+    for faults, words in (
+        (~(of_row.excess(by_row) <= _GIVEN_EXCESS), "its action is outside its domain"),
+        (is_split, "its decisions differ within one label"),
+    ):
+        for i in faults.any(0).nonzero()[:1, 0].tolist():
+            rows = listed_rows(faults[:, i].nonzero()[:, 0])
+            raise TorchriskError(f"agent {engine.layout.names[i]!r}: {words} in {rows}")
 
 
-def _given_prices(engine: Engine, prices: Any) -> Tensor:
-    given = as_float("prices", prices).detach().flatten()
-    count = len(affine_equalities(engine)[1])
+def _require_feasible(problem: Problem, x: Tensor) -> None:
+    if not problem.limits.exist:
+        return
+    model = Model(problem)
+    sizes = model.sizes(model.variables_of(x))[1]
+    if model.tree.has_recourse:  # a decision of zero is rounded as finely as the others
+        largest = x[model.tree.entries_of_rows].abs().amax(0)[model.tree.place]
+        sizes = model.sizes(model.variables_of(largest))[1]
+    violations = Violations(model, x, sizes)
+    for k in np.flatnonzero(violations.excess > _GIVEN_EXCESS)[:1]:
+        row = model.scenario_of_constraints[k]
+        raise TorchriskError(
+            f"these actions exceed {violations.describe(k)} by {violations.missed_by[k]:.6g}"
+            + f", in row {row}" * bool(row >= 0)
+        )
+
+
+def _given_prices(problem: Problem, prices: Any) -> Tensor:
+    given, count = as_float("prices", prices).detach().flatten(), len(problem.limits.market_labels)
     if len(given) != count or not bool(given.isfinite().all()):
         raise TorchriskError(
             f"prices must be {count} finite numbers, one for each equality; got {brief(given)}"
         )
-    return given.to(engine.start)
+    return given.to(problem.engine.start)
 
 
-def _best_prices(engine: Engine, sample: Sample, x: Tensor) -> Tensor:
-    """Those at which the best responses to `x` meet the equalities: the gaps' sum is least."""
-    seen: list[Candidate] = []
-
-    def is_done(candidate: Candidate) -> bool:
-        seen[:] = [min([*seen, candidate], key=lambda each: each.error)]
-        return candidate.is_last or candidate.error < candidate.problem.eps**_FINEST_POWER
-
-    follow_central_path(Problem(engine, sample, rivals=x), is_done, Monitor())
-    return seen[0].multipliers.equalities
+def _responses(problem: Problem) -> tuple[Solver, Certificate]:
+    solver = Solver(problem, max(_RESPONSE_TOL, 100 * problem.eps), Monitor())
+    return solver, solver.best(None).verdict
 
 
-class _BestResponses:
-    """An agent's gain lies between what its best response gains, and that plus its gap."""
-
-    def __init__(self, problem: Problem, objective: Tensor) -> None:
-        self._problem = problem
-        self._objective = objective
-        self._due = 1 / SCALING.ratio
-        self.gain = torch.zeros_like(objective)
-        self.bound = torch.full_like(objective, torch.inf)
-        #: The same bound, for deviations about as large as the best response.
-        self.nearby = self.bound
-        self.certificate: Certificate | None = None
-
-    def __call__(self, candidate: Candidate) -> bool:
-        if candidate.error == torch.inf or (candidate.error > self._due and not candidate.is_last):
-            return False
-        self._due = 1 / SCALING.ratio if candidate.is_last else candidate.error / 2
-        if any(self._is_tight(answer, candidate.is_last) for answer in candidate.answers()):
-            return True
-        is_feasible = self.certificate is not None and self.certificate.is_feasible
-        return not is_feasible and any(
-            self._is_tight(a, candidate.is_last) for a in candidate.cautious_answers()
-        )
-
-    def _is_tight(self, answer: Answer, thorough: bool) -> bool:
-        problem, tol = self._problem, self._problem.eps**_FINEST_POWER
-        self.certificate = certificate = Certificate(problem, answer, tol)
-        seen = (self._objective - certificate.objective).nan_to_num(-torch.inf)
-        bound = certificate.bound
-        if certificate.is_finite and certificate.infeasibility * tol <= CERTIFY.excess:
-            self.gain = self.gain.maximum(seen)
-        self._resolution = tol * certificate.scale + 4 * bound.rounding
-        wanted = (1 + CERTIFY.gain) * self.gain + self._resolution
-        bound.tighten(torch.where(self.bound <= wanted, torch.inf, wanted - seen), thorough)
-        self.nearby = (seen + bound.nearby).nan_to_num(torch.inf, torch.inf)
-        self.bound = self.bound.minimum((seen + bound.everywhere).nan_to_num(torch.inf, torch.inf))
-        # A domain of the user's own has no bound on the whole, so its best response must be found.
-        is_found = ~problem.region.known & (
-            bound.nearby <= CERTIFY.gain**2 * self.gain + self._resolution
-        )
-        return bool((torch.where(is_found, self.nearby, self.bound) <= wanted).all())
-
-    def best_bound(self) -> Tensor:
-        """Where a whole domain is not covered, the gain of a best response that has settled."""
-        has_settled = (
-            self.nearby - self.gain
-            <= 3 * CERTIFY.gain * self.gain + SCALING.ratio * self._resolution
-        )
-        return torch.where(self.bound.isinf() & has_settled, self.nearby, self.bound)
+def _box_of_deviations(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
+    """With recourse, a price taker with linear costs gains without end if it gains at all. So where
+    the domain has no bound, an entry moves by at most the largest value that it has in any row, or
+    else that any entry of its agent has.
+    """
+    if not engine.layout.has_recourse:
+        return engine.region.box
+    region, tree = engine.region, engine.tree
+    reach = x[tree.entries_of_rows].abs().amax(0)[tree.place]
+    largest = reach.new_zeros(region.count).scatter_reduce(0, region.owner, reach, "amax")
+    reach = torch.where(reach > 0, reach, torch.where(largest > 0, largest, 1)[region.owner])
+    low, high = (
+        torch.where(bound.abs() < _FAR * reach, bound, x + sign * reach)
+        for bound, sign in zip(region.box, (-1, 1), strict=True)
+    )
+    return low, high
 
 
 def gaps(engine: Engine, sample: Sample, x: Tensor, prices: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each agent's risk at `x`, and the bound on its gain, `[N]` each."""
-    problem = Problem(engine, sample, rivals=x, prices=prices)
+    """Each agent's risk at `x`, and the bound on its gain, `[N]` each.
+
+    The gain lies between what its best response gains, and that plus the response's gap.
+    """
+    box, region = _box_of_deviations(engine, x), engine.region
+    problem = Problem(engine, sample, x, prices, box)
     risk = problem.require_finite(x, "these actions")
-    objective = risk + problem.region.total(problem.price_gradient * x)
-    responses = _BestResponses(problem, objective)
-    with whole_heap(problem.working_set):
-        follow_central_path(problem, responses, Monitor())
-    if (certificate := responses.certificate) is None:
-        return risk, responses.bound
-    certificate.tol = 1.0  # the planes need not be tested more finely than usual
-    gain = responses.gain
-    _, flaw, premises = examine(certificate, None, may_replace=False)
-    if flaw := flaw or Premises(problem, x, certificate.bound.reach).jump():
-        gain = gain.maximum(objective - best_moves(premises, problem.price_gradient)[1])
-        message = f"{flaw}. So a Nash gap is no bound, but at least the gain that was seen."
-        warn(message)
-    return risk, responses.best_bound().maximum(gain)
+    objective = risk + region.total(problem.price_gradient * x)
+    is_endless = torch.zeros_like(risk, dtype=torch.bool)
+    solver, response = _responses(problem)
+    while (ray := solver.ray()) is not None:  # those agents stay, so that the others get an answer
+        is_endless |= region.norm(ray[0]) > 0
+        low, high = (torch.where(is_endless[region.owner], x, bound) for bound in box)
+        solver, response = _responses(Problem(engine, sample, x, prices, (low, high)))
+    seen = (objective - response.objective).nan_to_num(-torch.inf)
+    gain = seen.clamp_min(0) * response.is_feasible
+    near, far = (seen + torch.from_numpy(v).to(x) for v in (response.gap, response.everywhere))
+    # Where a whole domain is not covered, the bound is that of a best response which has settled.
+    resolution = 1e3 * response.tol * torch.from_numpy(response.scale).to(x)
+    bound = torch.where(far.isinf() & (near - gain <= _SETTLED * gain + resolution), near, far)
+    _, flaw, premises = examine(response)
+    if premises is not None:
+        if flaw := flaw or Premises(problem, x, premises.reach, premises.is_proved).jump():
+            gain = gain.maximum(objective - best_moves(premises, problem.price_gradient)[1])
+            warn(f"{flaw}. So a Nash gap is no bound, but at least the gain that was seen.")
+    return risk, torch.where(
+        is_endless, torch.inf, bound.nan_to_num(torch.inf, torch.inf).maximum(gain)
+    )

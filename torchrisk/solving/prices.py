@@ -1,116 +1,82 @@
-"""Where many prices and shared multipliers are valid: seeing that, and finding the smallest."""
+"""Where many prices are valid: seeing that, and finding the smallest.
 
-import torch
+Prices are the multipliers of the shared constraints and equalities, and the actions of markets.
+"""
 
-from torchrisk.solving.certify.check import Certificate
-from torchrisk.solving.cones.limits import Equality, Inequality
-from torchrisk.solving.ipm.candidate import Candidate
-from torchrisk.solving.ipm.loop import follow_central_path
-from torchrisk.solving.ipm.warm import History, Warm
-from torchrisk.solving.problem.limits import ByLimit
-from torchrisk.solving.report.progress import Monitor
-from torchrisk.solving.termination import Checked
-from torchrisk.tensors import uneven
+import copy
+from dataclasses import replace
 
-_LEAST_WIDTH = 1e-3  # of an interval of valid prices, relative to their unit, that is reported
-#: The Tikhonov term moves a limit by eps to these powers of its size. The larger shift is less
-#: exact, and is for a path that stalls before the smaller one outweighs the barrier.
-_SHIFT_POWERS = (0.5, 0.25)
-_OUTWEIGHED = 1e-4  # the KKT error, over the shift, below which the barrier no longer sets a price
+import numpy as np
+
+from torchrisk.solving.ipm.conditions import Tikhonov
+from torchrisk.solving.ipm.cones import ActiveSet
+from torchrisk.solving.ipm.newton import Newton
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.regularized import solve_regularized
+from torchrisk.solving.search import Found, Search
+from torchrisk.tensors import GOLDEN
+
+#: Prices are not unique if they follow the centre of their proximal term by this share of its move.
+_FOLLOWS = 0.01
+#: The Tikhonov term moves a constraint by this share of its size, which must outweigh the barrier.
+_SHIFT, _OUTWEIGHED = 1e-5, 1e-3
+_ACCURACY = 1e-13  # of the linear solve, whose right side is as small as the proximal term
 
 
-def are_unique(candidate: Candidate) -> bool:
-    """Whether the shared multipliers respond to a shift of their limits by a bounded amount.
+def _prices(search: Search) -> tuple[Array, Array]:
+    """For each variable, and for each row, whether it has a price."""
+    form, model = search.form, search.form.model
+    is_variable, is_row = np.zeros(form.size, bool), np.zeros(len(form.rows.owner), bool)
+    is_variable[: len(model.low)] = model.is_market[model.owner] & (model.low < model.high)
+    rows = form.origin()[0][model.constraint_owner == model.agents]
+    is_row[rows[rows >= 0]] = True
+    return is_variable, is_row
 
-    Where an interval of relative width w is valid, only the barrier picks a point in it, and the
-    response is about `w² / mu`.
+
+def _are_unique(newton: Newton, is_variable: Array, is_row: Array) -> bool:
+    """Where a price is not determined, only the polish's proximal term holds it."""
+    units, (move, dual_move) = newton.iterate.conditions.units, map(_uneven, (is_variable, is_row))
+    dual_unit = np.maximum(units.row_money / units.size, np.abs(newton.iterate.adjoint))
+    for cone in newton.iterate.cones:
+        if isinstance(cone, ActiveSet):
+            dual_move[cone.rows] *= cone.is_active
+    dz, dy = newton.solve(newton.proximal * newton.length * move, dual_unit * dual_move, _ACCURACY)
+    responses = np.r_[(dz / newton.length)[is_variable], (dy / dual_unit)[is_row]]
+    return not np.abs(responses).max() > _FOLLOWS
+
+
+def _uneven(is_chosen: Array) -> Array:
+    places = np.arange(len(is_chosen))
+    return is_chosen * (1 + places * places % 1009 * GOLDEN % 1)
+
+
+def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
+    """The answer with the valid prices of least norm, and `Outcome.prices`.
+
+    They are the limit of a Tikhonov term on the prices. So the game is solved with a small one,
+    and that answer is polished without it.
     """
-    conditions = candidate.conditions
-    if not conditions.shared_terms or (newton := candidate.newton) is None:
-        return True
-    iterate = newton.iterate
-    places = (conditions.place_of_limits(iterate, term) for term in conditions.shared_terms)
-    cones = {(k, j): iterate.cones[k][j] for k, j in places}
-    shifts = {place: cone.size * uneven(cone.size, place[0]) for place, cone in cones.items()}
-    responses = newton.by_place(newton.system.solve(0 * iterate.z, newton.by_rows(shifts))[1])
-    largest = max(
-        float((responses[place] * cone.size).abs().max()) for place, cone in cones.items()
-    )
-    response = largest / float(conditions.units.cost[-1])
-    mu = min(max(iterate.mu, conditions.problem.eps**0.75), _LEAST_WIDTH**2)
-    return not (response * mu > _LEAST_WIDTH**2 and response * mu**0.5 > 10)
-
-
-def _warm_start(candidate: Candidate, tikhonov: float) -> Warm:
-    """So small a term leaves the central path as it was, until its last few steps."""
-    conditions, saved = candidate.conditions, []
-    for iterate in candidate.history.saved:
-        cones = [list(mine) for mine in iterate.cones]
-        for term, mine in zip(conditions.terms, cones, strict=True):
-            if term in conditions.shared_terms:
-                assert isinstance(mine[-1], Inequality | Equality)
-                mine[-1] = mine[-1].relaxed(tikhonov)
-        saved.append(iterate._replace(cones=cones))
-    return Warm(candidate.iterate.x, History(candidate.history.units, saved))
-
-
-def with_smallest_prices(checked: Checked, monitor: Monitor) -> Certificate | None:
-    """The same actions with the valid prices of least norm, if the final check accepts those.
-
-    They are the limit of a Tikhonov term on the multipliers, so the game is solved with a small
-    one.
-    """
-    candidate, certificate = checked
-    problem, sizes = certificate.problem, candidate.conditions.limit_sizes
-    assert sizes is not None
-    # A limit may not change at all near the start, so its own terms at the answer count too.
-    prices, changes, terms = (
-        torch.cat([values.shared, values.equalities])
-        for values in (candidate.multipliers, sizes, problem.limits.excess(certificate.x)[1])
-    )
-    if not bool(prices.any()):
-        return certificate
-    size_over_price = float((changes.maximum(terms) / prices.abs()).min())
-    for shift in (problem.eps**power for power in _SHIFT_POWERS):
-        if (smallest := _with_shift(checked, shift, shift * size_over_price, monitor)) is not None:
-            return smallest
-    return None
-
-
-def _with_shift(
-    checked: Checked, shift: float, tikhonov: float, monitor: Monitor
-) -> Certificate | None:
-    candidate, certificate = checked
-    problem, given = certificate.problem, candidate.multipliers
-    accepted = list[Certificate]()
-
-    def is_done(shifted: Candidate) -> bool:
-        if shifted.error > shift * certificate.tol / 10 and not shifted.is_last:
-            return False
-        if shifted.error > _OUTWEIGHED * shift:
-            return True
-        answer, small = shifted.answer(certificate.x), shifted.multipliers
-        # A price of zero is approached as the root of mu.
-        shared, equalities = (
-            new * (new.abs() > _LEAST_WIDTH * old.abs())
-            for new, old in zip(small[1:], given[1:], strict=True)
-        )
-        for multipliers in (ByLimit(small.own, shared, equalities), small):
-            witnesses = [
-                w._replace(multipliers=w.multipliers._replace(shared=multipliers.shared))
-                for w in answer.witnesses
-            ]
-            trial = Certificate(
-                problem,
-                answer._replace(multipliers=multipliers, witnesses=witnesses),
-                certificate.tol,
-            )
-            trial.bound.tighten(trial.tol * trial.scale)
-            if trial.converged and torch.equal(trial.is_proved, certificate.is_proved):
-                accepted.append(trial)
-                break
-        return bool(accepted) or shifted.is_last
-
-    variant = candidate.conditions.variant._replace(tikhonov=tikhonov)
-    follow_central_path(problem, is_done, monitor, _warm_start(candidate, tikhonov), variant)
-    return accepted[0] if accepted else None
+    is_variable, is_row = _prices(search)
+    if found.newton is None or not (is_variable.any() or is_row.any()):
+        return found, "unique"
+    if _are_unique(found.newton, is_variable, is_row):
+        return found, "unique"
+    iterate, units = found.iterate, found.iterate.conditions.units
+    level = np.maximum(units.length, np.abs(iterate.z))
+    dual_level = np.maximum(units.row_money / units.size, np.abs(iterate.adjoint))
+    ratios = np.r_[
+        (units.money / units.length / level)[is_variable], (units.size / dual_level)[is_row]
+    ]
+    pull = _SHIFT * np.median(ratios)
+    x, tikhonov = found.verdict.bound.x, Tikhonov(pull * is_variable, pull * is_row)
+    search.monitor.note("seeking the smallest prices")
+    if (pulled := solve_regularized(search, tikhonov, x, _SHIFT * _OUTWEIGHED, True)) is not None:
+        near, conditions = pulled.newton.iterate, copy.copy(pulled.newton.iterate.conditions)
+        conditions.tikhonov = None
+        cones = [cone.with_state(*cone.state, pull=0.0) for cone in near.cones]
+        guess = replace(near, conditions=conditions, cones=cones)
+        if (polished := search.polished(pulled.newton.structure, guess)) is not None:
+            smallest = search.checked(polished.newton.iterate, polished.newton)
+            if smallest.verdict.is_complete:
+                return smallest, "smallest"
+    return found, "any"

@@ -1,163 +1,205 @@
-"""One game on one sample: search for its equilibrium, check the answer, and say how it ended."""
+"""The search for an answer that passes the final check: one path, and recoveries if that fails."""
 
-import torch
-from torch import Tensor
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from torchrisk.engine import Rules, require_affine
-from torchrisk.errors import TorchriskError
-from torchrisk.learning.steps import natural_sizes
-from torchrisk.solving import diagnosis
-from torchrisk.solving.certify.check import Certificate
-from torchrisk.solving.certify.convexity import NOT_CONVEX
-from torchrisk.solving.certify.flaws import best_moves, examine
-from torchrisk.solving.certify.premises import Premises, least_curved_direction
-from torchrisk.solving.certify.unboundedness import ray_of_descent
-from torchrisk.solving.ipm.candidate import Candidate
-from torchrisk.solving.ipm.loop import follow_central_path
-from torchrisk.solving.ipm.warm import Warm
-from torchrisk.solving.prices import are_unique, with_smallest_prices
-from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.report.outcome import Outcome
+import numpy as np
+
+from torchrisk.solving.certify.bound import Answer
+from torchrisk.solving.form.scaling import down_a_steep_slope, equilibrate
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.form.weights import NodeWeights
+from torchrisk.solving.ipm import growth
+from torchrisk.solving.ipm.answers import answer_at
+from torchrisk.solving.ipm.blocks import Blocks
+from torchrisk.solving.ipm.conditions import Conditions, Iterate, Tikhonov
+from torchrisk.solving.ipm.loop import ACCURATE, follow_central_path
+from torchrisk.solving.ipm.newton import Direction, Newton, Structure
+from torchrisk.solving.ipm.path import Path
+from torchrisk.solving.ipm.polish import Polished, first_guess, polish
+from torchrisk.solving.ipm.warm import History
+from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.report.progress import Monitor
-from torchrisk.solving.termination import Checked, Termination, check
 
-_SEARCHES = 3  # in all, if an agent whose cost is not convex is seen to gain by a move
-#: In a module that is not affine. With 25, a search takes minutes, and can prove nothing.
-_MOST_WEIGHTS = 12
+#: The KKT error at which an answer is first polished and checked, and its fall until the next try.
+_DUE, _SHARPER = 1e-6, 30.0
+#: A node whose weight is far below its barrier's is that much behind on its own path. It may be so
+#: many times as far from the end as the rest.
+_NODES_BEHIND = 100.0
+_CHECKED_AS_IT_IS = 1e-8  # the KKT error from which an iterate may pass if the polish has failed
+_RESCALINGS = 12  # of one attempt, as its iterates grow; each gains a factor of 1,000 or more
 
 
-def _record_gains(certificate: Certificate, premises: Premises) -> Tensor:
-    """Raise each gap to the gain that a search over cost values finds; return those actions."""
-    moved, objective = best_moves(premises, certificate.price_gradient)
-    gain, bound = certificate.objective - objective, certificate.bound
-    is_better = (gain > certificate.gap)[certificate.problem.region.owner]
-    bound.nearby = bound.nearby.maximum(gain)
-    bound.everywhere = bound.everywhere.maximum(gain)
-    return torch.where(is_better, moved, certificate.x)
+class Attempt(NamedTuple):
+    name: str
+    mu: float = 1.0
+    #: Whether it begins at the best point so far, in units taken there.
+    goes_on: bool = False
+    #: Whether the barrier does the opposite of what usually suits the game; see `Conditions`.
+    switches: bool = False
+    #: Whether all variables take a step of one length, and folds are watched for in any game.
+    is_cautious: bool = False
+    #: As in `equilibrate`.
+    is_generous: bool = False
+
+
+WARM = Attempt("warm start", 0.1)
+#: The recoveries, in the order in which they are tried.
+COLD = (
+    Attempt("start"),
+    Attempt("new units", 3.0, goes_on=True),
+    Attempt("other barrier weights", switches=True),
+    Attempt("smaller barrier", 1e-3, goes_on=True, is_cautious=True),
+    Attempt("larger barrier", 30.0, is_cautious=True, is_generous=True),
+)
+
+
+class Found(NamedTuple):
+    """What a check made of an answer, and the equations that it solves if it was polished."""
+
+    verdict: Any
+    newton: Newton | None
+    is_accurate: bool
+    iterate: Iterate
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better."""
+        return not self.verdict.is_complete, self.verdict.shortfall
 
 
 class Search:
-    """It aims at the share `aim` of `tol`. After Ctrl-C, `cut_short` has its best point."""
+    """`check` judges an answer. Its result says whether it `is_complete`, and has a `shortfall`."""
 
-    def __init__(self, problem: Problem, tol: float, aim: float, monitor: Monitor) -> None:
-        self._problem, self._tol, self._aim, self._monitor = problem, tol, aim, monitor
-        self._termination = Termination(tol, aim, monitor)
-        self._conflict: tuple[Candidate, str] | None = None
-        self._has_sought_conflict = False
-        #: The first iterate's actions, and the lengths on its path.
-        self._first: tuple[Tensor, Tensor] | None = None
-        self._farthest: tuple[float, Tensor] = 0.0, problem.engine.start
+    tikhonov: Tikhonov | None = None
+    due = _DUE
 
-    def _is_done(self, candidate: Candidate) -> bool:
-        self._monitor.show(candidate.error)
-        self._first = self._first or (candidate.iterate.x, candidate.conditions.units.length)
-        distance = float((candidate.iterate.x / self._first[1]).abs().max())
-        if distance > self._farthest[0]:
-            self._farthest = distance, candidate.iterate.x
-        if self._termination(candidate):
-            return True
-        best = self._termination.best
-        is_stuck = candidate.is_last and not (best and best.certificate.is_feasible)
-        return (is_stuck or diagnosis.has_diverged(candidate)) and self._limits_conflict()
+    def __init__(
+        self, form: StandardForm, check: Callable[[NodeWeights, Answer], Any], monitor: Monitor
+    ) -> None:
+        self.form, self.weights, self.monitor = form, NodeWeights(form), monitor
+        self._check = check
+        self.best: Found | None = None
+        self.path: Path | None = None
+        #: For a nearby game to start from.
+        self.history: History | None = None
+        #: The first iterate's equations, and the latest iterate if it has run off from there.
+        self.first: Newton | None = None
+        self.far: Iterate | None = None
+        self._structures: dict[bool, Structure] = {}
+        self._blocks: dict[bool, Blocks] = {}
 
-    def _limits_conflict(self) -> bool:
-        if self._problem.limits.exist and not self._has_sought_conflict:
-            self._has_sought_conflict = True
-            self._conflict = diagnosis.conflict(self._problem, self._monitor)
-        return self._conflict is not None
+    def run(
+        self,
+        x: Array,
+        is_warm: bool = False,
+        history: Any = None,
+        gives_up: Callable[[], bool] = lambda: False,
+    ) -> Found | None:
+        """From the actions `x`. After a path that fails, `gives_up` may end the search.
 
-    def best(self, warm: Warm | None) -> Checked:
-        """The best answer of a search from `warm`, or from the game's start."""
-        self._termination = Termination(self._tol, self._aim, self._monitor)
-        follow_central_path(self._problem, self._is_done, self._monitor, warm)
-        if (best := self._termination.best_so_far()) is None:
-            assert self._first is not None
-            self._problem.require_finite(self._first[0], "the start")
-            raise TorchriskError(
-                "the costs' gradients are NaN or infinite inside the domains, near the start"
-            )
-        return best
-
-    def cut_short(self, status: str) -> Outcome | None:
-        best = self._termination.best_so_far()
-        return None if best is None else Outcome(*best, status)
-
-    def run(self, warm: Warm | None) -> Outcome:
-        """If an agent whose cost is not convex gains by a move, the search starts again there."""
-        if outcome := self._with_networks(warm):
-            return outcome
-        outcomes = []
-        for _ in range(_SEARCHES):
-            outcome, moved = self._judge(self.best(warm))
-            outcomes.append(outcome)
-            if moved is None:
+        It is None if no iterate was finite.
+        """
+        for attempt in (WARM, *COLD) if is_warm else COLD:
+            if attempt.switches and not self.weights.vary:
+                continue
+            start = self.path.best.z[: len(x)] if attempt.goes_on and self.path else x
+            if self.attempt(attempt, start, history if attempt is WARM else None):
                 break
-            warm = Warm(moved)
-        return min(outcomes, key=lambda outcome: outcome.certificate.shortfall)
+            self.best_so_far()
+            if self.monitor.is_late() or self.far is not None or gives_up():
+                break
+        return self.best
 
-    def _with_networks(self, warm: Warm | None) -> Outcome | None:
-        """The start as it is, if a cost is not convex in the many weights of a network."""
-        problem, engine = self._problem, self._problem.engine
-        networks = [rule["columns"] for rule in Rules(engine).described if not rule["is_affine"]]
-        if all(stop - start <= _MOST_WEIGHTS for start, stop in networks):
-            return None
-        sizes = natural_sizes(engine.region, engine.start)
-        if (flaw := Premises(problem, engine.start, sizes).flaw({}, None)) is None:
-            return None
-        self._monitor.give_up()
-        candidate, certificate = self.best(warm)
-        _record_gains(certificate, Premises(problem, certificate.x, certificate.bound.reach))
-        advice = f"{flaw.cause}; so there was no search: train networks with Minibatch"
-        return Outcome(candidate, certificate, "not_convex", flaw=flaw._replace(cause=advice))
-
-    def _judge(self, best: Checked) -> tuple[Outcome, Tensor | None]:
-        """The outcome, and better actions to search from, if any were seen."""
-        problem, (candidate, certificate) = self._problem, best
-        if not self._termination.has_passed and (outcome := self._without_equilibrium(best)):
-            return outcome, None
-        blocks = candidate.function_blocks() if problem.region.size > problem.region.count else []
-        direction = least_curved_direction(problem, blocks) if blocks else None
-        certificate, flaw, premises = examine(certificate, direction)
-        if problem.limits.market is not None:
-            require_affine(
-                problem.engine, problem.limits.market, problem.limits.market_labels, certificate.x
+    def attempt(self, attempt: Attempt, x: Array, history: Any = None) -> bool:
+        """Whether it led to a complete answer. Iterates that outgrow their units get new ones."""
+        for _ in range(_RESCALINGS):
+            self.monitor.note(attempt.name)
+            self._attempt, self._due = attempt, self.due
+            self.path = path = self._new_path(attempt, x, history)
+            with self.monitor.timed("Newton steps"):
+                if follow_central_path(path, self._must_stop, self._is_done, self.monitor):
+                    return True
+            if self.far is not None or not self._has_outgrown(path):
+                break
+            x, history = path.iterate.z[: len(x)], None
+            is_generous = attempt.is_generous or growth.has_large_multipliers(path.iterate)
+            attempt = attempt._replace(
+                name="new units, after growth", mu=1, is_generous=is_generous
             )
-        if flaw is not None:
-            moved = _record_gains(certificate, premises)
-            is_worth_more = flaw.cause == NOT_CONVEX and not certificate.converged
-            outcome = Outcome(candidate, certificate, "not_convex", flaw=flaw)
-            return outcome, moved if is_worth_more else None
-        if not certificate.converged:
-            return self._stalled(Checked(candidate, certificate)), None
-        status = "solved" if bool(certificate.is_proved.all()) else "stalled"
-        if are_unique(candidate):
-            return Outcome(candidate, certificate, status), None
-        smallest = with_smallest_prices(Checked(candidate, certificate), self._monitor)
-        if smallest is not None and premises.below_a_plane(smallest.bound, self._tol):
-            smallest = None
-        prices = "smallest" if smallest else "any"
-        return Outcome(candidate, smallest or certificate, status, prices=prices), None
+        return False
 
-    def _without_equilibrium(self, best: Checked) -> Outcome | None:
-        """The proof that there is none, or that time ran out before one was found."""
-        first, problem, ray = self._first, self._problem, None
-        assert first is not None
-        if self._conflict is None and not self._monitor.is_late():
-            ray = ray_of_descent(problem, first[0], self._farthest[1], first[1])
-        if (ray is not None or not best.certificate.is_feasible) and not self._monitor.is_late():
-            self._limits_conflict()
-        if self._conflict is not None:
-            proof, names = self._conflict
-            certificate = check(proof, self._tol, self._monitor)[0].certificate
-            certificate.bound.tighten(self._tol * certificate.scale)
-            return Outcome(proof, certificate, "infeasible", conflict=names)
-        if ray is not None:
-            return Outcome(*best, "unbounded", ray=ray)
-        return Outcome(*best, "time_limit") if self._monitor.is_late() else None
+    def _new_path(self, attempt: Attempt, x: Array, history: Any) -> Path:
+        form, fits = self.form, isinstance(history, History) and history.fits(self.form)
+        with self.monitor.timed("scaling"):
+            x = down_a_steep_slope(form, x)
+            units = (
+                history.units if fits else equilibrate(form, self.weights, x, attempt.is_generous)
+            )
+        conditions = Conditions(form, self.weights, units, bool(form.tails) != attempt.switches)
+        conditions.tikhonov, follows = self.tikhonov, conditions.follows
+        first = (fits and history.resume(conditions)) or conditions.start(x, attempt.mu)
+        self.history = history.before(first.mu) if fits else History(form, units)
+        if follows not in self._structures:
+            with self.monitor.timed("analysis"):
+                self._structures[follows] = Structure(form, self.weights, first.cones, follows)
+            self.monitor.describe(form, self._structures[follows].system)
+        is_split = not attempt.is_cautious and Blocks.suit(form, follows)
+        if is_split not in self._blocks:
+            self._blocks[is_split] = Blocks(form, is_split)
+        may_fold = follows or attempt.is_cautious
+        return Path(self._structures[follows], self._blocks[is_split], first, may_fold)
 
-    def _stalled(self, best: Checked) -> Outcome:
-        problem, x, reach = self._problem, best.certificate.x, best.certificate.bound.reach
-        pair = diagnosis.pair_against_monotonicity(problem, x, reach)
-        return Outcome(
-            *best, "stalled", tied=diagnosis.agent_that_ties_rows(problem, x), not_monotone=pair
-        )
+    def _has_outgrown(self, path: Path) -> bool:
+        needs_money = not self._attempt.is_generous and growth.has_large_multipliers(path.iterate)
+        return needs_money or growth.has_moved_far(path.first, path.iterate)
+
+    def _must_stop(self, newton: Newton) -> bool:
+        assert self.path is not None and self.history is not None
+        self.first = self.first or newton
+        self.history.keep(newton.iterate)
+        if self.tikhonov is None and growth.has_run_off(self.first, newton):
+            self.far = newton.iterate
+        return self.far is not None or self._has_outgrown(self.path)
+
+    def _is_done(self, newton: Newton, predictor: Direction) -> bool:
+        assert self.path is not None
+        iterate = newton.iterate
+        of_nodes = iterate.mu * (iterate.barrier / iterate.weights).max()
+        if (error := max(self.path.error, of_nodes / _NODES_BEHIND)) > self._due:
+            return False
+        self._due = error / _SHARPER
+        polished = self.polished(newton.structure, first_guess(iterate, predictor))
+        return self.accepts(polished, iterate)
+
+    def polished(self, structure: Structure, guess: Iterate) -> Polished | None:
+        with self.monitor.timed("polishing"):
+            return polish(structure, guess, self.monitor.may_polish)
+
+    def accepts(self, polished: Polished | None, iterate: Iterate) -> bool:
+        """Whether the search may end with the polished answer, or else with the iterate itself."""
+        assert self.path is not None
+        if polished is not None and self._keep(
+            self.checked(polished.newton.iterate, polished.newton)
+        ):
+            return True
+        return self.path.error < _CHECKED_AS_IT_IS and self._keep(self.checked(iterate))
+
+    def checked(
+        self, iterate: Iterate, newton: Newton | None = None, is_final: bool = False
+    ) -> Found:
+        assert self.path is not None
+        with self.monitor.timed("final check"):
+            verdict = self._check(self.weights, answer_at(iterate, is_final))
+        return Found(verdict, newton, self.path.least_error < ACCURATE, iterate)
+
+    def _keep(self, found: Found) -> bool:
+        if self.best is None or found.rank < self.best.rank:
+            self.best = found
+        return bool(found.verdict.is_complete)
+
+    def best_so_far(self) -> Found | None:
+        """Also among those that were not checked yet, for a path that was cut short."""
+        if self.path is not None and self.path.least_error < np.inf:
+            self._keep(self.checked(self.path.best, is_final=True))
+        return self.best

@@ -3,22 +3,21 @@
 from typing import Any
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchrisk.engine import Engine, fixed_sample
 from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.seeds import generator, normal
-from torchrisk.solving.certify.premises import Premises, least_curved_direction
-from torchrisk.solving.ipm.conditions import Conditions, Variant
-from torchrisk.solving.ipm.scaling import equilibrate
-from torchrisk.solving.ipm.start import interior_point
-from torchrisk.solving.kkt.blocks import full
+from torchrisk.solving.certify.curvature import least_curved
+from torchrisk.solving.certify.premises import Premises
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.settings import PROBING
 from torchrisk.theory.report import Finding, Report
 
 _NEWTON_SIZE = 500  # the most entries for which Jacobians point out the worst directions
-_ROUNDING = 1e-3  # the barrier parameter at which kinks are rounded for them
+_ROUNDING = 1e-2  # the relative step of their differences, over which kinks are rounded
 
 
 def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int = 0) -> Report:
@@ -28,8 +27,8 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
     """
     engine = Engine(game, solving=True)
     problem = Problem(engine, fixed_sample(engine, samples, seed))
-    first = interior_point(problem.region, engine.start, _sizes(problem, engine.start), _ROUNDING)
-    problem.require_finite(first, "the start")
+    centre = problem.region.centre(engine.start, _sizes(problem, engine.start))
+    problem.require_finite(engine.start.lerp(centre, _ROUNDING), "the start")
     inside, corners = _points(problem, whole_number("points", points, 2), seed)
     found = [_curvatures(problem, x) or (None, None) for x in inside]
     jacobians, directions = (list(parts) for parts in zip(*found, strict=True))
@@ -66,27 +65,16 @@ def _curvatures(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
     """The Jacobian of the agents' gradients, and each agent's direction of least curvature."""
     if len(x) > _NEWTON_SIZE:
         return None
-    units, _ = equilibrate(problem, x, _ROUNDING, torch.zeros_like(problem.region.separate))
-    blocks, size = [], len(x)
-    for term in Conditions(problem, units, x, Variant()).functions:
-        cones = term.start(x, _ROUNDING)
-        if term.has_limits:  # they are no part of the gradients
-            cones[-1].state = [0 * cones[-1].dual, *cones[-1].state[1:]]
-        blocks.append(term.linearize(term.at(x, cones), cones).block)
-        del blocks[-1].rows[len(blocks[-1].rows) - term.has_limits :]
-        blocks[-1].places = term.source.places
-    coupling = problem.engine.coupling
-    matrix, in_coupling = x.new_zeros(size, size), x.new_zeros(size, coupling.width)
-    for block in blocks:
-        own, cross = block.eliminated()
-        matrix[block.columns[:, :, None], block.columns[:, None, :]] += own
-        if cross is not None:
-            places = torch.tensor(block.places_read(cross.shape[-1]), device=x.device)
-            where = block.columns[:, :, None], places[:, None]
-            in_coupling.index_put_(where, full(cross), accumulate=True)
-    if any(block.reads_rivals for block in blocks):
-        matrix += coupling.after(in_coupling)
-    return matrix.nan_to_num(0, 0, 0), least_curved_direction(problem, blocks)
+    engine, sample, sizes = problem.engine, problem.subsample, _sizes(problem, x)
+    points = problem.region.clip(x + _ROUNDING * torch.cat([sizes.diag(), -sizes.diag()]))
+    slopes = [
+        engine.gradient(lambda costs: (costs.exact().weights,), some, some, sample)[0]
+        for some in points.split(engine.points_for(sample, PROBING.numbers_a_call))
+    ]
+    above, below = torch.cat(slopes).chunk(2)
+    steps = (points[: len(x)] - points[len(x) :]).diagonal()
+    matrix = ((above - below).T / steps).nan_to_num(0, 0, 0)
+    return matrix, least_curved(problem, sparse.csr_array(matrix.cpu().numpy()), sizes)
 
 
 def _plain(problem: Problem, x: Tensor) -> dict[str, Any]:

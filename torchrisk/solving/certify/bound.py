@@ -1,225 +1,199 @@
-"""An upper bound on each agent's gain from deviating, from planes that lie below its objective.
+"""An upper bound on each agent's gain from deviating, by weak duality.
 
-A plane with slope g, which is e below the objective at x, bounds the gain by `e + max_y <g, x -
-y>`. Any average of such planes does too. The first planes come from the answer's duals. Where those
-are not tight, tangents at points nearby are added, and averaged so that their slopes cancel (a
-bundle method).
+Take weights in an agent's risk envelope, and multipliers of the right sign. If its functions are
+convex, its objective is at least its Lagrangian wherever its constraints hold, and that is at least
+its tangent. So its gain is at most
 
-Where a domain has no bound, the slopes must cancel exactly, up to the rounding of their own terms.
-Until they do, the bound covers only deviations about as large as the action.
+    (its risk less its costs under the weights)  +  sum |multiplier * constraint|
+                                                 +  what the tangent gains within the bounds.
+
+The terms of one node, over that node's weight, bound what the node could gain by itself.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torchrisk.solving.certify.answer import Answer, Witness
-from torchrisk.solving.certify.bundle import Bundles, Plane
-from torchrisk.solving.certify.planes import own_planes, polytope_planes, shared_plane
-from torchrisk.solving.problem.probes import opposite_moves
-from torchrisk.solving.problem.problem import Problem, Risks, Tangent
-from torchrisk.solving.settings import CERTIFY, SCALING
-from torchrisk.tensors import uneven
+from torchrisk.solving.form.derivatives import with_values
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.form.weights import NodeWeights
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.atoms import times
+from torchrisk.solving.reading.operands import as_array
 
-_NUDGE = 1e-6  # the relative change of the duals, or of the point, that shows a slope's terms
-_WIDEST_PROBE = 1e-4  # a bundle begins 10 times the answer's error away, and at most this far
-
-#: Polytopes' rows under some multipliers; see `Region.faces`.
-Faces = tuple[Tensor, ...]
+EPS = np.finfo(float).eps
+#: A gradient below this share of its terms counts as zero. Newton's method can still reach that on
+#: an ill-conditioned system.
+_ZERO_SLOPE = 1e-12
+#: So does a constraint's value, or a cost less the VaR, below this share of its terms.
+_ZERO_VALUE = 64 * EPS
 
 
-class GapBound:
-    def __init__(
-        self,
-        problem: Problem,
-        answer: Answer,
-        risks: Risks,
-        price_gradient: Tensor,
-        trusts_duals: bool,
-    ) -> None:
-        self.problem, self.region, self.x, self._answer = problem, problem.region, answer.x, answer
-        self._risk, self._price_gradient = risks.risk, price_gradient
-        #: What rounding in the costs could hide. It is part of the gap.
-        self.rounding = 2 * problem.eps * risks.size
-        #: How far a deviation is sought where the domain gives no limit.
-        self.reach = self.region.entry_sizes(self.x).maximum(answer.lengths)
-        #: `[N]`: the bound within `reach`, and over the whole domain. They are infinite until
-        #: proved.
-        self.nearby = self.everywhere = torch.full_like(self._risk, torch.inf)
-        #: Every plane that the bound may rest on, without the part of what the agents share.
-        self.tangents: list[Tangent] = []
-        #: Where the first plane is least.
-        self.lowest = self.x
-        self._witnesses = list(answer.witnesses) if trusts_duals else []
-        self._planes: list[tuple[Plane, Faces]] = []
-        self._gain_seen = torch.zeros_like(self._risk)
-        self._zero_slopes: tuple[Tensor, Tensor] | None = None
+#: So does a gradient within this share of the terms of its own curvature, which is what rounding the
+#: actions does to it. But it counts for a move as large as the action.
+_ROUNDED_POINT = 256 * EPS
+_OF_CONSTANT = 0.01  # the most of a constant that may be taken for rounding
 
-    @property
-    def attainable(self) -> Tensor:
-        """`[N]`: `everywhere`; but `nearby` in a user's own domain, which may have no other."""
-        return torch.where(self.region.known, self.everywhere, self.nearby)
 
-    def tighten(
-        self, target: Tensor, thorough: bool = False, is_late: Callable[[], bool] = lambda: False
-    ) -> None:
-        """Bring the bound within `target`, by ever dearer means. Only `thorough` uses a bundle, and
-        only until time `is_late`.
-        """
+def _within_constants(rounding: Array, constants: Array) -> Array:
+    """An answer so large that the model's constants vanish beside its terms proves nothing."""
+    is_known = np.isfinite(constants) & (constants != 0)
+    return np.where(is_known, np.minimum(rounding, _OF_CONSTANT * np.abs(constants)), rounding)
 
-        def is_open() -> Tensor:
-            return ~(self.attainable <= target)
 
-        while self._witnesses and bool(is_open().any()):
-            self._add_witness(self._witnesses.pop(0))
-        is_accurate = thorough or self._answer.error < self.problem.accurate_error
-        if bool(is_open().any()) and (is_accurate or not self._planes):
-            thorough, witness = thorough or not self._planes, self._answer.witnesses[0]
-            self._add(
-                self._tangent(self._off_kinks(self.x)),
-                polytope_planes(self.problem, witness, self.x),
+class Answer(NamedTuple):
+    """What the search hands to the final check: plain numbers, none of which is taken on trust."""
+
+    #: All variables of the standard form.
+    z: Array
+    #: The coefficient of each of its rows in the Lagrangians. A tail's rows take theirs from
+    #: `tails`, which has each scenario's weight as a share of its cap.
+    multipliers: Array
+    tails: list[Array]
+    #: The weight of the tie-breaks.
+    epsilon: float
+    #: How far to look for a deviation where the domain gives no limit.
+    reach: Array
+
+
+class Bound:
+    """Figures by owner have a last entry for what the agents share."""
+
+    def __init__(self, form: StandardForm, weights: NodeWeights, answer: Answer) -> None:
+        self.form, self._weights, model, program = form, weights, form.model, form.program
+        self.x = answer.z[: len(model.low)]
+        self.z = form.completed(self.x, answer.z)
+        self._point = point = program.at(self.z)
+        self.multipliers = y = self._admissible(answer)
+        adjoints = program.adjoints(point, y)
+        jacobian, hessian = (
+            np.nan_to_num(v, nan=0, posinf=0, neginf=0)
+            for v in program.derivatives(point, adjoints)
+        )
+        left, right = (with_values(m, np.abs(m.data)) for m in program.matrices(jacobian))
+        self._sizes = right @ np.abs(self.z) + np.abs(point.rows)
+        rows, columns = program.hessian
+        curved = np.abs(hessian * self.z[columns])
+        is_own = form.variables.owner[rows] == form.variables.owner[columns]
+        #: Each variable's gradient, without its bounds' multipliers, and the size of its terms.
+        self.slope = adjoints[: form.size]
+        self.terms = left @ np.abs(y) + np.bincount(rows, curved * ~is_own, form.size)
+        #: The further terms that come from its curvature in its owner's variables.
+        self._curved = np.bincount(rows, curved * is_own, form.size)
+        origin = program.at(np.zeros(form.size).clip(form.low, form.high))
+        self._constants = program.adjoints(origin, y)[: form.size]
+        self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
+        tails = [(rows, y[rows]) for _, rows, _ in form.tails]
+        self.node_weights = weights(tails, answer.epsilon)
+        self._bound_gains(answer)
+
+    def _admissible(self, answer: Answer) -> Array:
+        form, y = self.form, answer.multipliers.copy()
+        y[form.objectives], y[form.tie_breaks] = 1, max(answer.epsilon, 0)
+        y[form.inequalities] = y[form.inequalities].clip(0)
+        y[form.bounds] = y[form.projections] = 0
+        for k, rows in form.cones.items():
+            each = y[rows].reshape(-1, k)
+            each[:, 0] = np.maximum(each[:, 0], np.linalg.norm(each[:, 1:], axis=1))
+        for (tail, rows, _), shares in zip(form.tails, answer.tails, strict=True):
+            y[rows] = tail.on_rows(tail.floor + tail.caps * shares.clip(0, 1))
+        return y
+
+    def _by_owner(self, owner: Array, values: Array) -> Array:
+        return np.bincount(owner + 1, values, self.form.model.agents + 2)[1:]
+
+    def _slackness(self) -> Array:
+        """For each row, `|multiplier * value|`. The game's equalities are paid for, and need none."""
+        form, g = self.form, self._point.rows
+        products, sizes = self.multipliers * g, np.abs(self.multipliers) * self._rounding
+        products[: form.tie_breaks.stop] = 0
+        for k, rows in form.cones.items():
+            for values in (products, sizes):
+                values[rows] = np.pad(
+                    values[rows].reshape(-1, k).sum(1, keepdims=True), ((0, 0), (0, k - 1))
+                ).ravel()
+        for _, rows, _ in form.tails:
+            products[rows] = 0
+        if "equalities" in form.model.places:
+            priced = form.origin()[0][form.model.places["equalities"]]
+            products[priced[priced >= 0]] = 0
+        return np.where(np.abs(products) <= sizes, 0, np.abs(products))
+
+    def _tails(self, answer: Answer) -> tuple[Array, Array]:
+        """By owner: the most that its risk is above its weighted costs, and those costs."""
+        form, g = self.form, self._point.rows
+        errors = np.zeros(form.model.agents + 1)
+        values = self._by_owner(form.rows.owner[form.objectives], g[form.objectives])
+        for (tail, rows, _), shares in zip(form.tails, answer.tails, strict=True):
+            d, q, sizes = (
+                tail.excess(g[rows]),
+                shares.clip(0, 1),
+                self._sizes[rows].reshape(len(shares), -1),
             )
-            self._zero_slopes = self._zero_slopes or self._slope_rounding(witness)
-            for plane, faces in self._planes:
-                self._take(plane, faces)
-            self._take_by_linear_program(self._planes[0][0], is_open())
-        if thorough and bool(is_open().any()) and not is_late():
-            bundles = self._bundles(is_open())
-            for _ in range(bundles.rounds):
-                average, step = bundles.best(self._planes[0][0])
-                self._take_by_linear_program(average, is_open())
-                if is_late() or not bundles.keep(is_open() & (self._gain_seen <= target)):
-                    return
-                self._probe(bundles, step)
-
-    def _add(self, plane: Plane, faces: Faces) -> None:
-        vertex = self._take(plane, faces)
-        self.lowest = self.lowest if self._planes else vertex
-        self._planes.append((plane, faces))
-
-    def _add_witness(self, witness: Witness) -> None:
-        problem, region, x, at = self.problem, self.region, self.x, witness.at
-        own = own_planes(problem, witness, problem.rivals_at(x))
-        shared = shared_plane(problem, witness)
-        if not bool(own.is_valid.all() & shared.is_valid):
-            return
-        self.tangents.append(
-            Tangent(at, own.height, own.slope, witness.weights, witness.multipliers.own)
-        )
-        charges = shared.height + shared.slope @ (x - at)
-        if problem.rivals is not None and problem.limits.shared.count:
-            # Each agent has its own copy of the limits, and may be the one that all the error is
-            # from.
-            values = witness.multipliers.shared * problem.limits.shared.values(at).detach()
-            charges = values.view(region.count, -1).sum(1) - (values.sum() - shared.height)
-            charges = charges + region.total(shared.slope * (x - at))
-        height = own.height + region.total(own.slope * (x - at)) + charges
-        slope = own.slope + shared.slope + self._price_gradient
-        self._add(Plane(self._risk - height, slope), polytope_planes(problem, witness, x))
-
-    def _take(self, plane: Plane, faces: Faces) -> Tensor:
-        """Lower the bounds to this plane's. Returns its minimiser."""
-        region, x = self.region, self.x
-        slope = plane.slope + faces[1]
-        # An error below zero comes from a limit that is missed, and counts against the answer too.
-        gap = plane.error.abs() + faces[0].abs() + self.rounding
-        if self._zero_slopes is not None:
-            of_duals, of_point = self._zero_slopes
-            of_duals = of_duals + self.problem.eps**CERTIFY.rounding_power * faces[2]
-            is_zero = slope.abs() <= of_duals + of_point
-            gap = gap + region.total((slope * x).abs() * (is_zero & (slope.abs() > of_duals)))
-            slope = torch.where(is_zero, 0, slope)
-        vertex = region.vertex(slope.nan_to_num(0, 0, 0), x, self.reach)
-        gap = (gap + region.total(slope * (x - vertex)).abs()).nan_to_num(torch.inf, torch.inf)
-        falls_for_ever = region.falls_for_ever(slope)
-        is_open = torch.where(region.known, region.total(falls_for_ever.to(x)) > 0, ~region.closed)
-        self.nearby = self.nearby.minimum(gap)
-        self.everywhere = self.everywhere.minimum(torch.where(is_open, torch.inf, gap))
-        return vertex
-
-    def _take_by_linear_program(self, plane: Plane, wanted: Tensor) -> None:
-        """For the `wanted` agents in polytopes, HiGHS finds the rows' best multipliers."""
-        self._take(
-            plane, self.region.faces(plane.slope.nan_to_num(0, 0, 0), self.x, self.reach, wanted)
-        )
-
-    def _slope_rounding(self, witness: Witness) -> tuple[Tensor, Tensor]:
-        """`[D]` each: what the rounding of the duals and the prices, and of `x`, does to a slope.
-
-        The second counts only for entries that are well inside their bounds.
-        """
-        problem, x, (low, high) = self.problem, self.x, self.region.hull
-
-        def nudged(values: Tensor) -> Tensor:
-            return values * (1 + _NUDGE * uneven(values.flatten()[None]).view_as(values))
-
-        def slope(duals: Witness, rivals: Tensor) -> Tensor:
-            return (
-                own_planes(problem, duals, problem.rivals_at(rivals)).slope
-                + shared_plane(problem, duals).slope
+            values[tail.agents] += np.vecdot(tail.floor + tail.caps * q, d)
+            if (table := tail.costs.table) is not None:
+                largest = np.maximum(table.max(1, keepdims=True), -table.min(1, keepdims=True))
+                sizes = times(largest, sizes[:, :-1]) + sizes[:, -1:] + np.abs(tail.costs.constant)
+            missed = np.where(d > 0, 1 - q, -q) * d
+            errors[tail.agents] = np.vecdot(
+                tail.caps, np.where(np.abs(d) <= _ZERO_VALUE * sizes, 0, missed)
             )
+        rows = form.tie_breaks
+        mass = form.model.row_weights[1].sum(1)[form.rows.owner[rows]]
+        apart = np.abs(mass * (values + errors)[form.rows.owner[rows]] - g[rows])
+        return errors + self._by_owner(
+            form.rows.owner[rows], apart * answer.epsilon * (answer.epsilon > 16 * EPS)
+        ), values
 
-        other_duals = witness._replace(
-            weights={key: nudged(weights) for key, weights in witness.weights.items()},
-            multipliers=witness.multipliers.map(nudged),
-            kinks={
-                key: (kinks, [*map(nudged, duals)]) for key, (kinks, duals) in witness.kinks.items()
-            },
+    def _rounding_of_slopes(self, reach: Array) -> Array:
+        """That of a gradient's own terms, or of the largest that share a system with it."""
+        form, owner = self.form, self.form.variables.owner
+        weight = self.node_weights[self._weights.of_variables]
+        largest = np.zeros(form.model.agents + 2)
+        np.maximum.at(largest, owner, self.terms * np.abs(self.z))
+        if (form.rows.owner == form.model.agents).any():
+            largest[:] = largest.max()
+        return _ZERO_SLOPE * self.terms + 16 * EPS * largest[owner] * weight / reach
+
+    def _bound_gains(self, answer: Answer) -> None:
+        form, z, (low, high) = self.form, self.z, self.form.hull
+        reach = np.maximum(np.abs(z), answer.reach)
+        rounding = self._rounding_of_slopes(reach)
+        self.is_zero, is_rounded = (
+            np.abs(self.slope) <= _within_constants(most, self._constants)
+            for most in (rounding, rounding + _ROUNDED_POINT * self._curved)
         )
-        here, elsewhere = slope(witness, x), self.region.clip(nudged(witness.at))
-        changed = slope(other_duals, x), slope(witness._replace(at=elsewhere), elsewhere)
-        of_duals, of_point = (
-            ((other - here).abs() / _NUDGE).nan_to_num(0, 0, 0) for other in changed
+        steepness = np.where(self.is_zero, 0, np.abs(self.slope))
+        #: How far each variable can move against its gradient.
+        self.room = np.where(self.slope > 0, z - low, high - z).clip(0)
+        room = np.where(is_rounded, np.minimum(self.room, np.abs(z)), self.room)
+        near = steepness * np.minimum(room, reach)
+        far = np.where(steepness == 0, 0, steepness * room)
+        if len(form.projected):
+            near[form.projected], far[form.projected] = self._in_own_domains(reach)
+        slackness, (errors, self.values) = self._slackness(), self._tails(answer)
+        fixed = errors + self._by_owner(form.rows.owner, slackness)
+        #: By owner: the bound for deviations within `reach`, and for all.
+        self.nearby, self.everywhere = (
+            fixed + self._by_owner(form.variables.owner, v) for v in (near, far)
         )
-        is_inside = torch.minimum(x - low, high - x) > self.reach / SCALING.ratio
-        # Over many duals the nudges partly cancel, so they show only a share of the terms.
-        of_duals = problem.eps**CERTIFY.rounding_power * (8 * of_duals + self._price_gradient.abs())
-        return of_duals, 256 * problem.eps * of_point * is_inside
+        #: `[agents, rows]` for each: the same for the nodes on the path to each row.
+        self.by_row = [self._of_nodes(slackness, v) for v in (near, far)]
 
-    @cached_property
-    def _inner(self) -> Tensor:
-        centre = self.region.centre(self.x, self.reach)
-        move = (
-            self.region.tidy(opposite_moves(centre, self.reach / 2)[1]).lerp(centre, 0.5) - self.x
+    def _in_own_domains(self, reach: Array) -> tuple[Array, Array]:
+        model, mine = self.form.model, self.form.projected
+        region, count = model.problem.region, len(model.low)
+        given = (model.entries_of(np.nan_to_num(v[:count])) for v in (self.slope, self.z, reach))
+        gains = (self.slope[:count] * (self.x - as_array(region.vertex(*given))))[mine]
+        owner = model.owner[mine]
+        gains = (np.abs(np.bincount(owner, gains)) / np.bincount(owner).clip(1))[owner]
+        return gains, np.where(region.closed.cpu().numpy()[owner], gains, np.inf)
+
+    def _of_nodes(self, slackness: Array, gains: Array) -> Array:
+        weights, count = self._weights, len(self.node_weights)
+        by_pair = np.bincount(weights.of_rows, slackness, count) + np.bincount(
+            weights.of_variables, gains, count
         )
-        return self.x + move.clamp(-self.reach, self.reach)
-
-    def _off_kinks(self, y: Tensor) -> Tensor:
-        """Exactly on a kink, as on a bound, autograd's choice need not be a subgradient."""
-        return torch.lerp(y, self._inner, self.problem.eps**CERTIFY.rounding_power)
-
-    def _tangent(self, y: Tensor) -> Plane:
-        """With autograd's slopes, and the exact tail."""
-        problem = self.problem
-        multipliers = self._answer.multipliers.map(lambda v: v.clamp_min(0))
-        self.tangents.append(own := problem.tangent(y, self.x, None, multipliers.own))
-        charge, shared_slope = problem.limits.shared.tangent(multipliers.shared, self.x, y)
-        slope = own.slope + shared_slope
-        rise = slope * (self.x - y)
-        error = self._risk - own.height - charge - self.region.total(rise)
-        # At a kink at zero the error is exactly 0, and so is the tolerance.
-        error = error * (error.abs() > 16 * problem.eps * self.region.total(rise.abs()))
-        return Plane(error, slope + self._price_gradient)
-
-    def _bundles(self, wanted: Tensor) -> Bundles:
-        radius = min(10 * max(self._answer.error, self.problem.eps**0.5), _WIDEST_PROBE)
-        bundles = Bundles(self.problem.engine, self.x, wanted, self.reach, radius * self.reach)
-        for plane, _ in self._planes:
-            bundles.add(plane)
-        for step in bundles.axis_steps():
-            self._probe(bundles, step)
-        return bundles
-
-    def _probe(self, bundles: Bundles, step: Tensor) -> None:
-        """Add the plane at the point nearest to `x + step`, and the face that stopped it."""
-        region, x = self.region, self.x
-        y = region.project(x + step)
-        outward = x + step - y
-        outward *= (region.norm(outward) > _WIDEST_PROBE * region.norm(step))[region.owner]
-        bundles.add(Plane(region.total(outward * (y - x)), outward), is_face=True)
-        bundles.add(plane := self._tangent(y := self._off_kinks(y)))
-        # No bound can be below what a probe has gained.
-        gain = plane.error + region.total(plane.slope * (x - y))
-        self._gain_seen = self._gain_seen.maximum(gain.nan_to_num(0, 0, 0))
+        return (weights.members.T @ (by_pair / self.node_weights)).reshape(
+            self.form.model.agents, -1
+        )

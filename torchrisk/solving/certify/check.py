@@ -1,81 +1,188 @@
 """The final check, on which `solve`, `nash_gap` and a learner's gap all rest.
 
-It recomputes everything from the user's game and the numbers of an `Answer`, and shares no state
-with the search. Each test is written so that NaN fails it.
+The risks and the constraints come from the user's own code, and the bound from the reading and the
+numbers of an `Answer`. It shares no state with the search. NaN fails each test.
 """
 
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.solving.certify.answer import Answer
-from torchrisk.solving.certify.bound import GapBound
+from torchrisk.solving.certify.bound import Answer, Bound
 from torchrisk.solving.certify.scale import cost_scale
-from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.settings import CERTIFY
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.form.weights import NodeWeights
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.model import ROUNDING_POWER, Model, terms_of
+from torchrisk.solving.reading.operands import as_array
+
+#: The most that a constraint may be missed by, as a share of its own terms.
+EXCESS = 1e-9
+
+
+class Violations:
+    """How far the actions `x` are from meeting each of the model's stated constraints."""
+
+    def __init__(self, model: Model, x: Tensor, sizes: Array | None = None) -> None:
+        self._model, self._x = model, x
+        sizes = model.sizes(model.variables_of(x))[1] if sizes is None else sizes
+        self.missed_by = np.zeros(len(model.constraints))
+        for key, values in (
+            model.problem.limits.values(x).items() if model.problem.limits.exist else ()
+        ):
+            self.missed_by[model.places[key]] = np.nan_to_num(
+                as_array(values), nan=np.inf, posinf=np.inf
+            )
+        self.missed_by = np.where(model.is_equality, np.abs(self.missed_by), self.missed_by)
+        shares = np.nan_to_num(self.missed_by / terms_of(model.constraints, sizes), nan=np.inf)
+        #: As a share of each one's terms.
+        self.excess = np.where(self.missed_by <= 0, 0, shares)
+        self.worst = float(self.excess.max(initial=0))
+
+    def describe(self, k: int) -> str:
+        key, rows = next((key, s) for key, s in self._model.places.items() if s.start <= k < s.stop)
+        return self._model.problem.limits.describe(key, k - rows.start, self._x)
 
 
 class Certificate:
-    """What holds of an answer. `bound` has each agent's gap, which `bound.tighten` can lower.
-
-    Unless `trusts_duals`, no plane rests on the duals of kinks.
-    """
+    """What holds of an answer. Figures by agent are arrays `[N]`."""
 
     def __init__(
-        self, problem: Problem, answer: Answer, tol: float, trusts_duals: bool = True
+        self, form: StandardForm, weights: NodeWeights, answer: Answer, tol: float
     ) -> None:
-        self.problem, self.answer, self.x, self.tol = problem, answer, answer.x, tol
-        x, prices = answer.x, answer.multipliers.equalities
+        self.model, self.problem = model, problem = form.model, form.model.problem
+        self.form, self.answer, self.tol = form, answer, tol
+        self.bound = bound = Bound(form, weights, answer)
+        #: The entries of the actions.
+        self.x = x = model.entries_of(bound.x)
         self.risks = problem.risks_at(x)
-        self.price_gradient = problem.limits.price_gradient(
-            prices if len(prices) else problem.prices
-        )
-        #: `[N]`: the risk plus what the agent pays at the prices.
+        self.price_gradient = problem.price_gradient
+        if problem.limits.has_equalities:
+            self.price_gradient = problem.limits.price_gradient(self.multipliers("equalities"))
+        #: The risk plus what the agent pays at the prices.
         self.objective = self.risks.risk + problem.region.total(self.price_gradient * x)
-        self.is_finite = all(
-            bool(numbers.isfinite().all())
-            for numbers in (x, self.objective, problem.limits.flat(answer.multipliers))
+        self.is_finite = bool(
+            self.objective.isfinite().all() and np.isfinite(bound.multipliers).all()
         )
+        sizes = model.sizes(bound.x)[1]
+        self.violations = Violations(model, x, sizes)
         #: How far each action is outside its domain, as a share of its own terms.
-        self.domain_excess = problem.region.excess(x.nan_to_num(0, 0, 0))
-        self.domain_excess = self.domain_excess.nan_to_num(torch.inf, torch.inf)
-        #: How far each limit and equality is missed, and that as a share of its own terms.
-        self.missed_by = self.limit_excess = x[:0]
-        charges = torch.zeros_like(self.objective)
-        if problem.limits.exist:
-            self.missed_by, terms = problem.limits.excess(x)
-            self.limit_excess = torch.where(
-                self.missed_by <= 0, 0, self.missed_by / problem.limits.flat(terms)
-            )
-            own = [(answer.multipliers.own[key] * sizes).sum(1) for key, sizes in terms.own.items()]
-            charges = problem.engine.by_agent(own) + answer.multipliers.shared @ terms.shared
-        worst = float(torch.cat([self.domain_excess, self.limit_excess]).max())
+        self.domain_excess = np.nan_to_num(
+            as_array(problem.region.excess(x.nan_to_num(0, 0, 0))), nan=np.inf
+        )
         #: The worst excess over its allowance, so that 1 is the most that passes.
-        self.infeasibility = worst / max(min(tol, CERTIFY.excess), 64 * problem.eps)
+        self.infeasibility = max(
+            float(self.domain_excess.max()) / max(min(tol, EXCESS), 64 * problem.eps),
+            self.violations.worst / max(min(tol, EXCESS), 64 * model.eps),
+        )
         self.is_feasible = self.is_finite and self.infeasibility <= 1
-        scale = cost_scale(problem, x, self.risks, self.price_gradient, charges, tol)
-        self.scale = scale.nan_to_num(0, 0, 0)
-        self.bound = GapBound(problem, answer, self.risks, self.price_gradient, trusts_duals)
+        scale = cost_scale(problem, x, self.risks, self.price_gradient, tol)
+        self.scale = as_array(scale.nan_to_num(0, 0, 0)).copy()
+        self._bound_gains(sizes)
+        self._check_markets()
 
-    @property
-    def is_proved(self) -> Tensor:
-        """`[N]`: whether the gap over the whole domain is within the tolerance."""
-        return self.bound.everywhere <= self.tol * self.scale
+    def _bound_gains(self, sizes: Array) -> None:
+        bound, model, size = self.bound, self.model, as_array(self.risks.size)
+        # The user's risk may be above the reading's by rounding alone.
+        read = bound.values[:-1] + as_array(
+            self.problem.region.total((self.price_gradient - self.problem.price_gradient) * self.x)
+        )
+        rounding = model.eps**ROUNDING_POWER * (
+            size + terms_of(model.objective, sizes) + self._tail_terms(sizes)
+        )
+        least = np.maximum(as_array(self.objective) - read - rounding, 0)
+        near, far = (
+            np.nan_to_num(np.maximum(v[:-1] + v[-1], least), nan=np.inf, posinf=np.inf)
+            + 2 * self.problem.eps * size
+            for v in (bound.nearby, bound.everywhere)
+        )
+        of_nodes = [np.nan_to_num(v.max(1), nan=np.inf, posinf=np.inf) for v in bound.by_row]
+        #: The bound over the whole domain, and whether it and the nodes' are within the tolerance.
+        self.everywhere, self.is_proved = far, np.maximum(far, of_nodes[1]) <= self.tol * self.scale
+        #: Where it is not proved, it may cover only deviations as large as the action.
+        self.gap = np.where(self.is_proved, far, near)
+        worst = np.maximum(self.gap, np.where(self.is_proved, of_nodes[1], of_nodes[0]))
+        self.relative_gap = np.where(
+            worst <= 0, 0, np.nan_to_num(worst / self.scale, nan=np.inf, posinf=np.inf)
+        )
 
-    @property
-    def gap(self) -> Tensor:
-        """`[N]`. Where it is not proved, it may cover only deviations as large as the action."""
-        return torch.where(self.is_proved, self.bound.everywhere, self.bound.nearby)
+    def _tail_terms(self, sizes: Array) -> Array:
+        terms = np.zeros(self.model.agents)
+        for tail in self.model.tails:
+            of_rows = terms_of(tail.costs.rows, sizes).reshape(len(tail.agents), -1)
+            if tail.costs.table is not None:
+                of_rows = of_rows * np.abs(tail.costs.table[:, :: 1 + tail.p.shape[1] // 64]).max(1)
+            terms[tail.agents] = of_rows.max(1, initial=0)
+        return terms
 
-    @property
-    def relative_gap(self) -> Tensor:
-        return torch.where(self.gap <= 0, 0, self.gap / self.scale).nan_to_num(torch.inf, torch.inf)
+    def _check_markets(self) -> None:
+        """Each excess is within `tol` of its own volume, unless its price is on a bound."""
+        model, bound, count = self.model, self.bound, len(self.model.low)
+        self.uncleared = np.zeros(count)
+        if not model.is_market.any() or self.problem.rivals is not None:
+            return
+        is_price, excess = model.is_market[model.owner], np.abs(bound.slope[:count])
+        missed = np.where(is_price & ~bound.is_zero[:count] & (bound.room[:count] != 0), excess, 0)
+        #: For each price, by what share of its volume it fails to clear its market.
+        self.uncleared = np.where(
+            missed == 0, 0, np.nan_to_num(missed / bound.terms[:count], nan=np.inf)
+        )
+        for i in np.flatnonzero(model.is_market):
+            mine = model.owner == i
+            level = np.abs(bound.x[mine]).mean() or self.answer.reach[:count][mine].mean()
+            self.gap[i] = self.everywhere[i] = level * missed[mine].sum()
+            self.scale[i] = level * bound.terms[:count][mine].sum()
+            self.relative_gap[i] = self.uncleared[mine].max()
+            self.is_proved[i] = self.relative_gap[i] <= self.tol
+
+    def raise_gaps(self, gains: Array) -> None:
+        """To what the agents were seen to gain, where a premise of the bound has failed."""
+        is_larger = gains > self.gap
+        self.gap, self.everywhere = np.maximum(self.gap, gains), np.maximum(self.everywhere, gains)
+        self.relative_gap = np.where(is_larger, self.gap / self.scale, self.relative_gap)
+        self.is_proved &= self.relative_gap <= self.tol
+
+    @cached_property
+    def _stated(self) -> Array:
+        return self.form.stated(self.bound.multipliers, self.answer.multipliers, self.row_weights)
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """For each of the model's constraints, the weight of the scenario that it holds in."""
+        model, weights = self.model, np.ones(len(self.model.constraints))
+        if (
+            model.tree.has_recourse
+            and self.problem.engine.has_own_limits
+            and not self.form.is_elastic
+        ):
+            by_row = model.row_weights[0] + self.answer.epsilon * model.row_weights[1]
+            for tail, rows, _ in self.form.tails:
+                by_row[tail.agents] += self.bound.multipliers[rows].reshape(len(tail.agents), -1)
+            rows = model.scenario_of_constraints
+            weights[rows >= 0] = by_row[model.constraint_owner[rows >= 0], rows[rows >= 0]]
+        return weights
+
+    def multipliers(self, key: Any) -> Tensor:
+        """Those of the constraints in `Model.places[key]`, each given its scenario."""
+        return torch.from_numpy(self._stated[self.model.places.get(key, slice(0))]).to(self.x)
 
     @property
     def shortfall(self) -> float:
-        """The factor by which the worst gap or limit misses its tolerance."""
+        """The factor by which the worst gap or constraint misses its tolerance."""
         worst = max(float(self.relative_gap.max()) / self.tol, self.infeasibility)
-        return worst if self.is_finite and worst >= 0 else torch.inf
+        return worst if self.is_finite and worst >= 0 else np.inf
 
     @property
     def converged(self) -> bool:
-        return self.is_feasible and bool((self.gap <= self.tol * self.scale).all())
+        return self.shortfall <= 1
+
+    @property
+    def is_complete(self) -> bool:
+        """It has converged, and each gap covers as much as its domain lets a bound cover."""
+        region = self.problem.region
+        return self.converged and bool(
+            (self.is_proved | ~(region.known | region.closed).cpu().numpy()).all()
+        )

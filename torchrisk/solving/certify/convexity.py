@@ -59,6 +59,8 @@ class Functions:
     eps: float
     #: Points that are evaluated in one call.
     batch: int
+    #: Whether each of an owner's functions is a row of the scenarios, which a flaw then names.
+    names_rows: bool = False
 
     def __post_init__(self) -> None:
         #: `[owners]`: the rounding in a value, relative to its size plus `scale`.
@@ -110,11 +112,13 @@ class Functions:
                         continue
                     change = (v[:, 1:-1] - v[:, :1].nan_to_num(0, 0, 0)).abs() + scale
                     excess = depth - noise * (v[:, 1:-1].abs() + change) - PROBING.harmless * change
-                    excess = excess.nan_to_num(0, 0, 0).amax(-1)
+                    excess, rows = excess.nan_to_num(0, 0, 0).max(-1)
                     if bool((excess > 0).any()):
                         c, k, a = map(int, torch.unravel_index(excess.argmax(), excess.shape))
                         ends = points[c, [k * stride, (k + 2) * stride]]
-                        return self.flaw(owners[a], ends, float(depth[c, k, a].max()), NOT_CONVEX)
+                        flaw = self.flaw(owners[a], ends, float(depth[c, k, a].max()), NOT_CONVEX)
+                        where = f" in row {int(rows[c, k, a])}" * self.names_rows
+                        return flaw._replace(subject=flaw.subject + where)
         return None
 
     def below_a_tangent(self, chords: Tensor, places: Tensor) -> Flaw | None:

@@ -1,50 +1,62 @@
 """Whether a certificate's premises hold; and where they do not, what an agent is seen to gain."""
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.engine import Sample
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.convexity import Flaw
+from torchrisk.solving.certify.curvature import least_curved_direction
 from torchrisk.solving.certify.premises import Premises
 from torchrisk.solving.problem.probes import Probes, evenly, points_on
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.convexity import proved_convex
 from torchrisk.solving.settings import PROBING
 
 _POLLS = 12  # rounds of the pattern search for a gain
 _POLL_LENGTHS = [0.3, 0.1, 0.03, 0.01, 1e-3, 1e-5]
 
 
-def examine(
-    certificate: Certificate, direction: Tensor | None, may_replace: bool = True
-) -> tuple[Certificate, Flaw | None, Premises]:
-    """Test the premises on the domains, and after a flaw, on the part where the limits hold.
+class Examined(NamedTuple):
+    #: `[N]`: whether the rules prove that an agent's cost and constraints are convex.
+    is_proved: Array
+    flaw: Flaw | None = None
+    #: The tests that were made for the others.
+    premises: Premises | None = None
 
-    `direction` is one in which a cost may be concave. A plane that rests on the duals of kinks,
-    and fails, is replaced if `may_replace`. The certificate that comes back is then a new one.
+
+def examine(certificate: Certificate) -> Examined:
+    """What the rules do not prove is tested on the domains; and after a flaw, on the part of those
+    where the constraints hold.
     """
-    problem, x, reach = certificate.problem, certificate.x, certificate.bound.reach
-    outcome = _examine(certificate, direction, Premises(problem, x, reach), may_replace)
+    problem, model, x = certificate.problem, certificate.model, certificate.x
+    is_proved = np.logical_and(*proved_convex(model.unscreened or model, certificate.bound.x))
+    if is_proved.all():
+        return Examined(is_proved)
+    reach = problem.region.entry_sizes(x).maximum(model.entries_of(certificate.answer.reach))
+    direction = least_curved_direction(certificate.form, certificate.bound, reach)
+    found = _tested(certificate, direction, Premises(problem, x, reach, is_proved))
     has_limits = problem.engine.has_own_limits or problem.limits.shared.count
-    if outcome[1] is None or not has_limits or not certificate.is_feasible:
-        return outcome
-    premises = Premises(problem, x, reach, within_limits=True)
-    # Where no probe meets the limits, nothing can be tested there, and the flaw stands.
-    has_room = (problem.region.norm(premises.anchor - x) > 0)[outcome[1].owner]  # type: ignore[operator]
-    return _examine(certificate, direction, premises, may_replace) if has_room else outcome
+    if found.flaw is None or not has_limits or not certificate.is_feasible:
+        return found
+    premises = Premises(problem, x, reach, is_proved, within_limits=True)
+    # Where no probe meets the constraints, nothing can be tested there, and the flaw stands.
+    has_room = (problem.region.norm(premises.anchor - x) > 0)[found.flaw.owner]  # type: ignore[operator]
+    return _tested(certificate, direction, premises) if has_room else found
 
 
-def _examine(
-    certificate: Certificate, direction: Tensor | None, premises: Premises, may_replace: bool
-) -> tuple[Certificate, Flaw | None, Premises]:
-    tol = certificate.tol
-    flaw = premises.flaw(certificate.answer.witnesses[0].weights, direction)
-    if flaw is None and (flaw := premises.below_a_plane(certificate.bound, tol)) and may_replace:
-        certificate = Certificate(certificate.problem, certificate.answer, tol, trusts_duals=False)
-        certificate.bound.tighten(tol * certificate.scale, thorough=True)
-        flaw = premises.below_a_plane(certificate.bound, tol)
-    if flaw is None and not certificate.converged:
-        flaw = premises.jump()
-    return certificate, flaw, premises
+def _tested(certificate: Certificate, direction: Tensor, premises: Premises) -> Examined:
+    problem, x = certificate.problem, certificate.x
+    costs = problem.engine.costs(x[None], problem.rivals_at(x)[None], problem.sample)
+    flaw = premises.flaw({part.key: part.exact().weights for part in costs}, direction)
+    if flaw is None and certificate.is_finite:
+        slope = certificate.model.entries_of(np.nan_to_num(certificate.bound.slope))
+        gap = torch.from_numpy(certificate.everywhere).to(x)
+        flaw = premises.beyond_the_gap(slope, certificate.price_gradient, gap) or premises.jump()
+    return Examined(premises.is_proved, flaw, premises)
 
 
 def best_moves(premises: Premises, price_gradient: Tensor) -> tuple[Tensor, Tensor]:

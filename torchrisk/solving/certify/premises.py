@@ -1,32 +1,31 @@
 """Testing what a certificate assumes, against the true costs.
 
 A plane is below a cost only if the cost is convex and autograd's slope is a subgradient. Few
-samples are tested at many points, many samples at few points, and the planes themselves on all.
+samples are tested at many points, many samples at few points, and the gap itself on all.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.engine import Sample
 from torchrisk.model.agent import HIDDEN, JUMPS
-from torchrisk.solving.certify.bound import GapBound
 from torchrisk.solving.certify.convexity import Flaw, Functions
 from torchrisk.solving.certify.subjects import costs_to_test, limits_to_test
-from torchrisk.solving.kkt.blocks import Block
 from torchrisk.solving.problem.probes import Probes, moves_around, points_on
 from torchrisk.solving.problem.problem import ByKey, Problem, gentler_side
-from torchrisk.solving.settings import PROBING, SCALING
+from torchrisk.solving.settings import PROBING
 from torchrisk.tensors import GOLDEN
 
 _NEAR = 0.01  # of the way across the domain, where a tangent near the answer is tested
-#: The planes are tested at these shares of the way to their minimiser, and at these distances on
+#: The gap is tested at these shares of the way to the tangent's minimiser, and at these distances on
 #: both sides. The least finds a jump at the answer itself.
 _TOWARD, _BESIDE = (1, 1 / 16, 1 / 1024), [1, 1 / 32, 1e-3, 1e-9]
 _FEW_ROWS = 256  # so many are all tested, however many agents there are
+_MANY_AGENTS = 64
 _HALVINGS = 12  # of a probe's distance, to bring it within the limits
-_MOST_ENTRIES = 300  # in an action whose direction of least curvature is worked out
 
 
 class Premises:
@@ -37,16 +36,23 @@ class Premises:
     """
 
     def __init__(
-        self, problem: Problem, x: Tensor, reach: Tensor, within_limits: bool = False
+        self,
+        problem: Problem,
+        x: Tensor,
+        reach: Tensor,
+        is_proved: np.ndarray | None = None,
+        within_limits: bool = False,
     ) -> None:
         self.problem, self.engine, self.x, self.reach = problem, problem.engine, x, reach
         self.probes, region = Probes(problem.region, x, reach), problem.region
+        #: `[N]`: the agents that need no test.
+        self.is_proved = np.zeros(region.count, bool) if is_proved is None else is_proved
         points = moves_around(region, x, reach)
         self._scale = gentler_side(
             problem.cost_changes(x, points, problem.rivals_at(points.roll(1, 0)))[0]
         )
         across = self.probes.corners(1)[0].lerp(self.probes.lattice(2)[1], GOLDEN) - x
-        shares = (SCALING.ratio / region.norm(across / reach)).clamp(max=1)[:, region.owner]
+        shares = (PROBING.ratio / region.norm(across / reach)).clamp(max=1)[:, region.owner]
         #: A chord in general position. It does not follow a far bound all the way.
         self._across = x + shares * across
         #: A point that meets the limits, toward which the probes of the costs are drawn.
@@ -69,7 +75,9 @@ class Premises:
         return moved.view_as(points)
 
     def _costs(self, sample: Sample) -> Functions:
-        return costs_to_test(self.problem, self.x, sample, self._scale)
+        functions = costs_to_test(self.problem, self.x, sample, self._scale)
+        functions.noise[torch.from_numpy(self.is_proved)] = torch.inf
+        return functions
 
     def _chords(self, budget: int, direction: Tensor | None) -> tuple[Tensor, int]:
         """Chords for about so many points in all, and the number of points on each."""
@@ -86,8 +94,9 @@ class Premises:
     def _test_costs(self, weights: ByKey, direction: Tensor | None) -> Iterator[Flaw | None]:
         sample = self.problem.sample
         for tier, (rows, numbers) in enumerate(PROBING.tiers):
-            # Rows that a crowd shares take a tenth of the time of each agent's own.
-            some = sample.thinned(rows, None if self.problem.is_crowd and not tier else weights)
+            # Rows that many agents share take a tenth of the time of each agent's own.
+            are_many = self.problem.region.count > _MANY_AGENTS
+            some = sample.thinned(rows, None if are_many and not tier else weights)
             # Among very many agents, even the fewest chords would be dear on all of these rows.
             affordable = self.engine.points_for(some, PROBING.numbers_a_call // 4)
             share = affordable / PROBING.least_chords / PROBING.coarse
@@ -101,7 +110,7 @@ class Premises:
             yield functions.above_a_chord(self._allowed(chords), count)
             if not tier:
                 yield self._test_slopes(functions, self._generic)
-            if sample.rows <= rows:
+            if sample.rows <= rows or sample.has_decisions:
                 break
 
     def flaw_in_limits(self) -> Flaw | None:
@@ -125,32 +134,24 @@ class Premises:
                 self.suspects[-1][self.engine.layout.span(flaw.owner)] = end
         return flaw
 
-    def below_a_plane(self, bound: GapBound, tol: float) -> Flaw | None:
-        """On the whole sample. A plane with given weights must be below the costs so weighted."""
+    def beyond_the_gap(self, slope: Tensor, price_gradient: Tensor, gap: Tensor) -> Flaw | None:
+        """On the whole sample: a move that gains more than the `gap` allows."""
         problem, region, x = self.problem, self.problem.region, self.x
-        toward = points_on(torch.stack([x, region.retract(bound.lowest)]), x.new_tensor(_TOWARD))
-        points = self._allowed(torch.cat([toward, self.probes.around(_BESIDE)]))
+        lowest = region.retract(region.vertex(slope, x, self.reach))
+        toward = points_on(torch.stack([x, lowest]), x.new_tensor(_TOWARD))
+        points = torch.cat([x[None], toward, self.probes.around(_BESIDE)])
         self.suspects += list(points)
         functions = self._costs(problem.subsample)
-        share = min(PROBING.harmless, tol / 10)
         functions.measure_noise(self._generic)
-        earlier, risks = None, x[:0]
-        for tangent in bound.tangents:
-            if earlier is None or not _same_weights(tangent[3:], earlier[3:]):
-                earlier = tangent
-                risks = problem.risks(points, x, tangent.weights, tangent.multipliers)
-            moves = tangent.slope * (points - tangent.at)
-            depth = tangent.height + region.total(moves) - risks
-            size = risks.abs() + bound.rounding / problem.eps
-            allowance = functions.allowance(size, region.total(moves.abs()), share)
-            excess = (depth - allowance).nan_to_num(0, 0, 0)
-            if bool((excess > 0).any()):
-                k, owner = divmod(int(excess.argmax()), region.count)
-                ends = torch.stack([tangent.at, points[k]])
-                return functions.flaw(
-                    owner, ends, float(depth[k, owner]), f"is not convex, or {HIDDEN}"
-                )
-        return None
+        objectives = problem.risks(points, x) + region.total(price_gradient * points)
+        gains, paid = objectives[0] - objectives, region.total((price_gradient * x).abs())
+        excess = gains - gap - functions.allowance(objectives.abs() + paid, gains.abs())
+        excess = torch.where(problem.limits.allow(points, x), excess, 0).nan_to_num(0, 0, 0)
+        if not bool((excess > 0).any()):
+            return None
+        k, owner = divmod(int(excess.argmax()), region.count)
+        cause = f"is not convex, or {HIDDEN}"
+        return functions.flaw(owner, points[[0, k]], float(gains[k, owner]), cause)
 
     def jump(self) -> Flaw | None:
         """A cost that drops as soon as its action leaves x. On a bound, no chord shows that."""
@@ -159,36 +160,8 @@ class Premises:
         values = functions.blended(torch.lerp(self.x, self._generic.mean(0), shares[:, None]))[0]
         drops = values[0] - values[1:]
         is_sudden = (drops[1] > drops[0] / 2) & (drops[1] > PROBING.most_noise * self._scale)
+        is_sudden[torch.from_numpy(self.is_proved)] = False
         for i in is_sudden.nonzero()[:1, 0].tolist():
             ends = self.x[self.engine.layout.span(i)].expand(2, -1)
             return Flaw(i, functions.subject(i), JUMPS, ends, float(drops[1, i]))
         return None
-
-
-def _same_weights(first: Sequence[ByKey], second: Sequence[ByKey]) -> bool:
-    return all(
-        a.keys() == b.keys() and all(torch.equal(a[key], b[key]) for key in a)
-        for a, b in zip(first, second, strict=True)
-    )
-
-
-def least_curved_direction(problem: Problem, blocks: Sequence[Block]) -> Tensor:
-    """`[D]`: for each agent. Random chords would miss it at a saddle."""
-    region, direction = problem.region, torch.zeros_like(problem.engine.start)
-    by_size: dict[int, list[Block]] = {}
-    for block in blocks:
-        size = block.columns.shape[1]
-        if block.is_diagonal or size == 1 or size > _MOST_ENTRIES:
-            own = block.hessian if block.is_diagonal else block.hessian.diagonal(dim1=1, dim2=2)
-            direction[block.columns] = (own == own.amin(1, keepdim=True)).to(own)
-        else:
-            by_size.setdefault(size, []).append(block)
-    for size, alike in by_size.items():
-        axes, columns = direction.new_zeros(size, region.size), [block.columns for block in alike]
-        axes[torch.arange(size, device=axes.device), torch.cat(columns)] = 1
-        axes = region.along(axes)
-        for block in alike:
-            onto = axes[:, block.columns].transpose(0, 1)
-            hessian = (onto @ block.hessian @ onto.mT).nan_to_num(0, 0, 0)
-            direction[block.columns] = torch.linalg.eigh(hessian + hessian.mT)[1][..., 0]
-    return direction

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from torchrisk.solving.problem.probes import opposite_moves
 from torchrisk.solving.problem.problem import Problem, Risks, gentler_side
-from torchrisk.solving.settings import CERTIFY, SCALING
+from torchrisk.solving.settings import PROBING
 
+_ROUNDING_POWER = 0.8  # a sum below eps to this power of its terms, 3e-13, counts as zero
 _TINY_POWER = 0.57  # a relative move of eps to this power, 1e-9, is about a solver's own error
 _LARGEST_FLOOR = 0.05  # of the terms, so that a `tol` far below rounding is still refused
 
 
 def cost_scale(
-    problem: Problem, x: Tensor, risks: Risks, price_gradient: Tensor, charges: Tensor, tol: float
+    problem: Problem, x: Tensor, risks: Risks, price_gradient: Tensor, tol: float
 ) -> Tensor:
     """`[N]`: `min(change, |objective|)`, or the rounding of the objective over `tol` if that is
     more.
@@ -25,7 +26,6 @@ def cost_scale(
     absolute change of its costs and payments when its entries move by up to half of their values.
     Its rivals move so too, since at a mixed equilibrium itself no move matters. The objective keeps
     a steep penalty from loosening the scale, and the change keeps a constant from doing so.
-    `charges` are the terms of the agent's limits times their multipliers.
     """
     region, eps = problem.region, problem.eps
     moves = opposite_moves(x, x.abs() / 2)
@@ -39,8 +39,7 @@ def cost_scale(
     cancelled = risks.size + region.total((price_gradient * x).abs()) - objective
     is_zero = _is_zero(problem, x, objective, change)
     terms = cancelled.clamp_min(0) + change * is_zero + objective * (change == 0)
-    terms = terms + charges * (objective <= eps**_TINY_POWER * charges)
-    floor = terms * min(eps**CERTIFY.rounding_power / tol, _LARGEST_FLOOR)
+    floor = terms * min(eps**_ROUNDING_POWER / tol, _LARGEST_FLOOR)
     floor = floor + risks.size * min(16 * eps / tol, _LARGEST_FLOOR)
     return change.minimum(objective).maximum(floor)
 
@@ -50,7 +49,7 @@ def _change(
 ) -> tuple[Tensor, Tensor]:
     changes, spread = problem.cost_changes(x, points, problem.rivals_at(points.roll(1, 0)))
     paid = problem.region.total(price_gradient * (points - x)).abs()
-    has_moved = problem.region.norm(points - x) > problem.region.norm(x) / SCALING.ratio
+    has_moved = problem.region.norm(points - x) > problem.region.norm(x) / PROBING.ratio
     return gentler_side((changes + paid) * has_moved), spread
 
 

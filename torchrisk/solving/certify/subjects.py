@@ -13,6 +13,13 @@ from torchrisk.solving.settings import PROBING
 from torchrisk.tensors import positive
 
 
+def _counts(costs: Costs, sample: Sample) -> Tensor:
+    """A row of probability 0 matters only if it has a decision of its own."""
+    if costs.p is None or sample.has_decisions:
+        return torch.ones((), dtype=torch.bool, device=costs.values.device)
+    return costs.p > 0
+
+
 def costs_to_test(problem: Problem, x: Tensor, sample: Sample, scale: Tensor) -> Functions:
     """Each sample's cost against rivals at `x`; or for a user's own measure, the risk."""
     engine, rivals = problem.engine, problem.rivals_at(x)[None]
@@ -23,14 +30,14 @@ def costs_to_test(problem: Problem, x: Tensor, sample: Sample, scale: Tensor) ->
                 yield costs.exact().risk[..., None], costs.members
             else:
                 yield (
-                    costs.values if costs.p is None else torch.where(costs.p > 0, costs.values, 0),
+                    torch.where(_counts(costs, sample), costs.values, 0),
                     costs.members,
                 )
 
     def weigh(costs: Costs) -> tuple[Tensor]:
         if costs.measures.custom:
             return (costs.exact().weights,)
-        return (blend(costs.values) * (1 if costs.p is None else costs.p > 0),)
+        return (blend(costs.values) * _counts(costs, sample),)
 
     return Functions(
         values,
@@ -40,6 +47,7 @@ def costs_to_test(problem: Problem, x: Tensor, sample: Sample, scale: Tensor) ->
         scale,
         engine.cost_eps,
         engine.points_for(sample, PROBING.numbers_a_call),
+        sample.has_decisions,
     )
 
 

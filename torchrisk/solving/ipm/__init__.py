@@ -1,1 +1,1 @@
-"""The primal-dual interior-point method. `loop.py` has its main loop."""
+"""The primal-dual interior-point method."""

@@ -1,238 +1,217 @@
-"""A game's KKT conditions as a sum of terms, and their residual at an iterate.
+"""The KKT conditions of all agents together, and the points at which they are evaluated."""
 
-    stationarity:        each agent's Lagrangian has a gradient of zero in its own action;
-    primal feasibility:  every limit and every kink's argument fits its slacks;
-    complementarity:     every dual times its slack is `mu * unit`.
-
-No potential is assumed.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from torchrisk.solving.cones.cone import Cone, Tensors
-from torchrisk.solving.kinks.function import Kinks, LiftedFunction
-from torchrisk.solving.kinks.sites import find_kinks
-from torchrisk.solving.problem.probes import moves_around
-from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.settings import STEP
-from torchrisk.solving.terms.function import FunctionTerm, LimitsOf
-from torchrisk.solving.terms.linear import Bounds, LinearRows
-from torchrisk.solving.terms.term import Term, TermValue, Units
+from torchrisk.solving.form.derivatives import Point
+from torchrisk.solving.form.scaling import INSIDE, Units, interior
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.form.weights import NodeWeights
+from torchrisk.solving.ipm.cones import Cone, Equalities, Orthant, Projection, State
+from torchrisk.solving.ipm.norms import SecondOrderCones
+from torchrisk.solving.ipm.tails import ActiveTail, TailCone
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.operands import as_array
 
-Item = TypeVar("Item")
-
-
-class Variant(NamedTuple):
-    """Which conditions are solved."""
-
-    #: Whether kinks in users' code get duals. If not, they are left to autograd.
-    lifted: bool = True
-    #: Whether to ignore the costs, and minimise the limits' squared violations.
-    feasibility: bool = False
-    #: The weight of a Tikhonov term on the shared multipliers, which picks the smallest.
-    tikhonov: float = 0.0
+#: The tie-break weighs this many times mu, which is about a hundred times what the barrier gives
+#: a row outside the tail. So a node that is wholly outside minimises its mean cost.
+_TIE_BREAK = 1e3
 
 
 @dataclass
 class Iterate:
-    """The unknown `z` may lie outside a user's own domain, and `x` is its projection."""
+    """Multipliers are held relative to `barrier`, a weight for each pair of an owner and a node."""
 
-    z: Tensor
-    x: Tensor
-    cones: Sequence[list[Cone]]  # for each term
-    values: list[TermValue]
-    gradient: Tensor  # of the Lagrangian
-    #: `[N + 1]`: each agent's residual, and that of what they share, in their units.
-    residuals: Tensor
+    conditions: "Conditions"
+    z: Array
+    cones: Sequence[Cone]
+    point: Point
+    #: The weight of the tie-breaks, and what the risks then give each pair.
+    epsilon: float
+    weights: Array
+    barrier: Array
+    #: The barrier parameter, if no cone shows it.
+    nominal_mu: float
 
     @cached_property
-    def residual(self) -> float:
-        return root_mean_square(self.residuals)
+    def row_weights(self) -> Array:
+        return self.barrier[self.conditions.weights.of_rows]
+
+    def multipliers(self, duals: Sequence[Array]) -> Array:
+        """The coefficient of each row in the Lagrangians, given each cone's multipliers."""
+        form, found = self.conditions.form, np.empty(len(self.point.rows))
+        found[form.objectives], found[form.tie_breaks] = 1, self.epsilon
+        for cone, dual in zip(self.cones, duals, strict=True):
+            found[cone.rows] = dual
+        return found * self.row_weights
 
     @cached_property
-    def mus(self) -> list[Tensor]:
-        """Each agent's, for each cone with complementarity products."""
-        return [cone.mu for cones in self.cones for cone in cones if cone.pairs]
+    def adjoint(self) -> Array:
+        return self.multipliers([cone.dual for cone in self.cones])
+
+    @cached_property
+    def symbol_adjoints(self) -> Array:
+        return self.conditions.form.program.adjoints(self.point, self.adjoint)
+
+    @property
+    def pull(self) -> Array | float:
+        """The Tikhonov term's curvature in each variable."""
+        if (tikhonov := self.conditions.tikhonov) is None:
+            return 0.0
+        return tikhonov.of_variables * self.weights[self.conditions.weights.of_variables]
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.symbol_adjoints[: len(self.z)] + self.pull * self.z
+
+    @cached_property
+    def gradient_unit(self) -> Array:
+        units = self.conditions.units
+        return units.money / units.length * self.weights[self.conditions.weights.of_variables]
 
     @cached_property
     def mu(self) -> float:
-        return mean_mu(self.mus)
+        counted = [cone for cone in self.cones if cone.limits_steps]
+        degree = sum(cone.degree for cone in counted)
+        return (
+            sum(cone.products(cone.state) for cone in counted) / degree
+            if degree
+            else self.nominal_mu
+        )
 
     @cached_property
-    def largest_mu(self) -> float:
-        """Among many agents, one that is nearly out of the market lags far behind the mean."""
-        return max((float(mu.max()) for mu in self.mus), default=0.0)
+    def infeasibility(self) -> float:
+        rows = self.point.rows
+        return float(
+            np.max([np.abs(c.residual(rows[c.rows])).max() for c in self.cones], initial=0)
+        )
 
-    @cached_property
-    def error(self) -> float:
-        """The KKT error: mu plus the largest residual."""
-        error = self.mu + float(self.residuals.max())
-        return error if error >= 0 else torch.inf
-
-
-def root_mean_square(values: Tensor) -> float:
-    size = float(values.norm()) / len(values) ** 0.5
-    return size if size >= 0 else torch.inf
+    def residual(self, terms: Array | None = None, pulled: Array | float = 0.0) -> float:
+        """The largest, as a share of its units and of the `terms` of each gradient."""
+        scale = self.gradient_unit if terms is None else self.gradient_unit + terms
+        worst = (np.abs(self.gradient + pulled) / scale).max() + self.infeasibility
+        return float(worst) if np.isfinite(worst) and np.isfinite(self.point.rows).all() else np.inf
 
 
-def mean_mu(parts: Sequence[Tensor]) -> float:
-    return sum(float(part.mean()) for part in parts) / len(parts) if parts else 0.0
+class Tikhonov(NamedTuple):
+    """Small terms `pull / 2 * v²` on the variables and on the multipliers of the rows."""
 
-
-class Direction(NamedTuple):
-    z: Tensor
-    cones: Sequence[list[Tensors]]  # the change of each state
+    of_variables: Array
+    of_rows: Array
 
 
 class Conditions:
-    """In these `units`. The kinks and the sizes of the limits are found around `x`."""
+    """If the barrier `follows` the risks, each node's multipliers and barrier scale with its
+    weight. That suits a game, in which a decision outside one agent's tail moves the others.
+    Otherwise the barrier keeps the nominal weights, and one agent's path is that of a convex program.
+    """
 
-    #: Whether memory is so short that a path keeps neither earlier iterates nor their factors.
-    has_chunks = False
+    def __init__(
+        self, form: StandardForm, weights: NodeWeights, units: Units, follows: bool
+    ) -> None:
+        self.form, self.weights, self.units = form, weights, units
+        self.follows = follows and weights.vary
+        self.tikhonov: Tikhonov | None = None
 
-    def __init__(self, problem: Problem, units: Units, x: Tensor, variant: Variant) -> None:
-        self.problem = problem
-        self.region = problem.region
-        self.units = units
-        self.variant = variant
-        region, limits = self.region, problem.limits
-        points = torch.cat([x[None], moves_around(region, x, units.length)])
-        self.limit_sizes = limits.sizes(points) if limits.exist else None
-        everyone = torch.arange(region.count + 1, device=x.device)
-        #: For each `Costs.key`, those agents' risks and own limits, and their domains' rows.
-        self.functions: list[FunctionTerm] = []
-        self.domains: dict[int, LinearRows] = {}
-        for key, (source, rows) in enumerate(
-            zip(problem.sources, problem.domain_rows, strict=True)
-        ):
-            owners = everyone[:-1][source.about.agents]
-            sizes = (
-                x.new_zeros(len(owners), 0)
-                if self.limit_sizes is None
-                else self.limit_sizes.own[key]
+    def tie_break_at(self, mu: float) -> float:
+        if not self.follows:
+            return mu**0.5 / 10
+        return min(_TIE_BREAK * mu, 0.1) if self.weights.has_labels else mu / 100
+
+    def _empty_cones(self) -> list[Cone]:
+        form, units = self.form, self.units
+
+        def of(rows: slice) -> tuple[slice, Array, Array]:
+            return rows, units.size[rows], units.row_money[rows]
+
+        cones: list[Cone] = [
+            Orthant(*of(form.inequalities), len(form.bound_signs)),
+            Equalities(*of(form.equalities)),
+            *(SecondOrderCones(*of(rows), k) for k, rows in form.cones.items()),
+        ]
+        if self.tikhonov is not None:
+            for cone in cones[:2]:
+                cone.pull = self.tikhonov.of_rows[cone.rows]
+        if len(form.projected):
+            owner = form.variables.owner[form.projected]
+            size = np.sqrt(np.bincount(owner, units.length[form.projected] ** 2))[owner]
+            money = units.row_money[form.projections]
+            cones.append(Projection(form.projections, size, money, self._project, self._slope))
+        cones += [
+            TailCone(rows, tail, var, spread, money)
+            for (tail, rows, var), spread, money in zip(
+                form.tails, units.spreads, units.tail_money, strict=True
             )
-            own = LimitsOf(sizes, limits.allowed_own[key], self._relaxation(sizes, owners, 0.0))
-            self.functions.append(self._function(source, owners, own, points, x, problem.rivals))
-            if rows:
-                self.domains[key] = LinearRows(source.columns, owners, rows, units)
-        self.shared = self.equalities = None
-        if self.limit_sizes is not None and limits.shared.count:
-            sizes = self.limit_sizes.shared[None]
-            shared = LimitsOf(sizes, 0.0, self._relaxation(sizes, everyone[-1:], variant.tikhonov))
-            self.shared = self._function(limits.shared, everyone[-1:], shared, points, x, None)
-        if self.limit_sizes is not None and limits.equalities is not None:
-            sizes = self.limit_sizes.equalities[None]
-            relaxation = self._relaxation(sizes, everyone[-1:], variant.tikhonov)
-            columns, rows = limits.shared.columns, [limits.equalities]
-            self.equalities = LinearRows(columns, everyone[-1:], rows, units, sizes, relaxation)
-        bounds = Bounds(*region.box, region.owner, units)
-        self.bounds = bounds if len(bounds.columns) else None
-        #: The terms whose multipliers all agents share.
-        self.shared_terms: list[Term] = [term for term in (self.shared, self.equalities) if term]
-        self.terms: list[Term] = [*self.functions, *self.domains.values(), *self.shared_terms]
-        self.terms += [self.bounds] if self.bounds else []
-        #: `[D]`: whose each unknown is.
-        self.owner = region.owner
-        #: Whether agents take steps of their own lengths: if they are many, and share no limit.
-        are_many = problem.is_crowd and (
-            region.count > STEP.few_price_takers or not problem.engine.readers("total")
-        )
-        self.steps_apart = not self.shared_terms and (are_many or problem.rivals is not None)
-        self.is_free = region.box[0] < region.box[1]
-        #: Whether an agent has a domain of the user's own, which is known by its projection alone.
-        self.has_normal_map = not bool(region.known.all())
-        #: `[D]`: a gradient and a curvature that count as 1.
-        self.gradient_unit = units.cost[region.owner] / units.length
-        self.curvature_unit = self.gradient_unit / units.length
+        ]
+        return [cone for cone in cones if cone.rows.stop > cone.rows.start]
 
-    def _relaxation(self, sizes: Tensor, owners: Tensor, tikhonov: float) -> Tensor | float:
-        if self.variant.feasibility:
-            return sizes**2 / self.units.cost[owners, None]
-        return torch.full_like(sizes, tikhonov) if tikhonov else 0.0
+    def _whole(self, values: Array) -> torch.Tensor:
+        whole = self.form.model.problem.engine.start.clone()
+        whole[self.form.projected] = torch.from_numpy(values).to(whole)
+        return whole
 
-    def _function(
+    def _project(self, x: Array) -> Array:
+        return as_array(self.form.model.problem.region.clip(self._whole(x)))[self.form.projected]
+
+    def _slope(self, x: Array, size: Array) -> Array:
+        region, mine = self.form.model.problem.region, self.form.projected
+        slope = as_array(region.clip_jacobian(self._whole(x), self._whole(size)))[
+            np.ix_(mine, mine)
+        ]
+        return (slope + slope.T) / 2
+
+    def start(self, x: Array, mu: float) -> Iterate:
+        z = interior(self.form, x, self.units.length, min(INSIDE, mu))
+        g = self.form.program.at(z).rows
+        cones = [
+            c if isinstance(c, TailCone) else c.started(g[c.rows], mu) for c in self._empty_cones()
+        ]
+        return self.at(z, cones, self.tie_break_at(mu), mu, [None] * len(cones))
+
+    def resumed(self, z: Array, states: Sequence[State], epsilon: float, mu: float) -> Iterate:
+        """From an iterate of a nearby game, which must be inside the bounds of this one."""
+        cones = [c.with_state(*s) for c, s in zip(self._empty_cones(), states, strict=True)]
+        if len(self.form.bound_signs):
+            (y, s), count = cones[0].state, len(self.form.bound_signs)
+            exact = np.r_[-self.form.program.at(z).rows[self.form.bounds], s[count:]]
+            cones[0] = cones[0].with_state(
+                y * s / np.where(exact > 0, exact, s), np.where(exact > 0, exact, s)
+            )
+        odds = [c.state[0] / c.state[2] if isinstance(c, TailCone) else None for c in cones]
+        return self.at(z, cones, epsilon, mu, odds)
+
+    def at(
         self,
-        source: Any,
-        owners: Tensor,
-        limits: LimitsOf,
-        points: Tensor,
-        x: Tensor,
-        rivals: Tensor | None,
-    ) -> FunctionTerm:
-        function = LiftedFunction(
-            source, find_kinks(source, points, rivals) if self.variant.lifted else Kinks()
+        z: Array,
+        cones: Sequence[Cone],
+        epsilon: float,
+        mu: float,
+        odds: Sequence[Array | None] | None = None,
+        barrier: Array | None = None,
+        clip: bool = True,
+    ) -> Iterate:
+        """Given `odds` for each cone, the tails are centred. `barrier` overrides its own weights."""
+        z, cones = z.clip(self.form.low, self.form.high) if clip else z, list(cones)
+        point = self.form.program.at(z)
+        if odds is not None:
+            counted = [c for c in cones if c.limits_steps]
+            if counted:
+                mu = sum(c.products(c.state) for c in counted) / sum(c.degree for c in counted)
+            for k, cone in enumerate(cones):
+                if isinstance(cone, TailCone):
+                    cones[k], shift = cone.centred(point.rows[cone.rows], mu, odds[k])
+                    z[cone.var] += shift[:, 0]
+                    point.rows[cone.rows] = cone.shifted(point.rows[cone.rows], shift)
+        tails = (
+            [c for c in cones if isinstance(c, TailCone | ActiveTail)] if self.weights.vary else []
         )
-        options = not self.variant.feasibility, self.has_chunks and source.about is not None
-        return FunctionTerm(function, owners, limits, self.units, x, rivals, *options)
-
-    def by_term(self, make: Callable[[int], Item]) -> Sequence[Item]:
-        return [make(k) for k in range(len(self.terms))]
-
-    def value_with_tape(self, iterate: Iterate, k: int) -> TermValue:
-        """A term's value, with all that it needs to linearise itself."""
-        return iterate.values[k]
-
-    def _kept(self, term: Term, value: TermValue) -> TermValue:
-        """What an iterate holds of a term's value."""
-        return value
-
-    def cones_of(self, iterate: Iterate, term: Term) -> list:
-        return iterate.cones[self.terms.index(term)]
-
-    def place_of_limits(self, iterate: Iterate, term: Term) -> tuple[int, int]:
-        """The number of a term, and that of the cone of its limits, which is its last."""
-        k = self.terms.index(term)
-        return k, len(iterate.cones[k]) - 1
-
-    def start(self, x: Tensor, mu: float) -> Iterate:
-        """The iterate at `x` whose complementarity products are all on the central path at mu."""
-        return self.at(x, self.by_term(lambda k: self.terms[k].start(x, mu)))
-
-    def at(self, z: Tensor, cones: Sequence[list[Cone]]) -> Iterate:
-        region, x, values = self.region, self.region.clip(z), []
-        gradient = self.problem.price_gradient * (not self.variant.feasibility)
-        if self.has_normal_map:
-            gradient += self.curvature_unit * (z - x) * ~region.known[region.owner]
-        residuals = torch.zeros_like(self.units.cost)
-        for term, mine in zip(self.terms, cones, strict=True):
-            value = term.at(x if isinstance(term, FunctionTerm) else z, mine)
-            gradient.index_add_(0, term.columns.flatten(), value.gradient.flatten())
-            for cone, argument in zip(mine, value.arguments, strict=True):
-                residuals.scatter_reduce_(0, term.owners, cone.residual(argument), "amax")
-            values.append(value := self._kept(term, value))  # the next term may need the memory
-        gradient = torch.where(self.is_free, gradient, 0)
-        residuals[:-1] += self.stationarity(gradient)
-        return Iterate(z, x, cones, values, gradient, residuals)
-
-    def stationarity(self, gradient: Tensor) -> Tensor:
-        """`[N]`: the dual residual."""
-        return self.region.norm(gradient / self.gradient_unit)
-
-    def each_cone(
-        self, iterate: Iterate, direction: Direction, lengths: Tensor
-    ) -> Iterator[tuple[Cone, Tensors, Tensor]]:
-        """Each cone, with its part of a direction and its agents' step lengths."""
-        for term, *mine in zip(self.terms, iterate.cones, direction.cones, strict=True):
-            for cone, change in zip(*mine, strict=True):
-                yield cone, change, lengths.take(term.owners)
-
-    def after_step(self, iterate: Iterate, direction: Direction, lengths: Tensor) -> Iterate:
-        """`lengths`, `[N + 1]`, has one for each agent, and one for what they share."""
-
-        def stepped(k: int) -> list[Cone]:
-            pairs, length = (
-                zip(iterate.cones[k], direction.cones[k], strict=True),
-                lengths.take(self.terms[k].owners),
-            )
-            return self.terms[k].reconciled(
-                [cone.stepped(change, length) for cone, change in pairs]
-            )
-
-        z = torch.addcmul(iterate.z, lengths.take(self.owner), direction.z)
-        return self.at(z, self.by_term(stepped))
+        weights = self.weights([(c.rows, c.admissible()) for c in tails], epsilon)
+        if barrier is None:
+            barrier = weights if self.follows else self.weights.nominal
+        has_pairs = any(cone.degree for cone in cones)
+        return Iterate(self, z, cones, point, epsilon, weights, barrier, mu * has_pairs)

@@ -2,55 +2,35 @@
 
 from collections.abc import Callable
 
-from torchrisk.solving.ipm.candidate import Candidate
-from torchrisk.solving.ipm.conditions import Variant
-from torchrisk.solving.ipm.newton import Newton
+from torchrisk.solving.ipm.newton import Direction, Newton
 from torchrisk.solving.ipm.path import Path
-from torchrisk.solving.ipm.recoveries import Recoveries
-from torchrisk.solving.ipm.step import correct, line_search, predict
-from torchrisk.solving.ipm.warm import Warm
-from torchrisk.solving.kinks.lifting import KinksChanged
-from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.report.progress import Monitor
+
+#: A path has stalled after so many steps in all, or so many that have not cut its KKT error.
+_STEPS, _PATIENCE = 200, 30
+#: Below this KKT error, rounding shows: a path gets a quarter of the patience.
+ACCURATE = 1e-10
+_LEAST_MU = 1e-24  # which resolves an agent whose action is 1e-10 of its peers'
 
 
 def follow_central_path(
-    problem: Problem,
-    is_done: Callable[[Candidate], bool],
+    path: Path,
+    must_stop: Callable[[Newton], bool],
+    is_done: Callable[[Newton, Direction], bool],
     monitor: Monitor,
-    warm: Warm | None = None,
-    variant: Variant = Variant(),  # noqa: B008
-) -> None:
-    """Take Newton steps until `is_done` accepts an iterate, time is up, or no recovery is left."""
-    recoveries = Recoveries(problem, variant, monitor)
-    try:
-        path: Path | None = recoveries.first_path(warm)
-    except KinksChanged:
-        path = recoveries.without_lifting()
-    while path is not None:
-        try:
-            path.rescreen()
-            if is_done(Candidate(path, path.iterate)) or monitor.is_late():
-                return
-            if path.has_stalled():
-                if is_done(Candidate(path, path.best, is_last=True)):
-                    return
-                path = recoveries.after_stall(path)
-            elif path.has_outgrown_units():
-                path = recoveries.after_growth(path)
-            else:
-                newton_step(path)
-                monitor.iterations += 1
-        except KinksChanged:
-            path = recoveries.without_lifting()
-
-
-def newton_step(path: Path) -> None:
-    """Factor the KKT system, predict, correct, and search along the corrected direction."""
-    iterate, bands = path.iterate, path.bands
-    newton = Newton(path.conditions, iterate, path.regularization)
-    path.newton = None if path.conditions.has_chunks else newton
-    predictor = predict(newton)
-    steps = correct(newton, predictor, bands.least_mu(iterate), bands.extra_solves(iterate))
-    outcomes = (line_search(newton, step, path.proximal) for step in steps)
-    path.advance(next(filter(None, outcomes), None))
+) -> bool:
+    """Take Newton steps until `is_done` accepts an iterate, which it returns, or the path ends."""
+    while True:
+        newton = path.linearise()
+        monitor.show(path.error)
+        patience = _PATIENCE // 4 if path.least_error < ACCURATE else _PATIENCE
+        has_stalled = (
+            path.steps >= _STEPS or path.idle >= patience or 0 < path.iterate.mu < _LEAST_MU
+        )
+        if has_stalled or must_stop(newton) or monitor.is_late():
+            return False
+        if (predictor := path.predict(newton)) is None:
+            return False
+        if is_done(newton, predictor):
+            return True
+        monitor.step(path.step(newton, predictor))

@@ -1,138 +1,341 @@
-"""Newton's equations at an iterate: from the terms to the KKT system, and back to a direction."""
+"""Newton's equations of the KKT conditions, as one sparse system.
 
-from collections.abc import Mapping, Sequence
-from itertools import chain
+Each cone's equations are `dy = W J dz + b`, where J is the Jacobian of its rows. L is the part of J
+in the owners' own variables, and H the Jacobian of the agents' gradients F. Short rows are
+eliminated, and long ones (k) are kept:
 
-import torch
-from torch import Tensor
+    [ H + proximal + L' W J     L_k' + X ] [ dz   ]     [ -F - L' b ]
+    [ W_k J_k                   -I       ] [ dy_k ]  =  [ -b_k      ]
 
-from torchrisk.solving.cones.cone import Tensors
-from torchrisk.solving.ipm.conditions import Conditions, Direction, Iterate
-from torchrisk.solving.kkt.blocks import Block, ByRows, full
-from torchrisk.solving.kkt.system import KKTSystem
-from torchrisk.solving.kkt.whole import NormalMap
-from torchrisk.solving.terms.condensed import condensed
-from torchrisk.solving.terms.term import Linearization, Term
+X is there if the barrier follows the risks: a row that gains weight in a tail takes its nodes'
+multipliers along. A game need have no potential, so the matrix is not symmetric.
+"""
 
-#: The number of a term, and of a cone within it.
-Place = tuple[int, int]
-#: For each term's cones, the wanted change of each complementarity product.
-Changes = Sequence[Sequence[Tensors]]
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchrisk.solving.form.derivatives import Sandwich, Selection, as_slice, with_values
+from torchrisk.solving.form.epigraphs import NOBODY
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.form.weights import NodeWeights
+from torchrisk.solving.ipm.conditions import Iterate
+from torchrisk.solving.ipm.cones import Cone, State
+from torchrisk.solving.kkt.analysis import analyse
+from torchrisk.solving.kkt.system import Factors, Pattern, Values, times
+from torchrisk.solving.reading.affine import Array, ranges
+
+#: An inequality is eliminated if that adds at most so many terms to the matrix.
+_SHORT_ROW = 64
+_REFINEMENTS, _GAIN = 4, 5.0  # at most so many rounds, while each cuts the residual by this factor
+#: A solve that misses its accuracy by this factor, and by more than rounding, is done again with
+#: care: a pivot must then have the share `_THRESHOLD` of its column.
+_MISSED, _ROUNDING, _THRESHOLD = 100.0, 1e-12, 1e-3
+
+
+class Direction(NamedTuple):
+    z: Array
+    cones: list[State]
+    epsilon: float
+
+
+class Structure:
+    """The pattern of the matrix, and its analysis. It serves all iterates of one standard form."""
+
+    def __init__(
+        self, form: StandardForm, weights: NodeWeights, cones: Sequence[Cone], follows: bool
+    ) -> None:
+        jacobian, size = form.program.jacobian, form.size
+        own, is_kept = jacobian.below(size), np.zeros(len(jacobian.counts), bool)
+        is_diagonal = is_kept.copy()
+        for cone in cones:
+            is_diagonal[cone.rows] = not cone.block
+        is_kept = is_diagonal & (own > 1) & (own * jacobian.counts > _SHORT_ROW)
+        is_kept[form.equalities] = own[form.equalities] > 1
+        if follows:
+            is_kept[weights.tail_row[weights.tail_row >= 0]] = True
+        self.follows, self.kept = follows, np.flatnonzero(is_kept)
+        self.eliminated = np.flatnonzero(is_diagonal & ~is_kept)
+        unknown = size + is_kept.cumsum() - 1
+        left, right = [self.eliminated], [self.eliminated]
+        #: For each cone whose W has dense blocks: its rows, if those blocks stay dense.
+        self.selections: list[Selection | None] = []
+        for cone in (cone for cone in cones if cone.block):
+            rows = np.arange(cone.rows.start, cone.rows.stop).reshape(-1, cone.block)
+            owners = form.rows.owner[rows]
+            has_owner = (owners == owners[:, :1]).all() and owners.max() < form.model.agents
+            self.selections.append(Selection.of(jacobian, size, rows) if has_owner else None)
+            if self.selections[-1] is None:
+                left.append(rows.repeat(cone.block))
+                right.append(rows.repeat(cone.block, 0).ravel())
+        self.condensed = Sandwich(jacobian, size, np.concatenate(left), np.concatenate(right))
+        #: The Jacobian's nonzeros in the kept rows, and those in their owners' columns.
+        self.kept_counts = jacobian.counts[self.kept]
+        self.below = as_slice(ranges(jacobian.indptr[self.kept], self.kept_counts))
+        self.beside = as_slice(ranges(jacobian.indptr[self.kept], own[self.kept]))
+        everything = np.arange(size + len(self.kept))
+        parts = [
+            form.program.hessian,
+            (self.condensed.rows, self.condensed.columns),
+            (unknown[self.kept].repeat(self.kept_counts), jacobian.columns[self.below] % size),
+            (jacobian.columns[self.beside], unknown[self.kept].repeat(own[self.kept])),
+            (everything, everything),
+        ]
+        if follows:
+            parts.append(self._follow(form, weights, own, unknown))
+        rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        owners = np.concatenate([form.variables.owner, form.rows.owner[self.kept]])
+        owners[owners >= form.model.agents] = NOBODY
+        blocks = [selection.variables for selection in self.selections if selection]
+        self.pattern = Pattern(rows, columns, owners, blocks)
+        self.system = analyse(self.pattern)
+
+    def _follow(
+        self, form: StandardForm, weights: NodeWeights, own: Array, unknown: Array
+    ) -> tuple[Array, Array]:
+        """The pattern of X: each variable that a node's rows hold, in the columns of its scenarios."""
+        jacobian, inner = form.program.jacobian, np.flatnonzero(weights.of_rows)
+        self.followed, self.followed_rows = (
+            ranges(jacobian.indptr[inner], own[inner]),
+            inner.repeat(own[inner]),
+        )
+        self.conditional = np.flatnonzero(weights.of_variables)
+        pairs = np.r_[weights.of_rows[self.followed_rows], weights.of_variables[self.conditional]]
+        variables = np.r_[jacobian.columns[self.followed], self.conditional]
+        keys, self.force_places = np.unique(pairs * form.size + variables, return_inverse=True)
+        self.force_pairs, self.force_variables = np.divmod(keys, form.size)
+        members = weights.members[self.force_pairs].tocoo()
+        tail_rows = weights.tail_row[members.col]
+        self.forces = members.row[tail_rows >= 0]
+        self.tail_rows = tail_rows[tail_rows >= 0]
+        return self.force_variables[self.forces], unknown[self.tail_rows]
 
 
 class Newton:
-    """The conditions, linearised and factored. `regularization` weighs a proximal term.
+    """The equations at one iterate. `factor` must be called before `direction`.
 
-    The CVaRs of a population's chunks are no rows of the KKT system, and a large system is
-    solved roughly while the KKT error is large; unless it `is_exact`.
+    Unless the weights `follow`, X is left at zero.
     """
 
-    def __init__(
-        self,
-        conditions: Conditions,
-        iterate: Iterate,
-        regularization: float,
-        is_exact: bool = False,
-    ) -> None:
-        self._condenses = conditions.has_chunks and not is_exact
-        self.conditions, self.iterate, terms = conditions, iterate, conditions.terms
-        self._parts = [self._linearized(k) for k in range(len(terms))]
-        # A fixed entry is held by a curvature so large that its step is lost in rounding.
-        weights = torch.full_like(iterate.z, conditions.problem.eps**-2)
-        diagonal = conditions.curvature_unit * weights.masked_fill_(
-            conditions.is_free, regularization
+    def __init__(self, structure: Structure, iterate: Iterate, follow: bool = True) -> None:
+        self.structure, self.iterate, conditions = structure, iterate, iterate.conditions
+        program, units, weights = conditions.form.program, conditions.units, conditions.weights
+        self.jacobian, self._hessian = program.derivatives(iterate.point, iterate.symbol_adjoints)
+        self.left, self.right = program.matrices(self.jacobian)
+        curved = np.abs(self._hessian * iterate.z[program.hessian[1]])
+        absolute = with_values(self.left, np.abs(self.left.data))
+        #: The size of the terms in each variable's gradient.
+        self.terms = absolute @ np.abs(iterate.adjoint) + np.bincount(
+            program.hessian[0], curved, len(iterate.z)
         )
-        if (bounds := conditions.bounds) is not None:
-            diagonal.index_add_(0, bounds.columns[:, 0], self._parts[-1].block.hessian[:, 0])
-        # The terms that make up each block: agents' functions with their domains, then the shared.
-        agents: list[list[Term | None]] = [
-            [f, conditions.domains.get(k)] for k, f in enumerate(conditions.functions)
-        ]
-        shared: list[list[Term | None]] = [[term] for term in conditions.shared_terms]
-        numbers = [[terms.index(term) for term in block if term] for block in [*agents, *shared]]
-        self._places = [
-            [(k, j) for k in block for j in self._parts[k].explicit] for block in numbers
-        ]
-        blocks = [_joined([self._parts[k].block for k in block]) for block in numbers]
-        for block, function in zip(blocks, conditions.functions, strict=False):
-            block.places = function.source.places
-        self.system = KKTSystem(
-            blocks[: len(agents)],
-            blocks[len(agents) :],
-            diagonal,
-            conditions.units.length,
-            conditions.gradient_unit,
-            conditions.problem.engine.coupling,
-            0.0 if is_exact else iterate.error,
-            self._normal_map() if conditions.has_normal_map else None,
+        self.length = np.maximum(units.length, np.abs(iterate.z))
+        self._dual_unit = iterate.weights[weights.of_rows] * units.row_money / units.size
+        self.relative = (iterate.weights / iterate.barrier)[weights.of_rows]
+        g = iterate.point.rows
+        self.scalings = [c.scaling(g[c.rows], self.relative[c.rows]) for c in iterate.cones]
+        self._follows = follow and structure.follows
+        self.is_careful = False
+
+    def _weights(self) -> tuple[Array, list[tuple[Cone, Array]]]:
+        """W: its diagonal, and the dense blocks of the cones that have those."""
+        iterate, diagonal, blocks = self.iterate, np.zeros(len(self._dual_unit)), []
+        for cone, scaling in zip(iterate.cones, self.scalings, strict=True):
+            weights = iterate.row_weights[cone.rows]
+            if cone.block:
+                scaling = scaling.reshape(-1, cone.block, cone.block)
+                weights = weights[:: cone.block, None, None]
+                blocks.append((cone, scaling if (weights == 1).all() else scaling * weights))
+            else:
+                diagonal[cone.rows] = scaling * weights
+        return diagonal, blocks
+
+    def _forces(self) -> Array:
+        """For each pair of a node and a variable: how its gradient changes with the node's weight."""
+        structure, iterate = self.structure, self.iterate
+        of_rows = self.jacobian[structure.followed] * iterate.adjoint[structure.followed_rows]
+        terms = np.r_[of_rows, -iterate.symbol_adjoints[structure.conditional]] * self._follows
+        return (
+            np.bincount(structure.force_places, terms, len(structure.force_pairs))
+            / iterate.weights[structure.force_pairs]
         )
 
-    def _linearized(self, k: int) -> Linearization:
-        conditions, cones = self.conditions, self.iterate.cones
-        part = conditions.terms[k].linearize(conditions.value_with_tape(self.iterate, k), cones[k])
-        return condensed(part, lambda: cones[k]) if self._condenses else part
-
-    def _normal_map(self) -> NormalMap:
-        conditions = self.conditions
-        jacobian = conditions.region.clip_jacobian(self.iterate.z, conditions.units.length)
-        curvature = conditions.curvature_unit
-        return NormalMap(jacobian, curvature.diag() - curvature[:, None] * jacobian)
+    def factor(self, regularization: Array | float) -> bool:
+        """Whether the matrix is regular. `regularization` is the proximal term, in its units."""
+        structure, iterate, units = self.structure, self.iterate, self.iterate.conditions.units
+        self._diagonal, self._blocks = diagonal, blocks = self._weights()
+        kept, unit = structure.kept, iterate.gradient_unit * units.length / self.length
+        self.proximal = regularization * unit / self.length
+        self._shift = self.proximal + iterate.pull
+        in_order, dense = [diagonal[structure.eliminated]], []
+        for selection, (_, weights) in zip(structure.selections, blocks, strict=True):
+            if selection:
+                dense.append(selection(self.jacobian, weights))
+            else:
+                in_order.append(weights.ravel())
+        parts = [
+            self._hessian,
+            structure.condensed(self.jacobian, np.concatenate(in_order)),
+            self.jacobian[structure.below] * diagonal[kept].repeat(structure.kept_counts),
+            self.jacobian[structure.beside],
+            self._shift,
+            np.full(len(kept), -1.0),
+        ]
+        if structure.follows:
+            self._force = self._forces()
+            parts.append(self._force[structure.forces])
+        dual_unit = np.maximum(self._dual_unit, np.abs(iterate.adjoint))[kept]
+        columns = np.concatenate([self.length, dual_unit])
+        rows = np.concatenate([unit + self.terms, dual_unit + diagonal[kept] * units.size[kept]])
+        self._values = values = Values(np.concatenate(parts), 1 / rows, columns, dense)
+        self.factors: Factors | Any = None
+        numbers = values.terms, values.row_scale, columns, *dense
+        return bool(np.isfinite(sum(v.sum() for v in numbers))) and self._factor()
 
     @property
-    def function_blocks(self) -> list[Block]:
-        """The derivatives of the agents' gradients, without those of any domain."""
-        return [part.function_block for part in self._parts[: len(self.conditions.functions)]]
+    def _may_take_more_care(self) -> bool:
+        return self.structure.system.uses_threshold and not self.is_careful
 
-    def by_rows(self, values: Mapping[Place, Tensor]) -> ByRows:
-        """In the order of the KKT system's rows, with zeros for the cones that have no value."""
-        cones = self.iterate.cones
-        return [
-            [
-                (values[k, j] if (k, j) in values else 0 * cones[k][j].dual).flatten(1)
-                for k, j in places
-            ]
-            for places in self._places
-        ]
+    def _factor(self) -> bool:
+        self.factors = self.structure.system.factor(self._values, _THRESHOLD * self.is_careful)
+        if self.factors is None and self._may_take_more_care:
+            self.is_careful = True
+            return self._factor()
+        return self.factors is not None
 
-    def by_place(self, values: ByRows) -> dict[Place, Tensor]:
-        return dict(zip(chain(*self._places), chain(*values), strict=True))
+    @property
+    def is_past_a_fold(self) -> bool:
+        """Whether the determinant has another sign than in a monotone game.
 
-    def direction(self, changes: Changes, share: float, accuracy: float | None = None) -> Direction:
-        """It changes each complementarity product by `changes`, removes the dual residual, and
-        takes `share` off the limits' residuals. `accuracy` is as for `KKTSystem.solve`.
+        Newton's step then leads back along the central path.
         """
-        iterate, parts, by_term = self.iterate, self._parts, self.conditions.by_term
+        return self.factors.sign() * (-1) ** len(self.structure.kept) < 0
 
-        def offsets_of(k: int) -> list[Tensor]:
-            given = zip(iterate.cones[k], iterate.values[k].arguments, changes[k], strict=True)
-            return parts[k].offsets([cone.offset(z, c, share) for cone, z, c in given], changes[k])
+    def _scaled(self, dg: Array) -> Array:
+        """`W dg`."""
+        found = self._diagonal * dg
+        for cone, weights in self._blocks:
+            found[cone.rows] = times(weights, dg[cone.rows].reshape(-1, cone.block)).ravel()
+        return found
 
-        b, offsets, explicit = -iterate.gradient, by_term(offsets_of), dict[Place, Tensor]()
-        for k, (part, mine) in enumerate(zip(parts, offsets, strict=True)):
-            explicit |= {(k, j): mine[j].flatten(1) for j in part.explicit}
-            if (force := part.force(mine)) is not None:
-                b.index_add_(0, part.block.columns.flatten(), force.flatten(), alpha=-1)
-        given = [[explicit[place] for place in places] for places in self._places]
-        dz, rows = self.system.solve(b, given, accuracy)
-        dz, solved = dz * self.conditions.is_free, self.by_place(rows)
-        dx = self.system.actions_change(dz)
+    def _once(self, force: Array, offsets: Array, accuracy: float) -> tuple[Array, Array]:
+        kept, size = self.structure.kept, len(force)
+        eliminated = offsets.copy()
+        eliminated[kept] = 0
+        right = np.concatenate([force - self.left @ eliminated, -offsets[kept]])
+        solved = self.factors.solve(right, accuracy=accuracy)
+        dy = self._scaled(self.right @ solved[:size]) + offsets
+        dy[kept] = solved[size:]
+        return solved[:size], dy
 
-        def states(k: int) -> list[Tensors]:
-            duals = parts[k].duals(dx, offsets[k], [solved[k, j] for j in parts[k].explicit])
-            prices = {j: [change] for j, change in parts[k].price_changes(duals).items()}
-            return [
-                cone.direction(duals[j], changes[k][j], *prices.get(j, ()))
-                for j, cone in enumerate(iterate.cones[k])
-            ]
+    def _residuals(
+        self, force: Array, offsets: Array, dz: Array, dy: Array
+    ) -> tuple[Array, Array, float]:
+        structure, size = self.structure, len(dz)
+        rows, columns = self.iterate.conditions.form.program.hessian
+        left = (
+            force
+            - self._shift * dz
+            - self.left @ dy
+            - np.bincount(rows, self._hessian * dz[columns], size)
+        )
+        if self._follows:
+            moved = self._force[structure.forces] * dy[structure.tail_rows]
+            left -= np.bincount(structure.force_variables[structure.forces], moved, size)
+        rest, kept = np.zeros(len(dy)), structure.kept
+        if len(kept):
+            rest[kept] = (self._diagonal * (self.right @ dz) + offsets - dy)[kept]
+        worst = np.abs(np.concatenate([left, rest[kept]]) * self._values.row_scale).max()
+        return left, rest, float(worst) if np.isfinite(worst) else np.inf
 
-        return Direction(dz, by_term(states))
+    def solve(self, force: Array, offsets: Array, accuracy: float) -> tuple[Array, Array]:
+        """dz and dy, where `force` stands for -F and `offsets` for b.
 
+        A residual above `accuracy`, in its units, gets iterative refinement.
+        """
+        dz, dy = self._once(force, offsets, accuracy)
+        if accuracy == np.inf:
+            return dz, dy
+        *residuals, self.error = self._residuals(force, offsets, dz, dy)
+        for _ in range(_REFINEMENTS):
+            if self.error <= accuracy:
+                break
+            more = self._once(*residuals, accuracy)
+            better = dz + more[0], dy + more[1]
+            before, (*residuals, error) = self.error, self._residuals(force, offsets, *better)
+            if error < before:
+                (dz, dy), self.error = better, error
+            if not error < before / _GAIN:
+                break
+        if self.error > _MISSED * max(accuracy, _ROUNDING) and self._may_take_more_care:
+            self.is_careful, factors = True, self.factors
+            if self._factor():
+                return self.solve(force, offsets, accuracy)
+            self.factors = factors
+        return dz, dy
 
-def _joined(blocks: Sequence[Block]) -> Block:
-    """A function's block with its domains' rows, and the curvature of any ball among them."""
-    first, hessian = blocks[0], blocks[0].hessian
-    for block in blocks[1:]:
-        hessian = hessian + (block.hessian if first.is_diagonal else full(block.hessian))
-    return Block(
-        first.columns, hessian, first.cross, [rows for block in blocks for rows in block.rows]
-    )
+    def _once_transposed(self, seed: Array, dual_seed: Array) -> tuple[Array, Array, Array]:
+        kept, size = self.structure.kept, len(seed)
+        eliminated = dual_seed.copy()
+        eliminated[kept] = 0
+        right = np.r_[seed + self.right.T @ self._scaled(eliminated), dual_seed[kept]]
+        solved = self.factors.solve(right, transposed=True)
+        of_offsets = eliminated - self.left.T @ solved[:size]
+        of_offsets[kept] = -solved[size:]
+        return solved[:size], of_offsets, self._scaled(of_offsets)
+
+    def solve_transposed(self, seed: Array, dual_seed: Array) -> tuple[Array, Array, Array]:
+        """The gradient of `seed · dz + dual_seed · dy` in the force, the offsets and the rows' values.
+
+        The weights must not `follow`. `error` is then the residual, in the units of the loss.
+        """
+        kept, (rows, columns) = self.structure.kept, self.iterate.conditions.form.program.hessian
+
+        def residuals(of_force: Array, of_offsets: Array, of_rows: Array) -> tuple[Any, float]:
+            curved = np.bincount(columns, self._hessian * of_force[rows], len(seed))
+            left = seed + self.right.T @ of_rows - curved - self._shift * of_force
+            rest = np.zeros(len(dual_seed))
+            rest[kept] = (dual_seed - self.left.T @ of_force - of_offsets)[kept]
+            rest[self._diagonal == 0] = 0  # such a row has no effect, and may be all rounding
+            return (left, rest), np.abs(np.r_[left, rest[kept]] * self._values.column_scale).max()
+
+        found = self._once_transposed(seed, dual_seed)
+        missing, self.error = residuals(*found)
+        for _ in range(_REFINEMENTS):
+            steps = self._once_transposed(*missing)
+            better = found[0] + steps[0], found[1] + steps[1], found[2] + steps[2]
+            before, (missing, error) = self.error, residuals(*better)
+            if error < before:
+                found, self.error = better, error
+            if not error < before / _GAIN:
+                break
+        return found
+
+    def direction(
+        self,
+        targets: Sequence[Any],
+        epsilon: float,
+        accuracy: float,
+        iterate: Iterate | None = None,
+    ) -> Direction:
+        """Toward each cone's target and this weight of the tie-breaks, with no residual left.
+
+        Another `iterate` nearby may use the same factors.
+        """
+        iterate = iterate or self.iterate
+        g, conditions = iterate.point.rows, iterate.conditions
+        offsets, force, change = np.zeros(len(g)), -iterate.gradient, epsilon - iterate.epsilon
+        for cone, scaling, target in zip(iterate.cones, self.scalings, targets, strict=True):
+            offsets[cone.rows] = cone.offset(g[cone.rows], scaling, target)
+        offsets *= iterate.row_weights
+        offsets[conditions.form.tie_breaks] = change
+        if self._follows and change:
+            moved = self._force * conditions.weights.tie_break[self.structure.force_pairs] * change
+            force = force - np.bincount(self.structure.force_variables, moved, len(force))
+        dz, dy = self.solve(force, offsets, accuracy)
+        dg, dy = self.right @ dz, dy / iterate.row_weights
+        states = [
+            cone.direction(g[cone.rows], dg[cone.rows], dy[cone.rows], target)
+            for cone, target in zip(iterate.cones, targets, strict=True)
+        ]
+        return Direction(dz, states, change)

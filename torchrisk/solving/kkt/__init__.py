@@ -1,1 +1,1 @@
-"""The linear algebra of a Newton step. `system.py` draws its matrix."""
+"""Sparse linear systems with a fixed pattern: `analyse` once, then `factor` and `solve`."""

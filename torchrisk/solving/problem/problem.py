@@ -1,37 +1,21 @@
-"""A game on a fixed sample: its true risks, their tangents, and the size of its costs."""
+"""A game on a fixed sample: its true risks, their gradients, and the size of its costs."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.domains.base import Linear
-from torchrisk.engine import HELD_A_ROW, Costs, Engine, Sample
+from torchrisk.engine import HELD_A_ROW, Engine, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import require
-from torchrisk.risk.tail import tail_mean
 from torchrisk.solving.problem.limits import Limits
-from torchrisk.solving.settings import KKT, PROBING, SCALING, STEP, TERMINATION
+from torchrisk.solving.settings import PROBING
 
 _HELD_AN_ENTRY = 100  # numbers, as counted in the chunks of a population
 
 #: Tensors by `Costs.key`.
 ByKey = Mapping[int, Tensor]
-
-
-class Tangent(NamedTuple):
-    """A plane below each agent's `sum_k q_k J_k + multipliers · own limits`, if those are convex.
-
-    `weights` has q. Where it has none, q is the exact tail at the point.
-    """
-
-    at: Tensor  # [D]
-    height: Tensor  # [N], at that point
-    slope: Tensor  # [D]
-    weights: ByKey
-    multipliers: ByKey
 
 
 class Risks(NamedTuple):
@@ -46,7 +30,8 @@ class Risks(NamedTuple):
 class Problem:
     """With `rivals`, each agent faces those fixed actions, so the answer is a best response.
 
-    With `prices`, the equalities are paid for at those, and need not hold.
+    With `prices`, the equalities are paid for at those, and need not hold. A `box` has narrower
+    bounds than the domains.
     """
 
     def __init__(
@@ -55,39 +40,26 @@ class Problem:
         sample: Sample,
         rivals: Tensor | None = None,
         prices: Tensor | None = None,
+        box: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         self.engine, self.region, self.sample, self.rivals = engine, engine.region, sample, rivals
         engine.require_probabilities_fit(sample)
-        self.subsample = sample.thinned(SCALING.rows)
+        self.subsample = sample.thinned(PROBING.rows)
         self.limits = Limits(engine, sample, rivals, prices)
         self.prices, self.eps = prices, torch.finfo(engine.dtype).eps
-        #: Whether the agents are so many that what is rare for one is sure to happen to some.
-        self.is_crowd = self.region.count > STEP.few_agents
-        #: The KKT error below which rounding begins to show.
-        self.accurate_error = self.eps**TERMINATION.accurate_power
+        self.box, (low, high) = box or self.region.box, self.region.hull
+        #: Bounds that hold throughout the domains, and may be tighter.
+        self.hull = low.maximum(self.box[0]), high.minimum(self.box[1])
         #: `[D]`: what the given prices add to each gradient.
         self.price_gradient = self.limits.price_gradient(prices)
-        #: For each `Costs.key`, what evaluates those agents in autograd's graph.
-        self.sources = engine.graphers(sample)
+        #: For each `Costs.key`, the agents and their risk measures.
+        self.groups = engine.about(sample)
 
-    @cached_property
-    def domain_rows(self) -> list[list[Linear]]:
-        """For each `Costs.key`, the limits of those agents' domains beyond their bounds."""
-        return [self.region.sparse_rows(source.about.members) for source in self.sources]
-
-    @property
-    def working_set(self) -> int:
-        """About the bytes that a step handles: the sample, and 32 arrays over rows or blocks."""
-        numbers = sum(len(s.columns) * (s.rows + s.columns.shape[1] ** 2) for s in self.sources)
-        return sum(part.xi.nbytes for part in self.sample.parts) + 32 * 8 * numbers
-
-    def require_memory(self) -> None:
-        """Raise unless two iterates and the factors fit, which is the least that a solve holds."""
-        numbers = 0
-        for source in self.sources:
-            agents, size = source.columns.shape
-            factors = 2 * size**2 if size < KKT.wide else 0
-            numbers += agents * (HELD_A_ROW * source.rows + _HELD_AN_ENTRY * size + factors)
+    def require_memory(self, in_tails: int = 0) -> None:
+        """Raise unless the reading of one group fits, and two iterates with so many rows in tails."""
+        pairs = zip(self.groups, self.sample.parts, strict=True)
+        rows = max(in_tails, *(len(about.members) * part.xi.shape[2] for about, part in pairs))
+        numbers = HELD_A_ROW * rows + _HELD_AN_ENTRY * self.region.size
         require(
             numbers * self.engine.start.element_size(),
             self.engine.device,
@@ -107,64 +79,24 @@ class Problem:
             parts.append((risk, var, torch.linalg.vecdot(q, sizes).maximum(_mean(sizes, costs.p))))
         return Risks(*(self.engine.by_agent(part)[0] for part in zip(*parts, strict=True)))
 
-    def tangent(
-        self,
-        y: Tensor,
-        x: Tensor,
-        weights: ByKey | None = None,
-        multipliers: ByKey | None = None,
-        sample: Sample | None = None,
-    ) -> Tangent:
-        """At `y`, against rivals at `x`, with autograd's slopes at any kink."""
-        weights, multipliers = weights or {}, multipliers or {}
-
-        def weigh(costs: Costs) -> tuple[Tensor, ...]:
-            risk, var, q = costs.exact()
-            if costs.key not in weights:
-                return q, risk
-            return weights[costs.key], tail_mean(costs.values, var[..., None], weights[costs.key])
-
-        def charge(limits: Costs) -> tuple[Tensor, ...]:
-            duals, allowed = multipliers[limits.key][None], self.limits.allowed_own[limits.key]
-            return duals, (duals * (limits.values - allowed)).sum(-1)
-
-        points = y[None], self.rivals_at(x)[None], sample or self.sample
-        slope, height = self.engine.gradient(weigh, *points)
-        if multipliers and self.engine.has_own_limits:
-            limits_slope, limits_height = self.engine.gradient(charge, *points, limits=True)
-            slope, height = slope + limits_slope, height + limits_height
-        return Tangent(y, height[0], slope[0], weights, multipliers)
-
-    def gradient(self, x: Tensor, sample: Sample | None = None) -> Tensor:
+    def gradient(self, x: Tensor, rivals: Tensor | None = None) -> Tensor:
         """`[D]`: each agent's gradient of its own risk and of what it pays at the given prices."""
-        return self.tangent(x, x, sample=sample).slope + self.price_gradient
+        points = x[None], self.rivals_at(x if rivals is None else rivals)[None], self.sample
+        slope = self.engine.gradient(lambda costs: (costs.exact().weights,), *points)[0]
+        return slope[0] + self.price_gradient
 
-    def risks(
-        self,
-        points: Tensor,
-        x: Tensor,
-        weights: ByKey | None = None,
-        multipliers: ByKey | None = None,
-        sample: Sample | None = None,
-    ) -> Tensor:
-        """`[points, N]`: the heights of `tangent`, without their slopes."""
-        engine, sample, heights = self.engine, sample or self.sample, []
+    def mean_gradient(self, x: Tensor, rivals: Tensor) -> Tensor:
+        """The same for the plain mean of its costs over the rows."""
+        points = x[None], self.rivals_at(rivals)[None], self.sample
+        return self.engine.gradient(lambda costs: (torch.ones_like(costs.values),), *points)[0][0]
 
-        def risk(costs: Costs) -> Tensor:
-            if weights and costs.key in weights:
-                q, level = weights[costs.key], costs.values[..., :1]
-                return level[..., 0] + torch.linalg.vecdot(costs.values - level, q) / q.sum(-1)
-            return costs.exact().risk
-
+    def risks(self, points: Tensor, x: Tensor, sample: Sample | None = None) -> Tensor:
+        """`[points, N]`: when each agent alone moves from `x` to its part of each point."""
+        engine, sample, risks = self.engine, sample or self.sample, []
         for some in points.split(engine.points_for(sample, PROBING.numbers_a_call)):
             costs = engine.costs(some, self.rivals_at(x).expand_as(some), sample)
-            heights.append(engine.by_agent([risk(part) for part in costs]))
-            if multipliers and engine.has_own_limits:
-                charges = [
-                    (c.values * multipliers[c.key]).sum(-1) for c in self.limits.own(some, x)
-                ]
-                heights[-1] += engine.by_agent(charges)
-        return torch.cat(heights)
+            risks.append(engine.by_agent([part.exact().risk for part in costs]))
+        return torch.cat(risks)
 
     def cost_changes(self, x: Tensor, points: Tensor, rivals: Tensor) -> tuple[Tensor, Tensor]:
         """`[points, N]`: the mean absolute change in an agent's costs when it moves from `x` to

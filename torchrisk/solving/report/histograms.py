@@ -15,7 +15,10 @@ _DEVIATIONS = 5  # rarer costs join the outer bins, or a heavy tail would leave 
 def histograms(problem: Problem, x: Tensor, risks: Tensor) -> dict[str, dict[str, Tensor]]:
     """By name, the bins' `edges` and the probability `mass` in each. They reach to the risk."""
     layout, by_agent = problem.engine.layout, {}
-    shown = {layout.firsts[layout.position[n]]: n for n in islice(layout.single_agents, AGENTS)}
+    players = (
+        n for n, s in layout.single_agents.items() if not (s.is_market and layout.has_recourse)
+    )
+    shown = {layout.firsts[layout.position[n]]: n for n in islice(players, AGENTS)}
     for costs in problem.engine.costs(x[None], x[None], problem.sample) if shown else ():
         for i in (i for i in shown if i in costs.members):
             k = costs.members.index(i)

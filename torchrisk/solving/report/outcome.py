@@ -1,7 +1,8 @@
 """How a search ended, and the `Solution` and the message that say so."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,77 +11,108 @@ from torchrisk.display.rules import with_outputs
 from torchrisk.engine import Rules
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.convexity import Flaw
-from torchrisk.solving.ipm.candidate import Candidate
+from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.report.histograms import histograms
 from torchrisk.solving.report.solution import Solution
+from torchrisk.solving.report.words import listed, listed_rows
 from torchrisk.tensors import brief
 
 _LABELLED = 20  # agents whose own limits' labels are kept, since no more are printed
+_PRINTED = 48  # multipliers of an agent with recourse, beyond which they get no labels
+_NAMED = 6  # constraints, or agents, in a message
 
 
 class Outcome(NamedTuple):
     """A `Solution.status`, with its evidence."""
 
-    candidate: Candidate
-    certificate: Certificate
+    found: Any
     status: str
+    #: `[N]`: whether the rules prove an agent's convexity.
+    is_convex: Array | None = None
     flaw: Flaw | None = None
-    #: The limits that cannot be met together.
-    conflict: str = ""
+    #: The constraints that cannot be met together.
+    conflict: Any = None
     ray: Tensor | None = None
-    #: An agent whose cost ties the sample's rows together.
-    tied: str | None = None
-    not_monotone: tuple[Tensor, Tensor] | None = None
+    #: What to try after a stall.
+    advice: str = ""
     #: "unique"; or where they are not, "smallest", or "any" if the smallest were not found.
     prices: str = "unique"
 
     @property
-    def converged(self) -> bool:
-        return self.certificate.converged and self.status not in ("infeasible", "unbounded")
+    def certificate(self) -> Certificate:
+        return self.found.verdict
+
+    @property
+    def has_no_equilibrium(self) -> bool:
+        return self.status in ("infeasible", "unbounded", "diverged")
+
+
+def own_multipliers(certificate: Certificate, values: dict[int, Tensor]) -> dict[str, Tensor]:
+    """By name, from a vector for each `Costs.key`."""
+    groups = certificate.problem.groups
+    shaped = {
+        g.key: values[g.key].reshape(len(g.members), len(values[g.key]) // len(g.members))
+        for g in groups
+    }
+    return certificate.problem.engine.by_name(shaped)
 
 
 def as_solution(outcome: Outcome, iterations: int) -> Solution:
     certificate, problem = outcome.certificate, outcome.certificate.problem
-    layout = problem.engine.layout
-    multipliers = certificate.answer.multipliers
-    gap, rules = certificate.gap, Rules(problem.engine)
-    own = problem.engine.by_name(multipliers.own) if problem.engine.has_own_limits else {}
+    engine, x, layout = problem.engine, certificate.x, problem.engine.layout
+    gap, scale = (torch.from_numpy(v).to(x) for v in (certificate.gap, certificate.scale))
+    rules = None if layout.has_recourse else Rules(engine)
+    own = {}
+    if engine.has_own_limits:
+        own = own_multipliers(
+            certificate, {g.key: certificate.multipliers(g.key) for g in problem.groups}
+        )
+    counts = {name: own[name].shape[-1] for name in list(own)[:_LABELLED]}
+    if layout.has_recourse:
+        counts = {name: count for name, count in counts.items() if count <= _PRINTED}
     if outcome.ray is not None:
         gap = torch.where(problem.region.norm(outcome.ray) > 0, torch.inf, gap)
+    shared, prices = map(certificate.multipliers, ("constraints", "equalities"))
     return Solution(
-        actions=layout.unpack(certificate.x),
+        actions=layout.unpack(x),
         risk=layout.by_name(certificate.risks.risk),
         var=layout.by_name(certificate.risks.var),
         gap=layout.by_name(gap),
-        scale=layout.by_name(certificate.scale),
-        converged=outcome.converged,
+        scale=layout.by_name(scale),
+        converged=certificate.converged and not outcome.has_no_equilibrium,
         certified=outcome.status == "solved",
-        multipliers=multipliers.shared if len(multipliers.shared) else None,
+        multipliers=shared if len(shared) else None,
         message=message(outcome),
         own_multipliers=own if any(map(torch.numel, own.values())) else None,
-        prices=multipliers.equalities if len(multipliers.equalities) else None,
+        prices=prices if len(prices) else None,
         status=outcome.status,
         iterations=iterations,
         ray=None if outcome.ray is None else layout.unpack(outcome.ray),
-        _agents=descriptions(problem.engine.game),
-        _costs=histograms(problem, certificate.x, certificate.risks.risk),
-        _rules=with_outputs(rules.described, rules.outputs(certificate.x[None])) if rules else None,
-        _labels=problem.limits.labels(
-            certificate.x, {name: own[name].shape[-1] for name in list(own)[:_LABELLED]}
-        ),
+        convexity=_convexity(outcome),
+        _agents=descriptions(engine.game, layout if layout.has_recourse else None),
+        _costs=histograms(problem, x, certificate.risks.risk),
+        _rules=with_outputs(rules.described, rules.outputs(x[None])) if rules else None,
+        _labels=problem.limits.labels(x, counts),
+        _probabilities=problem.sample.parts[0].p[0] if layout.has_recourse else None,  # type: ignore[index]
     )
+
+
+def _convexity(outcome: Outcome) -> dict[str, str]:
+    layout = outcome.certificate.problem.engine.layout
+    is_convex = np.zeros(layout.count, bool) if outcome.is_convex is None else outcome.is_convex
+    by_name = np.logical_and.reduceat(is_convex, layout.firsts[:-1])
+    return {
+        name: "proved" if v else "tested" for name, v in zip(layout.names, by_name, strict=True)
+    }
 
 
 def message(outcome: Outcome) -> str:
     certificate = outcome.certificate
     worst = f"{certificate.relative_gap.max():.1e}"
-    if outcome.status == "infeasible":
-        return (
-            f"Infeasible: no actions in the agents' domains meet {outcome.conflict}. At the point "
-            f"returned, {_worst_limit(certificate)}. Loosen the limits, or widen the domains."
-        )
+    if outcome.conflict is not None:
+        return _infeasible(certificate, outcome.conflict.blamed)
     if outcome.ray is not None:
-        return _unbounded(certificate, outcome.ray)
+        return _without_bound(certificate, outcome.ray, outcome.status)
     if outcome.status in ("interrupted", "time_limit"):
         unmet = ", and it does not meet all limits yet" * (not certificate.is_feasible)
         return (
@@ -88,7 +120,12 @@ def message(outcome: Outcome) -> str:
             f"point so far. Its largest gap is {worst} of the cost scale{unmet}. Not certified: "
             "the premises were not tested."
         )
-    first = f"Converged: no agent's gap is above {worst} of its cost scale."
+    model = certificate.model
+    first = (
+        f"Converged: no agent's gap is above {worst} of its cost scale"
+        f"{', over its whole plan or in any one row or label' * model.tree.has_recourse}"
+        f"{', and every market clears' * bool(model.is_market.any())}."
+    )
     sentences = [first if certificate.converged else f"Not converged: {_failure(certificate)}."]
     if outcome.flaw is not None:
         sentences.append(
@@ -96,76 +133,93 @@ def message(outcome: Outcome) -> str:
             "was seen."
         )
     else:
-        sentences += [] if certificate.converged else [_advice(outcome)]
+        sentences += [outcome.advice] if outcome.advice else []
         sentences += _open_domain(certificate)
+    if outcome.status == "solved":
+        sentences.append(_premises(outcome))
     if outcome.prices != "unique":
         which = "the smallest in norm" if outcome.prices == "smallest" else "one valid choice"
-        sentences.append(f"The prices of the shared limits are not unique; these are {which}.")
+        whose = "" if model.is_market.any() else " of the shared limits"
+        sentences.append(f"The prices{whose} are not unique; these are {which}.")
     return " ".join(sentences)
 
 
+def _premises(outcome: Outcome) -> str:
+    tested = [repr(name) for name, word in _convexity(outcome).items() if word == "tested"]
+    if not tested:
+        return "Convexity is proved."
+    return f"Convexity is tested, and not proved, for {listed(tested[:_NAMED], len(tested))}."
+
+
 def _worst_limit(certificate: Certificate) -> str:
-    k = int(certificate.limit_excess.nan_to_num(posinf=1e300).argmax())
-    name = certificate.problem.limits.describe(k, certificate.x)
-    return f"{name} is missed by {certificate.missed_by[k]:.4g}"
+    violations = certificate.violations
+    k = int(violations.excess.argmax())
+    return f"{violations.describe(k)}{_in_rows(certificate, [k])} is missed by {violations.missed_by[k]:.4g}"
 
 
-def _unbounded(certificate: Certificate, ray: Tensor) -> str:
-    layout = certificate.problem.engine.layout
+def _in_rows(certificate: Certificate, constraints: Any) -> str:
+    rows = np.unique(certificate.model.scenario_of_constraints[constraints])
+    return f" in {listed_rows(rows[rows >= 0])}" * bool((rows >= 0).any())
+
+
+def _infeasible(certificate: Certificate, blamed: Array) -> str:
+    names = listed([certificate.violations.describe(k) for k in blamed[:_NAMED]], len(blamed))
+    rows = _in_rows(certificate, blamed)
+    return (
+        f"Infeasible: no actions in the agents' domains meet {names}{',' * bool(rows)}{rows}. At "
+        f"the point returned, {_worst_limit(certificate)}. Loosen the limits, or widen the domains."
+    )
+
+
+def _without_bound(certificate: Certificate, ray: Tensor, status: str) -> str:
+    model, layout = certificate.model, certificate.problem.engine.layout
     moving = (certificate.problem.region.norm(ray) > 0).nonzero()[:5, 0].tolist()
     parts = [f"{brief(ray[layout.span(i)], 4)} for agent {layout.name_of(i)!r}" for i in moving[:4]]
+    nodes = model.tree.node[model.variables_of(ray) != 0]
+    along = ", ".join(parts) + ", ..." * (len(moving) > 4)
+    along += f", in {listed_rows(model.tree.rows_of(nodes))}" * bool(nodes.all())
+    if status == "unbounded":
+        return (
+            f"Unbounded: the cost falls without end along the ray {along}, on which all limits "
+            "hold. It is in `ray`. Give those entries a bound, or a cost that rises."
+        )
     return (
-        f"Unbounded: the cost falls without end along the ray {', '.join(parts)}"
-        f"{', ...' * (len(moving) > 4)}, on which all limits hold. It is in `ray`. Give those "
-        "entries a bound, or a cost that rises."
+        f"Diverged: the actions grew without bound along {along}, and no equilibrium was found. "
+        "That direction is in `ray`. Give those entries a bound, or weaken the agents' responses "
+        "to each other."
     )
 
 
 def _failure(certificate: Certificate) -> str:
     """The first test of the final check that fails."""
-    name_of, domains = certificate.problem.engine.layout.name_of, certificate.domain_excess
+    model, domains = certificate.model, certificate.domain_excess
+    name_of = certificate.problem.engine.layout.name_of
     if not certificate.is_finite:
         return "the risks or the multipliers are not finite at the best point"
-    if certificate.is_feasible:
-        k = int(certificate.relative_gap.argmax())
-        if certificate.scale[k] == 0:
-            return f"agent {name_of(k)!r} has a gap of {certificate.gap[k]:.1e}, and a risk of 0"
-        ratio, tol = float(certificate.relative_gap[k]), certificate.tol
-        shown = f"{ratio:.1e}" if ratio > 1.1 * tol else f"{ratio:.6e}"  # the two must look apart
-        return f"the gap of agent {name_of(k)!r} is {shown} of its cost scale, and tol is {tol:g}"
-    if len(certificate.limit_excess) and certificate.limit_excess.max() >= domains.max():
-        return f"{_worst_limit(certificate)}, and the search found no way to meet it"
-    name = name_of(int(domains.argmax()))
-    return f"agent {name!r} misses a row of its domain by {domains.max():.1e} of its terms"
-
-
-def _advice(outcome: Outcome) -> str:
-    if outcome.tied is not None:
-        return (
-            f"The cost of agent {outcome.tied!r} ties the rows of its sample together, as cumsum "
-            "or cummax over them does, and that is the likely cause: each row must be a scenario "
-            "of its own. Put a whole path in one row."
-        )
-    if outcome.candidate.is_accurate:
-        return "That is near the limit of this precision; use a larger tol, or smaller penalties."
-    if outcome.not_monotone is not None:
-        first, second = (brief(x, 4) for x in outcome.not_monotone)
-        return (
-            f"The game is not monotone between the joint actions {first} and {second}, so it may "
-            "have no equilibrium, or several; see `check`, and try another start."
-        )
-    return "The search stalled, and no cause was found; try another start or a larger tol."
+    if not certificate.is_feasible:
+        if certificate.violations.worst >= domains.max():
+            return f"{_worst_limit(certificate)}, and the search found no way to meet it"
+        name = name_of(int(domains.argmax()))
+        return f"agent {name!r} misses a row of its domain by {domains.max():.1e} of its terms"
+    k = int(certificate.relative_gap.argmax())
+    if model.is_market[k]:
+        nodes = model.tree.node[(model.owner == k) & (certificate.uncleared > certificate.tol)]
+        where = f" in {listed_rows(model.tree.rows_of(nodes))}" * bool(nodes.any())
+        return f"the market {name_of(k)!r} does not clear{where}"
+    if certificate.scale[k] == 0:
+        return f"agent {name_of(k)!r} has a gap of {certificate.gap[k]:.1e}, and a risk of 0"
+    ratio, tol = float(certificate.relative_gap[k]), certificate.tol
+    shown = f"{ratio:.1e}" if ratio > 1.1 * tol else f"{ratio:.6e}"  # the two must look apart
+    return f"the gap of agent {name_of(k)!r} is {shown} of its cost scale, and tol is {tol:g}"
 
 
 def _open_domain(certificate: Certificate) -> list[str]:
     """Why a gap that is within the tolerance does not cover its agent's whole domain."""
     problem = certificate.problem
-    is_local = certificate.bound.everywhere.isinf() & certificate.bound.nearby.isfinite()
-    is_local |= certificate.converged & ~certificate.is_proved
-    for i in (is_local & ~certificate.is_proved).nonzero()[:1, 0].tolist():
+    for i in np.flatnonzero(certificate.converged & ~certificate.is_proved)[:1].tolist():
         lack = "has no diameter or linear_minimizer"
         if problem.region.known[i]:
-            lack = "is unbounded, and its risk was not seen to rise in every direction"
+            lack = "is unbounded or very wide, and its risk was not seen to rise in every direction"
         return [
             f"Not certified: the domain of agent {problem.engine.layout.name_of(i)!r} {lack}, so "
             "its gap covers only deviations as large as its action; give it a bounded domain for a "

@@ -41,10 +41,13 @@ class Solution:
     - `multipliers`: the price of each shared constraint, flattened, or None without constraints.
     - `own_multipliers[name]`: those of the agent's `subject_to`, flattened; None if none has one.
     - `prices`: those of the equalities, flattened, or None without any.
-    - `status`: "solved" (certified), "infeasible", "unbounded", "not_convex", "stalled",
-      "time_limit" or "interrupted". `message` says why, and what to try.
+    - `status`: "solved" (certified), "infeasible", "unbounded", "diverged", "not_convex",
+      "stalled", "time_limit" or "interrupted". `message` says why, and what to try.
     - `iterations`: the number of Newton steps; None if an earlier release stored the solution.
-    - `ray[name]`: if it is unbounded, a direction along which the cost falls without end.
+    - `convexity[name]`: "proved" if the rules prove that the agent's cost and limits are convex,
+      and otherwise "tested".
+    - `ray[name]`: if it is unbounded, a direction along which the cost falls without end; if it
+      diverged, the one in which the actions grew.
     - `intervals[name]`, `[2, *action]`: with `bootstrap`, the ends of a 95 % interval.
     - `holdout_risk[name]`, `holdout_gap[name]`: with `holdout`, the figures on unseen samples.
     - `logdir`: its folder, if it has one.
@@ -83,9 +86,11 @@ class Solution:
     _rules: list[dict[str, Any]] | None = field(default=None, compare=False)
     #: Those of the rows, if the game has recourse.
     _probabilities: Tensor | None = field(default=None, compare=False)
+    convexity: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.status = self.status or self._nearest_status()
+        self.convexity = vars(self).get("convexity") or dict.fromkeys(self.actions, "tested")
 
     def _nearest_status(self) -> str:
         """For a solution that was stored before there was one."""

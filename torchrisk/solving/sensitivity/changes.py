@@ -4,136 +4,128 @@ The conditions are evaluated once more, in the graph of every tensor that requir
 the derivatives of the results matter, and not their values.
 """
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.domains.base import Linear
-from torchrisk.engine import Sample, pull_backs
-from torchrisk.errors import TorchriskError
-from torchrisk.risk.tail import column
-from torchrisk.solving.cones.screening import all_duals, rows_with_duals
-from torchrisk.solving.ipm.conditions import Conditions, Iterate
-from torchrisk.solving.ipm.newton import Place
-from torchrisk.solving.problem.limits import attached_equalities
-from torchrisk.solving.terms.function import FunctionTerm
-from torchrisk.solving.terms.linear import LinearRows
-from torchrisk.tensors import as_float, change_of, is_tracked, times
+from torchrisk.engine import Costs, Sample, pull_backs
+from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.sensitivity import constraints
+from torchrisk.solving.sensitivity.kinks import Kink, Kinks
+from torchrisk.solving.sensitivity.replay import replay
+from torchrisk.solving.sensitivity.response import Adjoint, Response
+from torchrisk.solving.sensitivity.risks import Weights, risk_weights
+from torchrisk.solving.sensitivity.smoothing import Smoothing
 
 
-class RiskChange(NamedTuple):
-    """Some agents' risks in the parameters' graph, and their slopes in the `Graph`'s leaves."""
+class Change(NamedTuple):
+    """A tensor that enters the conditions, and how to get a loss's gradient in it."""
 
-    columns: Tensor
-    value: Tensor
-    slopes: list[Any]
-    read_change: Any
-
-    def with_actions(self, dx: Tensor) -> Tensor:
-        own, mirror, read = self.slopes
-        total = self.value + torch.linalg.vecdot(
-            own if mirror is None else own + mirror, dx[self.columns]
-        )
-        return total if read is None else total + (read * self.read_change(dx)).sum(1)
+    values: Tensor
+    seed: Callable[[Adjoint], Array]
 
 
 class ParameterChanges:
-    """Of the Lagrangian's `gradient`, the explicit cones' arguments (`rows`), and the `risks`."""
+    """The engine must be `attached` meanwhile, and the `sample` in autograd's graph."""
 
-    def __init__(self, conditions: Conditions, iterate: Iterate, sample: Sample) -> None:
-        self._conditions, self._iterate, engine = conditions, iterate, conditions.problem.engine
-        self.gradient, self.rows = torch.zeros_like(iterate.x), dict[Place, Tensor]()
-        self.risks: list[RiskChange] = []
+    def __init__(self, response: Response, certificate: Certificate, sample: Sample) -> None:
+        self._response, self._model, self._sample = response, certificate.model, sample
+        model, self._smoothing = self._model, Smoothing(response)
+        constraints.require_built_in_domains(model, certificate.x)
+        self.stated = constraints.Stated(certificate, response.iterate.adjoint)
+        self.changes: list[Change] = []
+        #: By the group's key.
+        self.weights: dict[int, Weights] = {}
         #: Why the gradient may be wrong, if it may.
         self.doubt = ""
-        with engine.attached():
-            for term, source in zip(conditions.functions, engine.graphers(sample), strict=True):
-                self._function(term, source)
-        if conditions.shared is not None:
-            self._function(conditions.shared, conditions.shared.source)
-        if conditions.equalities is not None:
-            k = conditions.terms.index(conditions.equalities)
-            values, force = attached_equalities(engine, iterate.x, iterate.cones[k][0].dual[0])
-            self.gradient, self.rows[k, 0] = self.gradient + force, values[None]
-        self._domains()
+        self._x = model.entries_of(response.iterate.z[: len(model.low)].clip(model.low, model.high))
+        self._own = self._x.clone().requires_grad_()
+        #: Tensors and their coefficients in the Lagrangians.
+        self._terms: list[tuple[Tensor, Tensor]] = []
+        self._kinks: list[Kink] = []
+        for about in model.problem.groups:
+            self._add_group(about)
+        self._add_shared()
+        for place, rows in constraints.domain_changes(model, self._own):
+            self._add_constraints(place, rows)
+        self._add_bounds()
+        self._add_gradient()
 
-    def _add(self, columns: Tensor, force: Tensor) -> None:
-        self.gradient = self.gradient.index_add(0, columns.flatten(), force.flatten())
-
-    def _function(self, term: FunctionTerm, source: Any) -> None:
-        k, twin = self._conditions.terms.index(term), copy.copy(term)
-        cones, twin.function = self._iterate.cones[k], term.function.attached(source)
-        if source.about is not None and not source.about.measures.custom:
-            costs = self._conditions.value_with_tape(self._iterate, k).tape.costs.detach()
-            twin.mean_weights = term.mean_weights + _weights_by_alpha(term, cones, costs)
-        tape = twin.at(self._iterate.x, cones).tape
-        self._add(term.columns, tape.gradient)
-        for j, cone in enumerate(cones):
-            if term.is_explicit(cone):
-                self.rows[k, j] = rows_with_duals(cone, tape.arguments[j]).flatten(1)
-        if source.about is not None:
-            risks = (tape.costs * twin.cost_weights(cones)).sum(1)
-            slopes = iter(pull_backs([risks], None, tape.leaves))
-            by_leaf = [None if leaf is None else next(slopes) for leaf in tape.graph[:3]]
-            self.risks.append(RiskChange(term.columns, risks, by_leaf, tape.graph.read_change))
-
-    def _domains(self) -> None:
-        conditions = self._conditions
-        region, layout = conditions.region, conditions.problem.engine.layout
-        is_subclassed = not bool(region.known[region.is_tracked].all())
-        if is_subclassed or (
-            conditions.has_normal_map and region.clip(self._iterate.z).requires_grad
-        ):
-            raise TorchriskError(
-                "gradients do not reach the tensors of a domain of your own; state it with "
-                "subject_to, or detach them"
-            )
-        *moves, is_moved = region.box_changes()
-        for i in region.owner[is_moved & ~conditions.is_free][-1:].tolist():
+    def _outputs(self, key: Any, call: Callable[[], Sequence[Tensor]]) -> Sequence[Tensor]:
+        """Those of one of the user's functions. If it has no epigraph, its own `call` serves."""
+        source, is_group = self._model.sources[key], isinstance(key, int)
+        symbols = source.nonsmooth or []
+        if source.has_merged_kinks:
             self.doubt = (
-                f"Where the low of agent {layout.name_of(i)!r} equals its high, they get none."
+                "A convex and a concave kink meet in one function; write their sum as one maximum."
             )
-        for key, term in conditions.domains.items() if bool(region.is_tracked.any()) else ():
-            for some, changes in region.row_changes(conditions.problem.sources[key].about.members):
-                self._domain_rows(term, some, changes)
-        if (bounds := conditions.bounds) is not None:
-            self._add(
-                bounds.columns,
-                bounds.force_of_moving(conditions.cones_of(self._iterate, bounds)[0], *moves),
-            )
+        if all(some is None for some in symbols):
+            return call()
+        tape = source.record(self._x.clone(), self._x.clone(), *[self._sample] * is_group)
+        prepare = partial(
+            self._smoothing.prepare, self._smoothing.sampled[key if is_group else None]
+        )
+        kinks = Kinks(self._response, tape.nonsmooth_steps, symbols, prepare)
+        outputs = replay(tape, [self._own, self._x], kinks)
+        self._kinks += kinks.found
+        return outputs
 
-    def _domain_rows(self, term: LinearRows, a: slice, changes: Sequence[Linear]) -> None:
-        k, x = self._conditions.terms.index(term), self._iterate.x[term.columns[a]]
-        for j, (limit, cone) in enumerate(zip(term.limits, self._iterate.cones[k], strict=True)):
-            for kind, matrix, rhs, _ in (c for c in changes if c.kind == limit.kind):
-                matrix, rhs, count = matrix.to(x), rhs.to(x), rhs.shape[1]
-                if kind == "ball":
-                    offset = x[:, None] - limit.matrix.expand(len(limit.rhs), -1, -1)[a, :count]
-                    radius = limit.rhs[a, :count]
-                    values, matrix = -(offset * matrix).sum(-1) - radius * rhs, -matrix
-                else:
-                    values = times(matrix, x) - rhs
-                self._add(term.columns[a], times(matrix.mT, cone.dual[a, :count]))
-                self.rows.setdefault((k, j), torch.zeros_like(cone.dual))[a, :count] = values
+    def _add_group(self, about: Costs) -> None:
+        model, key = self._model, about.key
+        call = partial(model.problem.engine.outputs, key, self._own, self._x, self._sample)
+        costs, limits = self._outputs(key, call)
+        self.weights[key] = weights = risk_weights(self._response, about, costs)
+        tie_break = self._response.iterate.epsilon * model.row_weights[1, np.asarray(about.members)]
+        self._terms.append((costs, weights.values + torch.from_numpy(tie_break).to(costs)))
+        if (k := weights.tail) is not None:
+            self.changes.append(Change(costs[weights.averse], lambda adjoint: adjoint.tails[k]))
+        self._add_constraints(model.places[key], limits)
+
+    def _add_shared(self) -> None:
+        limits, places = self._model.problem.limits, self._model.places
+        if "constraints" in places:
+            (values,) = self._outputs("constraints", lambda: [limits.shared.values(self._own)])
+            self._add_constraints(places["constraints"], values)
+        if "equalities" in places:
+            self._add_constraints(places["equalities"], limits.equality_values(self._own))
+
+    def _add_constraints(self, place: slice, values: Tensor) -> None:
+        stated, values = self.stated, values.flatten()
+        multipliers = stated.of(self._response.iterate.adjoint, place)
+        self._terms.append((values, torch.from_numpy(multipliers).to(values)))
+        self.changes.append(Change(values, lambda adjoint: stated.of(adjoint.rows, place)))
+
+    def _add_bounds(self) -> None:
+        model, form = self._model, self._response.form
+        low, high, is_moved = constraints.bound_changes(model)
+        for i in model.owner[is_moved & (model.low == model.high)][-1:].tolist():
+            name = model.problem.engine.layout.name_of(i)
+            self.doubt = f"Where the low of agent {name!r} equals its high, they get none."
+        rows = np.r_[form.bounds]
+        # A constraint that repeats a bound has taken over its multiplier.
+        is_left = ~np.isin(rows, self.stated.rows[self.stated.counts])
+        for changes, sign in ((-high, 1), (low, -1)):
+            is_side = is_left & (form.bound_signs == sign) & (form.bound_variables < len(low))
+            seed = partial(_of_rows, rows[is_side])
+            self.changes.append(Change(changes[form.bound_variables[is_side]], seed))
+
+    def _add_gradient(self) -> None:
+        """Each agent's Lagrangian reads the others' actions as constants, so their sum serves."""
+        ends, weights = zip(*self._terms, strict=True)
+        inputs = [kink for kink in self._kinks if kink.result.requires_grad]
+        leaves = [self._own, *(kink.result for kink in inputs)]
+        gradient, *slopes = pull_backs(ends, weights, leaves, create_graph=True)
+        variable = self._model.tree.variable
+        self.changes.append(Change(gradient, lambda adjoint: adjoint.gradient[variable]))
+        for kink, slope in zip(inputs, slopes, strict=True):
+            self.changes.append(Change(kink.arguments, partial(kink.seed, as_array(slope))))
 
 
-def _weights_by_alpha(term: FunctionTerm, cones: Sequence[Any], costs: Tensor) -> Tensor | float:
-    """Zeros with the derivatives of the weights in alpha, which moves weight onto the VaR."""
-    about = term.source.about
-    if about.measures.tracks_weight():
-        raise TorchriskError("gradients do not reach the weight of a MeanCVaR; detach it")
-    if not is_tracked(given := about.measures.given_alpha()):
-        return 0.0
-    alpha = as_float("alpha", given).to(costs).reshape(-1, 1)
-    p = torch.ones_like(costs) / costs.shape[1] if about.p is None else about.p.to(costs)
-    # At an alpha of 1 the tail is everything, and the VaR is the least cost.
-    least = torch.where(p > 0, costs, torch.inf).argmin(1, keepdim=True)
-    moved = torch.zeros_like(costs).scatter_(1, least, 1.0) - p
-    if term.tail is not None:
-        tail = cones[term.tail]
-        at_var = all_duals(tail, tail.shares) - all_duals(tail, 0 * tail.shares)
-        moved = torch.where(alpha < 1, (at_var - all_duals(tail))[:, 0], moved)
-    return column(about.measures.share, costs) * moved * change_of(alpha) / alpha.detach()
+def _of_rows(rows: Array, adjoint: Adjoint) -> Array:
+    return adjoint.rows[rows]

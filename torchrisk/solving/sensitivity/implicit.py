@@ -1,107 +1,70 @@
 """Gradients through the equilibrium, by the implicit function theorem.
 
-A change of the parameters changes the Lagrangian's gradient and the limits' values, and the KKT
-system turns that into the change of the actions and the multipliers. The backward pass is the
-transpose of that one solve.
+A change of the parameters changes the Lagrangians' gradient and the rows of the standard form, and
+the KKT system turns that into the change of the actions and the multipliers. The backward pass is
+the transpose of that one solve.
 """
 
-import warnings
 from collections.abc import Sequence
-from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import attached_sample
+from torchrisk.engine import Sample
 from torchrisk.errors import TorchriskError
-from torchrisk.solving.cones.cone import Cone
-from torchrisk.solving.ipm.candidate import Candidate
-from torchrisk.solving.ipm.conditions import Conditions, Iterate
-from torchrisk.solving.ipm.newton import Newton, Place
-from torchrisk.solving.report.outcome import Outcome
+from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.report.outcome import Outcome, own_multipliers
 from torchrisk.solving.report.solution import Solution
-from torchrisk.solving.sensitivity.changes import ParameterChanges
-from torchrisk.solving.sensitivity.smoothing import smoothed
-from torchrisk.solving.settings import GRADIENTS
-from torchrisk.solving.terms.function import FunctionTerm
+from torchrisk.solving.sensitivity.changes import Change, ParameterChanges
+from torchrisk.solving.sensitivity.response import Response
 from torchrisk.tensors import change_of
+from torchrisk.terminal import warn
 
 _NOT_ISOLATED = (
     "this gradient has no meaning: the equilibrium is not isolated, and what is being "
     "differentiated differs between the equilibria nearby. Use a quantity that is unique, such as "
     "a total, or add a little curvature to the costs"
 )
+_SHARED = {"multipliers": "constraints", "prices": "equalities"}
 
 
-class _Response:
-    """From the changes of the gradient and of explicit rows, to those of the actions and duals.
+class _Backward:
+    """From the seeds of the variables and of the rows' multipliers, to those of the `changes`.
 
-    `doubt` is why every gradient may be wrong. Those of the `ambiguous` duals have no meaning.
+    `doubt` is why every gradient may be wrong. Those of the `ambiguous` rows have no meaning.
     """
 
     def __init__(
-        self,
-        conditions: Conditions,
-        iterate: Iterate,
-        places: Sequence[Place],
-        doubt: str,
-        ambiguous: Sequence[Place],
+        self, response: Response, changes: Sequence[Change], doubt: str, ambiguous: Array
     ) -> None:
-        self._conditions, self._iterate, self._places = conditions, iterate, places
+        self.response, self._changes = response, changes
         self._doubt, self._ambiguous = doubt, ambiguous
 
-    def zeros(self) -> list[Tensor]:
-        duals = (self._iterate.cones[k][j].dual.flatten(1) for k, j in self._places)
-        return [torch.zeros_like(v) for v in (self._iterate.x, *duals)]
-
-    @cached_property
-    def _newton(self) -> Newton:
-        regularization = self._conditions.problem.eps**GRADIENTS.regularization_power
-        return Newton(self._conditions, self._iterate, regularization, is_exact=True)
-
-    def transposed(self, dx_seed: Tensor, *dual_seeds: Tensor) -> list[Tensor]:
-        conditions = self._conditions
-        newton = self._newton
-        seeds = dict(zip(self._places, dual_seeds, strict=True))
-        b, offsets = newton.system.solve_transposed(
-            dx_seed * conditions.is_free, newton.by_rows(seeds)
-        )
-        (length, cost, _), by_place = conditions.units, newton.by_place(offsets)
-        asked = [dx_seed * length]
-        for (k, j), seed in seeds.items():
-            asked.append(
-                seed
-                * cost[conditions.terms[k].owners, None]
-                / self._iterate.cones[k][j].size.flatten(1)
-            )
-        amplification = (b * conditions.gradient_unit).abs().max() / max(
-            v.abs().max() for v in asked
-        )
+    def __call__(self, seed: Tensor, dual_seed: Tensor) -> list[Tensor]:
+        duals = as_array(dual_seed)
+        with np.errstate(all="ignore"):
+            adjoint = self.response.transposed(as_array(seed), duals)
+            seeds = [torch.from_numpy(of(adjoint)).to(v).view(v.shape) for v, of in self._changes]
         if self._doubt:
-            warnings.warn(
-                f"this gradient may be wrong. {self._doubt}", RuntimeWarning, stacklevel=2
-            )
-        elif any(bool(seeds[place].any()) for place in self._ambiguous):
-            warnings.warn(
-                "this gradient has no meaning: the prices are not unique",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        elif amplification * conditions.problem.eps**GRADIENTS.isolated_power > 1 or not bool(
-            b.isfinite().all()
-        ):
-            warnings.warn(_NOT_ISOLATED, RuntimeWarning, stacklevel=2)
-        return [-b, *(by_place[place] for place in self._places)]
+            warn(f"this gradient may be wrong. {self._doubt}")
+        elif duals[self._ambiguous].any():
+            warn("this gradient has no meaning: the prices are not unique")
+        elif not adjoint.is_unique:
+            warn(_NOT_ISOLATED)
+        return seeds
 
 
 class _Implicit(torch.autograd.Function):
     """Its values are zeros: they carry only the derivatives."""
 
     @staticmethod
-    def forward(ctx: Any, response: _Response, *changes: Tensor) -> tuple[Tensor, ...]:
-        ctx.response = response
-        return tuple(response.zeros())
+    def forward(ctx: Any, backward: _Backward, anchor: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.transposed, form = backward, backward.response.form
+        return anchor.new_zeros(len(form.model.low)), anchor.new_zeros(len(form.rows.owner))
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
@@ -110,47 +73,53 @@ class _Implicit(torch.autograd.Function):
                 "solve has no second derivative, so create_graph=True cannot pass through it; take "
                 "differences of its first derivatives instead"
             )
-        return None, *ctx.response.transposed(*seeds)
+        return None, None, *ctx.transposed(*seeds)
 
 
-def _smoothed_iterate(candidate: Candidate) -> Iterate:
-    conditions, iterate = candidate.conditions, candidate.iterate
+def attach(solution: Solution, outcome: Outcome, sample: Sample) -> None:
+    """Put the solution's actions, risks, multipliers and prices in the graph of this `sample`, and
+    of every other tensor that the game reads.
+    """
+    certificate, response = outcome.certificate, Response(outcome.found)
+    model, engine = certificate.model, certificate.problem.engine
+    with engine.attached():
+        found = ParameterChanges(response, certificate, sample)
+        is_shared = found.stated.counts & (model.constraint_owner == model.agents)
+        ambiguous = found.stated.rows[is_shared & (outcome.prices != "unique")]
+        changes = [change for change in found.changes if change.values.requires_grad]
+        doubt = found.doubt if solution.certified else solution.message
+        # The anchor lets a backward pass come here, and warn, even where nothing else leads to it.
+        anchor = certificate.x.new_zeros((), requires_grad=True)
+        backward = _Backward(response, changes, doubt, ambiguous)
+        dx, dy = _Implicit.apply(backward, anchor, *(change.values for change in changes))
+        x = certificate.x + dx[model.tree.variable]
+        risks = [
+            torch.linalg.vecdot(engine.outputs(key, x, x, sample)[0], weights.values)
+            for key, weights in found.weights.items()
+        ]
+    solution.actions = engine.layout.unpack(x)
+    solution.risk = engine.layout.split(certificate.risks.risk + change_of(engine.by_agent(risks)))
+    _attach_multipliers(solution, certificate, found, dy)
 
-    def cones(k: int) -> list[Cone]:
-        if not isinstance(term := conditions.terms[k], FunctionTerm):
-            return iterate.cones[k]
-        about, value = term.source.about, conditions.value_with_tape(iterate, k)
-        is_table = about is None or conditions.problem.engine.has_table(about.key)
-        least = GRADIENTS.least_table if is_table else GRADIENTS.least_sample
-        return smoothed(term, iterate.cones[k], value, least)
 
-    return conditions.at(iterate.z, conditions.by_term(cones))
+def _attach_multipliers(
+    solution: Solution, certificate: Certificate, found: ParameterChanges, dy: Tensor
+) -> None:
+    model, row_weights = certificate.model, None
+    if model.tree.has_recourse and solution.own_multipliers is not None:
+        row_weights = dy.new_zeros(model.agents, model.tree.rows)
+        for about in model.problem.groups:
+            row_weights[about.agents] = change_of(found.weights[about.key].values).to(dy)
+        for tail, rows, _ in certificate.form.tails:
+            row_weights[tail.agents] += dy[rows].view(len(tail.agents), -1)
+    changes = found.stated.changes(dy, row_weights)
 
+    def attached(key: Any) -> Tensor:
+        return certificate.multipliers(key) + changes[model.places[key]]
 
-def attach(solution: Solution, outcome: Outcome, held_out: bool) -> None:
-    """Put the solution's actions, risks, multipliers and prices in autograd's graph."""
-    conditions, problem = outcome.candidate.conditions, outcome.candidate.problem
-    layout, iterate = problem.engine.layout, _smoothed_iterate(outcome.candidate)
-    changes = ParameterChanges(
-        conditions, iterate, attached_sample(problem.engine, problem.sample, held_out)
-    )
-    limits_of = partial(conditions.place_of_limits, iterate)
-    shared = {"multipliers": conditions.shared, "prices": conditions.equalities}
-    ambiguous = [limits_of(term) for term in conditions.shared_terms if outcome.prices != "unique"]
-    doubt = changes.doubt if solution.certified else solution.message
-    response = _Response(conditions, iterate, list(changes.rows), doubt, ambiguous)
-    # The zero lets a backward pass come here, and warn, even where nothing else leads to it.
-    anchor = torch.zeros_like(iterate.x, requires_grad=True)
-    dx, *dual_changes = _Implicit.apply(response, changes.gradient + anchor, *changes.rows.values())
-    duals = dict(zip(changes.rows, dual_changes, strict=True))
-    solution.actions = layout.unpack(outcome.certificate.x + dx)
-    risks = problem.engine.by_agent([change_of(risk.with_actions(dx)) for risk in changes.risks])
-    solution.risk = layout.split(outcome.certificate.risks.risk + risks)
-    for name, term in shared.items():
-        if term is not None:
-            setattr(solution, name, getattr(solution, name) + duals[limits_of(term)][0])
+    for name, key in _SHARED.items():
+        if key in model.places:
+            setattr(solution, name, attached(key))
     if solution.own_multipliers is not None:
-        own = dict(outcome.certificate.answer.multipliers.own)
-        for key, term in enumerate(conditions.functions):
-            own[key] = own[key] + duals[limits_of(term)] if term.has_limits else own[key]
-        solution.own_multipliers = problem.engine.by_name(own)
+        by_key = {key: attached(key) for key in found.weights}
+        solution.own_multipliers = own_multipliers(certificate, by_key)

@@ -1,0 +1,114 @@
+"""Which rows of the scenarios share each decision, and the domains of all rows as one region.
+
+The *entries* of a solution hold each `Recourse` once for each row. Its *variables* are the distinct
+decisions among those. A *node* is a set of rows that share a variable. A game without recourse is
+a tree with one node.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchrisk.domains.layout import Layout
+from torchrisk.domains.region import Region
+
+
+class Tree:
+    """`labels` has, for each tensor of the actions in turn, None for a decision that all rows
+    share, or else the rows' labels `[rows, T]`, numbered from 0 at each time.
+    """
+
+    def __init__(self, layout: Layout, labels: Sequence[np.ndarray | None] = ()) -> None:
+        given = [some for some in labels if some is not None]
+        self.rows = rows = len(given[0]) if given else 1
+        #: For each entry, its variable; and for each variable, its first entry and its node.
+        self.variable = self.entry = np.arange(layout.size)
+        self.node = np.zeros(layout.size, np.int64)
+        #: `[rows, D]`: the entries that each row reads; and for each entry, its place in a row.
+        self.entries_of_rows, self.place = self.entry[None], self.entry
+        #: `[nodes, rows]`. Node 0 is the root, and no node has more rows than an earlier one.
+        self.members: Any = sparse.csr_array(np.ones((1, rows)))
+        if given:
+            self._number(layout, labels)
+
+    def _number(self, layout: Layout, labels: Sequence[np.ndarray | None]) -> None:
+        leaves = [leaf for structure in layout.structures for leaf in structure.leaves()]
+        partitions = [np.zeros((self.rows, 1), np.int64) if v is None else v for v in labels]
+        nodes = self._nodes(np.hstack([0 * partitions[0][:, :1], *partitions]))[:, 1:]
+        by_leaf = np.split(nodes, np.cumsum([v.shape[1] for v in partitions])[:-1], 1)
+        entries, node_of_entries, start = [], [], 0
+        for leaf, mine in zip(leaves, by_leaf, strict=True):
+            own = start + np.arange(leaf.size).reshape(self.rows if leaf.is_recourse else 1, -1)
+            entries.append(np.broadcast_to(own, (self.rows, own.shape[1])))
+            node_of_entries.append(
+                mine[: len(own)].repeat(own.shape[1] // mine.shape[1], 1).ravel()
+            )
+            start += leaf.size
+        self.entries_of_rows, self.place = np.hstack(entries), np.empty(layout.size, np.int64)
+        self.place[self.entries_of_rows] = np.arange(self.entries_of_rows.shape[1])
+        node = np.concatenate(node_of_entries)
+        keys = self.place * self.members.shape[0] + node
+        _, self.entry, self.variable = np.unique(keys, return_index=True, return_inverse=True)
+        self.node = node[self.entry]
+
+    def _nodes(self, labels: np.ndarray) -> np.ndarray:
+        """`[rows, columns]`: the node of each label. Labels with the same rows are one node."""
+        columns, column = np.unique(labels, axis=1, return_inverse=True)
+        counts = columns.max(0) + 1
+        classes = columns + (counts.cumsum() - counts)
+        rows = np.arange(self.rows).repeat(columns.shape[1])
+        members = sparse.csr_array((np.ones(classes.size, np.int64), (classes.ravel(), rows)))
+        # Two sets of rows with the same sum of random 40-bit numbers are taken to be the same.
+        marks = members @ np.random.default_rng(0).integers(1 << 40, size=(self.rows, 2))
+        keys = np.column_stack([-np.diff(members.indptr), marks])
+        _, first, node = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self.members = members[first].astype(float)
+        return node.ravel()[classes][:, column.ravel()]
+
+    @property
+    def has_recourse(self) -> bool:
+        return self.rows > 1
+
+    def rows_of(self, nodes: np.ndarray) -> np.ndarray:
+        return np.unique(self.members[np.unique(nodes)].indices)
+
+    def means(self, entries: np.ndarray) -> np.ndarray:
+        """Each variable's mean over its entries, which is exact where those are equal."""
+        first = entries[self.entry]
+        change = np.bincount(self.variable, entries - first[self.variable])
+        return first + change / np.bincount(self.variable)
+
+
+class TreeRegion(Region):
+    """The domains of one row, in every row. All points that it returns respect the labels."""
+
+    def __init__(self, of_row: Region, tree: Tree) -> None:
+        vars(self).update(vars(of_row))
+        device = of_row.owner.device
+        self.of_row, self.size = of_row, len(tree.variable)
+        self._entries = torch.from_numpy(tree.entries_of_rows).to(device)
+        place, source = torch.from_numpy(tree.place).to(device), np.empty(self.size, np.int64)
+        source[tree.entries_of_rows.ravel()] = np.arange(tree.entries_of_rows.size)
+        self._source = torch.from_numpy(source[tree.entry[tree.variable]]).to(device)
+        for name in ("owner", "separate", "widths", "units"):
+            setattr(self, name, getattr(of_row, name)[place])
+        self.box = of_row.box[0][place], of_row.box[1][place]
+        self.hull = of_row.hull[0][place], of_row.hull[1][place]
+
+    def _by_entry(self, method: Callable[..., Tensor], *flat: Tensor) -> Tensor:
+        by_row = self.of_row._by_entry(method, *(x[..., self._entries] for x in flat))
+        return by_row.flatten(-2)[..., self._source]
+
+    def magnitude(self, x: Tensor) -> Tensor:
+        return self.of_row.magnitude(x[..., self._entries]).flatten(-2)[..., self._source]
+
+    def excess_by_row(self, x: Tensor) -> Tensor:
+        """`[..., rows, actions]`."""
+        return self.of_row.excess(x[..., self._entries])
+
+    def excess(self, x: Tensor) -> Tensor:
+        return self.excess_by_row(x).amax(-2)

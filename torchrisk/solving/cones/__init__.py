@@ -1,1 +1,0 @@
-"""Dual variables and slacks, with their complementarity conditions."""

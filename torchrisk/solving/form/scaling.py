@@ -1,0 +1,287 @@
+"""The units of a standard form, from its own coefficients.
+
+Near a point, each constraint and each gradient is `b + sum_k a_k z_k`. The variables' lengths L are
+chosen so that the terms `|a_k| L_k` and `|b|` of each of those are about equal, in the least
+absolute deviation of their logarithms (after Curtis and Reid). So a demand of 5,000 sets the size
+of an output that starts at 0, and a fuel cost sets that of the price.
+
+Newton's directions do not depend on units. They set the starting point, the regularization and the
+norms.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from torchrisk.solving.form.epigraphs import NOBODY
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.form.weights import NodeWeights
+from torchrisk.solving.reading.affine import Array, reduce_runs
+from torchrisk.solving.reading.atoms import Elementwise, Exp
+from torchrisk.solving.reading.opaque import Opaque
+from torchrisk.solving.reading.risks import Tail, row_spreads
+
+_REWEIGHTINGS = 4  # of the least squares, toward least absolute deviations
+_CG_STEPS, _CG_TOL = 60, 0.02  # a fit to a few per cent of a logarithm is ample
+#: How much a variable's start or width counts beside one term, and the 1 that stands in for those.
+_STATED, _UNSTATED = 0.1, 1e-4
+_COST_TERM = 0.01  # the same for a term of a cost, whose terms need not be alike
+_CANCELLED = 1e-9  # a constant below this share of the other terms is their rounding
+#: A variable's product with its gradient is very large from this many times its owner's median.
+_DEAR = 1e3
+_ALIKE = 3.0  # up to this many times its owner's money, a variable counts in that
+_MOST_ROWS = 1000  # beyond which a tail's barrier would only slow the path
+_STEEP = 100.0  # the fall of a cost that is worth a move before the first step
+#: The starting point is this share of each length inside the bounds.
+INSIDE = 0.3
+
+
+class Units(NamedTuple):
+    #: For each variable: its usual size, and that of its product with its gradient.
+    length: Array
+    money: Array
+    #: The same for each row and its multiplier.
+    size: Array
+    row_money: Array
+    #: For each tail, how much each agent's costs vary between the rows.
+    spreads: list[Array]
+    #: For each tail, the money of each agent's rows, over their caps.
+    tail_money: list[Array]
+    #: The lengths that the coefficients alone suggest, whatever the start is.
+    natural: Array
+
+
+def interior(form: StandardForm, x: Array, length: Array, share: float = INSIDE) -> Array:
+    """All variables, with the actions `x` moved off their bounds and each epigraph raised."""
+    count = len(x)
+    margin = share * np.minimum(length, form.high - form.low)
+    z = form.completed(x.clip((form.low + margin)[:count], (form.high - margin)[:count]))
+    raised = np.where(form.is_epigraph, margin, 0)
+    for _ in range(12):  # a curved atom may be defined only a little above the epigraph
+        if np.isfinite(form.program.at(z + raised).rows).all():
+            break
+        raised /= 10
+    return z + raised
+
+
+class _Linearised:
+    """The magnitudes of the coefficients at a point, with each risk replaced by the mean."""
+
+    def __init__(self, form: StandardForm, z: Array) -> None:
+        program = form.program
+        point = program.at(z)
+        self.rows, weights = point.rows, np.zeros(len(point.rows))
+        weights[form.objectives] = 1
+        for tail, rows, _ in form.tails:
+            weights[rows] = _mean_weights(tail)
+        self.weights, adjoints = weights, program.adjoints(point, weights)
+        jacobian, hessian = (
+            np.nan_to_num(v, nan=0, posinf=0, neginf=0)
+            for v in program.derivatives(point, adjoints)
+        )
+        self.jacobian = program.matrices(jacobian)[1].copy()
+        self.jacobian.sum_duplicates()
+        self.hessian = sparse.csr_array((hessian, program.hessian), (form.size, form.size))
+        self.gradient = np.nan_to_num(adjoints[: form.size], nan=0, posinf=0, neginf=0)
+        self.slopes = program.matrices(np.abs(jacobian))[0] @ np.abs(weights)
+
+
+def _mean_weights(tail: Tail) -> Array:
+    count, table = len(tail.agents), tail.costs.table
+    if table is None:
+        return np.broadcast_to(tail.p, (count, tail.p.shape[1])).ravel()
+    means = np.broadcast_to((tail.p[:, None] @ table)[:, 0], (count, table.shape[2]))
+    return np.column_stack([means, -np.ones(count)]).ravel()
+
+
+def down_a_steep_slope(form: StandardForm, x: Array) -> Array:
+    """Agents move along Newton's direction, as long as that cuts their cost by orders of magnitude.
+
+    On an exponential, each Newton step would gain a factor of e alone.
+    """
+    blocks = [block for layer in form.program.layers for block in layer.blocks]
+    if not any(isinstance(block.atom, Exp | Opaque | Elementwise) for block in blocks):
+        return x
+    near, owner, count = _Linearised(form, form.completed(x)), form.model.owner, form.model.agents
+
+    def costs(y: Array) -> Array:
+        rows = near.weights * form.program.at(form.completed(y)).rows
+        return np.bincount(form.rows.owner + 1, np.where(near.weights != 0, rows, 0), count + 2)[
+            1:-1
+        ]
+
+    hessian = near.hessian[: len(x), : len(x)]
+    move = -near.gradient[: len(x)] / (abs(hessian) @ np.ones(len(x)))
+    move, start, least = np.nan_to_num(move, posinf=0, neginf=0), x, costs(x)
+    for length in 2.0 ** np.arange(3, 11):  # exp overflows beyond 709
+        trial = (start + length * move).clip(form.model.low, form.model.high)
+        has_fallen = (values := costs(trial)) * _STEEP < least
+        has_fallen &= np.abs(values) < least
+        if not has_fallen.any():
+            break
+        x, least = np.where(has_fallen[owner], trial, x), np.where(has_fallen, values, -np.inf)
+    return x
+
+
+def _terms(matrix: sparse.csr_array, values: Array, z: Array) -> tuple[Array, Array, Array]:
+    """The row, the variable and the magnitude of each term. A constant has the variable -1."""
+    constant = np.nan_to_num(np.abs(values - matrix @ z), posinf=0)
+    constant *= constant > _CANCELLED * (abs(matrix) @ np.abs(z))
+    everyone = np.arange(len(values))
+    rows = np.r_[everyone.repeat(np.diff(matrix.indptr)), everyone]
+    return (
+        rows,
+        np.r_[matrix.indices, np.full(len(values), -1)],
+        np.r_[np.abs(matrix.data), constant],
+    )
+
+
+def _fit(
+    equations: Array, classes: Array, logs: Array, weights: Array, prior: Array, trust: Array
+) -> Array:
+    """The logarithms of the classes' lengths, by reweighted least squares and conjugate gradients.
+
+    Each term has its equation, its class, its logarithm and its weight. The last class is the
+    constants', whose length is 1.
+    """
+    fitted, w, belief = np.append(prior, 0), weights, trust
+    count = len(fitted)
+
+    def deviations(values: Array) -> Array:
+        return values - (np.bincount(equations, w * values) / totals)[equations]
+
+    def gradient(by_term: Array) -> Array:
+        return np.bincount(classes, w * deviations(by_term), count)[:-1]
+
+    for _ in range(_REWEIGHTINGS):
+        totals = np.bincount(equations, w).clip(1e-300)
+        diagonal = np.bincount(classes, w * (1 - w / totals[equations]), count)[:-1] + belief
+        residual = belief * (prior - fitted[:-1]) - gradient(logs + fitted[classes])
+        direction, before = np.zeros(count), np.inf
+        for _ in range(_CG_STEPS):
+            scaled = residual / diagonal
+            if np.abs(scaled).max() < _CG_TOL * _UNSTATED**0.5:
+                break
+            now = residual @ scaled
+            direction[:-1] = scaled + now / before * direction[:-1]
+            image = gradient(direction[classes]) + belief * direction[:-1]
+            step, before = now / (direction[:-1] @ image), now
+            fitted += step * direction
+            residual -= step * image
+        w = weights / np.abs(deviations(logs + fitted[classes])).clip(1)
+        belief = trust / np.abs(fitted[:-1] - prior).clip(1)
+    return fitted[:-1]
+
+
+def _lengths(form: StandardForm, nominal: Array, z: Array, prior: Array, is_stated: Array) -> Array:
+    model, near = form.model, _Linearised(form, z)
+    actions, by_row = len(model.low), np.ones(len(near.rows))
+    by_row[form.objectives] = _COST_TERM
+    for rows in (form.tie_breaks, form.bounds, form.projections):
+        by_row[rows] = 0
+    for tail, rows, _ in form.tails:
+        by_row[rows] = _COST_TERM * (tail.costs.table is None)
+    rows, columns, sizes = _terms(near.jacobian, near.rows, z)
+    weights, is_cost = by_row[rows], by_row[rows] == _COST_TERM
+    weights[is_cost & (columns < 0)] = 0
+    in_objective = rows < form.objectives.stop
+    weights[in_objective & (columns >= actions)] = 0
+    sizes[in_objective] /= nominal[columns[in_objective]]
+    of_gradient = _terms(near.hessian, near.gradient, z)
+    rows, columns, sizes = map(
+        np.concatenate,
+        zip((rows, columns, sizes), (of_gradient[0] + len(by_row), *of_gradient[1:]), strict=True),
+    )
+    weights = np.r_[weights, np.ones(len(of_gradient[0]))] * (sizes > 0)
+    used = np.flatnonzero((weights > 0) & (np.bincount(rows, weights > 0)[rows] > 1))
+    # A recourse has one length for all rows.
+    place = model.tree.place[model.tree.entry]
+    first = place.max() + 1
+    classes = np.r_[place, first + np.arange(form.size - actions)]
+    members = np.bincount(classes)
+    belief = np.bincount(classes, np.where(is_stated, _STATED, _UNSTATED))
+    given = (
+        rows[used],
+        np.append(classes, len(members))[columns[used]],
+        np.log(sizes[used]),
+        weights[used],
+    )
+    logs = (
+        _fit(*given, np.bincount(classes, np.log(prior)) / members, belief) if len(used) else None
+    )
+    return prior if logs is None else np.exp(logs.clip(-300, 300))[classes]
+
+
+def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous: bool) -> Units:
+    """Around the actions `x`.
+
+    A variable with a very large cost coefficient, such as lost load, is probably not used. It sets
+    its owner's money only if the units are generous.
+    """
+    nominal, width = weights.nominal[weights.of_variables], form.hull[1] - form.hull[0]
+    width = np.where(width > _CANCELLED * np.abs(form.hull[0]), width, np.inf)
+    start = np.abs(np.nan_to_num(form.completed(x), posinf=0, neginf=0))
+    stated = np.where(np.isfinite(width), width, start)
+    length = prior = np.where(stated > 0, stated, 1)
+    for _ in range(1 + bool(form.program.layers)):  # again at a point of the right size
+        z = interior(
+            form,
+            x,
+            np.minimum(length, np.where(start > 0, start, 1)) if length is prior else length,
+        )
+        length = np.minimum(_lengths(form, nominal, z, prior, stated > 0), width)
+    natural, length = length, np.maximum(length, np.minimum(start, width))
+    near = _Linearised(form, interior(form, x, length))
+    terms = np.abs(near.jacobian.data) * length[near.jacobian.indices]
+    size = reduce_runs(np.maximum, terms, near.jacobian.indptr, 0.0)
+    spreads = [row_spreads(t, near.rows[rows], size[rows]) for t, rows, _ in form.tails]
+    products = length * (near.slopes + abs(near.hessian) @ length) / nominal
+    for (_, _, var), spread in zip(form.tails, spreads, strict=True):
+        length[var] = natural[var] = spread
+        products[var] = spread if not form.model.tree.has_recourse else 0
+    size = np.where(size > 0, size, np.where(near.rows != 0, np.abs(near.rows), 1))
+    products = np.nan_to_num(products, posinf=0) * (form.variables.owner != NOBODY)
+    by_owner = _money(form, products, is_generous)
+    money = np.where(form.variables.owner == NOBODY, length, by_owner[form.variables.owner])
+    money = np.maximum(money, products / _ALIKE)
+    row_money = np.where(form.rows.owner == NOBODY, size, by_owner[form.rows.owner])
+    row_money[form.bounds] = money[form.bound_variables]
+    pairs = zip(form.tails, spreads, strict=True)
+    of_tails = [_tail_money(form, tail, by_owner[tail.agents], v) for (tail, _, _), v in pairs]
+    return Units(length, money, size, row_money, spreads, of_tails, natural)
+
+
+def _tail_money(form: StandardForm, tail: Tail, money: Array, spread: Array) -> Array:
+    """Mehrotra's steps are longest where all complementary pairs weigh the same.
+
+    So a row of a tail weighs as much as a bound; or with recourse, as all bounds in that row.
+    """
+    model = form.model
+    if model.tree.has_recourse:
+        return np.maximum(spread, money * np.bincount(model.owner)[tail.agents] / model.tree.rows)
+    rows = min(tail.p.shape[1], _MOST_ROWS)
+    return np.maximum(spread, money * rows / tail.ratio[:, 0].clip(1))
+
+
+def _money(form: StandardForm, products: Array, is_generous: bool) -> Array:
+    """For each agent, and then for what they share: the mean of its variables' products.
+
+    Agents that share constraints face the same multipliers, and so count in the same money.
+    """
+    count, is_known = form.model.agents + 1, products > 0
+    if not is_known.any():
+        return np.ones(count)
+    owner, products = form.variables.owner[is_known], products[is_known]
+    if form.is_elastic or (form.rows.owner == count - 1).any():
+        owner = np.zeros_like(owner)
+    members = np.bincount(owner, minlength=count)
+    if not is_generous:
+        middle = (members.cumsum() - members // 2 - 1).clip(0)
+        median = products[np.lexsort((products, owner))][middle]
+        is_usual = products <= _DEAR * median[owner]
+        owner, products = owner[is_usual], products[is_usual]
+        members = np.bincount(owner, minlength=count)
+    return np.where(
+        members > 0, np.bincount(owner, products, count) / members.clip(1), products.mean()
+    )

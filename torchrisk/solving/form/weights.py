@@ -1,0 +1,68 @@
+"""The weight that each agent's risk gives to each node of the tree.
+
+A variable's stationarity, and the multiplier of a constraint, are those given that their node is
+reached. So a node's decision is optimal for that node, however small its weight is.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.reading.affine import Array
+
+
+class NodeWeights:
+    """Weights are held for each pair of an owner and a node that occurs. The root's are 1."""
+
+    def __init__(self, form: StandardForm) -> None:
+        model, tree = form.model, form.model.tree
+        owner, node = (np.r_[a, b] for a, b in zip(form.variables[:2], form.rows[:2], strict=True))
+        nodes, is_inner = tree.members.shape[0], (node > 0) & (owner >= 0) & (owner < model.agents)
+        keys, pair = np.zeros(1, np.int64), np.zeros(len(owner), np.int64)
+        if is_inner.any():
+            keys, pair[is_inner] = np.unique((owner * nodes + node)[is_inner], return_inverse=True)
+            keys, pair = np.r_[0, keys], pair + is_inner
+        #: The pair of each variable, and of each row. Pair 0 stands for every root.
+        self.of_variables, self.of_rows = pair[: form.size], pair[form.size :]
+        self.owner, node = np.divmod(keys, nodes)
+        #: Whether a node other than the root has several rows.
+        self.has_labels = bool((np.diff(tree.members.indptr)[node[1:]] > 1).any())
+        members = tree.members[node].tocoo()
+        is_counted = members.row > 0
+        places = (
+            members.row[is_counted],
+            (self.owner[members.row] * tree.rows + members.col)[is_counted],
+        )
+        #: `[pairs, agents * rows]`: the rows of each pair.
+        self.members = sparse.csr_array(
+            (np.ones(len(places[0])), places), (len(keys), model.agents * tree.rows)
+        )
+        by_row = np.zeros((model.agents, tree.rows))
+        #: For each of those rows, its row in a tail of the standard form, or -1.
+        self.tail_row = np.full(by_row.shape, -1)
+        for tail, rows, _ in form.tails if tree.has_recourse else ():
+            by_row[tail.agents] = tail.p
+            self.tail_row[tail.agents] = np.arange(rows.start, rows.stop).reshape(-1, tree.rows)
+        self.tail_row = self.tail_row.ravel()
+        self._fixed, self.tie_break = (self.members @ v.ravel() for v in model.row_weights)
+        self._fixed[0] = 1
+        #: Each pair's probability, but that of an impossible node is not quite zero.
+        self.nominal = np.maximum(self._fixed + self.members @ by_row.ravel(), self.tie_break)
+        if form.is_elastic:
+            self._fixed = self.nominal = np.ones(len(keys))
+        self._in_tails = np.flatnonzero(self.tail_row >= 0)
+        self._of_tails = self.members[:, self._in_tails]
+        #: Whether any of them depends on the iterate.
+        self.vary = bool(self._of_tails.nnz or self.tie_break.any()) and not form.is_elastic
+
+    def __call__(self, tail_weights: Sequence[tuple[slice, Array]], epsilon: float) -> Array:
+        """Given the weights of each tail's rows, and that of the tie-breaks."""
+        if not self.vary:
+            return self.nominal
+        adjoint = np.zeros(len(self.of_rows))
+        for rows, weights in tail_weights:
+            adjoint[rows] = weights
+        of_tails = self._of_tails @ adjoint[self.tail_row[self._in_tails]]
+        return self._fixed + epsilon * self.tie_break + of_tails

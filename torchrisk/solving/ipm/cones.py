@@ -1,0 +1,216 @@
+"""The slacks and multipliers of each kind of constraint, and their part in Newton's equations.
+
+A cone covers some `rows` of the standard form, with the values g. With its slacks eliminated, its
+equations read `dy = W dg + b`, where y are its multipliers. `scaling` gives W and `offset` gives b.
+`mu` is relative: each product of a multiplier and its slack aims at `mu * money`.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from torchrisk.solving.reading.affine import Array
+
+State = tuple[Array, ...]
+#: An equality is regularized as if its multiplier moved by one unit for each of this share of its
+#: size. That lets dependent equalities be factored.
+DUAL_REGULARIZATION = 1e-9
+#: The same for an active constraint in the polish. It is eliminated, and a larger penalty would
+#: drown the proximal term in rounding.
+ACTIVE_REGULARIZATION = 1e-7
+
+
+class Cone:
+    """`size` and `money` are the usual sizes of the rows, and of their products with y."""
+
+    #: If W is made of dense blocks, their length; and otherwise it is diagonal.
+    block = 0
+    #: The number of complementary pairs.
+    degree = 0
+    #: A Tikhonov term on its multipliers, which selects those of least norm.
+    pull: Array | float = 0.0
+    state: State
+
+    def __init__(self, rows: slice, size: Array, money: Array) -> None:
+        self.rows, self.size, self.money = rows, size, money
+
+    @property
+    def limits_steps(self) -> bool:
+        """Whether its products make up mu, and its boundary shortens a step."""
+        return self.degree > 0
+
+    def with_state(self, *state: Array, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes, state=state)
+        return changed
+
+    def started(self, g: Array, mu: float) -> Self:
+        return self.with_state(np.zeros(len(g)))
+
+    @property
+    def dual(self) -> Array:
+        return self.state[0]
+
+    def products(self, state: State) -> float:
+        """The sum of its pairs' products, each over its money."""
+        return 0.0
+
+    def residual(self, g: Array) -> Array:
+        """Of its linear equations, as a share of its rows' sizes."""
+        return g / self.size
+
+    def scaling(self, g: Array, weight: Array) -> Array:
+        """W. `weight` is the share of its money that each row's multiplier is expected to carry."""
+        raise NotImplementedError
+
+    def target(self, mu: float, predicted: State | None, share: Array | float) -> Any:
+        """The change wanted in each product, less a `share` of the predicted second-order term."""
+        return None
+
+    def offset(self, g: Array, scaling: Array, target: Any) -> Array:
+        raise NotImplementedError
+
+    def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
+        return (dy,)
+
+    def inverse_step(self, direction: State) -> Array | None:
+        """For each row, 1 over the step at which it leaves the cone."""
+        return None
+
+    def stepped(self, direction: State, lengths: Array | float) -> State:
+        return tuple(v + lengths * dv for v, dv in zip(self.state, direction, strict=True))
+
+    def guess(self, predicted: State) -> "Cone":
+        """With the active set that the predictor heads for, and no more barrier."""
+        return self
+
+    def corrected(self, g: Array, tol: float, weight: Array) -> "Cone":
+        """After a step on a guessed active set: itself, or a better guess."""
+        return self
+
+    def differences(self, other: Self) -> int:
+        """How many of their guesses differ."""
+        masks = [name for name, v in vars(self).items() if getattr(v, "dtype", None) == bool]
+        return sum(int((getattr(self, name) != getattr(other, name)).sum()) for name in masks)
+
+    def admissible(self) -> Array:
+        """Its multipliers, put into the dual cone."""
+        return self.dual
+
+
+class Equalities(Cone):
+    """`g = pull * y`."""
+
+    regularization = DUAL_REGULARIZATION
+
+    def residual(self, g: Array) -> Array:
+        return (g - self.pull * self.dual) / self.size
+
+    def scaling(self, g: Array, weight: Array) -> Array:
+        unit = np.maximum(weight * self.money / self.size, np.abs(self.dual))
+        return 1 / (self.regularization * self.size / unit + self.pull)
+
+    def offset(self, g: Array, scaling: Array, target: Any) -> Array:
+        return scaling * (g - self.pull * self.dual)
+
+
+class Orthant(Cone):
+    """`g + s = pull * y`, with y and s above 0. The first `bounds` rows hold in every iterate."""
+
+    def __init__(self, rows: slice, size: Array, money: Array, bounds: int) -> None:
+        super().__init__(rows, size, money)
+        self.degree, self.bounds = len(size), bounds
+
+    def started(self, g: Array, mu: float) -> Self:
+        least = min(mu, 1.0) * self.size
+        slack = np.where(-g > least / 10, -g, np.maximum(least, g))
+        slack[: self.bounds] = -g[: self.bounds]
+        return self.with_state(mu * self.money / slack, slack)
+
+    def products(self, state: State) -> float:
+        return float((state[0] / self.money) @ state[1])
+
+    def residual(self, g: Array) -> Array:
+        y, s = self.state
+        return (g + s - self.pull * y) / (self.size + s)
+
+    def scaling(self, g: Array, weight: Array) -> Array:
+        y, s = self.state
+        return 1 / (s / y + self.pull)
+
+    def target(self, mu: float, predicted: State | None, share: Array | float) -> Array:
+        change = mu * self.money - self.state[0] * self.state[1]
+        return change if predicted is None else change - share * predicted[0] * predicted[1]
+
+    def offset(self, g: Array, scaling: Array, target: Array) -> Array:
+        y, s = self.state
+        return scaling * (g + s - self.pull * y + target / y)
+
+    def direction(self, g: Array, dg: Array, dy: Array, target: Array) -> State:
+        y, s = self.state
+        return dy, (target - s * dy) / y
+
+    def inverse_step(self, direction: State) -> Array:
+        return -np.minimum(direction[0] / self.state[0], direction[1] / self.state[1])
+
+    def guess(self, predicted: State) -> "ActiveSet":
+        """A constraint is active if its slack falls faster than its multiplier (Tapia's test)."""
+        (y, s), (dy, ds) = self.state, predicted
+        is_active = ds / s < dy / y
+        active = ActiveSet(self.rows, self.size, self.money)
+        return active.with_state(y * is_active, is_active=is_active, pull=self.pull)
+
+
+class ActiveSet(Equalities):
+    """Inequalities, of which the active ones are equalities and the others are left out."""
+
+    is_active: Array
+    regularization = ACTIVE_REGULARIZATION
+
+    def residual(self, g: Array) -> Array:
+        return super().residual(g) * self.is_active
+
+    def scaling(self, g: Array, weight: Array) -> Array:
+        return super().scaling(g, weight) * self.is_active
+
+    def corrected(self, g: Array, tol: float, weight: Array) -> Cone:
+        has_wrong_sign = self.dual < -tol * weight * self.money / self.size
+        is_wrong = np.where(self.is_active, has_wrong_sign, g > tol * self.size)
+        if not is_wrong.any():
+            return self
+        is_active = self.is_active ^ is_wrong
+        return self.with_state(self.dual * is_active, is_active=is_active)
+
+    def admissible(self) -> Array:
+        return self.dual.clip(0)
+
+
+class Projection(Cone):
+    """A domain that is known by its projection P: `x = P(x + y / stiffness)`, by semismooth Newton.
+
+    `project` and `slope` give P and its Jacobian. The rows are one dense block.
+    """
+
+    def __init__(
+        self, rows: slice, size: Array, money: Array, project: Callable, slope: Callable
+    ) -> None:
+        super().__init__(rows, size, money)
+        self.block, self._project, self._slope = len(size), project, slope
+        self._stiffness = money / size**2
+
+    def _beyond(self, g: Array) -> Array:
+        return g + self.dual / self._stiffness
+
+    def residual(self, g: Array) -> Array:
+        return (g - self._project(self._beyond(g))) / self.size
+
+    def scaling(self, g: Array, weight: Array) -> Array:
+        values, vectors = np.linalg.eigh(self._slope(self._beyond(g), self.size))
+        inverse = 1 / (values.clip(0, 1) + DUAL_REGULARIZATION**0.75)
+        self._inverse = self._stiffness[:, None] * (vectors * inverse) @ vectors.T
+        return self._inverse @ (vectors * (1 - values.clip(0, 1))) @ vectors.T
+
+    def offset(self, g: Array, scaling: Array, target: Any) -> Array:
+        return self._inverse @ (self.residual(g) * self.size)

@@ -1,0 +1,230 @@
+"""The cone of an agent's CVaR, after Rockafellar and Uryasev.
+
+Let d be a row's cost less the VaR. It is `above - below`, two slacks. The row's weight is
+`floor + cap * q`, where q and `rest = 1 - q` are their multipliers: q goes with `below`, and `rest`
+with `above`. The VaR is a variable, whose stationarity makes the weights sum to 1.
+
+Both hold exactly in every iterate, since a tail is centred after each step.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION, Cone, State
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.risks import Tail
+
+#: After a step, a row's odds of being in the tail stay within this factor of those on the central
+#: path. At 1 the steps zigzag where rows tie at the VaR.
+_ODDS = 100.0
+_ROOT_STEPS = 100  # of Newton's method with bisection, which spans all that a float can hold
+_CHUNK = 1 << 18  # numbers in a temporary array, which then stays in the cache
+
+
+def _root(function: Any, low: Array, high: Array, start: Array) -> Array:
+    """Of decreasing functions that return their values and slopes, within these brackets."""
+    x = start
+    for _ in range(_ROOT_STEPS):
+        value, slope = function(x)
+        low, high = np.where(value > 0, x, low), np.where(value > 0, high, x)
+        is_done = (np.abs(value) < 1e-14) | (high - low <= 4 * np.spacing(np.abs(x)))
+        if is_done.all():
+            break
+        step = x - value / slope
+        x = np.where(is_done, x, np.where((step > low) & (step < high), step, (low + high) / 2))
+    return x
+
+
+def _central(d: Array, product: Array) -> State:
+    """The state in which both products are as given."""
+    far = (np.sqrt(d * d + 4 * product**2) + np.abs(d)) / 2
+    near, is_above = product**2 / far, d > 0
+    below, above = product + np.where(is_above, near, far), product + np.where(is_above, far, near)
+    return product / below, below, product / above, above
+
+
+class Rows(Cone):
+    """The state is `[agents, n]`. Its rows are those of a `TailRows`."""
+
+    _slopes: Array
+
+    def __init__(self, rows: slice, tail: Tail, var: Array, spread: Array, money: Array) -> None:
+        super().__init__(rows, spread[:, None], money[:, None])
+        self.tail, self.var, self._table = tail, var, tail.costs.table
+        self.block = 0 if self._table is None else self._table.shape[2] + 1
+
+    @property
+    def weights(self) -> Array:
+        return self.tail.floor + self.tail.caps * self.state[0]
+
+    @property
+    def dual(self) -> Array:
+        return self.tail.on_rows(self.weights)
+
+    @property
+    def stiffness(self) -> Array:
+        """`[agents, n]`: the diagonal W over the scenarios, as of the last `scaling`."""
+        return self.tail.caps * self._slopes
+
+    def gram(self, weights: Array) -> Array:
+        """W over the standard form's rows, from a diagonal W over the scenarios."""
+        if (table := self._table) is None:
+            return weights.ravel()
+        if not (is_used := weights.any(0)).all():
+            table, weights = table[:, is_used], weights[:, is_used]
+        (count, n), m = weights.shape, table.shape[2] + 1
+        gram = np.zeros((count, m, m))
+        is_shared = len(table) == 1 and m < count
+        step = max(_CHUNK // (m * m if is_shared else m * count), 1)
+        for some in (slice(k, k + step) for k in range(0, n, step)):
+            rows = table[:, some]
+            factors = np.ones((1, rows.shape[1])) if is_shared else np.sqrt(weights[:, some])
+            scaled = np.empty((*factors.shape, m))
+            np.multiply(rows, factors[:, :, None], out=scaled[:, :, :-1])
+            scaled[:, :, -1] = -factors
+            if is_shared:
+                outer = (scaled[0, :, :, None] * scaled[0, :, None]).reshape(-1, m * m)
+                gram += (weights[:, some] @ outer).reshape(count, m, m)
+            else:
+                gram += scaled.transpose(0, 2, 1) @ scaled
+        return gram
+
+    def stepped(self, direction: State, lengths: Any) -> State:
+        by_agent = lengths.reshape(len(self.var), -1)[:, :1] if np.ndim(lengths) else lengths
+        return super().stepped(direction, by_agent)
+
+    def shifted(self, g: Array, shift: Array) -> Array:
+        """The rows' values once each VaR has risen by `shift`, `[agents, 1]`."""
+        g = g.reshape(len(self.var), -1).copy()
+        g[:, -1 if self.block else 0 :] += shift if self.block else -shift
+        return g.ravel()
+
+
+class TailCone(Rows):
+    limits_steps = False  # it is centred again after each step
+
+    def centred(self, g: Array, mu: Array | float, odds: Array | None = None) -> tuple[Self, Array]:
+        """On the central path at these costs, and the change of the VaRs that this takes.
+
+        Given the `odds` of each row from Newton's step, the multipliers keep those as far as
+        `_ODDS` allows. So a tail never shortens a step (as in the method of Chan, Golub and Mulet).
+        """
+        d, product, caps = self.tail.excess(g), mu * self.money, self.tail.caps
+        total = 1 - np.broadcast_to(self.tail.floor, d.shape).sum(1, keepdims=True)
+        mass = np.broadcast_to(caps, d.shape).sum(1, keepdims=True)
+
+        def log_odds(q: Array, slopes: Array) -> tuple[Array, Array]:
+            """Of the weights' sum over what it should be, which is nearly linear in a shift."""
+            weight = np.vecdot(caps, q)[:, None]
+            rest = mass - weight
+            slope = -np.vecdot(caps, slopes)[:, None] * mass / (weight * rest)
+            return np.log(weight / total * (mass - total) / rest), slope
+
+        def surplus(shift: Array) -> tuple[Array, Array]:
+            nonlocal state
+            state = q, below, rest, above = _central(d - shift, product)
+            return log_odds(q, 1 / (below / q + above / rest))
+
+        state: State = ()
+        low = d.min(1, keepdims=True) - 2 * product / (1 - total / mass)
+        high = d.max(1, keepdims=True) + 2 * product * mass / total
+        shift = _root(surplus, low, high, np.clip(0, low, high))
+        q, below, rest, above = state
+        if odds is not None:
+            central = q / rest
+            odds = np.where(odds > 0, odds, central).clip(central / _ODDS, central * _ODDS)
+
+            def of_odds(log_factor: Array) -> tuple[Array, Array]:
+                nonlocal q, rest
+                scaled = odds * np.exp(-log_factor)
+                rest = 1 / (1 + scaled)
+                q = scaled * rest
+                return log_odds(q, q * rest)
+
+            most = np.full_like(shift, np.log(_ODDS))
+            _root(of_odds, -most, most, 0 * most)
+        return self.with_state(q, below, rest, above, degree=2 * d.size), shift
+
+    def residual(self, g: Array) -> Array:
+        return np.zeros(1)
+
+    def scaling(self, g: Array, weight: Array) -> Array:
+        q, below, rest, above = self.state
+        self._slopes = 1 / (below / q + above / rest)
+        return self.gram(self.tail.caps * self._slopes)
+
+    def target(self, mu: float, predicted: State | None, share: Any) -> tuple[Array, Array]:
+        """The changes of the two slacks that would bring their products there."""
+        q, below, rest, above = self.state
+        first = second = mu * self.money
+        if predicted is not None:
+            share = share.reshape(len(q), -1)[:, :1] if np.ndim(share) else share
+            first = first - share * predicted[0] * predicted[1]
+            second = second + share * predicted[0] * predicted[3]
+        return first / q - below, second / rest - above
+
+    def offset(self, g: Array, scaling: Array, target: Any) -> Array:
+        return self.tail.on_rows(self.tail.caps * self._slopes * (target[0] - target[1]))
+
+    def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
+        q, below, rest, above = self.state
+        dq = self._slopes * (target[0] - target[1] + self.tail.changes(dg))
+        if not self.block:  # the solve has refined these
+            dq = np.where(self.tail.caps > 0, dy.reshape(q.shape) / self.tail.caps, dq)
+        return dq, target[0] - below / q * dq, -dq, target[1] + above / rest * dq
+
+    def guess(self, predicted: State) -> "ActiveTail":
+        q, below, rest, above = (dv / v for v, dv in zip(self.state, predicted, strict=True))
+        is_out, is_in = q < below, rest < above
+        is_larger = self.state[0] > self.state[2]
+        is_out, is_in = is_out & ~(is_in & is_larger), is_in & ~(is_out & ~is_larger)
+        is_tied = ~(is_in | is_out) & (self.tail.caps > 0)
+        active = ActiveTail(self.rows, self.tail, self.var, self.size[:, 0], self.money[:, 0])
+        return active.with_state(np.where(is_tied, self.state[0], is_in), is_tied=is_tied)
+
+
+class ActiveTail(Rows):
+    """Each row is in the tail, or out of it, or ties with the VaR."""
+
+    is_tied: Array
+
+    def residual(self, g: Array) -> Array:
+        return (np.abs(self.tail.excess(g)) * self.is_tied).max(1) / self.size[:, 0]
+
+    def scaling(self, g: Array, weight: Array) -> Array:
+        self._slopes = self.is_tied / (DUAL_REGULARIZATION * self.size)
+        return self.gram(self.tail.caps * self._slopes)
+
+    def offset(self, g: Array, scaling: Array, target: Any) -> Array:
+        return self.tail.on_rows(self.tail.caps * self._slopes * self.tail.excess(g))
+
+    def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
+        if not self.block:
+            return (np.where(self.is_tied, dy.reshape(self.is_tied.shape) / self.tail.caps, 0),)
+        # The large penalty magnifies the rounding of the costs, and the solve has refined only the
+        # sums of the weights. So the tied rows take the least change that has those sums.
+        dq = self._slopes * (self.tail.excess(g) + self.tail.changes(dg))
+        missing = (dy - self.tail.on_rows(self.tail.caps * dq)).reshape(len(dq), -1, 1)
+        gram = self.gram(self.tail.caps * self.is_tied)
+        scale = np.sqrt(np.diagonal(gram, axis1=1, axis2=2).clip(1e-300))[:, :, None]
+        regular = gram / scale / scale.transpose(0, 2, 1) + 1e-12 * np.eye(self.block)
+        return (
+            dq
+            + self.is_tied * self.tail.changes(np.linalg.solve(regular, missing / scale) / scale),
+        )
+
+    def corrected(self, g: Array, tol: float, weight: Array) -> Cone:
+        q, d = self.state[0], self.tail.excess(g) / self.size
+        is_on_wrong_side = (np.where(q > 0.5, -d, d) > tol) & (self.tail.caps > 0)
+        is_wrong = np.where(self.is_tied, (q < -tol) | (q > 1 + tol), is_on_wrong_side)
+        if not is_wrong.any():
+            return self
+        return self.with_state(q.clip(0, 1), is_tied=self.is_tied ^ is_wrong)
+
+    @property
+    def admissible_weights(self) -> Array:
+        return self.tail.floor + self.tail.caps * self.state[0].clip(0, 1)
+
+    def admissible(self) -> Array:
+        return self.tail.on_rows(self.admissible_weights)

@@ -1,1 +1,0 @@
-"""Finding the kinks in users' code, so that each can get dual variables."""

@@ -1,0 +1,41 @@
+"""The choice of a back end, from the pattern alone."""
+
+import numpy as np
+
+from torchrisk.solving.kkt.batched import BatchedSchur
+from torchrisk.solving.kkt.dense import DenseLU
+from torchrisk.solving.kkt.graph import Graph
+from torchrisk.solving.kkt.iterative import KrylovSchur
+from torchrisk.solving.kkt.partition import partition
+from torchrisk.solving.kkt.sparse import SparseLU
+from torchrisk.solving.kkt.system import Pattern, System
+
+_SMALL = 150  # unknowns, up to which a dense LU takes less time than the call of a sparse one
+_FILLED = 0.4  # the share of nonzeros from which there is little to gain from the zeros
+#: The bandwidth over the root of the size is about 1 for a grid in the plane. Beyond this, as on a
+#: random graph, the factors fill up.
+_WIDEST_BAND = 4.0
+_AFFORDABLE = 1e9  # multiplications in a banded factorisation, which beats Krylov steps until then
+#: Fewer agents are tied too closely for their own equations to be a good preconditioner.
+_MANY_AGENTS = 16
+
+
+def analyse(pattern: Pattern) -> System:
+    if pattern.size <= _SMALL:
+        return DenseLU(pattern)
+    graph = Graph(pattern)
+    if graph.degrees.sum() >= _FILLED * pattern.size**2:
+        return DenseLU(pattern)
+    if found := partition(pattern, graph):
+        return BatchedSchur(pattern, found, analyse)
+    if _fills_up(pattern, graph):
+        return KrylovSchur(pattern, graph.is_dense, analyse)
+    return SparseLU(pattern, graph)
+
+
+def _fills_up(pattern: Pattern, graph: Graph) -> bool:
+    size = float(pattern.size)
+    if size**3 <= _AFFORDABLE or len(np.unique(pattern.owners)) < _MANY_AGENTS:
+        return False
+    band = graph.bandwidth()
+    return band > _WIDEST_BAND * size**0.5 and size * band**2 > _AFFORDABLE

@@ -1,0 +1,80 @@
+"""The general sparse factorisation: SuperLU, in one order that is chosen once."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from torchrisk.solving.kkt.graph import Graph
+from torchrisk.solving.kkt.system import Array, Pattern, Values
+
+#: SuperLU's panels and relaxed supernodes have so many columns. Its defaults suit fuller factors
+#: than those of a KKT matrix.
+_PANEL = 1
+
+
+def _superlu(matrix: Any, order: str, threshold: float) -> Any:
+    return splu(matrix, order, threshold, _PANEL, _PANEL, {"SymmetricMode": True})
+
+
+def fill_reducing_order(graph: Graph) -> Array:
+    """Each unknown's place under minimum degree.
+
+    Dense rows go last, since minimum degree would take quadratic time over them.
+    """
+    is_dense, place = graph.is_dense, np.empty(graph.size, np.int64)
+    place[is_dense] = np.count_nonzero(~is_dense) + graph.degrees[is_dense].argsort().argsort()
+    if not is_dense.all():
+        links = graph.among(~is_dense)
+        counts = np.diff(links.indptr)
+        is_diagonal = links.indices == np.arange(len(counts)).repeat(counts)
+        dominant = np.where(is_diagonal, counts.max() + 1.0, 1.0), links.indices, links.indptr
+        # SciPy offers this order only through a factorisation.
+        place[~is_dense] = _superlu(sparse.csc_array(dominant), "MMD_AT_PLUS_A", 0).perm_c
+    return place
+
+
+class SparseLU:
+    name, uses_threshold = "sparse LU", True
+
+    def __init__(self, pattern: Pattern, graph: Graph | None = None) -> None:
+        flat, size = pattern.flat(), pattern.size
+        self._place = fill_reducing_order(graph if graph and flat is pattern else Graph(flat))
+        self._order = self._place.argsort()
+        keys = self._place[flat.columns] * size + self._place[flat.rows]
+        keys, self._places = np.unique(keys, return_inverse=True)
+        self._columns, self._rows = np.divmod(keys, size)
+        indptr = np.searchsorted(self._columns, np.arange(size + 1))
+        parts = np.zeros(len(keys)), self._rows.astype(np.int32), indptr.astype(np.int32)
+        self._matrix, self.nonzeros = sparse.csc_array(parts, (size, size)), len(keys)
+        self._diagonal = np.flatnonzero(self._rows == self._columns)
+
+    def factor(self, values: Values, threshold: float = 0.0) -> "_Factors | None":
+        self._matrix.data = data = np.bincount(self._places, values.flat(), self.nonzeros)
+        rows, columns = values.balanced(data[self._diagonal], self._order)
+        data *= rows[self._rows]
+        data *= columns[self._columns]
+        try:
+            lu = _superlu(self._matrix, "NATURAL", threshold)
+        except RuntimeError:  # a pivot is exactly zero
+            return None
+        return _Factors(lu, self._order, self._place, (rows, columns))
+
+
+class _Factors:
+    def __init__(self, lu: Any, order: Array, place: Array, scales: tuple[Array, Array]) -> None:
+        self._lu, self._order, self._place, self._scales = lu, order, place, scales
+
+    def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
+        before, after = self._scales[::-1] if transposed else self._scales
+        solved = self._lu.solve(b[self._order] * before, "T" if transposed else "N")
+        return (solved * after)[self._place]
+
+    def sign(self) -> float:
+        lu, swaps = self._lu, 0
+        if not np.array_equal(lu.perm_r, lu.perm_c):
+            permutation = sparse.coo_array((np.ones(lu.shape[0]), (lu.perm_r, lu.perm_c)))
+            swaps = lu.shape[0] - connected_components(permutation, False, return_labels=False)
+        return (-1.0) ** (swaps + int((lu.U.diagonal() < 0).sum()))

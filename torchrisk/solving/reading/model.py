@@ -1,0 +1,198 @@
+"""A game on its sample, as expressions: each agent's objective, its tail, and all constraints."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchrisk.engine import Costs, record
+from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.reading import atoms, risks
+from torchrisk.solving.reading.affine import Affine, Array
+from torchrisk.solving.reading.domains import domain_rows
+from torchrisk.solving.reading.expressions import Expressions, largest_rule
+from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.reading.sizes import size_rule, terms_of
+from torchrisk.solving.reading.sources import ROUNDING_POWER, Source, Sources
+
+__all__ = ["ROUNDING_POWER", "Model", "Source", "terms_of"]
+
+#: A row with less than this share of an even weight gets a tie-break, which decides its recourse.
+_NO_WEIGHT = 1e-6
+#: In that tie-break, a row of probability 0 counts with this share of an even weight.
+_LEAST_PROBABILITY = 1e-3
+
+
+class Model:
+    """The variables are the distinct decisions. `owner` is an agent's number, or for what the
+    agents share, their count.
+    """
+
+    #: If screening has left out rows, the model that has them all.
+    unscreened: "Model | None" = None
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, engine = problem, problem.engine
+        self.tree, self.agents = engine.tree, engine.layout.count
+        entry = self.tree.entry
+        self.owner = problem.region.owner.cpu().numpy()[entry]
+        layout = engine.layout
+        self.is_market = np.repeat([s.is_market for s in layout.structures], layout.counts)
+        self.low, self.high = (as_array(bound)[entry] for bound in problem.box)
+        #: Bounds that hold throughout the domains, and may be tighter.
+        self.hull = tuple(as_array(bound)[entry] for bound in problem.hull)
+        self.graph = Expressions(*self.hull)
+        self._sources = Sources(self)
+        #: By `Costs.key`, or by the name of the game's function.
+        self.sources: dict[Any, Source] = self._sources.found
+        #: False if the game's equalities could only be tested for that.
+        self.has_affine_equalities = True
+        self.tails: list[risks.Tail] = []
+        #: The places among the constraints of each source's, and of the domains'.
+        self.places: dict[Any, slice] = {}
+        self._constraints: list[tuple[Affine, Array, Array]] = []
+        self._objectives: list[tuple[Affine, Affine, Array]] = []
+        #: `[agents, rows]` with recourse: the weights of the rows in `objective` and `tie_break`.
+        self.row_weights = np.zeros((2, self.agents, self.tree.rows))
+        for about in problem.groups:
+            self._read_group(about)
+        self._read_shared()
+        self._finish()
+        #: The relative rounding in the user's own calls.
+        self.eps = self._sources.eps
+        del self._sources
+
+    def variables_of(self, entries: Tensor) -> Array:
+        return self.tree.means(as_array(entries))
+
+    def entries_of(self, x: Array) -> Tensor:
+        return torch.from_numpy(x[self.tree.variable]).to(self.problem.engine.start)
+
+    def sizes(self, x: Array) -> tuple[Array, ...]:
+        """Each symbol's value at these variables, and the size of its terms."""
+        self.graph.move_to(x)
+        return self.graph.propagated(size_rule, np.tile(x, 2), np.tile(np.abs(x), 2))
+
+    def _constrain(self, key: Any, rows: Affine, owners: Any, is_equality: bool = False) -> None:
+        """Each of the `owners` has as many consecutive rows."""
+        first, owners = sum(len(owner) for _, owner, _ in self._constraints), np.atleast_1d(owners)
+        self.places[key] = slice(first, first + len(rows))
+        owner = owners.repeat(len(rows) // len(owners))
+        self._constraints.append((rows, owner, np.full(len(rows), is_equality)))
+
+    def _read_group(self, about: Costs) -> None:
+        problem, engine, key = self.problem, self.problem.engine, about.key
+        outputs = self._sources.read(
+            key,
+            lambda own, rivals, sample=problem.sample: engine.tape(key, own, rivals, sample),
+            lambda own, rivals: engine.outputs(key, own, rivals, problem.sample),
+        )
+        costs, limits = outputs or self._sources.opaque(engine.grapher(key, problem.sample))
+        members = np.asarray(about.members)
+        allowed = as_array(problem.limits.allowed_own[key]).ravel()
+        self._constrain(key, limits.with_constant(limits.constant - allowed), members)
+        self._add_risks(about, members, costs)
+        domains = domain_rows(problem, key, self.graph, self._sources.own)
+        for j, (rows, is_equality) in enumerate(domains):
+            self._constrain(("domain", key, j), rows, np.tile(members, self.tree.rows), is_equality)
+
+    def _add_risks(self, about: Costs, members: Array, costs: Affine) -> None:
+        count, n = len(members), len(costs) // len(members)
+        nothing = Affine.of_constants(np.zeros(count))
+        if n == 1:
+            self.row_weights[0, members] = 1
+            self._objectives.append((costs, nothing, members))
+            return
+        p = np.full((1, n), 1 / n) if about.p is None else as_array(about.p)
+        alpha, share = (
+            np.reshape(v, (-1, 1)) for v in (about.measures.alpha, about.measures.share)
+        )
+        share = share * (alpha < 1)
+        averse = np.flatnonzero(np.broadcast_to(share[:, 0] > 0, count))
+        common, rest = risks.split(self.graph, costs, count, not self.tree.has_recourse)
+        objective, tie_break = common, nothing
+        if len(averse) < count:
+            objective = common + rest.weighted(p * (share == 0), count)
+        if len(averse):
+            floor = risks.shared((1 - share) * p) if share.min() < 1 else np.zeros((1, 1))
+            parts = (risks.of_agents(v, averse) for v in (floor, share / alpha, p))
+            self.tails.append(risks.Tail(members[averse], rest.take(averse, count), *parts))
+        if self.tree.has_recourse:
+            has_recourse = np.bincount(self.owner, self.tree.node, self.agents)[members, None] > 0
+            is_needed = has_recourse & (((1 - share) * p).min(1, keepdims=True) < _NO_WEIGHT / n)
+            weights = is_needed * np.maximum(p, _LEAST_PROBABILITY / n)
+            tie_break = common.scaled(weights.sum(1)) + rest.weighted(weights, count)
+            self.row_weights[0, members], self.row_weights[1, members] = p * (share == 0), weights
+        self._objectives.append((objective, tie_break, members))
+
+    def _read_shared(self) -> None:
+        limits = self.problem.limits
+        if limits.shared.count:
+            rows = self._read_function("constraints", limits.shared.values)
+            rows = rows or self._sources.opaque(limits.shared)[1]
+            owners = self.agents if self.problem.rivals is None else np.arange(self.agents)
+            self._constrain("constraints", rows, owners)
+        if limits.market_labels:
+            rows = self._read_function("equalities", limits.equality_values)
+            if rows is None or not self._is_affine(rows):
+                matrix, rhs = limits.equality_rows()
+                rows = self._sources.own.times(sparse.csr_array(as_array(matrix)))
+                rows = rows.with_constant(rows.constant - as_array(rhs))
+                self.has_affine_equalities = False
+            if limits.has_equalities:
+                self._constrain("equalities", rows, self.agents, is_equality=True)
+
+    def _read_function(self, name: str, function: Callable[[Tensor], Tensor]) -> Affine | None:
+        def call(own: Tensor, rivals: Tensor) -> list[Tensor]:
+            return [function(own)]
+
+        outputs = self._sources.read(name, lambda *points: record(call, points), call)
+        return None if outputs is None else outputs[0]
+
+    def _is_affine(self, rows: Affine) -> bool:
+        blocks = self.graph.blocks_under([rows.merged()])
+        return all(isinstance(block.atom, atoms.Linear | atoms.RunningSum) for block in blocks)
+
+    def _payments(self) -> Affine:
+        """`[agents]`: what each pays for its entries at the given prices."""
+        owner, own = self.problem.region.owner.cpu().numpy(), self._sources.own
+        starts = np.searchsorted(owner, np.arange(self.agents + 1))
+        return own.combined(as_array(self.problem.price_gradient), np.arange(len(own)), starts)
+
+    def _finish(self) -> None:
+        objectives, tie_breaks, members = zip(*self._objectives, strict=True)
+        order = np.concatenate(members).argsort()
+        objective = Affine.joined(objectives).take(order)
+        if self.problem.prices is not None:
+            objective += self._payments()
+        #: `[agents]`: the risk less its tail, plus what the agent pays at any given prices.
+        self.objective = objective.merged()
+        #: `[agents]`: the mean cost, for an agent whose risk gives some rows no weight.
+        self.tie_break = Affine.joined(tie_breaks).take(order).merged()
+        rows, owners, kinds = zip(*self._constraints, strict=True)
+        #: Each is at most 0, or equal to 0.
+        self.constraints = Affine.joined(rows).merged()
+        self.constraint_owner, self.is_equality = np.concatenate(owners), np.concatenate(kinds)
+        del self._objectives, self._constraints
+        self.graph.prune([*self.costs, self.constraints])
+
+    @property
+    def costs(self) -> list[Affine]:
+        return [self.objective, self.tie_break, *(tail.costs.rows for tail in self.tails)]
+
+    def reads_rivals(self, rows: Affine) -> Array:
+        is_read = np.arange(2 * self.graph.variables) // self.graph.variables
+        return rows.largest(self.graph.propagated(largest_rule, is_read)[0], 0) > 0
+
+    @cached_property
+    def scenario_of_constraints(self) -> Array:
+        """For an own limit that holds in each row of a recourse, that row; and otherwise -1."""
+        rows, engine = np.full(len(self.constraints), -1), self.problem.engine
+        for about in self.problem.groups if engine.layout.has_recourse else ():
+            grapher = engine.grapher(about.key, self.problem.sample)
+            rows[self.places[about.key]] = grapher.limit_rows().ravel()
+        return rows

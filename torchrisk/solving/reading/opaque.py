@@ -1,0 +1,94 @@
+"""Functions that cannot be read, as one atom whose derivatives come from autograd."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Graph, jacobian_rows, pull_backs
+from torchrisk.memory import require
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.atoms import Atom, unbounded
+
+_BYTES_A_DERIVATIVE = 100  # with its places in the Jacobian and in the KKT matrix
+
+
+def _as_numbers(values: Tensor) -> Array:
+    return values.detach().to("cpu", torch.float64).numpy()
+
+
+def _leaves(graph: Graph) -> list[Tensor]:
+    return [leaf for leaf in (graph.own, graph.mirror, graph.read) if leaf is not None]
+
+
+class Opaque(Atom):
+    """An instance is an agent, or an agent in one row. Its results are its costs and constraints.
+
+    Its arguments are the leaves of the `Graph` that `evaluate` makes from all the variables.
+    """
+
+    is_indivisible = True
+
+    def __init__(self, evaluate: Callable[[Array], Graph], x: Array) -> None:
+        self._evaluate, self._variables = evaluate, len(x)
+        self._x: Array | None = None
+        self.move_to(x)
+        graph, outputs = self._graph, self._outputs
+        self.arity, self.width = sum(leaf.shape[1] for leaf in _leaves(graph)), outputs.shape[1]
+        own = graph.own.shape[1]
+        self.has_mirror, self.reads_rivals = graph.mirror is not None, graph.read is not None
+        #: How many of the results are costs.
+        self.costs = graph.outputs[0].shape[1]
+        self._work = len(outputs) * (self.arity + self.width)
+        size = _BYTES_A_DERIVATIVE * len(outputs) * self.arity * (own + self.width)
+        what = f"the derivatives of a cost that cannot be read, in {self.arity:,} variables,"
+        require(size, torch.device("cpu"), what, "write it with plain torch operations")
+        self.pairs = np.stack(np.divmod(np.arange(own * self.arity), self.arity), 1)
+
+    def take(self, instances: Array) -> Self:
+        raise AssertionError("an opaque term is evaluated whole")
+
+    @torch.enable_grad()
+    def move_to(self, x: Array) -> None:
+        if self._x is None or not np.array_equal(x[: len(self._x)], self._x):
+            self._x = x[: self._variables].copy()
+            self._graph = self._evaluate(self._x)
+            self._outputs = torch.cat(list(self._graph.outputs), 1)
+
+    def values(self, a: Array) -> Array:
+        return _as_numbers(self._outputs)
+
+    def _jacobian(self, output: Tensor, inputs: list[Tensor]) -> Tensor:
+        """`[count, outputs, inputs]`, from a backward pass for each output."""
+        eye = torch.eye(output.shape[1], dtype=output.dtype, device=output.device)
+        seeds = eye[:, None].expand(-1, *output.shape)
+        return torch.cat(jacobian_rows(output, inputs, seeds, self._work), 2).transpose(0, 1)
+
+    @torch.enable_grad()
+    def slopes(self, a: Array) -> Array:
+        leaves = _leaves(self._graph)
+        if self.width <= self.arity:
+            return _as_numbers(self._jacobian(self._outputs, leaves))
+        # The backward pass is linear in its seed, and its derivative in that is the forward one.
+        seed = torch.zeros_like(self._outputs, requires_grad=True)
+        pulled = torch.cat(pull_backs([self._outputs], [seed], leaves, create_graph=True), 1)
+        return _as_numbers(self._jacobian(pulled, [seed]).mT)
+
+    @torch.enable_grad()
+    def _gradient(self, adjoint: Array, leaves: list[Tensor], **options: Any) -> Tensor:
+        seed = torch.from_numpy(adjoint).to(self._outputs)
+        return torch.cat(pull_backs([self._outputs], [seed], leaves, **options), 1)
+
+    def pull_back(self, a: Array, adjoint: Array) -> Array:
+        return _as_numbers(self._gradient(adjoint, _leaves(self._graph)))
+
+    @torch.enable_grad()
+    def curvatures(self, a: Array, adjoint: Array) -> Array:
+        gradient = self._gradient(adjoint, [self._graph.own], create_graph=True)
+        hessian = self._jacobian(gradient, _leaves(self._graph))
+        return _as_numbers(hessian.nan_to_num(0, 0, 0).flatten(1))
+
+    def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return unbounded(self, low)

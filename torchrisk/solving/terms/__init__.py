@@ -1,1 +1,0 @@
-"""The KKT conditions as a sum of terms: users' functions, bounds and linear rows."""
