@@ -81,7 +81,8 @@ class Bound:
         #: The further terms that come from its curvature in its owner's variables.
         self._curved = np.bincount(rows, curved * is_own, form.size)
         origin = program.at(np.zeros(form.size).clip(form.low, form.high))
-        self._constants = program.adjoints(origin, y)[: form.size]
+        at_origin = program.derivatives(origin, program.adjoints(origin, y)).jacobian
+        self._constants = program.matrices(np.abs(at_origin))[0] @ np.abs(y)
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
         tails = [(rows, y[rows]) for _, rows, _ in form.tails]
         self.node_weights = weights(tails, answer.epsilon)
