@@ -176,8 +176,8 @@ def gaps(engine: Engine, sample: Sample, x: Tensor, prices: Tensor | None) -> tu
     objective = risk + region.total(problem.price_gradient * x)
     is_endless = torch.zeros_like(risk, dtype=torch.bool)
     solver, response = _responses(problem)
-    while (ray := solver.ray()) is not None:  # those agents stay, so that the others get an answer
-        is_endless |= region.norm(ray[0]) > 0
+    while solver.ray is not None:  # those agents stay, so that the others get an answer
+        is_endless |= region.norm(solver.ray.direction) > 0
         low, high = (torch.where(is_endless[region.owner], x, bound) for bound in box)
         solver, response = _responses(Problem(engine, sample, x, prices, (low, high)))
     seen = (objective - response.objective).nan_to_num(-torch.inf)

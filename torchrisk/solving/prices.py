@@ -12,8 +12,7 @@ from torchrisk.solving.ipm.conditions import Tikhonov
 from torchrisk.solving.ipm.cones import ActiveSet
 from torchrisk.solving.ipm.newton import Newton
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.regularized import solve_regularized
-from torchrisk.solving.search import Found, Search
+from torchrisk.solving.search import WARM, Exact, Found, Search
 from torchrisk.tensors import GOLDEN
 
 #: Prices are not unique if they follow the centre of their proximal term by this share of its move.
@@ -68,9 +67,12 @@ def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
         (units.money / units.length / level)[is_variable], (units.size / dual_level)[is_row]
     ]
     pull = _SHIFT * np.median(ratios)
-    x, tikhonov = found.verdict.bound.x, Tikhonov(pull * is_variable, pull * is_row)
     search.monitor.note("seeking the smallest prices")
-    if (pulled := solve_regularized(search, tikhonov, x, _SHIFT * _OUTWEIGHED, True)) is not None:
+    regularized = Exact(search.form, search.check, search.monitor)
+    regularized.tikhonov = Tikhonov(pull * is_variable, pull * is_row)
+    regularized.due = _SHIFT * _OUTWEIGHED
+    regularized.attempt(WARM, found.verdict.bound.x, search.history)
+    if (pulled := regularized.best) is not None and pulled.newton is not None:
         near, conditions = pulled.newton.iterate, copy.copy(pulled.newton.iterate.conditions)
         conditions.tikhonov = None
         cones = [cone.with_state(*cone.state, pull=0.0) for cone in near.cones]

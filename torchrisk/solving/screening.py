@@ -143,7 +143,7 @@ class Screening:
             if self._is_tall and (plan := self._plan()):
                 monitor.note(f"screening: a pilot, for {plan.band:,} of {self._rows:,} rows")
                 pilot = _Pilot(StandardForm(plan.pilot, x), plan.error, monitor)
-                if (rough := pilot.run(x, is_warm, gives_up=lambda: True)) and pilot.far is None:
+                if (rough := pilot.run(x, is_warm, gives_up=lambda: True)) and not pilot.has_run_off:
                     found = self._on_bands(rough.verdict.x, plan.band, _BACK * plan.error)
         return found
 
@@ -158,7 +158,7 @@ class Screening:
                 x = found.verdict.x
             elif found and (found.verdict.is_complete or self._monitor.is_late()):
                 return found
-            elif search.far is not None:  # the rows that were left out may be what bounds it
+            elif search.has_run_off:  # the rows that were left out may be what bounds it
                 band *= _GAIN
             else:
                 break

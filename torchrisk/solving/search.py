@@ -27,6 +27,7 @@ _DUE, _SHARPER = 1e-6, 30.0
 #: many times as far from the end as the rest.
 _NODES_BEHIND = 100.0
 _CHECKED_AS_IT_IS = 1e-8  # the KKT error from which an iterate may pass if the polish has failed
+_SOLVED = 1e-10  # the residual at which the polish has solved its equations
 _RESCALINGS = 12  # of one attempt, as its iterates grow; each gains a factor of 1,000 or more
 
 
@@ -78,14 +79,14 @@ class Search:
         self, form: StandardForm, check: Callable[[NodeWeights, Answer], Any], monitor: Monitor
     ) -> None:
         self.form, self.weights, self.monitor = form, NodeWeights(form), monitor
-        self._check = check
+        self.check = check
         self.best: Found | None = None
         self.path: Path | None = None
         #: For a nearby game to start from.
         self.history: History | None = None
-        #: The first iterate's equations, and the latest iterate if it has run off from there.
+        #: The first iterate's equations, and whether the iterates have run off from there.
         self.first: Newton | None = None
-        self.far: Iterate | None = None
+        self.has_run_off = False
         self._structures: dict[bool, Structure] = {}
         self._blocks: dict[bool, Blocks] = {}
 
@@ -107,7 +108,7 @@ class Search:
             if self.attempt(attempt, start, history if attempt is WARM else None):
                 break
             self.best_so_far()
-            if self.monitor.is_late() or self.far is not None or gives_up():
+            if self.monitor.is_late() or self.has_run_off or gives_up():
                 break
         return self.best
 
@@ -120,7 +121,7 @@ class Search:
             with self.monitor.timed("Newton steps"):
                 if follow_central_path(path, self._must_stop, self._is_done, self.monitor):
                     return True
-            if self.far is not None or not self._has_outgrown(path):
+            if self.has_run_off or not self._has_outgrown(path):
                 break
             x, history = path.iterate.z[: len(x)], None
             is_generous = attempt.is_generous or growth.has_large_multipliers(path.iterate)
@@ -158,9 +159,8 @@ class Search:
         assert self.path is not None and self.history is not None
         self.first = self.first or newton
         self.history.keep(newton.iterate)
-        if self.tikhonov is None and growth.has_run_off(self.first, newton):
-            self.far = newton.iterate
-        return self.far is not None or self._has_outgrown(self.path)
+        self.has_run_off = growth.has_run_off(self.first, newton)
+        return self.has_run_off or self._has_outgrown(self.path)
 
     def _is_done(self, newton: Newton, predictor: Direction) -> bool:
         assert self.path is not None
@@ -190,7 +190,7 @@ class Search:
     ) -> Found:
         assert self.path is not None
         with self.monitor.timed("final check"):
-            verdict = self._check(self.weights, answer_at(iterate, is_final))
+            verdict = self.check(self.weights, answer_at(iterate, is_final))
         return Found(verdict, newton, self.path.least_error < ACCURATE, iterate)
 
     def _keep(self, found: Found) -> bool:
@@ -203,3 +203,17 @@ class Search:
         if self.path is not None and self.path.least_error < np.inf:
             self._keep(self.checked(self.path.best, is_final=True))
         return self.best
+
+
+class Exact(Search):
+    """For a game that was changed on purpose, so that its answer need not pass the check.
+
+    It also ends where the polish has solved that game's equations.
+    """
+
+    def accepts(self, polished: Polished | None, iterate: Iterate) -> bool:
+        if polished is None or not polished.residual < _SOLVED:
+            return False
+        found = self.checked(polished.newton.iterate, polished.newton)
+        self.best = found._replace(is_accurate=True)
+        return True

@@ -25,6 +25,7 @@ from torchrisk.solving.report.outcome import Outcome
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.screening import Screening
 from torchrisk.solving.search import Found, Search
+from torchrisk.solving.truncation import Ray, within_bounds
 
 _SEARCHES = 3  # in all, if an agent whose cost is not convex is seen to gain by a move
 #: In a module that is not affine. With 25, a search takes minutes, and can prove nothing.
@@ -60,13 +61,15 @@ class Solver:
         self.search: Search | None = None
         self._conflict: Conflict | None = None
         self._has_sought_conflict = False
+        #: Where the actions ran off in the last search, if they did.
+        self.ray: Ray | None = None
 
     def best(self, warm: Warm | None) -> Found:
         """The best answer of a search from `warm`, or from the game's start."""
         problem, model = self.problem, self.model
         start = problem.engine.start if problem.rivals is None else problem.rivals
         x = model.variables_of(start if warm is None else warm.x).clip(model.low, model.high)
-        self.search = None
+        self.search = self.ray = None
         if self._screening and (found := self._screening.run(x, warm is not None)):
             self.search = self._screening.search
             return found
@@ -81,12 +84,17 @@ class Solver:
             raise TorchriskError(
                 "the costs' gradients are NaN or infinite inside the domains, near the start"
             )
-        return found
+        if found.verdict.is_complete or self._monitor.is_late() or self._limits_conflict():
+            return found
+        bounded = within_bounds(self.search, self._tol)
+        if isinstance(bounded, Ray):
+            self.ray = bounded
+        return bounded if isinstance(bounded, Found) else found
 
     def _limits_conflict(self) -> bool:
         assert self.search is not None
         best = self.search.best
-        is_feasible = best is not None and best.verdict.is_feasible and self.search.far is None
+        is_feasible = best is not None and best.verdict.is_feasible and not self.search.has_run_off
         if not (is_feasible or self._has_sought_conflict) and self.problem.limits.exist:
             self._has_sought_conflict = True
             self._conflict = conflict(self.search, self._tol, self._monitor)
@@ -150,19 +158,12 @@ class Solver:
         found, prices = with_smallest_prices(self.search, found)
         return outcome._replace(found=found, status="solved", prices=prices), None
 
-    def ray(self) -> tuple[Tensor, bool] | None:
-        """Where the iterates ran off, if they did; and whether the costs fall without end there."""
-        assert self.search is not None
-        return None if self.search.far is None else diagnosis.ray(self.search)
-
     def _without_equilibrium(self, found: Found) -> Outcome | None:
         """The evidence that there is none, or that time ran out before one was found."""
-        assert self.search is not None
-        if not self._monitor.is_late():
-            self._limits_conflict()
         if (proof := self._conflict) is not None:
             return Outcome(found._replace(verdict=proof.certificate), "infeasible", conflict=proof)
-        if (ray := self.ray()) is not None:
-            diagnosis.require_markets_to_clear(self.search)
-            return Outcome(found, "unbounded" if ray[1] else "diverged", ray=ray[0])
+        if (ray := self.ray) is not None:
+            diagnosis.require_markets_to_clear(ray)
+            status = "unbounded" if ray.is_of_descent else "diverged"
+            return Outcome(found, status, ray=ray.direction)
         return Outcome(found, "time_limit") if self._monitor.is_late() else None

@@ -32,6 +32,9 @@ _ZERO_VALUE = 64 * EPS
 #: So does a gradient within this share of the terms of its own curvature, which is what rounding the
 #: actions does to it. But it counts for a move as large as the action.
 _ROUNDED_POINT = 256 * EPS
+#: Beside a variable of so many natural lengths, the model's constants are lost in rounding, and
+#: nothing can be proved.
+_LOST = 1e13
 _OF_CONSTANT = 0.01  # the most of a constant that may be taken for rounding
 
 
@@ -54,6 +57,8 @@ class Answer(NamedTuple):
     epsilon: float
     #: How far to look for a deviation where the domain gives no limit.
     reach: Array
+    #: The lengths that the model's coefficients suggest.
+    natural: Array
 
 
 class Bound:
@@ -86,6 +91,7 @@ class Bound:
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
         tails = [(rows, y[rows]) for _, rows, _ in form.tails]
         self.node_weights = weights(tails, answer.epsilon)
+        self.variable_weights = self.node_weights[weights.of_variables]
         self._bound_gains(answer)
 
     def _admissible(self, answer: Answer) -> Array:
@@ -149,12 +155,11 @@ class Bound:
     def _rounding_of_slopes(self, reach: Array) -> Array:
         """That of a gradient's own terms, or of the largest that share a system with it."""
         form, owner = self.form, self.form.variables.owner
-        weight = self.node_weights[self._weights.of_variables]
         largest = np.zeros(form.model.agents + 2)
         np.maximum.at(largest, owner, self.terms * np.abs(self.z))
         if (form.rows.owner == form.model.agents).any():
             largest[:] = largest.max()
-        return _ZERO_SLOPE * self.terms + 16 * EPS * largest[owner] * weight / reach
+        return _ZERO_SLOPE * self.terms + 16 * EPS * largest[owner] * self.variable_weights / reach
 
     def _bound_gains(self, answer: Answer) -> None:
         form, z, (low, high) = self.form, self.z, self.form.hull
@@ -172,6 +177,9 @@ class Bound:
         far = np.where(steepness == 0, 0, steepness * room)
         if len(form.projected):
             near[form.projected], far[form.projected] = self._in_own_domains(reach)
+        is_lost = (np.abs(z) > _LOST * answer.natural) & (z > low) & (z < high)
+        is_lost[len(self.x) :] = False
+        near[is_lost] = far[is_lost] = np.inf
         slackness, (errors, self.values) = self._slackness(), self._tails(answer)
         fixed = errors + self._by_owner(form.rows.owner, slackness)
         #: By owner: the bound for deviations within `reach`, and for all.

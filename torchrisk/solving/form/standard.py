@@ -41,9 +41,17 @@ class StandardForm:
 
     With `penalties`, one for each of the model's constraints, it is the problem of violating those
     least. A constraint with the penalty 0 is left out, and one with an infinite penalty must hold.
+
+    `bounds` take the place of the model's in the search, and not in the final check.
     """
 
-    def __init__(self, model: Model, x: Array, penalties: Array | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        x: Array,
+        penalties: Array | None = None,
+        bounds: tuple[Array, Array] | None = None,
+    ) -> None:
         self.model, self.is_elastic = model, penalties is not None
         constraints, outputs = model.constraints, []
         if penalties is None:
@@ -59,7 +67,7 @@ class StandardForm:
         else:
             constraints, costs = _elastic(lift, (constraints, owned), model.is_equality, penalties)
             tails, matters, needed = [], penalties > 0, np.zeros(0, np.int64)
-        self._take_variables(lift)
+        self._take_variables(lift, bounds or (model.low, model.high))
         self._names, layers = numbered(lift, model.graph.variables)
         self._parts: list[_Part] = []
         #: The rows whose sum is minimised, and those that count with the weight epsilon.
@@ -74,11 +82,11 @@ class StandardForm:
         self.program = Program(self.size, layers, rows.merged())
         del self._parts, self._names
 
-    def _take_variables(self, lift: Epigraphs) -> None:
+    def _take_variables(self, lift: Epigraphs, bounds: tuple[Array, Array]) -> None:
         self.size, self.lifted = lift.count, lift.lifted
         self.variables = Owned.joined(lift.variables)
         self.low, self.high = np.concatenate(lift.low), np.full(self.size, np.inf)
-        self.high[: len(self.model.high)] = self.model.high
+        self.low[: len(bounds[0])], self.high[: len(bounds[1])] = bounds
         #: Bounds that hold for each variable at any actions in the domains.
         self.hull = np.concatenate(lift.hull[0]), np.concatenate(lift.hull[1])
 

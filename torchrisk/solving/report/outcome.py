@@ -151,10 +151,11 @@ def _premises(outcome: Outcome) -> str:
     return f"Convexity is tested, and not proved, for {listed(tested[:_NAMED], len(tested))}."
 
 
-def _worst_limit(certificate: Certificate) -> str:
+def _worst_limit(certificate: Certificate, among: Array) -> str:
     violations = certificate.violations
-    k = int(violations.excess.argmax())
-    return f"{violations.describe(k)}{_in_rows(certificate, [k])} is missed by {violations.missed_by[k]:.4g}"
+    k = int(among[violations.excess[among].argmax()])
+    name = violations.describe(k) + _in_rows(certificate, [k])
+    return f"{name} is missed by {violations.missed_by[k]:.4g}"
 
 
 def _in_rows(certificate: Certificate, constraints: Any) -> str:
@@ -167,14 +168,24 @@ def _infeasible(certificate: Certificate, blamed: Array) -> str:
     rows = _in_rows(certificate, blamed)
     return (
         f"Infeasible: no actions in the agents' domains meet {names}{',' * bool(rows)}{rows}. At "
-        f"the point returned, {_worst_limit(certificate)}. Loosen the limits, or widen the domains."
+        f"the point returned, {_worst_limit(certificate, blamed)}. Loosen the limits, or widen "
+        "the domains."
     )
+
+
+def _entries(direction: Tensor) -> str:
+    """Of a long direction, only those that move."""
+    if len(direction) <= _NAMED:
+        return brief(direction, 4)
+    moving = direction.nonzero()[:, 0].tolist()
+    named = [f"{direction[k]:.4g} in entry {k}" for k in moving[:_NAMED]]
+    return f"({listed(named, len(moving))})"
 
 
 def _without_bound(certificate: Certificate, ray: Tensor, status: str) -> str:
     model, layout = certificate.model, certificate.problem.engine.layout
     moving = (certificate.problem.region.norm(ray) > 0).nonzero()[:5, 0].tolist()
-    parts = [f"{brief(ray[layout.span(i)], 4)} for agent {layout.name_of(i)!r}" for i in moving[:4]]
+    parts = [f"{_entries(ray[layout.span(i)])} for agent {layout.name_of(i)!r}" for i in moving[:4]]
     nodes = model.tree.node[model.variables_of(ray) != 0]
     along = ", ".join(parts) + ", ..." * (len(moving) > 4)
     along += f", in {listed_rows(model.tree.rows_of(nodes))}" * bool(nodes.all())
@@ -198,7 +209,8 @@ def _failure(certificate: Certificate) -> str:
         return "the risks or the multipliers are not finite at the best point"
     if not certificate.is_feasible:
         if certificate.violations.worst >= domains.max():
-            return f"{_worst_limit(certificate)}, and the search found no way to meet it"
+            worst = _worst_limit(certificate, np.arange(len(model.constraints)))
+            return f"{worst}, and the search found no way to meet it"
         name = name_of(int(domains.argmax()))
         return f"agent {name!r} misses a row of its domain by {domains.max():.1e} of its terms"
     k = int(certificate.relative_gap.argmax())

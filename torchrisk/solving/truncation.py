@@ -1,0 +1,82 @@
+"""The game within ever larger artificial bounds, for when the search finds no equilibrium.
+
+A convex game on a bounded domain has an equilibrium. If that is not held back by an artificial
+bound, it is one of the true game. If it stays on such a bound however far that is moved, its move
+is the direction in which the actions diverge.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.certify.unboundedness import ray_of_descent
+from torchrisk.solving.form.standard import StandardForm
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.search import Exact, Found, Search
+
+#: The bounds lie so many of each variable's natural lengths away. Beyond the last, the model's
+#: constants would be lost in the barrier.
+_RADII = (1e2, 1e4, 1e6, 1e8)
+_START = 0.7  # the share of the way to a bound at which a search starts
+_GROWN = 0.01  # a variable that has gone this share of the way is expected to follow the bounds
+_ON_BOUND = 1e-6  # the same for what is left of the way, when a variable counts as on the bound
+_ON_RAY = 1e-6  # a variable is part of a ray if it has grown by this share of the most that any has
+
+
+class Ray(NamedTuple):
+    #: Over the entries of the actions. The largest is ±1.
+    direction: Tensor
+    #: Whether the costs fall without end along it.
+    is_of_descent: bool
+    #: The equilibrium within the largest bounds.
+    far: Found
+
+
+def within_bounds(search: Search, tol: float) -> Found | Ray | None:
+    """An equilibrium of the true game, or the ray along which there is none; or else None."""
+    if search.first is None or search.path is None:
+        return None
+    model, first, count = search.form.model, search.first.iterate, len(search.form.model.low)
+    (low, high), centre = model.hull, np.zeros(count).clip(*model.hull)
+    if np.isfinite(low).all() and np.isfinite(high).all():
+        return None
+    length, moved = first.conditions.units.natural[:count], (search.path.iterate.z - first.z)[:count]
+    goes_down = np.isinf(low) & (np.isfinite(high) | (moved < 0))
+    side = np.where(goes_down, -1, np.isinf(high))
+    x = np.where(side == 0, first.z[:count], centre + side * _START * _RADII[0] * length)
+    ray, before = None, None
+    for radius in _RADII:
+        search.monitor.note(f"within {radius:.0e} times the natural lengths")
+        reach = radius * length
+        bounds = (
+            np.where(np.isinf(low), centre - reach, model.low),
+            np.where(np.isinf(high), centre + reach, model.high),
+        )
+        form = StandardForm(model, x, bounds=bounds)
+        found = Exact(form, partial(Certificate, form, tol=tol), search.monitor).run(x)
+        if found is None or not (found.verdict.is_complete or found.is_accurate):
+            break
+        if found.verdict.is_complete:
+            return found
+        x = found.verdict.bound.x
+        is_open = np.isinf(np.where(x > centre, high, low))
+        share = is_open * np.abs(x - centre) / reach
+        if share.max() < 1 - _ON_BOUND:
+            return None
+        if before is not None:
+            points = before, x, _direction((x - before) * is_open, length)
+            descent = ray_of_descent(model, *map(model.entries_of, points))
+            if descent is not None:
+                return Ray(descent, True, found)
+            ray = Ray(model.entries_of(points[2]), False, found)
+        before, x = x, np.where(share > _GROWN, centre + _RADII[0] * _START * (x - centre), x)
+    return ray
+
+
+def _direction(move: Array, length: Array) -> Array:
+    growth = np.abs(move) / length
+    move = np.where(growth > _ON_RAY * growth.max(), move, 0)
+    return move / np.abs(move).max()
