@@ -11,7 +11,7 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.ipm import growth
 from torchrisk.solving.ipm.answers import answer_at
-from torchrisk.solving.ipm.blocks import Blocks
+from torchrisk.solving.ipm.blocks import MANY, Blocks
 from torchrisk.solving.ipm.conditions import Conditions, Iterate, Tikhonov
 from torchrisk.solving.ipm.loop import ACCURATE, follow_central_path
 from torchrisk.solving.ipm.newton import Direction, Newton, Structure
@@ -36,22 +36,27 @@ class Attempt(NamedTuple):
     mu: float = 1.0
     #: Whether it begins at the best point so far, in units taken there.
     goes_on: bool = False
+    #: Whether a label outside a tail minimises its mean cost; see `Conditions`.
+    with_mean: bool = False
     #: Whether the barrier does the opposite of what usually suits the game; see `Conditions`.
     switches: bool = False
-    #: Whether all variables take a step of one length, and folds are watched for in any game.
+    #: From so many blocks, each takes a step length of its own.
+    fewest_blocks: float = MANY
+    #: Whether folds are watched for in any game, and not only where weights follow the risks.
     is_cautious: bool = False
     #: As in `equilibrate`.
     is_generous: bool = False
 
 
-WARM = Attempt("warm start", 0.1)
-#: The recoveries, in the order in which they are tried.
+WARM = Attempt("warm start", 0.1, with_mean=True)
+#: The first path, and the recoveries in the order in which they are tried.
 COLD = (
-    Attempt("start"),
+    Attempt("start", with_mean=True),
     Attempt("new units", 3.0, goes_on=True),
+    Attempt("a step length for each block", 10.0, fewest_blocks=2),
+    Attempt("smaller barrier", 1e-3, goes_on=True, fewest_blocks=np.inf, is_cautious=True),
     Attempt("other barrier weights", switches=True),
-    Attempt("smaller barrier", 1e-3, goes_on=True, is_cautious=True),
-    Attempt("larger barrier", 30.0, is_cautious=True, is_generous=True),
+    Attempt("larger barrier", 30.0, fewest_blocks=np.inf, is_cautious=True, is_generous=True),
 )
 
 
@@ -88,7 +93,6 @@ class Search:
         self.first: Newton | None = None
         self.has_run_off = False
         self._structures: dict[bool, Structure] = {}
-        self._blocks: dict[bool, Blocks] = {}
 
     def run(
         self,
@@ -137,7 +141,8 @@ class Search:
             units = (
                 history.units if fits else equilibrate(form, self.weights, x, attempt.is_generous)
             )
-        conditions = Conditions(form, self.weights, units, bool(form.tails) != attempt.switches)
+        follows = bool(form.tails) != attempt.switches
+        conditions = Conditions(form, self.weights, units, follows, attempt.with_mean)
         conditions.tikhonov, follows = self.tikhonov, conditions.follows
         first = (fits and history.resume(conditions)) or conditions.start(x, attempt.mu)
         self.history = history.before(first.mu) if fits else History(form, units)
@@ -145,11 +150,8 @@ class Search:
             with self.monitor.timed("analysis"):
                 self._structures[follows] = Structure(form, self.weights, first.cones, follows)
             self.monitor.describe(form, self._structures[follows].system)
-        is_split = not attempt.is_cautious and Blocks.suit(form, follows)
-        if is_split not in self._blocks:
-            self._blocks[is_split] = Blocks(form, is_split)
-        may_fold = follows or attempt.is_cautious
-        return Path(self._structures[follows], self._blocks[is_split], first, may_fold)
+        blocks, may_fold = Blocks(form, attempt.fewest_blocks), follows or attempt.is_cautious
+        return Path(self._structures[follows], blocks, first, may_fold)
 
     def _has_outgrown(self, path: Path) -> bool:
         needs_money = not self._attempt.is_generous and growth.has_large_multipliers(path.iterate)

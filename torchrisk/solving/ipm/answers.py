@@ -9,7 +9,7 @@ from torchrisk.solving.ipm.tails import Rows
 from torchrisk.solving.reading.operands import as_array
 
 _NO_MULTIPLIER = 1e-18  # of its unit: what the polish leaves of a multiplier of zero
-_NOISE = 1e-15  # of its length: a variable that is this near to zero or to a bound is put on it
+_NOISE = 1e-12  # of its length: a variable that is this near to zero or to a bound is put on it
 
 
 def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:

@@ -17,7 +17,8 @@ from torchrisk.solving.reading.affine import Array, reduce_runs
 _BEHIND = 0.1
 #: No variable moves by more than so many times its size, if any row is curved.
 _LONGEST = 10.0
-_MANY_AGENTS = 64  # among fewer, unequal steps cost more than they save
+#: Among fewer blocks, one step length and Gondzio's correctors take fewer steps.
+MANY = 1000
 
 
 class Blocks:
@@ -25,21 +26,16 @@ class Blocks:
     stage and the labels, and the totals that agents read. Block 0 has the shared ones.
     """
 
-    def __init__(self, form: StandardForm, is_split: bool) -> None:
-        self.of_variables = np.zeros(form.size, np.int64)
-        self.of_rows = np.zeros(len(form.rows.owner), np.int64)
-        self.count, self._is_curved = 1, bool(form.program.layers or len(form.projected))
-        if is_split:
+    def __init__(self, form: StandardForm, fewest: float) -> None:
+        """Unless there are at least `fewest` blocks, all variables are in one."""
+        self._is_curved = bool(form.program.layers or len(form.projected))
+        self.count = 1
+        # Unequal steps would upset a constraint that the agents share.
+        if form.size >= fewest and form.tails and not (form.rows.owner == form.model.agents).any():
             self._split(form)
-
-    @staticmethod
-    def suit(form: StandardForm, follows: bool) -> bool:
-        """Whether unequal steps pay. They would upset a constraint that the agents share."""
-        model = form.model
-        if model.tree.has_recourse:
-            return follows
-        are_many = model.agents > _MANY_AGENTS and not form.is_elastic
-        return are_many and not (form.rows.owner == model.agents).any()
+        if self.count < fewest:
+            self.of_variables = np.zeros(form.size, np.int64)
+            self.of_rows, self.count = np.zeros(len(form.rows.owner), np.int64), 1
 
     def _split(self, form: StandardForm) -> None:
         model, jacobian, owner = form.model, form.program.jacobian, form.variables.owner

@@ -21,6 +21,7 @@ from torchrisk.solving.reading.operands import as_array
 #: The tie-break weighs this many times mu, which is about a hundred times what the barrier gives
 #: a row outside the tail. So a node that is wholly outside minimises its mean cost.
 _TIE_BREAK = 1e3
+_MOST_TIE_BREAK = 0.1  # beyond which the path would first lead to another game's answer
 
 
 @dataclass
@@ -112,16 +113,22 @@ class Conditions:
     """
 
     def __init__(
-        self, form: StandardForm, weights: NodeWeights, units: Units, follows: bool
+        self,
+        form: StandardForm,
+        weights: NodeWeights,
+        units: Units,
+        follows: bool,
+        with_mean: bool,
     ) -> None:
         self.form, self.weights, self.units = form, weights, units
         self.follows = follows and weights.vary
+        self.with_mean = with_mean and weights.has_labels
         self.tikhonov: Tikhonov | None = None
 
     def tie_break_at(self, mu: float) -> float:
         if not self.follows:
             return mu**0.5 / 10
-        return min(_TIE_BREAK * mu, 0.1) if self.weights.has_labels else mu / 100
+        return min(_TIE_BREAK * mu, _MOST_TIE_BREAK) if self.with_mean else mu / 100
 
     def _empty_cones(self) -> list[Cone]:
         form, units = self.form, self.units

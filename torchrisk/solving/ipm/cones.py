@@ -20,6 +20,7 @@ DUAL_REGULARIZATION = 1e-9
 #: The same for an active constraint in the polish. It is eliminated, and a larger penalty would
 #: drown the proximal term in rounding.
 ACTIVE_REGULARIZATION = 1e-7
+_OUTLIER = 10.0  # Gondzio's correctors pull back the products that are off mu by this factor
 
 
 class Cone:
@@ -68,6 +69,10 @@ class Cone:
     def target(self, mu: float, predicted: State | None, share: Array | float) -> Any:
         """The change wanted in each product, less a `share` of the predicted second-order term."""
         return None
+
+    def recentred(self, target: Any, direction: State, length: float, mu: float) -> Any:
+        """The target, changed so that a step of this length leaves no product far from mu."""
+        return target
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
         raise NotImplementedError
@@ -143,6 +148,11 @@ class Orthant(Cone):
     def target(self, mu: float, predicted: State | None, share: Array | float) -> Array:
         change = mu * self.money - self.state[0] * self.state[1]
         return change if predicted is None else change - share * predicted[0] * predicted[1]
+
+    def recentred(self, target: Array, direction: State, length: float, mu: float) -> Array:
+        products, wanted = np.multiply(*self.stepped(direction, length)), mu * self.money
+        most = _OUTLIER * wanted
+        return target + (products.clip(wanted / _OUTLIER, most) - products).clip(-most)
 
     def offset(self, g: Array, scaling: Array, target: Array) -> Array:
         y, s = self.state

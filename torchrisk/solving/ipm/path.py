@@ -19,16 +19,24 @@ _MOST_CENTRING = 0.3
 #: Newton's equations are linear in those.
 _LEAST_CENTRING, _LEAST_FOLLOWING = 0.001, 0.05
 #: mu is kept above this share of the residual, or the iterates of a curved game are blocked at the
-#: boundary before the residual has fallen. The second is for weights that follow, as above.
-_LAG, _LAG_FOLLOWING = 0.01, 0.05
+#: boundary before the residual has fallen.
+_LAG = 0.01
 #: Mehrotra's second-order term misleads where the predictor is soon blocked. It counts with twice
 #: the predictor's length, and below this length with its square, which keeps the term bounded.
 _BLOCKED = 0.1
 #: A step is shortened if it makes the residual so many times larger, and larger than so many mu.
 _GROWTH, _NEIGHBOURHOOD = 3.0, 100.0
-#: Blocks that fall behind raise the residual for a few steps, which does no harm below this.
-_HARMLESS = 1.0
-_BACKTRACKS, _BACKTRACK = 8, 0.35  # the line search's trials, and the factor between their lengths
+#: Where the nodes' weights fall with mu, each fall raises the residual of the nodes outside a tail.
+#: The next steps take that out, so it does no harm below this.
+_HARMLESS = 0.1
+#: The line search's trials, as shares of the longest step. A step that cuts mu a hundredfold may
+#: be too long by a little.
+_TRIALS = (1, 0.9, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3)
+_SHORT = 0.2  # a step that was cut to less than this share counts as trouble
+#: Gondzio's correctors in one step, the length that needs none, and the length that each aims at:
+#: so many times the last, plus so much.
+_CORRECTORS, _LONG_ENOUGH, _LONGER = 2, 0.7, (1.5, 0.2)
+_RISE = 1.05  # a corrector that would raise mu by more than this factor is not taken
 _ACCURACY = 0.01  # the residual that a linear solve may leave, as a share of the target mu
 _ROUGH_MU = 1e-4  # above it, the predictor needs no refinement
 _ROUNDING = 1e-12  # a residual that no step has to lower
@@ -59,7 +67,7 @@ class Path:
     ) -> None:
         self.structure, self.blocks, self._may_fold = structure, blocks, may_fold
         self.first = self.iterate = self.best = first
-        self.error = self.least_error = self._to_beat = np.inf
+        self.error = self.least_error = self._last_error = self._last_mu = np.inf
         #: Steps since the KKT error last fell, and in all.
         self.idle = self.steps = 0
         self._proximal, self._is_careful = 0.0, False
@@ -74,8 +82,10 @@ class Path:
         self.error = iterate.mu + self.residual
         if self.error <= self.least_error:
             self.best, self.least_error = iterate, self.error
-        if self.error < self._to_beat:
-            self.idle, self._to_beat = 0, _PROGRESS * self.error
+        if self.error < _PROGRESS * self._last_error:
+            self.idle, self._last_error = 0, self.error
+        if iterate.conditions.follows and iterate.mu < _PROGRESS * self._last_mu:
+            self.idle, self._last_mu = 0, iterate.mu
         return newton
 
     def _factor(self, newton: Newton) -> bool:
@@ -108,18 +118,20 @@ class Path:
         accuracy = np.inf if iterate.mu > _ROUGH_MU else iterate.mu
         return newton.direction(targets, iterate.epsilon, accuracy)
 
-    def _next_mu(self, predictor: Direction, lengths: Array) -> float:
-        iterate, reached, degree = self.iterate, 0.0, 0
-        for cone, change in zip(iterate.cones, predictor.cones, strict=True):
+    def _mu_after(self, direction: Direction, lengths: Array) -> float:
+        products, degree = 0.0, 0
+        for cone, change in zip(self.iterate.cones, direction.cones, strict=True):
             if cone.limits_steps:
                 state = cone.stepped(change, self.blocks.by_row(lengths, cone.rows))
-                reached, degree = reached + cone.products(state), degree + cone.degree
-        centring = max(reached / degree / iterate.mu, 0) ** 3 if degree else 0
-        least, lag = _LEAST_CENTRING, _LAG
-        if iterate.conditions.follows:
-            least, lag = _LEAST_FOLLOWING, _LAG_FOLLOWING
+                products, degree = products + cone.products(state), degree + cone.degree
+        return max(products / degree, 0) if degree else 0.0
+
+    def _next_mu(self, predictor: Direction, lengths: Array) -> float:
+        iterate = self.iterate
+        centring = (self._mu_after(predictor, lengths) / iterate.mu) ** 3 if iterate.mu else 0
+        least = _LEAST_FOLLOWING if iterate.conditions.follows else _LEAST_CENTRING
         centred = min(max(centring, least), _MOST_CENTRING) * iterate.mu
-        return min(max(centred, lag * self.residual), iterate.mu)
+        return min(max(centred, _LAG * self.residual), iterate.mu)
 
     def step(self, newton: Newton, predictor: Direction) -> Step:
         """Correct the predictor, and search along the result."""
@@ -132,14 +144,39 @@ class Path:
             cone.target(mu, change, blocks.by_row(shares, cone.rows))
             for cone, change in zip(iterate.cones, predictor.cones, strict=True)
         ]
-        epsilon = iterate.conditions.tie_break_at(mu or self.error**2)
-        direction = newton.direction(targets, epsilon, _ACCURACY * (mu or self.error))
+        epsilon = min(iterate.conditions.tie_break_at(mu or self.error**2), iterate.epsilon)
+        direction, lengths = self._corrected(newton, targets, epsilon, mu)
         self._is_careful = newton.is_careful
-        margin = min(max(self.error**0.5, _LEAST_MARGIN), _MOST_MARGIN)
-        lengths = blocks.ratio_test(iterate, direction, 1 - margin)
         length = self._line_search(newton, direction, lengths, mu)
         self.steps, self.idle = self.steps + 1, self.idle + 1
         return Step(iterate.mu, iterate.infeasibility, self.residual, length, self._proximal)
+
+    def _corrected(
+        self, newton: Newton, targets: list, epsilon: float, mu: float
+    ) -> tuple[Direction, Array]:
+        """The direction and its lengths, after Gondzio's correctors.
+
+        Each pulls back the products that a somewhat longer step would leave far from mu.
+        """
+        iterate, blocks = self.iterate, self.blocks
+        fraction = 1 - min(max(self.error**0.5, _LEAST_MARGIN), _MOST_MARGIN)
+        accuracy = _ACCURACY * (mu or self.error)
+        direction = newton.direction(targets, epsilon, accuracy)
+        lengths = blocks.ratio_test(iterate, direction, fraction)
+        # A block that falls behind has products far from mu, which would mislead the correctors.
+        for _ in range(_CORRECTORS if blocks.count == 1 else 0):
+            if lengths[0] > _LONG_ENOUGH:
+                break
+            longer = min(_LONGER[0] * lengths[0] + _LONGER[1], 1)
+            reached = iterate.mu + longer * (mu - iterate.mu)
+            pairs = zip(iterate.cones, targets, direction.cones, strict=True)
+            targets = [cone.recentred(target, d, longer, reached) for cone, target, d in pairs]
+            other = newton.direction(targets, epsilon, accuracy)
+            its_lengths = blocks.ratio_test(iterate, other, fraction)
+            if its_lengths[0] <= lengths[0] or self._mu_after(other, its_lengths) > _RISE * iterate.mu:
+                break
+            direction, lengths = other, its_lengths
+        return direction, lengths
 
     def _trial(self, direction: Direction, lengths: Array, mu: float) -> Iterate:
         iterate, conditions, length = self.iterate, self.iterate.conditions, float(lengths[0])
@@ -158,17 +195,17 @@ class Path:
         """Move to the first trial that is accepted, and return its length."""
         iterate, pairs = self.iterate, self.iterate.conditions.weights.of_variables
         terms = newton.terms / iterate.weights[pairs]
-        least = _HARMLESS if self.blocks.count > 1 else _ROUNDING
-        for cuts in range(_BACKTRACKS):
-            trial = self._trial(direction, lengths, mu)
+        least = _HARMLESS if iterate.conditions.follows else _ROUNDING
+        for share in _TRIALS:
+            length = share * float(lengths[0])
+            trial = self._trial(direction, lengths.clip(max=length), mu)
             # The step is Newton's for a game in which the proximal term pulls back to the iterate.
             pulled = newton.proximal * (trial.z - iterate.z) * self._is_action
             residual = trial.residual(terms * trial.weights[pairs], pulled)
             if residual <= max(_GROWTH * self.residual, _NEIGHBOURHOOD * trial.mu, least):
-                self._proximal = self._proximal / _RAISE if cuts < 2 else self._raised(self.error)
+                self._proximal = self._proximal / _RAISE if share > _SHORT else self._raised(self.error)
                 self.iterate = trial
-                return float(lengths[0])
-            lengths = lengths.clip(max=_BACKTRACK * lengths[0])
+                return length
         self._proximal, self.idle = self._raised(_RAISE**2 * self.error), self.idle + _FAILED
         return 0.0
 

@@ -10,14 +10,17 @@ like any other, and gets the back end that suits it.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from torchrisk.solving.kkt.partition import Batch, Partition
+from torchrisk.solving.kkt.sparse import SparseLU
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values, times
 
 _CHUNK = 1 << 17  # numbers in a temporary array, which then stays in the cache
+_MOST_SPARSE_TERMS = 1_000_000  # beyond which sparse factors take many times as long
 
 
 class _Layout:
@@ -55,7 +58,11 @@ class _Layout:
 
 
 class BatchedSchur:
-    """One array holds the rows of all A, then those of all B' and of all C, and then E's terms."""
+    """One array holds the rows of all A, then those of all B' and of all C, and then E's terms.
+
+    Inverses lose digits where a block is ill-conditioned. So with a threshold, the matrix gets
+    sparse factors, unless it is too large for those.
+    """
 
     def __init__(
         self, pattern: Pattern, partition: Partition, analyse: Callable[[Pattern], System]
@@ -83,6 +90,12 @@ class BatchedSchur:
             self._complement = analyse(Pattern(*ends, pattern.owners[border], updates).flat())
             self.name += f", and {len(border):,} unknowns by {self._complement.name}"
             self.uses_threshold = self._complement.uses_threshold
+        self._pattern = pattern if pattern.terms <= _MOST_SPARSE_TERMS else None
+        self.uses_threshold |= self._pattern is not None
+
+    @cached_property
+    def _sparse(self) -> SparseLU | None:
+        return None if self._pattern is None else SparseLU(self._pattern)
 
     def _assembled(self, values: Values) -> Array:
         data = np.bincount(self._places, values.terms, self.nonzeros)
@@ -94,7 +107,9 @@ class BatchedSchur:
                 np.add.at(data, places.ravel(), block[first : first + step].ravel())
         return data
 
-    def factor(self, values: Values, threshold: float = 0.0) -> "_Factors | None":
+    def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
+        if threshold and self._sparse is not None:
+            return self._sparse.factor(values, threshold)
         ends = np.cumsum([self._layout.a_size, self._layout.c_size, self._layout.c_size])
         a, b, c, corner = np.split(self._assembled(values), ends)
         eliminated = []

@@ -11,11 +11,11 @@ from torchrisk.solving.reading.affine import pointers
 
 #: The unknowns of a border have at least this many times the links of any other.
 _GAP = 2
-#: The dense matrices may have this many times the entries that the pattern has terms.
+#: The dense matrices may have this many times the entries that the pattern has nonzeros.
 _PADDING = 8
 #: Beyond so many unknowns, the cubic cost of a component counts, and it may have far fewer zeros.
 _SMALL, _LARGE_PADDING = 32, 2
-_TERMS_A_BATCH = 4000  # which take about as long as the calls of NumPy that a batch needs
+_TERMS_A_BATCH = 25_000  # below which sparse factors are as fast, and keep more digits
 
 
 class Batch(NamedTuple):
@@ -50,8 +50,9 @@ def with_border(
     """None if its dense matrices would be mostly zeros, or would be of too many shapes."""
     inner, border = np.flatnonzero(~is_border), np.flatnonzero(is_border)
     component = graph.components(~is_border)
-    sizes, room = np.bincount(component), _PADDING * pattern.terms
-    if sizes @ sizes > (room if sizes.max() <= _SMALL else _LARGE_PADDING * pattern.terms):
+    sizes, nonzeros = np.bincount(component), int(graph.degrees.sum())
+    room = _PADDING * nonzeros
+    if sizes @ sizes > (room if sizes.max() <= _SMALL else _LARGE_PADDING * nonzeros):
         return None
     by_component, starts = inner[component.argsort(kind="stable")], pointers(sizes)
     members = sparse.csr_array(
