@@ -8,6 +8,11 @@ import torch
 from torch.distributions import Uniform
 
 import torchrisk as tr
+from torchrisk.solving.gap import engine_for
+from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.problem.samples import Samples
+from torchrisk.solving.report.progress import Monitor
+from torchrisk.solving.verdict import Solver
 
 ROOT = Path(__file__).parents[1]
 UNIFORM = Uniform(0.0, 1.0)
@@ -106,6 +111,10 @@ def limited(cost, limits, action=0.0, domain=None, noise=None, risk=1.0):
     player = agent(cost, action, domain or tr.Box(0, 10), noise, risk)
     type(player).subject_to = lambda self, *args: limits(*args)
     return player
+
+
+def solver_of(game):
+    return Solver(Problem(*Samples(engine_for(game), None, 0).seen), 1e-6, Monitor())
 
 
 def certified(game, **options):

@@ -360,5 +360,5 @@ def test_the_default_sample_suits_the_size(size, alpha, rows):
 
 def test_a_solve_whose_factors_cannot_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("torchrisk.memory.capacity", lambda device: 1e8)
-    with pytest.raises(tr.TorchriskError, match=r"solving for 5,000 agents needs about 0\.1 GB"):
+    with pytest.raises(tr.TorchriskError, match=r"solving for 5,000 agents needs about 0\.3 GB"):
         tr.solve(tr.games.charging(5000, np.ones((2, 24)), population=True))

@@ -211,7 +211,7 @@ def test_games(kind, steps):
 
     def function(own, rivals):
         given = own[variable], rivals[variable], problem.sample
-        outputs = [problem.engine.outputs(about.key, *given) for about in problem.groups]
+        outputs = [problem.engine.outputs(about.key, *given) for about in problem.cost_groups]
         costs, limits = map(torch.cat, zip(*outputs, strict=True))
         return torch.cat([costs.mean(1), limits.flatten()])
 

@@ -15,7 +15,8 @@ from tests.helpers import agent, scalars
 
 def assert_same_solution(a, b):
     assert (str(a), a.logdir, a.status) == (str(b), b.logdir, b.status)
-    for key in vars(a).keys() - {"message", "status", "logdir", "_agents", "_labels"}:
+    assert a.convexity == b.convexity
+    for key in vars(a).keys() - {"message", "status", "convexity", "logdir", "_agents", "_labels"}:
         torch.testing.assert_close(getattr(a, key), getattr(b, key), rtol=0, atol=0)
 
 

@@ -275,7 +275,7 @@ def test_krylov_steps_route_many_origins(request, tmp_path):
     ("game", "words"),
     [
         (lambda: tr.games.charging(100, population=True), "100 dense blocks"),
-        (lambda: tr.games.capacity(simulated_hours(30)), "720 dense blocks"),
+        (lambda: tr.games.capacity(simulated_hours(100)), "2,400 dense blocks"),
     ],
     ids=["cars", "hours"],
 )

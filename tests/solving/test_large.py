@@ -1,4 +1,4 @@
-"""Each way through Newton's system, against the dense one or another solver."""
+"""Large games, long and wide data, nearby starts, and a solve that is cut short."""
 
 import json
 import pickle
@@ -7,24 +7,23 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import linprog
-from torchrisk.solving.cones.screening import Screened
 
 import torchrisk as tr
 from tests.helpers import agent, certified, flat, limited
-from torchrisk.solving import settings
-from torchrisk.solving.ipm import loop
+from torchrisk.solving.ipm.path import Path
+from torchrisk.solving.kkt.dense import DenseLU
 
 
 def count_steps(monkeypatch, stop_at=None):
-    steps, step = [], loop.newton_step
+    steps, step = [], Path.step
 
-    def counted(path):
+    def counted(path, *directions):
         steps.append(path.iterate.mu)
         if len(steps) == stop_at:
             raise KeyboardInterrupt
-        return step(path)
+        return step(path, *directions)
 
-    monkeypatch.setattr(loop, "newton_step", counted)
+    monkeypatch.setattr(Path, "step", counted)
     return steps
 
 
@@ -34,9 +33,9 @@ class Member(tr.Agent):
         return xi @ x + x @ (x + 0.1 * rivals[self.reads]().tanh() * (1 + xi[:, :1].abs())).T / 2
 
 
-@pytest.mark.parametrize(("reads", "schur"), [("sum", 1000), ("total", 0), ("each", 0)])
+@pytest.mark.parametrize("reads", ["sum", "total", "each"])
 @pytest.mark.parametrize(("agents", "size"), [pytest.param(25, 9, marks=pytest.mark.slow), (4, 60)])
-def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size, schur):
+def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size):
     rows = tr.Scenarios(np.random.default_rng(0).normal(size=(12, size)))
     members = [
         Member([0] * size, tr.Budget(2), rows, tr.CVaR(a)) for a in np.linspace(0.1, 1, agents)
@@ -48,11 +47,8 @@ def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size, schu
         lambda x: sum(x.values())[:3] - 0.1 * agents,
         equalities=lambda x: x["0"][-1] - x["1"][-2] - 0.1,
     )
-    monkeypatch.setitem(vars(settings.KKT), "largest_complement", schur)
     found = certified(game, tol=1e-8)
-    monkeypatch.setattr("torchrisk.solving.kkt.system.SchurComplement", None)
-    monkeypatch.setitem(vars(settings.KKT), "small", 1000)
-    monkeypatch.setitem(vars(settings.KKT), "largest_complement", 1000)
+    monkeypatch.setattr("torchrisk.solving.ipm.newton.analyse", DenseLU)
     np.testing.assert_allclose(
         flat(found.actions), flat(certified(game, tol=1e-8).actions), atol=1e-4
     )
@@ -81,18 +77,17 @@ def least_cvar(returns, alpha):
 
 
 @pytest.mark.parametrize(
-    ("days", "assets", "margin"), [(60, 500, 2.5), (9000, 3, 2.5), (9000, 3, 0.05)]
+    ("days", "assets", "is_narrow"), [(60, 500, 0), (9000, 3, 0), (9000, 3, 1)]
 )
-def test_wide_and_long_funds(monkeypatch, days, assets, margin):
-    monkeypatch.setitem(vars(settings.SCREENING), "work", 0)
-    monkeypatch.setitem(vars(settings.SCREENING), "margin", margin)
-    bands, banded = [], Screened.banded
-    monkeypatch.setattr(Screened, "banded", lambda *args: bands.append(0) or banded(*args))
+def test_wide_and_long_funds(monkeypatch, capsys, days, assets, is_narrow):
+    if is_narrow:  # a pilot that stops at once misplaces rows
+        monkeypatch.setattr("torchrisk.solving.screening._SMOOTH_ERROR", 10.0)
     rng = np.random.default_rng(0)
     returns = 0.01 * (rng.standard_t(3, (days, 1)) + rng.standard_t(3, (days, assets)))
-    solution = certified(tr.games.portfolio(returns, 0.1, 0))
+    solution = certified(tr.games.portfolio(returns, 0.1, 0), verbose=True)
     assert solution.risk["fund1"] == pytest.approx(least_cvar(returns, 0.1), rel=2e-6)
-    assert (len(bands) > 0, len(bands) > 1) == (days > assets, margin < 1)
+    log = capsys.readouterr().err
+    assert ("a pilot" in log, "on the wrong side" in log) == (days > assets, is_narrow)
 
 
 def test_what_is_done_to_large_data_alone_is_safe_to_change():
@@ -138,6 +133,6 @@ def test_a_game_that_is_too_large_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("torchrisk.memory.capacity", lambda device: 2e9)
     steps = count_steps(monkeypatch)
     tangled = agent(lambda x, o, xi: x.logsumexp(0), torch.zeros(30_000), tr.Box(-1, 1), None)
-    with pytest.raises(tr.TorchriskError, match=r"30,000 .* GB"):
+    with pytest.raises(tr.TorchriskError, match=r"KKT matrix with 900,0.* GB"):
         tr.solve(tr.Game([tangled]))
-    assert len(steps) == 1
+    assert not steps

@@ -188,8 +188,8 @@ def test_a_limit_that_cannot_be_met_names_its_rows():
         tr.Scenarios([1.0, 5.0, 0.5]),
     )
     solution = tr.solve(tr.Game({"a": player}))
-    assert not solution.converged
-    assert "agent 'a' exceeds a limit or its domain in row 1" in solution.message
+    assert solution.status == "infeasible"
+    assert "limit 1 of agent 'a' in row 1 is missed by 3" in solution.message
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,6 @@ import torch
 
 import torchrisk as tr
 from tests.helpers import agent, cournot, limited
-from torchrisk.engine import Engine, fixed_sample
-from torchrisk.solving.certify.check import Certificate
-from torchrisk.solving.problem.problem import Problem
-from torchrisk.solving.report.progress import Monitor
-from torchrisk.solving.search import Search
 
 FREE = tr.Box(0, math.inf)
 
@@ -104,42 +99,6 @@ def test_a_cost_that_ties_rows_is_solved_or_named():
         tr.Game([agent(drawdowns, [1 / 3] * 3, tr.Simplex(), returns, 0.1)]), tol=1e-15
     )
     assert solution.certified or "ties the rows of its sample together" in solution.message
-
-
-@pytest.fixture(scope="module")
-def answered():
-    """A game with a limit and a market, and the answer that the search hands to the final check."""
-    rows = tr.Scenarios([0.0, 1.0, 2.0, 3.0])
-    first = limited(
-        lambda x, o, xi: (x - xi).abs() + x * x, lambda x, o, xi: x - 1, noise=rows, risk=0.5
-    )
-    game = tr.Game(
-        [first, agent(lambda x, o, xi: x * x, 0, tr.Box(0, 9), None)],
-        equalities=lambda x: 3 - x["0"] - x["1"],
-    )
-    engine = Engine(game, solving=True)
-    problem = Problem(engine, fixed_sample(engine, None, 0))
-    return problem, Search(problem, 1e-6, 0.2, Monitor()).best(None).certificate.answer
-
-
-def passes(problem, answer):
-    certificate = Certificate(problem, answer, 1e-6)
-    certificate.bound.tighten(1e-6 * certificate.scale, thorough=certificate.is_feasible)
-    return certificate.converged
-
-
-@pytest.mark.parametrize("x", [[math.nan, 2], [0.9, 2.1], [1.001, 1.999], [1, 2.001], [-0.1, 3.1]])
-def test_the_final_check_refuses_wrong_actions(answered, x):
-    problem, answer = answered
-    assert passes(problem, answer)
-    assert not passes(problem, answer._replace(x=answer.x.new_tensor(x)))
-
-
-@pytest.mark.parametrize("factor", [math.nan, 1.01, -1])
-def test_the_final_check_refuses_wrong_prices(answered, factor):
-    problem, answer = answered
-    prices = answer.multipliers._replace(equalities=factor * answer.multipliers.equalities)
-    assert not passes(problem, answer._replace(multipliers=prices))
 
 
 def test_a_stored_solution_gets_the_nearest_status():

@@ -45,6 +45,11 @@ def advice(found: Found) -> str:
             "Put a whole path in one row."
         )
     if found.is_accurate or certificate.relative_gap.max() < 100 * problem.eps:
+        if np.isinf(certificate.everywhere[certificate.relative_gap.argmax()]):
+            return (
+                "That is near the limit of this precision, and its domain is unbounded, so its "
+                "cost may fall slowly without end; give it bounds, or use a larger tol."
+            )
         return "That is near the limit of this precision; use a larger tol, or smaller penalties."
     reach = problem.region.entry_sizes(x).maximum(
         certificate.model.entries_of(certificate.answer.reach)

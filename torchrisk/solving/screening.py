@@ -68,7 +68,9 @@ class _Band(Search):
     A certificate holds for all rows if none is misplaced, and otherwise has infinite gaps.
     """
 
-    def __init__(self, form: StandardForm, rows: Aggregation, mu: float, tol: float, monitor: Monitor) -> None:
+    def __init__(
+        self, form: StandardForm, rows: Aggregation, mu: float, tol: float, monitor: Monitor
+    ) -> None:
         def check(weights: NodeWeights, answer: Answer) -> Certificate:
             certificate = Certificate(form, weights, answer, tol)
             if rows.misplaced(certificate.bound.x):
@@ -143,7 +145,9 @@ class Screening:
             if self._is_tall and (plan := self._plan()):
                 monitor.note(f"screening: a pilot, for {plan.band:,} of {self._rows:,} rows")
                 pilot = _Pilot(StandardForm(plan.pilot, x), plan.error, monitor)
-                if (rough := pilot.run(x, is_warm, gives_up=lambda: True)) and not pilot.has_run_off:
+                if (
+                    rough := pilot.run(x, is_warm, gives_up=lambda: True)
+                ) and not pilot.has_run_off:
                     found = self._on_bands(rough.verdict.x, plan.band, _BACK * plan.error)
         return found
 

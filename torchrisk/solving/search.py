@@ -27,7 +27,7 @@ _DUE, _SHARPER = 1e-6, 30.0
 #: many times as far from the end as the rest.
 _NODES_BEHIND = 100.0
 _CHECKED_AS_IT_IS = 1e-8  # the KKT error from which an iterate may pass if the polish has failed
-_SOLVED = 1e-10  # the residual at which the polish has solved its equations
+_SOLVED = 1e-13  # the residual at which the polish has solved its equations
 _RESCALINGS = 12  # of one attempt, as its iterates grow; each gains a factor of 1,000 or more
 
 

@@ -65,8 +65,7 @@ def equilibrium(
         if differentiable:
             raise TorchriskError(f"there is no equilibrium to differentiate. {solution.message}")
         return solution
-    assert solver.search is not None
-    warm = Warm(outcome.certificate.x, solver.search.history)
+    warm = Warm(outcome.certificate.x, solver.search and solver.search.history)
     solution._history = warm.history  # type: ignore[attr-defined]
     if holdout is not None:
         add_holdout(solution, drawn, warm.x, tol, monitor)

@@ -35,15 +35,18 @@ class Ray(NamedTuple):
     far: Found
 
 
-def within_bounds(search: Search, tol: float) -> Found | Ray | None:
-    """An equilibrium of the true game, or the ray along which there is none; or else None."""
+def within_bounds(search: Search, tol: float) -> Search | Ray | None:
+    """A search that found an equilibrium of the true game, or the ray along which there is none."""
     if search.first is None or search.path is None:
         return None
     model, first, count = search.form.model, search.first.iterate, len(search.form.model.low)
     (low, high), centre = model.hull, np.zeros(count).clip(*model.hull)
     if np.isfinite(low).all() and np.isfinite(high).all():
         return None
-    length, moved = first.conditions.units.natural[:count], (search.path.iterate.z - first.z)[:count]
+    length, moved = (
+        first.conditions.units.natural[:count],
+        (search.path.iterate.z - first.z)[:count],
+    )
     goes_down = np.isinf(low) & (np.isfinite(high) | (moved < 0))
     side = np.where(goes_down, -1, np.isinf(high))
     x = np.where(side == 0, first.z[:count], centre + side * _START * _RADII[0] * length)
@@ -56,11 +59,12 @@ def within_bounds(search: Search, tol: float) -> Found | Ray | None:
             np.where(np.isinf(high), centre + reach, model.high),
         )
         form = StandardForm(model, x, bounds=bounds)
-        found = Exact(form, partial(Certificate, form, tol=tol), search.monitor).run(x)
+        bounded = Exact(form, partial(Certificate, form, tol=tol), search.monitor)
+        found = bounded.run(x)
         if found is None or not (found.verdict.is_complete or found.is_accurate):
             break
         if found.verdict.is_complete:
-            return found
+            return bounded
         x = found.verdict.bound.x
         is_open = np.isinf(np.where(x > centre, high, low))
         share = is_open * np.abs(x - centre) / reach

@@ -89,7 +89,9 @@ class Solver:
         bounded = within_bounds(self.search, self._tol)
         if isinstance(bounded, Ray):
             self.ray = bounded
-        return bounded if isinstance(bounded, Found) else found
+        elif bounded is not None:
+            self.search = bounded
+        return self.search.best or found
 
     def _limits_conflict(self) -> bool:
         assert self.search is not None
@@ -107,7 +109,7 @@ class Solver:
 
     def run(self, warm: Warm | None) -> Outcome:
         """If an agent whose cost is not convex gains by a move, the search starts again there."""
-        if outcome := self._with_networks(warm):
+        if outcome := self._with_networks():
             return outcome
         outcomes = []
         for _ in range(_SEARCHES):
@@ -118,7 +120,7 @@ class Solver:
             warm = Warm(moved)
         return min(outcomes, key=lambda outcome: outcome.certificate.shortfall)
 
-    def _with_networks(self, warm: Warm | None) -> Outcome | None:
+    def _with_networks(self) -> Outcome | None:
         """The start as it is, if a cost is not convex in the many weights of a network."""
         problem, engine = self.problem, self.problem.engine
         rules = [] if engine.layout.has_recourse else Rules(engine).described
@@ -128,8 +130,9 @@ class Solver:
         premises = Premises(problem, engine.start, natural_sizes(engine.region, engine.start))
         if (flaw := premises.flaw({}, None)) is None:
             return None
+        fixed = Problem(engine, problem.sample, box=(engine.start, engine.start))
         self._monitor.give_up()
-        found = self.best(warm)
+        found = Solver(fixed, self._tol, self._monitor).best(None)
         _record_gains(found.verdict, Premises(problem, found.verdict.x, premises.reach))
         advice = f"{flaw.cause}; so there was no search: train networks with Minibatch"
         return Outcome(found, "not_convex", flaw=flaw._replace(cause=advice))

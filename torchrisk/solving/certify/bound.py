@@ -32,9 +32,6 @@ _ZERO_VALUE = 64 * EPS
 #: So does a gradient within this share of the terms of its own curvature, which is what rounding the
 #: actions does to it. But it counts for a move as large as the action.
 _ROUNDED_POINT = 256 * EPS
-#: Beside a variable of so many natural lengths, the model's constants are lost in rounding, and
-#: nothing can be proved.
-_LOST = 1e13
 _OF_CONSTANT = 0.01  # the most of a constant that may be taken for rounding
 
 
@@ -57,8 +54,6 @@ class Answer(NamedTuple):
     epsilon: float
     #: How far to look for a deviation where the domain gives no limit.
     reach: Array
-    #: The lengths that the model's coefficients suggest.
-    natural: Array
 
 
 class Bound:
@@ -177,9 +172,6 @@ class Bound:
         far = np.where(steepness == 0, 0, steepness * room)
         if len(form.projected):
             near[form.projected], far[form.projected] = self._in_own_domains(reach)
-        is_lost = (np.abs(z) > _LOST * answer.natural) & (z > low) & (z < high)
-        is_lost[len(self.x) :] = False
-        near[is_lost] = far[is_lost] = np.inf
         slackness, (errors, self.values) = self._slackness(), self._tails(answer)
         fixed = errors + self._by_owner(form.rows.owner, slackness)
         #: By owner: the bound for deviations within `reach`, and for all.
@@ -192,6 +184,7 @@ class Bound:
     def _in_own_domains(self, reach: Array) -> tuple[Array, Array]:
         model, mine = self.form.model, self.form.projected
         region, count = model.problem.region, len(model.low)
+        reach = np.sqrt(np.bincount(model.owner, reach[:count] ** 2))[model.owner]
         given = (model.entries_of(np.nan_to_num(v[:count])) for v in (self.slope, self.z, reach))
         gains = (self.slope[:count] * (self.x - as_array(region.vertex(*given))))[mine]
         owner = model.owner[mine]

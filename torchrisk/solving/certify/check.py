@@ -16,11 +16,13 @@ from torchrisk.solving.certify.scale import cost_scale
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.reading.model import ROUNDING_POWER, Model, terms_of
+from torchrisk.solving.reading.model import Model
 from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.reading.sizes import terms_of
 
 #: The most that a constraint may be missed by, as a share of its own terms.
 EXCESS = 1e-9
+_LOST = 1e-12  # a constant below this share of its terms is within the rounding of a cost's scale
 
 
 class Violations:
@@ -47,6 +49,16 @@ class Violations:
         return self._model.problem.limits.describe(key, k - rows.start, self._x)
 
 
+def _has_lost_constants(model: Model, values: Array, sizes: Array) -> bool:
+    """Whether terms cancel inside some atoms, and are so large that all their constants vanish."""
+    for block in model.graph.blocks:
+        if largest := np.abs(block.arguments.constant).max(initial=0):
+            terms = terms_of(block.arguments, sizes)
+            if (np.maximum(np.abs(block.arguments.at(values)), largest) < _LOST * terms).any():
+                return True
+    return False
+
+
 class Certificate:
     """What holds of an answer. Figures by agent are arrays `[N]`."""
 
@@ -67,7 +79,7 @@ class Certificate:
         self.is_finite = bool(
             self.objective.isfinite().all() and np.isfinite(bound.multipliers).all()
         )
-        sizes = model.sizes(bound.x)[1]
+        values, sizes = model.sizes(bound.x)
         self.violations = Violations(model, x, sizes)
         #: How far each action is outside its domain, as a share of its own terms.
         self.domain_excess = np.nan_to_num(
@@ -83,6 +95,8 @@ class Certificate:
         self.scale = as_array(scale.nan_to_num(0, 0, 0)).copy()
         self._bound_gains(sizes)
         self._check_markets()
+        if _has_lost_constants(model, values, sizes):
+            self.raise_gaps(np.full(model.agents, np.inf))
 
     def _bound_gains(self, sizes: Array) -> None:
         bound, model, size = self.bound, self.model, as_array(self.risks.size)
@@ -90,7 +104,7 @@ class Certificate:
         read = bound.values[:-1] + as_array(
             self.problem.region.total((self.price_gradient - self.problem.price_gradient) * self.x)
         )
-        rounding = model.eps**ROUNDING_POWER * (
+        rounding = model.rounding * (
             size + terms_of(model.objective, sizes) + self._tail_terms(sizes)
         )
         least = np.maximum(as_array(self.objective) - read - rounding, 0)

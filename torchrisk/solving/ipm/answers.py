@@ -42,4 +42,4 @@ def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
     units = iterate.conditions.units
     unit = units.row_money / units.size * iterate.weights[iterate.conditions.weights.of_rows]
     y = np.where(np.abs(iterate.adjoint) < _NO_MULTIPLIER * unit, 0, iterate.adjoint)
-    return Answer(z, y, tails, iterate.epsilon, length, units.natural)
+    return Answer(z, y, tails, iterate.epsilon, length)

@@ -17,8 +17,8 @@ State = tuple[Array, ...]
 #: An equality is regularized as if its multiplier moved by one unit for each of this share of its
 #: size. That lets dependent equalities be factored.
 DUAL_REGULARIZATION = 1e-9
-#: The same for an active constraint in the polish. It is eliminated, and a larger penalty would
-#: drown the proximal term in rounding.
+#: The same in the polish, where active constraints are eliminated, and a larger penalty would drown
+#: the proximal term in rounding.
 ACTIVE_REGULARIZATION = 1e-7
 _OUTLIER = 10.0  # Gondzio's correctors pull back the products that are off mu by this factor
 
@@ -119,6 +119,9 @@ class Equalities(Cone):
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
         return scaling * (g - self.pull * self.dual)
+
+    def guess(self, predicted: State) -> Cone:
+        return self.with_state(*self.state, regularization=ACTIVE_REGULARIZATION)
 
 
 class Orthant(Cone):

@@ -41,7 +41,7 @@ _ACCURACY = 0.01  # the residual that a linear solve may leave, as a share of th
 _ROUGH_MU = 1e-4  # above it, the predictor needs no refinement
 _ROUNDING = 1e-12  # a residual that no step has to lower
 #: The least proximal term, as a share of the KKT error, and in all. It keeps the matrix regular.
-_PROXIMAL, _LEAST_PROXIMAL = 1e-6, 1e-11
+_PROXIMAL, _LEAST_PROXIMAL = 1e-3, 1e-11
 #: After trouble it is raised by this factor, from this share of the KKT error up to at most the
 #: third. A larger term would keep the actions from meeting the constraints.
 _RAISE, _FIRST_PROXIMAL, _MOST_PROXIMAL = 4.0, 0.01, 10.0
@@ -173,7 +173,10 @@ class Path:
             targets = [cone.recentred(target, d, longer, reached) for cone, target, d in pairs]
             other = newton.direction(targets, epsilon, accuracy)
             its_lengths = blocks.ratio_test(iterate, other, fraction)
-            if its_lengths[0] <= lengths[0] or self._mu_after(other, its_lengths) > _RISE * iterate.mu:
+            if (
+                its_lengths[0] <= lengths[0]
+                or self._mu_after(other, its_lengths) > _RISE * iterate.mu
+            ):
                 break
             direction, lengths = other, its_lengths
         return direction, lengths
@@ -203,7 +206,8 @@ class Path:
             pulled = newton.proximal * (trial.z - iterate.z) * self._is_action
             residual = trial.residual(terms * trial.weights[pairs], pulled)
             if residual <= max(_GROWTH * self.residual, _NEIGHBOURHOOD * trial.mu, least):
-                self._proximal = self._proximal / _RAISE if share > _SHORT else self._raised(self.error)
+                is_easy = share > _SHORT
+                self._proximal = self._proximal / _RAISE if is_easy else self._raised(self.error)
                 self.iterate = trial
                 return length
         self._proximal, self.idle = self._raised(_RAISE**2 * self.error), self.idle + _FAILED

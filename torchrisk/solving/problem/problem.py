@@ -12,7 +12,7 @@ from torchrisk.memory import require
 from torchrisk.solving.problem.limits import Limits
 from torchrisk.solving.settings import PROBING
 
-_HELD_AN_ENTRY = 100  # numbers, as counted in the chunks of a population
+_HELD_AN_ENTRY = 300  # numbers: the least that a solve was seen to hold for each variable
 
 #: Tensors by `Costs.key`.
 ByKey = Mapping[int, Tensor]
@@ -53,11 +53,11 @@ class Problem:
         #: `[D]`: what the given prices add to each gradient.
         self.price_gradient = self.limits.price_gradient(prices)
         #: For each `Costs.key`, the agents and their risk measures.
-        self.groups = engine.about(sample)
+        self.cost_groups = engine.about(sample)
 
     def require_memory(self, in_tails: int = 0) -> None:
         """Raise unless the reading of one group fits, and two iterates with so many rows in tails."""
-        pairs = zip(self.groups, self.sample.parts, strict=True)
+        pairs = zip(self.cost_groups, self.sample.parts, strict=True)
         rows = max(in_tails, *(len(about.members) * part.xi.shape[2] for about, part in pairs))
         numbers = HELD_A_ROW * rows + _HELD_AN_ENTRY * self.region.size
         require(

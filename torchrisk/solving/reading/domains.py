@@ -22,7 +22,7 @@ def domain_rows(
     """
     engine = getattr(problem.engine, "of_row", problem.engine)
     entries = problem.engine.tree.entries_of_rows[:, engine.columns(key)]  # [rows, agents, d]
-    for limit in engine.region.sparse_rows(problem.groups[key].members):
+    for limit in engine.region.sparse_rows(problem.cost_groups[key].members):
         rhs = np.tile(as_array(limit.rhs).ravel(), len(entries))
         if limit.kind == "ball":
             rows, rhs = _half_squared_distances(graph, own, entries, limit), rhs**2 / 2

@@ -18,7 +18,10 @@ _ROUNDING = 1e-14  # of a column's largest entry
 
 def _factor(table: Array, constant: Array) -> Array | None:
     """`[agents or 1, n]`: numbers that each column is an affine function of, if there are any."""
-    if table.shape[1] > _FEW_ROWS and _factor(table[:, :_FEW_ROWS], constant[:, :_FEW_ROWS]) is None:
+    if (
+        table.shape[1] > _FEW_ROWS
+        and _factor(table[:, :_FEW_ROWS], constant[:, :_FEW_ROWS]) is None
+    ):
         return None
     columns = [*table.transpose(2, 0, 1), constant]
     factor = np.zeros((max(map(len, columns)), table.shape[1]))

@@ -60,7 +60,9 @@ def _move(operands: Operands, step: Step) -> Affine:
     def numbered(value: View | Tensor) -> Tensor:
         first, shape = sum(map(len, parts)), tuple(value.shape)
         if isinstance(value, View):  # all members of a population may see one repeated vector
-            sizes = (n if stride else min(n, 1) for n, stride in zip(shape, value.stride, strict=True))
+            sizes = (
+                n if stride else min(n, 1) for n, stride in zip(shape, value.stride, strict=True)
+            )
             value = value._replace(shape=tuple(sizes))
         rows = operands.rows(value)
         parts.append(rows if value.shape == shape else operands.graph.shortened(rows))

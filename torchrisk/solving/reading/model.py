@@ -16,10 +16,8 @@ from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.domains import domain_rows
 from torchrisk.solving.reading.expressions import Expressions, largest_rule
 from torchrisk.solving.reading.operands import as_array
-from torchrisk.solving.reading.sizes import size_rule, terms_of
-from torchrisk.solving.reading.sources import ROUNDING_POWER, Source, Sources
-
-__all__ = ["ROUNDING_POWER", "Model", "Source", "terms_of"]
+from torchrisk.solving.reading.sizes import size_rule
+from torchrisk.solving.reading.sources import Source, Sources
 
 #: A row with less than this share of an even weight gets a tie-break, which decides its recourse.
 _NO_WEIGHT = 1e-6
@@ -58,12 +56,14 @@ class Model:
         self._objectives: list[tuple[Affine, Affine, Array]] = []
         #: `[agents, rows]` with recourse: the weights of the rows in `objective` and `tie_break`.
         self.row_weights = np.zeros((2, self.agents, self.tree.rows))
-        for about in problem.groups:
+        for about in problem.cost_groups:
             self._read_group(about)
         self._read_shared()
         self._finish()
         #: The relative rounding in the user's own calls.
         self.eps = self._sources.eps
+        #: By what share of its terms such a call may differ from the reading.
+        self.rounding = self._sources.rounding
         del self._sources
 
     def variables_of(self, entries: Tensor) -> Array:
@@ -192,7 +192,7 @@ class Model:
     def scenario_of_constraints(self) -> Array:
         """For an own limit that holds in each row of a recourse, that row; and otherwise -1."""
         rows, engine = np.full(len(self.constraints), -1), self.problem.engine
-        for about in self.problem.groups if engine.layout.has_recourse else ():
+        for about in self.problem.cost_groups if engine.layout.has_recourse else ():
             grapher = engine.grapher(about.key, self.problem.sample)
             rows[self.places[about.key]] = grapher.limit_rows().ravel()
         return rows

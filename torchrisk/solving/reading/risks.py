@@ -115,7 +115,11 @@ def _columns(costs: Affine, count: int) -> tuple[Array, Array, Array]:
         if (names == names[:, :1]).all():
             agent, place = np.arange(count)[:, None, None], np.arange(width)
             pair = np.broadcast_to(agent * width + place, names.shape).ravel()
-            return (agent * n * width + place).ravel(), (values == values[:, :1]).all(1).ravel(), pair
+            return (
+                (agent * n * width + place).ravel(),
+                (values == values[:, :1]).all(1).ravel(),
+                pair,
+            )
     keys = costs.rows // n * (symbols.max(initial=0) + 1) + symbols
     _, first, pair, counts = np.unique(keys, True, True, True)
     differs = np.bincount(pair, costs.coefficients != costs.coefficients[first][pair], len(first))

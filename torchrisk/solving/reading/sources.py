@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from torchrisk.solving.reading.model import Model
 
 #: A reading may differ from the user's own call by eps to this power of its terms.
-ROUNDING_POWER = 0.6
+_ROUNDING_POWER = 0.6
+#: In single precision it may differ more, where large terms cancel. That is rounding if it changes
+#: erratically under these relative moves. It is then allowed so many times over, up to this share.
+_MOVES, _MARGIN, _MOST_ROUNDING = (1e-5, 2e-5, 3e-5, 4e-5), 16.0, 0.05
 
 #: Of the entries of the own actions, and of the rivals'.
 Call = Callable[[Tensor, Tensor], Sequence[Tensor]]
@@ -56,6 +59,7 @@ class Sources:
         self._at_probe = Propagation(model.graph, size_rule, x, np.abs(x))
         #: The relative rounding in the user's own calls.
         self.eps = problem.engine.cost_eps
+        self.rounding = self.eps**_ROUNDING_POWER
         self.found: dict[Any, Source] = {}
 
     def _entries(self, first_symbol: int) -> Affine:
@@ -79,23 +83,33 @@ class Sources:
             as_written = reader.read(tape)
             outputs = [with_hinges_added_up(self._graph, blocks, rows) for rows in as_written]
             eps = max(self.eps, _coarsest_eps(tape))
-            self._compare(outputs, true, eps)
-        except (Unreadable, Exception) as obstacle:
+            rounding = self._compare(outputs, true, eps, call)
+        except (Unreadable, Exception) as obstacle:  # the first is no Exception
             self._graph.truncate(blocks, self._at_probe)
             self.found[key] = Source(record, None, str(obstacle) or type(obstacle).__name__)
             return None
         noted = [reader.nonsmooth.get(step.result.buffer) for step in tape.nonsmooth_steps]
         self.eps, self.found[key] = eps, Source(record, noted, "", outputs != as_written)
+        self.rounding = max(self.rounding, rounding)
         return outputs
 
-    def _compare(self, outputs: Sequence[Affine], true: Sequence[Tensor], eps: float) -> None:
-        values, sizes = self._at_probe()
-        for rows, tensor in zip(outputs, true, strict=True):
-            read, wanted = rows.at(values), as_array(tensor).ravel()
-            is_close = np.abs(read - wanted) <= eps**ROUNDING_POWER * terms_of(rows, sizes)
-            is_same = (read == wanted) | (np.isnan(read) & np.isnan(wanted))
-            if not (is_same | (is_close & np.isfinite(read))).all():
-                raise Unreadable("its recording differs from its own call")
+    def _compare(
+        self, outputs: Sequence[Affine], true: Sequence[Tensor], eps: float, call: Call
+    ) -> float:
+        """The share of its terms by which the reading may differ from the user's own call."""
+        differences = _differences(outputs, true, *self._at_probe())
+        worst, usual = np.abs(differences).max(initial=0), eps**_ROUNDING_POWER
+        if worst <= usual:
+            return usual
+        if eps > np.finfo(float).eps and _MARGIN * worst <= _MOST_ROUNDING:
+            nearby = [differences]
+            for move in _MOVES:
+                x = self._probe * (1 - move)
+                at_x = self._model.sizes(self._model.variables_of(x))
+                nearby.append(_differences(outputs, call(*self._inputs(x)), *at_x))
+            if worst <= _MARGIN * np.ptp(nearby, axis=0).max():
+                return float(_MARGIN * np.abs(nearby).max())
+        raise Unreadable("its recording differs from its own call")
 
     def opaque(self, grapher: Any) -> list[Affine]:
         """The costs and the limits of a `Grapher`, as the results of one atom."""
@@ -117,6 +131,18 @@ class Sources:
         results = self._graph.apply(atom, Affine.joined(parts).take(np.hstack(places).ravel()))
         numbers = np.arange(len(results)).reshape(len(columns), -1)
         return [results.take(some.ravel()) for some in grapher.by_agent(numbers, atom.costs)]
+
+
+def _differences(
+    outputs: Sequence[Affine], true: Sequence[Tensor], values: Array, sizes: Array
+) -> Array:
+    """Between the reading and the user's own call, as shares of the terms."""
+    found = []
+    for rows, tensor in zip(outputs, true, strict=True):
+        read, wanted = rows.at(values), as_array(tensor).ravel()
+        is_same = (read == wanted) | (np.isnan(read) & np.isnan(wanted))
+        found.append(np.where(is_same, 0, (read - wanted) / terms_of(rows, sizes)))
+    return np.concatenate(found)
 
 
 def _coarsest_eps(tape: Tape) -> float:

@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 
 def own_multipliers(certificate: Certificate, values: dict[int, Tensor]) -> dict[str, Tensor]:
     """By name, from a vector for each `Costs.key`."""
-    groups = certificate.problem.groups
+    groups = certificate.problem.cost_groups
     shaped = {
         g.key: values[g.key].reshape(len(g.members), len(values[g.key]) // len(g.members))
         for g in groups
@@ -65,7 +65,7 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
     own = {}
     if engine.has_own_limits:
         own = own_multipliers(
-            certificate, {g.key: certificate.multipliers(g.key) for g in problem.groups}
+            certificate, {g.key: certificate.multipliers(g.key) for g in problem.cost_groups}
         )
     counts = {name: own[name].shape[-1] for name in list(own)[:_LABELLED]}
     if layout.has_recourse:

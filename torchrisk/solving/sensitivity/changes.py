@@ -49,7 +49,7 @@ class ParameterChanges:
         #: Tensors and their coefficients in the Lagrangians.
         self._terms: list[tuple[Tensor, Tensor]] = []
         self._kinks: list[Kink] = []
-        for about in model.problem.groups:
+        for about in model.problem.cost_groups:
             self._add_group(about)
         self._add_shared()
         for place, rows in constraints.domain_changes(model, self._own):

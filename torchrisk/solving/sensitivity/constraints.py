@@ -66,7 +66,7 @@ def bound_changes(model: Model) -> tuple[Tensor, Tensor, Array]:
 def domain_changes(model: Model, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """The place of some rows of the domains, and zeros with their derivatives at the entries x."""
     engine = getattr(model.problem.engine, "of_row", model.problem.engine)
-    for about in model.problem.groups if bool(engine.region.is_tracked.any()) else ():
+    for about in model.problem.cost_groups if bool(engine.region.is_tracked.any()) else ():
         changes = list(engine.region.row_changes(about.members))
         points = x[model.tree.entries_of_rows[:, engine.columns(about.key)]]
         for j, limit in enumerate(engine.region.sparse_rows(about.members) if changes else ()):

@@ -108,7 +108,7 @@ def _attach_multipliers(
     model, row_weights = certificate.model, None
     if model.tree.has_recourse and solution.own_multipliers is not None:
         row_weights = dy.new_zeros(model.agents, model.tree.rows)
-        for about in model.problem.groups:
+        for about in model.problem.cost_groups:
             row_weights[about.agents] = change_of(found.weights[about.key].values).to(dy)
         for tail, rows, _ in certificate.form.tails:
             row_weights[tail.agents] += dy[rows].view(len(tail.agents), -1)

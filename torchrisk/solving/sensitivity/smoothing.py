@@ -80,13 +80,13 @@ class Smoothing:
         self.sampled: dict[int | None, Sampled] = {
             None: Sampled(1, _LEAST_TABLE, 1, len(model.low))
         }
-        self.sampled |= {about.key: self._sampled(about) for about in model.problem.groups}
+        self.sampled |= {about.key: self._sampled(about) for about in model.problem.cost_groups}
         if not (self._is_on and any(s.rows >= s.least for s in self.sampled.values())):
             return
         response.stiffness[:-1][response.moved < -TIGHT] = 0  # it held only an idle epigraph
         self._settle_norms()
         group_of = np.zeros(model.agents, np.int64)
-        for about in model.problem.groups:
+        for about in model.problem.cost_groups:
             group_of[np.asarray(about.members)] = about.key
         for k, cone in enumerate(response.tails):
             sampled = self.sampled[int(group_of[cone.tail.agents[0]])]
