@@ -1,6 +1,6 @@
 """Small tensor helpers shared by every layer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -139,27 +139,3 @@ def positive(values: Tensor) -> Tensor:
     """Zeros replaced by the others' typical value."""
     found = values[values > 0]
     return torch.where(values > 0, values, found.median() if len(found) else 1)
-
-
-def decreasing_root(
-    function: Callable[[Tensor], tuple[Tensor, Tensor]],
-    low: Tensor,
-    high: Tensor,
-    start: Tensor,
-    tolerance: float | Tensor,
-) -> Tensor:
-    """Roots of a batch of decreasing functions, by Newton's method kept inside [low, high].
-
-    `function` returns values and slopes. It ends where values are within `tolerance` of zero.
-    """
-    s = start
-    for _ in range(200):
-        value, slope = function(s)
-        low, high = torch.where(value > 0, s, low), torch.where(value > 0, high, s)
-        newton = s - value / slope
-        following = torch.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        done = ~(value.abs() > tolerance) | (following == s) | (newton == s)
-        if bool(done.all()):
-            break
-        s = torch.where(done, s, following)
-    return s

@@ -30,7 +30,7 @@ def test_a_run_loads_back_and_is_never_overwritten(tmp_path):
     loaded = tr.load_run(tmp_path / "r")
     assert_same_run(loaded, first)
     assert (loaded.settings, loaded.gap) == (first.settings, first.gap)
-    assert torch.load(tmp_path / "r/checkpoint.pt", weights_only=True)["format"] == 3
+    assert torch.load(tmp_path / "r/checkpoint.pt", weights_only=True)["format"] == 4
     logged = scalars(tmp_path / "r")
     for tag, curve in (first.curves | {"action/firm1": first.trajectory["firm1"]}).items():
         np.testing.assert_allclose([value for _, value in logged[tag]], curve.mean(0), rtol=1e-6)
@@ -156,7 +156,7 @@ def test_resume_refuses_what_would_change_the_result(tmp_path, no_pictures):
         tr.resume(tmp_path, cournot(), episodes=5)
     with folders.locked(tmp_path), pytest.raises(tr.TorchriskError, match="another process"):
         tr.resume(tmp_path, cournot())
-    (tmp_path / "run.json").write_text(json.dumps({"format": 4}))
+    (tmp_path / "run.json").write_text(json.dumps({"format": 5}))
     with pytest.raises(tr.TorchriskError, match="upgrade"):
         tr.load_run(tmp_path)
 

@@ -119,9 +119,8 @@ def resume(args: Namespace) -> Outcome:
 def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
-    options |= _given(args, "tol", "samples", "bootstrap", "holdout", "time_limit") | _computing(
-        args
-    )
+    options |= _given(args, "tol", "samples", "bootstrap", "holdout", "time_limit", "verbose")
+    options |= _computing(args)
     if is_first_rank():
         options["logdir"] = args.logdir
     try:

@@ -145,6 +145,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--time-limit", type=float, metavar="SECONDS", help="after which the best point is given")
     add("--bootstrap", type=int, default=0, metavar="B", help="resamples for intervals on actions")
     add("--holdout", type=float, metavar="SHARE", help="a share of the scenarios to test on")
+    add("--verbose", action="store_true", help="log what was read, each step, and the times")
     add("--logdir", help="a folder for the solution, its picture and TensorBoard; default: none")
     _computing(add)
 

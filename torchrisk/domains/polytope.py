@@ -272,19 +272,6 @@ class Polytopes(Builtin):
     def _centre(self, x: Tensor, size: Tensor) -> Tensor:
         return self._by_system(lambda system: system.centre).to(x).expand_as(x)
 
-    def faces(
-        self, g: Tensor, x: Tensor, low: Tensor, high: Tensor, wanted: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """As `Region.faces`, within these bounds where there is no least `<g, y>` without them."""
-        slack, slope, terms = x.new_zeros(len(x)), torch.zeros_like(x), torch.zeros_like(x)
-        for a in wanted.nonzero()[:, 0].tolist():
-            cost, at, lows, highs = (v[a].cpu().double().numpy() for v in (g, x, low, high))
-            system = self.systems[a]
-            duals = system.multipliers(cost, (lows, highs))
-            slack[a] = abs(duals @ (system.rhs - system.rows @ at))
-            slope[a] = torch.from_numpy(duals @ system.rows)
-            terms[a] = torch.from_numpy(abs(duals) @ abs(system.rows))
-        return slack, slope, terms
 
     def _diameter(self) -> Tensor:
         low, high = self._by_system(lambda system: system.hull).unbind(1)

@@ -314,7 +314,7 @@ class Region:
         return matrix
 
     def vertex(self, g: Tensor, near: Tensor, reach: Tensor) -> Tensor:
-        """The linear minimiser, but for a polytope that of its `hull`: `faces` has the rest.
+        """The linear minimiser, but for a polytope that of its `hull`.
 
         Where a domain is not `closed`, it is sought around `near`.
         """
@@ -332,31 +332,6 @@ class Region:
             return torch.where(y.isfinite(), y, near - reach * g.sign())
 
         return self._by_entry(minimise, g, near, reach, *self.hull)
-
-    def falls_for_ever(self, g: Tensor) -> Tensor:
-        """`[D]`: the entries along which `<g, y>` has no least value on the `hull`."""
-        low, high = self.hull
-        return ((g > 0) & low.isinf()) | ((g < 0) & high.isinf())
-
-    def faces(self, g: Tensor, x: Tensor, reach: Tensor, wanted: Tensor) -> tuple[Tensor, ...]:
-        """For the `wanted` actions in polytopes, their rows under a linear program's multipliers.
-
-        That is a plane that is at most 0 on the polytope. With it added, `<g, y>` is as low on the
-        hull as it was inside. Returns how far it is from 0 at `x`, its slope, and the size of the
-        terms in that slope.
-        """
-        slack, slope, terms = (x.new_zeros(n) for n in (self._parts, self.size, self.size))
-        low, high = (
-            torch.where(b.isfinite(), b, x + s * reach)
-            for b, s in zip(self.hull, (-1, 1), strict=True)
-        )
-        for block in self.blocks:
-            if isinstance(block.domain, Polytopes):
-                rows = (v[block.columns].reshape(-1, block.size) for v in (g, x, low, high))
-                asked = wanted[self._part_owner[block.parts]]
-                slack[block.parts], *vectors = block.domain.faces(*rows, asked)  # type: ignore[call-arg]
-                slope[block.columns], terms[block.columns] = (v.flatten() for v in vectors)
-        return self._by_action(slack, "sum"), slope, terms
 
     def along(self, v: Tensor) -> Tensor:
         return self._by_entry(lambda domain, rows: domain._along(rows), v)

@@ -47,9 +47,3 @@ def of_agents(limits: Sequence[tuple[Tensor, Linear]], count: int) -> Linear:
         if support is not None and limit.support is not None:
             support[places[mine], :m] = limit.support[mine]
     return Linear(kind, matrix, rhs, support)
-
-
-def ball_entries(balls: Linear) -> Tensor:
-    """`[agents, m, d or 1]`: 1 at the entries that each ball limits."""
-    is_real = balls.rhs.isfinite()[..., None].to(balls.rhs)
-    return is_real if balls.support is None else is_real * balls.support

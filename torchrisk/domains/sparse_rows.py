@@ -81,13 +81,6 @@ class SparseRows:
         return self if like.is_cpu and is_faster else dense(self, like)
 
 
-def with_rows(values: np.ndarray, places: np.ndarray, width: int) -> Any:
-    """SciPy's matrix whose rows have these `values`, `[rows, k]`, at as many `places`."""
-    starts = np.arange(len(values) + 1) * values.shape[1]
-    parts = values.astype(float).ravel(), places.ravel(), starts
-    return sparse.csr_array(parts, (len(values), width))
-
-
 def dense(matrix: Any, like: Tensor) -> Tensor:
     """A tensor, whether the matrices were one already or not."""
     if isinstance(matrix, Tensor):

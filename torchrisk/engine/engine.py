@@ -129,10 +129,6 @@ class Engine:
         self.constants = Constants()
         for group in self._groups if solving else ():
             group.constants = self.constants
-        #: Whether a population is so large that it is evaluated in several chunks.
-        self.has_chunks = any(
-            len(group) < self.layout.counts[group.positions[0]] for group in self._groups
-        )
         self.has_own_limits = any(group.limits for group in self._groups)
         #: Whether any agent's risk is a built-in measure with a VaR, and not the plain mean.
         self.has_tails = any(
@@ -290,7 +286,7 @@ class Engine:
         odds = [] if p is None else [p.expand(len(group), -1)]
         if group.measures.custom:
             group.measures.given(0, p)
-        method = partial(costs_and_limits, group)
+        method: Any = partial(costs_and_limits, group)
         costs, limits = group.call(method, group.own(own[None]), joint[None], xi, *odds)
         return costs[0], limits[0]
 
@@ -301,7 +297,7 @@ class Engine:
             raise Unreadable("it calls an autograd Function of its own")
         settled, group.settled = group.settled, False  # a failure here is no reason to stop mapping
         try:
-            return record(lambda *points: self.outputs(key, *points, sample), [own, joint])
+            return record(lambda mine, all_: self.outputs(key, mine, all_, sample), [own, joint])
         finally:
             group.settled = settled
 
@@ -347,16 +343,6 @@ class Engine:
     def readers(self, *ways: str) -> list[str]:
         """An agent of each kind that was seen to read its rivals in one of these ways."""
         return [group.names[0] for group in self._groups if group.reads.keys() & set(ways)]
-
-    def limits_read_rivals(self, x: Tensor, sample: Sample) -> Tensor:
-        """`[N]`: whether an agent's own limits read any action but its own."""
-        found = []
-        for g, group in enumerate(self._groups):
-            before, group.reads = group.reads, {}
-            self._values(g, group.own(x[None]), x[None], sample, True)
-            found.append(torch.full((len(group),), bool(group.reads), device=self.device))
-            group.reads = before | group.reads
-        return self.by_agent(found)
 
     def steepest(self, x: Tensor, sample: Sample) -> Tensor:
         """`[N]`: the longest gradient of one cost at `x`, among extreme samples and some others."""

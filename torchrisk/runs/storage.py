@@ -16,7 +16,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.version import __version__
 
 #: The version of everything in a run's or a solution's folder; see docs/formats.md.
-FORMAT = 3
+FORMAT = 4
 
 
 class Damaged(TorchriskError):

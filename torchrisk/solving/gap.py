@@ -187,10 +187,11 @@ def gaps(engine: Engine, sample: Sample, x: Tensor, prices: Tensor | None) -> tu
     resolution = 1e3 * response.tol * torch.from_numpy(response.scale).to(x)
     bound = torch.where(far.isinf() & (near - gain <= _SETTLED * gain + resolution), near, far)
     _, flaw, premises = examine(response)
-    if premises is not None:
-        if flaw := flaw or Premises(problem, x, premises.reach, premises.is_proved).jump():
-            gain = gain.maximum(objective - best_moves(premises, problem.price_gradient)[1])
-            warn(f"{flaw}. So a Nash gap is no bound, but at least the gain that was seen.")
+    if premises is not None and flaw is None:
+        flaw = Premises(problem, x, premises.reach, premises.is_proved).jump()
+    if premises is not None and flaw is not None:
+        gain = gain.maximum(objective - best_moves(premises, problem.price_gradient)[1])
+        warn(f"{flaw}. So a Nash gap is no bound, but at least the gain that was seen.")
     return risk, torch.where(
         is_endless, torch.inf, bound.nan_to_num(torch.inf, torch.inf).maximum(gain)
     )

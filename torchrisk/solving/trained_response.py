@@ -30,7 +30,7 @@ def trained_gains(
     state = steps.init(x[None])
     for t in range(1, _STEPS + 1):
         batch = training.sample.thinned(_BATCH, source=source)
-        gradient = training.tangent(state["x"][0], x, sample=batch).slope + training.price_gradient
+        gradient = training.gradient(state["x"][0], sample=batch)
         state = steps.step(state, gradient.nan_to_num(0, 0, 0)[None], t)
     points = torch.lerp(x, state["mean"], x.new_tensor([0, *_SHARES])[:, None])
     objectives = test.risks(points, x) + region.total(test.price_gradient * points)

@@ -27,10 +27,8 @@ EPS = np.finfo(float).eps
 _ZERO_SLOPE = 1e-12
 #: So does a constraint's value, or a cost less the VaR, below this share of its terms.
 _ZERO_VALUE = 64 * EPS
-
-
-#: So does a gradient within this share of the terms of its own curvature, which is what rounding the
-#: actions does to it. But it counts for a move as large as the action.
+#: So does a gradient within this share of the terms of its own curvature, which is what rounding
+#: the actions does to it. But it counts for a move as large as the action.
 _ROUNDED_POINT = 256 * EPS
 _OF_CONSTANT = 0.01  # the most of a constant that may be taken for rounding
 
@@ -105,7 +103,7 @@ class Bound:
         return np.bincount(owner + 1, values, self.form.model.agents + 2)[1:]
 
     def _slackness(self) -> Array:
-        """For each row, `|multiplier * value|`. The game's equalities are paid for, and need none."""
+        """For each row, `|multiplier * value|`. The game's equalities are paid for instead."""
         form, g = self.form, self._point.rows
         products, sizes = self.multipliers * g, np.abs(self.multipliers) * self._rounding
         products[: form.tie_breaks.stop] = 0
@@ -135,7 +133,8 @@ class Bound:
             values[tail.agents] += np.vecdot(tail.floor + tail.caps * q, d)
             if (table := tail.costs.table) is not None:
                 largest = np.maximum(table.max(1, keepdims=True), -table.min(1, keepdims=True))
-                sizes = times(largest, sizes[:, :-1]) + sizes[:, -1:] + np.abs(tail.costs.constant)
+                sizes = times(largest, sizes[:, :-1]) + sizes[:, -1:]
+                sizes = sizes + np.abs(0 if tail.costs.constant is None else tail.costs.constant)
             missed = np.where(d > 0, 1 - q, -q) * d
             errors[tail.agents] = np.vecdot(
                 tail.caps, np.where(np.abs(d) <= _ZERO_VALUE * sizes, 0, missed)

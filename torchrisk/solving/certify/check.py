@@ -175,8 +175,9 @@ class Certificate:
             by_row = model.row_weights[0] + self.answer.epsilon * model.row_weights[1]
             for tail, rows, _ in self.form.tails:
                 by_row[tail.agents] += self.bound.multipliers[rows].reshape(len(tail.agents), -1)
-            rows = model.scenario_of_constraints
-            weights[rows >= 0] = by_row[model.constraint_owner[rows >= 0], rows[rows >= 0]]
+            scenario = model.scenario_of_constraints
+            has_one = scenario >= 0
+            weights[has_one] = by_row[model.constraint_owner[has_one], scenario[has_one]]
         return weights
 
     def multipliers(self, key: Any) -> Tensor:

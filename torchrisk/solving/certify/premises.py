@@ -20,8 +20,8 @@ from torchrisk.solving.settings import PROBING
 from torchrisk.tensors import GOLDEN
 
 _NEAR = 0.01  # of the way across the domain, where a tangent near the answer is tested
-#: The gap is tested at these shares of the way to the tangent's minimiser, and at these distances on
-#: both sides. The least finds a jump at the answer itself.
+#: The gap is tested at these shares of the way to the tangent's minimiser, and at these distances
+#: on both sides. The least finds a jump at the answer itself.
 _TOWARD, _BESIDE = (1, 1 / 16, 1 / 1024), [1, 1 / 32, 1e-3, 1e-9]
 _FEW_ROWS = 256  # so many are all tested, however many agents there are
 _MANY_AGENTS = 64

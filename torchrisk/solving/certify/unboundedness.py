@@ -43,5 +43,5 @@ def _is_ray(model: Model, base: Tensor, ray: Tensor, distance: float) -> bool:
 
 
 def _is_in_rows(model: Model, ray: Tensor) -> bool:
-    """Whether the first stage stays. A row's recourse must be optimal even where it has no weight."""
+    """Whether the first stage stays. A recourse must be optimal even in a row of no weight."""
     return not model.variables_of(ray)[model.tree.node == 0].any()

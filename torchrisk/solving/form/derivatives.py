@@ -166,9 +166,8 @@ class _Layer:
             both = np.hstack([rows, self.starts[-1] + results[:, :1]])
             ports.append(both[:, np.asarray(atom.pairs, np.int64).reshape(-1, 2)].reshape(-1, 2))
         given, count = self.of_arguments.pattern, self.results.stop - self.results.start
-        self.of_results = _Combination(
-            *map(np.concatenate, (targets, sources)), count, given, 2 * size
-        )  # type: ignore[call-arg,arg-type]
+        ends = np.concatenate(targets), np.concatenate(sources)
+        self.of_results = _Combination(*ends, count, given, 2 * size)
         self.hessian = Sandwich(
             given.stacked(self.of_results.pattern), size, *np.concatenate(ports).T
         )

@@ -21,6 +21,7 @@ from torchrisk.solving.reading.affine import Array, reduce_runs
 from torchrisk.solving.reading.atoms import Elementwise, Exp
 from torchrisk.solving.reading.opaque import Opaque
 from torchrisk.solving.reading.risks import Tail, row_spreads
+from torchrisk.tensors import GOLDEN
 
 _REWEIGHTINGS = 4  # of the least squares, toward least absolute deviations
 _CG_STEPS, _CG_TOL = 60, 0.02  # a fit to a few per cent of a logarithm is ample
@@ -32,6 +33,7 @@ _CANCELLED = 1e-9  # a constant below this share of the other terms is their rou
 _DEAR = 1e3
 _ALIKE = 3.0  # up to this many times its owner's money, a variable counts in that
 _MOST_ROWS = 1000  # beyond which a tail's barrier would only slow the path
+_ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
 _STEEP = 100.0  # the fall of a cost that is worth a move before the first step
 #: The starting point is this share of each length inside the bounds.
 INSIDE = 0.3
@@ -145,6 +147,7 @@ def _fit(
     Each term has its equation, its class, its logarithm and its weight. The last class is the
     constants', whose length is 1.
     """
+    equations = np.cumsum(np.bincount(equations) > 0)[equations] - 1
     fitted, w, belief = np.append(prior, 0), weights, trust
     count = len(fitted)
 
@@ -178,10 +181,10 @@ def _lengths(form: StandardForm, nominal: Array, z: Array, prior: Array, is_stat
     model, near = form.model, _Linearised(form, z)
     actions, by_row = len(model.low), np.ones(len(near.rows))
     by_row[form.objectives] = _COST_TERM
-    for rows in (form.tie_breaks, form.bounds, form.projections):
-        by_row[rows] = 0
-    for tail, rows, _ in form.tails:
-        by_row[rows] = _COST_TERM * (tail.costs.table is None)
+    for ignored in (form.tie_breaks, form.bounds, form.projections):
+        by_row[ignored] = 0
+    for tail, its_rows, _ in form.tails:
+        by_row[its_rows] = _COST_TERM * (tail.costs.table is None)
     rows, columns, sizes = _terms(near.jacobian, near.rows, z)
     weights, is_cost = by_row[rows], by_row[rows] == _COST_TERM
     weights[is_cost & (columns < 0)] = 0
@@ -189,10 +192,8 @@ def _lengths(form: StandardForm, nominal: Array, z: Array, prior: Array, is_stat
     weights[in_objective & (columns >= actions)] = 0
     sizes[in_objective] /= nominal[columns[in_objective]]
     of_gradient = _terms(near.hessian, near.gradient, z)
-    rows, columns, sizes = map(
-        np.concatenate,
-        zip((rows, columns, sizes), (of_gradient[0] + len(by_row), *of_gradient[1:]), strict=True),
-    )
+    rows = np.r_[rows, of_gradient[0] + len(by_row)]
+    columns, sizes = np.r_[columns, of_gradient[1]], np.r_[sizes, of_gradient[2]]
     weights = np.r_[weights, np.ones(len(of_gradient[0]))] * (sizes > 0)
     used = np.flatnonzero((weights > 0) & (np.bincount(rows, weights > 0)[rows] > 1))
     # A recourse has one length for all rows.
@@ -201,12 +202,14 @@ def _lengths(form: StandardForm, nominal: Array, z: Array, prior: Array, is_stat
     classes = np.r_[place, first + np.arange(form.size - actions)]
     members = np.bincount(classes)
     belief = np.bincount(classes, np.where(is_stated, _STATED, _UNSTATED))
-    given = (
-        rows[used],
-        np.append(classes, len(members))[columns[used]],
-        np.log(sizes[used]),
-        weights[used],
-    )
+    of_terms = np.append(classes, len(members))[columns]
+    if model.tree.rows > _ENOUGH_ROWS:  # some of the rows that repeat will do
+        is_rare = np.append(members < model.tree.rows, False)[of_terms]
+        share, repeats = _ENOUGH_ROWS / model.tree.rows, np.bincount(rows, is_rare) == 0
+        is_drawn = np.arange(len(repeats)) * GOLDEN % 1 < share
+        weights = weights * np.where(repeats, is_drawn / share, 1)[rows]
+        used = used[weights[used] > 0]
+    given = rows[used], of_terms[used], np.log(sizes[used]), weights[used]
     logs = (
         _fit(*given, np.bincount(classes, np.log(prior)) / members, belief) if len(used) else None
     )

@@ -41,11 +41,11 @@ class NodeWeights:
         )
         by_row = np.zeros((model.agents, tree.rows))
         #: For each of those rows, its row in a tail of the standard form, or -1.
-        self.tail_row = np.full(by_row.shape, -1)
+        self.tail_row = np.full(by_row.size, -1)
+        of_agents = self.tail_row.reshape(by_row.shape)
         for tail, rows, _ in form.tails if tree.has_recourse else ():
             by_row[tail.agents] = tail.p
-            self.tail_row[tail.agents] = np.arange(rows.start, rows.stop).reshape(-1, tree.rows)
-        self.tail_row = self.tail_row.ravel()
+            of_agents[tail.agents] = np.arange(rows.start, rows.stop).reshape(-1, tree.rows)
         self._fixed, self.tie_break = (self.members @ v.ravel() for v in model.row_weights)
         self._fixed[0] = 1
         #: Each pair's probability, but that of an impossible node is not quite zero.

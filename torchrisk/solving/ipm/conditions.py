@@ -109,7 +109,10 @@ class Tikhonov(NamedTuple):
 class Conditions:
     """If the barrier `follows` the risks, each node's multipliers and barrier scale with its
     weight. That suits a game, in which a decision outside one agent's tail moves the others.
-    Otherwise the barrier keeps the nominal weights, and one agent's path is that of a convex program.
+    Otherwise the barrier keeps the nominal weights, as in a single convex program.
+
+    `with_mean`, a label that is wholly outside a tail minimises its mean cost. Otherwise its rows
+    that are nearest to the VaR count most, which makes a smoother path.
     """
 
     def __init__(
@@ -202,7 +205,7 @@ class Conditions:
         barrier: Array | None = None,
         clip: bool = True,
     ) -> Iterate:
-        """Given `odds` for each cone, the tails are centred. `barrier` overrides its own weights."""
+        """Given `odds` for each cone, the tails are centred. `barrier` fixes its weights."""
         z, cones = z.clip(self.form.low, self.form.high) if clip else z, list(cones)
         point = self.form.program.at(z)
         if odds is not None:

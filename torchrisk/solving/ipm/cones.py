@@ -80,9 +80,9 @@ class Cone:
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         return (dy,)
 
-    def inverse_step(self, direction: State) -> Array | None:
-        """For each row, 1 over the step at which it leaves the cone."""
-        return None
+    def inverse_step(self, direction: State) -> Array:
+        """For each row, 1 over the step at which it leaves the cone, if it `limits_steps`."""
+        raise NotImplementedError
 
     def stepped(self, direction: State, lengths: Array | float) -> State:
         return tuple(v + lengths * dv for v, dv in zip(self.state, direction, strict=True))
@@ -95,10 +95,10 @@ class Cone:
         """After a step on a guessed active set: itself, or a better guess."""
         return self
 
-    def differences(self, other: Self) -> int:
-        """How many of their guesses differ."""
-        masks = [name for name, v in vars(self).items() if getattr(v, "dtype", None) == bool]
-        return sum(int((getattr(self, name) != getattr(other, name)).sum()) for name in masks)
+    @property
+    def guessed(self) -> Array:
+        """What a guess of the active set says of each row."""
+        return np.zeros(0, bool)
 
     def admissible(self) -> Array:
         """Its multipliers, put into the dual cone."""
@@ -181,6 +181,10 @@ class ActiveSet(Equalities):
 
     is_active: Array
     regularization = ACTIVE_REGULARIZATION
+
+    @property
+    def guessed(self) -> Array:
+        return self.is_active
 
     def residual(self, g: Array) -> Array:
         return super().residual(g) * self.is_active

@@ -94,7 +94,7 @@ class Structure:
     def _follow(
         self, form: StandardForm, weights: NodeWeights, own: Array, unknown: Array
     ) -> tuple[Array, Array]:
-        """The pattern of X: each variable that a node's rows hold, in the columns of its scenarios."""
+        """The pattern of X: each variable of a node's rows, in the columns of its scenarios."""
         jacobian, inner = form.program.jacobian, np.flatnonzero(weights.of_rows)
         self.followed, self.followed_rows = (
             ranges(jacobian.indptr[inner], own[inner]),
@@ -151,7 +151,7 @@ class Newton:
         return diagonal, blocks
 
     def _forces(self) -> Array:
-        """For each pair of a node and a variable: how its gradient changes with the node's weight."""
+        """For each node and variable: how the gradient changes with the node's weight."""
         structure, iterate = self.structure, self.iterate
         of_rows = self.jacobian[structure.followed] * iterate.adjoint[structure.followed_rows]
         terms = np.r_[of_rows, -iterate.symbol_adjoints[structure.conditional]] * self._follows
@@ -256,13 +256,14 @@ class Newton:
         dz, dy = self._once(force, offsets, accuracy)
         if accuracy == np.inf:
             return dz, dy
-        *residuals, self.error = self._residuals(force, offsets, dz, dy)
+        left, rest, self.error = self._residuals(force, offsets, dz, dy)
         for _ in range(_REFINEMENTS):
             if self.error <= accuracy:
                 break
-            more = self._once(*residuals, accuracy)
+            more = self._once(left, rest, accuracy)
             better = dz + more[0], dy + more[1]
-            before, (*residuals, error) = self.error, self._residuals(force, offsets, *better)
+            before = self.error
+            left, rest, error = self._residuals(force, offsets, *better)
             if error < before:
                 (dz, dy), self.error = better, error
             if not error < before / _GAIN:
@@ -285,7 +286,7 @@ class Newton:
         return solved[:size], of_offsets, self._scaled(of_offsets)
 
     def solve_transposed(self, seed: Array, dual_seed: Array) -> tuple[Array, Array, Array]:
-        """The gradient of `seed · dz + dual_seed · dy` in the force, the offsets and the rows' values.
+        """The gradient of `seed · dz + dual_seed · dy` in the force, the offsets and the rows.
 
         The weights must not `follow`. `error` is then the residual, in the units of the loss.
         """

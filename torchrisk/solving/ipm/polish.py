@@ -25,6 +25,7 @@ _STEPS, _GAIN = 8, 10.0  # on one factorisation, while each cuts the residual by
 _ROUNDING = 4e-16  # a residual that cannot be cut further
 _SOLVED = 4e-14  # one that is not worth another factorisation
 _WRONG = 1e-12  # a violation, or a multiplier of the wrong sign, that is more than rounding
+_NEAR = 10.0  # lengths; a guess whose equations lead farther away lacks an active constraint
 _FORCING = 1e-6  # the share of the residual that a linear solve may leave
 
 
@@ -86,18 +87,19 @@ def _solved(newton: Newton) -> tuple[Iterate, float]:
 
 def polish(structure: Structure, guess: Iterate, may_go_on: Callable[[], bool]) -> Polished | None:
     """`may_go_on` is called before each factorisation."""
-    found, fewest_wrong = None, np.inf
+    found, fewest_wrong, start = None, np.inf, guess.z
     for _ in range(_FACTORISATIONS):
         newton = Newton(structure, guess, follow=False)
         if not (may_go_on() and newton.factor(REGULARIZATION)):
             break
         guess, residual = _solved(newton)
-        if residual == np.inf:
+        if residual == np.inf or (np.abs(guess.z - start) > _NEAR * newton.length).any():
             break
         newton.iterate, g = guess, guess.point.rows
         relative = (guess.weights / guess.barrier)[guess.conditions.weights.of_rows]
         cones = [cone.corrected(g[cone.rows], _WRONG, relative[cone.rows]) for cone in guess.cones]
-        wrong = sum(a.differences(b) for a, b in zip(cones, guess.cones, strict=True) if a is not b)
+        pairs = zip(cones, guess.cones, strict=True)
+        wrong = sum(int((new.guessed != old.guessed).sum()) for new, old in pairs)
         before, found = found, Polished(newton, np.inf if wrong else residual)
         if wrong > fewest_wrong:
             break

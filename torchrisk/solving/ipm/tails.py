@@ -17,18 +17,21 @@ from torchrisk.solving.reading.risks import Tail
 
 #: After a step, a row's odds of being in the tail stay within this factor of those on the central
 #: path. At 1 the steps zigzag where rows tie at the VaR.
-_ODDS = 100.0
+_ODDS = 1e4
 _ROOT_STEPS = 100  # of Newton's method with bisection, which spans all that a float can hold
+#: The weights' sum is right to this share of mu, or to rounding. Where the odds are given, they
+#: see to the sum, and the VaR need only bring it within the last.
+_SUM_ERROR, _ROUNDING, _ROUGH = 1e-3, 1e-14, 1e-3
 _CHUNK = 1 << 18  # numbers in a temporary array, which then stays in the cache
 
 
-def _root(function: Any, low: Array, high: Array, start: Array) -> Array:
+def _root(function: Any, low: Array, high: Array, start: Array, tol: float) -> Array:
     """Of decreasing functions that return their values and slopes, within these brackets."""
     x = start
     for _ in range(_ROOT_STEPS):
         value, slope = function(x)
         low, high = np.where(value > 0, x, low), np.where(value > 0, high, x)
-        is_done = (np.abs(value) < 1e-14) | (high - low <= 4 * np.spacing(np.abs(x)))
+        is_done = (np.abs(value) < tol) | (high - low <= 4 * np.spacing(np.abs(x)))
         if is_done.all():
             break
         step = x - value / slope
@@ -104,7 +107,7 @@ class Rows(Cone):
 class TailCone(Rows):
     limits_steps = False  # it is centred again after each step
 
-    def centred(self, g: Array, mu: Array | float, odds: Array | None = None) -> tuple[Self, Array]:
+    def centred(self, g: Array, mu: float, odds: Array | None = None) -> tuple[Self, Array]:
         """On the central path at these costs, and the change of the VaRs that this takes.
 
         Given the `odds` of each row from Newton's step, the multipliers keep those as far as
@@ -113,6 +116,8 @@ class TailCone(Rows):
         d, product, caps = self.tail.excess(g), mu * self.money, self.tail.caps
         total = 1 - np.broadcast_to(self.tail.floor, d.shape).sum(1, keepdims=True)
         mass = np.broadcast_to(caps, d.shape).sum(1, keepdims=True)
+
+        state: State = ()
 
         def log_odds(q: Array, slopes: Array) -> tuple[Array, Array]:
             """Of the weights' sum over what it should be, which is nearly linear in a shift."""
@@ -126,10 +131,10 @@ class TailCone(Rows):
             state = q, below, rest, above = _central(d - shift, product)
             return log_odds(q, 1 / (below / q + above / rest))
 
-        state: State = ()
         low = d.min(1, keepdims=True) - 2 * product / (1 - total / mass)
         high = d.max(1, keepdims=True) + 2 * product * mass / total
-        shift = _root(surplus, low, high, np.clip(0, low, high))
+        exact = max(_SUM_ERROR * mu, _ROUNDING)
+        shift = _root(surplus, low, high, np.clip(0, low, high), exact if odds is None else _ROUGH)
         q, below, rest, above = state
         if odds is not None:
             central = q / rest
@@ -143,7 +148,7 @@ class TailCone(Rows):
                 return log_odds(q, q * rest)
 
             most = np.full_like(shift, np.log(_ODDS))
-            _root(of_odds, -most, most, 0 * most)
+            _root(of_odds, -most, most, 0 * most, exact)
         return self.with_state(q, below, rest, above, degree=2 * d.size), shift
 
     def residual(self, g: Array) -> Array:
@@ -188,6 +193,10 @@ class ActiveTail(Rows):
     """Each row is in the tail, or out of it, or ties with the VaR."""
 
     is_tied: Array
+
+    @property
+    def guessed(self) -> Array:
+        return self.is_tied
 
     def residual(self, g: Array) -> Array:
         return (np.abs(self.tail.excess(g)) * self.is_tied).max(1) / self.size[:, 0]

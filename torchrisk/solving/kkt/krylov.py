@@ -49,7 +49,7 @@ class Krylov:
             has_stalled = len(sizes) > _PATIENCE and sizes[-1] > _STALLED * sizes[-_PATIENCE]
             if has_stalled and self._most < len(right):  # a basis that can span all goes on
                 break
-            # After a step that hardly helped, the residual is no new direction (Jiranek, Rozloznik).
+            # After a step that hardly helped, the residual is no new direction (Jiranek et al.).
             is_slow = len(sizes) > 1 and sizes[-1] > _STALLED * sizes[-2]
             v = images[k - 1] if is_slow else left / sizes[-1]
             image = product(v)

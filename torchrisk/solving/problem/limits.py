@@ -97,7 +97,7 @@ class Limits:
         return shared_values(self.engine, "equalities", x)
 
     def equality_rows(self) -> tuple[Tensor, Tensor]:
-        """The matrix and right-hand side of equalities that cannot be read, if they test as affine."""
+        """The matrix and right-hand side of opaque equalities, if they test as affine."""
         rows, names = equality_rows(self.engine)
         assert rows is not None
         x, region = self.engine.probes[1], self.engine.region

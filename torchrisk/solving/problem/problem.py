@@ -56,7 +56,7 @@ class Problem:
         self.cost_groups = engine.about(sample)
 
     def require_memory(self, in_tails: int = 0) -> None:
-        """Raise unless the reading of one group fits, and two iterates with so many rows in tails."""
+        """Raise unless there is memory to read one group, and for so many rows in tails."""
         pairs = zip(self.cost_groups, self.sample.parts, strict=True)
         rows = max(in_tails, *(len(about.members) * part.xi.shape[2] for about, part in pairs))
         numbers = HELD_A_ROW * rows + _HELD_AN_ENTRY * self.region.size
@@ -79,9 +79,15 @@ class Problem:
             parts.append((risk, var, torch.linalg.vecdot(q, sizes).maximum(_mean(sizes, costs.p))))
         return Risks(*(self.engine.by_agent(part)[0] for part in zip(*parts, strict=True)))
 
-    def gradient(self, x: Tensor, rivals: Tensor | None = None) -> Tensor:
+    def gradient(
+        self, x: Tensor, rivals: Tensor | None = None, sample: Sample | None = None
+    ) -> Tensor:
         """`[D]`: each agent's gradient of its own risk and of what it pays at the given prices."""
-        points = x[None], self.rivals_at(x if rivals is None else rivals)[None], self.sample
+        points = (
+            x[None],
+            self.rivals_at(x if rivals is None else rivals)[None],
+            sample or self.sample,
+        )
         slope = self.engine.gradient(lambda costs: (costs.exact().weights,), *points)[0]
         return slope[0] + self.price_gradient
 

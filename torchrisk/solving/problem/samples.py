@@ -66,7 +66,7 @@ class Samples:
         return table.take(rows[held:].sort().values), table.take(rows[:held].sort().values)
 
     def replicate(self, number: int) -> Sampled:
-        """With recourse it is Rubin's Bayesian bootstrap, which keeps each row and weighs it anew."""
+        """With recourse it is Rubin's Bayesian bootstrap, which weighs each row anew."""
         engine, sample = self.seen
         if not isinstance(engine, EngineOverRows):
             return engine, replicate(engine, sample, self._count, self._seed, number)
@@ -83,7 +83,7 @@ class Samples:
         return attached_sample(engine, sample, held_out)
 
     def entries_of_start(self, actions: Mapping[str, Any]) -> Tensor:
-        """A start with another number of rows gives its first stage, and the mean of its recourse."""
+        """A start with another number of rows gives its first stage, and its mean recourse."""
         engine, layout = self.seen[0], self.seen[0].layout
         if layout.has_recourse:
             layout = layout_with_rows(engine.game, rows_in(self._engine.layout, actions))

@@ -186,8 +186,8 @@ def _is_repeated(rows: Affine, places: Array) -> bool:
 
 
 def _bilinear(graph: Expressions, costs: Affine, count: int) -> tuple[Affine, Affine, Costs] | None:
-    """The costs without terms `(a + table @ b + constant) * c`, where c is affine and a, b and c are
-    the same in all rows; the sum of their `a * c`; and the rest, as a table of `b * c` and c.
+    """The costs without terms `(a + table @ b + constant) * c`, where c is affine and a, b and c
+    are the same in all rows; the sum of their `a * c`; and the rest, as a table of `b * c` and c.
     """
     n = len(costs) // count
     for block, is_in in _blocks_in(graph, costs, Product, n):

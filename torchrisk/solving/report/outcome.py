@@ -176,7 +176,7 @@ def _infeasible(certificate: Certificate, blamed: Array) -> str:
 def _entries(direction: Tensor) -> str:
     """Of a long direction, only those that move."""
     if len(direction) <= _NAMED:
-        return brief(direction, 4)
+        return str(brief(direction, 4))
     moving = direction.nonzero()[:, 0].tolist()
     named = [f"{direction[k]:.4g} in entry {k}" for k in moving[:_NAMED]]
     return f"({listed(named, len(moving))})"
