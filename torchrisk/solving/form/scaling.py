@@ -6,7 +6,8 @@ absolute deviation of their logarithms (after Curtis and Reid). So a demand of 5
 of an output that starts at 0, and a fuel cost sets that of the price.
 
 Newton's directions do not depend on units. They set the starting point, the regularization and the
-norms.
+norms. An owner's "money" is the usual size of a variable times its gradient, in that owner's units
+of cost. Each product of a slack and its multiplier aims at mu times it.
 """
 
 from typing import NamedTuple
@@ -87,6 +88,11 @@ class _Linearised:
         self.hessian = sparse.csr_array((hessian, program.hessian), (form.size, form.size))
         self.gradient = np.nan_to_num(adjoints[: form.size], nan=0, posinf=0, neginf=0)
         self.slopes = program.matrices(np.abs(jacobian))[0] @ np.abs(weights)
+
+    def largest_terms(self, length: Array) -> Array:
+        """That of each row, if each variable has this length."""
+        terms = np.abs(self.jacobian.data) * length[self.jacobian.indices]
+        return reduce_runs(np.maximum, terms, self.jacobian.indptr, 0.0)
 
 
 def _mean_weights(tail: Tail) -> Array:
@@ -216,39 +222,52 @@ def _lengths(form: StandardForm, nominal: Array, z: Array, prior: Array, is_stat
     return prior if logs is None else np.exp(logs.clip(-300, 300))[classes]
 
 
+def _lengths_around(form: StandardForm, nominal: Array, x: Array) -> tuple[Array, Array]:
+    """The natural lengths, and those that are at least as long as the start."""
+    width = form.hull[1] - form.hull[0]
+    width = np.where(width > _CANCELLED * np.abs(form.hull[0]), width, np.inf)
+    start = np.abs(np.nan_to_num(form.completed(x), posinf=0, neginf=0))
+    is_action = np.arange(form.size) < len(x)
+    stated = np.where(np.isfinite(width) & is_action, width, start)
+    prior = np.where(stated > 0, stated, 1)
+    length = np.minimum(prior, np.where(start > 0, start, 1))
+    for _ in range(2 if form.program.layers else 1):  # again at a point of the right size
+        z = interior(form, x, length)
+        length = np.minimum(_lengths(form, nominal, z, prior, stated > 0), width)
+    return length, np.maximum(length, np.minimum(start, width))
+
+
 def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous: bool) -> Units:
     """Around the actions `x`.
 
     A variable with a very large cost coefficient, such as lost load, is probably not used. It sets
     its owner's money only if the units are generous.
     """
-    nominal, width = weights.nominal[weights.of_variables], form.hull[1] - form.hull[0]
-    width = np.where(width > _CANCELLED * np.abs(form.hull[0]), width, np.inf)
-    start = np.abs(np.nan_to_num(form.completed(x), posinf=0, neginf=0))
-    stated = np.where(np.isfinite(width), width, start)
-    length = prior = np.where(stated > 0, stated, 1)
-    for _ in range(1 + bool(form.program.layers)):  # again at a point of the right size
-        z = interior(
-            form,
-            x,
-            np.minimum(length, np.where(start > 0, start, 1)) if length is prior else length,
-        )
-        length = np.minimum(_lengths(form, nominal, z, prior, stated > 0), width)
-    natural, length = length, np.maximum(length, np.minimum(start, width))
+    nominal, owner = weights.nominal[weights.of_variables], form.variables.owner
+    natural, length = _lengths_around(form, nominal, x)
     near = _Linearised(form, interior(form, x, length))
-    terms = np.abs(near.jacobian.data) * length[near.jacobian.indices]
-    size = reduce_runs(np.maximum, terms, near.jacobian.indptr, 0.0)
+    size = near.largest_terms(length)
+    for k, rows in form.cones.items():  # the bound on a norm is as long as the norm's terms
+        heads = near.jacobian[rows][::k].tocoo()
+        is_bound, of_cones = form.is_epigraph[heads.col], size[rows].reshape(-1, k)[:, 1:].max(1)
+        length[heads.col[is_bound]] = (of_cones[heads.row] / np.abs(heads.data))[is_bound]
+        size = near.largest_terms(length)
     spreads = [row_spreads(t, near.rows[rows], size[rows]) for t, rows, _ in form.tails]
     products = length * (near.slopes + abs(near.hessian) @ length) / nominal
     for (_, _, var), spread in zip(form.tails, spreads, strict=True):
         length[var] = natural[var] = spread
-        products[var] = spread if not form.model.tree.has_recourse else 0
+        products[var] = 0 if form.model.tree.has_recourse else spread
     size = np.where(size > 0, size, np.where(near.rows != 0, np.abs(near.rows), 1))
-    products = np.nan_to_num(products, posinf=0) * (form.variables.owner != NOBODY)
+    products = np.nan_to_num(products, posinf=0) * (owner != NOBODY)
     by_owner = _money(form, products, is_generous)
-    money = np.where(form.variables.owner == NOBODY, length, by_owner[form.variables.owner])
-    money = np.maximum(money, products / _ALIKE)
-    row_money = np.where(form.rows.owner == NOBODY, size, by_owner[form.rows.owner])
+    money = np.maximum(np.where(owner == NOBODY, length, by_owner[owner]), products / _ALIKE)
+    row_money = by_owner[form.rows.owner]
+    if (is_in_cost := form.is_epigraph & (products > 0)).any():
+        # Those are many and small. A constraint without them has to balance the actions' gradients.
+        of_actions = _money(form, products * ~form.is_epigraph, is_generous)[form.rows.owner]
+        is_small = abs(near.jacobian) @ is_in_cost > 0
+        row_money = np.where(is_small, row_money, np.maximum(row_money, of_actions))
+    row_money = np.where(form.rows.owner == NOBODY, size, row_money)
     row_money[form.bounds] = money[form.bound_variables]
     pairs = zip(form.tails, spreads, strict=True)
     of_tails = [_tail_money(form, tail, by_owner[tail.agents], v) for (tail, _, _), v in pairs]

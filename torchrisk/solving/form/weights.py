@@ -27,8 +27,8 @@ class NodeWeights:
         #: The pair of each variable, and of each row. Pair 0 stands for every root.
         self.of_variables, self.of_rows = pair[: form.size], pair[form.size :]
         self.owner, node = np.divmod(keys, nodes)
-        #: Whether a node other than the root has several rows.
-        self.has_labels = bool((np.diff(tree.members.indptr)[node[1:]] > 1).any())
+        #: For each pair, whether its node has several rows and is not the root.
+        self.is_label = (np.diff(tree.members.indptr)[node] > 1) & (node > 0)
         members = tree.members[node].tocoo()
         is_counted = members.row > 0
         places = (

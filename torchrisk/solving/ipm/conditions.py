@@ -125,7 +125,7 @@ class Conditions:
     ) -> None:
         self.form, self.weights, self.units = form, weights, units
         self.follows = follows and weights.vary
-        self.with_mean = with_mean and weights.has_labels
+        self.with_mean = with_mean and bool(weights.is_label.any())
         self.tikhonov: Tikhonov | None = None
 
     def tie_break_at(self, mu: float) -> float:
@@ -209,6 +209,8 @@ class Conditions:
         z, cones = z.clip(self.form.low, self.form.high) if clip else z, list(cones)
         point = self.form.program.at(z)
         if odds is not None:
+            if self.form.program.layers and cones and isinstance(cones[0], Orthant):
+                cones[0] = cones[0].matched(point.rows[cones[0].rows])
             counted = [c for c in cones if c.limits_steps]
             if counted:
                 mu = sum(c.products(c.state) for c in counted) / sum(c.degree for c in counted)

@@ -152,6 +152,12 @@ class Orthant(Cone):
         change = mu * self.money - self.state[0] * self.state[1]
         return change if predicted is None else change - share * predicted[0] * predicted[1]
 
+    def matched(self, g: Array) -> Self:
+        """A curved constraint leaves its linearisation. Where it holds, its slack follows it."""
+        y, s = self.state
+        is_near = (-g > s / _OUTLIER) & (-g < s * _OUTLIER) & (self.pull == 0)
+        return self.with_state(y, np.where(is_near, -g, s))
+
     def recentred(self, target: Array, direction: State, length: float, mu: float) -> Array:
         products, wanted = np.multiply(*self.stepped(direction, length)), mu * self.money
         most = _OUTLIER * wanted

@@ -137,11 +137,23 @@ def message(outcome: Outcome) -> str:
         sentences += _open_domain(certificate)
     if outcome.status == "solved":
         sentences.append(_premises(outcome))
+    if outcome.status == "solved" and _lacks_mean(outcome):
+        sentences.append(
+            "In a label that is wholly outside an agent's tail, its dearer rows count more than in "
+            "the mean."
+        )
     if outcome.prices != "unique":
         which = "the smallest in norm" if outcome.prices == "smallest" else "one valid choice"
         whose = "" if model.is_market.any() else " of the shared limits"
         sentences.append(f"The prices{whose} are not unique; these are {which}.")
     return " ".join(sentences)
+
+
+def _lacks_mean(outcome: Outcome) -> bool:
+    """Whether a label has no weight, and its decision was found without the tie-break for that."""
+    conditions, weights = outcome.found.iterate.conditions, outcome.certificate.bound.node_weights
+    has_none = weights < outcome.certificate.tol * conditions.weights.nominal
+    return not conditions.with_mean and bool((has_none & conditions.weights.is_label).any())
 
 
 def _premises(outcome: Outcome) -> str:
