@@ -272,7 +272,6 @@ class Polytopes(Builtin):
     def _centre(self, x: Tensor, size: Tensor) -> Tensor:
         return self._by_system(lambda system: system.centre).to(x).expand_as(x)
 
-
     def _diameter(self) -> Tensor:
         low, high = self._by_system(lambda system: system.hull).unbind(1)
         return (high - low).norm(dim=-1)

@@ -28,6 +28,7 @@ _DUE, _SHARPER = 1e-6, 30.0
 _NODES_BEHIND = 100.0
 _CHECKED_AS_IT_IS = 1e-8  # the KKT error from which an iterate may pass if the polish has failed
 _SOLVED = 1e-13  # the residual at which the polish has solved its equations
+_POLISHED_SLOWLY = 1e-9  # the KKT error at which it is first tried with Krylov steps
 _RESCALINGS = 12  # of one attempt, as its iterates grow; each gains a factor of 1,000 or more
 
 
@@ -169,6 +170,8 @@ class Search:
         iterate = newton.iterate
         of_nodes = iterate.mu * (iterate.barrier / iterate.weights).max()
         if (error := max(self.path.error, of_nodes / _NODES_BEHIND)) > self._due:
+            return False
+        if newton.structure.system.is_iterative and error > _POLISHED_SLOWLY:
             return False
         self._due = error / _SHARPER
         polished = self.polished(newton.structure, first_guess(iterate, predictor))

@@ -83,14 +83,17 @@ class BatchedSchur:
         corner = np.flatnonzero(below & beside)
         self._places[corner], self.nonzeros = first + np.arange(len(corner)), first + len(corner)
         self.name = f"{sum(b.unknowns[..., 0].size for b in self._batches):,} dense blocks"
-        self._complement, self.uses_threshold = None, False
+        self._complement, self.uses_threshold, self.is_iterative = None, False, False
         if len(border):
             ends = border.searchsorted(rows[corner]), border.searchsorted(columns[corner])
             updates = [batch.border for batch in self._batches if batch.border.size]
             self._complement = analyse(Pattern(*ends, pattern.owners[border], updates).flat())
             self.name += f", and {len(border):,} unknowns by {self._complement.name}"
             self.uses_threshold = self._complement.uses_threshold
-        self._pattern = pattern if pattern.terms <= _MOST_SPARSE_TERMS else None
+            self.is_iterative = self._complement.is_iterative
+        self._pattern = (
+            pattern if pattern.terms <= _MOST_SPARSE_TERMS and not self.is_iterative else None
+        )
         self.uses_threshold |= self._pattern is not None
 
     @cached_property

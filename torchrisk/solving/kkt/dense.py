@@ -7,7 +7,7 @@ from torchrisk.solving.kkt.system import Array, Pattern, Values
 
 
 class DenseLU:
-    name, uses_threshold = "dense LU", False
+    name, uses_threshold, is_iterative = "dense LU", False, False
 
     def __init__(self, pattern: Pattern) -> None:
         pattern, self._size, self.nonzeros = pattern.flat(), pattern.size, pattern.size**2

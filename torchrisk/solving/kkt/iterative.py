@@ -24,6 +24,8 @@ _THRESHOLD = 1e-7
 
 
 class KrylovSchur:
+    is_iterative = True
+
     def __init__(
         self, pattern: Pattern, is_dense: Array, analyse: Callable[[Pattern], System]
     ) -> None:

@@ -37,7 +37,7 @@ def fill_reducing_order(graph: Graph) -> Array:
 
 
 class SparseLU:
-    name, uses_threshold = "sparse LU", True
+    name, uses_threshold, is_iterative = "sparse LU", True, False
 
     def __init__(self, pattern: Pattern, graph: Graph | None = None) -> None:
         flat, size = pattern.flat(), pattern.size

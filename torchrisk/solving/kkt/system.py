@@ -85,6 +85,8 @@ class System(Protocol):
     nonzeros: int
     #: Whether some part of it keeps its pivots on the diagonal, as far as a threshold allows.
     uses_threshold: bool
+    #: Whether a solve takes about as long as a factorisation, or longer.
+    is_iterative: bool
 
     def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
         """It is None if the matrix is singular.
