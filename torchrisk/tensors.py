@@ -13,7 +13,6 @@ from torchrisk.errors import TorchriskError
 Index = slice | Tensor
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly modulo 1, and hit no round number
-_BLAS_MATRIX = 400  # entries from which a batched product is faster than multiplying and adding
 
 # On longer rows NumPy's BLAS starts threads of its own, which fight PyTorch's for the cores.
 _BLAS_ROW = 9999
@@ -120,19 +119,6 @@ def uneven(like: Tensor, turn: int = 0) -> Tensor:
 def _uneven(size: int, turn: int) -> Tensor:
     places = torch.arange(1, size + 1, dtype=torch.float64, device="cpu")
     return 1 + (places * (places + turn) * GOLDEN + turn / 3) % 1
-
-
-def times(matrix: Any, v: Tensor) -> Tensor:
-    """Matrices `[agents or 1, m, d]` times vectors `[agents, d]`, in the fastest way."""
-    if not isinstance(matrix, Tensor):  # they are sparse
-        return matrix.times(v)
-    if len(matrix) == 1:
-        return v @ matrix[0].T
-    if matrix.shape[2] == 1:
-        return matrix[..., 0] * v
-    if matrix.shape[1] * matrix.shape[2] < _BLAS_MATRIX or matrix.shape[1] == 1:
-        return torch.linalg.vecdot(matrix, v[:, None])
-    return (v[:, None] @ matrix.mT)[:, 0]
 
 
 def positive(values: Tensor) -> Tensor:

@@ -113,6 +113,9 @@ def test_without_the_private_interface_for_tracing():
         del private.TorchDispatchMode
         import torchrisk as tr
         print(tr.learn(tr.games.cournot(), episodes=20, trials=2).actions["firm1"][1].item())
+        solution = tr.solve(tr.games.cournot(), samples=256)
+        assert solution.certified and solution.convexity["firm1"] == "tested"
+        assert abs(solution.actions["firm1"] - 4 / 15) < 0.01
     """
     found = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     expected = tr.learn(tr.games.cournot(), episodes=20, trials=2).actions["firm1"][1]

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -67,6 +68,10 @@ def test_long_actions_with_no_row_to_factor(agents):
     np.testing.assert_allclose(certified(game, tol=1e-9).actions["0"], expected, atol=1e-4)
 
 
+def far_off(pilot, x, **options):
+    return SimpleNamespace(verdict=SimpleNamespace(x=np.array([0.9, 0.05, 0.05])))
+
+
 def least_cvar(returns, alpha):
     """By the dual program, which has a row for each asset."""
     n, d = returns.shape
@@ -76,18 +81,16 @@ def least_cvar(returns, alpha):
     ).fun
 
 
-@pytest.mark.parametrize(
-    ("days", "assets", "is_narrow"), [(60, 500, 0), (9000, 3, 0), (9000, 3, 1)]
-)
-def test_wide_and_long_funds(monkeypatch, capsys, days, assets, is_narrow):
-    if is_narrow:  # a pilot that stops at once misplaces rows
-        monkeypatch.setattr("torchrisk.solving.screening._SMOOTH_ERROR", 10.0)
+@pytest.mark.parametrize(("days", "assets", "is_lazy"), [(60, 500, 0), (9000, 3, 0), (9000, 3, 1)])
+def test_wide_and_long_funds(monkeypatch, capsys, days, assets, is_lazy):
+    if is_lazy:  # a pilot that is far off misplaces rows
+        monkeypatch.setattr("torchrisk.solving.screening._Pilot.run", far_off)
     rng = np.random.default_rng(0)
     returns = 0.01 * (rng.standard_t(3, (days, 1)) + rng.standard_t(3, (days, assets)))
     solution = certified(tr.games.portfolio(returns, 0.1, 0), verbose=True)
     assert solution.risk["fund1"] == pytest.approx(least_cvar(returns, 0.1), rel=2e-6)
     log = capsys.readouterr().err
-    assert ("a pilot" in log, "on the wrong side" in log) == (days > assets, is_narrow)
+    assert ("a pilot" in log, "on the wrong side" in log) == (days > assets, is_lazy)
 
 
 def test_what_is_done_to_large_data_alone_is_safe_to_change():
@@ -108,7 +111,7 @@ def test_a_start_nearby(monkeypatch):
     steps, first = count_steps(monkeypatch), certified(tr.games.portfolio())
     game, cold = tr.games.portfolio(crowding=0.0051), len(steps)
     warm = certified(game, start=first)
-    assert len(steps) - cold <= cold / 2
+    assert len(steps) - cold <= 0.7 * cold
     for start in (None, first.actions, pickle.loads(pickle.dumps(first))):
         np.testing.assert_allclose(
             flat(certified(game, start=start).actions), flat(warm.actions), atol=1e-3

@@ -86,14 +86,13 @@ def conditions_at(first, unknowns):
     return np.concatenate(equations, axis=None)
 
 
-@pytest.mark.parametrize("follows", [False, True])
 @pytest.mark.parametrize("game", [curved_with_limits, market_with_recourse, store_on_a_tree])
-def test_the_direction_solves_the_dense_system(game, follows):
+def test_the_direction_solves_the_dense_system(game):
     model = solver_of(game()).model
     x = model.variables_of(model.problem.engine.start)
     form = StandardForm(model, x)
     weights = NodeWeights(form)
-    conditions = Conditions(form, weights, equilibrate(form, weights, x, False), follows, True)
+    conditions = Conditions(form, weights, equilibrate(form, weights, x, False), True)
     first = conditions.start(x, 1.0)
     newton = Newton(Structure(form, weights, first.cones, conditions.follows), first)
     assert newton.factor(0.0)

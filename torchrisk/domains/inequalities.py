@@ -150,14 +150,13 @@ class Inequalities:
         lengths = _lengths(rows := _rescaled(rows, 1.0, unit / self.unit))
         return _rescaled(rows, 1 / lengths, 1.0), rhs / lengths
 
-    def project(self, x: np.ndarray, far: bool = True) -> np.ndarray:
-        """`[points, d]`. Unless `far`, a point that is not within rounding of the set stays."""
+    def project(self, x: np.ndarray) -> np.ndarray:
+        """`[points, d]`."""
         found = x.clip(self.low, self.high)
         for k in np.flatnonzero(self.excess(found) > _MET):
-            near = self._by_least_squares(x[k]) if far else None
+            near = self._by_least_squares(x[k])
             near = self._mended(x[k]) if near is None else near
-            if near is not None or far:
-                found[k] = self._nearest(x[k]) if near is None else near
+            found[k] = self._nearest(x[k]) if near is None else near
         return found
 
     @cached_property

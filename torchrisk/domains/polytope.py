@@ -213,9 +213,6 @@ class Polytopes(Builtin):
             raise TorchriskError("a point with NaN or infinity cannot be projected onto a Polytope")
         return self._each(Inequalities.project, x)
 
-    def mend(self, x: Tensor) -> Tensor:
-        return self._each(lambda system, points: system.project(points, far=False), x)
-
     def _tidy(self, x: Tensor) -> Tensor:
         return x
 

@@ -192,10 +192,6 @@ class Region:
             x.expand_as(y), y, torch.where(self.in_polytope, share, 1)[..., self.owner]
         )
 
-    def mend(self, x: Tensor) -> Tensor:
-        """Points that miss a polytope's rows by little more than rounding are put on them."""
-        return self._by_entry(lambda d, rows: d.mend(rows) if isinstance(d, Polytopes) else rows, x)
-
     def tidy(self, x: Tensor) -> Tensor:
         """A point of the domains near `x` that keeps entries on their bounds where it can.
 

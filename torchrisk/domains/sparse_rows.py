@@ -1,7 +1,6 @@
 """Rows that are mostly zeros, as a network's flow balance is."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,8 @@ from torchrisk.memory import require
 _LEAST_ROWS, _MOST_FILLED = 150, 0.15
 
 
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, rows: "SparseRows", v: Tensor) -> Tensor:
-        ctx.rows, array = rows, v.detach().numpy()
-        found = (rows.matrix @ array.T).T if len(rows) == 1 else rows.matrix @ array.ravel()
-        return torch.from_numpy(np.ascontiguousarray(found)).view(len(v), -1).to(v)
-
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[None, Tensor]:
-        return None, ctx.rows.mT.times(seed)
-
-
 class SparseRows:
-    """Stands in for matrices `[agents or 1, m, d]` in CPU memory, where they are only multiplied.
+    """Stands in for matrices `[agents or 1, m, d]` in CPU memory.
 
     `matrix` is SciPy's, with one block for each agent on its diagonal.
     """
@@ -38,8 +25,6 @@ class SparseRows:
         places = given.indices.astype(np.int32), given.indptr.astype(np.int32)
         self.matrix = sparse.csr_array((given.data, *places), given.shape)
         self.shape = (count, matrix.shape[0] // count, matrix.shape[1] // count)
-        #: The solver keeps its symbolic factorisation here.
-        self.plan: Any = None
 
     @classmethod
     def of(cls, blocks: Sequence[Any]) -> "SparseRows":
@@ -60,20 +45,6 @@ class SparseRows:
     def suit(rows: int, entries: int, nonzeros: int) -> bool:
         """Whether an agent's matrix is so large and empty that this form is the faster one."""
         return rows >= _LEAST_ROWS and nonzeros < _MOST_FILLED * rows * entries
-
-    @cached_property
-    def mT(self) -> "SparseRows":
-        return SparseRows(self.matrix.T, len(self))
-
-    def abs(self) -> "SparseRows":
-        return SparseRows(abs(self.matrix), len(self))
-
-    def square(self) -> "SparseRows":
-        return SparseRows(self.matrix.power(2), len(self))
-
-    def times(self, v: Tensor) -> Tensor:
-        """`[agents, d]` to `[agents, m]`."""
-        return _Product.apply(self, v)
 
     def to(self, like: Tensor) -> Any:
         """Itself; or a tensor like that, where a dense product is faster."""

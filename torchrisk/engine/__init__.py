@@ -6,7 +6,6 @@ the only package that touches PyTorch's private interfaces.
 
 from torchrisk.engine.attaching import attached_sample, attached_table
 from torchrisk.engine.costs import Costs, Estimate
-from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.graphs import Graph
@@ -25,7 +24,6 @@ __all__ = [
     "COPIES",
     "HELD_A_ROW",
     "Costs",
-    "Coupling",
     "Drawn",
     "Engine",
     "EngineOverRows",

@@ -3,7 +3,9 @@
 A function with such checks computes the same operations wherever it returns at all.
 """
 
+import dis
 import inspect
+import traceback
 from collections.abc import Callable
 from types import CodeType
 from typing import Any
@@ -53,11 +55,16 @@ class _Opposite(Mode):
 
 
 def is_assertion(site: Site, call: Callable[[], Any]) -> bool:
-    """Whether the other branch there makes the call raise, with no further condition on the way."""
+    """Whether the other branch there leads to a `raise` in the same function, with no further
+    condition on the way. Any other error may come only from forcing that branch.
+    """
     mode = _Opposite(site)
     try:
         with mode:
             call()
-    except Exception:
-        return mode.condition is not None and not mode.has_branched_again
+    except Exception as error:
+        frame = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1]
+        last = dis.opname[frame.f_code.co_code[frame.f_lasti]]
+        is_deliberate = frame.f_code is site[0] and last == "RAISE_VARARGS"
+        return is_deliberate and mode.condition is not None and not mode.has_branched_again
     return False

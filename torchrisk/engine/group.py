@@ -144,14 +144,12 @@ class Group:
         joint: Tensor,
         xi: Tensor,
         *extras: Tensor,
-        by_trial: bool = False,
     ) -> Any:
         """`method` for each trial and member, as `[trials, agents, ...]`.
 
         `own` is `[trials, agents, d]`. `joint` holds the rivals' actions: `[trials, D]`, or
         `[trials, agents, D]` for a derivative of each member's own. `xi` is `[trials, agents, n,
-        *event]`, where a length of 1 is shared. Each of `extras` is `[agents, ...]`, or if
-        `by_trial`, `[trials, agents, ...]`.
+        *event]`, where a length of 1 is shared. Each of `extras` is `[agents, ...]`.
         """
 
         if len(joint) > 1 and joint.stride(0) == 0:  # so the rivals are added up only once
@@ -175,15 +173,15 @@ class Group:
             with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
                 return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
 
-        def trial(x: Tensor, flat: Tensor, xi: Tensor, near: Tensor, *mine: Tensor) -> Any:
+        def trial(x: Tensor, flat: Tensor, xi: Tensor, near: Tensor) -> Any:
             flat = flat[None] if flat.ndim == 1 else flat
-            given = self._slots, self._places, *(mine or extras), *self.stand_in.stacked
+            given = self._slots, self._places, *extras, *self.stand_in.stacked
             return mapped(member, len(self), x, flat, xi, near, *given)
 
         while self.mapped:
             try:
                 near = self.neighbors(joint) if self.neighbors else self._places[None, :1]
-                return mapped(trial, len(own), own, joint, xi, near, *extras * by_trial)
+                return mapped(trial, len(own), own, joint, xi, near)
             except Retry:
                 continue
             except (Split, Exception):
@@ -192,7 +190,7 @@ class Group:
                 self.mapped = False  # the loop raises it again if mapping was not the cause
         joint = joint[:, None] if joint.ndim == 2 else joint
         inputs = [v.expand(*own.shape[:2], *v.shape[2:]) for v in (own, joint, xi)]
-        inputs += extras if by_trial else [v.expand(len(own), *v.shape) for v in extras]
+        inputs += [v.expand(len(own), *v.shape) for v in extras]
         return _stacked(
             [
                 _stacked(

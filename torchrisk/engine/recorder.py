@@ -5,7 +5,18 @@ from contextvars import ContextVar
 from typing import Any
 
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+
+try:
+    from torch.utils._python_dispatch import TorchDispatchMode
+except ImportError:  # it is private, and without it nothing is recorded
+
+    class TorchDispatchMode:  # type: ignore[no-redef]
+        def __enter__(self) -> None:
+            raise RuntimeError("this release of PyTorch cannot record operations")
+
+        def __exit__(self, *_: Any) -> None:
+            pass
+
 
 #: The methods that hand a tensor's values to Python, which could then branch on them.
 READS = ("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__")

@@ -14,6 +14,9 @@ from torchrisk.solving.truncation import Ray
 from torchrisk.tensors import brief
 
 _PAIRS = 4  # of random points, between which monotonicity is tested
+_DISTANCES = (1, 0.1)  # of the two from the answer, in sizes of the actions
+_CLEARLY = 1e-3  # the share of its terms by which a pair must break it
+_NEAR_ROUNDING = 100  # rounding errors, within which a relative gap cannot be cut
 
 
 def require_markets_to_clear(ray: Ray) -> None:
@@ -44,16 +47,14 @@ def advice(found: Found) -> str:
             "over them does, and that is the likely cause: each row must be a scenario of its own. "
             "Put a whole path in one row."
         )
-    if found.is_accurate or certificate.relative_gap.max() < 100 * problem.eps:
+    if found.is_accurate or certificate.relative_gap.max() < _NEAR_ROUNDING * problem.eps:
         if np.isinf(certificate.everywhere[certificate.relative_gap.argmax()]):
             return (
                 "That is near the limit of this precision, and its domain is unbounded, so its "
                 "cost may fall slowly without end; give it bounds, or use a larger tol."
             )
         return "That is near the limit of this precision; use a larger tol, or smaller penalties."
-    reach = problem.region.entry_sizes(x).maximum(
-        certificate.model.entries_of(certificate.answer.reach)
-    )
+    reach = certificate.reach
     if problem.region.count > 1 and (pair := _pair_against_monotonicity(problem, x, reach)):
         first, second = (brief(y, 4) for y in pair)
         return (
@@ -86,9 +87,9 @@ def _pair_against_monotonicity(
     problem: Problem, x: Tensor, reach: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """Two joint actions with `<F(x) - F(y), x - y> < 0`, where F has the agents' gradients."""
-    points = Probes(problem.region, x, reach, "monotonicity").around([1, 0.1] * _PAIRS)
+    points = Probes(problem.region, x, reach, "monotonicity").around([*_DISTANCES] * _PAIRS)
     for first, second in points.unflatten(0, (-1, 2)):
         terms = (problem.gradient(first) - problem.gradient(second)) * (first - second)
-        if terms.sum() < -1e-3 * terms.abs().sum():
+        if terms.sum() < -_CLEARLY * terms.abs().sum():
             return first, second
     return None

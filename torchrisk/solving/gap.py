@@ -26,6 +26,8 @@ from torchrisk.terminal import warn
 #: The most that actions which a user gives may miss a constraint by, as a share of its terms.
 _GIVEN_EXCESS = 1e-5
 _RESPONSE_TOL = 1e-9  # for a best response, in float64
+_ROUNDINGS = 100  # the least such tol in another dtype, in its rounding errors
+_RESOLVED = 1e3  # times that tol: a gain that is too small to tell from zero
 _SETTLED = 0.01  # a best response whose gap is within this share of its gain has been found
 _FAR = 1e8  # a bound this many sizes away is a modeller's stand-in for infinity
 
@@ -127,9 +129,9 @@ def _require_feasible(problem: Problem, x: Tensor) -> None:
     violations = Violations(model, x, sizes)
     for k in np.flatnonzero(violations.excess > _GIVEN_EXCESS)[:1]:
         row = model.scenario_of_constraints[k]
+        where = f", in row {row}" if row >= 0 else ""
         raise TorchriskError(
-            f"these actions exceed {violations.describe(k)} by {violations.missed_by[k]:.6g}"
-            + f", in row {row}" * bool(row >= 0)
+            f"these actions exceed {violations.describe(k)} by {violations.missed_by[k]:.6g}{where}"
         )
 
 
@@ -143,7 +145,7 @@ def _given_prices(problem: Problem, prices: Any) -> Tensor:
 
 
 def _responses(problem: Problem) -> tuple[Solver, Certificate]:
-    solver = Solver(problem, max(_RESPONSE_TOL, 100 * problem.eps), Monitor())
+    solver = Solver(problem, max(_RESPONSE_TOL, _ROUNDINGS * problem.eps), Monitor())
     return solver, solver.best(None).verdict
 
 
@@ -181,10 +183,10 @@ def gaps(engine: Engine, sample: Sample, x: Tensor, prices: Tensor | None) -> tu
         low, high = (torch.where(is_endless[region.owner], x, bound) for bound in box)
         solver, response = _responses(Problem(engine, sample, x, prices, (low, high)))
     seen = (objective - response.objective).nan_to_num(-torch.inf)
-    gain = seen.clamp_min(0) * response.is_feasible
+    gain = seen.clamp_min(0) if response.is_feasible else torch.zeros_like(seen)
     near, far = (seen + torch.from_numpy(v).to(x) for v in (response.gap, response.everywhere))
     # Where a whole domain is not covered, the bound is that of a best response which has settled.
-    resolution = 1e3 * response.tol * torch.from_numpy(response.scale).to(x)
+    resolution = _RESOLVED * response.tol * torch.from_numpy(response.scale).to(x)
     bound = torch.where(far.isinf() & (near - gain <= _SETTLED * gain + resolution), near, far)
     _, flaw, premises = examine(response)
     if premises is not None and flaw is None:

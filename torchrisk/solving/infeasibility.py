@@ -21,6 +21,7 @@ from torchrisk.solving.reading.model import Model
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.search import Search
 
+_NO_VIOLATION = 100 * EXCESS  # a total that many constraints' allowances might add up to
 _SURE = 1e-3  # the violation is known to this share before it is reported
 _BLAMED = 1e-3  # a constraint is named if its multiplier is this share of the largest, in its units
 _SUSPECTS = 6  # scenarios that are tried by themselves, each at the cost of a search
@@ -39,8 +40,8 @@ class _Violation:
     def __init__(self, form: StandardForm, weights: NodeWeights, answer: Answer) -> None:
         self.bound = Bound(form, weights, answer)
         self.value, error = self.bound.values.sum(), self.bound.everywhere.sum()
-        self.is_proof = self.value > 100 * EXCESS and error <= _SURE * self.value
-        self.is_complete = self.is_proof or self.value <= 100 * EXCESS
+        self.is_proof = self.value > _NO_VIOLATION and error <= _SURE * self.value
+        self.is_complete = self.is_proof or self.value <= _NO_VIOLATION
         self.shortfall = float(np.nan_to_num(error, nan=np.inf))
 
 
@@ -54,7 +55,7 @@ def _penalties(model: Model, form: StandardForm, sizes: Array) -> Array:
     penalties = np.where(rows >= 0, np.abs(factors) / sizes[rows], of_constants)
     penalties[model.reads_rivals(model.constraints)] = 0
     for key, places in model.places.items():
-        if isinstance(key, tuple):
+        if isinstance(key, tuple):  # the rows of a domain, which must hold
             penalties[places] = np.inf
     return penalties
 

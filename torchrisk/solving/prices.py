@@ -13,7 +13,6 @@ from torchrisk.solving.ipm.cones import ActiveSet
 from torchrisk.solving.ipm.newton import Newton
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.search import WARM, Exact, Found, Search
-from torchrisk.tensors import GOLDEN
 
 #: Prices are not unique if they follow the centre of their proximal term by this share of its move.
 _FOLLOWS = 0.01
@@ -34,19 +33,15 @@ def _prices(search: Search) -> tuple[Array, Array]:
 
 def _are_unique(newton: Newton, is_variable: Array, is_row: Array) -> bool:
     """Where a price is not determined, only the polish's proximal term holds it."""
-    units, (move, dual_move) = newton.iterate.conditions.units, map(_uneven, (is_variable, is_row))
-    dual_unit = np.maximum(units.row_money / units.size, np.abs(newton.iterate.adjoint))
+    units, random = newton.iterate.conditions.units, np.random.default_rng(0)
+    move, dual_move = (random.uniform(1, 2, len(v)) * v for v in (is_variable, is_row))
+    dual_unit = np.maximum(units.multiplier, np.abs(newton.iterate.adjoint))
     for cone in newton.iterate.cones:
         if isinstance(cone, ActiveSet):
             dual_move[cone.rows] *= cone.is_active
     dz, dy = newton.solve(newton.proximal * newton.length * move, dual_unit * dual_move, _ACCURACY)
     responses = np.r_[(dz / newton.length)[is_variable], (dy / dual_unit)[is_row]]
     return not np.abs(responses).max() > _FOLLOWS
-
-
-def _uneven(is_chosen: Array) -> Array:
-    places = np.arange(len(is_chosen))
-    return is_chosen * (1 + places * places % 1009 * GOLDEN % 1)
 
 
 def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
@@ -62,7 +57,7 @@ def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
         return found, "unique"
     iterate, units = found.iterate, found.iterate.conditions.units
     level = np.maximum(units.length, np.abs(iterate.z))
-    dual_level = np.maximum(units.row_money / units.size, np.abs(iterate.adjoint))
+    dual_level = np.maximum(units.multiplier, np.abs(iterate.adjoint))
     ratios = np.r_[
         (units.money / units.length / level)[is_variable], (units.size / dual_level)[is_row]
     ]

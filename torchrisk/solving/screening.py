@@ -39,6 +39,7 @@ _SMOOTH_ERROR = 1e-5  # the KKT error at which the ramp, and not the barrier, li
 _MARGIN = 1.5
 _SAMPLED_ERROR = 0.01  # the KKT error at which that pilot stops, as a share of its sampling error
 _BACK = 10.0  # the search on a band starts at a mu of so many times the pilot's error
+_NEAR_MU = 1e-3  # and at this from a nearby game's answer, which may be off by a per cent or so
 _BANDS = 6  # that are tried before all rows are taken
 
 
@@ -138,18 +139,23 @@ class Screening:
             return _Plan(pilot, _SMOOTH_ERROR, _BAND * ramp)
         return _subsampled(model, variables, self._cvars)
 
-    def run(self, x: Array, is_warm: bool) -> Found | None:
-        """A complete answer, or the best in the time; or None, if the search needs all rows."""
-        self.search, found, monitor = None, None, self._monitor
+    def run(self, x: Array, is_near: bool) -> Found | None:
+        """A complete answer, or the best in the time; or None, if the search needs all rows.
+
+        If `x` `is_near`, as the answer of a nearby game is, it takes the place of the pilot's.
+        """
+        self.search, monitor = None, self._monitor
         with monitor.timed("screening"):
-            if self._is_tall and (plan := self._plan()):
-                monitor.note(f"screening: a pilot, for {plan.band:,} of {self._rows:,} rows")
-                pilot = _Pilot(StandardForm(plan.pilot, x), plan.error, monitor)
-                if (
-                    rough := pilot.run(x, is_warm, gives_up=lambda: True)
-                ) and not pilot.has_run_off:
-                    found = self._on_bands(rough.verdict.x, plan.band, _BACK * plan.error)
-        return found
+            if not self._is_tall or (plan := self._plan()) is None:
+                return None
+            if is_near:
+                return self._on_bands(x, plan.band, _NEAR_MU)
+            monitor.note(f"screening: a pilot, for {plan.band:,} of {self._rows:,} rows")
+            pilot = _Pilot(StandardForm(plan.pilot, x), plan.error, monitor)
+            rough = pilot.run(x, gives_up=lambda: True)
+            if rough is None or pilot.has_run_off:
+                return None
+            return self._on_bands(rough.verdict.x, plan.band, _BACK * plan.error)
 
     def _on_bands(self, x: Array, band: int, mu: float) -> Found | None:
         rows = Aggregation(self._model, _GAIN * band)

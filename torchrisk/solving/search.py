@@ -16,7 +16,7 @@ from torchrisk.solving.ipm.conditions import Conditions, Iterate, Tikhonov
 from torchrisk.solving.ipm.loop import ACCURATE, follow_central_path
 from torchrisk.solving.ipm.newton import Direction, Newton, Structure
 from torchrisk.solving.ipm.path import Path
-from torchrisk.solving.ipm.polish import Polished, first_guess, polish
+from torchrisk.solving.ipm.polish import SOLVED, Polished, first_guess, polish
 from torchrisk.solving.ipm.warm import History
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.report.progress import Monitor
@@ -27,20 +27,19 @@ _DUE, _SHARPER = 1e-6, 30.0
 #: many times as far from the end as the rest.
 _NODES_BEHIND = 100.0
 _CHECKED_AS_IT_IS = 1e-8  # the KKT error from which an iterate may pass if the polish has failed
-_SOLVED = 1e-13  # the residual at which the polish has solved its equations
 _POLISHED_SLOWLY = 1e-9  # the KKT error at which it is first tried with Krylov steps
 _RESCALINGS = 12  # of one attempt, as its iterates grow; each gains a factor of 1,000 or more
 
 
 class Attempt(NamedTuple):
     name: str
+    #: The first mu. At 1 the barrier weighs as much as the costs. The recoveries' values span the
+    #: range from keeping near their start to forgetting it, and none is critical.
     mu: float = 1.0
     #: Whether it begins at the best point so far, in units taken there.
-    goes_on: bool = False
+    from_best: bool = False
     #: Whether a label outside a tail minimises its mean cost; see `Conditions`.
     with_mean: bool = False
-    #: Whether the barrier does the opposite of what usually suits the game; see `Conditions`.
-    switches: bool = False
     #: From so many blocks, each takes a step length of its own.
     fewest_blocks: float = MANY
     #: Whether folds are watched for in any game, and not only where weights follow the risks.
@@ -53,10 +52,9 @@ WARM = Attempt("warm start", 0.1, with_mean=True)
 #: The first path, and the recoveries in the order in which they are tried.
 COLD = (
     Attempt("start", with_mean=True),
-    Attempt("new units", 3.0, goes_on=True),
+    Attempt("new units", 3.0, from_best=True),
     Attempt("a step length for each block", 10.0, fewest_blocks=2),
-    Attempt("smaller barrier", 1e-3, goes_on=True, fewest_blocks=np.inf, is_cautious=True),
-    Attempt("other barrier weights", switches=True),
+    Attempt("smaller barrier", 1e-3, from_best=True, fewest_blocks=np.inf, is_cautious=True),
     Attempt("larger barrier", 30.0, fewest_blocks=np.inf, is_cautious=True, is_generous=True),
 )
 
@@ -93,7 +91,7 @@ class Search:
         #: The first iterate's equations, and whether the iterates have run off from there.
         self.first: Newton | None = None
         self.has_run_off = False
-        self._structures: dict[bool, Structure] = {}
+        self._structure: Structure | None = None
 
     def run(
         self,
@@ -107,9 +105,7 @@ class Search:
         It is None if no iterate was finite.
         """
         for attempt in (WARM, *COLD) if is_warm else COLD:
-            if attempt.switches and not self.weights.vary:
-                continue
-            start = self.path.best.z[: len(x)] if attempt.goes_on and self.path else x
+            start = self.path.best.z[: len(x)] if attempt.from_best and self.path else x
             if self.attempt(attempt, start, history if attempt is WARM else None):
                 break
             self.best_so_far()
@@ -142,17 +138,18 @@ class Search:
             units = (
                 history.units if fits else equilibrate(form, self.weights, x, attempt.is_generous)
             )
-        follows = bool(form.tails) != attempt.switches
-        conditions = Conditions(form, self.weights, units, follows, attempt.with_mean)
+        conditions = Conditions(form, self.weights, units, attempt.with_mean)
         conditions.tikhonov, follows = self.tikhonov, conditions.follows
-        first = (fits and history.resume(conditions)) or conditions.start(x, attempt.mu)
+        first = history.resume(conditions) if fits else None
+        if first is None:
+            first = conditions.start(x, attempt.mu)
         self.history = history.before(first.mu) if fits else History(form, units)
-        if follows not in self._structures:
+        if self._structure is None:
             with self.monitor.timed("analysis"):
-                self._structures[follows] = Structure(form, self.weights, first.cones, follows)
-            self.monitor.describe(form, self._structures[follows].system)
+                self._structure = Structure(form, self.weights, first.cones, follows)
+            self.monitor.describe(form, self._structure.system)
         blocks, may_fold = Blocks(form, attempt.fewest_blocks), follows or attempt.is_cautious
-        return Path(self._structures[follows], blocks, first, may_fold)
+        return Path(self._structure, blocks, first, may_fold)
 
     def _has_outgrown(self, path: Path) -> bool:
         needs_money = not self._attempt.is_generous and growth.has_large_multipliers(path.iterate)
@@ -217,7 +214,7 @@ class Exact(Search):
     """
 
     def accepts(self, polished: Polished | None, iterate: Iterate) -> bool:
-        if polished is None or not polished.residual < _SOLVED:
+        if polished is None or not polished.residual < SOLVED:
             return False
         found = self.checked(polished.newton.iterate, polished.newton)
         self.best = found._replace(is_accurate=True)

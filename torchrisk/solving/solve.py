@@ -70,9 +70,12 @@ def equilibrium(
     if holdout is not None:
         add_holdout(solution, drawn, warm.x, tol, monitor)
 
-    def resolve(number: int) -> tuple[Tensor, bool]:
-        found = Solver(Problem(*drawn.replicate(number)), tol, monitor).best(warm).verdict
-        return found.x, found.converged
+    def resolve(number: int) -> Tensor | None:
+        resampled = Solver(Problem(*drawn.replicate(number)), tol, monitor)
+        found = resampled.best(warm).verdict
+        if (ray := resampled.ray) is not None:
+            return torch.where(ray.direction == 0, found.x, ray.direction * torch.inf)
+        return found.x if found.converged else None
 
     if bootstrap:
         add_intervals(solution, problem.engine.layout, resolve, bootstrap, monitor)
@@ -89,6 +92,6 @@ def _search(solver: Solver, warm: Warm | None, monitor: Monitor) -> Outcome:
         with monitor:
             return solver.run(warm)
     except KeyboardInterrupt as stop:
-        if (outcome := solver.cut_short("interrupted")) is not None:
-            stop.solution = as_solution(outcome, monitor.iterations)  # type: ignore[attr-defined]
+        outcome = solver.cut_short("interrupted")
+        stop.solution = as_solution(outcome, monitor.iterations)  # type: ignore[attr-defined]
         raise

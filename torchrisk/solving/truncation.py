@@ -17,9 +17,10 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.search import Exact, Found, Search
 
-#: The bounds lie so many of each variable's natural lengths away. Beyond the last, the model's
-#: constants would be lost in the barrier.
-_RADII = (1e2, 1e4, 1e6, 1e8)
+#: The bounds lie so many of each variable's natural lengths away, each so much farther than the
+#: last. Beyond them, the model's constants would be lost in the barrier.
+_FARTHER = 100.0
+_RADII = [_FARTHER**k for k in range(1, 5)]
 _START = 0.7  # the share of the way to a bound at which a search starts
 _GROWN = 0.01  # a variable that has gone this share of the way is expected to follow the bounds
 _ON_BOUND = 1e-6  # the same for what is left of the way, when a variable counts as on the bound
@@ -48,7 +49,7 @@ def within_bounds(search: Search, tol: float) -> Search | Ray | None:
         (search.path.iterate.z - first.z)[:count],
     )
     goes_down = np.isinf(low) & (np.isfinite(high) | (moved < 0))
-    side = np.where(goes_down, -1, np.isinf(high))
+    side = np.select([goes_down, np.isinf(high)], [-1, 1], 0)
     x = np.where(side == 0, first.z[:count], centre + side * _START * _RADII[0] * length)
     ray, before = None, None
     for radius in _RADII:
@@ -76,7 +77,7 @@ def within_bounds(search: Search, tol: float) -> Search | Ray | None:
             if descent is not None:
                 return Ray(descent, True, found)
             ray = Ray(model.entries_of(points[2]), False, found)
-        before, x = x, np.where(share > _GROWN, centre + _RADII[0] * _START * (x - centre), x)
+        before, x = x, np.where(share > _GROWN, centre + _FARTHER * _START * (x - centre), x)
     return ray
 
 

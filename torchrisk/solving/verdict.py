@@ -19,6 +19,7 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.infeasibility import Conflict, conflict
 from torchrisk.solving.prices import with_smallest_prices
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.reading.convexity import proved_convex
 from torchrisk.solving.reading.model import Model
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.report.outcome import Outcome
@@ -70,7 +71,8 @@ class Solver:
         start = problem.engine.start if problem.rivals is None else problem.rivals
         x = model.variables_of(start if warm is None else warm.x).clip(model.low, model.high)
         self.search = self.ray = None
-        if self._screening and (found := self._screening.run(x, warm is not None)):
+        is_near = warm is not None and warm.history is not None
+        if self._screening and (found := self._screening.run(x, is_near)):
             self.search = self._screening.search
             return found
         problem.require_memory(sum(len(tail.agents) * tail.p.shape[1] for tail in model.tails))
@@ -102,10 +104,19 @@ class Solver:
             self._conflict = conflict(self.search, self._tol, self._monitor)
         return self._conflict is not None
 
-    def cut_short(self, status: str) -> Outcome | None:
+    def cut_short(self, status: str) -> Outcome:
         search = self.search or (self._screening and self._screening.search)
         best = search and search.best_so_far()
-        return Outcome(best, status) if best else None
+        if best is None:
+            best = self._at_the_start()
+            best.verdict.raise_gaps(np.full(self.model.agents, np.inf))
+        return Outcome(best, status)
+
+    def _at_the_start(self) -> Found:
+        """The game's start as an answer. All variables are fixed there, so no gain is seen."""
+        engine = self.problem.engine
+        fixed = Problem(engine, self.problem.sample, box=(engine.start, engine.start))
+        return Solver(fixed, self._tol, Monitor(time_limit=0)).best(None)
 
     def run(self, warm: Warm | None) -> Outcome:
         """If an agent whose cost is not convex gains by a move, the search starts again there."""
@@ -130,9 +141,7 @@ class Solver:
         premises = Premises(problem, engine.start, natural_sizes(engine.region, engine.start))
         if (flaw := premises.flaw({}, None)) is None:
             return None
-        fixed = Problem(engine, problem.sample, box=(engine.start, engine.start))
-        self._monitor.give_up()
-        found = Solver(fixed, self._tol, self._monitor).best(None)
+        found = self._at_the_start()
         _record_gains(found.verdict, Premises(problem, found.verdict.x, premises.reach))
         advice = f"{flaw.cause}; so there was no search: train networks with Minibatch"
         return Outcome(found, "not_convex", flaw=flaw._replace(cause=advice))
@@ -144,19 +153,20 @@ class Solver:
         if not np.isfinite(certificate.shortfall):
             self.problem.require_finite(certificate.x, "the best point that was found")
         if not certificate.is_complete and (outcome := self._without_equilibrium(found)):
-            return outcome, None
+            is_convex = np.logical_and(*proved_convex(self.model, certificate.bound.x))
+            return outcome._replace(is_convex=is_convex), None
         with self._monitor.timed("convexity"):
             is_proved, flaw, premises = examine(certificate)
         outcome = Outcome(found, "stalled", is_convex=is_proved)
         if flaw is not None and premises is not None:
             moved = _record_gains(certificate, premises)
-            is_worth_more = flaw.cause == NOT_CONVEX and not certificate.converged
-            return outcome._replace(
-                status="not_convex", flaw=flaw
-            ), moved if is_worth_more else None
+            outcome = outcome._replace(status="not_convex", flaw=flaw)
+            if flaw.cause == NOT_CONVEX and not certificate.converged:
+                return outcome, moved
+            return outcome, None
         if not certificate.converged:
             return outcome._replace(advice=diagnosis.advice(found)), None
-        if not certificate.is_proved.all():
+        if not certificate.covers_domain.all():
             return outcome, None
         found, prices = with_smallest_prices(self.search, found)
         return outcome._replace(found=found, status="solved", prices=prices), None

@@ -30,6 +30,7 @@ _ZERO_VALUE = 64 * EPS
 #: So does a gradient within this share of the terms of its own curvature, which is what rounding
 #: the actions does to it. But it counts for a move as large as the action.
 _ROUNDED_POINT = 256 * EPS
+_NOISE = 16 * EPS  # the share of a sum that is lost in adding it up
 _OF_CONSTANT = 0.01  # the most of a constant that may be taken for rounding
 
 
@@ -100,10 +101,14 @@ class Bound:
         return y
 
     def _by_owner(self, owner: Array, values: Array) -> Array:
+        """The sums for each agent, and last for what they share. What nobody owns is left out."""
         return np.bincount(owner + 1, values, self.form.model.agents + 2)[1:]
 
-    def _slackness(self) -> Array:
-        """For each row, `|multiplier * value|`. The game's equalities are paid for instead."""
+    def _slackness(self) -> tuple[Array, Array]:
+        """For each row, `|multiplier * value|`, and how much of that rounding could explain.
+
+        The game's equalities are paid for instead.
+        """
         form, g = self.form, self._point.rows
         products, sizes = self.multipliers * g, np.abs(self.multipliers) * self._rounding
         products[: form.tie_breaks.stop] = 0
@@ -117,7 +122,7 @@ class Bound:
         if "equalities" in form.model.places:
             priced = form.origin()[0][form.model.places["equalities"]]
             products[priced[priced >= 0]] = 0
-        return np.where(np.abs(products) <= sizes, 0, np.abs(products))
+        return np.abs(products), sizes
 
     def _tails(self, answer: Answer) -> tuple[Array, Array]:
         """By owner: the most that its risk is above its weighted costs, and those costs."""
@@ -139,12 +144,14 @@ class Bound:
             errors[tail.agents] = np.vecdot(
                 tail.caps, np.where(np.abs(d) <= _ZERO_VALUE * sizes, 0, missed)
             )
+        # A tie-break adds epsilon times the mean cost. That acts as epsilon times the risk, which
+        # changes no best response, up to the difference between the two.
         rows = form.tie_breaks
         mass = form.model.row_weights[1].sum(1)[form.rows.owner[rows]]
         apart = np.abs(mass * (values + errors)[form.rows.owner[rows]] - g[rows])
-        return errors + self._by_owner(
-            form.rows.owner[rows], apart * answer.epsilon * (answer.epsilon > 16 * EPS)
-        ), values
+        if answer.epsilon > _NOISE:
+            errors += self._by_owner(form.rows.owner[rows], apart * answer.epsilon)
+        return errors, values
 
     def _rounding_of_slopes(self, reach: Array) -> Array:
         """That of a gradient's own terms, or of the largest that share a system with it."""
@@ -153,7 +160,7 @@ class Bound:
         np.maximum.at(largest, owner, self.terms * np.abs(self.z))
         if (form.rows.owner == form.model.agents).any():
             largest[:] = largest.max()
-        return _ZERO_SLOPE * self.terms + 16 * EPS * largest[owner] * self.variable_weights / reach
+        return _ZERO_SLOPE * self.terms + _NOISE * largest[owner] * self.variable_weights / reach
 
     def _bound_gains(self, answer: Answer) -> None:
         form, z, (low, high) = self.form, self.z, self.form.hull
@@ -171,14 +178,21 @@ class Bound:
         far = np.where(steepness == 0, 0, steepness * room)
         if len(form.projected):
             near[form.projected], far[form.projected] = self._in_own_domains(reach)
-        slackness, (errors, self.values) = self._slackness(), self._tails(answer)
+        (products, rounding), (errors, self.values) = self._slackness(), self._tails(answer)
+        slackness = np.where(products <= rounding, 0, products)
+        #: By agent: the products that were left out as rounding, and the most that those could be.
+        self.rounded, self.most_rounded = (
+            self._by_owner(form.rows.owner, v)[:-1] for v in (products - slackness, rounding)
+        )
         fixed = errors + self._by_owner(form.rows.owner, slackness)
         #: By owner: the bound for deviations within `reach`, and for all.
         self.nearby, self.everywhere = (
             fixed + self._by_owner(form.variables.owner, v) for v in (near, far)
         )
         #: `[agents, rows]` for each: the same for the nodes on the path to each row.
-        self.by_row = [self._of_nodes(slackness, v) for v in (near, far)]
+        self.nearby_by_row, self.everywhere_by_row = (
+            self._of_nodes(slackness, v) for v in (near, far)
+        )
 
     def _in_own_domains(self, reach: Array) -> tuple[Array, Array]:
         model, mine = self.form.model, self.form.projected
@@ -187,6 +201,7 @@ class Bound:
         given = (model.entries_of(np.nan_to_num(v[:count])) for v in (self.slope, self.z, reach))
         gains = (self.slope[:count] * (self.x - as_array(region.vertex(*given))))[mine]
         owner = model.owner[mine]
+        # The caller adds up by variable, so each gets an equal share of its owner's gain.
         gains = (np.abs(np.bincount(owner, gains)) / np.bincount(owner).clip(1))[owner]
         return gains, np.where(region.closed.cpu().numpy()[owner], gains, np.inf)
 

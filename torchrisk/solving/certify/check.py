@@ -1,7 +1,8 @@
 """The final check, on which `solve`, `nash_gap` and a learner's gap all rest.
 
-The risks and the constraints come from the user's own code, and the bound from the reading and the
-numbers of an `Answer`. It shares no state with the search. NaN fails each test.
+The risks and the constraints come from the user's own code. The bound and the markets' excesses
+come from the reading and the numbers of an `Answer`, so the reading must agree with that code at
+the answer. It shares no state with the search. NaN fails each test.
 """
 
 from functools import cached_property
@@ -22,7 +23,18 @@ from torchrisk.solving.reading.sizes import terms_of
 
 #: The most that a constraint may be missed by, as a share of its own terms.
 EXCESS = 1e-9
+_ROUNDINGS = 64  # or by so many rounding errors of the code that states it, if that is more
+_TABLE_ROWS = 64  # that are enough to show how large a table's entries are
 _LOST = 1e-12  # a constant below this share of its terms is within the rounding of a cost's scale
+
+
+def _or_infinite(values: Array) -> Array:
+    """With infinity in place of NaN, which then fails each test."""
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _allowance(tol: float, eps: Array | float) -> Array | float:
+    return np.maximum(min(tol, EXCESS), _ROUNDINGS * eps)
 
 
 class Violations:
@@ -87,48 +99,58 @@ class Certificate:
         )
         #: The worst excess over its allowance, so that 1 is the most that passes.
         self.infeasibility = max(
-            float(self.domain_excess.max()) / max(min(tol, EXCESS), 64 * problem.eps),
-            self.violations.worst / max(min(tol, EXCESS), 64 * model.eps),
+            float(self.domain_excess.max()) / float(_allowance(tol, problem.eps)),
+            float((self.violations.excess / _allowance(tol, model.constraint_eps)).max(initial=0)),
         )
         self.is_feasible = self.is_finite and self.infeasibility <= 1
         scale = cost_scale(problem, x, self.risks, self.price_gradient, tol)
         self.scale = as_array(scale.nan_to_num(0, 0, 0)).copy()
-        self._bound_gains(sizes)
+        self._bound_gains()
         self._check_markets()
+        self.raise_gaps(self._mismatch(sizes))
         if _has_lost_constants(model, values, sizes):
             self.raise_gaps(np.full(model.agents, np.inf))
 
-    def _bound_gains(self, sizes: Array) -> None:
-        bound, model, size = self.bound, self.model, as_array(self.risks.size)
-        # The user's risk may be above the reading's by rounding alone.
-        read = bound.values[:-1] + as_array(
-            self.problem.region.total((self.price_gradient - self.problem.price_gradient) * self.x)
-        )
-        rounding = model.rounding * (
-            size + terms_of(model.objective, sizes) + self._tail_terms(sizes)
-        )
-        least = np.maximum(as_array(self.objective) - read - rounding, 0)
-        near, far = (
-            np.nan_to_num(np.maximum(v[:-1] + v[-1], least), nan=np.inf, posinf=np.inf)
-            + 2 * self.problem.eps * size
-            for v in (bound.nearby, bound.everywhere)
-        )
-        of_nodes = [np.nan_to_num(v.max(1), nan=np.inf, posinf=np.inf) for v in bound.by_row]
-        #: The bound over the whole domain, and whether it and the nodes' are within the tolerance.
-        self.everywhere, self.is_proved = far, np.maximum(far, of_nodes[1]) <= self.tol * self.scale
-        #: Where it is not proved, it may cover only deviations as large as the action.
-        self.gap = np.where(self.is_proved, far, near)
-        worst = np.maximum(self.gap, np.where(self.is_proved, of_nodes[1], of_nodes[0]))
-        self.relative_gap = np.where(
-            worst <= 0, 0, np.nan_to_num(worst / self.scale, nan=np.inf, posinf=np.inf)
-        )
+    def _mismatch(self, sizes: Array) -> Array:
+        """How far each agent's own code is from the reading at the answer, beyond rounding."""
+        model, problem = self.model, self.problem
+        paid = problem.region.total((self.price_gradient - problem.price_gradient) * self.x)
+        difference = as_array(self.objective - paid) - self.bound.values[:-1]
+        terms = terms_of(model.objective, sizes) + self._tail_terms(sizes)
+        rounding = model.rounding * (as_array(self.risks.size) + terms)
+        return _or_infinite(np.maximum(np.abs(difference) - rounding, 0))
+
+    def _bound_gains(self) -> None:
+        bound = self.bound
+        # An objective of zero has no scale but the rounding of its Lagrangian.
+        is_zero = np.abs(as_array(self.objective)) <= bound.most_rounded
+        self.scale = np.maximum(self.scale, np.where(is_zero, 2 * bound.rounded / self.tol, 0))
+        rounding = bound.rounded + 2 * self.problem.eps * as_array(self.risks.size)
+
+        def gaps(by_owner: Array, by_row: Array) -> tuple[Array, Array]:
+            """Each agent's gap, and the larger of that and the gaps of its nodes."""
+            own, shared = by_owner[:-1], by_owner[-1]
+            gap = _or_infinite(own + shared + rounding)
+            return gap, np.maximum(gap, _or_infinite(by_row.max(1)))
+
+        nearby, worst_nearby = gaps(bound.nearby, bound.nearby_by_row)
+        #: The bound over the whole domain.
+        self.everywhere, worst = gaps(bound.everywhere, bound.everywhere_by_row)
+        #: Whether that is within the tolerance. If not, `gap` may cover only deviations as large
+        #: as the action.
+        self.covers_domain = worst <= self.tol * self.scale
+        self.gap = np.where(self.covers_domain, self.everywhere, nearby)
+        worst = np.where(self.covers_domain, worst, worst_nearby)
+        self.relative_gap = np.where(worst <= 0, 0, _or_infinite(worst / self.scale))
 
     def _tail_terms(self, sizes: Array) -> Array:
         terms = np.zeros(self.model.agents)
         for tail in self.model.tails:
             of_rows = terms_of(tail.costs.rows, sizes).reshape(len(tail.agents), -1)
             if tail.costs.table is not None:
-                of_rows = of_rows * np.abs(tail.costs.table[:, :: 1 + tail.p.shape[1] // 64]).max(1)
+                of_rows = of_rows * np.abs(
+                    tail.costs.table[:, :: 1 + tail.p.shape[1] // _TABLE_ROWS]
+                ).max(1)
             terms[tail.agents] = of_rows.max(1, initial=0)
         return terms
 
@@ -150,14 +172,22 @@ class Certificate:
             self.gap[i] = self.everywhere[i] = level * missed[mine].sum()
             self.scale[i] = level * bound.terms[:count][mine].sum()
             self.relative_gap[i] = self.uncleared[mine].max()
-            self.is_proved[i] = self.relative_gap[i] <= self.tol
+            self.covers_domain[i] = self.relative_gap[i] <= self.tol
 
     def raise_gaps(self, gains: Array) -> None:
-        """To what the agents were seen to gain, where a premise of the bound has failed."""
+        """To at least these, where a premise of the bound has failed."""
         is_larger = gains > self.gap
         self.gap, self.everywhere = np.maximum(self.gap, gains), np.maximum(self.everywhere, gains)
-        self.relative_gap = np.where(is_larger, self.gap / self.scale, self.relative_gap)
-        self.is_proved &= self.relative_gap <= self.tol
+        self.relative_gap = np.where(
+            is_larger, np.maximum(self.gap / self.scale, self.relative_gap), self.relative_gap
+        )
+        self.covers_domain &= self.relative_gap <= self.tol
+
+    @property
+    def reach(self) -> Tensor:
+        """`[D]`: the size of each entry, within which it is probed."""
+        sizes = self.problem.region.entry_sizes(self.x)
+        return sizes.maximum(self.model.entries_of(self.answer.reach))
 
     @cached_property
     def _stated(self) -> Array:
@@ -199,5 +229,5 @@ class Certificate:
         """It has converged, and each gap covers as much as its domain lets a bound cover."""
         region = self.problem.region
         return self.converged and bool(
-            (self.is_proved | ~(region.known | region.closed).cpu().numpy()).all()
+            (self.covers_domain | ~(region.known | region.closed).cpu().numpy()).all()
         )

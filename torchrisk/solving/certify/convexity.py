@@ -94,9 +94,9 @@ class Functions:
             noise = (_NOISE_MARGIN * seen.amax((0, 2))).clamp(max=PROBING.most_noise)
             self.noise[owners] = self.noise[owners].maximum(noise)
 
-    def allowance(self, size: Tensor, change: Tensor, share: float = PROBING.harmless) -> Tensor:
+    def allowance(self, size: Tensor, change: Tensor) -> Tensor:
         """`[..., owners]`: how far a value may be on the wrong side."""
-        return self.noise * (size + change + self.scale) + share * (change + self.scale)
+        return self.noise * (size + change + self.scale) + PROBING.harmless * (change + self.scale)
 
     def above_a_chord(self, chords: Tensor, count: int) -> Flaw | None:
         """Among `count` even points on each chord, one that is above its neighbours' mean."""

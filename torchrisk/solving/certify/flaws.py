@@ -36,7 +36,7 @@ def examine(certificate: Certificate) -> Examined:
     is_proved = np.logical_and(*proved_convex(model.unscreened or model, certificate.bound.x))
     if is_proved.all():
         return Examined(is_proved)
-    reach = problem.region.entry_sizes(x).maximum(model.entries_of(certificate.answer.reach))
+    reach = certificate.reach
     direction = least_curved_direction(certificate.form, certificate.bound, reach)
     found = _tested(certificate, direction, Premises(problem, x, reach, is_proved))
     has_limits = problem.engine.has_own_limits or problem.limits.shared.count

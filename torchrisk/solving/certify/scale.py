@@ -13,6 +13,7 @@ from torchrisk.solving.settings import PROBING
 
 _ROUNDING_POWER = 0.8  # a sum below eps to this power of its terms, 3e-13, counts as zero
 _TINY_POWER = 0.57  # a relative move of eps to this power, 1e-9, is about a solver's own error
+_ROUNDINGS = 16  # errors in the costs themselves, which a gap may hold
 _LARGEST_FLOOR = 0.05  # of the terms, so that a `tol` far below rounding is still refused
 
 
@@ -38,9 +39,10 @@ def cost_scale(
     # The terms that cancel in the objective. Where it is zero, those inside the cost count too.
     cancelled = risks.size + region.total((price_gradient * x).abs()) - objective
     is_zero = _is_zero(problem, x, objective, change)
-    terms = cancelled.clamp_min(0) + change * is_zero + objective * (change == 0)
+    terms = cancelled.clamp_min(0) + torch.where(is_zero, change, 0)
+    terms += torch.where(change == 0, objective, 0)  # a constant cost has no other size
     floor = terms * min(eps**_ROUNDING_POWER / tol, _LARGEST_FLOOR)
-    floor = floor + risks.size * min(16 * eps / tol, _LARGEST_FLOOR)
+    floor = floor + risks.size * min(_ROUNDINGS * eps / tol, _LARGEST_FLOOR)
     return change.minimum(objective).maximum(floor)
 
 

@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchrisk.solving.certify.check import EXCESS, Violations
+from torchrisk.solving.certify.check import Violations
 from torchrisk.solving.reading.model import Model
 
 _HORIZON = 1e20  # the ray is followed at least this far, beyond any number that a model holds
+_BEYOND = 1e16  # and so many times the base point, which is then lost in rounding
+_SHARES = (1e-8, 1e-4, 1)  # of that distance, at which the slopes are compared
 #: The significant digits that are tried for a ray, to leave out the rounding of the iterates.
-_DIGITS = (4, 8, 12)
+_DIGITS = (4, 8, 16)
+_PARALLEL = 1e-12  # a constraint may rise along a ray by this share of its terms, which is rounding
 _FLATTENS = 1e-3  # a slope that loses this share along the ray may yet turn
 
 
@@ -18,7 +21,7 @@ def ray_of_descent(model: Model, x: Tensor, far: Tensor, direction: Tensor) -> T
     That is a direction that keeps the domains, the constraints and the equalities, and along which
     the moving agents' total slope is negative and does not flatten. Its largest entry is ±1.
     """
-    distance = _HORIZON * max(1, 1e-4 * float(x.abs().max()))
+    distance = max(_HORIZON, _BEYOND * float(x.abs().max()))
     base = torch.where(direction != 0, x, far)  # what does not move stays where the iterates ended
     for digits in _DIGITS:
         places = 10 ** (digits - direction.abs().log10().ceil().nan_to_num(0, 0, 0))
@@ -28,7 +31,7 @@ def ray_of_descent(model: Model, x: Tensor, far: Tensor, direction: Tensor) -> T
 
 
 def _is_ray(model: Model, base: Tensor, ray: Tensor, distance: float) -> bool:
-    problem, points = model.problem, [base + share * distance * ray for share in (1e-8, 1e-4, 1)]
+    problem, points = model.problem, [base + share * distance * ray for share in _SHARES]
     gradient = (
         problem.mean_gradient
         if model.tree.has_recourse and _is_in_rows(model, ray)
@@ -37,7 +40,8 @@ def _is_ray(model: Model, base: Tensor, ray: Tensor, distance: float) -> bool:
     slopes = torch.stack([gradient(y, rivals) @ ray for y in points for rivals in (base, y)])
     keeps_falling = bool((slopes < 0).all() and slopes.max() <= slopes[0] * (1 - _FLATTENS))
     return keeps_falling and all(
-        bool((problem.region.excess(y) <= EXCESS).all()) and Violations(model, y).worst <= EXCESS
+        bool((problem.region.excess(y) <= _PARALLEL).all())
+        and Violations(model, y).worst <= _PARALLEL
         for y in points[1:]
     )
 

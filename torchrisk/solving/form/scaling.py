@@ -35,6 +35,9 @@ _DEAR = 1e3
 _ALIKE = 3.0  # up to this many times its owner's money, a variable counts in that
 _MOST_ROWS = 1000  # beyond which a tail's barrier would only slow the path
 _ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
+#: A length is cut as if its cost were a power of this degree, and at most so many times.
+_HIGH_DEGREE, _CUTS = 5, 6
+_LOWERINGS = 12  # of an epigraph variable, each by a factor of 10, until its cost is finite
 _STEEP = 100.0  # the fall of a cost that is worth a move before the first step
 #: The starting point is this share of each length inside the bounds.
 INSIDE = 0.3
@@ -54,6 +57,11 @@ class Units(NamedTuple):
     #: The lengths that the coefficients alone suggest, whatever the start is.
     natural: Array
 
+    @property
+    def multiplier(self) -> Array:
+        """The usual size of each row's multiplier."""
+        return self.row_money / self.size
+
 
 def interior(form: StandardForm, x: Array, length: Array, share: float = INSIDE) -> Array:
     """All variables, with the actions `x` moved off their bounds and each epigraph raised."""
@@ -61,7 +69,7 @@ def interior(form: StandardForm, x: Array, length: Array, share: float = INSIDE)
     margin = share * np.minimum(length, form.high - form.low)
     z = form.completed(x.clip((form.low + margin)[:count], (form.high - margin)[:count]))
     raised = np.where(form.is_epigraph, margin, 0)
-    for _ in range(12):  # a curved atom may be defined only a little above the epigraph
+    for _ in range(_LOWERINGS):  # a curved atom may be defined only a little above the epigraph
         if np.isfinite(form.program.at(z + raised).rows).all():
             break
         raised /= 10
@@ -237,6 +245,26 @@ def _lengths_around(form: StandardForm, nominal: Array, x: Array) -> tuple[Array
     return length, np.maximum(length, np.minimum(start, width))
 
 
+def _short_of_steep_walls(
+    form: StandardForm, nominal: Array, x: Array, length: Array
+) -> _Linearised:
+    """The coefficients at the starting point, once `length` has been cut where a cost's curvature
+    makes it very large within that length, as on a road of almost no capacity.
+    """
+    count = len(x)
+    for _ in range(_CUTS):
+        near = _Linearised(form, interior(form, x, length))
+        curved = (abs(near.hessian) @ length * length / nominal)[:count]
+        products = np.nan_to_num(near.slopes * length / nominal, posinf=0)
+        usual = _money(form, products * (form.variables.owner != NOBODY), False)
+        excess = curved / usual[form.model.owner]
+        is_steep = (excess > _DEAR) & np.isfinite(excess) & (2 * np.abs(x) < length[:count])
+        if not is_steep.any():
+            break
+        length[:count][is_steep] /= excess[is_steep] ** (1 / _HIGH_DEGREE)
+    return near
+
+
 def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous: bool) -> Units:
     """Around the actions `x`.
 
@@ -245,7 +273,7 @@ def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous:
     """
     nominal, owner = weights.nominal[weights.of_variables], form.variables.owner
     natural, length = _lengths_around(form, nominal, x)
-    near = _Linearised(form, interior(form, x, length))
+    near = _short_of_steep_walls(form, nominal, x, length)
     size = near.largest_terms(length)
     for k, rows in form.cones.items():  # the bound on a norm is as long as the norm's terms
         heads = near.jacobian[rows][::k].tocoo()

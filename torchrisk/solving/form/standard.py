@@ -198,7 +198,7 @@ def _signed_costs(model: Model) -> list[tuple[Affine, Array]]:
         rows, table = tail.costs.rows, tail.costs.table
         signs = np.ones((len(tail.agents), len(rows) // len(tail.agents)))
         if table is not None:
-            signs *= (table.min(1) >= 0) * 1.0 - (table.max(1) <= 0)
+            signs *= np.select([table.min(1) >= 0, table.max(1) <= 0], [1.0, -1.0], 0.0)
         signed.append((rows, signs.ravel()))
     return signed
 

@@ -40,6 +40,6 @@ def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
             z[: len(model.low)] = model.variables_of(region.project(x))
     tails = [cone.state[0] for cone in iterate.cones if isinstance(cone, Rows)]
     units = iterate.conditions.units
-    unit = units.row_money / units.size * iterate.weights[iterate.conditions.weights.of_rows]
+    unit = units.multiplier * iterate.weights[iterate.conditions.weights.of_rows]
     y = np.where(np.abs(iterate.adjoint) < _NO_MULTIPLIER * unit, 0, iterate.adjoint)
     return Answer(z, y, tails, iterate.epsilon, length)

@@ -12,7 +12,7 @@ from torchrisk.solving.form.derivatives import Point
 from torchrisk.solving.form.scaling import INSIDE, Units, interior
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
-from torchrisk.solving.ipm.cones import Cone, Equalities, Orthant, Projection, State
+from torchrisk.solving.ipm.cones import Cone, Equalities, Orthant, Projection, State, mean_product
 from torchrisk.solving.ipm.norms import SecondOrderCones
 from torchrisk.solving.ipm.tails import ActiveTail, TailCone
 from torchrisk.solving.reading.affine import Array
@@ -21,6 +21,7 @@ from torchrisk.solving.reading.operands import as_array
 #: The tie-break weighs this many times mu, which is about a hundred times what the barrier gives
 #: a row outside the tail. So a node that is wholly outside minimises its mean cost.
 _TIE_BREAK = 1e3
+_LEAST_TIE_BREAK = 0.01  # times mu, which decides only the rows of probability 0
 _MOST_TIE_BREAK = 0.1  # beyond which the path would first lead to another game's answer
 
 
@@ -77,13 +78,7 @@ class Iterate:
 
     @cached_property
     def mu(self) -> float:
-        counted = [cone for cone in self.cones if cone.limits_steps]
-        degree = sum(cone.degree for cone in counted)
-        return (
-            sum(cone.products(cone.state) for cone in counted) / degree
-            if degree
-            else self.nominal_mu
-        )
+        return mean_product(self.cones, self.nominal_mu)
 
     @cached_property
     def infeasibility(self) -> float:
@@ -107,9 +102,9 @@ class Tikhonov(NamedTuple):
 
 
 class Conditions:
-    """If the barrier `follows` the risks, each node's multipliers and barrier scale with its
-    weight. That suits a game, in which a decision outside one agent's tail moves the others.
-    Otherwise the barrier keeps the nominal weights, as in a single convex program.
+    """Where a tail weighs the nodes, the barrier `follows`: each node's multipliers and barrier
+    scale with its weight, since a decision outside one agent's tail still moves the others.
+    Otherwise the barrier keeps the nodes' probabilities.
 
     `with_mean`, a label that is wholly outside a tail minimises its mean cost. Otherwise its rows
     that are nearest to the VaR count most, which makes a smoother path.
@@ -120,18 +115,19 @@ class Conditions:
         form: StandardForm,
         weights: NodeWeights,
         units: Units,
-        follows: bool,
         with_mean: bool,
     ) -> None:
         self.form, self.weights, self.units = form, weights, units
-        self.follows = follows and weights.vary
+        self.follows = bool(form.tails) and weights.vary
         self.with_mean = with_mean and bool(weights.is_label.any())
         self.tikhonov: Tikhonov | None = None
 
     def tie_break_at(self, mu: float) -> float:
-        if not self.follows:
-            return mu**0.5 / 10
-        return min(_TIE_BREAK * mu, _MOST_TIE_BREAK) if self.with_mean else mu / 100
+        if not self.follows:  # a node's own barrier is then mu over this, and must vanish too
+            return _MOST_TIE_BREAK * mu**0.5
+        if self.with_mean:
+            return min(_TIE_BREAK * mu, _MOST_TIE_BREAK)
+        return _LEAST_TIE_BREAK * mu
 
     def _empty_cones(self) -> list[Cone]:
         form, units = self.form, self.units
@@ -192,7 +188,7 @@ class Conditions:
             cones[0] = cones[0].with_state(
                 y * s / np.where(exact > 0, exact, s), np.where(exact > 0, exact, s)
             )
-        odds = [c.state[0] / c.state[2] if isinstance(c, TailCone) else None for c in cones]
+        odds = [c.odds if isinstance(c, TailCone) else None for c in cones]
         return self.at(z, cones, epsilon, mu, odds)
 
     def at(
@@ -211,9 +207,7 @@ class Conditions:
         if odds is not None:
             if self.form.program.layers and cones and isinstance(cones[0], Orthant):
                 cones[0] = cones[0].matched(point.rows[cones[0].rows])
-            counted = [c for c in cones if c.limits_steps]
-            if counted:
-                mu = sum(c.products(c.state) for c in counted) / sum(c.degree for c in counted)
+            mu = mean_product(cones, mu)
             for k, cone in enumerate(cones):
                 if isinstance(cone, TailCone):
                     cones[k], shift = cone.centred(point.rows[cone.rows], mu, odds[k])
@@ -225,5 +219,6 @@ class Conditions:
         weights = self.weights([(c.rows, c.admissible()) for c in tails], epsilon)
         if barrier is None:
             barrier = weights if self.follows else self.weights.nominal
-        has_pairs = any(cone.degree for cone in cones)
-        return Iterate(self, z, cones, point, epsilon, weights, barrier, mu * has_pairs)
+        if not any(cone.degree for cone in cones):
+            mu = 0.0
+        return Iterate(self, z, cones, point, epsilon, weights, barrier, mu)

@@ -6,7 +6,7 @@ equations read `dy = W dg + b`, where y are its multipliers. `scaling` gives W a
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ DUAL_REGULARIZATION = 1e-9
 #: The same in the polish, where active constraints are eliminated, and a larger penalty would drown
 #: the proximal term in rounding.
 ACTIVE_REGULARIZATION = 1e-7
+_LEAST_SLOPE = 2e-7  # added to that of a projection, which is 0 across the domain's boundary
 _OUTLIER = 10.0  # Gondzio's correctors pull back the products that are off mu by this factor
 
 
@@ -54,7 +55,7 @@ class Cone:
     def dual(self) -> Array:
         return self.state[0]
 
-    def products(self, state: State) -> float:
+    def products(self) -> float:
         """The sum of its pairs' products, each over its money."""
         return 0.0
 
@@ -105,6 +106,14 @@ class Cone:
         return self.dual
 
 
+def mean_product(cones: Sequence[Cone], otherwise: float) -> float:
+    """mu, as the cones that limit the steps show it; or `otherwise`, if there are none."""
+    counted = [cone for cone in cones if cone.limits_steps]
+    if not counted:
+        return otherwise
+    return sum(cone.products() for cone in counted) / sum(cone.degree for cone in counted)
+
+
 class Equalities(Cone):
     """`g = pull * y`."""
 
@@ -137,8 +146,8 @@ class Orthant(Cone):
         slack[: self.bounds] = -g[: self.bounds]
         return self.with_state(mu * self.money / slack, slack)
 
-    def products(self, state: State) -> float:
-        return float((state[0] / self.money) @ state[1])
+    def products(self) -> float:
+        return float((self.state[0] / self.money) @ self.state[1])
 
     def residual(self, g: Array) -> Array:
         y, s = self.state
@@ -231,7 +240,7 @@ class Projection(Cone):
 
     def scaling(self, g: Array, weight: Array) -> Array:
         values, vectors = np.linalg.eigh(self._slope(self._beyond(g), self.size))
-        inverse = 1 / (values.clip(0, 1) + DUAL_REGULARIZATION**0.75)
+        inverse = 1 / (values.clip(0, 1) + _LEAST_SLOPE)
         self._inverse = self._stiffness[:, None] * (vectors * inverse) @ vectors.T
         return self._inverse @ (vectors * (1 - values.clip(0, 1))) @ vectors.T
 

@@ -23,7 +23,7 @@ def has_large_multipliers(iterate: Iterate) -> bool:
     rows = slice(form.bounds.stop, form.equalities.stop)
     if rows.start == rows.stop:
         return False
-    products = np.abs(iterate.adjoint[rows]) * units.size[rows] / units.row_money[rows]
+    products = np.abs(iterate.adjoint[rows]) / units.multiplier[rows]
     money = units.row_money[rows][products.argmax()]
     return bool(products.max() > _GROWTH and units.money.max() > _GROWTH * money)
 

@@ -130,7 +130,7 @@ class Newton:
             program.hessian[0], curved, len(iterate.z)
         )
         self.length = np.maximum(units.length, np.abs(iterate.z))
-        self._dual_unit = iterate.weights[weights.of_rows] * units.row_money / units.size
+        self._dual_unit = iterate.weights[weights.of_rows] * units.multiplier
         self.relative = (iterate.weights / iterate.barrier)[weights.of_rows]
         g = iterate.point.rows
         self.scalings = [c.scaling(g[c.rows], self.relative[c.rows]) for c in iterate.cones]
@@ -153,8 +153,10 @@ class Newton:
     def _forces(self) -> Array:
         """For each node and variable: how the gradient changes with the node's weight."""
         structure, iterate = self.structure, self.iterate
+        if not self._follows:
+            return np.zeros(len(structure.force_pairs))
         of_rows = self.jacobian[structure.followed] * iterate.adjoint[structure.followed_rows]
-        terms = np.r_[of_rows, -iterate.symbol_adjoints[structure.conditional]] * self._follows
+        terms = np.r_[of_rows, -iterate.symbol_adjoints[structure.conditional]]
         return (
             np.bincount(structure.force_places, terms, len(structure.force_pairs))
             / iterate.weights[structure.force_pairs]
@@ -197,7 +199,9 @@ class Newton:
         return self.structure.system.uses_threshold and not self.is_careful
 
     def _factor(self) -> bool:
-        self.factors = self.structure.system.factor(self._values, _THRESHOLD * self.is_careful)
+        self.factors = self.structure.system.factor(
+            self._values, _THRESHOLD if self.is_careful else 0.0
+        )
         if self.factors is None and self._may_take_more_care:
             self.is_careful = True
             return self._factor()

@@ -69,8 +69,8 @@ class SecondOrderCones(_Cones):
         s[:, :1] = np.maximum(s[:, :1], _rest(s) + min(mu, 1.0) * self.size / 4)
         return self.with_state(mu * self.money * _reflected(s) / _determinant(s), s)
 
-    def products(self, state: State) -> float:
-        return float((_dot(*state) / self.money).sum())
+    def products(self) -> float:
+        return float((_dot(*self.state) / self.money).sum())
 
     def _miss(self, g: Array) -> Array:
         return g.reshape(-1, self.block) + self.state[1]
@@ -129,6 +129,10 @@ class ActiveCones(_Cones):
 
     is_at_tip: Array
     is_active: Array
+
+    @property
+    def guessed(self) -> Array:
+        return self.is_active
 
     def _normal(self, g: Array) -> tuple[Array, Array, Array]:
         """On the boundary: the gradient of `norm + first row`, its value, and the norm."""

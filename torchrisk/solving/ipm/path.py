@@ -6,6 +6,7 @@ import numpy as np
 
 from torchrisk.solving.ipm.blocks import Blocks
 from torchrisk.solving.ipm.conditions import Iterate
+from torchrisk.solving.ipm.cones import Cone, mean_product
 from torchrisk.solving.ipm.newton import Direction, Newton, Structure
 from torchrisk.solving.ipm.tails import TailCone
 from torchrisk.solving.reading.affine import Array
@@ -119,12 +120,16 @@ class Path:
         return newton.direction(targets, iterate.epsilon, accuracy)
 
     def _mu_after(self, direction: Direction, lengths: Array) -> float:
-        products, degree = 0.0, 0
-        for cone, change in zip(self.iterate.cones, direction.cones, strict=True):
-            if cone.limits_steps:
-                state = cone.stepped(change, self.blocks.by_row(lengths, cone.rows))
-                products, degree = products + cone.products(state), degree + cone.degree
-        return max(products / degree, 0) if degree else 0.0
+        return max(mean_product(self._stepped(direction, lengths, only_counted=True), 0.0), 0)
+
+    def _stepped(
+        self, direction: Direction, lengths: Array, only_counted: bool = False
+    ) -> list[Cone]:
+        return [
+            cone.with_state(*cone.stepped(change, self.blocks.by_row(lengths, cone.rows)))
+            for cone, change in zip(self.iterate.cones, direction.cones, strict=True)
+            if cone.limits_steps or not only_counted
+        ]
 
     def _next_mu(self, predictor: Direction, lengths: Array) -> float:
         iterate = self.iterate
@@ -184,11 +189,8 @@ class Path:
 
     def _trial(self, direction: Direction, lengths: Array, mu: float) -> Iterate:
         iterate, conditions, length = self.iterate, self.iterate.conditions, float(lengths[0])
-        cones = [
-            cone.with_state(*cone.stepped(change, self.blocks.by_row(lengths, cone.rows)))
-            for cone, change in zip(iterate.cones, direction.cones, strict=True)
-        ]
-        odds = [c.state[0] / c.state[2] if isinstance(c, TailCone) else None for c in cones]
+        cones = self._stepped(direction, lengths)
+        odds = [c.odds if isinstance(c, TailCone) else None for c in cones]
         z = iterate.z + lengths[self.blocks.of_variables] * direction.z
         epsilon = iterate.epsilon + length * direction.epsilon
         return conditions.at(z, cones, epsilon, iterate.mu + length * (mu - iterate.mu), odds)
@@ -207,8 +209,10 @@ class Path:
             pulled = newton.proximal * (trial.z - iterate.z) * self._is_action
             residual = trial.residual(terms * trial.weights[pairs], pulled)
             if residual <= max(_GROWTH * self.residual, _NEIGHBOURHOOD * trial.mu, least):
-                is_easy = share > _SHORT
-                self._proximal = self._proximal / _RAISE if is_easy else self._raised(self.error)
+                if share > _SHORT:
+                    self._proximal /= _RAISE
+                else:
+                    self._proximal = self._raised(self.error)
                 self.iterate = trial
                 return length
         self._proximal, self.idle = self._raised(_RAISE**2 * self.error), self.idle + _FAILED

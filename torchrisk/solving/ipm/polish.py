@@ -23,7 +23,7 @@ REGULARIZATION = 1e-7
 _FACTORISATIONS = 6  # a guess that needs more corrections is better made at a smaller mu
 _STEPS, _GAIN = 8, 10.0  # on one factorisation, while each cuts the residual by this factor
 _ROUNDING = 4e-16  # a residual that cannot be cut further
-_SOLVED = 4e-14  # one that is not worth another factorisation
+SOLVED = 1e-13  # one that is not worth another factorisation
 _WRONG = 1e-12  # a violation, or a multiplier of the wrong sign, that is more than rounding
 _NEAR = 10.0  # lengths; a guess whose equations lead farther away lacks an active constraint
 _FORCING = 1e-6  # the share of the residual that a linear solve may leave
@@ -56,7 +56,7 @@ def first_guess(iterate: Iterate, predictor: Direction) -> Iterate:
     # A multiplier that balances its node's costs falls with the node's weight. One that keeps the
     # node feasible does not, and shows by being far larger than that weight.
     old, new = (v.weights[conditions.weights.of_rows] for v in (iterate, guess))
-    size = np.abs(guess.adjoint) * conditions.units.size / conditions.units.row_money
+    size = np.abs(guess.adjoint) / conditions.units.multiplier
     factors = np.where(size < np.sqrt(old), new / old, 1)
     for k, cone in enumerate(cones):
         if not isinstance(cone, ActiveTail):
@@ -105,6 +105,6 @@ def polish(structure: Structure, guess: Iterate, may_go_on: Callable[[], bool]) 
             break
         if wrong:
             guess, fewest_wrong = _moved(guess, guess.z, cones), wrong
-        elif residual < _SOLVED or (before is not None and residual > before.residual / 2):
+        elif residual < SOLVED or (before is not None and residual > before.residual / 2):
             break
     return found

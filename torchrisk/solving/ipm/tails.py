@@ -107,6 +107,11 @@ class Rows(Cone):
 class TailCone(Rows):
     limits_steps = False  # it is centred again after each step
 
+    @property
+    def odds(self) -> Array:
+        """Those of each row for being in the tail."""
+        return self.state[0] / self.state[2]
+
     def centred(self, g: Array, mu: float, odds: Array | None = None) -> tuple[Self, Array]:
         """On the central path at these costs, and the change of the VaRs that this takes.
 

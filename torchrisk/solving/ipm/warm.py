@@ -19,7 +19,7 @@ class _Saved(NamedTuple):
     states: list[State]
     epsilon: float
     mu: float
-    follows: bool
+    with_mean: bool
 
 
 def _signature(form: StandardForm) -> tuple:
@@ -41,7 +41,7 @@ class History:
         is_due = not self._saved or 0 < iterate.mu < self._saved[-1].mu / _APART
         if is_due and sum(v.size for state in states for v in state) <= _MOST_NUMBERS:
             self._saved.append(
-                _Saved(iterate.z, states, iterate.epsilon, iterate.mu, iterate.conditions.follows)
+                _Saved(iterate.z, states, iterate.epsilon, iterate.mu, iterate.conditions.with_mean)
             )
 
     def before(self, mu: float) -> "History":
@@ -55,7 +55,7 @@ class History:
         form = conditions.form
         for saved in reversed(self._saved):
             is_inside = (form.low == form.high) | ((saved.z > form.low) & (saved.z < form.high))
-            if saved.follows == conditions.follows and is_inside.all():
+            if saved.with_mean == conditions.with_mean and is_inside.all():
                 iterate = conditions.resumed(saved.z, saved.states, saved.epsilon, saved.mu)
                 if iterate.residual() <= _NEAR * iterate.mu:
                     return iterate

@@ -62,7 +62,9 @@ def with_border(
     widths = np.diff(touched.indptr).astype(np.int64)
     # Components of one size that touch the same unknowns have the same sum of random numbers.
     marks = np.random.default_rng(0).integers(1 << 62, size=len(border))
-    _, first, set_of, counts = np.unique(touched @ marks + sizes, True, True, True)
+    _, first, set_of, counts = np.unique(
+        touched @ marks + sizes, return_index=True, return_inverse=True, return_counts=True
+    )
     shapes = np.column_stack([counts, sizes[first], widths[first]])
     if sizes @ widths + shapes[:, 2] @ shapes[:, 2] > room:
         return None

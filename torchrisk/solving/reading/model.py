@@ -60,9 +60,11 @@ class Model:
             self._read_group(about)
         self._read_shared()
         self._finish()
-        #: The relative rounding in the user's own calls.
-        self.eps = self._sources.eps
-        #: By what share of its terms such a call may differ from the reading.
+        #: The relative rounding of the user's own code for each constraint.
+        self.constraint_eps = np.full(len(self.constraints), engine.cost_eps)
+        for key in self.sources.keys() & self.places.keys():
+            self.constraint_eps[self.places[key]] = max(self.sources[key].eps, engine.cost_eps)
+        #: By what share of its terms the user's own call may differ from the reading.
         self.rounding = self._sources.rounding
         del self._sources
 

@@ -11,12 +11,9 @@ from torchrisk.engine import Graph, jacobian_rows, pull_backs
 from torchrisk.memory import require
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import Atom, unbounded
+from torchrisk.solving.reading.operands import as_array
 
 _BYTES_A_DERIVATIVE = 100  # with its places in the Jacobian and in the KKT matrix
-
-
-def _as_numbers(values: Tensor) -> Array:
-    return values.detach().to("cpu", torch.float64).numpy()
 
 
 def _leaves(graph: Graph) -> list[Tensor]:
@@ -58,7 +55,7 @@ class Opaque(Atom):
             self._outputs = torch.cat(list(self._graph.outputs), 1)
 
     def values(self, a: Array) -> Array:
-        return _as_numbers(self._outputs)
+        return as_array(self._outputs)
 
     def _jacobian(self, output: Tensor, inputs: list[Tensor]) -> Tensor:
         """`[count, outputs, inputs]`, from a backward pass for each output."""
@@ -70,11 +67,11 @@ class Opaque(Atom):
     def slopes(self, a: Array) -> Array:
         leaves = _leaves(self._graph)
         if self.width <= self.arity:
-            return _as_numbers(self._jacobian(self._outputs, leaves))
+            return as_array(self._jacobian(self._outputs, leaves))
         # The backward pass is linear in its seed, and its derivative in that is the forward one.
         seed = torch.zeros_like(self._outputs, requires_grad=True)
         pulled = torch.cat(pull_backs([self._outputs], [seed], leaves, create_graph=True), 1)
-        return _as_numbers(self._jacobian(pulled, [seed]).mT)
+        return as_array(self._jacobian(pulled, [seed]).mT)
 
     @torch.enable_grad()
     def _gradient(self, adjoint: Array, leaves: list[Tensor], **options: Any) -> Tensor:
@@ -82,13 +79,13 @@ class Opaque(Atom):
         return torch.cat(pull_backs([self._outputs], [seed], leaves, **options), 1)
 
     def pull_back(self, a: Array, adjoint: Array) -> Array:
-        return _as_numbers(self._gradient(adjoint, _leaves(self._graph)))
+        return as_array(self._gradient(adjoint, _leaves(self._graph)))
 
     @torch.enable_grad()
     def curvatures(self, a: Array, adjoint: Array) -> Array:
         gradient = self._gradient(adjoint, [self._graph.own], create_graph=True)
         hessian = self._jacobian(gradient, _leaves(self._graph))
-        return _as_numbers(hessian.nan_to_num(0, 0, 0).flatten(1))
+        return as_array(hessian.nan_to_num(0, 0, 0).flatten(1))
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         return unbounded(self, low)

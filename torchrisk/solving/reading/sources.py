@@ -40,6 +40,8 @@ class Source(NamedTuple):
     obstacle: str = ""
     #: Whether kinks at one place were added up, so that no atom stands for one step alone.
     has_merged_kinks: bool = False
+    #: That of the coarsest dtype in which it was seen to compute.
+    eps: float = 0.0
 
 
 class Sources:
@@ -57,9 +59,7 @@ class Sources:
         self._recorded_at = start.lerp(self._probe, GOLDEN)
         x = np.tile(model.variables_of(self._probe), 2)
         self._at_probe = Propagation(model.graph, size_rule, x, np.abs(x))
-        #: The relative rounding in the user's own calls.
-        self.eps = problem.engine.cost_eps
-        self.rounding = self.eps**_ROUNDING_POWER
+        self.rounding = problem.engine.cost_eps**_ROUNDING_POWER
         self.found: dict[Any, Source] = {}
 
     def _entries(self, first_symbol: int) -> Affine:
@@ -82,14 +82,16 @@ class Sources:
             reader = Reader(self._graph, [self.own, self._rivals])
             as_written = reader.read(tape)
             outputs = [with_hinges_added_up(self._graph, blocks, rows) for rows in as_written]
-            eps = max(self.eps, _coarsest_eps(tape))
+            eps = max(self._model.problem.engine.cost_eps, _coarsest_eps(tape))
             rounding = self._compare(outputs, true, eps, call)
+        except MemoryError:
+            raise
         except (Unreadable, Exception) as obstacle:  # the first is no Exception
             self._graph.truncate(blocks, self._at_probe)
             self.found[key] = Source(record, None, str(obstacle) or type(obstacle).__name__)
             return None
         noted = [reader.nonsmooth.get(step.result.buffer) for step in tape.nonsmooth_steps]
-        self.eps, self.found[key] = eps, Source(record, noted, "", outputs != as_written)
+        self.found[key] = Source(record, noted, "", outputs != as_written, eps)
         self.rounding = max(self.rounding, rounding)
         return outputs
 

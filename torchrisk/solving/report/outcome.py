@@ -114,19 +114,22 @@ def message(outcome: Outcome) -> str:
     if outcome.ray is not None:
         return _without_bound(certificate, outcome.ray, outcome.status)
     if outcome.status in ("interrupted", "time_limit"):
-        unmet = ", and it does not meet all limits yet" * (not certificate.is_feasible)
+        unmet = "" if certificate.is_feasible else ", and it does not meet all limits yet"
+        when = " at the time limit" if outcome.status == "time_limit" else ""
         return (
-            f"Stopped{' at the time limit' * (outcome.status == 'time_limit')}: this is the best "
+            f"Stopped{when}: this is the best "
             f"point so far. Its largest gap is {worst} of the cost scale{unmet}. Not certified: "
             "the premises were not tested."
         )
     model = certificate.model
-    first = (
-        f"Converged: no agent's gap is above {worst} of its cost scale"
-        f"{', over its whole plan or in any one row or label' * model.tree.has_recourse}"
-        f"{', and every market clears' * bool(model.is_market.any())}."
-    )
-    sentences = [first if certificate.converged else f"Not converged: {_failure(certificate)}."]
+    first = f"Converged: no agent's gap is above {worst} of its cost scale"
+    if model.tree.has_recourse:
+        first += ", over its whole plan or in any one row or label"
+    if model.is_market.any():
+        first += ", and every market clears"
+    if not certificate.converged:
+        first = f"Not converged: {_failure(certificate)}"
+    sentences = [f"{first}."]
     if outcome.flaw is not None:
         sentences.append(
             f"Not certified: {outcome.flaw}. So a gap is no bound, but at least the gain that "
@@ -172,14 +175,15 @@ def _worst_limit(certificate: Certificate, among: Array) -> str:
 
 def _in_rows(certificate: Certificate, constraints: Any) -> str:
     rows = np.unique(certificate.model.scenario_of_constraints[constraints])
-    return f" in {listed_rows(rows[rows >= 0])}" * bool((rows >= 0).any())
+    return f" in {listed_rows(rows[rows >= 0])}" if (rows >= 0).any() else ""
 
 
 def _infeasible(certificate: Certificate, blamed: Array) -> str:
     names = listed([certificate.violations.describe(k) for k in blamed[:_NAMED]], len(blamed))
-    rows = _in_rows(certificate, blamed)
+    if rows := _in_rows(certificate, blamed):
+        names += f",{rows}"
     return (
-        f"Infeasible: no actions in the agents' domains meet {names}{',' * bool(rows)}{rows}. At "
+        f"Infeasible: no actions in the agents' domains meet {names}. At "
         f"the point returned, {_worst_limit(certificate, blamed)}. Loosen the limits, or widen "
         "the domains."
     )
@@ -199,8 +203,9 @@ def _without_bound(certificate: Certificate, ray: Tensor, status: str) -> str:
     moving = (certificate.problem.region.norm(ray) > 0).nonzero()[:5, 0].tolist()
     parts = [f"{_entries(ray[layout.span(i)])} for agent {layout.name_of(i)!r}" for i in moving[:4]]
     nodes = model.tree.node[model.variables_of(ray) != 0]
-    along = ", ".join(parts) + ", ..." * (len(moving) > 4)
-    along += f", in {listed_rows(model.tree.rows_of(nodes))}" * bool(nodes.all())
+    along = ", ".join(parts if len(parts) == len(moving) else [*parts, "..."])
+    if nodes.all():
+        along += f", in {listed_rows(model.tree.rows_of(nodes))}"
     if status == "unbounded":
         return (
             f"Unbounded: the cost falls without end along the ray {along}, on which all limits "
@@ -228,7 +233,7 @@ def _failure(certificate: Certificate) -> str:
     k = int(certificate.relative_gap.argmax())
     if model.is_market[k]:
         nodes = model.tree.node[(model.owner == k) & (certificate.uncleared > certificate.tol)]
-        where = f" in {listed_rows(model.tree.rows_of(nodes))}" * bool(nodes.any())
+        where = f" in {listed_rows(model.tree.rows_of(nodes))}" if nodes.any() else ""
         return f"the market {name_of(k)!r} does not clear{where}"
     if certificate.scale[k] == 0:
         return f"agent {name_of(k)!r} has a gap of {certificate.gap[k]:.1e}, and a risk of 0"
@@ -240,7 +245,7 @@ def _failure(certificate: Certificate) -> str:
 def _open_domain(certificate: Certificate) -> list[str]:
     """Why a gap that is within the tolerance does not cover its agent's whole domain."""
     problem = certificate.problem
-    for i in np.flatnonzero(certificate.converged & ~certificate.is_proved)[:1].tolist():
+    for i in np.flatnonzero(certificate.converged & ~certificate.covers_domain)[:1].tolist():
         lack = "has no diameter or linear_minimizer"
         if problem.region.known[i]:
             lack = "is unbounded or very wide, and its risk was not seen to rise in every direction"

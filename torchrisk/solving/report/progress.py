@@ -104,10 +104,6 @@ class Monitor:
         self._print("seconds: " + ", ".join(f"{name} {v:.3f}" for name, v in self._seconds.items()))
         self._verbose = False
 
-    def give_up(self) -> None:
-        """Leave no more time."""
-        self._deadline = -math.inf
-
     def is_late(self) -> bool:
         return time.monotonic() >= self._deadline
 
