@@ -47,6 +47,14 @@ def advice(found: Found) -> str:
             "over them does, and that is the likely cause: each row must be a scenario of its own. "
             "Put a whole path in one row."
         )
+    for key, source in certificate.model.sources.items():
+        if source.obstacle:
+            name = key if isinstance(key, str) else problem.engine.names_in(key)[0]
+            return (
+                f"The solver could not read {name!r}, since {source.obstacle}, and that is the "
+                "likely cause: it then cannot stop on a kink, and needs second derivatives from "
+                "autograd. Use torch.maximum, relu or where in place of Python's max and if."
+            )
     if found.is_accurate or certificate.relative_gap.max() < _NEAR_ROUNDING * problem.eps:
         if np.isinf(certificate.everywhere[certificate.relative_gap.argmax()]):
             return (

@@ -25,6 +25,8 @@ class Probing:
     #: Lengths of rays from the answer. A jump matters only within the root of its height, where one
     #: of these has points close enough for curvature not to hide it.
     rays: tuple[float, ...] = (1, 1 / 16, 1 / 256, 16, 1 / 4096, 1024)
+    #: More rays, in an unbounded domain. An answer of zero says nothing of the model's units.
+    far_rays: tuple[float, ...] = (3e4, 1e6, 3e7, 1e9, 3e10, 1e12)
     #: An unbounded domain is swept within this many times the action's size.
     window: float = 4.0
     #: Units of eps that a cost may be off by; or more where that is seen, up to float32's rounding.

@@ -31,6 +31,7 @@ _ZERO_VALUE = 64 * EPS
 #: the actions does to it. But it counts for a move as large as the action.
 _ROUNDED_POINT = 256 * EPS
 _NOISE = 16 * EPS  # the share of a sum that is lost in adding it up
+_NESTED = 2  # maxima within maxima, as in the CVaR of a shortfall
 _OF_CONSTANT = 0.01  # the most of a constant that may be taken for rounding
 
 
@@ -63,7 +64,7 @@ class Bound:
         self.x = answer.z[: len(model.low)]
         self.z = form.completed(self.x, answer.z)
         self._point = point = program.at(self.z)
-        self.multipliers = y = self._admissible(answer)
+        self.multipliers = y = self._within_epigraphs(self._admissible(answer))
         adjoints = program.adjoints(point, y)
         jacobian, hessian = (
             np.nan_to_num(v, nan=0, posinf=0, neginf=0)
@@ -98,6 +99,25 @@ class Bound:
             each[:, 0] = np.maximum(each[:, 0], np.linalg.norm(each[:, 1:], axis=1))
         for (tail, rows, _), shares in zip(form.tails, answer.tails, strict=True):
             y[rows] = tail.on_rows(tail.floor + tail.caps * shares.clip(0, 1))
+        return y
+
+    def _within_epigraphs(self, y: Array) -> Array:
+        """With the multipliers of each maximum's pieces cut to what its variable costs.
+
+        If they add up to more, by however little, that variable would seem to gain without end.
+        """
+        form, program = self.form, self.form.program
+        for _ in range(_NESTED if form.lifted else 0):
+            adjoints = program.adjoints(self._point, y)
+            excess = np.where(form.is_epigraph, -adjoints[: form.size], 0).clip(0)
+            if not excess.any():
+                break
+            jacobian = program.derivatives(self._point, adjoints).jacobian
+            pieces = program.matrices((jacobian < 0) * 1.0)[0]
+            is_piece = np.zeros(len(y), bool)
+            is_piece[form.inequalities] = True
+            cut = np.nan_to_num(excess / (pieces @ (y * is_piece)), posinf=0)
+            y = np.where(is_piece, y * (1 - pieces.T @ cut).clip(0), y)
         return y
 
     def _by_owner(self, owner: Array, values: Array) -> Array:

@@ -27,12 +27,13 @@ _LAG = 0.01
 _BLOCKED = 0.1
 #: A step is shortened if it makes the residual so many times larger, and larger than so many mu.
 _GROWTH, _NEIGHBOURHOOD = 3.0, 100.0
-#: Where the nodes' weights fall with mu, each fall raises the residual of the nodes outside a tail.
+#: Each fall of mu raises the residual of a logarithm near its bound, or of a node outside a tail.
 #: The next steps take that out, so it does no harm below this.
 _HARMLESS = 0.1
 #: The line search's trials, as shares of the longest step. A step that cuts mu a hundredfold may
 #: be too long by a little.
 _TRIALS = (1, 0.9, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3)
+_OVERSHOOT = 0.8  # the share of its first slope at which a step has gone too far
 _SHORT = 0.2  # a step that was cut to less than this share counts as trouble
 #: Gondzio's correctors in one step, the length that needs none, and the length that each aims at:
 #: so many times the last, plus so much.
@@ -201,14 +202,17 @@ class Path:
         """Move to the first trial that is accepted, and return its length."""
         iterate, pairs = self.iterate, self.iterate.conditions.weights.of_variables
         terms = newton.terms / iterate.weights[pairs]
-        least = _HARMLESS if iterate.conditions.follows else _ROUNDING
+        # Without a barrier nothing draws a point back, and blocks that fall behind would drift.
+        is_drawn_back = iterate.mu > 0 and (self.blocks.count == 1 or iterate.conditions.follows)
+        least = _HARMLESS if is_drawn_back else _ROUNDING
         for share in _TRIALS:
             length = share * float(lengths[0])
             trial = self._trial(direction, lengths.clip(max=length), mu)
             # The step is Newton's for a game in which the proximal term pulls back to the iterate.
             pulled = newton.proximal * (trial.z - iterate.z) * self._is_action
             residual = trial.residual(terms * trial.weights[pairs], pulled)
-            if residual <= max(_GROWTH * self.residual, _NEIGHBOURHOOD * trial.mu, least):
+            is_near = residual <= max(_GROWTH * self.residual, _NEIGHBOURHOOD * trial.mu, least)
+            if is_near and not self._has_overshot(trial):
                 if share > _SHORT:
                     self._proximal /= _RAISE
                 else:
@@ -217,6 +221,18 @@ class Path:
                 return length
         self._proximal, self.idle = self._raised(_RAISE**2 * self.error), self.idle + _FAILED
         return 0.0
+
+    def _has_overshot(self, trial: Iterate) -> bool:
+        """Whether a long step ends on a slope that rises as steeply as the first one fell.
+
+        Where a cost flattens into a straight line, the residual would not show that.
+        """
+        iterate, units = self.iterate, self.iterate.conditions.units
+        move = (trial.z - iterate.z) / units.length * self._is_action
+        if not iterate.conditions.form.program.layers or np.abs(move).max() < 1:
+            return False
+        before, after = (v.gradient / v.gradient_unit @ move for v in (iterate, trial))
+        return bool(after > _OVERSHOOT * abs(before) + _NEIGHBOURHOOD * iterate.mu)
 
     def _raised(self, error: float) -> float:
         least = max(_FIRST_PROXIMAL * min(error, 1), _LEAST_PROXIMAL)

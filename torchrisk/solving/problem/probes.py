@@ -92,6 +92,8 @@ class Probes:
         """
         region, x, lengths = self.region, self.x, PROBING.rays
         rays = self.around([lengths[k % len(lengths)] for k in range(max(count // 6, 2))])
+        if not bool(region.widths.isfinite().all()):
+            rays = torch.cat([rays, self.around([*PROBING.far_rays])])
         parts = [torch.stack([x.expand_as(rays), rays], 1), self.corners(max(count // 16, 2))]
         if direction is not None:
             v = self.reach * direction / region.magnitude(direction).clamp_min(1e-30)

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchrisk.engine import Step, Unreadable, View
 from torchrisk.solving.reading import atoms
-from torchrisk.solving.reading.affine import Affine, Array
+from torchrisk.solving.reading.affine import Affine, Array, pointers
 from torchrisk.solving.reading.expressions import Expressions
 from torchrisk.solving.reading.operands import Operands, StepRule, argument
 
+_LONGEST_NORM = 1000  # terms, beyond which a cone's dense block would cost too much
 #: A kink inside one of these can have an epigraph, though they are neither convex nor concave.
 _INCREASING = frozenset(["sigmoid", "tanh", "atan", "erf", "sinh", "asinh"])
 
@@ -25,8 +26,33 @@ def _unary(graph: Expressions, atom: atoms.Atom, rows: Affine) -> Affine:
     return graph.apply(atom, rows)
 
 
+def _as_norms(graph: Expressions, rows: Affine) -> Affine | None:
+    """The roots of these rows as norms, if each is a constant and as many squares.
+
+    As a power, it would have no slope at its tip, and Newton's steps would overshoot it from afar.
+    """
+    counts, is_positive = rows.counts, (rows.coefficients > 0).all() and (rows.constant >= 0).all()
+    if not (len(rows) and is_positive and 0 < counts.min() == counts.max() <= _LONGEST_NORM):
+        return None
+    terms = Affine.of_constants(np.zeros(len(rows.symbols)))
+    is_square = np.zeros(len(rows.symbols), bool)
+    for block in graph.blocks:
+        if isinstance(block.atom, atoms.Power) and (block.atom.exponent == 2).all():
+            is_in = (rows.symbols >= block.first) & (rows.symbols < block.results.stop)
+            places, factors = rows.symbols[is_in] - block.first, np.sqrt(rows.coefficients[is_in])
+            terms += block.arguments.combined(factors, places, pointers(is_in))
+            is_square |= is_in
+    if not is_square.all():
+        return None
+    if rows.constant.any():
+        terms = Affine.side_by_side([terms, Affine.of_constants(np.sqrt(rows.constant))], len(rows))
+    return graph.apply(atoms.Norm(len(terms) // len(rows)), terms)
+
+
 def _power(graph: Expressions, rows: Affine, exponent: Array | float) -> Affine:
     exponents, rows = np.broadcast_to(exponent, len(rows)), rows.merged()
+    if (exponents == 0.5).all() and (norms := _as_norms(graph, rows)) is not None:
+        return norms
     is_known = (exponents == 1) | (exponents == 0) | (rows.counts == 0)
     known = rows
     if is_known.any():
