@@ -29,7 +29,7 @@ class Square(torch.autograd.Function):
 #: Each is `x ** 2`.
 SQUARES = {
     "a custom Function": Square.apply,
-    "a branch": lambda x: x * x if x.sum() > 0.3 else x**2,
+    "a branch": lambda x: x * x if x.sum().item() > 0.3 else x**2,
     "an unknown operation": lambda x: torch.stack([x, x]).prod(0),
 }
 
@@ -155,7 +155,44 @@ def test_a_check_that_can_only_raise_is_passed_over(cost):
 
 @pytest.mark.parametrize("cost", [catching, sometimes_raising])
 def test_a_check_that_may_return_is_a_branch(cost):
-    assert "branches" in obstacles(model_of(alone(cost, [-1, -1], [2, 2])))[0]
+    assert not is_proved(model_of(alone(cost, [-1, -1], [2, 2])))
+
+
+DEMANDS = tr.Scenarios([80.0, 100.0, 130.0, 170.0])
+
+
+def in_tiers(x):
+    if x < 50:
+        return 10 * x
+    return 20 * x - 500 if x < 90 else 50 * x - 3200
+
+
+@pytest.mark.parametrize("tariff", [lambda x: max(20 * x, 50 * x - 2700), in_tiers])
+def test_an_answer_on_the_kink_of_a_python_branch(tariff):
+    """Beyond 90, a unit costs 50 and saves 45."""
+    buyer = agent(lambda x, o, d: tariff(x) + 60 * (d - x).relu(), 0.0, tr.Box(0, 200), DEMANDS, 1)
+    assert certified(tr.Game([buyer])).actions["0"] == pytest.approx(90, abs=1e-6)
+
+
+class CubeInNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.value = x.detach().numpy().copy()
+        return torch.as_tensor(ctx.value**3)
+
+    @staticmethod
+    def backward(ctx, slope):
+        return torch.as_tensor(3 * ctx.value**2) * slope
+
+
+@pytest.mark.parametrize("action", [0.0, tr.Recourse(0.0)], ids=["now", "in each row"])
+def test_a_backward_that_autograd_cannot_differentiate(action):
+    maker = agent(
+        lambda x, o, d: CubeInNumPy.apply(x) / 100 - d * x, action, tr.Box(0, 200), DEMANDS, 1
+    )
+    made = certified(tr.Game([maker])).actions["0"]
+    demands = DEMANDS.values if made.ndim else DEMANDS.values.mean()
+    torch.testing.assert_close(made, (demands / 0.03).sqrt())
 
 
 def test_like_agents_with_an_assertion_end_on_their_kinks():

@@ -245,3 +245,38 @@ def test_convexity_is_proved_by_the_rules_or_else_tested():
     solution = certified(tr.Game(players), time_limit=60)
     assert solution.convexity == {"kinked": "proved", "cournot": "proved", "outside": "tested"}
     assert float(solution.actions["outside"]) == pytest.approx(math.asinh(1.5), abs=2e-3)
+
+
+def test_a_branch_that_fails_when_forced_is_no_assertion():
+    def cost(x, others, xi):
+        rebate = 200 * (x[x > 9] - 9).max() if (x > 9).any() else 0
+        return (x - 1).square().sum() - rebate
+
+    solution = solved(tr.Game([agent(cost, [1.0, 1.0], tr.Box(0, 10), None)]))
+    assert solution.status == "not_convex" and solution.gap["0"] == pytest.approx(119, rel=1e-3)
+
+
+def thin_wedge(angle):
+    """Its tip, at about 1 / angle in both entries, is the answer."""
+
+    def limits(x, others, xi):
+        return torch.stack([x[0] - (1 - angle) * x[1] - 1, x[1] - x[0]])
+
+    return tr.Game([limited(lambda x, o, xi: -x[0], limits, [0.0, 0.0], POSITIVE)])
+
+
+def test_the_gap_covers_what_large_multipliers_make_of_rounding():
+    solution = solved(thin_wedge(1e-7))
+    assert solution.risk["0"] + 1 / (1 - (1 - 1e-7)) <= solution.gap["0"] + 0.02
+
+
+def test_constraints_that_are_nearly_parallel_give_no_ray_of_descent():
+    assert solved(thin_wedge(1e-10)).status != "unbounded"
+
+
+def test_an_interval_is_open_where_a_resample_is_unbounded():
+    returns = tr.Scenarios([1.0, -0.9, 0.5, -0.5])
+    game = tr.Game([agent(lambda x, o, xi: x * xi, 1.0, POSITIVE, returns, 1.0)])
+    solution = solved(game, bootstrap=6)
+    assert solution.intervals["0"].tolist() == [0, math.inf]
+    assert "grow without bound" in solution.message

@@ -18,11 +18,12 @@ from torchrisk.engine.rows import Table, table_of
 from torchrisk.engine.rules import Rules
 from torchrisk.engine.sample import HELD_A_ROW, Sample, fixed_sample, given_sample
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
-from torchrisk.engine.tape import Step, Tape, Unreadable, View, record
+from torchrisk.engine.tape import OWN_BACKWARD, Step, Tape, Unreadable, View, record
 
 __all__ = [
     "COPIES",
     "HELD_A_ROW",
+    "OWN_BACKWARD",
     "Costs",
     "Drawn",
     "Engine",

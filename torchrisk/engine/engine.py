@@ -21,7 +21,7 @@ from torchrisk.engine.grouping import Grouping
 from torchrisk.engine.program import eager
 from torchrisk.engine.sample import Sample
 from torchrisk.engine.stepper import Stepper
-from torchrisk.engine.tape import Tape, Unreadable, record
+from torchrisk.engine.tape import OWN_BACKWARD, Tape, Unreadable, record
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import NO_RECOURSE, Method, cost, has_limits, true_var
 from torchrisk.model.game import Game, check_entry, check_start, joint_action, layout_of, region_of
@@ -294,7 +294,7 @@ class Engine:
         """A recording of `outputs`, or else `Unreadable`."""
         group = self._groups[key]
         if group.has_custom_function:
-            raise Unreadable("it calls an autograd Function of its own")
+            raise Unreadable(OWN_BACKWARD)
         settled, group.settled = group.settled, False  # a failure here is no reason to stop mapping
         try:
             return record(lambda mine, all_: self.outputs(key, mine, all_, sample), [own, joint])

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine.assertions import Site, is_assertion, site_of_condition
+from torchrisk.engine.branches import Branches
 from torchrisk.engine.lowering import COPIES, LOWERINGS, cvar_terms, masked
 from torchrisk.engine.recorder import IS_VERBATIM, READS, Recorder, tensors_among
 from torchrisk.modes import Mode
@@ -31,6 +32,7 @@ _NO_VALUES = frozenset(
         "_unsafe_view",
     ]
 )
+OWN_BACKWARD = "it calls an autograd Function of its own"
 _BRANCHES = "it branches on a value, or takes one out of autograd"
 
 
@@ -249,8 +251,8 @@ class _TapeRecorder(Recorder):
 class _Functions(Mode):
     """Sees what ATen does not: values that leave PyTorch or autograd, and calls of `cvar`."""
 
-    def __init__(self, recorder: _TapeRecorder) -> None:
-        self._recorder = recorder
+    def __init__(self, recorder: _TapeRecorder, branches: Branches | None) -> None:
+        self._recorder, self._branches = recorder, branches
         #: The conditions that depend on the inputs, each with the outcomes that were seen.
         self.conditions: dict[Site, set[bool]] = {}
 
@@ -258,6 +260,8 @@ class _Functions(Mode):
         return self._recorder.depends([torch.func.debug_unwrap(x) for x in tensors_among(values)])
 
     def _condition(self, value: Tensor) -> bool:
+        if self._branches is not None and site_of_condition() not in self._branches.assertions:
+            return self._branches.outcome(value)
         self._recorder.is_paused = True
         try:
             outcome = bool(value)
@@ -289,16 +293,26 @@ class _Functions(Mode):
 def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Tape:
     """One call of `function(*inputs)`. Each input must be contiguous, in memory of its own.
 
-    The tape holds wherever the function returns. So it may test a value, if only to raise an error.
+    The tape holds wherever the function returns. So it may test a value to raise an error, and
+    where it truly branches on one, each side is recorded.
     """
     token = IS_VERBATIM.set(True)
     try:
         recorder = _TapeRecorder(inputs)
-        with _Functions(recorder) as functions, recorder:
+        with _Functions(recorder, None) as functions, recorder:
             outputs = function(*inputs)
-        for site, outcomes in functions.conditions.items():
-            if len(outcomes) > 1 or not is_assertion(site, lambda: function(*inputs)):
-                raise Unreadable(_BRANCHES)
+        assertions = {
+            site
+            for site, outcomes in functions.conditions.items()
+            if len(outcomes) == 1 and is_assertion(site, lambda: function(*inputs))
+        }
+        if len(assertions) < len(functions.conditions):
+            recorder, branches = _TapeRecorder(inputs), Branches(assertions)
+            try:
+                with _Functions(recorder, branches), recorder:
+                    outputs = branches.joined(lambda: function(*inputs))
+            except Exception:  # there are too many, or a side fails where it is not meant for
+                raise Unreadable(_BRANCHES) from None
         return Tape(recorder.steps, recorder.operand(outputs))
     finally:
         IS_VERBATIM.reset(token)

@@ -52,8 +52,8 @@ def advice(found: Found) -> str:
             name = key if isinstance(key, str) else problem.engine.names_in(key)[0]
             return (
                 f"The solver could not read {name!r}, since {source.obstacle}, and that is the "
-                "likely cause: it then cannot stop on a kink, and needs second derivatives from "
-                "autograd. Use torch.maximum, relu or where in place of Python's max and if."
+                "likely cause: it then cannot stop on a kink. Write that function with plain torch "
+                "operations, such as maximum, relu and where."
             )
     if found.is_accurate or certificate.relative_gap.max() < _NEAR_ROUNDING * problem.eps:
         if np.isinf(certificate.everywhere[certificate.relative_gap.argmax()]):

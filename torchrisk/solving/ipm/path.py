@@ -212,7 +212,7 @@ class Path:
             pulled = newton.proximal * (trial.z - iterate.z) * self._is_action
             residual = trial.residual(terms * trial.weights[pairs], pulled)
             is_near = residual <= max(_GROWTH * self.residual, _NEIGHBOURHOOD * trial.mu, least)
-            if is_near and not self._has_overshot(trial):
+            if is_near and not (residual > _ROUNDING and self._has_overshot(trial)):
                 if share > _SHORT:
                     self._proximal /= _RAISE
                 else:
@@ -223,13 +223,15 @@ class Path:
         return 0.0
 
     def _has_overshot(self, trial: Iterate) -> bool:
-        """Whether a long step ends on a slope that rises as steeply as the first one fell.
+        """Whether a step that is long, or has no barrier to guide it, ends on a slope that rises
+        as steeply as the first one fell.
 
         Where a cost flattens into a straight line, the residual would not show that.
         """
         iterate, units = self.iterate, self.iterate.conditions.units
         move = (trial.z - iterate.z) / units.length * self._is_action
-        if not iterate.conditions.form.program.layers or np.abs(move).max() < 1:
+        is_unguided = iterate.mu == 0 and iterate.infeasibility < self.residual / 2
+        if not iterate.conditions.form.program.layers or not (is_unguided or abs(move).max() > 1):
             return False
         before, after = (v.gradient / v.gradient_unit @ move for v in (iterate, trial))
         return bool(after > _OVERSHOOT * abs(before) + _NEIGHBOURHOOD * iterate.mu)

@@ -93,7 +93,7 @@ class Model:
             lambda own, rivals, sample=problem.sample: engine.tape(key, own, rivals, sample),
             lambda own, rivals: engine.outputs(key, own, rivals, problem.sample),
         )
-        costs, limits = outputs or self._sources.opaque(engine.grapher(key, problem.sample))
+        costs, limits = outputs or self._sources.opaque(key, engine.grapher(key, problem.sample))
         members = np.asarray(about.members)
         allowed = as_array(problem.limits.allowed_own[key]).ravel()
         self._constrain(key, limits.with_constant(limits.constant - allowed), members)
@@ -135,7 +135,7 @@ class Model:
         limits = self.problem.limits
         if limits.shared.count:
             rows = self._read_function("constraints", limits.shared.values)
-            rows = rows or self._sources.opaque(limits.shared)[1]
+            rows = rows or self._sources.opaque("constraints", limits.shared)[1]
             owners = self.agents if self.problem.rivals is None else np.arange(self.agents)
             self._constrain("constraints", rows, owners)
         if limits.market_labels:

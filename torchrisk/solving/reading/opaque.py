@@ -24,11 +24,14 @@ class Opaque(Atom):
     """An instance is an agent, or an agent in one row. Its results are its costs and constraints.
 
     Its arguments are the leaves of the `Graph` that `evaluate` makes from all the variables.
+    `evaluate` may also be given a move of the owners' entries, `[instances, d]`. If the function
+    `has_own_backward`, which autograd may be unable to differentiate, such moves give its Hessian.
     """
 
     is_indivisible = True
 
-    def __init__(self, evaluate: Callable[[Array], Graph], x: Array) -> None:
+    def __init__(self, evaluate: Callable[..., Graph], x: Array, has_own_backward: bool) -> None:
+        self._has_own_backward = has_own_backward
         self._evaluate, self._variables = evaluate, len(x)
         self._x: Array | None = None
         self.move_to(x)
@@ -85,7 +88,23 @@ class Opaque(Atom):
     def curvatures(self, a: Array, adjoint: Array) -> Array:
         gradient = self._gradient(adjoint, [self._graph.own], create_graph=True)
         hessian = self._jacobian(gradient, _leaves(self._graph))
+        if self._has_own_backward:
+            own = gradient.shape[1]
+            hessian = torch.cat([self._by_differences(adjoint, gradient), hessian[..., own:]], 2)
         return as_array(hessian.nan_to_num(0, 0, 0).flatten(1))
+
+    def _by_differences(self, adjoint: Array, gradient: Tensor) -> Tensor:
+        """`[instances, d, d]`: the Hessian in the owners' entries."""
+        own, seed = self._graph.own.detach(), torch.from_numpy(adjoint).to(self._outputs)
+        lengths, columns = (
+            torch.where(own == 0, 1, own.abs()) * torch.finfo(own.dtype).eps ** 0.5,
+            [],
+        )
+        for j, axis in enumerate(torch.eye(own.shape[1]).to(own)):
+            moved = self._evaluate(self._x, lengths * axis)
+            there = pull_backs([torch.cat(list(moved.outputs), 1)], [seed], [moved.own])[0]
+            columns.append((there - gradient.detach()) / lengths[:, j, None])
+        return torch.stack(columns, 2)
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         return unbounded(self, low)

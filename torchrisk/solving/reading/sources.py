@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Graph, Tape, Unreadable
+from torchrisk.engine import OWN_BACKWARD, Graph, Tape, Unreadable
 from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.expressions import Propagation
 from torchrisk.solving.reading.hinges import with_hinges_added_up
@@ -113,15 +113,19 @@ class Sources:
                 return float(_MARGIN * np.abs(nearby).max())
         raise Unreadable("its recording differs from its own call")
 
-    def opaque(self, grapher: Any) -> list[Affine]:
+    def opaque(self, key: Any, grapher: Any) -> list[Affine]:
         """The costs and the limits of a `Grapher`, as the results of one atom."""
         model, problem = self._model, self._model.problem
 
-        def evaluate(x: Array) -> Graph:
-            entries = model.entries_of(x)
-            return grapher(entries, problem.rivals_at(entries), problem.rivals is None)
+        def evaluate(x: Array, move: Tensor | None = None) -> Graph:
+            own = entries = model.entries_of(x)
+            if move is not None:
+                own = entries.index_put((grapher.columns,), entries[grapher.columns] + move)
+            return grapher(own, problem.rivals_at(entries), problem.rivals is None)
 
-        atom = Opaque(evaluate, model.variables_of(self._probe))
+        atom = Opaque(
+            evaluate, model.variables_of(self._probe), self.found[key].obstacle == OWN_BACKWARD
+        )
         columns, size = grapher.columns.cpu().numpy(), len(self.own)
         parts, places = [self.own, self._rivals], [columns]
         if atom.has_mirror:
