@@ -297,7 +297,7 @@ def test_a_maximum_in_each_scenario_takes_the_steps_of_a_sum_of_hinges():
     assert first.iterations <= 1.25 * second.iterations + 5
 
 
-@pytest.mark.parametrize("seed", [256, 416])
+@pytest.mark.parametrize("seed", [256, 416, 1048])
 def test_random_games_in_awkward_units(seed):
     made = RandomGame(seed, real=True)
     assert not made.fault(certified(made.game))

@@ -206,6 +206,20 @@ class Program:
         none, parts = np.zeros(0, np.int64), [layer.hessian for layer in self.layers]
         return np.r_[none, *(h.rows for h in parts)], np.r_[none, *(h.columns for h in parts)]
 
+    @cached_property
+    def _hessian_entries(self) -> tuple[Array, Array, Array]:
+        """The row and the column of each distinct entry, and the entry of each term."""
+        keys, entries = np.unique(
+            self.hessian[0] * self.size + self.hessian[1], return_inverse=True
+        )
+        return *np.divmod(keys, self.size), entries
+
+    def curvature_terms(self, hessian: Array, z: Array) -> Array:
+        """`|H| |z|`, where the terms of one entry of H have been added up first."""
+        rows, columns, entries = self._hessian_entries
+        merged = np.bincount(entries, hessian, len(rows))
+        return np.bincount(rows, np.abs(merged * z[columns]), self.size)
+
     def at(self, z: Array) -> Point:
         symbols, arguments = np.empty(self._symbols), []
         symbols[: self.size] = symbols[self.size : 2 * self.size] = z

@@ -277,8 +277,9 @@ def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous:
     size = near.largest_terms(length)
     for k, rows in form.cones.items():  # the bound on a norm is as long as the norm's terms
         heads = near.jacobian[rows][::k].tocoo()
-        is_bound, of_cones = form.is_epigraph[heads.col], size[rows].reshape(-1, k)[:, 1:].max(1)
-        length[heads.col[is_bound]] = (of_cones[heads.row] / np.abs(heads.data))[is_bound]
+        wanted = size[rows].reshape(-1, k)[:, 1:].max(1)[heads.row] / np.abs(heads.data)
+        is_bound = form.is_epigraph[heads.col] & (wanted > 0)
+        length[heads.col[is_bound]] = wanted[is_bound]
         size = near.largest_terms(length)
     spreads = [row_spreads(t, near.rows[rows], size[rows]) for t, rows, _ in form.tails]
     products = length * (near.slopes + abs(near.hessian) @ length) / nominal

@@ -123,12 +123,10 @@ class Newton:
         program, units, weights = conditions.form.program, conditions.units, conditions.weights
         self.jacobian, self._hessian = program.derivatives(iterate.point, iterate.symbol_adjoints)
         self.left, self.right = program.matrices(self.jacobian)
-        curved = np.abs(self._hessian * iterate.z[program.hessian[1]])
+        curved = program.curvature_terms(self._hessian, iterate.z)
         absolute = with_values(self.left, np.abs(self.left.data))
         #: The size of the terms in each variable's gradient.
-        self.terms = absolute @ np.abs(iterate.adjoint) + np.bincount(
-            program.hessian[0], curved, len(iterate.z)
-        )
+        self.terms = absolute @ np.abs(iterate.adjoint) + curved
         self.length = np.maximum(units.length, np.abs(iterate.z))
         self._dual_unit = iterate.weights[weights.of_rows] * units.multiplier
         self.relative = (iterate.weights / iterate.barrier)[weights.of_rows]
