@@ -38,6 +38,7 @@ _ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
 #: A length is cut as if its cost were a power of this degree, and at most so many times.
 _HIGH_DEGREE, _CUTS = 5, 6
 _LOWERINGS = 12  # of an epigraph variable, each by a factor of 10, until its cost is finite
+_MOST_FOR_A_CAP = 10.0  # beyond which a price's barrier would only delay the path
 _STEEP = 100.0  # the fall of a cost that is worth a move before the first step
 #: The starting point is this share of each length inside the bounds.
 INSIDE = 0.3
@@ -297,10 +298,23 @@ def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous:
         is_small = abs(near.jacobian) @ is_in_cost > 0
         row_money = np.where(is_small, row_money, np.maximum(row_money, of_actions))
     row_money = np.where(form.rows.owner == NOBODY, size, row_money)
-    row_money[form.bounds] = money[form.bound_variables]
+    row_money[form.bounds] = (money * _toward_caps(form, length))[form.bound_variables]
     pairs = zip(form.tails, spreads, strict=True)
     of_tails = [_tail_money(form, tail, by_owner[tail.agents], v) for (tail, _, _), v in pairs]
     return Units(length, money, size, row_money, spreads, of_tails, natural)
+
+
+def _toward_caps(form: StandardForm, length: Array) -> Array:
+    """For each variable, a factor on the barrier of its bounds.
+
+    A price jumps to its cap when supply runs short. A heavier barrier spreads that jump over more
+    of the path, which then has no sharp turn for each such scenario.
+    """
+    model, factors = form.model, np.ones(form.size)
+    capped = np.flatnonzero(model.is_market[model.owner] & np.isfinite(model.high - model.low))
+    ratios = (model.high - model.low)[capped] / length[capped]
+    factors[capped] = np.sqrt(ratios).clip(1, _MOST_FOR_A_CAP)
+    return factors
 
 
 def _tail_money(form: StandardForm, tail: Tail, money: Array, spread: Array) -> Array:
