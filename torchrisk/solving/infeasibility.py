@@ -86,7 +86,7 @@ def conflict(search: Search, tol: float, monitor: Monitor) -> Conflict | None:
     """
     if search.first is None:
         return None
-    form, first = search.form, search.first.iterate
+    form, first = search.form, search.first
     model, units, start = form.model, first.conditions.units, first.z[: len(form.model.low)]
     penalties = _penalties(model, form, units.size)
     if not ((penalties > 0) & (penalties < np.inf)).any():

@@ -88,8 +88,8 @@ class Search:
         self.path: Path | None = None
         #: For a nearby game to start from.
         self.history: History | None = None
-        #: The first iterate's equations, and whether the iterates have run off from there.
-        self.first: Newton | None = None
+        #: The first iterate, and whether the iterates have run off from there.
+        self.first: Iterate | None = None
         self.has_run_off = False
         self._structure: Structure | None = None
 
@@ -157,9 +157,10 @@ class Search:
 
     def _must_stop(self, newton: Newton) -> bool:
         assert self.path is not None and self.history is not None
-        self.first = self.first or newton
+        if self.first is None:
+            self.first, self._first_terms = newton.iterate, newton.terms
         self.history.keep(newton.iterate)
-        self.has_run_off = growth.has_run_off(self.first, newton)
+        self.has_run_off = growth.has_run_off(self.first, self._first_terms, newton)
         return self.has_run_off or self._has_outgrown(self.path)
 
     def _is_done(self, newton: Newton, predictor: Direction) -> bool:
@@ -196,6 +197,8 @@ class Search:
         return Found(verdict, newton, self.path.least_error < ACCURATE, iterate)
 
     def _keep(self, found: Found) -> bool:
+        if found.newton is not None and not found.verdict.is_complete:
+            found.newton.release()
         if self.best is None or found.rank < self.best.rank:
             self.best = found
         return bool(found.verdict.is_complete)

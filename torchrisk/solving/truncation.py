@@ -40,7 +40,7 @@ def within_bounds(search: Search, tol: float) -> Search | Ray | None:
     """A search that found an equilibrium of the true game, or the ray along which there is none."""
     if search.first is None or search.path is None:
         return None
-    model, first, count = search.form.model, search.first.iterate, len(search.form.model.low)
+    model, first, count = search.form.model, search.first, len(search.form.model.low)
     (low, high), centre = model.hull, np.zeros(count).clip(*model.hull)
     if np.isfinite(low).all() and np.isfinite(high).all():
         return None

@@ -4,6 +4,7 @@ import numpy as np
 
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.newton import Newton
+from torchrisk.solving.reading.affine import Array
 
 _GROWTH = 1e3  # times its unit: the size from which a variable or a multiplier needs a new one
 #: Times the length that the coefficients suggest: the size at which the model's constants are
@@ -28,14 +29,17 @@ def has_large_multipliers(iterate: Iterate) -> bool:
     return bool(products.max() > _GROWTH and units.money.max() > _GROWTH * money)
 
 
-def has_run_off(first: Newton, newton: Newton) -> bool:
-    """Whether an action is that large, with no bound ahead, and its gradient has not flattened."""
+def has_run_off(first: Iterate, first_terms: Array, newton: Newton) -> bool:
+    """Whether an action is that large, with no bound ahead, and its gradient has not flattened.
+
+    `first_terms` are the `Newton.terms` of the first iterate.
+    """
     form, z = newton.iterate.conditions.form, newton.iterate.z
-    is_large = np.abs(z) > _DIVERGED * first.iterate.conditions.units.natural
+    is_large = np.abs(z) > _DIVERGED * first.conditions.units.natural
     if not is_large.any():
         return False
     is_open = np.isinf(np.where(z > 0, form.hull[1], form.hull[0]))
-    pairs = first.iterate.conditions.weights.of_variables
-    before = (first.terms + first.iterate.gradient_unit) / first.iterate.weights[pairs]
+    pairs = first.conditions.weights.of_variables
+    before = (first_terms + first.gradient_unit) / first.weights[pairs]
     is_steep = newton.terms / newton.iterate.weights[pairs] > before / _GROWTH
     return bool((is_large & is_open & is_steep)[: len(form.model.low)].any())

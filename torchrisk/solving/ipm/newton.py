@@ -130,8 +130,7 @@ class Newton:
         self.length = np.maximum(units.length, np.abs(iterate.z))
         self._dual_unit = iterate.weights[weights.of_rows] * units.multiplier
         self.relative = (iterate.weights / iterate.barrier)[weights.of_rows]
-        g = iterate.point.rows
-        self.scalings = [c.scaling(g[c.rows], self.relative[c.rows]) for c in iterate.cones]
+        self.scalings = self._scalings()
         self._follows = follow and structure.follows
         self.is_careful = False
 
@@ -163,6 +162,7 @@ class Newton:
     def factor(self, regularization: Array | float) -> bool:
         """Whether the matrix is regular. `regularization` is the proximal term, in its units."""
         structure, iterate, units = self.structure, self.iterate, self.iterate.conditions.units
+        self._regularization, self._is_released = regularization, False
         self._diagonal, self._blocks = diagonal, blocks = self._weights()
         kept, unit = structure.kept, iterate.gradient_unit * units.length / self.length
         self.proximal = regularization * unit / self.length
@@ -191,6 +191,21 @@ class Newton:
         self.factors: Factors | Any = None
         numbers = values.terms, values.row_scale, columns, *dense
         return bool(np.isfinite(sum(v.sum() for v in numbers))) and self._factor()
+
+    def release(self) -> None:
+        """Free the matrix and its factors. A later solve makes them again."""
+        if not self._is_released:
+            del self.factors, self._values, self._blocks, self.scalings
+            self._is_released = True
+
+    def _restore(self) -> None:
+        if self._is_released:
+            self.scalings = self._scalings()
+            self.factor(self._regularization)
+
+    def _scalings(self) -> list[Array]:
+        g = self.iterate.point.rows
+        return [c.scaling(g[c.rows], self.relative[c.rows]) for c in self.iterate.cones]
 
     @property
     def _may_take_more_care(self) -> bool:
@@ -255,6 +270,7 @@ class Newton:
 
         A residual above `accuracy`, in its units, gets iterative refinement.
         """
+        self._restore()
         dz, dy = self._once(force, offsets, accuracy)
         if accuracy == np.inf:
             return dz, dy

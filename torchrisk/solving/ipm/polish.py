@@ -89,6 +89,8 @@ def polish(structure: Structure, guess: Iterate, may_go_on: Callable[[], bool]) 
     """`may_go_on` is called before each factorisation."""
     found, fewest_wrong, start = None, np.inf, guess.z
     for _ in range(_FACTORISATIONS):
+        if found is not None:
+            found.newton.release()
         newton = Newton(structure, guess, follow=False)
         if not (may_go_on() and newton.factor(REGULARIZATION)):
             break
