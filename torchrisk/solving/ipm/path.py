@@ -144,6 +144,7 @@ class Path:
         iterate, blocks = self.iterate, self.blocks
         reach = blocks.ratio_test(iterate, predictor, 1.0)
         mu = self._next_mu(predictor, reach)
+        # Mehrotra's second-order term counts less where the predictor is blocked, or mu stays.
         shares = (2 * reach * (reach / _BLOCKED).clip(max=1)).clip(max=1)
         shares *= 1 - mu / iterate.mu if iterate.mu else 0
         targets = [
@@ -152,6 +153,10 @@ class Path:
         ]
         epsilon = min(iterate.conditions.tie_break_at(mu or self.error**2), iterate.epsilon)
         direction, lengths = self._corrected(newton, targets, epsilon, mu)
+        if shares.any() and self._mu_after(direction, lengths) > _RISE * iterate.mu:
+            # Where the constraints leave no interior, that term can undo the fall of mu.
+            targets = [cone.target(mu, None, 0.0) for cone in iterate.cones]
+            direction, lengths = self._corrected(newton, targets, epsilon, mu)
         self._is_careful = newton.is_careful
         length = self._line_search(newton, direction, lengths, mu)
         self.steps, self.idle = self.steps + 1, self.idle + 1
