@@ -45,6 +45,7 @@ def test_a_stored_solution_opens():
     assert solution.certified
     assert solution.to_frame().loc["fund1", "asset1"] == pytest.approx(1 / 6 + 0.1)
     assert (solution.status, solution.iterations, solution.ray) == ("solved", None, None)
+    assert solution.convexity == dict.fromkeys(solution.actions, "tested")
     assert solution.intervals["fund2"].shape == (2, 6)
     assert solution.own_multipliers.keys() == solution.holdout_gap.keys()
     assert len(solution.plot().axes) == 3

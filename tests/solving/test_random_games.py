@@ -37,6 +37,10 @@ def test_each_family_gets_its_true_verdict(family, seed):
     assert found.verdict == "right", found.detail
 
 
+def test_a_program_whose_constraints_leave_no_interior():
+    assert outcome("two-stage", 28).verdict == "right"
+
+
 def scaled(values, factor):
     if isinstance(values, dict):
         return {name: scaled(value, factor) for name, value in values.items()}

@@ -14,6 +14,7 @@ import torchrisk as tr
 from tests.helpers import agent, certified, limited
 from tests.random_games import tail_mean
 from tests.trees import price_tree, storage_game, storage_program
+from torchrisk.solving import search
 
 ROWS = np.random.default_rng(0).uniform(100, 900, 40)
 TABLE, EVEN, FREE = tr.Scenarios(ROWS), np.full(40, 1 / 40), tr.Box(-math.inf, math.inf)
@@ -250,3 +251,9 @@ def test_a_size_beyond_memory_is_refused():
 def test_learners_point_to_a_module(use):
     with pytest.raises(tr.TorchriskError, match=r"make the action an nn\.Module"):
         use(cournot())
+
+
+def test_a_label_that_does_not_minimise_its_mean_cost_is_reported(monkeypatch):
+    monkeypatch.setattr(search, "COLD", search.COLD[1:])
+    solution = certified(tracker(0.2, np.digitize(ROWS, [300, 500])))
+    assert "its dearer rows count more" in solution.message

@@ -127,3 +127,35 @@ def test_the_smallest_price_of_a_limit_that_is_constant_near_the_start():
     assert solution.certified
     assert "the smallest in norm" in solution.message
     assert solution.multipliers.item() == pytest.approx(1.5, rel=1e-3)
+
+
+def test_the_log_has_what_was_read_a_line_for_each_step_and_the_times(command):
+    status, out, log = command("solve", "river_basin", "--verbose", "--json")
+    found, lines = json.loads(out), log.splitlines()
+    assert status == 0 and set(found["convexity"].values()) == {"proved"}
+    assert lines[1].startswith("read: 3 variables") and "dense LU" in lines[2]
+    steps = [int(line.split()[0]) for line in lines if line.split()[0].isdigit()]
+    assert steps == list(range(1, found["iterations"] + 1))
+    assert lines[-1].startswith("seconds: ") and "final check" in lines[-1]
+    assert command("solve", "river_basin")[2] == ""
+
+
+def test_an_opaque_kink_is_named_in_the_log_and_after_a_stall(capsys):
+    def cost(x, others, xi):
+        return (x - 0.3) * (2 if x.item() > 0.3 else -1) + x * x / 9 + 1
+
+    solution = tr.solve(tr.Game({"a": agent(cost, noise=None)}), verbose=True)
+    assert "opaque: 'a', since it branches" in capsys.readouterr().err
+    assert solution.status == "stalled" and "could not read 'a'" in solution.message
+
+
+def test_ctrl_c_in_a_pilot_gives_the_start(monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("torchrisk.solving.screening._Pilot.run", interrupted)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        tr.solve(tr.games.portfolio())
+    solution = stop.value.solution
+    assert (solution.status, solution.converged) == ("interrupted", False)
+    assert solution.gap["fund1"] == math.inf
