@@ -19,7 +19,7 @@ from tests.random_games import judged, tail_mean
 POSITIVE = tr.Box(0, math.inf)
 #: The judge's tolerance, on gains as a share of the market's turnover, and on excesses.
 TOLERANCE = 2e-6
-#: Best responses are sought up to this capacity, several times any load.
+#: Best responses are sought up to this capacity, several times any load, or twice what was built.
 MOST = 20.0
 
 
@@ -183,7 +183,8 @@ class RandomMarket:
         if trader.hedge:
             costs = costs + trader.contract(x, price, forward)
             limits.append(cp.abs(x["sold"]) - 1)
-        limits += [-x["capacity"], x["capacity"] - min(trader.most, MOST)]
+        farthest = max(MOST, 2 * float(plan["capacity"]))
+        limits += [-x["capacity"], x["capacity"] - min(trader.most, farthest)]
         limits += [] if isinstance(trader, Battery) else [-x["net"]]
         if trader.given is not None:
             first = np.unique(trader.given, return_index=True, return_inverse=True)
