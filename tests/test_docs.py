@@ -31,6 +31,8 @@ def test_examples(page, command, tmp_path, monkeypatch):
                 Path(file[1]).write_text(code)
             exec(compile(code, page.name, "exec"), names)
             continue
+        if language == "text":  # what a program prints
+            continue
         for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
             if program == "torchrisk":
                 status, _, errors = command(*arguments)

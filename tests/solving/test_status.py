@@ -151,6 +151,7 @@ def test_an_opaque_kink_is_named_in_the_log_and_after_a_stall(capsys):
 
 def test_ctrl_c_in_a_pilot_gives_the_start(monkeypatch):
     def interrupted(*_, **__):
+        monkeypatch.undo()
         raise KeyboardInterrupt
 
     monkeypatch.setattr("torchrisk.solving.screening._Pilot.run", interrupted)

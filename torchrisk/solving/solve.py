@@ -18,9 +18,11 @@ from torchrisk.solving.report.outcome import Outcome, as_solution
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.sensitivity.implicit import attach
+from torchrisk.solving.threads import one_blas_thread
 from torchrisk.solving.verdict import Solver, Warm
 
 
+@one_blas_thread()
 @np.errstate(all="ignore")  # a trial point may overflow, and the line search then refuses it
 def equilibrium(
     game: Game,

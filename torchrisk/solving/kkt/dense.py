@@ -1,9 +1,12 @@
 """LAPACK's LU with partial pivoting, for a matrix that is small or mostly filled."""
 
 import numpy as np
+import torch
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from torchrisk.solving.kkt.system import Array, Pattern, Values
+
+_THREADED = 1000  # unknowns, from which several threads pay; PyTorch has those
 
 
 class DenseLU:
@@ -18,8 +21,15 @@ class DenseLU:
         rows, columns = values.balanced(matrix.diagonal())
         matrix *= rows[:, None]
         matrix *= columns
-        lu, pivots, zero_pivot = dgetrf(matrix, overwrite_a=True)
+        lu, pivots, zero_pivot = _factored(matrix)
         return None if zero_pivot else _Factors(lu, pivots, rows, columns)
+
+
+def _factored(matrix: Array) -> tuple[Array, Array, int]:
+    if len(matrix) < _THREADED:
+        return dgetrf(matrix, overwrite_a=True)
+    lu, pivots, zero_pivot = torch.linalg.lu_factor_ex(torch.from_numpy(matrix))
+    return lu.numpy(), pivots.numpy() - 1, int(zero_pivot)
 
 
 class _Factors:
