@@ -59,9 +59,13 @@ class Cone:
         """The sum of its pairs' products, each over its money."""
         return 0.0
 
+    def violation(self, g: Array) -> Array | float:
+        """By how much its rows miss their slacks, if an iterate may leave that for later steps."""
+        return 0.0
+
     def residual(self, g: Array) -> Array:
         """Of its linear equations, as a share of its rows' sizes."""
-        return g / self.size
+        return self.violation(g) / self.size
 
     def scaling(self, g: Array, weight: Array) -> Array:
         """W. `weight` is the share of its money that each row's multiplier is expected to carry."""
@@ -119,15 +123,15 @@ class Equalities(Cone):
 
     regularization = DUAL_REGULARIZATION
 
-    def residual(self, g: Array) -> Array:
-        return (g - self.pull * self.dual) / self.size
+    def violation(self, g: Array) -> Array:
+        return g - self.pull * self.dual
 
     def scaling(self, g: Array, weight: Array) -> Array:
         unit = np.maximum(weight * self.money / self.size, np.abs(self.dual))
         return 1 / (self.regularization * self.size / unit + self.pull)
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
-        return scaling * (g - self.pull * self.dual)
+        return scaling * self.violation(g)
 
     def guess(self, predicted: State) -> Cone:
         return self.with_state(*self.state, regularization=ACTIVE_REGULARIZATION)
@@ -149,9 +153,12 @@ class Orthant(Cone):
     def products(self) -> float:
         return float((self.state[0] / self.money) @ self.state[1])
 
-    def residual(self, g: Array) -> Array:
+    def violation(self, g: Array) -> Array:
         y, s = self.state
-        return (g + s - self.pull * y) / (self.size + s)
+        return g + s - self.pull * y
+
+    def residual(self, g: Array) -> Array:
+        return self.violation(g) / (self.size + self.state[1])
 
     def scaling(self, g: Array, weight: Array) -> Array:
         y, s = self.state
@@ -173,8 +180,7 @@ class Orthant(Cone):
         return target + (products.clip(wanted / _OUTLIER, most) - products).clip(-most)
 
     def offset(self, g: Array, scaling: Array, target: Array) -> Array:
-        y, s = self.state
-        return scaling * (g + s - self.pull * y + target / y)
+        return scaling * (self.violation(g) + target / self.dual)
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Array) -> State:
         y, s = self.state

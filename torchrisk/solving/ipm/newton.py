@@ -336,16 +336,20 @@ class Newton:
         epsilon: float,
         accuracy: float,
         iterate: Iterate | None = None,
+        remaining: float = 0.0,
     ) -> Direction:
-        """Toward each cone's target and this weight of the tie-breaks, with no residual left.
+        """Toward each cone's target and this weight of the tie-breaks.
 
-        Another `iterate` nearby may use the same factors.
+        A whole step leaves the share `remaining` of the constraints' violations. Another `iterate`
+        nearby may use the same factors.
         """
         iterate = iterate or self.iterate
         g, conditions = iterate.point.rows, iterate.conditions
         offsets, force, change = np.zeros(len(g)), -iterate.gradient, epsilon - iterate.epsilon
         for cone, scaling, target in zip(iterate.cones, self.scalings, targets, strict=True):
-            offsets[cone.rows] = cone.offset(g[cone.rows], scaling, target)
+            mine = g[cone.rows]
+            mine = mine - remaining * cone.violation(mine) if remaining else mine
+            offsets[cone.rows] = cone.offset(mine, scaling, target)
         offsets *= iterate.row_weights
         offsets[conditions.form.tie_breaks] = change
         if self._follows and change:

@@ -22,6 +22,9 @@ _LEAST_CENTRING, _LEAST_FOLLOWING = 0.001, 0.05
 #: mu is kept above this share of the residual, or the iterates of a curved game are blocked at the
 #: boundary before the residual has fallen.
 _LAG = 0.01
+#: The infeasibility falls no faster than mu once it is below so many times mu. Where the constraints
+#: leave no interior, the multipliers grow with mu over the infeasibility.
+_INFEASIBILITY = 1.0
 #: Mehrotra's second-order term misleads where the predictor is soon blocked. It counts with twice
 #: the predictor's length, and below this length with its square, which keeps the term bounded.
 _BLOCKED = 0.1
@@ -172,7 +175,10 @@ class Path:
         iterate, blocks = self.iterate, self.blocks
         fraction = 1 - min(max(self.error**0.5, _LEAST_MARGIN), _MOST_MARGIN)
         accuracy = _ACCURACY * (mu or self.error)
-        direction = newton.direction(targets, epsilon, accuracy)
+        remaining = 0.0
+        if iterate.mu and iterate.infeasibility:
+            remaining = min(mu / iterate.mu, _INFEASIBILITY * mu / iterate.infeasibility)
+        direction = newton.direction(targets, epsilon, accuracy, remaining=remaining)
         lengths = blocks.ratio_test(iterate, direction, fraction)
         # A block that falls behind has products far from mu, which would mislead the correctors.
         may_correct = blocks.count == 1 and not self.structure.system.is_iterative
@@ -183,7 +189,7 @@ class Path:
             reached = iterate.mu + longer * (mu - iterate.mu)
             pairs = zip(iterate.cones, targets, direction.cones, strict=True)
             targets = [cone.recentred(target, d, longer, reached) for cone, target, d in pairs]
-            other = newton.direction(targets, epsilon, accuracy)
+            other = newton.direction(targets, epsilon, accuracy, remaining=remaining)
             its_lengths = blocks.ratio_test(iterate, other, fraction)
             if (
                 its_lengths[0] <= lengths[0]
