@@ -283,8 +283,8 @@ class Program:
 
 
 def as_slice(places: Array) -> Array | slice:
-    """Rising places as a slice if they have no gap, which saves a copy at each use."""
-    if len(places) and places[-1] - places[0] == len(places) - 1:
+    """As a slice if they are consecutive, which saves a copy at each use."""
+    if len(places) and (np.diff(places) == 1).all():
         return slice(places[0], places[-1] + 1)
     return places
 

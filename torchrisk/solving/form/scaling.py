@@ -39,6 +39,7 @@ _ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
 _HIGH_DEGREE, _CUTS = 5, 6
 _LOWERINGS = 12  # of an epigraph variable, each by a factor of 10, until its cost is finite
 _MOST_FOR_A_CAP = 10.0  # beyond which a price's barrier would only delay the path
+_MANY_TERMS = 10.0  # the most by which the starting point may violate a constraint
 _STEEP = 100.0  # the fall of a cost that is worth a move before the first step
 #: The starting point is this share of each length inside the bounds.
 INSIDE = 0.3
@@ -266,6 +267,23 @@ def _short_of_steep_walls(
     return near
 
 
+def _shares_of_long_sums(form: StandardForm, near: _Linearised, length: Array) -> Array | None:
+    """Factors on the lengths, if the starting point violates a constraint by very many terms.
+
+    The fit makes each term as large as the constant, but thousands of weights share one budget.
+    """
+    violations = np.zeros(len(near.rows))
+    violations[form.inequalities] = near.rows[form.inequalities]
+    violations[form.equalities] = np.abs(near.rows[form.equalities])
+    terms = np.nan_to_num(violations / near.largest_terms(length), posinf=0)
+    terms = np.minimum(terms, np.diff(near.jacobian.indptr))
+    if terms.max(initial=0) <= _MANY_TERMS:
+        return None
+    most = np.full(form.size, _MANY_TERMS)
+    np.maximum.at(most, near.jacobian.indices, terms.repeat(np.diff(near.jacobian.indptr)))
+    return _MANY_TERMS / most
+
+
 def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous: bool) -> Units:
     """Around the actions `x`.
 
@@ -275,6 +293,9 @@ def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous:
     nominal, owner = weights.nominal[weights.of_variables], form.variables.owner
     natural, length = _lengths_around(form, nominal, x)
     near = _short_of_steep_walls(form, nominal, x, length)
+    if (factors := _shares_of_long_sums(form, near, length)) is not None:
+        length = length * factors
+        near = _Linearised(form, interior(form, x, length))
     size = near.largest_terms(length)
     for k, rows in form.cones.items():  # the bound on a norm is as long as the norm's terms
         heads = near.jacobian[rows][::k].tocoo()

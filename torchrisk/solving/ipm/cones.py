@@ -27,7 +27,7 @@ _OUTLIER = 10.0  # Gondzio's correctors pull back the products that are off mu b
 class Cone:
     """`size` and `money` are the usual sizes of the rows, and of their products with y."""
 
-    #: If W is made of dense blocks, their length; and otherwise it is diagonal.
+    #: If W is made of dense blocks, their length.
     block = 0
     #: The number of complementary pairs.
     degree = 0
@@ -37,6 +37,11 @@ class Cone:
 
     def __init__(self, rows: slice, size: Array, money: Array) -> None:
         self.rows, self.size, self.money = rows, size, money
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether W is a diagonal over its rows of the standard form."""
+        return not self.block
 
     @property
     def limits_steps(self) -> bool:

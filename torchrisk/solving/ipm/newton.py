@@ -22,6 +22,7 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone, State
+from torchrisk.solving.ipm.wide import ScenarioRows
 from torchrisk.solving.kkt.analysis import analyse
 from torchrisk.solving.kkt.system import Factors, Pattern, Values, times
 from torchrisk.solving.reading.affine import Array, ranges
@@ -50,12 +51,15 @@ class Structure:
         own, is_kept = jacobian.below(size), np.zeros(len(jacobian.counts), bool)
         is_diagonal = is_kept.copy()
         for cone in cones:
-            is_diagonal[cone.rows] = not cone.block
+            is_diagonal[cone.rows] = cone.is_diagonal
         is_kept = is_diagonal & (own > 1) & (own * jacobian.counts > _SHORT_ROW)
         is_kept[form.equalities] = own[form.equalities] > 1
         if follows:
             is_kept[weights.tail_row[weights.tail_row >= 0]] = True
-        self.follows, self.kept = follows, np.flatnonzero(is_kept)
+        self.follows, self.long = follows, np.flatnonzero(is_kept)
+        self.scenarios = scenarios = ScenarioRows(cones, jacobian, size + len(self.long))
+        #: The rows whose multipliers are unknowns.
+        self.kept = np.concatenate([self.long, scenarios.rows])
         self.eliminated = np.flatnonzero(is_diagonal & ~is_kept)
         unknown = size + is_kept.cumsum() - 1
         left, right = [self.eliminated], [self.eliminated]
@@ -70,25 +74,28 @@ class Structure:
                 left.append(rows.repeat(cone.block))
                 right.append(rows.repeat(cone.block, 0).ravel())
         self.condensed = Sandwich(jacobian, size, np.concatenate(left), np.concatenate(right))
-        #: The Jacobian's nonzeros in the kept rows, and those in their owners' columns.
-        self.kept_counts = jacobian.counts[self.kept]
-        self.below = as_slice(ranges(jacobian.indptr[self.kept], self.kept_counts))
-        self.beside = as_slice(ranges(jacobian.indptr[self.kept], own[self.kept]))
+        #: The Jacobian's nonzeros in the long rows, and those in their owners' columns.
+        self.long_counts = jacobian.counts[self.long]
+        self.below = as_slice(ranges(jacobian.indptr[self.long], self.long_counts))
+        self.beside = as_slice(ranges(jacobian.indptr[self.long], own[self.long]))
         everything = np.arange(size + len(self.kept))
         parts = [
             form.program.hessian,
             (self.condensed.rows, self.condensed.columns),
-            (unknown[self.kept].repeat(self.kept_counts), jacobian.columns[self.below] % size),
-            (jacobian.columns[self.beside], unknown[self.kept].repeat(own[self.kept])),
+            (unknown[self.long].repeat(self.long_counts), jacobian.columns[self.below] % size),
+            (jacobian.columns[self.beside], unknown[self.long].repeat(own[self.long])),
+            scenarios.pattern,
             (everything, everything),
         ]
         if follows:
             parts.append(self._follow(form, weights, own, unknown))
         rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        owners = np.concatenate([form.variables.owner, form.rows.owner[self.kept]])
+        owners = np.concatenate(
+            [form.variables.owner, form.rows.owner[self.long], *scenarios.owners]
+        )
         owners[owners >= form.model.agents] = NOBODY
         blocks = [selection.variables for selection in self.selections if selection]
-        self.pattern = Pattern(rows, columns, owners, blocks)
+        self.pattern = Pattern(rows, columns, owners, blocks, scenarios.tables)
         self.system = analyse(self.pattern)
 
     def _follow(
@@ -122,9 +129,11 @@ class Newton:
         self.structure, self.iterate, conditions = structure, iterate, iterate.conditions
         program, units, weights = conditions.form.program, conditions.units, conditions.weights
         self.jacobian, self._hessian = program.derivatives(iterate.point, iterate.symbol_adjoints)
-        self.left, self.right = program.matrices(self.jacobian)
+        left, right = program.matrices(self.jacobian)
+        self.left, self.right = structure.scenarios.matrices(left, right)
+        self._of_form = right
         curved = program.curvature_terms(self._hessian, iterate.z)
-        absolute = with_values(self.left, np.abs(self.left.data))
+        absolute = with_values(left, np.abs(left.data))
         #: The size of the terms in each variable's gradient.
         self.terms = absolute @ np.abs(iterate.adjoint) + curved
         self.length = np.maximum(units.length, np.abs(iterate.z))
@@ -136,15 +145,17 @@ class Newton:
 
     def _weights(self) -> tuple[Array, list[tuple[Cone, Array]]]:
         """W: its diagonal, and the dense blocks of the cones that have those."""
-        iterate, diagonal, blocks = self.iterate, np.zeros(len(self._dual_unit)), []
+        iterate, diagonal, blocks = self.iterate, np.zeros(self.structure.scenarios.stop), []
         for cone, scaling in zip(iterate.cones, self.scalings, strict=True):
             weights = iterate.row_weights[cone.rows]
             if cone.block:
                 scaling = scaling.reshape(-1, cone.block, cone.block)
                 weights = weights[:: cone.block, None, None]
                 blocks.append((cone, scaling if (weights == 1).all() else scaling * weights))
-            else:
+            elif cone.is_diagonal:
                 diagonal[cone.rows] = scaling * weights
+            else:
+                diagonal[self.structure.scenarios.of(cone)] = scaling
         return diagonal, blocks
 
     def _forces(self) -> Array:
@@ -164,7 +175,8 @@ class Newton:
         structure, iterate, units = self.structure, self.iterate, self.iterate.conditions.units
         self._regularization, self._is_released = regularization, False
         self._diagonal, self._blocks = diagonal, blocks = self._weights()
-        kept, unit = structure.kept, iterate.gradient_unit * units.length / self.length
+        long, kept = structure.long, structure.kept
+        unit = iterate.gradient_unit * units.length / self.length
         self.proximal = regularization * unit / self.length
         self._shift = self.proximal + iterate.pull
         in_order, dense = [diagonal[structure.eliminated]], []
@@ -173,21 +185,24 @@ class Newton:
                 dense.append(selection(self.jacobian, weights))
             else:
                 in_order.append(weights.ravel())
+        of_vars, tables = structure.scenarios.values(self.jacobian, diagonal)
         parts = [
             self._hessian,
             structure.condensed(self.jacobian, np.concatenate(in_order)),
-            self.jacobian[structure.below] * diagonal[kept].repeat(structure.kept_counts),
+            self.jacobian[structure.below] * diagonal[long].repeat(structure.long_counts),
             self.jacobian[structure.beside],
+            of_vars,
             self._shift,
             np.full(len(kept), -1.0),
         ]
         if structure.follows:
             self._force = self._forces()
             parts.append(self._force[structure.forces])
-        dual_unit = np.maximum(self._dual_unit, np.abs(iterate.adjoint))[kept]
+        dual_unit = np.maximum(self._dual_unit[long], np.abs(iterate.adjoint[long]))
+        sizes, dual_unit = structure.scenarios.units(units.size[long], dual_unit, iterate.cones)
         columns = np.concatenate([self.length, dual_unit])
-        rows = np.concatenate([unit + self.terms, dual_unit + diagonal[kept] * units.size[kept]])
-        self._values = values = Values(np.concatenate(parts), 1 / rows, columns, dense)
+        rows = np.concatenate([unit + self.terms, dual_unit + diagonal[kept] * sizes])
+        self._values = values = Values(np.concatenate(parts), 1 / rows, columns, dense, tables)
         self.factors: Factors | Any = None
         numbers = values.terms, values.row_scale, columns, *dense
         return bool(np.isfinite(sum(v.sum() for v in numbers))) and self._factor()
@@ -270,6 +285,10 @@ class Newton:
 
         A residual above `accuracy`, in its units, gets iterative refinement.
         """
+        dz, dy = self._refined(force, self.structure.scenarios.padded(offsets), accuracy)
+        return dz, self.structure.scenarios.folded(dy)
+
+    def _refined(self, force: Array, offsets: Array, accuracy: float) -> tuple[Array, Array]:
         self._restore()
         dz, dy = self._once(force, offsets, accuracy)
         if accuracy == np.inf:
@@ -289,7 +308,7 @@ class Newton:
         if self.error > _MISSED * max(accuracy, _ROUNDING) and self._may_take_more_care:
             self.is_careful, factors = True, self.factors
             if self._factor():
-                return self.solve(force, offsets, accuracy)
+                return self._refined(force, offsets, accuracy)
             self.factors = factors
         return dz, dy
 
@@ -306,9 +325,11 @@ class Newton:
     def solve_transposed(self, seed: Array, dual_seed: Array) -> tuple[Array, Array, Array]:
         """The gradient of `seed · dz + dual_seed · dy` in the force, the offsets and the rows.
 
-        The weights must not `follow`. `error` is then the residual, in the units of the loss.
+        The last two are over the `ScenarioRows` too. The weights must not `follow`. `error` is then
+        the residual, in the units of the loss.
         """
         kept, (rows, columns) = self.structure.kept, self.iterate.conditions.form.program.hessian
+        dual_seed = self.structure.scenarios.extended(dual_seed)
 
         def residuals(of_force: Array, of_offsets: Array, of_rows: Array) -> tuple[Any, float]:
             curved = np.bincount(columns, self._hessian * of_force[rows], len(seed))
@@ -345,20 +366,22 @@ class Newton:
         """
         iterate = iterate or self.iterate
         g, conditions = iterate.point.rows, iterate.conditions
-        offsets, force, change = np.zeros(len(g)), -iterate.gradient, epsilon - iterate.epsilon
+        scenarios, change = self.structure.scenarios, epsilon - iterate.epsilon
+        offsets, force = np.zeros(scenarios.stop), -iterate.gradient
         for cone, scaling, target in zip(iterate.cones, self.scalings, targets, strict=True):
             mine = g[cone.rows]
             mine = mine - remaining * cone.violation(mine) if remaining else mine
-            offsets[cone.rows] = cone.offset(mine, scaling, target)
-        offsets *= iterate.row_weights
+            offsets[scenarios.of(cone)] = cone.offset(mine, scaling, target)
+        offsets[: len(g)] *= iterate.row_weights
         offsets[conditions.form.tie_breaks] = change
         if self._follows and change:
             moved = self._force * conditions.weights.tie_break[self.structure.force_pairs] * change
             force = force - np.bincount(self.structure.force_variables, moved, len(force))
-        dz, dy = self.solve(force, offsets, accuracy)
-        dg, dy = self.right @ dz, dy / iterate.row_weights
+        dz, dy = self._refined(force, offsets, accuracy)
+        dg = self._of_form @ dz
+        dy[: len(g)] /= iterate.row_weights
         states = [
-            cone.direction(g[cone.rows], dg[cone.rows], dy[cone.rows], target)
+            cone.direction(g[cone.rows], dg[cone.rows], dy[scenarios.of(cone)], target)
             for cone, target in zip(iterate.cones, targets, strict=True)
         ]
         return Direction(dz, states, change)

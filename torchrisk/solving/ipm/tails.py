@@ -55,7 +55,11 @@ class Rows(Cone):
     def __init__(self, rows: slice, tail: Tail, var: Array, spread: Array, money: Array) -> None:
         super().__init__(rows, spread[:, None], money[:, None])
         self.tail, self.var, self._table = tail, var, tail.costs.table
-        self.block = 0 if self._table is None else self._table.shape[2] + 1
+        self.block = 0 if self._table is None or tail.is_wide else self._table.shape[2] + 1
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self._table is None
 
     @property
     def weights(self) -> Array:
@@ -71,8 +75,8 @@ class Rows(Cone):
         return self.tail.caps * self._slopes
 
     def gram(self, weights: Array) -> Array:
-        """W over the standard form's rows, from a diagonal W over the scenarios."""
-        if (table := self._table) is None:
+        """W over its rows in Newton's equations, from a diagonal W over the scenarios."""
+        if (table := self._table) is None or not self.block:
             return weights.ravel()
         if not (is_used := weights.any(0)).all():
             table, weights = table[:, is_used], weights[:, is_used]
@@ -93,6 +97,9 @@ class Rows(Cone):
                 gram += scaled.transpose(0, 2, 1) @ scaled
         return gram
 
+    def _offsets(self, of_scenarios: Array) -> Array:
+        return self.tail.on_rows(of_scenarios) if self.block else of_scenarios.ravel()
+
     def stepped(self, direction: State, lengths: Any) -> State:
         by_agent = lengths.reshape(len(self.var), -1)[:, :1] if np.ndim(lengths) else lengths
         return super().stepped(direction, by_agent)
@@ -100,7 +107,10 @@ class Rows(Cone):
     def shifted(self, g: Array, shift: Array) -> Array:
         """The rows' values once each VaR has risen by `shift`, `[agents, 1]`."""
         g = g.reshape(len(self.var), -1).copy()
-        g[:, -1 if self.block else 0 :] += shift if self.block else -shift
+        if self._table is None:
+            g -= shift
+        else:
+            g[:, -1:] += shift
         return g.ravel()
 
 
@@ -175,7 +185,7 @@ class TailCone(Rows):
         return first / q - below, second / rest - above
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
-        return self.tail.on_rows(self.tail.caps * self._slopes * (target[0] - target[1]))
+        return self._offsets(self.tail.caps * self._slopes * (target[0] - target[1]))
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         q, below, rest, above = self.state
@@ -211,7 +221,7 @@ class ActiveTail(Rows):
         return self.gram(self.tail.caps * self._slopes)
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
-        return self.tail.on_rows(self.tail.caps * self._slopes * self.tail.excess(g))
+        return self._offsets(self.tail.caps * self._slopes * self.tail.excess(g))
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         if not self.block:

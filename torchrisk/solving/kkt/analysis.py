@@ -9,6 +9,7 @@ from torchrisk.solving.kkt.iterative import KrylovSchur
 from torchrisk.solving.kkt.partition import partition
 from torchrisk.solving.kkt.sparse import SparseLU
 from torchrisk.solving.kkt.system import Pattern, System
+from torchrisk.solving.kkt.wide import analyse_wide
 
 _SMALL = 150  # unknowns, up to which a dense LU takes less time than the call of a sparse one
 _FILLED = 0.4  # the share of nonzeros from which there is little to gain from the zeros
@@ -23,6 +24,8 @@ _MANY_AGENTS = 16
 def analyse(pattern: Pattern) -> System:
     if pattern.size <= _SMALL:
         return DenseLU(pattern)
+    if pattern.tables:
+        return analyse_wide(pattern, analyse)
     graph = Graph(pattern)
     if graph.degrees.sum() >= _FILLED * pattern.size**2:
         return DenseLU(pattern)

@@ -121,7 +121,7 @@ class BatchedSchur:
             mine, a = np.split(a, [batch.unknowns.size * k])
             (beside, b), (below, c) = (np.split(v, [batch.unknowns.size * r]) for v in (b, c))
             matrices, shape = mine.reshape(sets, members, k, k), (sets, r, members * k)
-            if (inverse := _inverted(matrices, batch.unknowns, values)) is None:
+            if (inverse := inverted(matrices, batch.unknowns, values)) is None:
                 return None
             parts = matrices, inverse, beside.reshape(shape), below.reshape(shape)
             eliminated.append(_Eliminated(batch, *parts))
@@ -134,7 +134,7 @@ class BatchedSchur:
         return factors and _Factors(eliminated, self._border, factors)
 
 
-def _inverted(matrices: Array, unknowns: Array, values: Values) -> Array | None:
+def inverted(matrices: Array, unknowns: Array, values: Values) -> Array | None:
     """It scales the rows of `matrices` in place, for LAPACK's choice of pivots."""
     if matrices.shape[-1] == 1:
         return 1 / matrices if matrices.all() else None

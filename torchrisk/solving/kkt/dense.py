@@ -18,18 +18,22 @@ class DenseLU:
 
     def factor(self, values: Values, threshold: float = 0.0) -> "_Factors | None":
         matrix = np.bincount(self._places, values.flat(), self.nonzeros).reshape(self._size, -1).T
-        rows, columns = values.balanced(matrix.diagonal())
-        matrix *= rows[:, None]
-        matrix *= columns
-        lu, pivots, zero_pivot = _factored(matrix)
-        return None if zero_pivot else _Factors(lu, pivots, rows, columns)
+        return factor_dense(matrix, values, slice(None))
 
 
-def _factored(matrix: Array) -> tuple[Array, Array, int]:
+def factor_dense(matrix: Array, values: Values, unknowns: Array | slice) -> "_Factors | None":
+    """The matrix is over these of the unknowns. It is stored by columns, and is overwritten."""
+    rows, columns = values.balanced(matrix.diagonal(), unknowns)
+    matrix *= rows[:, None]
+    matrix *= columns
     if len(matrix) < _THREADED:
-        return dgetrf(matrix, overwrite_a=True)
-    lu, pivots, zero_pivot = torch.linalg.lu_factor_ex(torch.from_numpy(matrix))
-    return lu.numpy(), pivots.numpy() - 1, int(zero_pivot)
+        lu, pivots, zero_pivot = dgetrf(matrix, overwrite_a=True)
+    else:
+        lu, pivots, zero_pivot = map(
+            np.asarray, torch.linalg.lu_factor_ex(torch.from_numpy(matrix))
+        )
+        pivots -= 1
+    return None if zero_pivot else _Factors(lu, pivots, rows, columns)
 
 
 class _Factors:

@@ -14,7 +14,7 @@ _GAP = 2
 #: The dense matrices may have this many times the entries that the pattern has nonzeros.
 _PADDING = 8
 #: Beyond so many unknowns, the cubic cost of a component counts, and it may have far fewer zeros.
-_SMALL, _LARGE_PADDING = 32, 2
+SMALL_COMPONENT, _LARGE_PADDING = 32, 2
 _TERMS_A_BATCH = 25_000  # below which sparse factors are as fast, and keep more digits
 
 
@@ -52,7 +52,7 @@ def with_border(
     component = graph.components(~is_border)
     sizes, nonzeros = np.bincount(component), int(graph.degrees.sum())
     room = _PADDING * nonzeros
-    if sizes @ sizes > (room if sizes.max() <= _SMALL else _LARGE_PADDING * nonzeros):
+    if sizes @ sizes > (room if sizes.max() <= SMALL_COMPONENT else _LARGE_PADDING * nonzeros):
         return None
     by_component, starts = inner[component.argsort(kind="stable")], pointers(sizes)
     members = sparse.csr_array(

@@ -8,8 +8,23 @@ import numpy as np
 Array = np.ndarray
 
 
+class Table(NamedTuple):
+    """A dense matrix T at these rows and columns. Its transpose is at these columns and rows."""
+
+    rows: Array
+    columns: Array
+
+
+class TableValues(NamedTuple):
+    """T is `entries * slopes`. At the table's own rows, each row is multiplied by its weight."""
+
+    entries: Array
+    weights: Array
+    slopes: Array
+
+
 class Pattern(NamedTuple):
-    """A square matrix as a sum of terms and of dense blocks. The terms cover the whole diagonal."""
+    """A square matrix as a sum of terms, dense blocks and tables. The terms cover the diagonal."""
 
     rows: Array
     columns: Array
@@ -17,6 +32,7 @@ class Pattern(NamedTuple):
     owners: Array
     #: Each is `[count, k]`: the unknowns of so many blocks of k rows and columns, with one owner.
     blocks: Sequence[Array] = ()
+    tables: Sequence[Table] = ()
 
     @property
     def size(self) -> int:
@@ -24,15 +40,20 @@ class Pattern(NamedTuple):
 
     @property
     def terms(self) -> int:
-        """With each entry of a block as one."""
-        return len(self.rows) + sum(block.size * block.shape[1] for block in self.blocks)
+        """With each entry of a block or a table as one."""
+        in_tables = 2 * sum(len(rows) * len(columns) for rows, columns in self.tables)
+        return len(self.rows) + in_tables + sum(b.size * b.shape[1] for b in self.blocks)
 
     def flat(self) -> "Pattern":
-        """With each entry of a block as a term."""
-        if not self.blocks:
+        """With each entry of a block or a table as a term."""
+        if not (self.blocks or self.tables):
             return self
         rows = [self.rows, *(block.repeat(block.shape[1]) for block in self.blocks)]
         columns = [self.columns, *(b.repeat(b.shape[1], 0).ravel() for b in self.blocks)]
+        for table in self.tables:
+            ends = table.rows.repeat(len(table.columns)), np.tile(table.columns, len(table.rows))
+            rows += ends
+            columns += ends[::-1]
         return Pattern(np.concatenate(rows), np.concatenate(columns), self.owners)
 
 
@@ -45,10 +66,14 @@ class Values(NamedTuple):
     column_scale: Array
     #: Each is `[count, k, k]`.
     blocks: Sequence[Array] = ()
+    tables: Sequence[TableValues] = ()
 
     def flat(self) -> Array:
         """The terms of the flat pattern."""
-        return np.concatenate([self.terms, *self.blocks], axis=None) if self.blocks else self.terms
+        parts = [self.terms, *self.blocks]
+        for entries, weights, slopes in self.tables:
+            parts += [weights[:, None] * entries * slopes, entries * slopes]
+        return np.concatenate(parts, axis=None) if len(parts) > 1 else self.terms
 
     def balanced(
         self, diagonal: Array, unknowns: Array | slice = slice(None)

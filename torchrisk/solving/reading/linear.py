@@ -23,7 +23,8 @@ from torchrisk.solving.reading.operands import (
 )
 from torchrisk.solving.reading.smooth import elementwise, product
 
-#: A constant matrix with so many rows, and no more columns, is kept as it is: a table of scenarios.
+#: A dense constant matrix with so many rows is kept as it is, if it has no more columns than rows or
+#: has a row for each scenario.
 _TABLE_ROWS = 64
 #: For each operation that writes at indices, the one that reads from the same.
 _LOOKUPS = {"index_put": "index", "index_add": "index_select", "scatter_add": "gather"}
@@ -167,7 +168,8 @@ def _matrix_times(operands: Operands, matrices: Array, vectors: View) -> Affine:
     rows = operands.rows(vectors)
     rows = operands.graph.shortened(rows) if width > 1 else rows
     is_dense = 2 * np.count_nonzero(matrices[0, :_TABLE_ROWS]) > _TABLE_ROWS * k
-    if width >= max(_TABLE_ROWS, k) and k > 1 and is_dense and 1 in (len(matrices), m):
+    is_table = width >= _TABLE_ROWS and (width >= k or width == operands.scenarios)
+    if is_table and k > 1 and is_dense and 1 in (len(matrices), m):
         return operands.graph.apply(atoms.Linear(matrices), rows)
     each = np.broadcast_to(matrices[:, None], (batches, m, width, k))
     b, j, _, column = places = np.nonzero(each)

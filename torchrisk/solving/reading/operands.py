@@ -76,8 +76,8 @@ def _is_whole(view: View, length: int) -> bool:
 class Operands:
     """The buffers that have been read so far. The first are the tape's inputs."""
 
-    def __init__(self, graph: Expressions, inputs: Sequence[Affine]) -> None:
-        self.graph, self.buffers = graph, dict(enumerate(inputs))
+    def __init__(self, graph: Expressions, inputs: Sequence[Affine], scenarios: int = 0) -> None:
+        self.graph, self.buffers, self.scenarios = graph, dict(enumerate(inputs)), scenarios
         #: For the buffer of a comparison, an expression that is positive where it holds.
         self.margins: dict[int, Affine] = {}
         #: For the buffer of a nonsmooth step, the symbol of each of its atoms, or -1.

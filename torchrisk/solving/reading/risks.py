@@ -26,6 +26,11 @@ class Costs(NamedTuple):
     table: Array | None = None
     constant: Array | None = None  # [agents or 1, n]
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has a table with more columns than rows, each for one variable."""
+        return self.table is not None and self.table.shape[2] > self.table.shape[1]
+
     def take(self, agents: Array, count: int) -> "Costs":
         if len(agents) == count:
             return self
@@ -59,6 +64,10 @@ class Tail(NamedTuple):
     @property
     def caps(self) -> Array:
         return self.ratio * self.p
+
+    @property
+    def is_wide(self) -> bool:
+        return self.costs.is_wide
 
     @property
     def alpha(self) -> Array:
@@ -177,6 +186,11 @@ def _is_affine(graph: Expressions, rows: Affine) -> bool:
     return not is_atom.any()
 
 
+def _are_own_variables(graph: Expressions, rows: Affine) -> bool:
+    """Whether each is a multiple of one, plus a constant."""
+    return bool((rows.counts == 1).all() and (rows.symbols < graph.variables).all())
+
+
 def _is_repeated(rows: Affine, places: Array) -> bool:
     """Whether the rows at `places` are the same along its second dimension."""
     if any((v[places] != v[places[:, :1]]).any() for v in (rows.constant, rows.counts)):
@@ -260,6 +274,8 @@ def split(graph: Expressions, costs: Affine, count: int, may_factor: bool) -> tu
     )
     if product is not None:
         found = _side_by_side(product, found, count) if width else product
+    if found.is_wide and not _are_own_variables(graph, found.rows):
+        return split(graph, whole, count, False)
     # A constant that differs only between the agents need not be held for each row.
     level = left.constant[::n]
     constant = shared(left.constant.reshape(count, n) - level[:, None])

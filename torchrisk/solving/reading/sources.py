@@ -79,7 +79,7 @@ class Sources:
         true = call(*self._inputs(self._probe))  # any error of the user's own is raised from here
         try:
             tape = record(*self._inputs(self._recorded_at))
-            reader = Reader(self._graph, [self.own, self._rivals])
+            reader = Reader(self._graph, [self.own, self._rivals], self._model.problem.sample.rows)
             as_written = reader.read(tape)
             outputs = [with_hinges_added_up(self._graph, blocks, rows) for rows in as_written]
             eps = max(self._model.problem.engine.cost_eps, _coarsest_eps(tape))

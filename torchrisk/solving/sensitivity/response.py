@@ -107,10 +107,11 @@ class Response:
             tails = [np.nan * stiffness for stiffness in self.tail_stiffness]
             return Adjoint(np.nan * seed, np.nan * dual_seed, tails, False)
         force, offsets, rows = newton.solve_transposed(seed, dual_seed)
+        scenarios = newton.structure.scenarios
         tails = [
             stiffness * cone.tail.changes(offsets[cone.rows])
             if cone.block
-            else rows[cone.rows].reshape(stiffness.shape)
+            else rows[scenarios.of(cone)].reshape(stiffness.shape)
             for cone, stiffness in zip(self.tails, self.tail_stiffness, strict=True)
         ]
         dual_unit = self.iterate.row_weights * self.units.row_money / self.units.size
@@ -118,4 +119,5 @@ class Response:
         asked = np.abs(np.r_[seed * newton.length, dual_seed * dual_unit]).max()
         # Where rounding has replaced the proximal term in the factors, a residual is left instead.
         unmet = np.abs(newton.proximal * force * newton.length).max() + newton.error
-        return Adjoint(-force * is_free, rows, tails, bool(unmet <= _NOT_ISOLATED * asked))
+        is_unique = bool(unmet <= _NOT_ISOLATED * asked)
+        return Adjoint(-force * is_free, scenarios.folded(rows), tails, is_unique)
