@@ -169,8 +169,12 @@ class Search:
         of_nodes = iterate.mu * (iterate.barrier / iterate.weights).max()
         if (error := max(self.path.error, of_nodes / _NODES_BEHIND)) > self._due:
             return False
-        if newton.structure.system.is_iterative and error > _POLISHED_SLOWLY:
-            return False
+        if newton.structure.system.is_iterative:
+            # A polish takes as long as a dozen steps there, so the iterate is tried first.
+            if self.accepts(None, iterate):
+                return True
+            if error > _POLISHED_SLOWLY:
+                return False
         self._due = error / _SHARPER
         polished = self.polished(newton.structure, first_guess(iterate, predictor))
         return self.accepts(polished, iterate)

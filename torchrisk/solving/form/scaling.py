@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from torchrisk.solving.form.derivatives import with_values
 from torchrisk.solving.form.epigraphs import NOBODY
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
-from torchrisk.solving.reading.affine import Array, reduce_runs
+from torchrisk.solving.reading.affine import Array, pointers, reduce_runs
 from torchrisk.solving.reading.atoms import Elementwise, Exp
 from torchrisk.solving.reading.opaque import Opaque
 from torchrisk.solving.reading.risks import Tail, row_spreads
@@ -163,20 +164,27 @@ def _fit(
     Each term has its equation, its class, its logarithm and its weight. The last class is the
     constants', whose length is 1.
     """
-    equations = np.cumsum(np.bincount(equations) > 0)[equations] - 1
+    order = equations.argsort(kind="stable")
+    classes, logs, weights = classes[order], logs[order], weights[order]
+    sizes = np.bincount(equations)
+    sizes = sizes[sizes > 0]
+    equations = np.arange(len(sizes)).repeat(sizes)
     fitted, w, belief = np.append(prior, 0), weights, trust
     count = len(fitted)
+    pattern = sparse.csr_array((w, classes, pointers(sizes)), (len(sizes), count))
+    by_class = pattern.T
 
-    def deviations(values: Array) -> Array:
+    def deviations() -> Array:
+        values = logs + fitted[classes]
         return values - (np.bincount(equations, w * values) / totals)[equations]
 
-    def gradient(by_term: Array) -> Array:
-        return np.bincount(classes, w * deviations(by_term), count)[:-1]
-
     for _ in range(_REWEIGHTINGS):
-        totals = np.bincount(equations, w).clip(1e-300)
+        totals, of_classes = np.bincount(equations, w).clip(1e-300), np.bincount(classes, w, count)
+        terms, transposed = with_values(pattern, w), with_values(by_class, w)
         diagonal = np.bincount(classes, w * (1 - w / totals[equations]), count)[:-1] + belief
-        residual = belief * (prior - fitted[:-1]) - gradient(logs + fitted[classes])
+        residual = (
+            belief * (prior - fitted[:-1]) - np.bincount(classes, w * deviations(), count)[:-1]
+        )
         direction, before = np.zeros(count), np.inf
         for _ in range(_CG_STEPS):
             scaled = residual / diagonal
@@ -184,11 +192,12 @@ def _fit(
                 break
             now = residual @ scaled
             direction[:-1] = scaled + now / before * direction[:-1]
-            image = gradient(direction[classes]) + belief * direction[:-1]
+            image = of_classes * direction - transposed @ (terms @ direction / totals)
+            image = image[:-1] + belief * direction[:-1]
             step, before = now / (direction[:-1] @ image), now
             fitted += step * direction
             residual -= step * image
-        w = weights / np.abs(deviations(logs + fitted[classes])).clip(1)
+        w = weights / np.abs(deviations()).clip(1)
         belief = trust / np.abs(fitted[:-1] - prior).clip(1)
     return fitted[:-1]
 

@@ -22,9 +22,10 @@ _LEAST_CENTRING, _LEAST_FOLLOWING = 0.001, 0.05
 #: mu is kept above this share of the residual, or the iterates of a curved game are blocked at the
 #: boundary before the residual has fallen.
 _LAG = 0.01
-#: The infeasibility falls no faster than mu once it is below so many times mu. Where the constraints
-#: leave no interior, the multipliers grow with mu over the infeasibility.
-_INFEASIBILITY = 1.0
+#: Where the constraints leave no interior, the multipliers grow with mu over the infeasibility. So
+#: that is kept from falling below mu. From this mu on it falls as its square, since an answer must
+#: be feasible.
+_FEASIBLE = 1e-6
 #: Mehrotra's second-order term misleads where the predictor is soon blocked. It counts with twice
 #: the predictor's length, and below this length with its square, which keeps the term bounded.
 _BLOCKED = 0.1
@@ -177,7 +178,7 @@ class Path:
         accuracy = _ACCURACY * (mu or self.error)
         remaining = 0.0
         if iterate.mu and iterate.infeasibility:
-            remaining = min(mu / iterate.mu, _INFEASIBILITY * mu / iterate.infeasibility)
+            remaining = min(mu / iterate.mu, mu * min(mu / _FEASIBLE, 1) / iterate.infeasibility)
         direction = newton.direction(targets, epsilon, accuracy, remaining=remaining)
         lengths = blocks.ratio_test(iterate, direction, fraction)
         # A block that falls behind has products far from mu, which would mislead the correctors.

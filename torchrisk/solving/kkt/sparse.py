@@ -7,8 +7,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from torchrisk.solving.form.derivatives import with_values
 from torchrisk.solving.kkt.graph import Graph
-from torchrisk.solving.kkt.system import Array, Pattern, Values
+from torchrisk.solving.kkt.leaves import Leaves, find_leaves
+from torchrisk.solving.kkt.system import Array, Factors, Pattern, Values
 
 #: SuperLU's panels and relaxed supernodes have so many columns. Its defaults suit fuller factors
 #: than those of a KKT matrix.
@@ -46,31 +48,54 @@ class SparseLU:
         keys = self._place[flat.columns] * size + self._place[flat.rows]
         keys, self._places = np.unique(keys, return_inverse=True)
         self._columns, self._rows = np.divmod(keys, size)
-        indptr = np.searchsorted(self._columns, np.arange(size + 1))
-        parts = np.zeros(len(keys)), self._rows.astype(np.int32), indptr.astype(np.int32)
-        self._matrix, self.nonzeros = sparse.csc_array(parts, (size, size)), len(keys)
+        self._ordered, self.nonzeros = _InOrder(self._rows, self._columns, size), len(keys)
         self._diagonal = np.flatnonzero(self._rows == self._columns)
 
-    def factor(self, values: Values, threshold: float = 0.0) -> "_Factors | None":
-        self._matrix.data = data = np.bincount(self._places, values.flat(), self.nonzeros)
+    def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
+        data = np.bincount(self._places, values.flat(), self.nonzeros)
         rows, columns = values.balanced(data[self._diagonal], self._order)
         data *= rows[self._rows]
         data *= columns[self._columns]
+        factors = self._ordered.factor(data, threshold)
+        return factors and _Permuted(factors, self._order, self._place, (rows, columns))
+
+
+class _InOrder:
+    """A matrix whose unknowns are in their order of elimination, from its entries by columns."""
+
+    def __init__(self, rows: Array, columns: Array, size: int) -> None:
+        indptr = np.searchsorted(columns, np.arange(size + 1))
+        parts = np.empty(len(rows)), rows.astype(np.int32), indptr.astype(np.int32)
+        self._matrix, self._leaves = sparse.csc_array(parts, (size, size)), None
+        if (is_leaf := find_leaves(rows, columns, size)) is not None and not is_leaf.all():
+            self._leaves = leaves = Leaves(rows, columns, is_leaf)
+            self._rest = _InOrder(leaves.rows, leaves.columns, len(leaves.rest))
+
+    def factor(self, data: Array, threshold: float) -> Factors | None:
+        if self._leaves is not None and self._leaves.are_pivots(data, threshold):
+            return self._leaves.factor(data, lambda rest: self._rest.factor(rest, threshold))
         try:
-            lu = _superlu(self._matrix, "NATURAL", threshold)
+            return _SuperLU(_superlu(with_values(self._matrix, data), "NATURAL", threshold))
         except RuntimeError:  # a pivot is exactly zero
             return None
-        return _Factors(lu, self._order, self._place, (rows, columns))
 
 
-class _Factors:
-    def __init__(self, lu: Any, order: Array, place: Array, scales: tuple[Array, Array]) -> None:
-        self._lu, self._order, self._place, self._scales = lu, order, place, scales
+class _Permuted:
+    def __init__(self, factors: Factors, order: Array, place: Array, scales: tuple) -> None:
+        self._factors, self._order, self._place, self._scales = factors, order, place, scales
+        self.sign = factors.sign
 
     def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
         before, after = self._scales[::-1] if transposed else self._scales
-        solved = self._lu.solve(b[self._order] * before, "T" if transposed else "N")
-        return (solved * after)[self._place]
+        return (self._factors.solve(b[self._order] * before, transposed) * after)[self._place]
+
+
+class _SuperLU:
+    def __init__(self, lu: Any) -> None:
+        self._lu = lu
+
+    def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
+        return self._lu.solve(b, "T" if transposed else "N")
 
     def sign(self) -> float:
         lu, swaps = self._lu, 0
