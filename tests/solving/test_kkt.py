@@ -260,7 +260,8 @@ def test_krylov_steps_find_the_equilibrium_that_factors_do(request, reads, alpha
     game = tr.Game(dams, limit, graph=np.triu(np.arange(16.0).reshape(4, 4), 1) / 10)
     factored = certified(game).actions
     request.getfixturevalue("krylov_steps")
-    torch.testing.assert_close(dict(certified(game).actions), dict(factored), rtol=0, atol=1e-4)
+    found = certified(game, tol=1e-9).actions
+    torch.testing.assert_close(dict(found), dict(factored), rtol=0, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchrisk.solving.ipm.conditions import Tikhonov
-from torchrisk.solving.ipm.cones import ActiveSet
+from torchrisk.solving.ipm.cones import ActiveSet, Orthant
 from torchrisk.solving.ipm.newton import Newton
+from torchrisk.solving.ipm.polish import REGULARIZATION
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.search import WARM, Exact, Found, Search
 
@@ -39,6 +40,8 @@ def _are_unique(newton: Newton, is_variable: Array, is_row: Array) -> bool:
     for cone in newton.iterate.cones:
         if isinstance(cone, ActiveSet):
             dual_move[cone.rows] *= cone.is_active
+        elif isinstance(cone, Orthant):
+            dual_move[cone.rows] *= cone.seems_active
     dz, dy = newton.solve(newton.proximal * newton.length * move, dual_unit * dual_move, _ACCURACY)
     responses = np.r_[(dz / newton.length)[is_variable], (dy / dual_unit)[is_row]]
     return not np.abs(responses).max() > _FOLLOWS
@@ -51,9 +54,14 @@ def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
     and that answer is polished without it.
     """
     is_variable, is_row = _prices(search)
-    if found.newton is None or not (is_variable.any() or is_row.any()):
+    if not (is_variable.any() or is_row.any()):
         return found, "unique"
-    if _are_unique(found.newton, is_variable, is_row):
+    if (newton := found.newton) is None:  # the answer is an iterate that was not polished
+        assert search.path is not None
+        newton = Newton(search.path.structure, found.iterate, follow=False)
+        if not newton.factor(REGULARIZATION):
+            return found, "any"
+    if _are_unique(newton, is_variable, is_row):
         return found, "unique"
     iterate, units = found.iterate, found.iterate.conditions.units
     level = np.maximum(units.length, np.abs(iterate.z))

@@ -117,8 +117,9 @@ class Search:
         """Whether it led to a complete answer. Iterates that outgrow their units get new ones."""
         for _ in range(_RESCALINGS):
             self.monitor.note(attempt.name)
-            self._attempt, self._due = attempt, self.due
+            self._attempt = attempt
             self.path = path = self._new_path(attempt, x, history)
+            self._due = min(self.due, max(_DUE / path.blocks.count, _POLISHED_SLOWLY))
             with self.monitor.timed("Newton steps"):
                 if follow_central_path(path, self._must_stop, self._is_done, self.monitor):
                     return True
@@ -176,6 +177,7 @@ class Search:
             if error > _POLISHED_SLOWLY:
                 return False
         self._due = error / _SHARPER
+        newton.release()
         polished = self.polished(newton.structure, first_guess(iterate, predictor))
         return self.accepts(polished, iterate)
 

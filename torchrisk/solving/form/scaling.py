@@ -37,7 +37,8 @@ _ALIKE = 3.0  # up to this many times its owner's money, a variable counts in th
 _MOST_ROWS = 1000  # beyond which a tail's barrier would only slow the path
 _ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
 #: A length is cut as if its cost were a power of this degree, and at most so many times.
-_HIGH_DEGREE, _CUTS = 5, 6
+_HIGH_DEGREE, _CUTS = 5, 10
+_LOW_DEGREE = 2.5  # all lengths are halved while the costs grow faster than this power of them
 _LOWERINGS = 12  # of an epigraph variable, each by a factor of 10, until its cost is finite
 _MOST_FOR_A_CAP = 10.0  # beyond which a price's barrier would only delay the path
 _MANY_TERMS = 10.0  # the most by which the starting point may violate a constraint
@@ -84,7 +85,7 @@ class _Linearised:
 
     def __init__(self, form: StandardForm, z: Array) -> None:
         program = form.program
-        point = program.at(z)
+        self.z, point = z, program.at(z)
         self.rows, weights = point.rows, np.zeros(len(point.rows))
         weights[form.objectives] = 1
         for tail, rows, _ in form.tails:
@@ -99,6 +100,10 @@ class _Linearised:
         self.hessian = sparse.csr_array((hessian, program.hessian), (form.size, form.size))
         self.gradient = np.nan_to_num(adjoints[: form.size], nan=0, posinf=0, neginf=0)
         self.slopes = program.matrices(np.abs(jacobian))[0] @ np.abs(weights)
+
+    def degree(self, weights: Array) -> float:
+        """If the costs are a power of the variables, that power. Otherwise it may be far more."""
+        return float(1 + weights @ (abs(self.hessian) @ np.abs(self.z)) / (weights @ self.slopes))
 
     def largest_terms(self, length: Array) -> Array:
         """That of each row, if each variable has this length."""
@@ -260,19 +265,35 @@ def _short_of_steep_walls(
     form: StandardForm, nominal: Array, x: Array, length: Array
 ) -> _Linearised:
     """The coefficients at the starting point, once `length` has been cut where a cost's curvature
-    makes it very large within that length, as on a road of almost no capacity.
+    makes it very large within that length.
+
+    That may be so for one variable, as on a road of almost no capacity. Or it may be so for all, as
+    when every origin starts with traffic on every road.
     """
-    count = len(x)
+    count, is_owned = len(x), form.variables.owner != NOBODY
+
+    def products(near: _Linearised, length: Array) -> Array:
+        return np.nan_to_num(near.slopes * length / nominal, posinf=0) * is_owned
+
+    near = _Linearised(form, interior(form, x, length))
     for _ in range(_CUTS):
-        near = _Linearised(form, interior(form, x, length))
-        curved = (abs(near.hessian) @ length * length / nominal)[:count]
-        products = np.nan_to_num(near.slopes * length / nominal, posinf=0)
-        usual = _money(form, products * (form.variables.owner != NOBODY), False)
-        excess = curved / usual[form.model.owner]
-        is_steep = (excess > _DEAR) & np.isfinite(excess) & (2 * np.abs(x) < length[:count])
-        if not is_steep.any():
+        curved = abs(near.hessian) @ length * length / nominal
+        usual = _money(form, products(near, length), False)
+        excess = curved[:count] / usual[form.model.owner]
+        may_cut = 2 * np.abs(x) < length[:count]
+        is_steep = may_cut & (excess > _DEAR) & np.isfinite(excess)
+        shorter = length.copy()
+        if is_steep.any():
+            shorter[:count][is_steep] /= excess[is_steep] ** (1 / _HIGH_DEGREE)
+        elif near.degree(length / nominal * is_owned) > _LOW_DEGREE:
+            shorter[:count][may_cut] /= 2
+        else:
             break
-        length[:count][is_steep] /= excess[is_steep] ** (1 / _HIGH_DEGREE)
+        nearer = _Linearised(form, interior(form, x, shorter))
+        before, after = products(near, length).sum(), products(nearer, shorter).sum()
+        if not (is_steep.any() or before > 2**_LOW_DEGREE * after):
+            break
+        near, length[:] = nearer, shorter
     return near
 
 

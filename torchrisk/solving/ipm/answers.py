@@ -28,9 +28,8 @@ def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
             is_on = cone.is_active[:count]
         else:
             assert isinstance(cone, Orthant)
-            y, s, size = (v[:count] for v in (*cone.state, cone.size))
             is_price = np.append(model.is_market, [False, False])[form.variables.owner[j]]
-            is_on = is_price & (y * size / cone.money[:count] > s / size)
+            is_on = is_price & cone.seems_active[:count]
         z[j[is_on]] = np.where(form.bound_signs > 0, form.high[j], form.low[j])[is_on]
     if len(form.projected):
         z[: len(model.low)] = as_array(model.problem.region.clip(model.entries_of(z)))

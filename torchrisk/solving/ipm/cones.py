@@ -194,6 +194,12 @@ class Orthant(Cone):
     def inverse_step(self, direction: State) -> Array:
         return -np.minimum(direction[0] / self.state[0], direction[1] / self.state[1])
 
+    @property
+    def seems_active(self) -> Array:
+        """Whether each multiplier is larger than its slack, in their units."""
+        y, s = self.state
+        return y * self.size / self.money > s / self.size
+
     def guess(self, predicted: State) -> "ActiveSet":
         """A constraint is active if its slack falls faster than its multiplier (Tapia's test)."""
         (y, s), (dy, ds) = self.state, predicted

@@ -34,3 +34,4 @@ def follow_central_path(
         if is_done(newton, predictor):
             return True
         monitor.step(path.step(newton, predictor))
+        del newton, predictor  # before the next ones are made

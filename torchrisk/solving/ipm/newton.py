@@ -285,11 +285,11 @@ class Newton:
 
         A residual above `accuracy`, in its units, gets iterative refinement.
         """
+        self._restore()
         dz, dy = self._refined(force, self.structure.scenarios.padded(offsets), accuracy)
         return dz, self.structure.scenarios.folded(dy)
 
     def _refined(self, force: Array, offsets: Array, accuracy: float) -> tuple[Array, Array]:
-        self._restore()
         dz, dy = self._once(force, offsets, accuracy)
         if accuracy == np.inf:
             return dz, dy
@@ -364,6 +364,7 @@ class Newton:
         A whole step leaves the share `remaining` of the constraints' violations. Another `iterate`
         nearby may use the same factors.
         """
+        self._restore()
         iterate = iterate or self.iterate
         g, conditions = iterate.point.rows, iterate.conditions
         scenarios, change = self.structure.scenarios, epsilon - iterate.epsilon

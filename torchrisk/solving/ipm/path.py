@@ -182,9 +182,8 @@ class Path:
         direction = newton.direction(targets, epsilon, accuracy, remaining=remaining)
         lengths = blocks.ratio_test(iterate, direction, fraction)
         # A block that falls behind has products far from mu, which would mislead the correctors.
-        may_correct = blocks.count == 1 and not self.structure.system.is_iterative
         for _ in range(_CORRECTORS):
-            if not may_correct or lengths[0] > _LONG_ENOUGH:
+            if blocks.count > 1 or lengths[0] > _LONG_ENOUGH:
                 break
             longer = min(_LONGER[0] * lengths[0] + _LONGER[1], 1)
             reached = iterate.mu + longer * (mu - iterate.mu)

@@ -7,13 +7,14 @@ with `above`. The VaR is a variable, whose stationarity makes the weights sum to
 Both hold exactly in every iterate, since a tail is centred after each step.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION, Cone, State
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.reading.risks import Tail
+from torchrisk.solving.reading.risks import Tail, of_agents
 
 #: After a step, a row's odds of being in the tail stay within this factor of those on the central
 #: path. At 1 the steps zigzag where rows tie at the VaR.
@@ -23,28 +24,77 @@ _ROOT_STEPS = 100  # of Newton's method with bisection, which spans all that a f
 #: see to the sum, and the VaR need only bring it within the last.
 _SUM_ERROR, _ROUNDING, _ROUGH = 1e-3, 1e-14, 1e-3
 _CHUNK = 1 << 18  # numbers in a temporary array, which then stays in the cache
+_CENTRED_AT_ONCE = 1 << 15  # the same, where a dozen such arrays are in use
 
 
-def _root(function: Any, low: Array, high: Array, start: Array, tol: float) -> Array:
-    """Of decreasing functions that return their values and slopes, within these brackets."""
-    x = start
+def _root(function: Callable, low: Array, high: Array, start: Array, tol: float) -> Array:
+    """Of decreasing functions, `[count, 1]`, within these brackets.
+
+    `function(x, some)` has the values and the slopes of some of them. Its last call for each is at
+    the root.
+    """
+    found, x = start.copy(), start
+    some: Any = slice(None)
     for _ in range(_ROOT_STEPS):
-        value, slope = function(x)
+        found[some] = x
+        value, slope = function(x, some)
         low, high = np.where(value > 0, x, low), np.where(value > 0, high, x)
-        is_done = (np.abs(value) < tol) | (high - low <= 4 * np.spacing(np.abs(x)))
-        if is_done.all():
+        is_open = ~((np.abs(value) < tol) | (high - low <= 4 * np.spacing(np.abs(x))))[:, 0]
+        if not is_open.any():
             break
         step = x - value / slope
-        x = np.where(is_done, x, np.where((step > low) & (step < high), step, (low + high) / 2))
-    return x
+        x = np.where((step > low) & (step < high), step, (low + high) / 2)
+        if not is_open.all():
+            some = np.arange(len(found))[some][is_open]
+            x, low, high = x[is_open], low[is_open], high[is_open]
+    return found
 
 
-def _central(d: Array, product: Array) -> State:
-    """The state in which both products are as given."""
-    far = (np.sqrt(d * d + 4 * product**2) + np.abs(d)) / 2
-    near, is_above = product**2 / far, d > 0
-    below, above = product + np.where(is_above, near, far), product + np.where(is_above, far, near)
-    return product / below, below, product / above, above
+def _central(d: Array, product: Array) -> tuple[Array, Array]:
+    """The slacks `below` and `above` at which both products are as given."""
+    near = 2 * product**2 / (np.sqrt(d * d + 4 * product**2) + np.abs(d)) + product
+    above = np.maximum(d, 0)
+    return near + (above - d), near + above
+
+
+def _centre(
+    d: Array, product: Array, caps: Array, total: Array, odds: Array | None, tol: float, out: Array
+) -> Array:
+    """Write some agents' state to `out`, and return the changes of their VaRs.
+
+    The weights `caps * q` must sum to `total`.
+    """
+    (q, below, rest, above), mass = out, caps.sum(1, keepdims=True)
+
+    def log_odds(some: Any, shares: Array, slopes: Array) -> tuple[Array, Array]:
+        """Of the weights' sum over what it should be, which is nearly linear in a shift."""
+        mine, whole, wanted = caps[some], mass[some], total[some]
+        weight = np.vecdot(mine, shares)[:, None]
+        slope = -np.vecdot(mine, slopes)[:, None] * whole / (weight * (whole - weight))
+        return np.log(weight / wanted * (whole - wanted) / (whole - weight)), slope
+
+    def surplus(shift: Array, some: Any) -> tuple[Array, Array]:
+        below[some], above[some] = first, second = _central(d[some] - shift, product[some])
+        return log_odds(some, product[some] / first, product[some] / (first**2 + second**2))
+
+    low = d.min(1, keepdims=True) - 2 * product / (1 - total / mass)
+    high = d.max(1, keepdims=True) + 2 * product * mass / total
+    shift = _root(surplus, low, high, np.clip(0, low, high), tol if odds is None else _ROUGH)
+    if odds is None:
+        q[:], rest[:] = product / below, product / above
+        return shift
+    central = above / below
+    allowed = np.where(odds > 0, odds, central).clip(central / _ODDS, central * _ODDS)
+
+    def of_odds(log_factor: Array, some: Any) -> tuple[Array, Array]:
+        scaled = allowed[some] * np.exp(-log_factor)
+        rest[some] = outside = 1 / (1 + scaled)
+        q[some] = inside = scaled * outside
+        return log_odds(some, inside, inside * outside)
+
+    most = np.full_like(shift, np.log(_ODDS))
+    _root(of_odds, -most, most, 0 * most, tol)
+    return shift
 
 
 class Rows(Cone):
@@ -81,7 +131,7 @@ class Rows(Cone):
         if not (is_used := weights.any(0)).all():
             table, weights = table[:, is_used], weights[:, is_used]
         (count, n), m = weights.shape, table.shape[2] + 1
-        gram = np.zeros((count, m, m))
+        gram = np.zeros((count, m, m))  # if no row has a weight
         is_shared = len(table) == 1 and m < count
         step = max(_CHUNK // (m * m if is_shared else m * count), 1)
         for some in (slice(k, k + step) for k in range(0, n, step)):
@@ -92,9 +142,10 @@ class Rows(Cone):
             scaled[:, :, -1] = -factors
             if is_shared:
                 outer = (scaled[0, :, :, None] * scaled[0, :, None]).reshape(-1, m * m)
-                gram += (weights[:, some] @ outer).reshape(count, m, m)
+                part = (weights[:, some] @ outer).reshape(count, m, m)
             else:
-                gram += scaled.transpose(0, 2, 1) @ scaled
+                part = scaled.transpose(0, 2, 1) @ scaled
+            gram = np.add(gram, part, out=gram) if some.start else part
         return gram
 
     def _offsets(self, of_scenarios: Array) -> Array:
@@ -128,43 +179,21 @@ class TailCone(Rows):
         Given the `odds` of each row from Newton's step, the multipliers keep those as far as
         `_ODDS` allows. So a tail never shortens a step (as in the method of Chan, Golub and Mulet).
         """
-        d, product, caps = self.tail.excess(g), mu * self.money, self.tail.caps
-        total = 1 - np.broadcast_to(self.tail.floor, d.shape).sum(1, keepdims=True)
-        mass = np.broadcast_to(caps, d.shape).sum(1, keepdims=True)
-
-        state: State = ()
-
-        def log_odds(q: Array, slopes: Array) -> tuple[Array, Array]:
-            """Of the weights' sum over what it should be, which is nearly linear in a shift."""
-            weight = np.vecdot(caps, q)[:, None]
-            rest = mass - weight
-            slope = -np.vecdot(caps, slopes)[:, None] * mass / (weight * rest)
-            return np.log(weight / total * (mass - total) / rest), slope
-
-        def surplus(shift: Array) -> tuple[Array, Array]:
-            nonlocal state
-            state = q, below, rest, above = _central(d - shift, product)
-            return log_odds(q, 1 / (below / q + above / rest))
-
-        low = d.min(1, keepdims=True) - 2 * product / (1 - total / mass)
-        high = d.max(1, keepdims=True) + 2 * product * mass / total
-        exact = max(_SUM_ERROR * mu, _ROUNDING)
-        shift = _root(surplus, low, high, np.clip(0, low, high), exact if odds is None else _ROUGH)
-        q, below, rest, above = state
-        if odds is not None:
-            central = q / rest
-            odds = np.where(odds > 0, odds, central).clip(central / _ODDS, central * _ODDS)
-
-            def of_odds(log_factor: Array) -> tuple[Array, Array]:
-                nonlocal q, rest
-                scaled = odds * np.exp(-log_factor)
-                rest = 1 / (1 + scaled)
-                q = scaled * rest
-                return log_odds(q, q * rest)
-
-            most = np.full_like(shift, np.log(_ODDS))
-            _root(of_odds, -most, most, 0 * most, exact)
-        return self.with_state(q, below, rest, above, degree=2 * d.size), shift
+        d, tail = self.tail.excess(g), self.tail
+        total = 1 - np.broadcast_to(tail.floor, d.shape).sum(1, keepdims=True)
+        tol = max(_SUM_ERROR * mu, _ROUNDING)
+        state, shift = np.empty((4, *d.shape)), np.empty((len(d), 1))
+        step = max(_CENTRED_AT_ONCE // d.shape[1], 1)
+        for some in (slice(first, first + step) for first in range(0, len(d), step)):
+            caps = of_agents(tail.ratio, some) * of_agents(tail.p, some)
+            given = (
+                d[some],
+                mu * self.money[some],
+                np.broadcast_to(caps, d[some].shape),
+                total[some],
+            )
+            shift[some] = _centre(*given, None if odds is None else odds[some], tol, state[:, some])
+        return self.with_state(*state, degree=2 * d.size), shift
 
     def residual(self, g: Array) -> Array:
         return np.zeros(1)

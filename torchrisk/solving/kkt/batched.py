@@ -121,9 +121,9 @@ class BatchedSchur:
             mine, a = np.split(a, [batch.unknowns.size * k])
             (beside, b), (below, c) = (np.split(v, [batch.unknowns.size * r]) for v in (b, c))
             matrices, shape = mine.reshape(sets, members, k, k), (sets, r, members * k)
-            if (inverse := inverted(matrices, batch.unknowns, values)) is None:
+            if not invert(matrices, batch.unknowns, values):
                 return None
-            parts = matrices, inverse, beside.reshape(shape), below.reshape(shape)
+            parts = matrices, beside.reshape(shape), below.reshape(shape)
             eliminated.append(_Eliminated(batch, *parts))
         if self._complement is None:
             return _Factors(eliminated, self._border, None)
@@ -134,24 +134,31 @@ class BatchedSchur:
         return factors and _Factors(eliminated, self._border, factors)
 
 
-def inverted(matrices: Array, unknowns: Array, values: Values) -> Array | None:
-    """It scales the rows of `matrices` in place, for LAPACK's choice of pivots."""
-    if matrices.shape[-1] == 1:
-        return 1 / matrices if matrices.all() else None
-    rows = values.balanced(matrices.diagonal(0, -2, -1), unknowns)[0]
-    matrices *= rows[..., None]
-    try:
-        inverse = np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        return None
-    inverse *= rows[..., None, :]
-    return inverse
+def invert(matrices: Array, unknowns: Array, values: Values) -> bool:
+    """In place, `[..., k, k]`. It returns whether they were regular."""
+    k = matrices.shape[-1]
+    if k == 1:
+        is_regular = bool(matrices.all())
+        np.reciprocal(matrices, out=matrices)
+        return is_regular
+    matrices, unknowns, step = (
+        matrices.reshape(-1, k, k),
+        unknowns.reshape(-1, k),
+        _CHUNK // k**2 + 1,
+    )
+    scales = values.balanced(matrices.diagonal(0, 1, 2), unknowns)[0]  # for the choice of pivots
+    for first in range(0, len(matrices), step):
+        some, rows = matrices[first : first + step], scales[first : first + step]
+        try:
+            np.multiply(np.linalg.inv(some * rows[:, :, None]), rows[:, None], out=some)
+        except np.linalg.LinAlgError:
+            return False
+    return True
 
 
 class _Eliminated(NamedTuple):
     batch: Batch
-    #: `[sets, members, k, k]`: A, up to a positive scale of its rows, and its inverse.
-    matrices: Array
+    #: `[sets, members, k, k]`: the inverse of A.
     inverse: Array
     #: `[sets, r, members * k]`: B' and C.
     beside: Array
@@ -194,5 +201,5 @@ class _Factors:
         return found
 
     def sign(self) -> float:
-        signs = [np.linalg.slogdet(part.matrices).sign.prod() for part in self._parts]
+        signs = [np.linalg.slogdet(part.inverse).sign.prod() for part in self._parts]
         return float(np.prod(signs)) * (self._complement.sign() if self._complement else 1.0)

@@ -4,7 +4,7 @@
     [ C  E ]
 
 These leaves of the elimination tree are most of a KKT matrix, and SuperLU spends far longer on each
-column than its few numbers take. The pivots are those that it would choose.
+column than its few numbers take.
 """
 
 from collections.abc import Callable
@@ -17,15 +17,22 @@ from torchrisk.solving.form.derivatives import with_values
 from torchrisk.solving.kkt.system import Array, Factors
 from torchrisk.solving.reading.affine import pointers, ranges
 
-_LEAST_LEAVES, _LEAST_SHARE = 500, 0.3  # below either, SuperLU takes less time for them
+_LEAST_LEAVES, _LEAST_SHARE = 500, 0.15  # below either, SuperLU takes less time for them
 _MOST_PRODUCTS = 16  # in `C D⁻¹ B` for one leaf, beyond which its dense kernels win too
+#: An unknown whose diagonal is below this share of its column, as an equality's multiplier is, would
+#: be a poor pivot. Its neighbours go first.
+_POOR_PIVOT = 1e-6
 
 
-def find_leaves(rows: Array, columns: Array, size: int) -> Array | None:
-    """Whether each unknown is one, given the matrix's distinct entries; None if too few are."""
-    is_leaf = (np.bincount(rows) - 1) * (np.bincount(columns) - 1) <= _MOST_PRODUCTS
-    is_leaf[np.maximum(rows, columns)[rows != columns]] = False
-    return is_leaf if is_leaf.sum() >= max(_LEAST_LEAVES, _LEAST_SHARE * size) else None
+def find_leaves(rows: Array, columns: Array, data: Array) -> Array | None:
+    """Whether each unknown is one, given a matrix's entries by columns; None if too few are."""
+    sizes, counts = np.abs(data), np.bincount(columns)
+    largest = np.maximum.reduceat(sizes, pointers(counts)[:-1])
+    is_leaf = (np.bincount(rows) - 1) * (counts - 1) <= _MOST_PRODUCTS
+    is_leaf &= sizes[rows == columns] > _POOR_PIVOT * largest
+    is_leaf[np.maximum(rows, columns)[is_leaf[rows] & is_leaf[columns] & (rows != columns)]] = False
+    least = max(_LEAST_LEAVES, _LEAST_SHARE * len(is_leaf))
+    return is_leaf if least <= is_leaf.sum() < len(is_leaf) else None
 
 
 def _by_leaf(leaves: Array, others: Array, shape: tuple[int, int]) -> tuple[Any, Any]:

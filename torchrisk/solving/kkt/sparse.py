@@ -66,12 +66,20 @@ class _InOrder:
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
         indptr = np.searchsorted(columns, np.arange(size + 1))
         parts = np.empty(len(rows)), rows.astype(np.int32), indptr.astype(np.int32)
-        self._matrix, self._leaves = sparse.csc_array(parts, (size, size)), None
-        if (is_leaf := find_leaves(rows, columns, size)) is not None and not is_leaf.all():
+        self._matrix = sparse.csc_array(parts, (size, size))
+        self._has_sought_leaves = False
+        self._leaves: Leaves | None = None
+
+    def _seek_leaves(self, data: Array) -> None:
+        self._has_sought_leaves, rows = True, self._matrix.indices.astype(np.int64)
+        columns = np.arange(self._matrix.shape[0]).repeat(np.diff(self._matrix.indptr))
+        if (is_leaf := find_leaves(rows, columns, data)) is not None:
             self._leaves = leaves = Leaves(rows, columns, is_leaf)
             self._rest = _InOrder(leaves.rows, leaves.columns, len(leaves.rest))
 
     def factor(self, data: Array, threshold: float) -> Factors | None:
+        if not self._has_sought_leaves:
+            self._seek_leaves(data)
         if self._leaves is not None and self._leaves.are_pivots(data, threshold):
             return self._leaves.factor(data, lambda rest: self._rest.factor(rest, threshold))
         try:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from torchrisk.solving.form.derivatives import as_slice
-from torchrisk.solving.kkt.batched import inverted
+from torchrisk.solving.kkt.batched import invert
 from torchrisk.solving.kkt.dense import factor_dense
 from torchrisk.solving.kkt.graph import Graph
 from torchrisk.solving.kkt.partition import SMALL_COMPONENT, with_border
@@ -72,16 +72,15 @@ class WideSchur:
         pattern, shape = self.pattern, (self.pattern.size,) * 2
         terms = values._replace(tables=()).flat()
         matrix = sparse.csr_array((terms, (pattern.rows, pattern.columns)), shape)
-        entries, blocks, inverses = matrix[self._in_a], [], []
+        entries, inverses = matrix[self._in_a], []
         for unknowns in self._components:
             mine, entries = np.split(entries, [unknowns.size * unknowns.shape[1]])
-            blocks.append(mine.reshape(*unknowns.shape, -1))
-            if (inverse := inverted(blocks[-1], unknowns, values)) is None:
+            inverses.append(mine.reshape(*unknowns.shape, -1))
+            if not invert(inverses[-1], unknowns, values):
                 return None
-            inverses.append(inverse.ravel())
-        a_inverse = sparse.csr_array((np.concatenate(inverses), self._in_a), shape)
+        a_inverse = sparse.csr_array((np.concatenate(inverses, axis=None), self._in_a), shape)
         complement = factor_dense(self._complement(matrix, a_inverse, values), values, self.border)
-        return complement and _Factors(self, values, (matrix, a_inverse), blocks, complement)
+        return complement and _Factors(self, values, (matrix, a_inverse), inverses, complement)
 
     def _complement(self, matrix: Any, inverse: Any, values: Values) -> Array:
         below, responses = matrix[self.border], inverse @ matrix[:, self.border]

@@ -105,7 +105,7 @@ def added(objective: Affine, agents: Sequence[Array], terms: Sequence[Affine]) -
     return (objective + Affine.joined(terms).times(matrix)).merged()
 
 
-def of_agents(values: Any, agents: Array) -> Any:
+def of_agents(values: Any, agents: Array | slice) -> Any:
     return values if values is None or len(values) == 1 else values[agents]
 
 
