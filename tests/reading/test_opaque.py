@@ -220,3 +220,42 @@ def test_reading_imports_no_symbolic_mathematics():
         tr.solve(tr.Game([Firm([0.5, 0.2], tr.Box(0, 1), tr.Scenarios([1.0, 2.0]), tr.CVaR(0.5))]))
         print("sympy" in sys.modules)"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+class Absolute(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.abs()
+
+    @staticmethod
+    def backward(ctx, seed):
+        return seed * ctx.saved_tensors[0].sign()
+
+
+@pytest.mark.slow
+def test_cutting_planes_find_the_soft_threshold():
+    targets = torch.tensor([-2.5, 0.2, -0.3, 1.0], dtype=torch.float64)
+
+    def cost(x, others, xi):
+        return Absolute.apply(x).sum() + (x - targets).square().sum() + 1
+
+    solution = tr.solve(tr.Game([agent(cost, [0.5] * 4, tr.Box(-3, 3), None)]))
+    assert solution.certified
+    assert solution.actions["0"].tolist() == pytest.approx([-2, 0, 0, 0.5], abs=2e-3)
+
+
+@pytest.mark.slow
+def test_cutting_planes_follow_the_rivals():
+    def game(absolute):
+        def cost(x, others, xi):
+            return absolute(x - 0.3) + 0.3 * x * (x + others.sum()) + xi * x + 1
+
+        noises = tr.Scenarios([0.1, 0.4]), tr.Scenarios([-2.0, -1.5])
+        return tr.Game([agent(cost, noise=noise) for noise in noises])
+
+    solution = tr.solve(game(Absolute.apply))
+    assert solution.certified
+    torch.testing.assert_close(
+        entries(solution), entries(tr.solve(game(torch.abs))), rtol=0, atol=2e-3
+    )

@@ -9,11 +9,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import torchrisk as tr
 from tests.games.test_routing import grid, write
 from tests.helpers import agent, certified
 from torchrisk.games.capacity import simulated_hours
+from torchrisk.solving.kkt import sparse as sparse_lu
 from torchrisk.solving.kkt.analysis import analyse
 from torchrisk.solving.kkt.batched import BatchedSchur
 from torchrisk.solving.kkt.dense import DenseLU
@@ -22,7 +24,8 @@ from torchrisk.solving.kkt.iterative import KrylovSchur
 from torchrisk.solving.kkt.krylov import Krylov
 from torchrisk.solving.kkt.partition import with_border
 from torchrisk.solving.kkt.sparse import SparseLU
-from torchrisk.solving.kkt.system import Pattern, Values
+from torchrisk.solving.kkt.system import Pattern, Table, TableValues, Values
+from torchrisk.solving.kkt.wide import WideSchur, analyse_wide
 
 
 def with_diagonal(rows, columns, owners, blocks=()):
@@ -283,3 +286,52 @@ def test_krylov_steps_route_many_origins(request, tmp_path):
 def test_like_agents_and_hours_are_batched(capsys, game, words):
     certified(game(), verbose=True)
     assert words in "".join(capsys.readouterr())
+
+
+@given(st.integers(0, 2**32), st.integers(1, 3), st.booleans())
+def test_wide_tables_agree_with_a_dense_solve(seed, agents, transposed):
+    """Each agent has 60 weights and 4 scenarios, and each asset ties the agents' weights."""
+    random = np.random.default_rng(seed)
+    weights = np.arange(agents * 60).reshape(agents, 60)
+    scenarios = weights.size + np.arange(agents * 4).reshape(agents, 4)
+    rows, columns = np.broadcast_arrays(weights[:, None], weights)
+    owners = np.r_[np.arange(agents).repeat(60), np.arange(agents).repeat(4)]
+    pattern = with_diagonal(rows.ravel(), columns.ravel(), owners)
+    pattern = pattern._replace(tables=list(map(Table, scenarios, weights)))
+    terms = np.r_[random.uniform(3, 9, len(owners)), random.uniform(-0.5, 0.5, rows.size)]
+    tables = [
+        TableValues(random.normal(size=(4, 60)), -random.random(4), random.normal(size=60))
+        for _ in range(agents)
+    ]
+    values = Values(terms, *np.ones((2, len(owners))), tables=tables)
+    system, matrix = analyse_wide(pattern, analyse), without_units(pattern, values)
+    factors, b = system.factor(values), random.normal(size=len(owners))
+    assert isinstance(system, WideSchur) and factors.sign() == np.linalg.slogdet(matrix).sign
+    expected = np.linalg.solve(matrix.T if transposed else matrix, b)
+    np.testing.assert_allclose(factors.solve(b, transposed), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("threshold", [0, 1])
+def test_leaves_are_eliminated_without_changing_the_solution(monkeypatch, threshold):
+    found, find = [], sparse_lu.find_leaves
+    monkeypatch.setattr(sparse_lu, "find_leaves", lambda *a: found.append(find(*a)) or found[-1])
+    # A binary tree, in which each unknown but the first has a parent.
+    children, random = np.arange(1, 1200), np.random.default_rng(0)
+    parents = (children - 1) // 2
+    pattern = of_graph((np.r_[children, parents], np.r_[parents, children]), 1200)
+    terms = np.r_[random.choice([-4.0, 4.0], 1200), random.uniform(-1, 1, 2 * 1199)]
+    values = Values(terms, *np.ones((2, 1200)))
+    system, matrix, b = SparseLU(pattern), without_units(pattern, values), random.random(1200)
+    for _ in range(2):  # the first factorisation finds the leaves
+        factors = system.factor(values, threshold)
+        np.testing.assert_allclose(matrix @ factors.solve(b), b, atol=1e-10)
+        np.testing.assert_allclose(matrix.T @ factors.solve(b, True), b, atol=1e-10)
+        assert factors.sign() == np.linalg.slogdet(matrix).sign
+    assert found[0].any()
+
+
+def test_a_solve_gives_the_blas_threads_back():
+    with threadpool_limits(2):
+        before = threadpool_info()
+        certified(tr.games.cournot())
+        assert threadpool_info() == before

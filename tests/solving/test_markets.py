@@ -147,8 +147,7 @@ def test_gradients_in_scenarios_and_bounds():
 def test_a_start_saves_steps():
     first = certified(market(alphas=0.9))
     cold, warm = (certified(market(alphas=0.9, payment=1.0), start=s) for s in (None, first))
-    # This market has several equilibria, and a start leads to one that is near it.
-    torch.testing.assert_close(capacities(warm), capacities(first), atol=0, rtol=0.1)
+    torch.testing.assert_close(capacities(warm), capacities(cold), atol=0, rtol=1e-6)
     assert warm.iterations < cold.iterations
     assert certified(market(DAYS[:8], alphas=0.9), start=first).actions["power"].shape == (8, 5)
 

@@ -74,7 +74,7 @@ def conditions_at(first, unknowns):
     iterate = first.conditions.at(z, cones, first.epsilon, 0.0)
     equations = [iterate.gradient / iterate.barrier[first.conditions.weights.of_variables]]
     for cone in cones:
-        g, product = iterate.point.rows[cone.rows], TARGET * cone.money
+        g, product = iterate.point.rows[cone.rows], TARGET * cone.cost_unit
         if isinstance(cone, TailCone):
             q, below, other, above = cone.state
             equations += [cone.tail.excess(g) - above + below]
@@ -94,7 +94,7 @@ def test_the_direction_solves_the_dense_system(game):
     weights = NodeWeights(form)
     conditions = Conditions(form, weights, equilibrate(form, weights, x, False), True)
     first = conditions.start(x, 1.0)
-    newton = Newton(Structure(form, weights, first.cones, conditions.follows), first)
+    newton = Newton(Structure(form, weights, first.cones, conditions.is_risk_weighted), first)
     assert newton.factor(0.0)
     targets = [cone.target(TARGET, None, 0.0) for cone in first.cones]
     direction = newton.direction(targets, first.epsilon, 1e-14)

@@ -140,12 +140,19 @@ def test_the_log_has_what_was_read_a_line_for_each_step_and_the_times(command):
     assert command("solve", "river_basin")[2] == ""
 
 
-def test_an_opaque_kink_is_named_in_the_log_and_after_a_stall(capsys):
-    def cost(x, others, xi):
-        return (x - 0.3) * (2 if x.item() > 0.3 else -1) + x * x / 9 + 1
+def with_opaque_kink(x, others, xi):
+    return (x - 0.3) * (2 if x.item() > 0.3 else -1) + x * x / 9 + 1
 
-    solution = tr.solve(tr.Game({"a": agent(cost, noise=None)}), verbose=True)
+
+def test_an_opaque_kink_is_named_in_the_log_and_reached_by_cutting_planes(capsys):
+    solution = certified(tr.Game({"a": agent(with_opaque_kink, noise=None)}), verbose=True)
     assert "opaque: 'a', since it branches" in capsys.readouterr().err
+    assert solution.actions["a"].item() == pytest.approx(0.3, abs=1e-6)
+
+
+def test_an_opaque_kink_is_named_after_a_stall(monkeypatch):
+    monkeypatch.setattr("torchrisk.solving.planes._MOST_VARIABLES", 0)
+    solution = tr.solve(tr.Game({"a": agent(with_opaque_kink, noise=None)}))
     assert solution.status == "stalled" and "could not read 'a'" in solution.message
 
 

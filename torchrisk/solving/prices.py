@@ -58,7 +58,7 @@ def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
         return found, "unique"
     if (newton := found.newton) is None:  # the answer is an iterate that was not polished
         assert search.path is not None
-        newton = Newton(search.path.structure, found.iterate, follow=False)
+        newton = Newton(search.path.structure, found.iterate, fixed_weights=True)
         if not newton.factor(REGULARIZATION):
             return found, "any"
     if _are_unique(newton, is_variable, is_row):
@@ -67,7 +67,7 @@ def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
     level = np.maximum(units.length, np.abs(iterate.z))
     dual_level = np.maximum(units.multiplier, np.abs(iterate.adjoint))
     ratios = np.r_[
-        (units.money / units.length / level)[is_variable], (units.size / dual_level)[is_row]
+        (units.cost_unit / units.length / level)[is_variable], (units.size / dual_level)[is_row]
     ]
     pull = _SHIFT * np.median(ratios)
     search.monitor.note("seeking the smallest prices")

@@ -42,10 +42,10 @@ class Attempt(NamedTuple):
     with_mean: bool = False
     #: From so many blocks, each takes a step length of its own.
     fewest_blocks: float = MANY
-    #: Whether folds are watched for in any game, and not only where weights follow the risks.
+    #: Whether folds are watched for in any game, and not only with a risk-weighted barrier.
     is_cautious: bool = False
     #: As in `equilibrate`.
-    is_generous: bool = False
+    counts_large_costs: bool = False
 
 
 WARM = Attempt("warm start", 0.1, with_mean=True)
@@ -55,7 +55,9 @@ COLD = (
     Attempt("new units", 3.0, from_best=True),
     Attempt("a step length for each block", 10.0, fewest_blocks=2),
     Attempt("smaller barrier", 1e-3, from_best=True, fewest_blocks=np.inf, is_cautious=True),
-    Attempt("larger barrier", 30.0, fewest_blocks=np.inf, is_cautious=True, is_generous=True),
+    Attempt(
+        "larger barrier", 30.0, fewest_blocks=np.inf, is_cautious=True, counts_large_costs=True
+    ),
 )
 
 
@@ -126,10 +128,9 @@ class Search:
             if self.has_run_off or not self._has_outgrown(path):
                 break
             x, history = path.iterate.z[: len(x)], None
-            is_generous = attempt.is_generous or growth.has_large_multipliers(path.iterate)
-            attempt = attempt._replace(
-                name="new units, after growth", mu=1, is_generous=is_generous
-            )
+            attempt = attempt._replace(name="new units, after growth", mu=1)
+            if growth.has_large_multipliers(path.iterate):
+                attempt = attempt._replace(counts_large_costs=True)
         return False
 
     def _new_path(self, attempt: Attempt, x: Array, history: Any) -> Path:
@@ -137,24 +138,29 @@ class Search:
         with self.monitor.timed("scaling"):
             x = down_a_steep_slope(form, x)
             units = (
-                history.units if fits else equilibrate(form, self.weights, x, attempt.is_generous)
+                history.units
+                if fits
+                else equilibrate(form, self.weights, x, attempt.counts_large_costs)
             )
         conditions = Conditions(form, self.weights, units, attempt.with_mean)
-        conditions.tikhonov, follows = self.tikhonov, conditions.follows
+        conditions.tikhonov = self.tikhonov
         first = history.resume(conditions) if fits else None
         if first is None:
             first = conditions.start(x, attempt.mu)
         self.history = history.before(first.mu) if fits else History(form, units)
         if self._structure is None:
             with self.monitor.timed("analysis"):
-                self._structure = Structure(form, self.weights, first.cones, follows)
+                self._structure = Structure(
+                    form, self.weights, first.cones, conditions.is_risk_weighted
+                )
             self.monitor.describe(form, self._structure.system)
-        blocks, may_fold = Blocks(form, attempt.fewest_blocks), follows or attempt.is_cautious
-        return Path(self._structure, blocks, first, may_fold)
+        may_fold = conditions.is_risk_weighted or attempt.is_cautious
+        return Path(self._structure, Blocks(form, attempt.fewest_blocks), first, may_fold)
 
     def _has_outgrown(self, path: Path) -> bool:
-        needs_money = not self._attempt.is_generous and growth.has_large_multipliers(path.iterate)
-        return needs_money or growth.has_moved_far(path.first, path.iterate)
+        if not self._attempt.counts_large_costs and growth.has_large_multipliers(path.iterate):
+            return True
+        return growth.has_moved_far(path.first, path.iterate)
 
     def _must_stop(self, newton: Newton) -> bool:
         assert self.path is not None and self.history is not None

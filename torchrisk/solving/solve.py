@@ -55,7 +55,7 @@ def equilibrium(
         drawn = Samples(engine, samples, seed, holdout)
         problem = Problem(*drawn.seen)
         problem.require_memory()
-    solver = Solver(problem, tol, monitor, needs_all_rows=differentiable)
+    solver = Solver(problem, tol, monitor, differentiable)
     warm = None
     if start is not None:
         actions = start.actions if isinstance(start, Solution) else start

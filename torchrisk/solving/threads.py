@@ -1,8 +1,8 @@
 """Keeping NumPy's and SciPy's BLAS on one thread while a search runs.
 
-Each of the two has its own pool of threads, which spin for a while after a call. A Newton step makes
-many short calls to both, so the pools take the cores from each other: a dense LU of 250 unknowns
-then takes 36 ms in place of 1. PyTorch's threads, on which the user's code runs, are left alone.
+Each of the two has its own pool of threads, which spin for a while after a call. A Newton step
+makes many short calls to both, so the pools take the cores from each other: a dense LU of 250
+unknowns then takes 36 ms in place of 1. PyTorch's threads, for the user's code, are left alone.
 """
 
 import threading

@@ -17,6 +17,7 @@ from torchrisk.solving.certify.flaws import best_moves, examine
 from torchrisk.solving.certify.premises import Premises
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.infeasibility import Conflict, conflict
+from torchrisk.solving.planes import with_cutting_planes
 from torchrisk.solving.prices import with_smallest_prices
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.reading.convexity import proved_convex
@@ -53,12 +54,13 @@ class Solver:
     """After Ctrl-C, `cut_short` has its best point."""
 
     def __init__(
-        self, problem: Problem, tol: float, monitor: Monitor, needs_all_rows: bool = False
+        self, problem: Problem, tol: float, monitor: Monitor, is_differentiable: bool = False
     ) -> None:
         self.problem, self._tol, self._monitor = problem, tol, monitor
+        self._is_differentiable = is_differentiable
         with monitor.timed("reading"):
             self.model = Model(problem)
-            self._screening = None if needs_all_rows else Screening(self.model, tol, monitor)
+            self._screening = None if is_differentiable else Screening(self.model, tol, monitor)
         self.search: Search | None = None
         self._conflict: Conflict | None = None
         self._has_sought_conflict = False
@@ -88,6 +90,10 @@ class Solver:
             )
         if found.verdict.is_complete or self._monitor.is_late() or self._limits_conflict():
             return found
+        # Cutting planes have no curvature, so gradients could not be taken through their answer.
+        if not self._is_differentiable and (planes := with_cutting_planes(self.search, self._tol)):
+            self.search = planes
+            return planes.best or found
         bounded = within_bounds(self.search, self._tol)
         if isinstance(bounded, Ray):
             self.ray = bounded

@@ -107,7 +107,7 @@ class Certificate:
         self.scale = as_array(scale.nan_to_num(0, 0, 0)).copy()
         self._bound_gains()
         self._check_markets()
-        self.raise_gaps(self._mismatch(sizes))
+        self.raise_gaps(self.gap + self._mismatch(sizes))
         if _has_lost_constants(model, values, sizes):
             self.raise_gaps(np.full(model.agents, np.inf))
 

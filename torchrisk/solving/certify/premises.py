@@ -97,7 +97,7 @@ class Premises:
             # Rows that many agents share take a tenth of the time of each agent's own.
             are_many = self.problem.region.count > _MANY_AGENTS
             some = sample.thinned(rows, None if are_many and not tier else weights)
-            # Among very many agents, even the fewest chords would be dear on all of these rows.
+            # Among very many agents, even the fewest chords would be slow on all of these rows.
             affordable = self.engine.points_for(some, PROBING.numbers_a_call // 4)
             share = affordable / PROBING.least_chords / PROBING.coarse
             if share < 1 and some.rows > _FEW_ROWS:

@@ -6,8 +6,8 @@ absolute deviation of their logarithms (after Curtis and Reid). So a demand of 5
 of an output that starts at 0, and a fuel cost sets that of the price.
 
 Newton's directions do not depend on units. They set the starting point, the regularization and the
-norms. An owner's "money" is the usual size of a variable times its gradient, in that owner's units
-of cost. Each product of a slack and its multiplier aims at mu times it.
+norms. An owner's cost unit is the usual size of one of its variables times that one's gradient.
+Each product of a slack and its multiplier aims at mu times the cost unit.
 """
 
 from typing import NamedTuple
@@ -32,8 +32,8 @@ _STATED, _UNSTATED = 0.1, 1e-4
 _COST_TERM = 0.01  # the same for a term of a cost, whose terms need not be alike
 _CANCELLED = 1e-9  # a constant below this share of the other terms is their rounding
 #: A variable's product with its gradient is very large from this many times its owner's median.
-_DEAR = 1e3
-_ALIKE = 3.0  # up to this many times its owner's money, a variable counts in that
+_VERY_LARGE = 1e3
+_ALIKE = 3.0  # up to this many times its owner's cost unit, a variable's product keeps that unit
 _MOST_ROWS = 1000  # beyond which a tail's barrier would only slow the path
 _ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
 #: A length is cut as if its cost were a power of this degree, and at most so many times.
@@ -50,21 +50,21 @@ INSIDE = 0.3
 class Units(NamedTuple):
     #: For each variable: its usual size, and that of its product with its gradient.
     length: Array
-    money: Array
+    cost_unit: Array
     #: The same for each row and its multiplier.
     size: Array
-    row_money: Array
+    row_cost_unit: Array
     #: For each tail, how much each agent's costs vary between the rows.
     spreads: list[Array]
-    #: For each tail, the money of each agent's rows, over their caps.
-    tail_money: list[Array]
+    #: For each tail, the cost unit of each agent's rows, over their caps.
+    tail_cost_unit: list[Array]
     #: The lengths that the coefficients alone suggest, whatever the start is.
     natural: Array
 
     @property
     def multiplier(self) -> Array:
         """The usual size of each row's multiplier."""
-        return self.row_money / self.size
+        return self.row_cost_unit / self.size
 
 
 def interior(form: StandardForm, x: Array, length: Array, share: float = INSIDE) -> Array:
@@ -278,10 +278,10 @@ def _short_of_steep_walls(
     near = _Linearised(form, interior(form, x, length))
     for _ in range(_CUTS):
         curved = abs(near.hessian) @ length * length / nominal
-        usual = _money(form, products(near, length), False)
+        usual = _cost_units(form, products(near, length), False)
         excess = curved[:count] / usual[form.model.owner]
         may_cut = 2 * np.abs(x) < length[:count]
-        is_steep = may_cut & (excess > _DEAR) & np.isfinite(excess)
+        is_steep = may_cut & (excess > _VERY_LARGE) & np.isfinite(excess)
         shorter = length.copy()
         if is_steep.any():
             shorter[:count][is_steep] /= excess[is_steep] ** (1 / _HIGH_DEGREE)
@@ -314,11 +314,13 @@ def _shares_of_long_sums(form: StandardForm, near: _Linearised, length: Array) -
     return _MANY_TERMS / most
 
 
-def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous: bool) -> Units:
+def equilibrate(
+    form: StandardForm, weights: NodeWeights, x: Array, counts_large_costs: bool
+) -> Units:
     """Around the actions `x`.
 
-    A variable with a very large cost coefficient, such as lost load, is probably not used. It sets
-    its owner's money only if the units are generous.
+    A variable with a very large cost coefficient, such as lost load, is probably not used. It
+    counts toward its owner's cost unit only if `counts_large_costs`.
     """
     nominal, owner = weights.nominal[weights.of_variables], form.variables.owner
     natural, length = _lengths_around(form, nominal, x)
@@ -340,19 +342,21 @@ def equilibrate(form: StandardForm, weights: NodeWeights, x: Array, is_generous:
         products[var] = 0 if form.model.tree.has_recourse else spread
     size = np.where(size > 0, size, np.where(near.rows != 0, np.abs(near.rows), 1))
     products = np.nan_to_num(products, posinf=0) * (owner != NOBODY)
-    by_owner = _money(form, products, is_generous)
-    money = np.maximum(np.where(owner == NOBODY, length, by_owner[owner]), products / _ALIKE)
-    row_money = by_owner[form.rows.owner]
+    by_owner = _cost_units(form, products, counts_large_costs)
+    cost_unit = np.maximum(np.where(owner == NOBODY, length, by_owner[owner]), products / _ALIKE)
+    row_cost_unit = by_owner[form.rows.owner]
     if (is_in_cost := form.is_epigraph & (products > 0)).any():
         # Those are many and small. A constraint without them has to balance the actions' gradients.
-        of_actions = _money(form, products * ~form.is_epigraph, is_generous)[form.rows.owner]
+        of_actions = _cost_units(form, products * ~form.is_epigraph, counts_large_costs)[
+            form.rows.owner
+        ]
         is_small = abs(near.jacobian) @ is_in_cost > 0
-        row_money = np.where(is_small, row_money, np.maximum(row_money, of_actions))
-    row_money = np.where(form.rows.owner == NOBODY, size, row_money)
-    row_money[form.bounds] = (money * _toward_caps(form, length))[form.bound_variables]
+        row_cost_unit = np.where(is_small, row_cost_unit, np.maximum(row_cost_unit, of_actions))
+    row_cost_unit = np.where(form.rows.owner == NOBODY, size, row_cost_unit)
+    row_cost_unit[form.bounds] = (cost_unit * _toward_caps(form, length))[form.bound_variables]
     pairs = zip(form.tails, spreads, strict=True)
-    of_tails = [_tail_money(form, tail, by_owner[tail.agents], v) for (tail, _, _), v in pairs]
-    return Units(length, money, size, row_money, spreads, of_tails, natural)
+    of_tails = [_tail_cost_unit(form, tail, by_owner[tail.agents], v) for (tail, _, _), v in pairs]
+    return Units(length, cost_unit, size, row_cost_unit, spreads, of_tails, natural)
 
 
 def _toward_caps(form: StandardForm, length: Array) -> Array:
@@ -368,22 +372,24 @@ def _toward_caps(form: StandardForm, length: Array) -> Array:
     return factors
 
 
-def _tail_money(form: StandardForm, tail: Tail, money: Array, spread: Array) -> Array:
+def _tail_cost_unit(form: StandardForm, tail: Tail, cost_unit: Array, spread: Array) -> Array:
     """Mehrotra's steps are longest where all complementary pairs weigh the same.
 
     So a row of a tail weighs as much as a bound; or with recourse, as all bounds in that row.
     """
     model = form.model
     if model.tree.has_recourse:
-        return np.maximum(spread, money * np.bincount(model.owner)[tail.agents] / model.tree.rows)
+        return np.maximum(
+            spread, cost_unit * np.bincount(model.owner)[tail.agents] / model.tree.rows
+        )
     rows = min(tail.p.shape[1], _MOST_ROWS)
-    return np.maximum(spread, money * rows / tail.ratio[:, 0].clip(1))
+    return np.maximum(spread, cost_unit * rows / tail.ratio[:, 0].clip(1))
 
 
-def _money(form: StandardForm, products: Array, is_generous: bool) -> Array:
+def _cost_units(form: StandardForm, products: Array, counts_large_costs: bool) -> Array:
     """For each agent, and then for what they share: the mean of its variables' products.
 
-    Agents that share constraints face the same multipliers, and so count in the same money.
+    Agents that share constraints face the same multipliers, and so have one cost unit.
     """
     count, is_known = form.model.agents + 1, products > 0
     if not is_known.any():
@@ -392,10 +398,10 @@ def _money(form: StandardForm, products: Array, is_generous: bool) -> Array:
     if form.is_elastic or (form.rows.owner == count - 1).any():
         owner = np.zeros_like(owner)
     members = np.bincount(owner, minlength=count)
-    if not is_generous:
+    if not counts_large_costs:
         middle = (members.cumsum() - members // 2 - 1).clip(0)
         median = products[np.lexsort((products, owner))][middle]
-        is_usual = products <= _DEAR * median[owner]
+        is_usual = products <= _VERY_LARGE * median[owner]
         owner, products = owner[is_usual], products[is_usual]
         members = np.bincount(owner, minlength=count)
     return np.where(

@@ -74,7 +74,7 @@ class Iterate:
     @cached_property
     def gradient_unit(self) -> Array:
         units = self.conditions.units
-        return units.money / units.length * self.weights[self.conditions.weights.of_variables]
+        return units.cost_unit / units.length * self.weights[self.conditions.weights.of_variables]
 
     @cached_property
     def mu(self) -> float:
@@ -102,8 +102,8 @@ class Tikhonov(NamedTuple):
 
 
 class Conditions:
-    """Where a tail weighs the nodes, the barrier `follows`: each node's multipliers and barrier
-    scale with its weight, since a decision outside one agent's tail still moves the others.
+    """Where a tail weighs the nodes, each node's multipliers and barrier scale with its weight
+    (`is_risk_weighted`), since a decision outside one agent's tail still moves the others.
     Otherwise the barrier keeps the nodes' probabilities.
 
     `with_mean`, a label that is wholly outside a tail minimises its mean cost. Otherwise its rows
@@ -118,12 +118,14 @@ class Conditions:
         with_mean: bool,
     ) -> None:
         self.form, self.weights, self.units = form, weights, units
-        self.follows = bool(form.tails) and weights.vary
+        self.is_risk_weighted = bool(form.tails) and weights.vary
         self.with_mean = with_mean and bool(weights.is_label.any())
         self.tikhonov: Tikhonov | None = None
 
     def tie_break_at(self, mu: float) -> float:
-        if not self.follows:  # a node's own barrier is then mu over this, and must vanish too
+        if (
+            not self.is_risk_weighted
+        ):  # a node's own barrier is then mu over this, and must vanish too
             return _MOST_TIE_BREAK * mu**0.5
         if self.with_mean:
             return min(_TIE_BREAK * mu, _MOST_TIE_BREAK)
@@ -133,7 +135,7 @@ class Conditions:
         form, units = self.form, self.units
 
         def of(rows: slice) -> tuple[slice, Array, Array]:
-            return rows, units.size[rows], units.row_money[rows]
+            return rows, units.size[rows], units.row_cost_unit[rows]
 
         cones: list[Cone] = [
             Orthant(*of(form.inequalities), len(form.bound_signs)),
@@ -146,12 +148,12 @@ class Conditions:
         if len(form.projected):
             owner = form.variables.owner[form.projected]
             size = np.sqrt(np.bincount(owner, units.length[form.projected] ** 2))[owner]
-            money = units.row_money[form.projections]
-            cones.append(Projection(form.projections, size, money, self._project, self._slope))
+            cost_unit = units.row_cost_unit[form.projections]
+            cones.append(Projection(form.projections, size, cost_unit, self._project, self._slope))
         cones += [
-            TailCone(rows, tail, var, spread, money)
-            for (tail, rows, var), spread, money in zip(
-                form.tails, units.spreads, units.tail_money, strict=True
+            TailCone(rows, tail, var, spread, cost_unit)
+            for (tail, rows, var), spread, cost_unit in zip(
+                form.tails, units.spreads, units.tail_cost_unit, strict=True
             )
         ]
         return [cone for cone in cones if cone.rows.stop > cone.rows.start]
@@ -218,7 +220,7 @@ class Conditions:
         )
         weights = self.weights([(c.rows, c.admissible()) for c in tails], epsilon)
         if barrier is None:
-            barrier = weights if self.follows else self.weights.nominal
+            barrier = weights if self.is_risk_weighted else self.weights.nominal
         if not any(cone.degree for cone in cones):
             mu = 0.0
         return Iterate(self, z, cones, point, epsilon, weights, barrier, mu)

@@ -2,7 +2,7 @@
 
 A cone covers some `rows` of the standard form, with the values g. With its slacks eliminated, its
 equations read `dy = W dg + b`, where y are its multipliers. `scaling` gives W and `offset` gives b.
-`mu` is relative: each product of a multiplier and its slack aims at `mu * money`.
+`mu` is relative: each product of a multiplier and its slack aims at `mu * cost_unit`.
 """
 
 import copy
@@ -25,7 +25,7 @@ _OUTLIER = 10.0  # Gondzio's correctors pull back the products that are off mu b
 
 
 class Cone:
-    """`size` and `money` are the usual sizes of the rows, and of their products with y."""
+    """`size` and `cost_unit` are the usual sizes of the rows, and of their products with y."""
 
     #: If W is made of dense blocks, their length.
     block = 0
@@ -35,8 +35,8 @@ class Cone:
     pull: Array | float = 0.0
     state: State
 
-    def __init__(self, rows: slice, size: Array, money: Array) -> None:
-        self.rows, self.size, self.money = rows, size, money
+    def __init__(self, rows: slice, size: Array, cost_unit: Array) -> None:
+        self.rows, self.size, self.cost_unit = rows, size, cost_unit
 
     @property
     def is_diagonal(self) -> bool:
@@ -61,7 +61,7 @@ class Cone:
         return self.state[0]
 
     def products(self) -> float:
-        """The sum of its pairs' products, each over its money."""
+        """The sum of its pairs' products, each over its cost unit."""
         return 0.0
 
     def violation(self, g: Array) -> Array | float:
@@ -73,7 +73,7 @@ class Cone:
         return self.violation(g) / self.size
 
     def scaling(self, g: Array, weight: Array) -> Array:
-        """W. `weight` is the share of its money that each row's multiplier is expected to carry."""
+        """W. `weight` is the share of its cost unit that a row's multiplier should carry."""
         raise NotImplementedError
 
     def target(self, mu: float, predicted: State | None, share: Array | float) -> Any:
@@ -132,7 +132,7 @@ class Equalities(Cone):
         return g - self.pull * self.dual
 
     def scaling(self, g: Array, weight: Array) -> Array:
-        unit = np.maximum(weight * self.money / self.size, np.abs(self.dual))
+        unit = np.maximum(weight * self.cost_unit / self.size, np.abs(self.dual))
         return 1 / (self.regularization * self.size / unit + self.pull)
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
@@ -145,18 +145,18 @@ class Equalities(Cone):
 class Orthant(Cone):
     """`g + s = pull * y`, with y and s above 0. The first `bounds` rows hold in every iterate."""
 
-    def __init__(self, rows: slice, size: Array, money: Array, bounds: int) -> None:
-        super().__init__(rows, size, money)
+    def __init__(self, rows: slice, size: Array, cost_unit: Array, bounds: int) -> None:
+        super().__init__(rows, size, cost_unit)
         self.degree, self.bounds = len(size), bounds
 
     def started(self, g: Array, mu: float) -> Self:
         least = min(mu, 1.0) * self.size
         slack = np.where(-g > least / 10, -g, np.maximum(least, g))
         slack[: self.bounds] = -g[: self.bounds]
-        return self.with_state(mu * self.money / slack, slack)
+        return self.with_state(mu * self.cost_unit / slack, slack)
 
     def products(self) -> float:
-        return float((self.state[0] / self.money) @ self.state[1])
+        return float((self.state[0] / self.cost_unit) @ self.state[1])
 
     def violation(self, g: Array) -> Array:
         y, s = self.state
@@ -170,7 +170,7 @@ class Orthant(Cone):
         return 1 / (s / y + self.pull)
 
     def target(self, mu: float, predicted: State | None, share: Array | float) -> Array:
-        change = mu * self.money - self.state[0] * self.state[1]
+        change = mu * self.cost_unit - self.state[0] * self.state[1]
         return change if predicted is None else change - share * predicted[0] * predicted[1]
 
     def matched(self, g: Array) -> Self:
@@ -180,7 +180,7 @@ class Orthant(Cone):
         return self.with_state(y, np.where(is_near, -g, s))
 
     def recentred(self, target: Array, direction: State, length: float, mu: float) -> Array:
-        products, wanted = np.multiply(*self.stepped(direction, length)), mu * self.money
+        products, wanted = np.multiply(*self.stepped(direction, length)), mu * self.cost_unit
         most = _OUTLIER * wanted
         return target + (products.clip(wanted / _OUTLIER, most) - products).clip(-most)
 
@@ -198,13 +198,13 @@ class Orthant(Cone):
     def seems_active(self) -> Array:
         """Whether each multiplier is larger than its slack, in their units."""
         y, s = self.state
-        return y * self.size / self.money > s / self.size
+        return y * self.size / self.cost_unit > s / self.size
 
     def guess(self, predicted: State) -> "ActiveSet":
         """A constraint is active if its slack falls faster than its multiplier (Tapia's test)."""
         (y, s), (dy, ds) = self.state, predicted
         is_active = ds / s < dy / y
-        active = ActiveSet(self.rows, self.size, self.money)
+        active = ActiveSet(self.rows, self.size, self.cost_unit)
         return active.with_state(y * is_active, is_active=is_active, pull=self.pull)
 
 
@@ -225,7 +225,7 @@ class ActiveSet(Equalities):
         return super().scaling(g, weight) * self.is_active
 
     def corrected(self, g: Array, tol: float, weight: Array) -> Cone:
-        has_wrong_sign = self.dual < -tol * weight * self.money / self.size
+        has_wrong_sign = self.dual < -tol * weight * self.cost_unit / self.size
         is_wrong = np.where(self.is_active, has_wrong_sign, g > tol * self.size)
         if not is_wrong.any():
             return self
@@ -243,11 +243,11 @@ class Projection(Cone):
     """
 
     def __init__(
-        self, rows: slice, size: Array, money: Array, project: Callable, slope: Callable
+        self, rows: slice, size: Array, cost_unit: Array, project: Callable, slope: Callable
     ) -> None:
-        super().__init__(rows, size, money)
+        super().__init__(rows, size, cost_unit)
         self.block, self._project, self._slope = len(size), project, slope
-        self._stiffness = money / size**2
+        self._stiffness = cost_unit / size**2
 
     def _beyond(self, g: Array) -> Array:
         return g + self.dual / self._stiffness

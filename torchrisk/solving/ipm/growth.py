@@ -25,8 +25,8 @@ def has_large_multipliers(iterate: Iterate) -> bool:
     if rows.start == rows.stop:
         return False
     products = np.abs(iterate.adjoint[rows]) / units.multiplier[rows]
-    money = units.row_money[rows][products.argmax()]
-    return bool(products.max() > _GROWTH and units.money.max() > _GROWTH * money)
+    cost_unit = units.row_cost_unit[rows][products.argmax()]
+    return bool(products.max() > _GROWTH and units.cost_unit.max() > _GROWTH * cost_unit)
 
 
 def has_run_off(first: Iterate, first_terms: Array, newton: Newton) -> bool:

@@ -7,7 +7,7 @@ eliminated, and long ones (k) are kept:
     [ H + proximal + L' W J     L_k' + X ] [ dz   ]     [ -F - L' b ]
     [ W_k J_k                   -I       ] [ dy_k ]  =  [ -b_k      ]
 
-X is there if the barrier follows the risks: a row that gains weight in a tail takes its nodes'
+X is there if the barrier is weighted by risk: a row that gains weight in a tail takes its nodes'
 multipliers along. A game need have no potential, so the matrix is not symmetric.
 """
 
@@ -45,7 +45,11 @@ class Structure:
     """The pattern of the matrix, and its analysis. It serves all iterates of one standard form."""
 
     def __init__(
-        self, form: StandardForm, weights: NodeWeights, cones: Sequence[Cone], follows: bool
+        self,
+        form: StandardForm,
+        weights: NodeWeights,
+        cones: Sequence[Cone],
+        is_risk_weighted: bool,
     ) -> None:
         jacobian, size = form.program.jacobian, form.size
         own, is_kept = jacobian.below(size), np.zeros(len(jacobian.counts), bool)
@@ -54,9 +58,9 @@ class Structure:
             is_diagonal[cone.rows] = cone.is_diagonal
         is_kept = is_diagonal & (own > 1) & (own * jacobian.counts > _SHORT_ROW)
         is_kept[form.equalities] = own[form.equalities] > 1
-        if follows:
+        if is_risk_weighted:
             is_kept[weights.tail_row[weights.tail_row >= 0]] = True
-        self.follows, self.long = follows, np.flatnonzero(is_kept)
+        self.is_risk_weighted, self.long = is_risk_weighted, np.flatnonzero(is_kept)
         self.scenarios = scenarios = ScenarioRows(cones, jacobian, size + len(self.long))
         #: The rows whose multipliers are unknowns.
         self.kept = np.concatenate([self.long, scenarios.rows])
@@ -87,8 +91,8 @@ class Structure:
             scenarios.pattern,
             (everything, everything),
         ]
-        if follows:
-            parts.append(self._follow(form, weights, own, unknown))
+        if is_risk_weighted:
+            parts.append(self._pattern_of_x(form, weights, own, unknown))
         rows, columns = map(np.concatenate, zip(*parts, strict=True))
         owners = np.concatenate(
             [form.variables.owner, form.rows.owner[self.long], *scenarios.owners]
@@ -98,18 +102,18 @@ class Structure:
         self.pattern = Pattern(rows, columns, owners, blocks, scenarios.tables)
         self.system = analyse(self.pattern)
 
-    def _follow(
+    def _pattern_of_x(
         self, form: StandardForm, weights: NodeWeights, own: Array, unknown: Array
     ) -> tuple[Array, Array]:
         """The pattern of X: each variable of a node's rows, in the columns of its scenarios."""
         jacobian, inner = form.program.jacobian, np.flatnonzero(weights.of_rows)
-        self.followed, self.followed_rows = (
+        self.node_terms, self.node_rows = (
             ranges(jacobian.indptr[inner], own[inner]),
             inner.repeat(own[inner]),
         )
         self.conditional = np.flatnonzero(weights.of_variables)
-        pairs = np.r_[weights.of_rows[self.followed_rows], weights.of_variables[self.conditional]]
-        variables = np.r_[jacobian.columns[self.followed], self.conditional]
+        pairs = np.r_[weights.of_rows[self.node_rows], weights.of_variables[self.conditional]]
+        variables = np.r_[jacobian.columns[self.node_terms], self.conditional]
         keys, self.force_places = np.unique(pairs * form.size + variables, return_inverse=True)
         self.force_pairs, self.force_variables = np.divmod(keys, form.size)
         members = weights.members[self.force_pairs].tocoo()
@@ -122,10 +126,10 @@ class Structure:
 class Newton:
     """The equations at one iterate. `factor` must be called before `direction`.
 
-    Unless the weights `follow`, X is left at zero.
+    With `fixed_weights`, the nodes' weights count as constants, so X is zero.
     """
 
-    def __init__(self, structure: Structure, iterate: Iterate, follow: bool = True) -> None:
+    def __init__(self, structure: Structure, iterate: Iterate, fixed_weights: bool = False) -> None:
         self.structure, self.iterate, conditions = structure, iterate, iterate.conditions
         program, units, weights = conditions.form.program, conditions.units, conditions.weights
         self.jacobian, self._hessian = program.derivatives(iterate.point, iterate.symbol_adjoints)
@@ -140,7 +144,7 @@ class Newton:
         self._dual_unit = iterate.weights[weights.of_rows] * units.multiplier
         self.relative = (iterate.weights / iterate.barrier)[weights.of_rows]
         self.scalings = self._scalings()
-        self._follows = follow and structure.follows
+        self._weights_move = structure.is_risk_weighted and not fixed_weights
         self.is_careful = False
 
     def _weights(self) -> tuple[Array, list[tuple[Cone, Array]]]:
@@ -161,9 +165,9 @@ class Newton:
     def _forces(self) -> Array:
         """For each node and variable: how the gradient changes with the node's weight."""
         structure, iterate = self.structure, self.iterate
-        if not self._follows:
+        if not self._weights_move:
             return np.zeros(len(structure.force_pairs))
-        of_rows = self.jacobian[structure.followed] * iterate.adjoint[structure.followed_rows]
+        of_rows = self.jacobian[structure.node_terms] * iterate.adjoint[structure.node_rows]
         terms = np.r_[of_rows, -iterate.symbol_adjoints[structure.conditional]]
         return (
             np.bincount(structure.force_places, terms, len(structure.force_pairs))
@@ -195,7 +199,7 @@ class Newton:
             self._shift,
             np.full(len(kept), -1.0),
         ]
-        if structure.follows:
+        if structure.is_risk_weighted:
             self._force = self._forces()
             parts.append(self._force[structure.forces])
         dual_unit = np.maximum(self._dual_unit[long], np.abs(iterate.adjoint[long]))
@@ -271,7 +275,7 @@ class Newton:
             - self.left @ dy
             - np.bincount(rows, self._hessian * dz[columns], size)
         )
-        if self._follows:
+        if self._weights_move:
             moved = self._force[structure.forces] * dy[structure.tail_rows]
             left -= np.bincount(structure.force_variables[structure.forces], moved, size)
         rest, kept = np.zeros(len(dy)), structure.kept
@@ -325,7 +329,7 @@ class Newton:
     def solve_transposed(self, seed: Array, dual_seed: Array) -> tuple[Array, Array, Array]:
         """The gradient of `seed · dz + dual_seed · dy` in the force, the offsets and the rows.
 
-        The last two are over the `ScenarioRows` too. The weights must not `follow`. `error` is then
+        The last two are over the `ScenarioRows` too. It needs `fixed_weights`. `error` is then
         the residual, in the units of the loss.
         """
         kept, (rows, columns) = self.structure.kept, self.iterate.conditions.form.program.hessian
@@ -375,7 +379,7 @@ class Newton:
             offsets[scenarios.of(cone)] = cone.offset(mine, scaling, target)
         offsets[: len(g)] *= iterate.row_weights
         offsets[conditions.form.tie_breaks] = change
-        if self._follows and change:
+        if self._weights_move and change:
             moved = self._force * conditions.weights.tie_break[self.structure.force_pairs] * change
             force = force - np.bincount(self.structure.force_variables, moved, len(force))
         dz, dy = self._refined(force, offsets, accuracy)

@@ -46,8 +46,8 @@ def _rotated(w: Array, v: Array) -> Array:
 class _Cones(Cone):
     """The state is `[cones, k]`."""
 
-    def __init__(self, rows: slice, size: Array, money: Array, k: int) -> None:
-        super().__init__(rows, size.reshape(-1, k).max(1, keepdims=True), money[::k, None])
+    def __init__(self, rows: slice, size: Array, cost_unit: Array, k: int) -> None:
+        super().__init__(rows, size.reshape(-1, k).max(1, keepdims=True), cost_unit[::k, None])
         self.block = k
 
     @property
@@ -67,10 +67,10 @@ class SecondOrderCones(_Cones):
     def started(self, g: Array, mu: float) -> Self:
         s = -g.reshape(-1, self.block)
         s[:, :1] = np.maximum(s[:, :1], _rest(s) + min(mu, 1.0) * self.size / 4)
-        return self.with_state(mu * self.money * _reflected(s) / _determinant(s), s)
+        return self.with_state(mu * self.cost_unit * _reflected(s) / _determinant(s), s)
 
     def products(self) -> float:
-        return float((_dot(*self.state) / self.money).sum())
+        return float((_dot(*self.state) / self.cost_unit).sum())
 
     def _miss(self, g: Array) -> Array:
         return g.reshape(-1, self.block) + self.state[1]
@@ -92,7 +92,7 @@ class SecondOrderCones(_Cones):
 
     def target(self, mu: float, predicted: State | None, share: Any) -> Array:
         change = -_jordan(self._point, self._point)
-        change[:, :1] += mu * self.money
+        change[:, :1] += mu * self.cost_unit
         if predicted is None:
             return change
         share = share[:: self.block, None] if np.ndim(share) else share
@@ -117,7 +117,7 @@ class SecondOrderCones(_Cones):
         (y, s), (dy, ds) = self.state, predicted
         falls = [dv[:, :1] / v[:, :1] < -0.5 for v, dv in ((y, dy), (s, ds))]
         cones = ActiveCones(
-            self.rows, self.size.repeat(self.block), self.money.repeat(self.block), self.block
+            self.rows, self.size.repeat(self.block), self.cost_unit.repeat(self.block), self.block
         )
         return cones.with_state(
             y * (falls[1] | ~falls[0]), is_at_tip=falls[1], is_active=falls[1] | ~falls[0]
@@ -142,13 +142,13 @@ class ActiveCones(_Cones):
 
     def residual(self, g: Array) -> Array:
         (normal, excess, _), y = self._normal(g), self.state[0]
-        turned = np.abs(y - y[:, :1] * normal) / (np.abs(y[:, :1]) + self.money / self.size)
+        turned = np.abs(y - y[:, :1] * normal) / (np.abs(y[:, :1]) + self.cost_unit / self.size)
         on_boundary = (np.abs(excess) / self.size + turned) * self.is_active
         return np.where(self.is_at_tip, g.reshape(y.shape) / self.size, on_boundary).ravel()
 
     def scaling(self, g: Array, weight: Array) -> Array:
         (normal, _, norm), price = self._normal(g), np.abs(self.state[0][:, :1])
-        unit = np.maximum(weight[:: self.block, None] * self.money / self.size, price)
+        unit = np.maximum(weight[:: self.block, None] * self.cost_unit / self.size, price)
         self._penalty = unit / (ACTIVE_REGULARIZATION * self.size) * self.is_active
         eye, outer = np.eye(self.block), normal[:, :, None] * normal[:, None]
         across = np.zeros_like(outer)
@@ -166,7 +166,7 @@ class ActiveCones(_Cones):
 
     def corrected(self, g: Array, tol: float, weight: Array) -> Cone:
         y, excess = self.state[0], self._normal(g)[1]
-        least = -tol * weight[:: self.block, None] * self.money / self.size
+        least = -tol * weight[:: self.block, None] * self.cost_unit / self.size
         is_wrong = np.where(self.is_active, y[:, :1] < least, excess > tol * self.size)
         if not is_wrong.any():
             return self

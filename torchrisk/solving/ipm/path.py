@@ -18,7 +18,7 @@ _LEAST_MARGIN, _MOST_MARGIN = 0.001, 0.05
 _MOST_CENTRING = 0.3
 #: It is at least this; and at least the second where the nodes' weights fall with mu, since
 #: Newton's equations are linear in those.
-_LEAST_CENTRING, _LEAST_FOLLOWING = 0.001, 0.05
+_LEAST_CENTRING, _LEAST_WITH_RISK = 0.001, 0.05
 #: mu is kept above this share of the residual, or the iterates of a curved game are blocked at the
 #: boundary before the residual has fallen.
 _LAG = 0.01
@@ -90,7 +90,7 @@ class Path:
             self.best, self.least_error = iterate, self.error
         if self.error < _PROGRESS * self._last_error:
             self.idle, self._last_error = 0, self.error
-        if iterate.conditions.follows and iterate.mu < _PROGRESS * self._last_mu:
+        if iterate.conditions.is_risk_weighted and iterate.mu < _PROGRESS * self._last_mu:
             self.idle, self._last_mu = 0, iterate.mu
         return newton
 
@@ -102,7 +102,7 @@ class Path:
         """
         least = max(_PROXIMAL * min(self.error, 1), _LEAST_PROXIMAL)
         masks = [self._is_action]
-        if self.iterate.conditions.follows:
+        if self.iterate.conditions.is_risk_weighted:
             masks.insert(0, self._is_action & (self.blocks.of_variables == 0))
         before = self._proximal
         for is_pulled in masks:
@@ -139,7 +139,7 @@ class Path:
     def _next_mu(self, predictor: Direction, lengths: Array) -> float:
         iterate = self.iterate
         centring = (self._mu_after(predictor, lengths) / iterate.mu) ** 3 if iterate.mu else 0
-        least = _LEAST_FOLLOWING if iterate.conditions.follows else _LEAST_CENTRING
+        least = _LEAST_WITH_RISK if iterate.conditions.is_risk_weighted else _LEAST_CENTRING
         centred = min(max(centring, least), _MOST_CENTRING) * iterate.mu
         return min(max(centred, _LAG * self.residual), iterate.mu)
 
@@ -214,7 +214,9 @@ class Path:
         iterate, pairs = self.iterate, self.iterate.conditions.weights.of_variables
         terms = newton.terms / iterate.weights[pairs]
         # Without a barrier nothing draws a point back, and blocks that fall behind would drift.
-        is_drawn_back = iterate.mu > 0 and (self.blocks.count == 1 or iterate.conditions.follows)
+        is_drawn_back = iterate.mu > 0 and (
+            self.blocks.count == 1 or iterate.conditions.is_risk_weighted
+        )
         least = _HARMLESS if is_drawn_back else _ROUNDING
         for share in _TRIALS:
             length = share * float(lengths[0])

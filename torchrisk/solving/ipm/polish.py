@@ -91,7 +91,7 @@ def polish(structure: Structure, guess: Iterate, may_go_on: Callable[[], bool]) 
     for _ in range(_FACTORISATIONS):
         if found is not None:
             found.newton.release()
-        newton = Newton(structure, guess, follow=False)
+        newton = Newton(structure, guess, fixed_weights=True)
         if not (may_go_on() and newton.factor(REGULARIZATION)):
             break
         guess, residual = _solved(newton)

@@ -102,8 +102,10 @@ class Rows(Cone):
 
     _slopes: Array
 
-    def __init__(self, rows: slice, tail: Tail, var: Array, spread: Array, money: Array) -> None:
-        super().__init__(rows, spread[:, None], money[:, None])
+    def __init__(
+        self, rows: slice, tail: Tail, var: Array, spread: Array, cost_unit: Array
+    ) -> None:
+        super().__init__(rows, spread[:, None], cost_unit[:, None])
         self.tail, self.var, self._table = tail, var, tail.costs.table
         self.block = 0 if self._table is None or tail.is_wide else self._table.shape[2] + 1
 
@@ -188,7 +190,7 @@ class TailCone(Rows):
             caps = of_agents(tail.ratio, some) * of_agents(tail.p, some)
             given = (
                 d[some],
-                mu * self.money[some],
+                mu * self.cost_unit[some],
                 np.broadcast_to(caps, d[some].shape),
                 total[some],
             )
@@ -206,7 +208,7 @@ class TailCone(Rows):
     def target(self, mu: float, predicted: State | None, share: Any) -> tuple[Array, Array]:
         """The changes of the two slacks that would bring their products there."""
         q, below, rest, above = self.state
-        first = second = mu * self.money
+        first = second = mu * self.cost_unit
         if predicted is not None:
             share = share.reshape(len(q), -1)[:, :1] if np.ndim(share) else share
             first = first - share * predicted[0] * predicted[1]
@@ -229,7 +231,7 @@ class TailCone(Rows):
         is_larger = self.state[0] > self.state[2]
         is_out, is_in = is_out & ~(is_in & is_larger), is_in & ~(is_out & ~is_larger)
         is_tied = ~(is_in | is_out) & (self.tail.caps > 0)
-        active = ActiveTail(self.rows, self.tail, self.var, self.size[:, 0], self.money[:, 0])
+        active = ActiveTail(self.rows, self.tail, self.var, self.size[:, 0], self.cost_unit[:, 0])
         return active.with_state(np.where(is_tied, self.state[0], is_in), is_tied=is_tied)
 
 

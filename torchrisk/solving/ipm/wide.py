@@ -90,7 +90,7 @@ class ScenarioRows:
 
     def values(self, jacobian: Array, diagonal: Array) -> tuple[Array, list[TableValues]]:
         """The terms of `pattern`, and the numbers of the tables. `diagonal` is W."""
-        tables = []
+        tables: list[TableValues] = []
         for cone, entries in zip(self._cones, self._entries, strict=True):
             table: Any = cone.tail.costs.table
             each = np.broadcast_to(table, (len(entries), *table.shape[1:]))

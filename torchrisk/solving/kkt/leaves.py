@@ -19,8 +19,8 @@ from torchrisk.solving.reading.affine import pointers, ranges
 
 _LEAST_LEAVES, _LEAST_SHARE = 500, 0.15  # below either, SuperLU takes less time for them
 _MOST_PRODUCTS = 16  # in `C D⁻¹ B` for one leaf, beyond which its dense kernels win too
-#: An unknown whose diagonal is below this share of its column, as an equality's multiplier is, would
-#: be a poor pivot. Its neighbours go first.
+#: An unknown whose diagonal is below this share of its column, as an equality's multiplier is,
+#: would be a poor pivot. Its neighbours go first.
 _POOR_PIVOT = 1e-6
 
 

@@ -23,8 +23,8 @@ from torchrisk.solving.reading.operands import (
 )
 from torchrisk.solving.reading.smooth import elementwise, product
 
-#: A dense constant matrix with so many rows is kept as it is, if it has no more columns than rows or
-#: has a row for each scenario.
+#: A dense constant matrix with so many rows is kept as it is, if it has no more columns than rows
+#: or has a row for each scenario.
 _TABLE_ROWS = 64
 #: For each operation that writes at indices, the one that reads from the same.
 _LOOKUPS = {"index_put": "index", "index_add": "index_select", "scatter_add": "gather"}

@@ -33,8 +33,9 @@ class Model:
     #: If screening has left out rows, the model that has them all.
     unscreened: "Model | None" = None
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, engine = problem, problem.engine
+    def __init__(self, problem: Problem, tangent_points: Tensor | None = None) -> None:
+        """With `tangent_points`, `[count, entries]`, opaque functions become cutting planes."""
+        self.problem, self.tangent_points, engine = problem, tangent_points, problem.engine
         self.tree, self.agents = engine.tree, engine.layout.count
         entry = self.tree.entry
         self.owner = problem.region.owner.cpu().numpy()[entry]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrisk.engine import Graph, jacobian_rows, pull_backs
 from torchrisk.memory import require
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.reading.atoms import Atom, unbounded
+from torchrisk.solving.reading.atoms import Atom, times, unbounded
 from torchrisk.solving.reading.operands import as_array
 
 _BYTES_A_DERIVATIVE = 100  # with its places in the Jacobian and in the KKT matrix
@@ -108,3 +108,36 @@ class Opaque(Atom):
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         return unbounded(self, low)
+
+
+class Tangent(Opaque):
+    """An opaque function's tangent in its owners' entries, at the point where `evaluate` puts them.
+
+    It changes with the rivals' actions as the function does there.
+    """
+
+    def __init__(self, evaluate: Callable[..., Graph], x: Array) -> None:
+        self._slopes_of: Graph | None = None
+        super().__init__(evaluate, x, has_own_backward=False)
+
+    def move_to(self, x: Array) -> None:
+        if self._x is None or self.reads_rivals or self.has_mirror:
+            super().move_to(x)
+
+    def slopes(self, a: Array) -> Array:
+        if self._slopes_of is not self._graph:
+            self._slopes_of, self._slopes = self._graph, super().slopes(a)
+        return self._slopes
+
+    def values(self, a: Array) -> Array:
+        point = as_array(self._graph.own)
+        own = point.shape[1]
+        return super().values(a) + times(self.slopes(a)[:, :, :own], a[:, :own] - point)
+
+    def pull_back(self, a: Array, adjoint: Array) -> Array:
+        return times(self.slopes(a).transpose(0, 2, 1), adjoint)
+
+    def curvatures(self, a: Array, adjoint: Array) -> Array:
+        if not self.reads_rivals:
+            return np.zeros((len(a), len(self.pairs)))
+        return super().curvatures(a, adjoint) * (self.pairs[:, 1] >= self._graph.own.shape[1])

@@ -1,6 +1,7 @@
 """Adding the user's functions to the graph: by reading them, or else as opaque terms."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ from torch import Tensor
 
 from torchrisk.engine import OWN_BACKWARD, Graph, Tape, Unreadable
 from torchrisk.solving.reading.affine import Affine, Array
+from torchrisk.solving.reading.atoms import Max
 from torchrisk.solving.reading.expressions import Propagation
 from torchrisk.solving.reading.hinges import with_hinges_added_up
-from torchrisk.solving.reading.opaque import Opaque
+from torchrisk.solving.reading.opaque import Opaque, Tangent
 from torchrisk.solving.reading.reader import Reader, as_array, needed_steps
 from torchrisk.solving.reading.sizes import size_rule, terms_of
 from torchrisk.tensors import GOLDEN
@@ -114,18 +116,24 @@ class Sources:
         raise Unreadable("its recording differs from its own call")
 
     def opaque(self, key: Any, grapher: Any) -> list[Affine]:
-        """The costs and the limits of a `Grapher`, as the results of one atom."""
+        """The costs and the limits of a `Grapher`, as the results of one atom; or as the largest of
+        their tangents, if the model has points for those.
+        """
         model, problem = self._model, self._model.problem
 
-        def evaluate(x: Array, move: Tensor | None = None) -> Graph:
-            own = entries = model.entries_of(x)
+        def evaluate(x: Array, move: Tensor | None = None, own: Tensor | None = None) -> Graph:
+            entries = model.entries_of(x)
+            own = entries if own is None else own
             if move is not None:
-                own = entries.index_put((grapher.columns,), entries[grapher.columns] + move)
+                own = own.index_put((grapher.columns,), own[grapher.columns] + move)
             return grapher(own, problem.rivals_at(entries), problem.rivals is None)
 
-        atom = Opaque(
-            evaluate, model.variables_of(self._probe), self.found[key].obstacle == OWN_BACKWARD
-        )
+        probe = model.variables_of(self._probe)
+        if model.tangent_points is None:
+            pieces = [Opaque(evaluate, probe, self.found[key].obstacle == OWN_BACKWARD)]
+        else:
+            pieces = [Tangent(partial(evaluate, own=y), probe) for y in model.tangent_points]
+        atom = pieces[0]
         columns, size = grapher.columns.cpu().numpy(), len(self.own)
         parts, places = [self.own, self._rivals], [columns]
         if atom.has_mirror:
@@ -134,7 +142,10 @@ class Sources:
             matrix, rows = grapher.reads()
             parts.append(self._graph.shortened(self._rivals.times(matrix)))
             places.append(rows + 2 * size)
-        results = self._graph.apply(atom, Affine.joined(parts).take(np.hstack(places).ravel()))
+        arguments = Affine.joined(parts).take(np.hstack(places).ravel())
+        results = Affine.interleaved([self._graph.apply(piece, arguments) for piece in pieces])
+        if len(pieces) > 1:
+            results = self._graph.apply(Max(len(pieces)), results)
         numbers = np.arange(len(results)).reshape(len(columns), -1)
         return [results.take(some.ravel()) for some in grapher.by_agent(numbers, atom.costs)]
 

@@ -67,7 +67,7 @@ class Monitor:
             return
         model, actions = form.model, len(form.model.low)
         for key, source in model.sources.items():
-            if source.obstacle:
+            if source.obstacle and model.tangent_points is None:
                 name = key if isinstance(key, str) else repr(model.problem.engine.names_in(key)[0])
                 self._print(f"opaque: {name}, since {source.obstacle}")
         cones = sum((rows.stop - rows.start) // k for k, rows in form.cones.items())

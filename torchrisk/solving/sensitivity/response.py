@@ -37,7 +37,7 @@ class Adjoint(NamedTuple):
 
 def _decided(cones: SecondOrderCones) -> Cone:
     """With the active set that they are near. Their own scaling is a Jacobian only on the path."""
-    y, s = cones.state[0] * cones.size / cones.money, cones.state[1] / cones.size
+    y, s = cones.state[0] * cones.size / cones.cost_unit, cones.state[1] / cones.size
     y_room, s_room = (v[:, :1] - np.linalg.norm(v[:, 1:], axis=1, keepdims=True) for v in (y, s))
     vanishes = y[:, :1] < s_room, s[:, :1] < y_room
     return cones.guess(tuple(-v * gone for v, gone in zip(cones.state, vanishes, strict=True)))
@@ -71,7 +71,7 @@ class Response:
             structure = Structure(self.form, iterate.conditions.weights, iterate.cones, False)
         else:
             structure = found.newton.structure
-        self._newton = Newton(structure, iterate, follow=False)
+        self._newton = Newton(structure, iterate, fixed_weights=True)
         #: The W of each cone but the tails, by its first row.
         self.scalings = {
             cone.rows.start: scaling
@@ -114,7 +114,7 @@ class Response:
             else rows[scenarios.of(cone)].reshape(stiffness.shape)
             for cone, stiffness in zip(self.tails, self.tail_stiffness, strict=True)
         ]
-        dual_unit = self.iterate.row_weights * self.units.row_money / self.units.size
+        dual_unit = self.iterate.row_weights * self.units.row_cost_unit / self.units.size
         dual_unit = np.maximum(dual_unit, np.abs(self.iterate.adjoint))
         asked = np.abs(np.r_[seed * newton.length, dual_seed * dual_unit]).max()
         # Where rounding has replaced the proximal term in the factors, a residual is left instead.

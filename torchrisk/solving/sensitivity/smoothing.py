@@ -102,7 +102,7 @@ class Smoothing:
     def _penalty(self, rows: Array) -> Array:
         """The W that holds these rows at zero."""
         units, duals = self._response.units, self._response.iterate.adjoint
-        unit = np.maximum(units.row_money[rows] / units.size[rows], np.abs(duals[rows]))
+        unit = np.maximum(units.row_cost_unit[rows] / units.size[rows], np.abs(duals[rows]))
         return unit / (DUAL_REGULARIZATION * units.size[rows])
 
     def _tail(self, k: int, entries: int) -> None:
