@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchrisk as tr
-from tests.helpers import agent, cournot, limited
+from tests.helpers import agent, certified, cournot, limited
 
 FREE = tr.Box(0, math.inf)
 
