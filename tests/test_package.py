@@ -14,6 +14,7 @@ LAYERS = [
     "terminal",
     "tensors",
     "labels",
+    "row_index",
     "actions",
     "noise",
     "risk",

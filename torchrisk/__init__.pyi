@@ -18,6 +18,7 @@ from torchrisk.learning.unbiased import UnbiasedFirstOrder as UnbiasedFirstOrder
 from torchrisk.learning.zeroth_order import ZerothOrderMomentum as ZerothOrderMomentum
 from torchrisk.model.agent import Agent as Agent
 from torchrisk.model.game import Game as Game
+from torchrisk.model.limits import Equal as Equal
 from torchrisk.model.loss import TailLoss as TailLoss
 from torchrisk.model.market import Market as Market
 from torchrisk.model.others import Others as Others

@@ -11,6 +11,12 @@ class TorchriskError(ValueError):
     """Input that torchrisk cannot work with. The message names the cause."""
 
 
+class MissingKey(TorchriskError, KeyError):
+    """A `KeyError` too, so that a mapping's `get` gives its default."""
+
+    __str__ = TorchriskError.__str__
+
+
 def member_error(index: int, cause: object) -> TorchriskError:
     """For one member of a population, counted from 0."""
     return TorchriskError(f"member {index}: {cause}")

@@ -26,6 +26,12 @@ def arrow_columns(value: Any) -> list[str]:
     return value.column_names if hasattr(value, "column_names") and hasattr(value, "schema") else []
 
 
+def arrow_index(table: Any) -> list[str]:
+    """Those of its columns that hold the index of the DataFrame that it was made from."""
+    index = (getattr(table.schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    return [name for name in index if isinstance(name, str)]
+
+
 def are_unrelated(first: Axes, second: Axes) -> bool:
     """Whether two vectors both have labels of their own, and no label in common."""
     if len(first) != 1 or len(second) != 1 or not (first[0] and second[0]):
@@ -68,6 +74,15 @@ def aligned(what: str, values: Tensor, have: Axes, want: Axes, whose: str) -> Te
         if given and wanted and (order := _order(what, given, wanted, whose)) is not None:
             values = values.index_select(-dim, torch.tensor(order, device=values.device))
     return values
+
+
+def of_a_square(have: Axes, want: Sequence[str]) -> Axes:
+    """The labels of a table whose rows and columns stand for the same things, such as a graph.
+
+    Where only one side names them, the other follows it.
+    """
+    named = [side for side in have if side and (not is_numbering(side) or set(side) == set(want))]
+    return (named[0], named[0]) if len(named) == 1 else have
 
 
 def merged(first: Axes, second: Axes) -> Axes:

@@ -1,6 +1,7 @@
 """Small tensor helpers shared by every layer."""
 
 from collections.abc import Sequence
+from datetime import date, timedelta
 from functools import lru_cache
 from typing import Any
 
@@ -32,6 +33,16 @@ def change_of(value: Tensor) -> Tensor:
     return finite - finite.detach()
 
 
+def _has_times(value: Any) -> bool:
+    """NumPy would turn them into counts of some small unit, and a missing one into -9e18."""
+    array = np.asarray(value)
+    if array.dtype == object:
+        return any(
+            isinstance(v, date | timedelta | np.datetime64 | np.timedelta64) for v in array.flat
+        )
+    return array.dtype.kind in "mM"
+
+
 def as_float(name: str, value: Any) -> Tensor:
     """Keep a floating tensor as it is; turn anything else numeric into float64."""
     if isinstance(value, Tensor):
@@ -41,6 +52,8 @@ def as_float(name: str, value: Any) -> Tensor:
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("not a real number")
+        if _has_times(value):
+            raise TypeError("it holds dates or durations; convert them to a unit, such as hours")
         parts = value if isinstance(value, list | tuple) else [value]
         if any(isinstance(part, np.ma.MaskedArray) for part in parts):  # masked means missing
             value = np.ma.asarray(value, dtype=np.float64).filled(np.nan)

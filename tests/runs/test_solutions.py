@@ -15,8 +15,10 @@ from tests.helpers import agent, scalars
 
 def assert_same_solution(a, b):
     assert (str(a), a.logdir, a.status) == (str(b), b.logdir, b.status)
-    assert a.convexity == b.convexity
-    for key in vars(a).keys() - {"message", "status", "convexity", "logdir", "_agents", "_labels"}:
+    assert (a.convexity, a._shapes) == (b.convexity, b._shapes)
+    assert a.to_frame(by="scenario").equals(b.to_frame(by="scenario"))
+    texts = {"message", "status", "convexity", "logdir", "_agents", "_labels"}
+    for key in vars(a).keys() - texts - {"_shapes", "_scenarios"}:
         torch.testing.assert_close(getattr(a, key), getattr(b, key), rtol=0, atol=0)
 
 

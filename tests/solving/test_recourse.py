@@ -208,8 +208,8 @@ def test_a_limit_that_cannot_be_met_names_its_rows():
         (lambda: cournot((TABLE, tr.Scenarios(ROWS[:9])), False), "the same in number"),
         (lambda: tracker(0.5, noise=None), "no agent has noise"),
         (
-            lambda: tr.Game(dict(cournot()), constraints=lambda x: x["a"].sum(), common_noise=True),
-            "as a Market",
+            lambda: tr.Game(dict(cournot()), constraints=lambda x: x["a"] - 1, common_noise=True),
+            r"a value for each row.*tr\.Market\(",
         ),
     ],
 )
@@ -224,7 +224,7 @@ def test_a_game_that_is_stated_wrongly(make, words):
         (lambda x, _, xi: (x - xi) ** 2 + x.mean(), None),
         (lambda x, _, xi: (x.cumsum(0) - xi) ** 2, None),
         (lambda x, _, xi: (x - xi.mean()) ** 2, None),
-        (lambda x, _, xi: (x - xi) ** 2, lambda x, _, xi: x.mean() - 3),
+        (lambda x, _, xi: (x - xi) ** 2, lambda x, _, xi: x - x.mean() - 3),
     ],
 )
 def test_rows_that_are_mixed(cost, limits):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, axes_of
+from torchrisk.row_index import RowIndex, index_of
 from torchrisk.tensors import as_float
 
 
@@ -19,47 +20,76 @@ class Recourse(nn.Module):
 
     `given` has a label for each row, and rows with the same label share their decision: they are
     one node of a tree, or send one signal. Labels `[rows, T]` do so for each entry of the
-    decision's first dimension, which is then time.
+    decision's first dimension, which is then time. The index of a pandas object is matched to that
+    of the scenarios.
     """
 
     given: Tensor | None
     _axes: Axes = ()
+    _index: RowIndex | None = None
 
     def __init__(self, start: Any, given: Any = None) -> None:
         super().__init__()
         self.start = nn.Parameter(as_float("a Recourse's start", start).detach().clone())
-        self._axes = axes_of(start)
+        self._axes, self._index = axes_of(start), index_of(given)
         self.register_buffer("given", None if given is None else _numbered(given, self.start.shape))
 
     def extra_repr(self) -> str:
         return f"shape={list(self.start.shape)}"
 
 
+def _plain(given: Any) -> Any:
+    """Arrays and tables as nested lists, in which a masked value is None."""
+    if type(given) in (list, tuple):
+        return type(given)(map(_plain, given))
+    if isinstance(given, Tensor | np.ndarray | np.generic):
+        return _plain(given.tolist()) if given.dtype == object else given.tolist()
+    if hasattr(given, "__array__") or isinstance(given, range):
+        return _plain(np.asarray(given, dtype=object))
+    return given
+
+
+def _by_time(given: Any) -> tuple[list[Any], bool]:
+    """The rows' labels at each time, and whether they came by time. A label may be a tuple."""
+    rows = _plain(given)
+    if not isinstance(rows, list | tuple) or not len(rows):
+        raise TorchriskError(f"given must have shape [rows] or [rows, T], got {given!r:.60}")
+    lengths = {len(row) if isinstance(row, list | tuple) else None for row in rows}
+    has_times = len(lengths) == 1 and bool(lengths.pop())
+    if not has_times and any(isinstance(row, list) for row in rows):
+        raise TorchriskError("given must have the same number of labels in each row")
+    columns = list(zip(*rows, strict=True)) if has_times else [rows]
+    if any(isinstance(label, list) for column in columns for label in column):
+        raise TorchriskError(
+            "given must have shape [rows] or [rows, T], and has more dimensions; write a label of "
+            "several values as a tuple"
+        )
+    return columns, has_times
+
+
 def _numbered(given: Any, shape: torch.Size) -> Tensor:
     """The labels as numbers from 0, at each time by itself."""
-    try:
-        labels = np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given)
-    except ValueError:
-        raise TorchriskError("given must have the same number of labels in each row") from None
-    if labels.ndim not in (1, 2) or not labels.size:
-        raise TorchriskError(f"given must have shape [rows] or [rows, T], got {list(labels.shape)}")
-    if labels.ndim == 2 and shape[:1] != labels.shape[1:]:
+    columns, has_times = _by_time(given)
+    if has_times and shape[:1] != (len(columns),):
         raise TorchriskError(
-            f"given has labels for {labels.shape[1]} times, so the decision's first dimension must "
-            f"be {labels.shape[1]}; its shape is {list(shape)}"
+            f"given has labels for {len(columns)} times, so the decision's first dimension must "
+            f"be {len(columns)}; its shape is {list(shape)}"
         )
-    numbers = np.empty((len(labels), labels[0].size if labels.ndim == 2 else 1), np.int64)
-    for t, column in enumerate(labels.reshape(len(labels), -1).T.tolist()):
+    numbers = np.empty((len(columns[0]), len(columns)), np.int64)
+    for t, column in enumerate(columns):
         for row in (row for row, label in enumerate(column) if _is_missing(label)):
             raise TorchriskError(f"given has no label for row {row}")
         seen: dict[Any, int] = {}
         numbers[:, t] = [seen.setdefault(label, len(seen)) for label in column]
         if t:
             _require_memory(numbers[:, t - 1], numbers[:, t], t)
-    return torch.from_numpy(numbers.reshape(labels.shape))
+    return torch.from_numpy(numbers if has_times else numbers[:, 0])
 
 
 def _is_missing(label: Any) -> bool:
+    """A history may be padded with None, but holds no NaN."""
+    if isinstance(label, tuple):
+        return any(part is not None and _is_missing(part) for part in label)
     try:
         return label is None or bool(label != label)
     except TypeError:  # pandas's NA

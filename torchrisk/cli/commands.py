@@ -19,6 +19,7 @@ from torchrisk.learning.registry import build, settings_of
 from torchrisk.learning.team import Team
 from torchrisk.runs.learn import plan
 from torchrisk.runs.source import Source, parameters
+from torchrisk.solving.report.duals import all_duals
 
 _TRIALS, _SWEEP_EPISODES = 5, 1000
 
@@ -116,6 +117,10 @@ def resume(args: Namespace) -> Outcome:
     return _learned(tr.resume(args.run, game, **_given(args, "episodes", "checkpoint_every")))
 
 
+def _duals(solution: tr.Solution) -> list[dict[str, Any]]:
+    return [{"agent": owner, "key": path, "value": v} for owner, path, v in all_duals(solution)]
+
+
 def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
@@ -132,6 +137,7 @@ def solve(args: Namespace) -> Outcome:
         solution, status = stop.solution, 130
     data = {key: value for key, value in vars(solution).items() if not key.startswith("_")}
     data |= {"labels": _labels(solution._described)}
+    data |= {"costs": solution.costs, "weights": solution.weights, "duals": _duals(solution)}
     data["logdir"] = solution.logdir and str(solution.logdir)
     return Outcome(data, text.solved(solution), status)
 
@@ -155,7 +161,7 @@ def sweep(args: Namespace) -> Outcome:
     )
     if options or tuned or args.learner or args.lr or args.option:
         options = {"episodes": _SWEEP_EPISODES, "trials": _TRIALS, "learner": learner} | options
-    options |= _given(args, "tol", "samples") | _computing(args)
+    options |= _given(args, "tol", "samples", "time_limit") | _computing(args)
     result = tr.sweep(make, grid, logdir=_logdir(args, f"{source.title}-sweep"), **options)
     return Outcome(
         {"rows": result.rows, "logdir": str(result.logdir)}, text.swept(list(grid), result)

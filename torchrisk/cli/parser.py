@@ -159,6 +159,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--grid", type=_axis, action="append", required=True, metavar="KEY=V1,V2", help=text)
     _learning(add, None)
     add("--tol", type=float, help="as for solve")
+    add("--time-limit", type=float, metavar="SECONDS", help="as for solve, at each point")
     _sample(add)
     _computing(add)
 

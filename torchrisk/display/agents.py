@@ -19,7 +19,7 @@ from torchrisk.display.page import WIDTH, Page, Table
 
 # A result that is cut to these fits on about one screen. `_ROWS` is for all tables of entries.
 AGENTS, _ENTRIES, _ROWS = 20, 30, 40
-_PRICES = 48  # two days of hours
+PRICES = 48  # two days of hours
 
 #: The text for an agent's name, and for the place of an entry in its flattened action.
 Entry = Callable[[str, int], str]
@@ -112,10 +112,10 @@ def listed(
     if values is None or not (count := values.shape[-1]):
         return []
     cells = []
-    for k in range(min(count, _PRICES)):
+    for k in range(min(count, PRICES)):
         label = labels[k] if labels else ""
         is_first = label and not label.isdigit() and not re.search(r"\[[1-9]\d*\]$", label)
         key = f"{label.removesuffix('[0]')} = " * bool(is_first)
         cells.append(key + text(values, k).replace(" ± ", "±"))
-    cells += [f"... and {count - _PRICES:,} more"] * (count > _PRICES)
+    cells += [f"... and {count - PRICES:,} more"] * (count > PRICES)
     return [f"{title}: {', '.join(cells)}"]

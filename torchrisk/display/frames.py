@@ -46,12 +46,16 @@ def member_labels(agent: Mapping[str, Any]) -> Sequence[Any]:
     return agent.get("member_labels") or range(agent.get("members", 1))
 
 
-def frame(agents: Descriptions, actions: Mapping[str, Any], trials: int | None = None) -> Any:
+def pandas() -> Any:
     try:
         import pandas as pd
     except ImportError:
         raise TorchriskError("to_frame needs pandas: pip install pandas") from None
-    names = [agent["name"] for agent in agents]
+    return pd
+
+
+def frame(agents: Descriptions, actions: Mapping[str, Any], trials: int | None = None) -> Any:
+    pd, names = pandas(), [agent["name"] for agent in agents]
     columns, table = side_by_side(agents, actions, trials or 1)
     levels = {"agent": np.repeat(np.array(names, object), [a.get("members", 1) for a in agents])}
     if any("members" in agent for agent in agents):

@@ -83,6 +83,19 @@ def entry_labels(agent: Mapping[str, Any]) -> list[str]:
     return agent["labels"] or [",".join(map(str, index)) for index in np.ndindex(*agent["shape"])]
 
 
+def tensors_of(
+    part: Mapping[str, Any], value: Any, path: str = ""
+) -> Iterator[tuple[str, Mapping[str, Any], Any]]:
+    """The path, description and value of each named part of an action. A module is one part."""
+    if "parts" not in part or part["is_module"]:
+        yield path, part, value
+        return
+    for key, child in part["parts"].items():
+        yield from tensors_of(
+            child, None if value is None else value[key], f"{path}/{key}" if path else key
+        )
+
+
 def is_network(agent: Mapping[str, Any]) -> bool:
     """Whether it is a module with too many weights to tell a reader anything."""
     return agent.get("is_module", False) and agent["shape"][0] > _WEIGHTS

@@ -1,12 +1,13 @@
 """Showing a solution with recourse: the first stage in full, and the recourse in summary."""
 
+import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.display.labels import Descriptions
+from torchrisk.display.labels import Descriptions, entry_labels, tensors_of
 from torchrisk.display.page import Page, Table, rounded
 
 _SHOWN = 20  # rows of the printed table
@@ -53,19 +54,41 @@ def summarised(
     return shown, values
 
 
-def decisions(
-    agents: Descriptions, actions: Mapping[str, Any]
-) -> Iterator[tuple[str, bool, Tensor]]:
-    """Each `Recourse`'s name, whether it is a market's, and its values `[rows, entries]`."""
+class Decision(NamedTuple):
+    """One `Recourse` of an agent, or of all members of a population."""
 
-    def walk(name: str, part: Mapping[str, Any], value: Any) -> Iterator[tuple[str, bool, Tensor]]:
-        if part.get("is_recourse"):
-            yield name, part.get("is_market", False), value.detach().cpu().reshape(len(value), -1)
-        for key, child in part.get("parts", {}).items():
-            yield from walk(f"{name}/{key}", child, value[key])
+    agent: Mapping[str, Any]
+    #: The keys that lead to it in the action, joined by slashes.
+    part: str
+    #: Those of its entries in one row.
+    labels: list[str]
+    #: `[rows, members * entries]`.
+    values: Tensor
 
+    @property
+    def name(self) -> str:
+        return self.agent["name"] + f"/{self.part}" * bool(self.part)
+
+
+def _in_one_row(part: Mapping[str, Any]) -> dict[str, Any]:
+    """The description of a `Recourse` without its rows, with whose numbers its labels begin."""
+    shape, labels = part["shape"][1:], part["labels"]
+    labels = labels and [label.partition(",")[2] for label in labels[: math.prod(shape)]]
+    return {"shape": shape, "labels": labels}
+
+
+def decisions(agents: Descriptions, actions: Mapping[str, Any]) -> Iterator[Decision]:
     for agent in agents:
-        yield from walk(agent["name"], agent, actions[agent["name"]])
+        for path, part, value in tensors_of(agent, actions[agent["name"]]):
+            if part.get("is_recourse"):
+                by_row = value.detach().cpu().movedim(int("members" in agent), 0)
+                labels = entry_labels(_in_one_row(part))
+                yield Decision(agent, path, labels, by_row.reshape(len(by_row), -1))
+
+
+def mean_row(part: Mapping[str, Any], value: Tensor, p: Tensor) -> tuple[dict[str, Any], Tensor]:
+    """The description and the values of a `Recourse`'s mean over the rows."""
+    return _in_one_row(part), value.movedim(-len(part["shape"]), -1) @ p.to(value)
 
 
 def duration_curve(values: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,7 +99,7 @@ def duration_curve(values: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
 
 def table(agents: Descriptions, actions: Mapping[str, Any], p: Tensor) -> Page:
     found, rows = list(decisions(agents, actions)), [["recourse", "shape", "mean", *_LEVELS]]
-    for name, _, values in found[:_SHOWN]:
+    for name, values in ((some.name, some.values) for some in found[:_SHOWN]):
         ordered, shares = duration_curve(values, p.cpu())
         places = torch.searchsorted(shares, 1 - shares.new_tensor([*_LEVELS.values()]))
         figures = [p.to(values) @ values.mean(1), *ordered[places.clamp(max=len(shares) - 1)]]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -299,6 +300,12 @@ class Region:
         return self._by_entry(
             lambda d, rows: d._project(rows) if isinstance(d, Custom) else rows, z.clamp(*self.box)
         )
+
+    def own_domains(self) -> Iterator[np.ndarray]:
+        """For each domain of the user's own, the entries that it holds: `[parts, d]`."""
+        entries = torch.arange(self.size, device=self.owner.device)
+        for block in (block for block in self.blocks if isinstance(block.domain, Custom)):
+            yield entries[block.columns].reshape(-1, block.size).cpu().numpy()
 
     def clip_jacobian(self, z: Tensor, size: Tensor) -> Tensor:
         """`[D, D]`: the Jacobian of `clip`, inside `box`."""

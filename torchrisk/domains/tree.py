@@ -5,7 +5,7 @@ decisions among those. A *node* is a set of rows that share a variable. A game w
 a tree with one node.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchrisk.actions.structure import Structure
 from torchrisk.domains.layout import Layout
 from torchrisk.domains.region import Region
 
@@ -36,24 +37,36 @@ class Tree:
             self._number(layout, labels)
 
     def _number(self, layout: Layout, labels: Sequence[np.ndarray | None]) -> None:
-        leaves = [leaf for structure in layout.structures for leaf in structure.leaves()]
         partitions = [np.zeros((self.rows, 1), np.int64) if v is None else v for v in labels]
         nodes = self._nodes(np.hstack([0 * partitions[0][:, :1], *partitions]))[:, 1:]
-        by_leaf = np.split(nodes, np.cumsum([v.shape[1] for v in partitions])[:-1], 1)
-        entries, node_of_entries, start = [], [], 0
-        for leaf, mine in zip(leaves, by_leaf, strict=True):
-            own = start + np.arange(leaf.size).reshape(self.rows if leaf.is_recourse else 1, -1)
-            entries.append(np.broadcast_to(own, (self.rows, own.shape[1])))
-            node_of_entries.append(
-                mine[: len(own)].repeat(own.shape[1] // mine.shape[1], 1).ravel()
-            )
-            start += leaf.size
+        by_leaf = iter(np.split(nodes, np.cumsum([v.shape[1] for v in partitions])[:-1], 1))
+        entries, node_of_entries = [], []
+        for k, structure in enumerate(layout.structures):
+            of_agent, its_nodes = self._of_agent(structure, by_leaf)
+            firsts = np.arange(layout.starts[k], layout.starts[k + 1], structure.size)
+            entries.append((firsts[:, None] + of_agent[:, None]).reshape(self.rows, -1))
+            node_of_entries.append(np.tile(its_nodes, len(firsts)))
         self.entries_of_rows, self.place = np.hstack(entries), np.empty(layout.size, np.int64)
         self.place[self.entries_of_rows] = np.arange(self.entries_of_rows.shape[1])
         node = np.concatenate(node_of_entries)
         keys = self.place * self.members.shape[0] + node
         _, self.entry, self.variable = np.unique(keys, return_index=True, return_inverse=True)
         self.node = node[self.entry]
+
+    def _of_agent(
+        self, structure: Structure, by_leaf: Iterator[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Within one action: the entries that each row reads, `[rows, d]`, and each entry's node.
+
+        `by_leaf` gives the nodes `[rows, T]` of each of its tensors in turn.
+        """
+        entries, nodes, start = [], [], 0
+        for leaf, mine in zip(structure.leaves(), by_leaf, strict=False):
+            own = start + np.arange(leaf.size).reshape(self.rows if leaf.is_recourse else 1, -1)
+            entries.append(np.broadcast_to(own, (self.rows, own.shape[1])))
+            nodes.append(mine[: len(own)].repeat(own.shape[1] // mine.shape[1], 1).ravel())
+            start += leaf.size
+        return np.hstack(entries), np.concatenate(nodes)
 
     def _nodes(self, labels: np.ndarray) -> np.ndarray:
         """`[rows, columns]`: the node of each label. Labels with the same rows are one node."""
@@ -105,6 +118,12 @@ class TreeRegion(Region):
 
     def magnitude(self, x: Tensor) -> Tensor:
         return self.of_row.magnitude(x[..., self._entries]).flatten(-2)[..., self._source]
+
+    def clip_jacobian(self, z: Tensor, size: Tensor) -> Tensor:
+        matrix = z.new_zeros(self.size, self.size)
+        for mine in self._entries:
+            matrix[mine[:, None], mine] = self.of_row.clip_jacobian(z[mine], size[mine])
+        return matrix
 
     def excess_by_row(self, x: Tensor) -> Tensor:
         """`[..., rows, actions]`."""

@@ -4,7 +4,7 @@ Behind it, agents are grouped to share calls, and a learner's step is traced and
 the only package that touches PyTorch's private interfaces.
 """
 
-from torchrisk.engine.attaching import attached_sample, attached_table
+from torchrisk.engine.attaching import attached_sample
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
@@ -40,7 +40,6 @@ __all__ = [
     "Unreadable",
     "View",
     "attached_sample",
-    "attached_table",
     "equality_rows",
     "fixed_sample",
     "given_sample",

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrisk.engine.group import Group
-from torchrisk.engine.rows import Table
 from torchrisk.engine.sample import Fixed, Sample
 from torchrisk.engine.standin import tensors_in
 from torchrisk.engine.streams import batched_noise
@@ -23,7 +22,8 @@ if TYPE_CHECKING:
 def attached_sample(engine: "Engine", sample: Sample, held_out: bool) -> Sample:
     """With the same values. If rows were `held_out`, a table's values must need no gradient."""
     pairs = zip(engine._groups, sample.parts, strict=True)
-    return Sample([Fixed(_attached_group(g, xi[0], held_out)[None], p) for g, (xi, p) in pairs])
+    parts = [Fixed(_attached_group(group, xi[0], held_out)[None], p) for group, (xi, p) in pairs]
+    return Sample(parts, sample.has_decisions)
 
 
 def _attached_group(group: Group, xi: Tensor, held_out: bool) -> Tensor:
@@ -39,12 +39,6 @@ def _attached_group(group: Group, xi: Tensor, held_out: bool) -> Tensor:
         return _attached(name, varied, xi.transpose(0, 1), held_out).transpose(0, 1)
     tracked = {"values": varied.values} if is_tracked(varied.values) else {}
     return _attached(name, SimpleNamespace(_tracked=tracked), xi, held_out)
-
-
-def attached_table(engine: "Engine", table: Table, held_out: bool) -> Table:
-    """The same, for a game with recourse."""
-    pairs = zip(engine.game.items(), table.xi, strict=True)
-    return table._replace(xi=[_attached(name, a.noise, xi, held_out) for (name, a), xi in pairs])
 
 
 def _attached(name: str, noise: Any, rows: Tensor, held_out: bool) -> Tensor:

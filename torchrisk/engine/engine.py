@@ -25,6 +25,7 @@ from torchrisk.engine.tape import OWN_BACKWARD, Tape, Unreadable, record
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import NO_RECOURSE, Method, cost, has_limits, true_var
 from torchrisk.model.game import Game, check_entry, check_start, joint_action, layout_of, region_of
+from torchrisk.model.limits import CVaRCalls, Item
 from torchrisk.model.population import template
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
@@ -99,11 +100,6 @@ class Engine:
         for name, structure in zip(game, self.layout.structures, strict=True):
             if self.layout.has_recourse and structure.has_recourse and not by_row:
                 raise TorchriskError(f"agent {name!r}: {NO_RECOURSE}")
-            if self.layout.has_recourse and structure.members is not None:
-                raise TorchriskError(
-                    f"{name!r} is a Population, which a game with a Recourse cannot have; give "
-                    "the Game its agents one by one"
-                )
         start = joint_action(game)
         self.device = resolve_device(start.device if device is None else device)
         self.dtype = resolve_dtype(dtype)
@@ -129,6 +125,9 @@ class Engine:
         self.constants = Constants()
         for group in self._groups if solving else ():
             group.constants = self.constants
+        #: With recourse, those of the rows. The shared limits' calls of `cvar` then get them.
+        self.probabilities = self.start.new_ones(1) if by_row else None
+        self.shared_cvars = {"constraints": CVaRCalls(), "equalities": CVaRCalls()}
         self.has_own_limits = any(group.limits for group in self._groups)
         #: Whether any agent's risk is a built-in measure with a VaR, and not the plain mean.
         self.has_tails = any(
@@ -191,22 +190,37 @@ class Engine:
                     f"measure is {type(group.templates[0].risk).__name__}; {advice}"
                 )
 
+    def _own_probabilities(self) -> Iterator[tuple[int, str, int]]:
+        """For each `cvar` that is given a probability for each row: a `Costs.key` with those rows,
+        who gives them, and how many.
+        """
+        for key, group in enumerate(self._groups):
+            for length in group.limits.cvars.own_lengths if group.limits else ():
+                yield key, f"agent {group.names[0]!r}: its subject_to", length
+        for what, cvars in self.shared_cvars.items():
+            yield from ((0, what, length) for length in cvars.own_lengths)
+
+    def has_own_probabilities(self, key: int | str) -> bool:
+        """Whether the limits with this `Costs.key`, or the game's of this name, give any."""
+        if isinstance(key, str):
+            return bool(self.shared_cvars[key].own_lengths)
+        limits = self._groups[key].limits
+        return limits is not None and bool(limits.cvars.own_lengths)
+
     def require_rows_alike(self, who: str) -> None:
         """Raise if a limit has a fixed probability for each row, since `who` takes other rows."""
-        for group in self._groups:
-            if group.limits is not None and group.limits.own_lengths:
-                raise TorchriskError(
-                    f"agent {group.names[0]!r}: its subject_to gives cvar a probability for each "
-                    f"row of xi, and {who} takes other rows; compute them from xi instead"
-                )
+        for _, giver, _ in self._own_probabilities():
+            raise TorchriskError(
+                f"{giver} gives cvar a probability for each row of xi, and {who} takes other rows; "
+                "compute them from xi instead"
+            )
 
     def require_probabilities_fit(self, sample: Sample) -> None:
         """Raise unless such probabilities are as many as the sample's rows."""
-        for group, (xi, _) in zip(self._groups, sample.parts, strict=True):
-            for length in group.limits.own_lengths - {xi.shape[2]} if group.limits else ():
+        for key, giver, length in self._own_probabilities():
+            if length != (rows := sample.parts[key].xi.shape[2]):
                 raise TorchriskError(
-                    f"agent {group.names[0]!r}: its subject_to gives cvar {length} probabilities, "
-                    f"and xi has {xi.shape[2]} rows"
+                    f"{giver} gives cvar {length} probabilities, and xi has {rows} rows"
                 )
 
     def by_agent(self, parts: Sequence[Tensor]) -> Tensor:
@@ -214,13 +228,13 @@ class Engine:
         return assemble(parts, [group.index for group in self._groups], self.layout.count)
 
     def by_name(self, by_key: Mapping[int, Tensor]) -> dict[str, Tensor]:
-        """`[agents, m]` for each `Costs.key` to `[m]` by name, or to `[members, m]`."""
+        """`[agents, m]` for some `Costs.key` to `[m]` by name, or to `[members, m]`."""
         chunks: dict[str, list[Tensor]] = {name: [] for name in self.layout.names}
-        for key, group in enumerate(self._groups):
+        for key, group in ((key, self._groups[key]) for key in sorted(by_key)):
             parts = [by_key[key]] if group.population else by_key[key].unbind()
             for name, part in zip(group.names, parts, strict=True):
                 chunks[name].append(part)
-        return {name: torch.cat(parts) for name, parts in chunks.items()}
+        return {name: torch.cat(parts) for name, parts in chunks.items() if parts}
 
     def _by_entry(self, parts: Sequence[Tensor]) -> Tensor:
         """`[..., agents, d]` for each group to `[..., D]`."""
@@ -246,7 +260,7 @@ class Engine:
             return self._costs(g, group.call(cost, own, joint, xi), p)
         if group.limits is None:
             return self._costs(g, own[..., :0])
-        odds = [] if p is None else [p.expand(len(group), -1)]
+        odds = [] if p is None else [p[None]]
         return self._costs(g, group.call(group.limits, own, joint, xi, *odds))
 
     def costs(
@@ -260,6 +274,10 @@ class Engine:
             with torch.no_grad():
                 found = self._values(g, group.own(own), joint, sample, limits)
             yield found
+
+    def costs_of(self, key: int, x: Tensor, sample: Sample) -> Costs:
+        """Those of one `Costs.key` when all play `x`, in autograd's graph if that is recorded."""
+        return self._values(key, self._groups[key].own(x[None]), x[None], sample, False)
 
     def gradient(
         self, rule: Rule, own: Tensor, joint: Tensor, sample: Sample, limits: bool = False
@@ -283,7 +301,7 @@ class Engine:
         A user's own measure is applied, which leaves one cost.
         """
         group, (xi, p) = self._groups[key], sample.parts[key]
-        odds = [] if p is None else [p.expand(len(group), -1)]
+        odds = [] if p is None else [p[None]]
         if group.measures.custom:
             group.measures.given(0, p)
         method: Any = partial(costs_and_limits, group)
@@ -321,7 +339,9 @@ class Engine:
 
     def grapher(self, key: int, sample: Sample) -> Any:
         """For autograd's derivatives of the `outputs` of one `Costs.key`."""
-        return Grapher(self._groups[key], sample.parts[key], self.coupling)
+        return Grapher(
+            self._groups[key], sample.parts[key], self.coupling, self.tree.entries_of_rows
+        )
 
     @contextmanager
     def attached(self) -> Iterator[None]:
@@ -334,11 +354,16 @@ class Engine:
             for group in self._groups:
                 group.attach(False, self.start)
 
-    def limit_labels(self, found: Costs, a: int, x: Tensor, sample: Sample) -> list[str]:
-        """The labels of the own limits of the agent in row `a` of these values."""
-        group, xi = self._groups[found.key], sample.parts[found.key].xi[0]
-        assert group.limits is not None
-        return group.alone(group.limits.labels, a, group.own(x[None])[0, a], x, xi[a % len(xi)])
+    def limit_items(self, key: int, sample: Sample) -> list[Item]:
+        """What `subject_to` returns on this sample, for each agent with this `Costs.key`."""
+        limits, rows = self._groups[key].limits, sample.parts[key].xi.shape[2]
+        if limits is None:
+            return []
+        if rows not in limits.items:
+            with torch.no_grad():
+                x = self.start[None]
+                self._values(key, self._groups[key].own(x), x, sample, limits=True)
+        return limits.items[rows]
 
     def readers(self, *ways: str) -> list[str]:
         """An agent of each kind that was seen to read its rivals in one of these ways."""

@@ -41,22 +41,38 @@ def costs_and_limits(
 
 
 class Grapher:
-    """Evaluates the agents of one `Costs.key` at one point. Each agent is an instance."""
+    """Evaluates the agents of one `Costs.key` at one point.
 
-    def __init__(self, group: Group, sample: Fixed, coupling: Coupling) -> None:
+    `entries` has those that each row reads, `[rows, D]`. Each pair of a row and an agent is an
+    instance, so no row can reach another. A game without recourse has one such row.
+    """
+
+    def __init__(
+        self, group: Group, sample: Fixed, coupling: Coupling, entries: np.ndarray
+    ) -> None:
         self._group, self._sample, self._coupling = group, sample, coupling
         self._sizes, self._places = coupling.reading(group)
+        self._entries = torch.from_numpy(entries).to(sample.xi.device)
         #: `[instances, d]`: their own entries.
-        self.columns = coupling.entries[group.columns].reshape(len(group), group.size)
+        self.columns = self._entries[:, group.columns].reshape(-1, group.size)
 
     def reads(self) -> tuple[Any, np.ndarray]:
         """A sparse matrix S, and `[instances, r]`: the rows of `S x` that are `Graph.read`."""
-        matrix = self._coupling.matrix
+        matrix, entries = self._coupling.matrix, self._entries.cpu().numpy()
         if self._sizes is None:
             matrix = sparse.eye_array(matrix.shape[1], format="csr")
-        is_whole = self._sizes is None or self._places is None
-        places = np.arange(matrix.shape[0]) if is_whole else self._places.cpu().numpy()  # type: ignore[union-attr]
-        return matrix, np.broadcast_to(places, (len(self._group), places.shape[-1]))
+        if self._sizes is None or self._places is None:
+            places = np.arange(matrix.shape[0])
+        else:
+            places = self._places.cpu().numpy()
+        places = np.broadcast_to(places, (len(self._group), places.shape[-1]))
+        if len(entries) == 1:
+            return matrix, places
+        places = matrix.shape[0] * np.arange(len(entries))[:, None, None] + places
+        blocks = sparse.kron(sparse.eye_array(len(entries)), matrix, "csr")
+        parts = blocks.data, entries.ravel()[blocks.indices], blocks.indptr
+        matrix = sparse.csr_array(parts, (blocks.shape[0], entries.max() + 1))
+        return matrix, places.reshape(len(self.columns), -1)
 
     def by_agent(self, outputs: Any, count: int) -> tuple[Any, Any]:
         """The first `count` of each instance's outputs, and the others."""
@@ -64,17 +80,17 @@ class Grapher:
 
     def __call__(self, x: Tensor, rivals: Tensor, moving: bool) -> Graph:
         """Unless the rivals are `moving`, the graph does not reach them."""
-        group, (xi, p) = self._group, self._sample
-        own = x[self.columns].requires_grad_()
-        joint, mirror, read = rivals[None], None, None
+        group, (xi, p), pairs = self._group, self._sample, (len(self._entries), len(self._group))
+        own = x[self.columns].detach().requires_grad_()
+        joint, mirror, read = rivals[self._entries], None, None
         if moving and self._sizes is None:
-            read = rivals.repeat(len(group), 1).requires_grad_()
+            read = joint.repeat_interleave(len(group), 0).requires_grad_()
         elif moving and self._sizes:
-            read = own.new_zeros(len(group), sum(self._sizes.values()), requires_grad=True)
+            read = own.new_zeros(len(own), sum(self._sizes.values()), requires_grad=True)
             mirror = torch.zeros_like(own, requires_grad=True) if "sum" in group.reads else None
         sizes = self._sizes or {}
         shifts = [leaf for leaf in (read, mirror) if leaf is not None and sizes]
-        chances = [] if p is None else [p.expand(len(group), -1)]
+        chances = [] if p is None else [p[None]]
 
         def method(agent: Agent, x: Tensor, others: Others, xi: Tensor, *given: Any) -> Any:
             odds, mine = given[: len(chances)], given[len(chances) :]
@@ -85,6 +101,7 @@ class Grapher:
             return costs_and_limits(group, agent, x, others, xi, *odds)
 
         with torch.enable_grad():
-            joint = read[None] if read is not None and not sizes else joint
-            outputs = group.call(method, own[None], joint, xi, *chances, *shifts)
-            return Graph(own, mirror, read, [output[0] for output in outputs])
+            joint = read.unflatten(0, pairs) if read is not None and not sizes else joint
+            extras = *chances, *(leaf.unflatten(0, pairs) for leaf in shifts)
+            outputs = group.call(method, own.unflatten(0, pairs), joint, xi, *extras)
+            return Graph(own, mirror, read, [output.flatten(0, 1) for output in outputs])

@@ -53,7 +53,7 @@ class Group:
         self.has_custom_function = False  # whether its backward pass runs the user's Python
         self.constants: Constants | None = None  # for a sample that stays the same
         self._each: dict[int, tuple[StandIn, Neighbors | None]] = {}
-        self._keeps_integers = keeps_integers
+        self.keeps_integers = keeps_integers
         self.population = agents if isinstance(agents, Members) else None
         #: One for each agent, or one for all members: the layout's position, and the agent there.
         self.positions = [
@@ -99,7 +99,7 @@ class Group:
         self._attached, self._each = attached, {}
         given = like, like.dtype if self.cast else None, attached
         if self.population:
-            self.stand_in: StandIn = MembersStandIn(self.population, *given, self._keeps_integers)
+            self.stand_in: StandIn = MembersStandIn(self.population, *given, self.keeps_integers)
         else:
             self.stand_in = StandIn(self.agents, *given, self.layout.single_agents)
         self.neighbors = self._neighbors_of(self.members, like)
@@ -149,7 +149,7 @@ class Group:
 
         `own` is `[trials, agents, d]`. `joint` holds the rivals' actions: `[trials, D]`, or
         `[trials, agents, D]` for a derivative of each member's own. `xi` is `[trials, agents, n,
-        *event]`, where a length of 1 is shared. Each of `extras` is `[agents, ...]`.
+        *event]`, where a length of 1 is shared. So it is in `extras`, each `[trials, agents, ...]`.
         """
 
         if len(joint) > 1 and joint.stride(0) == 0:  # so the rivals are added up only once
@@ -173,15 +173,15 @@ class Group:
             with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
                 return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
 
-        def trial(x: Tensor, flat: Tensor, xi: Tensor, near: Tensor) -> Any:
+        def trial(x: Tensor, flat: Tensor, xi: Tensor, near: Tensor, *mine: Tensor) -> Any:
             flat = flat[None] if flat.ndim == 1 else flat
-            given = self._slots, self._places, *extras, *self.stand_in.stacked
+            given = self._slots, self._places, *mine, *self.stand_in.stacked
             return mapped(member, len(self), x, flat, xi, near, *given)
 
         while self.mapped:
             try:
                 near = self.neighbors(joint) if self.neighbors else self._places[None, :1]
-                return mapped(trial, len(own), own, joint, xi, near)
+                return mapped(trial, len(own), own, joint, xi, near, *extras)
             except Retry:
                 continue
             except (Split, Exception):
@@ -189,8 +189,7 @@ class Group:
                     raise
                 self.mapped = False  # the loop raises it again if mapping was not the cause
         joint = joint[:, None] if joint.ndim == 2 else joint
-        inputs = [v.expand(*own.shape[:2], *v.shape[2:]) for v in (own, joint, xi)]
-        inputs += [v.expand(len(own), *v.shape) for v in extras]
+        inputs = [v.expand(*own.shape[:2], *v.shape[2:]) for v in (own, joint, xi, *extras)]
         return _stacked(
             [
                 _stacked(

@@ -1,5 +1,6 @@
 """The agents' own limits and their own risk measures, as methods that the engine can call."""
 
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchrisk.errors import TorchriskError
 from torchrisk.model.agent import Agent, cost
-from torchrisk.model.limits import WithProbabilities, flattened, labels
+from torchrisk.model.limits import CVaRCalls, Item, WithProbabilities, flattened, items_of
 from torchrisk.model.others import Others
 
 
@@ -16,20 +17,25 @@ def custom_risk(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
     return agent.risk(cost(agent, x, others, xi).clone()).reshape(1)
 
 
+def _places_of_equalities(items: list[Item]) -> list[tuple[int, int]]:
+    starts = accumulate((item.size for item in items), initial=0)
+    return [(k, item.size) for k, item in zip(starts, items, strict=False) if item.is_equality]
+
+
 class OwnLimits:
     """`subject_to` as one vector, for a group of agents. `p` is the rows' probabilities."""
 
     def __init__(self, weighted: bool) -> None:
-        self.weighted, self._over_samples, self._is_known = weighted, list[bool](), False
-        #: Where a `cvar` over the samples has probabilities for one fixed table, their length.
-        self.own_lengths: set[int] = set()
-        self._keeps_own = True
+        self.weighted, self.cvars = weighted, CVaRCalls()
+        self._is_known, self._keeps_own = False, True
+        #: What it returned, by the number of samples that it was given.
+        self.items: dict[int, list[Item]] = {}
 
     def result(self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any = None) -> Any:
         x = others._own.bind(x)
-        if self._is_known and p is None and not (self.weighted or any(self._over_samples)):
+        if self._is_known and p is None and not (self.weighted or any(self.cvars.over_samples)):
             return agent.subject_to(x, others, xi)
-        with WithProbabilities(p, len(xi), self._over_samples, self.own_lengths, self._keeps_own):
+        with WithProbabilities(p, len(xi), self.cvars, self._keeps_own):
             result = agent.subject_to(x, others, xi)
         self._is_known = True
         return result
@@ -37,10 +43,15 @@ class OwnLimits:
     def __call__(
         self, agent: Agent, x: Tensor, others: Others, xi: Tensor, p: Any = None
     ) -> Tensor:
-        return flattened(self.result(agent, x, others, xi, p), "subject_to", x)
-
-    def labels(self, agent: Agent, x: Tensor, others: Others, xi: Tensor) -> list[str]:
-        return labels(self.result(agent, x, others, xi), "subject_to")
+        result = self.result(agent, x, others, xi, p)
+        items = items_of(result, "subject_to")
+        first = self.items.setdefault(len(xi), items)
+        if _places_of_equalities(first) != _places_of_equalities(items):
+            raise TorchriskError(
+                "its subject_to must return each Equal in the same place, at all actions and for "
+                "all members of a population"
+            )
+        return flattened(result, "subject_to", x)
 
     def check_weights(self, agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
         """A row that is given twice must count as one that is twice as likely.

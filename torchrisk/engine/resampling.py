@@ -43,6 +43,7 @@ def hold_out(engine: Engine, holdout: Any, samples: int | None, seed: int) -> tu
     share = real_number("holdout", holdout)
     if not 0 < share < 1:
         raise TorchriskError(f"holdout must be Scenarios, or a share in (0, 1); got {holdout}")
+    places = {}
     for g, sample in enumerate(train):
         if _is_table(engine._groups[g]):
             n = sample.xi.shape[2]
@@ -53,8 +54,11 @@ def hold_out(engine: Engine, holdout: Any, samples: int | None, seed: int) -> tu
                 engine.device
             )
             test[g] = sample.take(rows[None, :count], weighted=True)
-            train[g] = sample.take(rows[None, count:], weighted=True)
-    return Sample(train), Sample(test)
+            places[g] = rows[count:].sort().values
+            train[g] = sample.take(places[g][None], weighted=True)
+    seen = Sample(train)
+    seen.places = places
+    return seen, Sample(test)
 
 
 def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed | None:

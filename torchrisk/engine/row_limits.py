@@ -11,7 +11,7 @@ from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import Agent, Method
-from torchrisk.model.limits import flattened, labels, reduced, shapes
+from torchrisk.model.limits import Item, by_entry, flattened, items_of, labels, reduced
 from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Rows
 from torchrisk.tensors import as_index, assemble
@@ -27,12 +27,15 @@ class RowLimits:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._methods = engine, dict[int, Method]()
         self._tables: dict[int, Tensor] = {}
-        #: For each name, the labels of an agent's limits.
-        self.labels: list[list[str]] = [[] for _ in engine.layout.names]
+        self._items: list[list[Item]] = [[] for _ in engine.layout.names]
         for g, group in enumerate(engine._groups):
             if group.limits is not None:
                 with about(group.names[0]), torch.no_grad():
                     self._prepare(g, group)
+        #: For each name, the labels of an agent's limits.
+        self.labels = [labels(items) for items in self._items]
+        flags = (by_entry(items, (item.is_equality for item in items)) for items in self._items)
+        self.is_equality = torch.cat(list(map(Tensor.repeat, flags, engine.layout.counts)))
         #: How many limits each agent has.
         self.counts = np.repeat([len(names) for names in self.labels], engine.layout.counts)
         starts, self._columns = np.concatenate([[0], self.counts.cumsum()]), []
@@ -49,29 +52,37 @@ class RowLimits:
         assert limits is not None
         own, xi = group.own(x[None])[0, 0], engine.examples[group.positions[0]]
         samples = xi, torch.cat([xi, xi]) if group.noisy else xi
-        few, more = (group.alone(limits.result, 0, own, x, rows) for rows in samples)
-        if len(shapes(few)) != len(shapes(more)):
+        results = [group.alone(limits.result, 0, own, x, rows) for rows in samples]
+        few, more = (items_of(result, "subject_to") for result in results)
+        if len(few) != len(more):
             raise TorchriskError(
                 "its subject_to returns a list that grows with the rows of xi; return one tensor "
                 "with a value for each row"
             )
         over_rows = [
-            [d for d, (a, b) in enumerate(zip(first, second, strict=True)) if a != b]
-            for first, second in zip(shapes(few), shapes(more), strict=True)
+            [d for d, (a, b) in enumerate(zip(first.shape, second.shape, strict=True)) if a != b]
+            for first, second in zip(few, more, strict=True)
         ]
+        if any(dims and item.is_equality for dims, item in zip(over_rows, few, strict=True)):
+            raise TorchriskError(
+                "its subject_to has an Equal for each row of xi, which a learner cannot keep on "
+                "samples yet to come; solve the game on a table, with a Recourse, or use that "
+                "equality to eliminate a variable"
+            )
 
         def worst(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Any:
             return flattened(reduced(limits.result(agent, x, others, xi), over_rows), "", x)
 
-        if names := labels(reduced(few, over_rows), "subject_to"):
+        items = items_of(reduced(results[0], over_rows), "subject_to")
+        if any(item.size for item in items):
             self._methods[g] = worst
         for k in group.positions:
-            self.labels[k] = names
-        if limits.own_lengths:
+            self._items[k] = items
+        if lengths := limits.cvars.own_lengths:
             noise = group.templates[0].noise
-            if not (isinstance(noise, Rows) and limits.own_lengths == {len(noise)}):
+            if not (isinstance(noise, Rows) and lengths == {len(noise)}):
                 raise TorchriskError(
-                    f"its subject_to gives cvar {max(limits.own_lengths)} probabilities, and its "
+                    f"its subject_to gives cvar {max(lengths)} probabilities, and its "
                     "noise is no table of that many rows"
                 )
             tables: list[Any] = [agent.noise for agent in group.templates]

@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine.engine import Engine
-from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.engine.streams import GroupStream, batched_noise
+from torchrisk.errors import TorchriskError, about, whole_number
+from torchrisk.labels import aligned
 from torchrisk.model.game import drawers
+from torchrisk.model.population import template
 from torchrisk.noise.sampling import Stream, has_sobol
 from torchrisk.noise.scenarios import Rows, Scenarios
+from torchrisk.row_index import RowIndex, row_labels
 
 _SAMPLES = 1024  # of a distribution, by default; each has unknowns of its own
 
@@ -18,19 +22,28 @@ _SAMPLES = 1024  # of a distribution, by default; each has unknowns of its own
 class Table(NamedTuple):
     """The scenarios of all agents, row for row."""
 
-    #: For each agent, `[n, *event]`. Agents that share their noise share the tensor.
+    #: For each name, `[members or 1, n, *event]`. Agents that share their noise share the tensor.
     xi: Sequence[Tensor]
     p: Tensor  # [n]
     #: The places of these rows among those that labels are given for; None if they are others.
     places: Tensor | None
     #: How many rows labels must be given for.
     length: int
+    #: For each name, the index of those rows in its table; None if that has none.
+    indexes: Sequence[RowIndex | None]
 
     def take(self, rows: Tensor) -> "Table":
-        taken = {id(xi): xi[rows] for xi in self.xi}
+        taken = {id(xi): xi[:, rows] for xi in self.xi}
         places = None if self.places is None else self.places[rows]
         p = self.p[rows] / self.p[rows].sum()
-        return Table([taken[id(xi)] for xi in self.xi], p, places, self.length)
+        return self._replace(xi=[taken[id(xi)] for xi in self.xi], p=p, places=places)
+
+
+class _Drawn(NamedTuple):
+    name: str
+    xi: Tensor  # [members or 1, n, *event]
+    p: Tensor  # [n]
+    row_index: RowIndex | None
 
 
 def table_of(
@@ -41,52 +54,85 @@ def table_of(
     An agent without noise gets a zero for each row.
     """
     count = _SAMPLES if samples is None else whole_number("samples", samples)
-    drawn: dict[Any, tuple[str, Tensor, Any]] = {}
+    seeds, names = (whole_number("seed", seed, 0), purpose), drawers(engine.game)
+    varied = {g.positions[0] for g in engine._groups if g.varied_noise}
+    drawn: dict[Any, _Drawn] = {}
     keys: list[Any] = []
-    for (name, agent), drawer in zip(engine.game.items(), drawers(engine.game), strict=True):
-        noise: Any = agent.noise
-        if noise is not None and given is not None:
-            noise = given if isinstance(given, Rows) else given.get(name)
-            if not isinstance(noise, Rows):
-                raise TorchriskError(f"agent {name!r}: holdout has no Scenarios for it")
-            _require_same_columns(name, agent.noise, noise, engine.examples[len(keys)])
-        keys.append(None if noise is None else id(noise) if isinstance(noise, Rows) else drawer)
-        if isinstance(noise, Scenarios) and not has_sobol(noise):
-            raise TorchriskError(
-                f"agent {name!r}: {type(noise).__name__}.sample does not draw its rows; put what "
-                "it draws into Scenarios, or subclass a torch distribution"
-            )
-        if noise is not None and keys[-1] not in drawn:
-            stream = Stream(
-                noise, (whole_number("seed", seed, 0), purpose, drawer), has_sobol(noise)
-            )
-            rows = noise.values if isinstance(noise, Rows) else stream.rows(0, count)
-            drawn[keys[-1]] = name, engine.cast(rows), getattr(noise, "probabilities", None)
+    for k, (name, entry) in enumerate(engine.game.items()):
+        noise: Any = template(entry).noise
+        with about(name):
+            if noise is not None and given is not None:
+                noise = _held_out(given, name, noise, engine.examples[k], k in varied)
+            if isinstance(noise, Scenarios) and not has_sobol(noise):
+                raise TorchriskError(
+                    f"{type(noise).__name__}.sample does not draw its rows; put what it draws "
+                    "into Scenarios, or subclass a torch distribution"
+                )
+        key = id(noise) if isinstance(noise, Rows) else names[k]
+        keys.append(None if noise is None else (name,) if k in varied else key)
+        if noise is None or keys[-1] in drawn:
+            continue
+        if k in varied:
+            xi = _of_members(engine, k, count, seeds)
+        elif isinstance(noise, Rows):
+            xi = noise.values[None]
+        else:
+            xi = Stream(noise, (*seeds, names[k]), has_sobol(noise)).rows(0, count)[None]
+        p = getattr(noise, "probabilities", None)
+        p = engine.start.new_full(xi.shape[1:2], 1 / xi.shape[1]) if p is None else p
+        index = getattr(noise, "_index", None)
+        drawn[keys[-1]] = _Drawn(name, engine.cast(xi), engine.cast(p), index)
     if not drawn:
         raise TorchriskError("a Recourse has a decision for each scenario, and no agent has noise")
-    (first, rows, p), *rest = drawn.values()
-    even = engine.start.new_full((len(rows),), 1 / len(rows))
-    p = even if p is None else p.to(even)
-    for name, other, odds in rest:
-        if len(other) != len(rows) or not torch.allclose(even if odds is None else odds.to(p), p):
-            raise TorchriskError(
-                f"in a game with recourse all scenarios must be the same in number and in "
-                f"probability, and those of agents {first!r} and {name!r} are not; give both one "
-                "noise object, and the game common_noise=True"
-            )
-    zeros = torch.zeros_like(p)
+    first = next(iter(drawn.values()))
+    drawn = {key: _row_for_row(other, first) for key, other in drawn.items()}
+    drawn[None], p = first._replace(xi=torch.zeros_like(first.p)[None]), first.p
     places = None if given is not None else torch.arange(len(p), device=p.device)
-    return Table([zeros if key is None else drawn[key][1] for key in keys], p, places, len(p))
+    return Table([drawn[k].xi for k in keys], p, places, len(p), [drawn[k].row_index for k in keys])
 
 
-def _require_same_columns(name: str, noise: Any, held_out: Rows, example: Tensor) -> None:
-    if held_out.values.shape[1:] != example.shape[1:]:
+def _of_members(engine: Engine, k: int, count: int, seeds: tuple[int, str]) -> Tensor:
+    """For the population at this position, whose members differ in their noise."""
+    chunks = []
+    for group in (group for group in engine._groups if group.positions[0] == k):
+        if isinstance(noise := group.templates[0].noise, Rows):
+            chunks.append(batched_noise(group).values)
+        else:
+            how = [has_sobol(noise)], engine.game.common_noise
+            chunks.append(GroupStream(group, drawers(engine.game), seeds, *how).rows(0, count))
+    return torch.cat(chunks)
+
+
+def _row_for_row(other: _Drawn, first: _Drawn) -> _Drawn:
+    """If the other's scenarios have the labels of the first's, they are put in that order."""
+    if other is not first and other.row_index and first.row_index:
+        have, want = row_labels(other.row_index), row_labels(first.row_index)
+        if len(other.p) == len(first.p) and set(have[0] or ()) == set(want[0] or ()):
+            rows = torch.arange(len(other.p), device=other.p.device)
+            whose = f"those of agent {first.name!r}"
+            rows = aligned(f"the scenarios of agent {other.name!r}", rows, have, want, whose)
+            other = _Drawn(other.name, other.xi[:, rows], other.p[rows], first.row_index)
+    if len(other.p) != len(first.p) or not torch.allclose(other.p, first.p):
         raise TorchriskError(
-            f"agent {name!r}: each of its held-out scenarios must have shape "
-            f"{list(example.shape[1:])}, got {list(held_out.values.shape[1:])}"
+            f"in a game with recourse all scenarios must be the same in number and in "
+            f"probability, and those of agents {first.name!r} and {other.name!r} are not; give "
+            "both one noise object, and the game common_noise=True"
+        )
+    return other
+
+
+def _held_out(given: Any, name: str, noise: Any, example: Tensor, is_varied: bool) -> Rows:
+    if is_varied:
+        raise TorchriskError("its members differ in their noise, so holdout must be a share")
+    table = given if isinstance(given, Rows) else given.get(name)
+    if not isinstance(table, Rows):
+        raise TorchriskError("holdout has no Scenarios for it")
+    if table.values.shape[1:] != example.shape[1:]:
+        raise TorchriskError(
+            f"each of its held-out scenarios must have shape {list(example.shape[1:])}, got "
+            f"{list(table.values.shape[1:])}"
         )
     columns = getattr(noise, "columns", None)
-    if columns and held_out.columns and columns != held_out.columns:
-        raise TorchriskError(
-            f"agent {name!r}: its held-out columns must be {columns}, got {held_out.columns}"
-        )
+    if columns and table.columns and columns != table.columns:
+        raise TorchriskError(f"its held-out columns must be {columns}, got {table.columns}")
+    return table

@@ -49,6 +49,8 @@ class Sample:
 
     def __init__(self, parts: Sequence[Fixed], has_decisions: bool = False) -> None:
         self.parts, self.has_decisions = parts, has_decisions
+        #: By `Costs.key`, if some rows of a table are held out: the places of the others in it.
+        self.places: dict[int, Tensor] = {}
         #: The most rows that an agent has.
         self.rows = max(part.xi.shape[2] for part in parts)
 

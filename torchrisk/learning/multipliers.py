@@ -22,7 +22,7 @@ _RUNAWAY = 1e21  # times its least step, 1e12 times its first: the costs are the
 
 
 class Multipliers:
-    """The prices of some limits: first those of `inequalities`, and then any equalities'.
+    """The prices of some limits. One that `is_equality` has a price of either sign.
 
     An agent pays `prices · values`. The price that it sees is the learned one plus a penalty on the
     present value, without which prices and actions would circle where costs are linear.
@@ -33,11 +33,11 @@ class Multipliers:
     #: The penalty on a usual violation, as a share of how far the price moves lately.
     damping: ClassVar[float]
 
-    def __init__(self, engine: Engine, count: int, inequalities: int) -> None:
-        self._engine, self._count, self.inequalities = engine, count, inequalities
+    def __init__(self, engine: Engine, is_equality: Tensor) -> None:
+        self._engine, self._is_equality = engine, is_equality.to(engine.device)
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._is_equality)
 
     def label(self, k: int) -> str:
         """The k-th limit, for a message."""
@@ -53,7 +53,7 @@ class Multipliers:
 
     @cached_property
     def _region(self) -> Region:
-        low = torch.where(torch.arange(len(self), device="cpu") < self.inequalities, 0, -torch.inf)
+        low = torch.where(self._is_equality.cpu(), -torch.inf, 0)
         return Region([Box(low, torch.inf)], [low.shape], self._engine.start)
 
     def init(self, x: Tensor) -> State:

@@ -24,7 +24,7 @@ class OwnMultipliers(Multipliers):
 
     def __init__(self, engine: Engine) -> None:
         self.limits = RowLimits(engine)
-        super().__init__(engine, *[int(self.limits.counts.sum())] * 2)
+        super().__init__(engine, self.limits.is_equality)
         self._counts = torch.from_numpy(self.limits.counts).to(engine.device)
         self._owner = torch.repeat_interleave(self._counts)
         self._rows: Sequence[Tensor] = []
@@ -74,10 +74,11 @@ class OwnMultipliers(Multipliers):
             for force in (self._charge, estimate.gradient - self._charge)
         )
         is_held = (self._is_noisy & (limits > self._most_pull * cost))[:, self._owner]
-        rising = torch.where(is_held, values.clamp_max(0), values)
+        is_rising = torch.where(self._is_equality, values * mine["x"], values) > 0
+        allowed = torch.where(is_held & is_rising, 0, values)
         recent = average(mine["value"], values, age, RECENCY)
-        return super()._ascend(mine, rising, estimate, t, age) | {"value": recent}
+        return super()._ascend(mine, allowed, estimate, t, age) | {"value": recent}
 
     def violation(self, state: State) -> Tensor:
-        """`[trials, M]`: by how much the recent actions exceed each limit, in the mean."""
-        return state["own/value"].clamp_min(0)
+        """`[trials, M]`: by how much the recent actions miss each limit, in the mean."""
+        return self._region.project(state["own/value"]).abs()

@@ -16,6 +16,7 @@ from torchrisk.engine import (
 )
 from torchrisk.learning.multipliers import Multipliers
 from torchrisk.learning.state import State
+from torchrisk.model.limits import labels as labels_of
 
 _VIOLATIONS = {"multiplier": "violation/constraint", "price": "violation/equality"}
 
@@ -27,11 +28,12 @@ class Prices(Multipliers):
     damping = 0.5  # all agents respond to it at once, so more would make them overshoot
 
     def __init__(self, engine: Engine) -> None:
-        names = probed(engine, "constraints")[2]
+        names = labels_of(probed(engine, "constraints")[2])
         self._rows, self._markets = equality_rows(engine)
         labels = [f"shared constraint {name}" for name in names]
         self._labels = labels + [f"equality {name}" for name in self._markets]
-        super().__init__(engine, len(self._labels), len(names))
+        self.inequalities = len(names)
+        super().__init__(engine, torch.arange(len(self._labels), device="cpu") >= len(names))
         self._mappable = True
 
     def label(self, k: int) -> str:

@@ -56,7 +56,8 @@ class Agent(nn.Module):
         """The agent's own limits, convex in `x`: values that must be at most 0. Optional.
 
         They are a tensor, or a list or dict of tensors. They may read the rivals, and the whole
-        sample `xi`, as in `tr.cvar(-xi @ x, 0.05) - 0.02`.
+        sample `xi`, as in `tr.cvar(-xi @ x, 0.05) - 0.02`. An item `tr.Equal(left, right)` is an
+        equality.
         """
         return []
 
@@ -212,7 +213,7 @@ HIDDEN = (
     "backward"
 )
 NO_RECOURSE = (
-    "it has a Recourse, which is one decision for each row of a fixed table, and only solve and "
-    "nash_gap take that. To learn a decision that depends on the noise, make the action an "
-    "nn.Module, and call it on xi"
+    "it has a Recourse, which is one decision for each row of a fixed table, and the learners "
+    "take no such table. Use solve; or to learn a decision that depends on the noise, make the "
+    "action an nn.Module, and call it on xi"
 )

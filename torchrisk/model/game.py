@@ -81,7 +81,7 @@ class Game(nn.Module):
         self.equalities, self.common_noise = equalities, bool(common_noise)
         self.equilibrium = equilibrium
         self._named = named
-        self.graph = None if graph is None else as_graph(graph, layout_with_rows(self, 1))
+        self.graph = None if graph is None else as_graph(graph, _without_links(self, 1))
         _refuse_shared_parameters(named)
         if self.common_noise:
             _warn_of_separate_noise(named)
@@ -92,10 +92,7 @@ class Game(nn.Module):
 
     @cached_property
     def _layout(self) -> Layout:
-        layout = layout_with_rows(self, 1)
-        if self.graph is not None:
-            layout.links = Links(as_graph(self.graph, layout), layout)
-        return layout
+        return layout_with_rows(self, 1)
 
     def __getstate__(self) -> dict[str, Any]:
         """What is saved names no private class."""
@@ -248,10 +245,17 @@ def write_actions(game: Game, actions: Mapping[str, Any]) -> None:
 
 def layout_with_rows(game: Game, rows: int) -> Layout:
     """That of a solution, in which each `Recourse` has so many rows. The game's own has one."""
+    layout = _without_links(game, rows)
+    if game.graph is not None:
+        layout.links = Links(as_graph(game.graph, layout), layout)
+    return layout
+
+
+def _without_links(game: Game, rows: int) -> Layout:
     return Layout(
         {
-            name: agent._structure() if isinstance(agent, Population) else structure_of(agent, rows)
-            for name, agent in game.items()
+            name: a._structure(rows) if isinstance(a, Population) else structure_of(a, rows)
+            for name, a in game.items()
         }
     )
 
@@ -259,14 +263,15 @@ def layout_with_rows(game: Game, rows: int) -> Layout:
 def rows_in(layout: Layout, actions: Any) -> int:
     """Those of the first `Recourse` among these actions by name; 1 if they have none."""
 
-    def search(parts: Iterable[tuple[str, Structure]], values: Any) -> Iterator[int]:
+    def search(parts: Iterable[tuple[str, Structure]], values: Any, dim: int) -> Iterator[int]:
         for name, part in parts:
             if isinstance(values, Mapping) and name in values:
+                inner = dim + (part.members is not None)
                 if part.is_recourse:
-                    yield from np.shape(values[name])[:1]
-                yield from search(part.parts, values[name])
+                    yield from np.shape(values[name])[inner : inner + 1]
+                yield from search(part.parts, values[name], inner)
 
-    return next(search(zip(layout.names, layout.structures, strict=True), actions), 1)
+    return next(search(zip(layout.names, layout.structures, strict=True), actions, 0), 1)
 
 
 def region_of(game: Game, like: Tensor) -> Region:

@@ -1,6 +1,8 @@
 """A game's graph: reading it, and adding up each agent's neighbours."""
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from torch import Tensor
 from torchrisk.actions.structure import Structure
 from torchrisk.domains.layout import Layout
 from torchrisk.errors import TorchriskError
-from torchrisk.labels import aligned, axes_of, is_numbering
+from torchrisk.labels import aligned, axes_of, is_numbering, of_a_square
 from torchrisk.tensors import as_float
 
 _DENSE = 0.05  # the share of linked pairs from which a matrix product beats a list of links
@@ -26,22 +28,42 @@ def _labels(layout: Layout) -> tuple[str, ...]:
     return tuple(labels)
 
 
+def _number(node: Any) -> float | None:
+    """A node that was read from a file may be a float, or a text such as "3"."""
+    try:
+        return float(node) if isinstance(node, Real | str) and math.isfinite(float(node)) else None
+    except ValueError:
+        return None
+
+
+def _in_order(nodes: list[Any], labels: Sequence[str]) -> list[Any]:
+    """The agents' nodes: by name, or else by number, or else in the order that the graph has."""
+    by_text = {str(node): node for node in nodes}
+    by_number: dict[Any, Any] = {_number(node): node for node in nodes}
+    if by_text.keys() == set(labels):
+        return [by_text[label] for label in labels]
+    is_numeric = None not in by_number and len(by_number) == len(nodes)
+    for numbers in ([*map(_number, labels)], range(len(labels)), range(1, len(labels) + 1)):
+        if is_numeric and by_number.keys() == set(numbers):
+            return [by_number[number] for number in numbers]
+    if not is_numbering(labels):
+        lacking = [label for label in labels if label not in by_text][:4]
+        raise TorchriskError(
+            "the graph's nodes must be the agents' names, or their numbers from 0 or 1"
+            + f"; it has no node for {lacking}" * bool(lacking)
+        )
+    if is_numeric and list(by_number) != sorted(by_number):
+        raise TorchriskError(
+            f"the graph's nodes begin {nodes[:4]}, so it is unclear which agent each stands for; "
+            "number them from 0 or 1, or give those numbers as the index of vary"
+        )
+    return nodes
+
+
 def _from_networkx(graph: Any, layout: Layout) -> Any:
-    """Nodes are matched to the agents by name, or else by number, or else in their order."""
     import networkx
 
-    nodes, labels = list(graph), _labels(layout)
-    by_text = {str(node): node for node in nodes}
-    numbers = [str(k) for k in range(len(labels))]
-    if len(by_text) == len(labels):
-        known = [names for names in (labels, numbers) if by_text.keys() == set(names)]
-        if not known and not is_numbering(labels):
-            lacking = [label for label in labels if label not in by_text][:4]
-            raise TorchriskError(
-                "the graph's nodes must be the agents' names, or their numbers from 0"
-                + f"; it has no node for {lacking}" * bool(lacking)
-            )
-        nodes = [by_text[name] for name in known[0]] if known else nodes
+    nodes = _in_order(list(graph), _labels(layout)) if len(graph) == layout.count else list(graph)
     return networkx.to_scipy_sparse_array(graph, nodes, float) if nodes else np.zeros((0, 0))
 
 
@@ -57,7 +79,9 @@ def as_graph(given: Any, layout: Layout) -> Tensor:
         )
     weights = as_float("graph", given)
     if (have := axes_of(given)) and weights.shape == (layout.count,) * 2:
-        return aligned("the graph", weights, have, (_labels(layout),) * 2, "the agents' names")
+        names = _labels(layout)
+        have = of_a_square(have, names)
+        return aligned("the graph", weights, have, (names, names), "the agents' names")
     return weights
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrisk.actions.structure import Structure
 from torchrisk.domains.layout import PLAYERS, Layout
-from torchrisk.errors import TorchriskError
+from torchrisk.errors import MissingKey, TorchriskError
 from torchrisk.model.reads import EACH, NEIGHBORS, Named, Reads, Shifts, Total
 
 # Up to this many agents, rivals are added up directly: `total - own` can lose small actions.
@@ -292,7 +292,7 @@ class _ByPart(Mapping[str, Any]):
 
     def __getitem__(self, part: str) -> Any:
         if part not in self:
-            raise _NoSuchPart(f"no action has a part {part!r}; the parts are {list(self)}")
+            raise MissingKey(f"no action has a part {part!r}; the parts are {list(self)}")
         return getattr(self._others._holders(part), self._method)()
 
     def __contains__(self, part: object) -> bool:
@@ -303,9 +303,3 @@ class _ByPart(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._others._layout.of_part)
-
-
-class _NoSuchPart(TorchriskError, KeyError):
-    """A `KeyError` too, so that `get` gives its default."""
-
-    __str__ = TorchriskError.__str__

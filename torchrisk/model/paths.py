@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchrisk.domains.base import Builtin
@@ -89,6 +89,13 @@ def replaced(holder: Any, values: Mapping[Path, Any]) -> Any:
     return changed
 
 
+def _in_one_dtype(arguments: dict[str, Any]) -> dict[str, Any]:
+    floats = {k: v for k, v in arguments.items() if isinstance(v, Tensor) and v.is_floating_point()}
+    if len({value.dtype for value in floats.values()}) < 2:
+        return arguments
+    return arguments | {key: value.double() for key, value in floats.items()}
+
+
 def with_parameters(noise: Distribution, new: Mapping[str, Any]) -> Distribution:
     """It is made anew, since a distribution derives other values from its parameters."""
     accepted = inspect.signature(type(noise)).parameters
@@ -96,10 +103,18 @@ def with_parameters(noise: Distribution, new: Mapping[str, Any]) -> Distribution
     either = [k for k in noise.arg_constraints if k in accepted and accepted[k].default is None]
     kept = [k for k in noise.arg_constraints if k in accepted and k not in either]
     kept += [] if set(either) & set(new) else [k for k in either if k in vars(noise)][:1]
-    arguments = {key: getattr(noise, key) for key in kept} | dict(new)
+    kept += [
+        key
+        for key, given in accepted.items()
+        if key not in (*noise.arg_constraints, "validate_args")
+        and given.kind not in (given.VAR_POSITIONAL, given.VAR_KEYWORD)
+    ]
     try:
+        arguments = {key: getattr(noise, key) for key in kept} | dict(new)
+        if noise.event_shape:  # its products of matrices need one dtype
+            arguments = _in_one_dtype(arguments)
         return type(noise)(**arguments, validate_args=False)
-    except TypeError:
+    except (AttributeError, TypeError):
         raise TorchriskError(
             f"the parameters of a {type(noise).__name__} cannot vary; draw standard noise, and "
             "shift and scale it in forward by attributes that vary"

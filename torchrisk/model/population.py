@@ -27,19 +27,19 @@ class Population(nn.Module):
     "noise.scale", to its values `[size, ...]`. It is a dict or a DataFrame. The agent's `__init__`
     is not run again, so vary the attributes that `forward` reads.
 
-    `action` holds the members' starts, `[size, *action]`. A start that was not given for each
-    member is projected onto that member's domain. In a result, the population's entries gain a
-    dimension of `size`.
+    `action` holds the members' starts, `[size, *action]`, where a `Recourse` has one row. A start
+    that was not given for each member is projected onto that member's domain. In a result, the
+    population's entries gain a dimension of `size`.
     """
 
     def __init__(self, agent: Agent, size: int, vary: Any = None) -> None:
         super().__init__()
         check_parts(agent)
         structure = structure_of(agent)
-        if structure.has_module or structure.has_recourse or structure.is_market:
+        if structure.has_module or structure.is_market:
             raise TorchriskError(
-                "the action of a Population's agent must be a tensor or a dict of tensors; agents "
-                "with a module or a Recourse, and markets, go into the Game one by one"
+                "the action of a Population's agent must be a tensor, a Recourse or a dict of "
+                "those; agents with a module, and markets, go into the Game one by one"
             )
         self.agent, self.size = agent, whole_number("size", size)
         what = f"a population of {self.size:,} agents with {structure.size:,} entries each"
@@ -54,7 +54,9 @@ class Population(nn.Module):
 
     def _starts(self, structure: Structure, shared: Any, given: dict[Path, Tensor]) -> Any:
         if not structure.parts:
-            return given.get((), shared).detach().to(shared).expand(self.size, *structure.shape)
+            (shared,) = structure.tensors(shared)
+            starts = given.get((), shared).detach().to(shared).expand(self.size, *shared.shape)
+            return starts.reshape(self.size, *structure.shape)
         return {
             name: self._starts(part, shared[name], below(given, [name]))
             for name, part in structure.parts
@@ -71,8 +73,9 @@ class Population(nn.Module):
             raise member_error(*fault)
         return values
 
-    def _structure(self) -> Structure:
-        return replace(structure_of(self.agent), members=self.size, member_labels=self._labels)
+    def _structure(self, rows: int) -> Structure:
+        structure = structure_of(self.agent, rows)
+        return replace(structure, members=self.size, member_labels=self._labels)
 
     def extra_repr(self) -> str:
         return f"size={self.size}, vary={list(self.vary)}"

@@ -9,10 +9,19 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchrisk.actions.recourse import Recourse
 from torchrisk.actions.structure import Structure
 from torchrisk.domains.base import Builtin
 from torchrisk.errors import TorchriskError
-from torchrisk.labels import Axes, aligned, arrow_columns, axes_of, is_numbering, merged
+from torchrisk.labels import (
+    Axes,
+    aligned,
+    arrow_columns,
+    arrow_index,
+    axes_of,
+    is_numbering,
+    merged,
+)
 from torchrisk.model.agent import Agent, structure_of
 from torchrisk.model.paths import Path, below, value_at, with_parameters
 from torchrisk.noise.scenarios import Rows
@@ -25,6 +34,8 @@ _BY_ENTRY, _FINITE = ("low", "high", "center"), ("total", "radius", "center", "b
 
 def read(agent: Agent, size: int, vary: Any) -> tuple[dict[str, Tensor], tuple[str, ...] | None]:
     """A tensor `[size, ...]` for each path, and the members' labels if pandas gave any."""
+    if arrow_columns(vary) and arrow_index(vary):
+        vary = vary.to_pandas()
     if hasattr(vary, "iloc") and hasattr(vary, "columns"):
         if not vary.columns.is_unique:
             raise TorchriskError("the columns of vary must differ, since each names an attribute")
@@ -69,6 +80,7 @@ def shaped(agent: Agent, path: Path, values: Tensor) -> Tensor:
     """As `[size, *shape]`, where the attribute has that shape. One number fills an array."""
     key, template = ".".join(path), value_at(agent, path)
     holder = value_at(agent, path[:-1])
+    template = template.start if isinstance(template, Recourse) else template
     is_array = isinstance(template, list | tuple) and all(isinstance(v, Real) for v in template)
     if not (is_array or isinstance(template, Tensor | np.ndarray | np.generic | Real)):
         raise TorchriskError(
@@ -81,7 +93,8 @@ def shaped(agent: Agent, path: Path, values: Tensor) -> Tensor:
         raise TorchriskError(f"vary names {key!r}, and of a table only the values can vary")
     shape = tuple(template.shape if isinstance(template, Tensor) else np.shape(template))
     if isinstance(holder, Builtin) and path[-1] in _BY_ENTRY and values.ndim > 1:
-        shape = _part(structure_of(agent), path[1:]).shape
+        part = _part(structure_of(agent), path[1:])
+        shape = part.shape[part.is_recourse :]
     if values.ndim == 1:
         return values.reshape(-1, *[1] * len(shape)).expand(-1, *shape)
     if values.shape[1:] != shape:

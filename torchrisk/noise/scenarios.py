@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrisk.errors import TorchriskError
-from torchrisk.labels import aligned, arrow_columns, axes_of
+from torchrisk.labels import aligned, arrow_columns, arrow_index, axes_of
 from torchrisk.noise.seeds import private_randomness
+from torchrisk.row_index import RowIndex, index_of, row_labels
 from torchrisk.tensors import as_float, as_probabilities, is_tracked
 
 
@@ -25,7 +26,7 @@ def _not_values(name: Any, advice: str) -> TorchriskError:
 def _from_arrow(table: Any, columns: Sequence[str] | None) -> tuple[np.ndarray, Sequence[str]]:
     """The values and the names of a Polars or an Arrow table, without an index that pandas left."""
     names = arrow_columns(table)
-    index = (getattr(table.schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    index = arrow_index(table)
     choose = columns is not None and set(columns) <= set(names)
     chosen, found = list(columns or ()) if choose else [n for n in names if n not in index], []
     for name in chosen:
@@ -43,11 +44,14 @@ class Rows:
 
     #: The tensors that it was given and that require a gradient.
     _tracked: Mapping[str, Tensor] = MappingProxyType({})
+    #: That of the table, if it came from pandas.
+    _index: RowIndex | None = None
 
     def __init__(self, values: Any, columns: Sequence[str] | None = None) -> None:
         kind = type(self).__name__
         if type(values).__name__ == "LazyFrame":
             raise TorchriskError(f"{kind} needs the values themselves; call .collect() first")
+        self._index = values._index if isinstance(values, Rows) else index_of(values)
         if arrow_columns(values):
             values, columns = _from_arrow(values, columns)
         elif columns is not None and hasattr(values, "iloc") and hasattr(values, "columns"):
@@ -82,6 +86,8 @@ class Rows:
                     f"labels are matched when a {type(self).__name__} is made; make a new one "
                     f"with these {name}"
                 )
+            if name == "values" and value is not None and "values" in vars(self):
+                self._index = None
             others = {key: kept for key, kept in self._tracked.items() if key != name}
             given = value if value is None else as_float(name, value)
             self._tracked = others | ({name: value} if is_tracked(value) else {})
@@ -119,9 +125,9 @@ class Scenarios(Rows):
         self.notes: list[str] = []
         if probabilities is None and isinstance(values, Scenarios):
             probabilities = values._tracked.get("probabilities", values.probabilities)
-        if have := axes_of(probabilities):
-            given = as_float("probabilities", probabilities)
-            probabilities = aligned("probabilities", given, have, axes_of(values)[:1], "the rows")
+        if have := row_labels(index_of(probabilities)):
+            given, want = as_float("probabilities", probabilities), row_labels(self._index)
+            probabilities = aligned("probabilities", given, have, want, "the rows")
         self.probabilities: Tensor | None = probabilities
         self._check_probabilities()
 

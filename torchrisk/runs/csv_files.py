@@ -7,10 +7,12 @@ from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchrisk.display.frames import member_labels
 from torchrisk.display.labels import Descriptions, entry_labels, for_spreadsheet
+from torchrisk.row_index import RowIndex, columns_of
 from torchrisk.runs.storage import write
 
 
@@ -43,5 +45,33 @@ def save_actions(
                 [agent["name"]], *[member_labels(agent)] * has_members, entry_labels(agent)
             )
             yield from map(chain, keys, zip(*cells, strict=True))
+
+    _save(path, lines())
+
+
+def save_scenarios(
+    path: Path, indexes: Sequence[RowIndex], names: list[str], values: np.ndarray
+) -> None:
+    """A row for each scenario. It begins with the levels of the index."""
+    levels = max(indexes, key=len)
+    header = [level["name"] or "scenario" for level in levels]
+    labels = (
+        [*row, *[None] * (len(levels) - len(row))]
+        for index in indexes
+        for row in zip(*columns_of(index), strict=True)
+    )
+    cells = ((None if v != v else v for v in row.tolist()) for row in values)
+    _save(path, chain([[*header, *names]], map(chain, labels, cells)))
+
+
+def save_duals(path: Path, duals: Iterable[tuple[str | None, tuple[Any, ...], Tensor]]) -> None:
+    """A row for each multiplier, from the owners, paths and tensors of the limits."""
+
+    def lines() -> Iterator[Iterable[Any]]:
+        yield ["agent", "key", "entry", "value"]
+        for owner, keys, values in duals:
+            key, entries = "/".join(map(str, keys)), np.ndindex(*values.shape)
+            for entry, value in zip(entries, values.flatten().tolist(), strict=True):
+                yield owner, key, ",".join(map(str, entry)), value
 
     _save(path, lines())

@@ -18,6 +18,7 @@ from torchrisk.runs.storage import Damaged, load_json, load_tensors, writing
 SETTINGS, RESULTS = "run.json", "results.pt"
 CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 PICTURE, ACTIONS = "convergence.png", "actions.csv"
+SCENARIOS, DUALS = "scenarios.csv", "duals.csv"
 SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE = "solve.json", "solution.pt", "solution.png"
 _LOCK = ".lock"
 #: How some network file systems refuse a lock. 524 is Linux's internal ENOTSUPP, which leaks out.
@@ -25,6 +26,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.
 #: What a run, a solve, a sweep or the paper's experiment writes.
 _OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, "*tfevents*", "summary.json"]
 _OURS += [ACTIONS, "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
+_OURS += [SCENARIOS, DUALS]
 _OURS += ["sweep.csv", "sweep.png", SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE]
 
 Place = str | os.PathLike[str]

@@ -11,8 +11,9 @@ from torchrisk.display.page import Table
 from torchrisk.errors import TorchriskError
 from torchrisk.noise.scenarios import Rows
 from torchrisk.runs import folder as folders
-from torchrisk.runs.csv_files import save_actions
+from torchrisk.runs.csv_files import save_actions, save_duals, save_scenarios
 from torchrisk.runs.storage import Damaged, load_tensors, save_json, save_tensors, versions, write
+from torchrisk.solving.report.duals import all_duals
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.report.summary import summary
 
@@ -73,6 +74,9 @@ class SolutionFolder:
             for k, end in enumerate(("low", "high")):
                 columns[end] = {name: ends[k] for name, ends in intervals.items()}
         save_actions(self._path / folders.ACTIONS, solution._described, columns)
+        save_scenarios(self._path / folders.SCENARIOS, *solution._scenario_table())
+        if duals := list(all_duals(solution)):
+            save_duals(self._path / folders.DUALS, duals)
         write(self._path / folders.SOLUTION_PICTURE, png(solution.plot()))
         (_, first), *rest = with_cards(cards(agents, solution))[1].items()
         about = "\n\n".join(map(_markdown, summary(solution._described, solution)))

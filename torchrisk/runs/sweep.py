@@ -4,16 +4,25 @@ import copy
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchrisk.display import rules
-from torchrisk.display.labels import entries, network_weights
-from torchrisk.display.populations import as_agents, by_quantile
+from torchrisk.display.frames import pandas
+from torchrisk.display.labels import (
+    Descriptions,
+    entries,
+    entry_labels,
+    entry_tags,
+    network_weights,
+    tensors_of,
+)
+from torchrisk.display.populations import as_agents, by_quantile, owners
+from torchrisk.display.units import unit_title
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
@@ -31,7 +40,14 @@ from torchrisk.solving.report.solution import Solution
 from torchrisk.tensors import is_tracked
 from torchrisk.terminal import progress_bar
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchrisk.runs.sweep_picture import Column
+
 Row = dict[str, Any]
+_FIRST = ("status", "gap", "squared_error", "note")  # one of these follows the settings in a row
+_AXES = {"action": "Actions", "price": "Prices", "multiplier": "Multipliers", "cvar": "Risk"}
 
 
 @dataclass
@@ -42,13 +58,39 @@ class Sweep:
     went wrong. A rule of one signal adds its output at five signals, as `action/<name>(<signal>)`,
     and a network's weights are left out.
 
-    Solving adds `gap`, the largest, and `price/<k>` and `multiplier/<k>` for each
+    Solving adds its `status`; `gap`, the largest; and `price/<k>` and `multiplier/<k>` for each
     equality and shared constraint. Learning adds means over the trials: the final
     `squared_error`, and that error `time_averaged`; and whether the run has `settled`.
     """
 
     rows: list[Row]
     logdir: Path | None = None
+    #: The grid's keys, and the `Column` of each result that has an agent. Older sweeps lack them.
+    _keys: Sequence[str] = field(default=(), repr=False, compare=False)
+    _columns: Mapping[str, "Column | None"] | None = field(default=None, repr=False, compare=False)
+
+    def to_frame(self) -> Any:
+        """The rows as a pandas DataFrame, with the grid's settings as its first columns."""
+        return pandas().DataFrame(self.rows)
+
+    def plot(self) -> "Figure":
+        """The results against the grid's first key: an axis for each unit, a colour for each agent.
+
+        A point at which `solve` did not converge is marked with its status, and is not drawn.
+        """
+        from torchrisk.runs.sweep_picture import ERRORS, sweep_picture
+
+        names = list(dict.fromkeys(name for row in self.rows for name in row))
+        keys = self._keys or list(itertools.takewhile(lambda name: name not in _FIRST, names))
+        columns = {name: (ERRORS[name], "", "") for name in names if name in ERRORS}
+        for name in (name for name in names if name not in keys):
+            kind, _, rest = name.partition("/")
+            if kind in _AXES and (
+                about := (self._columns or {}).get(name, (_AXES[kind], rest, ""))
+            ):
+                columns[name] = about
+        order = sorted(columns, key=lambda name: name.startswith("cvar/"))
+        return sweep_picture(self.rows, keys, {name: columns[name] for name in order})
 
     def best(self, by: str = "squared_error") -> Row:
         """The row with the least value in a column."""
@@ -79,7 +121,11 @@ def sweep(
         raise TorchriskError("the grid is empty; give at least one key with its values")
     if episodes is None and learner is not None:
         raise TorchriskError("a sweep with a learner needs episodes")
-    allowed = ["tol", "samples"] if episodes is None else ["trials", "sampling", "equilibrium"]
+    allowed = (
+        ["tol", "samples", "time_limit"]
+        if episodes is None
+        else ["trials", "sampling", "equilibrium"]
+    )
     allowed += ["seed", "batched", "dtype", "device"]
     for key in options.keys() - allowed:
         raise TorchriskError(f"this sweep has no option {key!r}; it has {', '.join(allowed)}")
@@ -87,6 +133,7 @@ def sweep(
         learner, options = learner or FirstOrder(), options | {"episodes": episodes}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     runner, team, rows = _Runner(game, learner, options), Team.current(), list[Row]()
+    columns: dict[str, Column | None] = {}
     for point in points:  # so that a bad value shows before any work
         runner.prepare(point)
     with progress_bar(
@@ -95,10 +142,13 @@ def sweep(
         for first in range(0, len(points), team.size):
             mine = points[first + team.rank : first + team.rank + 1]
             found = team.gather(lambda mine=mine: [runner.run(point) for point in mine])  # type: ignore[misc]
-            rows += itertools.chain(*found)
+            for row, its_columns in itertools.chain(*found):
+                rows.append(row)
+                columns |= its_columns
             bar.update(len(rows) - bar.n)
-    folder = None if logdir is None else team.lead(lambda: save_sweep(logdir, list(axes), rows))
-    return Sweep(rows, folder)
+    result = Sweep(rows, None, list(axes), columns)
+    result.logdir = None if logdir is None else team.lead(lambda: save_sweep(logdir, result))
+    return result
 
 
 def _values(key: str, values: Any) -> list[Any]:
@@ -130,6 +180,20 @@ def _with_alphas(game: Game, alphas: Mapping[str, Any]) -> Game:
         common_noise=game.common_noise,
         graph=game.graph,
     )
+
+
+def _columns(agents: Descriptions) -> dict[str, "Column | None"]:
+    """How the columns of these agents are drawn. A market's risk is not."""
+    found: dict[str, Column | None] = {}
+    for agent, (name, owner) in zip(as_agents(agents), owners(agents).items(), strict=True):
+        quantile, tags = name.removeprefix(owner).strip(), iter(entry_tags(agent))
+        found[f"cvar/{name}"] = None if agent.get("is_market") else ("Risk", owner, quantile)
+        is_mean = agent.get("has_first_stage") is False and "parts" not in agent
+        for path, part, _ in tensors_of(agent, None):
+            title = unit_title(agent, path, is_mean)
+            for entry, tag in zip(entry_labels(part), tags, strict=False):
+                found[f"action/{tag}"] = title, owner, f"{entry} {quantile}".strip()
+    return found
 
 
 class _Runner:
@@ -172,14 +236,15 @@ class _Runner:
         game = _with_alphas(game, parts["alpha"]) if parts["alpha"] else game
         return game, learner, repr((parts["game"], parts["alpha"]))
 
-    def run(self, point: Row) -> Row:
+    def run(self, point: Row) -> tuple[Row, dict[str, "Column | None"]]:
         game, learner, key = self.prepare(point)
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)
             self._latest = (game, solution) if solution.converged else None
             agents, actions, _ = solution._in_summary(means=True)
             risks, shown = solution.risk, solution._rules
-            row: Row = {"gap": float(max(by_quantile(agents, solution.gap).values()))}
+            row: Row = {"status": solution.status}
+            row["gap"] = float(max(by_quantile(agents, solution.gap).values()))
             row |= {} if solution.converged else {"note": solution.message}
             for kind, values in (("price", solution.prices), ("multiplier", solution.multipliers)):
                 found = [] if values is None else values.tolist()
@@ -194,7 +259,7 @@ class _Runner:
             try:
                 run = job.start(None, False)
             except TorchriskError as error:  # a step too long, say, which is a result too
-                return point | {"note": str(error)}
+                return point | {"note": str(error)}, {}
             actions = run._over_trials(lambda x: x.mean(0))
             agents, shown = run._described, run._rules
             last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
@@ -205,14 +270,14 @@ class _Runner:
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
             row["settled"] = run.settled
         actions, risks = by_quantile(agents, actions), by_quantile(agents, risks)
-        agents = as_agents(agents)
+        columns, agents = _columns(agents), as_agents(agents)
         is_weight = (flag for agent in agents for flag in network_weights(agent))
         for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
             row |= {} if skipped else {f"action/{tag}": float(value)}
         for name, signals, values in rules.curves(shown):
             for k in rules.some_places(signals):
                 row[f"action/{name}({signals[k]:.3g})"] = float(values[:, k].mean())
-        return point | row | {f"cvar/{name}": float(risk) for name, risk in risks.items()}
+        return point | row | {f"cvar/{name}": float(risk) for name, risk in risks.items()}, columns
 
     def _start(self, game: Game) -> Solution | None:
         """The point before, unless the starts differ: those may choose between equilibria."""

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchrisk.runs.csv_files import save_table
 from torchrisk.runs.folder import Place, claim
 from torchrisk.runs.storage import write, writing
+
+if TYPE_CHECKING:
+    from torchrisk.runs.sweep import Sweep
 
 _METRICS = 40  # the most columns on the HParams page
 
@@ -14,14 +17,17 @@ _METRICS = 40  # the most columns on the HParams page
 def result_columns(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> list[str]:
     """The columns that hold numbers found, and neither the grid's settings nor a verdict."""
     return list(
-        dict.fromkeys(c for row in rows for c in row if c not in (*keys, "note", "settled"))
+        dict.fromkeys(
+            c for row in rows for c in row if c not in (*keys, "note", "settled", "status")
+        )
     )
 
 
-def save_sweep(logdir: Place, keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> Path:
-    from torchrisk.runs import events, plots
+def save_sweep(logdir: Place, result: "Sweep") -> Path:
+    from torchrisk.display.figures import png
+    from torchrisk.runs import events
 
-    folder = claim(logdir)
+    folder, keys, rows = claim(logdir), result._keys, result.rows
     save_table(folder / "sweep.csv", rows)
     columns = result_columns(keys, rows)
     for number, row in enumerate(rows, 1):
@@ -34,15 +40,6 @@ def save_sweep(logdir: Place, keys: Sequence[str], rows: Sequence[Mapping[str, A
         start = events.grid_point(settings, f"{folder.name}/{place.name}")
         end = events.grid_point_end(bool(values))
         events.EventFile(place, [events.event(0, part) for part in ([start], values, [end])])
-    panels = {
-        "Final squared error": [c for c in columns if c == "squared_error"],
-        "Time-averaged squared error": [c for c in columns if c == "time_averaged"],
-        "Prices": [c for c in columns if c.startswith(("price/", "multiplier/"))],
-        "Actions": [c for c in columns if c.startswith("action/")],
-        "Risk": [c for c in columns if c.startswith("cvar/") and "squared_error" not in columns],
-    }
-    if "squared_error" in columns and len(keys) > 1:  # tuning, where they would be clutter
-        del panels["Actions"]
     if columns:
-        write(folder / "sweep.png", plots.grid(rows, keys, {k: v for k, v in panels.items() if v}))
+        write(folder / "sweep.png", png(result.plot()))
     return folder

@@ -65,8 +65,10 @@ def nash_gap(
     engine, sample = Samples(engine, samples, seed).seen
     x = engine.layout.pack(actions, engine.start)
     if engine.layout.has_recourse:
-        if prices is not None:
-            raise TorchriskError("a game with recourse has its prices among the actions")
+        if prices is not None and game.equalities is None:
+            raise TorchriskError(
+                "this game has no equalities; a Market's price is among the actions"
+            )
         _require_plan(engine, x)
     else:
         check_inside(game, engine.region, x, "action")
@@ -78,7 +80,8 @@ def nash_gap(
     _require_feasible(problem, x)
     if problem.limits.has_equalities:
         # At these prices the best responses to x meet the equalities, so the gaps' sum is least.
-        prices = _responses(Problem(engine, sample, rivals=x))[1].multipliers("equalities")
+        responses = Problem(engine, sample, rivals=x, box=_box_of_deviations(engine, x))
+        prices = _responses(responses)[1].multipliers("equalities")
     if not engine.layout.has_recourse and Rules(engine).has_networks:
         warn(
             "no cost is convex in a network's weights, so each gap is a lower bound: the gain of "
@@ -115,7 +118,7 @@ def _require_plan(engine: Any, x: Tensor) -> None:
     ):
         for i in faults.any(0).nonzero()[:1, 0].tolist():
             rows = listed_rows(faults[:, i].nonzero()[:, 0])
-            raise TorchriskError(f"agent {engine.layout.names[i]!r}: {words} in {rows}")
+            raise TorchriskError(f"agent {engine.layout.name_of(i)!r}: {words} in {rows}")
 
 
 def _require_feasible(problem: Problem, x: Tensor) -> None:
@@ -136,7 +139,7 @@ def _require_feasible(problem: Problem, x: Tensor) -> None:
 
 
 def _given_prices(problem: Problem, prices: Any) -> Tensor:
-    given, count = as_float("prices", prices).detach().flatten(), len(problem.limits.market_labels)
+    given, count = as_float("prices", prices).detach().flatten(), problem.limits.equality_count
     if len(given) != count or not bool(given.isfinite().all()):
         raise TorchriskError(
             f"prices must be {count} finite numbers, one for each equality; got {brief(given)}"

@@ -19,6 +19,7 @@ def add_holdout(
     """What was decided for a node stays. The recourse of the other nodes is solved for."""
     assert drawn.unseen is not None
     (seen, _), (engine, sample) = drawn.seen, drawn.unseen
+    prices = solution.prices
     if isinstance(seen, EngineOverRows) and isinstance(engine, EngineOverRows):
         source, unseen_labels = _decided(seen, engine)
         is_kept, kept = torch.from_numpy(source >= 0).to(x.device), x[source]
@@ -36,8 +37,8 @@ def add_holdout(
             never = engine.layout.by_name(torch.full_like(found.risks.risk, torch.inf))
             solution.holdout_risk, solution.holdout_gap = never, dict(never)
             return
-        x = found.x
-    figures = gaps(engine, sample, x, solution.prices)
+        x, prices = found.x, None if prices is None else found.multipliers("equalities")
+    figures = gaps(engine, sample, x, prices)
     solution.holdout_risk, solution.holdout_gap = map(engine.layout.by_name, figures)
 
 

@@ -37,3 +37,7 @@ class Probing:
 
 
 PROBING = Probing()
+
+#: A solution leaves out the costs and weights of a population with more members times rows. They
+#: would add much to the memory of a solve, and take seconds to write as a table.
+MOST_BY_SCENARIO = 1_000_000

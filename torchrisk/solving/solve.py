@@ -52,7 +52,7 @@ def equilibrium(
         engine = engine_for(game, dtype=dtype, device=device, batched=batched)
         if bootstrap or holdout is not None:
             engine.require_rows_alike("bootstrap" if bootstrap else "holdout")
-        drawn = Samples(engine, samples, seed, holdout)
+        drawn = Samples(engine, samples, seed, holdout, bool(bootstrap))
         problem = Problem(*drawn.seen)
         problem.require_memory()
     solver = Solver(problem, tol, monitor, differentiable)

@@ -6,13 +6,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchrisk.engine import Engine, fixed_sample
 from torchrisk.errors import whole_number
 from torchrisk.model.game import Game
 from torchrisk.noise.seeds import generator, normal
 from torchrisk.solving.certify.curvature import least_curved
 from torchrisk.solving.certify.premises import Premises
+from torchrisk.solving.gap import engine_for
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.problem.samples import Samples
 from torchrisk.solving.settings import PROBING
 from torchrisk.theory.report import Finding, Report
 
@@ -25,8 +26,8 @@ def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int
 
     An unbounded domain is examined within four times the start's size. `samples` is as for `solve`.
     """
-    engine = Engine(game, solving=True)
-    problem = Problem(engine, fixed_sample(engine, samples, seed))
+    problem = Problem(*Samples(engine_for(game), samples, seed).seen)
+    engine = problem.engine
     centre = problem.region.centre(engine.start, _sizes(problem, engine.start))
     problem.require_finite(engine.start.lerp(centre, _ROUNDING), "the start")
     inside, corners = _points(problem, whole_number("points", points, 2), seed)
@@ -57,7 +58,8 @@ def _points(problem: Problem, count: int, seed: int) -> tuple[Tensor, Tensor]:
     shares = torch.special.ndtr(g[1])
     first = torch.searchsorted(region.owner, region.owner)
     shares = torch.where(region.separate, shares, shares[:, first])
-    between = torch.lerp(corners, opposite, shares)
+    tree = problem.engine.tree
+    between = torch.lerp(corners, opposite, shares[:, tree.entry[tree.variable]])
     return torch.lerp(between, (corners + opposite).mean(0) / 2, 0.1), corners
 
 

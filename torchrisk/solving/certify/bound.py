@@ -19,7 +19,6 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import times
-from torchrisk.solving.reading.operands import as_array
 
 EPS = np.finfo(float).eps
 #: A gradient below this share of its terms counts as zero. Newton's method can still reach that on
@@ -219,11 +218,11 @@ class Bound:
         region, count = model.problem.region, len(model.low)
         reach = np.sqrt(np.bincount(model.owner, reach[:count] ** 2))[model.owner]
         given = (model.entries_of(np.nan_to_num(v[:count])) for v in (self.slope, self.z, reach))
-        gains = (self.slope[:count] * (self.x - as_array(region.vertex(*given))))[mine]
-        owner = model.owner[mine]
-        # The caller adds up by variable, so each gets an equal share of its owner's gain.
-        gains = (np.abs(np.bincount(owner, gains)) / np.bincount(owner).clip(1))[owner]
-        return gains, np.where(region.closed.cpu().numpy()[owner], gains, np.inf)
+        gains = (self.slope[:count] * (self.x - model.variables_of(region.vertex(*given))))[mine]
+        # The caller adds up by variable, so each gets an equal share of its set's gain.
+        sets = self.form.projected_with
+        gains = (np.abs(np.bincount(sets, gains)) / np.bincount(sets))[sets]
+        return gains, np.where(region.closed.cpu().numpy()[model.owner[mine]], gains, np.inf)
 
     def _of_nodes(self, slackness: Array, gains: Array) -> Array:
         weights, count = self._weights, len(self.node_weights)

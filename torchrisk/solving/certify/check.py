@@ -41,7 +41,7 @@ class Violations:
     """How far the actions `x` are from meeting each of the model's stated constraints."""
 
     def __init__(self, model: Model, x: Tensor, sizes: Array | None = None) -> None:
-        self._model, self._x = model, x
+        self._model = model
         sizes = model.sizes(model.variables_of(x))[1] if sizes is None else sizes
         self.missed_by = np.zeros(len(model.constraints))
         for key, values in (
@@ -58,7 +58,7 @@ class Violations:
 
     def describe(self, k: int) -> str:
         key, rows = next((key, s) for key, s in self._model.places.items() if s.start <= k < s.stop)
-        return self._model.problem.limits.describe(key, k - rows.start, self._x)
+        return self._model.problem.limits.describe(key, k - rows.start)
 
 
 def _has_lost_constants(model: Model, values: Array, sizes: Array) -> bool:

@@ -55,7 +55,9 @@ def limits_to_test(problem: Problem, x: Tensor, probes: Probes) -> Iterator[Func
     """Own limits, and the shared ones in all actions together. Each is in its own units."""
     if problem.engine.has_own_limits or problem.limits.shared.count:
         near = torch.cat([probes.around([1]), torch.stack([x, problem.region.retract(0 * x)])])
-        yield from [_own_limits(problem, x, near)] if problem.engine.has_own_limits else []
+        yield from [_own_limits(problem, x, near, 1)] if problem.engine.has_own_limits else []
+        if any(problem.limits.is_equality(about.key).any() for about in problem.cost_groups):
+            yield _own_limits(problem, x, near, -1)
         yield from [_shared_limits(problem, near)] if problem.limits.shared.count else []
 
 
@@ -63,11 +65,18 @@ def _sizes(values: Tensor) -> Tensor:
     return positive(values.detach().abs().nan_to_num(0, 0, 0).amax(0))
 
 
-def _own_limits(problem: Problem, x: Tensor, near: Tensor) -> Functions:
+def _own_limits(problem: Problem, x: Tensor, near: Tensor, sign: int) -> Functions:
+    """Equalities are taken with this sign, since one is affine if it is convex with both."""
     engine = problem.engine
     sample = problem.sample.thinned(PROBING.limit_rows)
     rivals = problem.rivals_at(x)[None]
-    sizes = {limits.key: _sizes(limits.values) for limits in problem.limits.own(near, x, sample)}
+    sizes = {
+        limits.key: _sizes(limits.values)
+        * torch.where(problem.limits.is_equality(limits.key, sample), sign, 1)
+        for limits in problem.limits.own(near, x, sample)
+    }
+
+    side = " (an Equal, which must be affine, taken as right - left)" if sign < 0 else ""
 
     def values(points: Tensor) -> Iterator[Values]:
         for limits in problem.limits.own(points, x, sample):
@@ -81,7 +90,7 @@ def _own_limits(problem: Problem, x: Tensor, near: Tensor) -> Functions:
         values,
         lambda points: engine.gradient(weigh, points, rivals.expand_as(points), sample, True)[0],
         engine.region.owner,
-        lambda i: f"a limit of agent {engine.layout.name_of(i)!r}",
+        lambda i: f"a limit of agent {engine.layout.name_of(i)!r}" + side,
         x.new_ones(engine.region.count),
         engine.cost_eps,
         engine.points_for(sample, PROBING.tiers[0][1]),

@@ -54,7 +54,10 @@ class Lifted(NamedTuple):
 
 
 def _owned_symbols(model: Model) -> Owned:
-    """An atom belongs to the owner of its arguments, or to all if a shared constraint uses it."""
+    """An atom belongs to the owner of its arguments, or to all if a shared constraint uses it.
+
+    Under a constraint over the rows, it belongs to the root: no risk weighs its multiplier.
+    """
     graph, node = model.graph, model.tree.node
     nobody = np.full(graph.variables, NOBODY)
     of_variables = (model.owner, nobody), (node, nobody), (node, node)
@@ -65,6 +68,10 @@ def _owned_symbols(model: Model) -> Owned:
         is_shared = graph.symbols_under([model.constraints.take(shared_rows)])
         is_shared[: 2 * graph.variables] = False
         owned.owner[np.flatnonzero(is_shared)] = model.agents
+    if model.tree.has_recourse and model.is_at_root.any():
+        is_at_root = graph.symbols_under([model.constraints.take(np.flatnonzero(model.is_at_root))])
+        is_at_root[: 2 * graph.variables] = False
+        owned.node[np.flatnonzero(is_at_root)] = 0
     return owned
 
 

@@ -60,6 +60,7 @@ class StandardForm:
             constraints = constraints.scaled((penalties > 0) * 1.0).merged()
         lift = Epigraphs(model, [*outputs, (constraints, 1.0 - model.is_equality)], x)
         owned = lift.of_rows(constraints, model.constraint_owner)
+        owned.node[model.is_at_root] = 0
         if penalties is None:
             tails = [_tail_rows(lift, tail) for tail in model.tails]
             costs, matters = _objectives(model, lift, tails), lift.is_own(constraints)
@@ -130,7 +131,10 @@ class StandardForm:
         region = self.model.problem.region
         self.projected = np.flatnonzero(~region.known.cpu().numpy()[self.model.owner])
         rows = Affine.of_symbols(self.projected)
-        self.projections = self._add(rows, self.variables.take(self.projected))
+        owned = self.variables.take(self.projected)
+        self.projections = self._add(rows, owned)
+        #: For each of them, a number for its owner and node. Those with one are projected as one.
+        self.projected_with = np.unique(np.stack(owned[:2]), axis=1, return_inverse=True)[1].ravel()
 
     def origin(self, lifted_rows: Array | None = None) -> tuple[Array, Array]:
         """The rows that stand for the model's constraints, or for these inequalities of the lifted

@@ -6,7 +6,6 @@ from torchrisk.solving.certify.bound import Answer
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import ActiveSet, Orthant
 from torchrisk.solving.ipm.tails import Rows
-from torchrisk.solving.reading.operands import as_array
 
 _NO_MULTIPLIER = 1e-18  # of its unit: what the polish leaves of a multiplier of zero
 _NOISE = 1e-12  # of its length: a variable that is this near to zero or to a bound is put on it
@@ -32,7 +31,7 @@ def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
             is_on = is_price & cone.seems_active[:count]
         z[j[is_on]] = np.where(form.bound_signs > 0, form.high[j], form.low[j])[is_on]
     if len(form.projected):
-        z[: len(model.low)] = as_array(model.problem.region.clip(model.entries_of(z)))
+        z[: len(model.low)] = model.variables_of(model.problem.region.clip(model.entries_of(z)))
     if is_final:
         region, x = model.problem.region, model.entries_of(z)
         if bool(x.isfinite().all() and region.outside(x).any()):

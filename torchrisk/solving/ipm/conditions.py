@@ -146,8 +146,8 @@ class Conditions:
             for cone in cones[:2]:
                 cone.pull = self.tikhonov.of_rows[cone.rows]
         if len(form.projected):
-            owner = form.variables.owner[form.projected]
-            size = np.sqrt(np.bincount(owner, units.length[form.projected] ** 2))[owner]
+            sets = form.projected_with
+            size = np.sqrt(np.bincount(sets, units.length[form.projected] ** 2))[sets]
             cost_unit = units.row_cost_unit[form.projections]
             cones.append(Projection(form.projections, size, cost_unit, self._project, self._slope))
         cones += [
@@ -159,18 +159,21 @@ class Conditions:
         return [cone for cone in cones if cone.rows.stop > cone.rows.start]
 
     def _whole(self, values: Array) -> torch.Tensor:
-        whole = self.form.model.problem.engine.start.clone()
-        whole[self.form.projected] = torch.from_numpy(values).to(whole)
-        return whole
+        """All entries, given the projected variables."""
+        model = self.form.model
+        variables = model.variables_of(model.problem.engine.start)
+        variables[self.form.projected] = values
+        return model.entries_of(variables)
 
     def _project(self, x: Array) -> Array:
-        return as_array(self.form.model.problem.region.clip(self._whole(x)))[self.form.projected]
+        model = self.form.model
+        return model.variables_of(model.problem.region.clip(self._whole(x)))[self.form.projected]
 
     def _slope(self, x: Array, size: Array) -> Array:
-        region, mine = self.form.model.problem.region, self.form.projected
-        slope = as_array(region.clip_jacobian(self._whole(x), self._whole(size)))[
-            np.ix_(mine, mine)
-        ]
+        model = self.form.model
+        mine = model.tree.entry[self.form.projected]
+        slope = as_array(model.problem.region.clip_jacobian(self._whole(x), self._whole(size)))
+        slope = slope[np.ix_(mine, mine)]
         return (slope + slope.T) / 2
 
     def start(self, x: Array, mu: float) -> Iterate:

@@ -1,7 +1,7 @@
 """A game's constraints on the user's own code: the shared ones, the equalities, and the agents'."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +19,7 @@ from torchrisk.engine import (
     require_affine,
     shared_values,
 )
+from torchrisk.model.limits import Item, by_entry, label_of, size_of
 from torchrisk.solving.problem.probes import Probes
 from torchrisk.solving.settings import PROBING
 
@@ -32,10 +33,10 @@ class Shared:
     def __init__(self, engine: Engine, rivals: Tensor | None) -> None:
         self._engine, self._rivals = engine, rivals
         self.columns = torch.arange(engine.layout.size, device=engine.device)[None]
-        self.labels = probed(engine, "constraints")[2]
+        self.items = probed(engine, "constraints")[2]
         #: About how many numbers a call handles.
         self.work = engine.constants.largest + engine.layout.size
-        self.count = len(self.labels) * (1 if rivals is None else engine.layout.count)
+        self.count = size_of(self.items) * (1 if rivals is None else engine.layout.count)
         self._allowed: Tensor | float = 0.0
         if rivals is not None and self.count:
             # So that staying put is allowed, whatever the rounding.
@@ -76,13 +77,15 @@ class Limits:
     ) -> None:
         self.engine, self._sample, self._rivals = engine, sample, rivals
         self.shared = Shared(engine, rivals)
-        self.market_labels = probed(engine, "equalities")[2]
-        self.has_equalities = bool(self.market_labels) and prices is None
+        self.equality_items = probed(engine, "equalities")[2]
+        self.equality_count = size_of(self.equality_items)
+        self.has_equalities = bool(self.equality_count) and prices is None
         #: What own limits may be exceeded by in a best response, so that staying put is allowed.
         self.allowed_own: dict[int, Tensor | float] = defaultdict(float)
         if rivals is not None:
             self.allowed_own |= {
-                c.key: c.values[0].clamp_min(0) for c in self.own(rivals[None], rivals)
+                c.key: torch.where(self.is_equality(c.key), c.values[0], c.values[0].clamp_min(0))
+                for c in self.own(rivals[None], rivals)
             }
         self.exist = bool(self.shared.count or self.has_equalities or engine.has_own_limits)
 
@@ -92,6 +95,17 @@ class Limits:
         for limits in self.engine.costs(points, rivals, sample or self._sample, limits=True):
             allowed = 0 if sample else self.allowed_own[limits.key]
             yield limits._replace(values=limits.values - allowed)
+
+    def items(self, key: Any, sample: Sample | None = None) -> list[Item]:
+        """What one function returns, by `Costs.key` or by its name in the game."""
+        if isinstance(key, int):
+            return self.engine.limit_items(key, sample or self._sample)
+        return self.shared.items if key == "constraints" else self.equality_items
+
+    def is_equality(self, key: int, sample: Sample | None = None) -> Tensor:
+        """`[m]`: for each own limit of an agent with this `Costs.key`."""
+        items = self.items(key, sample)
+        return by_entry(items, (item.is_equality for item in items)).to(self.engine.device)
 
     def equality_values(self, x: Tensor) -> Tensor:
         return shared_values(self.engine, "equalities", x)
@@ -125,40 +139,26 @@ class Limits:
             found["equalities"] = self.equality_values(x)
         return found
 
-    def describe(self, key: Any, k: int, x: Tensor) -> str:
+    def describe(self, key: Any, k: int) -> str:
         """The name of the k-th of those values."""
-        if key == "constraints":
-            return f"shared constraint {self.shared.labels[k % len(self.shared.labels)]}"
-        if key == "equalities":
-            return f"equality {self.market_labels[k]}"
-        limits = next(c for c in self.own(x[None], x) if c.key == key)
-        a, j = divmod(k, limits.values.shape[2])
-        label = self.engine.limit_labels(limits, a, x, self._sample)[j]
-        return f"limit {label} of agent {self.engine.layout.name_of(limits.members[a])!r}"
-
-    def labels(self, x: Tensor, counts: Mapping[str, int]) -> dict[str, Any]:
-        """Those of the shared constraints, the equalities, and the own limits of the agents named.
-
-        `counts` has the number of each one's limits. A few rows of the sample usually give them
-        all.
-        """
-        own, few = {}, self._sample.thinned(PROBING.limit_rows)
-        for limits in self.own(x[None], x, few) if any(counts.values()) else ():
-            for a, name in enumerate(self.engine.names_in(limits.key)):
-                if counts.get(name) and name not in own:
-                    sample = few if counts[name] == limits.values.shape[2] else self._sample
-                    own[name] = self.engine.limit_labels(limits, a, x, sample)
-        return {"multipliers": self.shared.labels, "prices": self.market_labels, "own": own}
+        items = self.items(key)
+        a, j = divmod(k, size_of(items))
+        if not isinstance(key, int):
+            kind = "shared constraint" if key == "constraints" else "equality"
+            return f"{kind} {label_of(items, j)}"
+        name = self.engine.layout.name_of(self.engine.about(self._sample)[key].members[a])
+        return f"limit {label_of(items, j)} of agent {name!r}"
 
     def allow(self, points: Tensor, x: Tensor) -> Tensor:
         """`[points, N]`: whether each agent may move alone from `x` to its part of each point.
 
         It may exceed a limit as far as `x` does.
         """
-        own = self.own(torch.cat([x[None], points]), x)
-        allowed = self.engine.by_agent(
-            [(c.values[1:] <= c.values[0].clamp_min(0)).all(-1) for c in own]
-        )
+        parts = []
+        for limits in self.own(torch.cat([x[None], points]), x):
+            excess = torch.where(self.is_equality(limits.key), limits.values.abs(), limits.values)
+            parts.append((excess[1:] <= excess[0].clamp_min(0)).all(-1))
+        allowed = self.engine.by_agent(parts)
         if self.shared.count:
             rivals = x if self._rivals is None else self._rivals
             owner = self.engine.region.owner

@@ -1,6 +1,7 @@
 """A game on a fixed sample: its true risks, their gradients, and the size of its costs."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torchrisk.engine import HELD_A_ROW, Engine, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import require
 from torchrisk.solving.problem.limits import Limits
-from torchrisk.solving.settings import PROBING
+from torchrisk.solving.settings import MOST_BY_SCENARIO, PROBING
 
 _HELD_AN_ENTRY = 300  # numbers: the least that a solve was seen to hold for each variable
 
@@ -54,6 +55,15 @@ class Problem:
         self.price_gradient = self.limits.price_gradient(prices)
         #: For each `Costs.key`, the agents and their risk measures.
         self.cost_groups = engine.about(sample)
+
+    @cached_property
+    def reported(self) -> list[int]:
+        """Each `Costs.key` whose costs and weights in each row a solution keeps."""
+        layout, keys = self.engine.layout, []
+        for about, part in zip(self.cost_groups, self.sample.parts, strict=True):
+            members = layout.structures[layout.position_of(about.members[0])].members or 0
+            keys += [about.key] if members * part.xi.shape[2] <= MOST_BY_SCENARIO else []
+        return keys
 
     def require_memory(self, in_tails: int = 0) -> None:
         """Raise unless there is memory to read one group, and for so many rows in tails."""

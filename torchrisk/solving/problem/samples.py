@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrisk.actions.structure import Structure
 from torchrisk.engine import (
     Engine,
     EngineOverRows,
     Sample,
     Table,
     attached_sample,
-    attached_table,
     fixed_sample,
     hold_out,
     replicate,
@@ -34,13 +34,31 @@ def _on(engine: EngineOverRows) -> Sampled:
     return engine, engine.sample
 
 
+def _mean_row(structure: Structure, entries: Tensor) -> Tensor:
+    """The entries of one name, with each `Recourse` replaced by its mean over the rows."""
+    leaves = structure.leaves()
+    pieces = entries.view(-1, structure.size).split([leaf.size for leaf in leaves], 1)
+    means = [
+        x.unflatten(1, (leaf.shape[0], -1)).mean(1) if leaf.is_recourse else x
+        for leaf, x in zip(leaves, pieces, strict=True)
+    ]
+    return torch.cat(means, 1).flatten()
+
+
 class Samples:
-    def __init__(self, engine: Engine, count: int | None, seed: int, holdout: Any = None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        count: int | None,
+        seed: int,
+        holdout: Any = None,
+        is_resampled: bool = False,
+    ) -> None:
         self._engine, self._count, self._seed = engine, count, seed
         self.unseen: Sampled | None = None
         if engine.layout.has_recourse:
             table, unseen = self._tables(holdout)
-            self.seen = _on(over_rows(engine, table))
+            self.seen = _on(over_rows(engine, table, is_resampled))
             self.unseen = unseen and _on(EngineOverRows(engine, unseen))
         elif holdout is None:
             self.seen = engine, fixed_sample(engine, count, seed)
@@ -78,8 +96,6 @@ class Samples:
     def attached(self) -> Sample:
         """The seen sample, in the graph of the tensors that it was made from."""
         (engine, sample), held_out = self.seen, self.unseen is not None
-        if isinstance(engine, EngineOverRows):
-            return engine.sample_of(attached_table(self._engine, engine.table, held_out))
         return attached_sample(engine, sample, held_out)
 
     def entries_of_start(self, actions: Mapping[str, Any]) -> Tensor:
@@ -89,10 +105,8 @@ class Samples:
             layout = layout_with_rows(engine.game, rows_in(self._engine.layout, actions))
         x = layout.pack(actions, engine.start, "start")
         if layout.size != engine.layout.size:
-            leaves = [leaf for structure in layout.structures for leaf in structure.leaves()]
-            pieces = zip(leaves, x.split([leaf.size for leaf in leaves]), strict=True)
-            means = [v.view(s.shape[0], -1).mean(0) if s.is_recourse else v for s, v in pieces]
-            x = torch.cat(means)[engine.tree.place]
+            x = torch.cat([*map(_mean_row, layout.structures, x.split(layout.lengths))])
+            x = x[engine.tree.place]
         for i in engine.region.owner[~x.isfinite()][:1].tolist():
             raise TorchriskError(f"agent {layout.name_of(i)!r}: its start is NaN or infinite")
         return engine.region.tidy(x)

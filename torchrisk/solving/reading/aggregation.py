@@ -130,15 +130,14 @@ class _Tails(Kinks):
         groups.data /= groups.sum(1).repeat(np.diff(groups.indptr))
         return groups
 
-    def reduced(self, tail: Tail) -> Tail:
-        rows = tail.costs.rows
-        means, (count, kept), n = self.means(), self.kept.shape, self._p.shape[1]
+    def reduced(self, tail: Tail, means: sparse.csr_array) -> Tail:
+        rows, (count, kept), n = tail.costs.rows, self.kept.shape, self._p.shape[1]
         costs = Costs(rows if tail.costs.table is not None else rows.times(means))
         if tail.costs.table is not None:
+            constant = means @ np.broadcast_to(tail.costs.constant, (count, n)).ravel()  # type: ignore[arg-type]
             if len(tail.costs.table) == 1:
                 means = sparse.csr_array((means.data, means.indices % n, means.indptr))
             table = _times(means, tail.costs.table)
-            constant = self.means() @ np.broadcast_to(tail.costs.constant, (count, n)).ravel()  # type: ignore[arg-type]
             costs = Costs(rows, table.reshape(count, kept + 2, -1), constant.reshape(count, -1))
         return tail._replace(costs=costs, floor=self.totals(tail.floor), p=self.totals(tail.p))
 
@@ -197,6 +196,8 @@ class Aggregation:
                 self._blocks[block.first] = _of_cvar(block, block.atom.caps)
             elif isinstance(block.atom, atoms.Max) and block.count >= least_rows:
                 self._blocks[block.first] = _Maxima(block)
+        for closed in model.closed_tails:  # their multipliers give a solution's weights
+            self._blocks.pop(closed.symbol, None)
         self.kinks: list[Kinks] = [*self._tails.values(), *self._blocks.values()]
 
     def pays(self, n: int) -> bool:
@@ -250,8 +251,9 @@ class Aggregation:
         model, graph = copy.copy(whole), whole.graph.without_blocks()
         graph.blocks = list(blocks())
         model.graph, model.unscreened, model.tails = graph, whole, []
+        model.merged_rows = {k: rows.means() for k, rows in self._tails.items()}
         for k, tail in enumerate(whole.tails):
-            tail = self._tails[k].reduced(tail) if k in self._tails else tail
+            tail = self._tails[k].reduced(tail, model.merged_rows[k]) if k in self._tails else tail
             rows = rewritten(tail.costs.rows.merged())
             model.tails.append(tail._replace(costs=tail.costs._replace(rows=rows)))
         model.objective = rewritten(whole.objective)

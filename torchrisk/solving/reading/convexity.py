@@ -179,6 +179,7 @@ def proved_convex(model: Model, x: Array) -> tuple[Array, Array]:
         if (table := tail.costs.table) is not None and not (convex & concave).all():
             convex = (convex | (table.max(1) <= 0)) & (concave | (table.min(1) >= 0))
         costs[tail.agents] &= convex.all(1)
-    is_doubted = ~curvature.of_rows(model.constraints)[0]
+    convex, concave = curvature.of_rows(model.constraints)
+    is_doubted = ~convex | (model.is_equality & ~concave)
     doubts = np.bincount(model.constraint_owner, is_doubted, count + 1)
     return costs, (doubts[:count] + doubts[count] == 0) & model.has_affine_equalities

@@ -10,7 +10,7 @@ from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.atoms import Max
 from torchrisk.solving.reading.expressions import Expressions
 from torchrisk.solving.reading.model import Model
-from torchrisk.solving.reading.risks import Tail, added
+from torchrisk.solving.reading.risks import ClosedTail, Tail, added
 
 _FEW_ROWS = 16  # which show at once that most tables have several factors
 _ROUNDING = 1e-14  # of a column's largest entry
@@ -35,28 +35,39 @@ def _factor(table: Array, constant: Array) -> Array | None:
     return factor
 
 
-def _risks(graph: Expressions, tail: Tail, factor: Array) -> Affine:
-    count, order, means = len(tail.agents), factor.argsort(1), []
-    for some in (order, order[:, ::-1]):
-        masses = np.minimum(np.take_along_axis(tail.p, some, 1).cumsum(1), tail.alpha[:, None])
-        inside = np.empty_like(masses)
-        np.put_along_axis(inside, some, np.diff(masses, prepend=0), 1)
-        means.append(tail.costs.weighted(tail.floor + tail.ratio * inside, count))
+def _weights(tail: Tail, order: Array) -> Array:
+    """`[agents or 1, n]`: those of its risk, if the costs fall in this order."""
+    masses = np.minimum(np.take_along_axis(tail.p, order, 1).cumsum(1), tail.alpha[:, None])
+    inside = np.empty_like(masses)
+    np.put_along_axis(inside, order, np.diff(masses, prepend=0), 1)
+    return tail.floor + tail.ratio * inside
+
+
+def _closed(graph: Expressions, tail: Tail, factor: Array) -> tuple[Affine, ClosedTail]:
+    count, order = len(tail.agents), factor.argsort(1)
+    weights = _weights(tail, order), _weights(tail, order[:, ::-1])
+    means = [tail.costs.weighted(some, count) for some in weights]
     # Where the domains fix the sign of the factor's coefficient, one mean is always the larger.
     low, high = (means[1] - means[0]).merged().interval(*graph.intervals())
-    both = Affine.interleaved(means)
-    larger = both.take(2 * np.arange(count) + (low >= 0))
-    return graph.apply_unless((low >= 0) | (high <= 0), larger, Max(2), both)
+    both, is_decided = Affine.interleaved(means), (low >= 0) | (high <= 0)
+    larger, undecided = both.take(2 * np.arange(count) + (low >= 0)), np.flatnonzero(~is_decided)
+    risks = graph.apply_unless(is_decided, larger, Max(2), both)
+    symbol = int(risks.take(undecided[:1]).symbols.max(initial=-1))
+    return risks, ClosedTail(tail.agents, weights, low >= 0, undecided, symbol)
 
 
 def close_tails(model: Model) -> None:
     """Move each tail that has one factor into the objectives."""
     tails, model.tails, agents, terms = model.tails, [], [], []
+    groups = [model.problem.cost_groups[key].members for key in model.problem.reported]
     for tail in tails:
         _, table, constant = tail.costs
         if table is None or constant is None or (factor := _factor(table, constant)) is None:
             model.tails.append(tail)
-        else:
-            agents.append(tail.agents)
-            terms.append(_risks(model.graph, tail, factor))
+            continue
+        risks, closed = _closed(model.graph, tail, factor)
+        agents.append(tail.agents)
+        terms.append(risks)
+        if any(int(tail.agents[0]) in members for members in groups):
+            model.closed_tails.append(closed)
     model.objective = added(model.objective, agents, terms)

@@ -9,8 +9,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchrisk.engine import Costs, record
+from torchrisk.engine import Costs, EngineOverRows, record
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.problem.recourse import require_no_limit_over_rows
 from torchrisk.solving.reading import atoms, risks
 from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.domains import domain_rows
@@ -51,6 +52,9 @@ class Model:
         #: False if the game's equalities could only be tested for that.
         self.has_affine_equalities = True
         self.tails: list[risks.Tail] = []
+        self.closed_tails: list[risks.ClosedTail] = []
+        #: For a tail whose rows screening has merged: the matrix of those means.
+        self.merged_rows: dict[int, sparse.csr_array] = {}
         #: The places among the constraints of each source's, and of the domains'.
         self.places: dict[Any, slice] = {}
         self._constraints: list[tuple[Affine, Array, Array]] = []
@@ -80,12 +84,15 @@ class Model:
         self.graph.move_to(x)
         return self.graph.propagated(size_rule, np.tile(x, 2), np.tile(np.abs(x), 2))
 
-    def _constrain(self, key: Any, rows: Affine, owners: Any, is_equality: bool = False) -> None:
-        """Each of the `owners` has as many consecutive rows."""
+    def _constrain(self, key: Any, rows: Affine, owners: Any, is_equality: Any = False) -> None:
+        """Each of the `owners` has as many consecutive rows. `is_equality` is a flag for all, or
+        one for each of an owner's.
+        """
         first, owners = sum(len(owner) for _, owner, _ in self._constraints), np.atleast_1d(owners)
         self.places[key] = slice(first, first + len(rows))
         owner = owners.repeat(len(rows) // len(owners))
-        self._constraints.append((rows, owner, np.full(len(rows), is_equality)))
+        flags = np.broadcast_to(is_equality, (len(owners), len(rows) // len(owners)))
+        self._constraints.append((rows, owner, flags.ravel()))
 
     def _read_group(self, about: Costs) -> None:
         problem, engine, key = self.problem, self.problem.engine, about.key
@@ -94,10 +101,13 @@ class Model:
             lambda own, rivals, sample=problem.sample: engine.tape(key, own, rivals, sample),
             lambda own, rivals: engine.outputs(key, own, rivals, problem.sample),
         )
+        if outputs is None:
+            require_no_limit_over_rows(engine, key, self.sources[key].obstacle)
         costs, limits = outputs or self._sources.opaque(key, engine.grapher(key, problem.sample))
         members = np.asarray(about.members)
         allowed = as_array(problem.limits.allowed_own[key]).ravel()
-        self._constrain(key, limits.with_constant(limits.constant - allowed), members)
+        limits = limits.with_constant(limits.constant - allowed)
+        self._constrain(key, limits, members, problem.limits.is_equality(key).cpu().numpy())
         self._add_risks(about, members, costs)
         domains = domain_rows(problem, key, self.graph, self._sources.own)
         for j, (rows, is_equality) in enumerate(domains):
@@ -139,7 +149,7 @@ class Model:
             rows = rows or self._sources.opaque("constraints", limits.shared)[1]
             owners = self.agents if self.problem.rivals is None else np.arange(self.agents)
             self._constrain("constraints", rows, owners)
-        if limits.market_labels:
+        if limits.equality_count:
             rows = self._read_function("equalities", limits.equality_values)
             if rows is None or not self._is_affine(rows):
                 matrix, rhs = limits.equality_rows()
@@ -190,6 +200,18 @@ class Model:
     def reads_rivals(self, rows: Affine) -> Array:
         is_read = np.arange(2 * self.graph.variables) // self.graph.variables
         return rows.largest(self.graph.propagated(largest_rule, is_read)[0], 0) > 0
+
+    @cached_property
+    def is_at_root(self) -> Array:
+        """For each constraint, whether it is shared, on the first stage alone, or over the rows."""
+        found, engine = np.zeros(len(self.constraints), bool), self.problem.engine
+        for key, place in self.places.items():
+            if isinstance(key, str):
+                found[place] = True
+            elif isinstance(key, int) and isinstance(engine, EngineOverRows):
+                agents = len(self.problem.cost_groups[key].members)
+                found[place] = np.tile(~engine.is_in_each_row(key), agents)
+        return found
 
     @cached_property
     def scenario_of_constraints(self) -> Array:

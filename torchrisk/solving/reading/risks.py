@@ -95,6 +95,19 @@ class Tail(NamedTuple):
         return np.column_stack([times(table.transpose(0, 2, 1), weights), -weights.sum(1)]).ravel()
 
 
+class ClosedTail(NamedTuple):
+    """These agents' risk is the larger of two weighted means of their costs."""
+
+    agents: Array
+    #: `[agents or 1, n]` each.
+    weights: tuple[Array, Array]
+    #: Where the domains tell which is the larger: whether it is the second.
+    is_second: Array
+    #: The places of the other agents, and the symbol of the first one's maximum.
+    undecided: Array
+    symbol: int
+
+
 def added(objective: Affine, agents: Sequence[Array], terms: Sequence[Affine]) -> Affine:
     """With these terms for these agents."""
     if not terms:

@@ -6,20 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk.display.agents import PRICES
 from torchrisk.display.labels import descriptions
 from torchrisk.display.rules import with_outputs
-from torchrisk.engine import Rules
+from torchrisk.engine import EngineOverRows, Rules
+from torchrisk.model.limits import label_of, labels, size_of
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.convexity import Flaw
+from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.report.by_scenario import by_scenario
+from torchrisk.solving.report.duals import shapes_of
 from torchrisk.solving.report.histograms import histograms
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.report.words import listed, listed_rows
 from torchrisk.tensors import brief
 
 _LABELLED = 20  # agents whose own limits' labels are kept, since no more are printed
-_PRINTED = 48  # multipliers of an agent with recourse, beyond which they get no labels
 _NAMED = 6  # constraints, or agents, in a message
+#: The fields of a solution that hold the multipliers of the game's functions.
+SHARED = {"multipliers": "constraints", "prices": "equalities"}
 
 
 class Outcome(NamedTuple):
@@ -67,9 +73,6 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
         own = own_multipliers(
             certificate, {g.key: certificate.multipliers(g.key) for g in problem.cost_groups}
         )
-    counts = {name: own[name].shape[-1] for name in list(own)[:_LABELLED]}
-    if layout.has_recourse:
-        counts = {name: count for name, count in counts.items() if count <= _PRINTED}
     if outcome.ray is not None:
         gap = torch.where(problem.region.norm(outcome.ray) > 0, torch.inf, gap)
     shared, prices = map(certificate.multipliers, ("constraints", "equalities"))
@@ -90,11 +93,38 @@ def as_solution(outcome: Outcome, iterations: int) -> Solution:
         ray=None if outcome.ray is None else layout.unpack(outcome.ray),
         convexity=_convexity(outcome),
         _agents=descriptions(engine.game, layout if layout.has_recourse else None),
-        _costs=histograms(problem, x, certificate.risks.risk),
+        _costs=histograms(problem, x),
         _rules=with_outputs(rules.described, rules.outputs(x[None])) if rules else None,
-        _labels=problem.limits.labels(x, counts),
+        _labels=_labels(problem),
+        _shapes=_shapes(problem),
+        _scenarios=by_scenario(certificate),
         _probabilities=problem.sample.parts[0].p[0] if layout.has_recourse else None,  # type: ignore[index]
     )
+
+
+def _shapes(problem: Problem) -> dict[str, Any]:
+    limits, own = problem.limits, dict[str, Any]()
+    for about in problem.cost_groups:
+        own |= dict.fromkeys(problem.engine.names_in(about.key), shapes_of(limits.items(about.key)))
+    return {what: shapes_of(limits.items(what)) for what in SHARED.values()} | {"own": own}
+
+
+def _labels(problem: Problem) -> dict[str, Any]:
+    """Those of the multipliers that are printed. With recourse, many that hold in each row would
+    fill the screen, so `places` then has those of an agent's other limits.
+    """
+    engine, limits = problem.engine, problem.limits
+    own, places = dict[str, list[str]](), dict[str, list[int]]()
+    printed = set(engine.layout.names[:_LABELLED])
+    for key in (about.key for about in problem.cost_groups):
+        if names := [name for name in engine.names_in(key) if name in printed]:
+            shown = np.arange(size_of(items := limits.items(key)))
+            if isinstance(engine, EngineOverRows) and len(shown) > PRICES:
+                shown = np.flatnonzero(~engine.is_in_each_row(key))
+                places |= dict.fromkeys(names, shown.tolist())
+            own |= {name: [label_of(items, k) for k in shown[:PRICES].tolist()] for name in names}
+    shared = {name: labels(limits.items(what)) for name, what in SHARED.items()}
+    return shared | {"own": own, "places": places}
 
 
 def _convexity(outcome: Outcome) -> dict[str, str]:

@@ -26,7 +26,6 @@ from torchrisk.display.figures import (
 from torchrisk.display.frames import side_by_side
 from torchrisk.display.labels import (
     Descriptions,
-    as_tensors,
     entry_labels,
     for_plot,
     is_network,
@@ -35,6 +34,7 @@ from torchrisk.display.labels import (
 from torchrisk.display.page import rounded
 from torchrisk.display.populations import quantiles
 from torchrisk.display.recourse import decisions, duration_curve
+from torchrisk.display.units import Unit, units
 from torchrisk.solving.report.histograms import AGENTS
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ _TICKS, _LETTERS = 40, 100  # labels that fit across the picture: on end, and ly
 _WIDE = 8.0  # inches of an axis that has room for so many
 _SPIKE = 20  # times the median price, from which the axis is logarithmic
 _COLUMNS = 4
+_ACROSS, _UNITS = 3, 6  # panels of decisions in a row, and the most for the actions
 
 
 def _ticks(axis: Any, labels: Sequence[Any], most: int = _TICKS) -> None:
@@ -75,22 +76,18 @@ def _series(axes: Any, names: Sequence[Any], table: np.ndarray, ends: np.ndarray
         legend(axes, drawn, below=False)
 
 
-def _actions(axes: Any, solution: "Solution") -> None:
-    agents, actions, intervals = solution._in_summary(means=False)
-    first = [agent for agent in agents if agent.get("has_first_stage")]
-    agents = first or [agent for agent in agents if "members" not in agent]
-    rows = [agent["name"] for agent in agents]
-    columns, found = side_by_side(agents, actions)
-    table, title = found[:, 0], "Actions"
-    if solution._probabilities is not None:
-        title = "First stage" if first else "Mean decisions"
-    ends = side_by_side(agents, intervals, 2)[1] if intervals else None
+def _actions(axes: Any, unit: Unit) -> None:
+    rows = [agent["name"] for agent in unit.agents]
+    columns, found = side_by_side(unit.agents, unit.actions)
+    table, title = found[:, 0], unit.title
+    ends = side_by_side(unit.agents, unit.intervals, 2)[1] if unit.intervals else None
     if len(columns) == 1:
-        rows, columns, table, ends = columns, rows, table.T, None if ends is None else ends.T
+        rows, columns, table, ends = ["action"], rows, table.T, None if ends is None else ends.T
     if len(rows) <= LINES:
         _series(axes, rows, table, ends)
         title += ", with 95 % bootstrap intervals" * (ends is not None)
     else:
+        axes.grid(False)
         axes.figure.colorbar(axes.imshow(table, aspect="auto", interpolation="nearest"), pad=0.01)
         _ticks(axes.yaxis, rows, _TICKS // 2)
     _ticks(axes.xaxis, columns)
@@ -109,10 +106,11 @@ def _spread(axes: Any, values: Tensor, labels: Sequence[str]) -> None:
     axes.set_xlabel("% of the members at or below")
 
 
-def _members(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
+def _members(axes: Any, unit: Unit) -> None:
+    (agent,) = unit.agents
     name, labels = agent["name"], entry_labels(agent)
-    values = as_tensors([dict(agent)], solution.actions)[name].reshape(agent["members"], -1)
-    title = f"Actions of {for_plot(name)}: {agent['members']:,} members"
+    values = unit.actions[name].reshape(agent["members"], -1)
+    title = f"{unit.title} of {for_plot(name)}: {agent['members']:,} members"
     if len(labels) <= _COLUMNS:
         _spread(axes, values, labels)
     else:
@@ -137,15 +135,26 @@ def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
     if "members" in agent:
         return _members_risks(axes, agent, solution)
     name = agent["name"]
-    edges, mass = (solution._costs[name][key].numpy() for key in ("edges", "mass"))
-    var, risk = solution.var[name], solution._risks[name]
+    found, var, risk = solution._costs[name], solution.var[name], solution._risks[name]
+    edges, mass = found["edges"].numpy(), found["mass"].numpy()
     axes.stairs(mass, edges, fill=True, color="C0", alpha=0.55)
-    axes.axvspan(max(var, edges[0]), edges[-1], color="C3", alpha=0.07, linewidth=0)
-    axes.set_xlim(axes.get_xlim())  # the VaR of a mean is the least cost, which may be far out
-    axes.axvline(var, color="black", ls="--", lw=1, label=f"VaR {rounded(var, abs(var), 4)}")
-    axes.axvline(
-        risk, color="C3", lw=1.4, label=f"{risk_title([agent])} {rounded(risk, abs(risk), 4)}"
-    )
+    axes.axvspan(edges.clip(var)[0].clip(max=edges[-1]), edges[-1], color="C3", alpha=0.07, lw=0)
+    axes.set_xlim(axes.get_xlim())  # the VaR and the risk may be far out
+    for value, word, style in ((var, "VaR", "k--"), (risk, risk_title([agent]), "C3-")):
+        side = " →" if value > axes.get_xlim()[1] else " ←" * bool(value < axes.get_xlim()[0])
+        label = f"{word} {rounded(value, abs(value), 4)}{side}"
+        axes.plot(
+            [value] * 2, [0, 1], style, lw=1.2, label=label, transform=axes.get_xaxis_transform()
+        )
+    for k, extreme in zip((0, -1), found.get("extremes", ()), strict=False):
+        if not edges[0] <= extreme <= edges[-1]:
+            text = f"{100 * mass[k]:.2g} %, to\n{float(extreme):,.4g}"
+            place = {
+                "xytext": (0, 3),
+                "textcoords": "offset points",
+                "ha": "right" if k else "left",
+            }
+            axes.annotate(text, (edges[k], mass[k]), size=7, **place)
     axes.set_ylim(0, 1.5 * mass.max())  # room for the legend
     axes.legend(fontsize=8, loc="upper left", framealpha=0.9, edgecolor="none")
     axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
@@ -158,16 +167,16 @@ def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
     rules = rule_panels(solution._rules)
     if rules and all(map(is_network, agents)):
         return rules
-    markets = [(name, x) for name, is_market, x in decisions(agents, solution.actions) if is_market]
-    curves = {
-        f"prices/{name}": partial(_duration, name=name, prices=x, p=solution._probabilities)
-        for name, x in markets[:2]
-    }
-    populations = [agent for agent in agents if "members" in agent]
-    for agent in populations[:2]:
-        curves[f"actions/{agent['name']}"] = partial(_members, agent=agent, solution=solution)
-    single = {"actions": partial(_actions, solution=solution)}
-    return {**(single if len(populations) < len(agents) else {}), **curves, **rules}
+    actions, prices = {}, {}
+    for unit in units(agents, solution.actions, solution.intervals, solution._probabilities):
+        draw = _members if "members" in unit.agents[0] else _actions
+        actions[unit.tag] = partial(draw, unit=unit)
+    for found in (d for d in decisions(agents, solution.actions) if d.agent.get("is_market")):
+        prices[f"prices/{found.name}"] = partial(
+            _duration, name=found.name, prices=found.values, p=solution._probabilities
+        )
+    shown = [*actions.items()][:_UNITS] + [*prices.items()][:2]
+    return dict(shown) | dict(rules)
 
 
 def _duration(axes: Any, name: str, prices: Tensor, p: Any) -> None:
@@ -191,14 +200,13 @@ def cards(agents: Descriptions, solution: "Solution") -> Figure:
 def picture(agents: Descriptions, solution: "Solution") -> Figure:
     shown = _with_costs(agents, solution)
     rows = math.ceil(len(shown) / _COLUMNS)
-    heights = [3.8] + [0.3 + 2.4 * rows] * bool(shown)
+    drawings = _decisions(agents, solution)
+    above = math.ceil(len(drawings) / _ACROSS)
+    heights = [0.5 + 3.3 * above] + [0.3 + 2.4 * rows] * bool(shown)
     figure = Picture(figsize=(11, sum(heights)), layout="constrained")
     top, *rest = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
-    drawings = _decisions(agents, solution)
-    for axes, draw in zip(
-        top.subplots(1, len(drawings), squeeze=False)[0], drawings.values(), strict=True
-    ):
-        draw(plain(axes) if len(drawings) > 1 or "actions" not in drawings else axes)
+    for k, draw in enumerate(drawings.values()):
+        draw(plain(top.add_subplot(above, math.ceil(len(drawings) / above), k + 1)))
     for part in rest:
         part.suptitle(
             heading("Each agent's costs", len(shown), sum(not a.get("is_market") for a in agents))

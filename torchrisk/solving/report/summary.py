@@ -55,11 +55,11 @@ def summary(agents: Descriptions, solution: "Solution") -> Page:
     for name, values in list((by_quantile(agents, solution.own_multipliers) or {}).items())[
         :AGENTS
     ]:
-        if solution._probabilities is not None and labels["own"].get(name) is None:
+        if solution._probabilities is not None and labels["own"].get(owner[name]) is None:
             continue  # one for each row would fill the screen
         page += listed(
             f"Multipliers of the limits of {name}",
-            values,
+            values[labels.get("places", {}).get(owner[name], slice(None))],
             _entry,
             labels.get("own", {}).get(owner[name]),
         )

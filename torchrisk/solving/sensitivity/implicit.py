@@ -17,7 +17,8 @@ from torchrisk.errors import TorchriskError
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.operands import as_array
-from torchrisk.solving.report.outcome import Outcome, own_multipliers
+from torchrisk.solving.report.by_scenario import of_players
+from torchrisk.solving.report.outcome import SHARED, Outcome, own_multipliers
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.sensitivity.changes import Change, ParameterChanges
 from torchrisk.solving.sensitivity.response import Response
@@ -29,7 +30,6 @@ _NOT_ISOLATED = (
     "differentiated differs between the equilibria nearby. Use a quantity that is unique, such as "
     "a total, or add a little curvature to the costs"
 )
-_SHARED = {"multipliers": "constraints", "prices": "equalities"}
 
 
 class _Backward:
@@ -76,9 +76,24 @@ class _Implicit(torch.autograd.Function):
         return None, None, *ctx.transposed(*seeds)
 
 
+class _Refused(torch.autograd.Function):
+    """The weights move with the equilibrium, so a gradient that held them fixed would be wrong."""
+
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, anchor: Tensor) -> Tensor:
+        return weights.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        raise TorchriskError(
+            "gradients do not pass through solution.weights; use solution.risk or a Market's "
+            "price, or detach the weights to hold them fixed"
+        )
+
+
 def attach(solution: Solution, outcome: Outcome, sample: Sample) -> None:
-    """Put the solution's actions, risks, multipliers and prices in the graph of this `sample`, and
-    of every other tensor that the game reads.
+    """Put the solution's actions, risks, costs, multipliers and prices in the graph of this
+    `sample`, and of every other tensor that the game reads.
     """
     certificate, response = outcome.certificate, Response(outcome.found)
     model, engine = certificate.model, certificate.problem.engine
@@ -97,6 +112,11 @@ def attach(solution: Solution, outcome: Outcome, sample: Sample) -> None:
             torch.linalg.vecdot(engine.outputs(key, x, x, sample)[0], weights.values)
             for key, weights in found.weights.items()
         ]
+        costs = {key: engine.costs_of(key, x, sample).values[0] for key in model.problem.reported}
+    assert solution._scenarios is not None
+    solution._scenarios["costs"] = of_players(engine, costs)
+    for name, weights in solution._scenarios["weights"].items():
+        solution._scenarios["weights"][name] = _Refused.apply(weights, anchor)
     solution.actions = engine.layout.unpack(x)
     solution.risk = engine.layout.split(certificate.risks.risk + change_of(engine.by_agent(risks)))
     _attach_multipliers(solution, certificate, found, dy)
@@ -117,7 +137,7 @@ def _attach_multipliers(
     def attached(key: Any) -> Tensor:
         return certificate.multipliers(key) + changes[model.places[key]]
 
-    for name, key in _SHARED.items():
+    for name, key in SHARED.items():
         if key in model.places:
             setattr(solution, name, attached(key))
     if solution.own_multipliers is not None:

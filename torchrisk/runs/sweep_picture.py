@@ -1,0 +1,111 @@
+"""The picture of a sweep: an axis for each unit, and a colour for each agent."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from torchrisk.display.figures import LINES, Picture, heading, legend, plain
+from torchrisk.display.labels import for_plot
+
+Row = Mapping[str, Any]
+#: For a column of the rows: the title of its axis, its agent, and its entry. Both may be empty.
+Column = tuple[str, str, str]
+
+_ACROSS, _PANELS = 3, 9
+_PANEL = (4.8, 4.4)  # inches
+_STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-."]
+ERRORS = {"squared_error": "Final squared error", "time_averaged": "Time-averaged squared error"}
+
+
+class _Line(NamedTuple):
+    agent: str
+    #: What tells it from the agent's other lines: its entry, and the other keys of the grid.
+    detail: str
+    x: list[Any]
+    y: list[float]
+
+    @property
+    def finite(self) -> list[float]:
+        return [value for value in self.y if math.isfinite(value)]
+
+
+def _has_failed(row: Row) -> bool:
+    """Whether a solve did not converge, so that its numbers are no equilibrium's."""
+    return "status" in row and "note" in row
+
+
+def _lines(rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]) -> list[_Line]:
+    families: dict[str, list[Row]] = {}
+    for row in rows:
+        families.setdefault(", ".join(f"{key}={row[key]}" for key in keys[1:]), []).append(row)
+    lines = [
+        _Line(
+            agent,
+            f"{entry} {family}".strip(),
+            [row[keys[0]] for row in members],
+            [math.nan if _has_failed(row) else row.get(column, math.nan) for row in members],
+        )
+        for column, (_, agent, entry) in columns.items()
+        for family, members in families.items()
+    ]
+    return [line for line in lines if line.finite]
+
+
+def sweep_picture(
+    rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]
+) -> Figure:
+    """Each column against the first key, with a line for each setting of the others."""
+    first, panels = keys[0], dict[str, dict[str, Column]]()
+    is_numeric = all(type(row[first]) in (int, float) for row in rows)
+    rows = sorted(rows, key=lambda row: row[first]) if is_numeric else rows
+    rows = rows if is_numeric else [{**row, first: for_plot(row[first])} for row in rows]
+    for column, about in columns.items():
+        panels.setdefault(about[0], {})[column] = about
+    titles = sorted(panels, key=lambda title: title not in ERRORS.values())
+    if titles[:1] == [ERRORS["squared_error"]]:  # when tuning, the rest would be clutter
+        titles = [t for t in titles if t != "Risk" and (len(keys) == 1 or t in ERRORS.values())]
+    titles, count = titles[:_PANELS] or [""], len(titles)
+    down = math.ceil(len(titles) / _ACROSS)
+    across = math.ceil(len(titles) / down)
+    figure = Picture(figsize=(max(_PANEL[0] * across, 6.4), _PANEL[1] * down), layout="constrained")
+    colours: dict[str, Any] = {}
+    for k, title in enumerate(titles):
+        axes = plain(figure.add_subplot(down, across, k + 1))
+        _draw(axes, title, _lines(rows, keys, panels.get(title, {})), colours)
+        for x, status in {r[first]: r["status"] for r in rows if _has_failed(r)}.items():
+            axes.axvline(x, color="C3", linestyle=":", linewidth=1)
+            place = {"transform": axes.get_xaxis_transform(), "rotation": 90, "ha": "right"}
+            axes.text(x, 0.02, status.replace("_", " "), color="C3", size=8, **place)
+        axes.set_xlabel(for_plot(first))
+        if is_numeric and 0 < 10 * rows[0][first] <= rows[-1][first]:
+            axes.set_xscale("log")
+    if count > len(titles):
+        figure.suptitle(heading("Axes", len(titles), count))
+    return figure
+
+
+def _draw(axes: Any, title: str, lines: list[_Line], colours: dict[str, Any]) -> None:
+    """Where all lines are one agent's, or nobody's, each has a colour of its own."""
+    is_error, count, drawn = title in ERRORS.values(), len(lines), []
+    if count > LINES:
+        lines.sort(key=lambda line: min(line.finite) - (0 if is_error else max(line.finite)))
+    pairs, lines = colormaps["tab20"](range(20)), lines[:LINES]
+    palette, styles = [*pairs[::2], *pairs[1::2]], dict[str, str]()
+    by_agent = count == 1 or len({line.agent for line in lines}) > 1
+    for line in lines:
+        label = f"{line.agent} {line.detail}".strip()
+        colour = colours.setdefault(
+            line.agent if by_agent else label, palette[len(colours) % len(palette)]
+        )
+        style = styles.setdefault(
+            line.detail if by_agent else "", _STYLES[len(styles) % len(_STYLES)]
+        )
+        drawn += axes.plot(line.x, line.y, style, markersize=4, color=colour, label=for_plot(label))
+    if any(line.agent or line.detail for line in lines):
+        legend(axes, drawn)
+    axes.set_title(heading(title, len(lines), count, "best" if is_error else "most changed"))
+    if is_error and lines and all(min(line.finite) > 0 for line in lines):
+        axes.set_yscale("log")

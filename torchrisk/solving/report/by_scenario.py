@@ -1,0 +1,109 @@
+"""Each agent's cost in each scenario, and the weight that its risk gives it at the equilibrium."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Engine, EngineOverRows, Sample
+from torchrisk.model.population import template
+from torchrisk.row_index import RowIndex, columns_of, numbered, taken
+from torchrisk.solving.certify.check import Certificate
+from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.reading.risks import ClosedTail
+
+
+def by_scenario(certificate: Certificate) -> dict[str, Any]:
+    """As `Solution._scenarios` holds them."""
+    problem, x = certificate.problem, certificate.x
+    engine, duals = problem.engine, _duals(certificate) if problem.reported else []
+    costs, weights = dict[int, Tensor](), dict[int, Tensor]()
+    for key in problem.reported:
+        with torch.no_grad():
+            found = engine.costs_of(key, x, problem.sample)
+        costs[key], members = found.values[0], np.asarray(found.members)
+        q = as_array(found.exact().weights[0]).copy()
+        for agents, values in (pair for pair in duals if pair[0][0] in members):
+            q[np.isin(members, agents)] = values
+        if engine.layout.has_recourse:
+            q += certificate.answer.epsilon * certificate.model.row_weights[1, members]
+        weights[key] = torch.from_numpy(q / q.sum(1, keepdims=True)).to(x)
+    return {
+        "costs": of_players(engine, costs),
+        "weights": of_players(engine, weights),
+        "tables": _tables(engine, problem.sample),
+    }
+
+
+def of_players(engine: Engine, by_key: dict[int, Tensor]) -> dict[str, Tensor]:
+    """By name, without the markets."""
+    found = engine.by_name(by_key).items()
+    return {name: v for name, v in found if not template(engine.game[name])._is_market}
+
+
+def _duals(certificate: Certificate) -> list[tuple[Array, Array]]:
+    """Risk-averse agents, and their weights `[agents, n]`.
+
+    Where several rows tie at the VaR, the costs alone do not tell these.
+    """
+    form, model, found = certificate.form, certificate.model, []
+    for k, shares in enumerate(certificate.answer.tails):
+        tail = form.tails[k].tail
+        weights = tail.floor + tail.caps * shares.clip(0, 1)
+        if k in model.merged_rows:
+            weights = (model.merged_rows[k].T @ weights.ravel()).reshape(len(weights), -1)
+        found.append((tail.agents, weights))
+    for closed in () if form.is_elastic else model.closed_tails:
+        share = _share_of_the_second(certificate, closed)[:, None]
+        found.append((closed.agents, (1 - share) * closed.weights[0] + share * closed.weights[1]))
+    return found
+
+
+def _share_of_the_second(certificate: Certificate, closed: ClosedTail) -> Array:
+    """The multipliers of the larger of two means tell how much each counts."""
+    shares = closed.is_second.astype(float)
+    for lifted in (some for some in certificate.form.lifted if some.symbols[0] == closed.symbol):
+        rows, factors = certificate.form.origin(
+            lifted.first_row + np.arange(2 * len(lifted.symbols))
+        )
+        first, second = np.abs(certificate.answer.multipliers[rows] * factors).reshape(-1, 2).T
+        shares[closed.undecided] = np.nan_to_num(second / (first + second), nan=0.5)
+    return shares
+
+
+def _tables(engine: Engine, sample: Sample) -> list[dict[str, Any]]:
+    """The distinct sets of rows: the `names` on each, its probabilities `p`, and its `index`."""
+    if isinstance(engine, EngineOverRows):
+        table = engine.table
+        index = next(filter(None, table.indexes), None)
+        index = _index(index, table.places if len(table.p) < table.length else None)
+        return [{"names": list(engine.game), "p": table.p, "index": index}]
+    tables: list[dict[str, Any]] = []
+    for key, (xi, p) in enumerate(sample.parts):
+        even = engine.start.new_full(xi.shape[2:3], 1 / xi.shape[2])
+        for a, name in enumerate(engine.names_in(key)):
+            noise = template(engine.game[name]).noise
+            if noise is None:
+                continue
+            index = _index(getattr(noise, "_index", None), sample.places.get(key))
+            odds = even if p is None else p[a % len(p)]
+            mine: dict[str, Any] = {"names": [], "p": odds, "index": index}
+            same = next((table for table in tables if _are_same(table, mine)), None)
+            tables += [mine] if same is None else []
+            names = (same or mine)["names"]
+            names += [] if name in names[-1:] else [name]  # a population comes in chunks
+    return tables
+
+
+def _index(index: RowIndex | None, places: Tensor | None) -> RowIndex | None:
+    """That of the rows at these `places` in the user's table."""
+    return index if places is None else taken(index or numbered(int(places.max()) + 1), places)
+
+
+def _are_same(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    if first["p"] is not second["p"] and not torch.equal(first["p"], second["p"]):
+        return False
+    a, b = first["index"], second["index"]
+    return a is b or (a is not None and b is not None and columns_of(a) == columns_of(b))
