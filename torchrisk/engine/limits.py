@@ -64,6 +64,8 @@ class OwnLimits:
         weighted = self(agent, x, others, xi.clone(), p / p.sum())
         repeated = self(agent, x, others, torch.cat([xi, xi[:3]]))
         self._keeps_own = True
+        if not len(weighted):
+            return weighted
         rounding = 1e4 * torch.finfo(x.dtype).eps * float(weighted.abs().max())
         apart = (
             (weighted[:, None] - repeated).abs()

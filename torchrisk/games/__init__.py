@@ -10,6 +10,7 @@ from torchrisk.games.cournot import cournot as cournot
 from torchrisk.games.kelly import kelly as kelly
 from torchrisk.games.line_of_equilibria import line_of_equilibria as line_of_equilibria
 from torchrisk.games.matrix import matrix as matrix
+from torchrisk.games.nodal_market import nodal_market as nodal_market
 from torchrisk.games.portfolio import portfolio as portfolio
 from torchrisk.games.power_market import power_market as power_market
 from torchrisk.games.river_basin import river_basin as river_basin

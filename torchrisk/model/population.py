@@ -39,7 +39,8 @@ class Population(nn.Module):
         if structure.has_module or structure.is_market:
             raise TorchriskError(
                 "the action of a Population's agent must be a tensor, a Recourse or a dict of "
-                "those; agents with a module, and markets, go into the Game one by one"
+                "those. Make the coefficients of a linear rule a tensor; a network's agent, and a "
+                "market, go into the Game one by one"
             )
         self.agent, self.size = agent, whole_number("size", size)
         what = f"a population of {self.size:,} agents with {structure.size:,} entries each"

@@ -16,7 +16,7 @@ from torchrisk.solving.ipm.conditions import Conditions, Iterate, Tikhonov
 from torchrisk.solving.ipm.loop import ACCURATE, follow_central_path
 from torchrisk.solving.ipm.newton import Direction, Newton, Structure
 from torchrisk.solving.ipm.path import Path
-from torchrisk.solving.ipm.polish import SOLVED, Polished, first_guess, polish
+from torchrisk.solving.ipm.polish import SOLVED, Polished, guesses, polish
 from torchrisk.solving.ipm.warm import History
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.report.progress import Monitor
@@ -184,8 +184,10 @@ class Search:
                 return False
         self._due = error / _SHARPER
         newton.release()
-        polished = self.polished(newton.structure, first_guess(iterate, predictor))
-        return self.accepts(polished, iterate)
+        return any(
+            self.accepts(self.polished(newton.structure, guess), iterate)
+            for guess in guesses(iterate, predictor)
+        )
 
     def polished(self, structure: Structure, guess: Iterate) -> Polished | None:
         with self.monitor.timed("polishing"):

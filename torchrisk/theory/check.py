@@ -76,7 +76,9 @@ def _curvatures(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
     above, below = torch.cat(slopes).chunk(2)
     steps = (points[: len(x)] - points[len(x) :]).diagonal()
     matrix = ((above - below).T / steps).nan_to_num(0, 0, 0)
-    return matrix, least_curved(problem, sparse.csr_array(matrix.cpu().numpy()), sizes)
+    copies = sparse.eye_array(len(engine.tree.entry), format="csr")[engine.tree.variable]
+    in_variables = copies.T @ sparse.csr_array(matrix.cpu().numpy()) @ copies
+    return matrix, least_curved(problem, in_variables, sizes)
 
 
 def _plain(problem: Problem, x: Tensor) -> dict[str, Any]:

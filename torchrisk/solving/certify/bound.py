@@ -7,7 +7,8 @@ its tangent. So its gain is at most
     (its risk less its costs under the weights)  +  sum |multiplier * constraint|
                                                  +  what the tangent gains within the bounds.
 
-The terms of one node, over that node's weight, bound what the node could gain by itself.
+The terms of one node, over that node's weight, bound what the node could gain by itself. It could
+also use up the slack of a constraint over the rows, so those terms count in each node.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.solving.form.derivatives import with_values
+from torchrisk.solving.form.epigraphs import OVER_ROWS
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.reading.affine import Array
@@ -229,6 +231,12 @@ class Bound:
         by_pair = np.bincount(weights.of_rows, slackness, count) + np.bincount(
             weights.of_variables, gains, count
         )
+        of_owners = sum(
+            self._by_owner(owned.owner[spans], values[spans])
+            for owned, values in ((self.form.rows, slackness), (self.form.variables, gains))
+            for spans in [owned.node == OVER_ROWS]
+        )
+        by_pair += of_owners[weights.owner] + of_owners[-1]
         return (weights.members.T @ (by_pair / self.node_weights)).reshape(
             self.form.model.agents, -1
         )

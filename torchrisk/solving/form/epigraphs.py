@@ -18,6 +18,8 @@ from torchrisk.solving.reading.expressions import Block, largest_rule
 from torchrisk.solving.reading.model import Model
 
 NOBODY = -1  # the owner of what depends on the rivals alone
+#: In place of a node, for a constraint over the rows, such as one on a mean, and for its atoms.
+OVER_ROWS = -1
 #: A cone's scaling matrix is dense, so a longer norm is a norm of norms.
 LONGEST_CONE = 32
 _LEAST_USES = 3  # of an agent's own long sum, from which a variable for it saves nonzeros
@@ -54,10 +56,7 @@ class Lifted(NamedTuple):
 
 
 def _owned_symbols(model: Model) -> Owned:
-    """An atom belongs to the owner of its arguments, or to all if a shared constraint uses it.
-
-    Under a constraint over the rows, it belongs to the root: no risk weighs its multiplier.
-    """
+    """An atom belongs to the owner of its arguments, or to all if a shared constraint uses it."""
     graph, node = model.graph, model.tree.node
     nobody = np.full(graph.variables, NOBODY)
     of_variables = (model.owner, nobody), (node, nobody), (node, node)
@@ -71,7 +70,8 @@ def _owned_symbols(model: Model) -> Owned:
     if model.tree.has_recourse and model.is_at_root.any():
         is_at_root = graph.symbols_under([model.constraints.take(np.flatnonzero(model.is_at_root))])
         is_at_root[: 2 * graph.variables] = False
-        owned.node[np.flatnonzero(is_at_root)] = 0
+        owned.node[np.flatnonzero(is_at_root)] = OVER_ROWS
+        owned.node[owned.reach == 0] = 0
     return owned
 
 

@@ -2,6 +2,10 @@
 
 A variable's stationarity, and the multiplier of a constraint, are those given that their node is
 reached. So a node's decision is optimal for that node, however small its weight is.
+
+An agent may meet a constraint over the rows, such as a cap on a mean, in the rows outside its tail,
+which costs it almost nothing. That constraint's multiplier is then as small as those rows' weights.
+So it belongs to a node of its own, whose weight is that of the tie-breaks.
 """
 
 from collections.abc import Sequence
@@ -9,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from torchrisk.solving.form.epigraphs import OVER_ROWS
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.reading.affine import Array
 
@@ -19,7 +24,13 @@ class NodeWeights:
     def __init__(self, form: StandardForm) -> None:
         model, tree = form.model, form.model.tree
         owner, node = (np.r_[a, b] for a, b in zip(form.variables[:2], form.rows[:2], strict=True))
-        nodes, is_inner = tree.members.shape[0], (node > 0) & (owner >= 0) & (owner < model.agents)
+        # A last node without rows stands for the constraints over the rows.
+        members = sparse.vstack([tree.members, sparse.csr_array((1, tree.rows))], "csr")
+        nodes, is_inner = members.shape[0], (node > 0) & (owner >= 0) & (owner < model.agents)
+        if form.tails and (node == OVER_ROWS).any():
+            has_tie_break = model.row_weights[1].any(1)
+            spans = (node == OVER_ROWS) & np.append(has_tie_break, has_tie_break.any())[owner]
+            node, is_inner = np.where(spans, nodes - 1, node), is_inner | spans
         keys, pair = np.zeros(1, np.int64), np.zeros(len(owner), np.int64)
         if is_inner.any():
             keys, pair[is_inner] = np.unique((owner * nodes + node)[is_inner], return_inverse=True)
@@ -28,8 +39,8 @@ class NodeWeights:
         self.of_variables, self.of_rows = pair[: form.size], pair[form.size :]
         self.owner, node = np.divmod(keys, nodes)
         #: For each pair, whether its node has several rows and is not the root.
-        self.is_label = (np.diff(tree.members.indptr)[node] > 1) & (node > 0)
-        members = tree.members[node].tocoo()
+        self.is_label = (np.diff(members.indptr)[node] > 1) & (node > 0)
+        members = members[node].tocoo()
         is_counted = members.row > 0
         places = (
             members.row[is_counted],
@@ -50,6 +61,9 @@ class NodeWeights:
         self._fixed[0] = 1
         #: Each pair's probability, but that of an impossible node is not quite zero.
         self.nominal = np.maximum(self._fixed + self.members @ by_row.ravel(), self.tie_break)
+        self.tie_break[node == nodes - 1] = self.nominal[node == nodes - 1] = 1
+        #: Whether any pair is that of constraints over the rows.
+        self.span_rows = bool((node == nodes - 1).any())
         if form.is_elastic:
             self._fixed = self.nominal = np.ones(len(keys))
         self._in_tails = np.flatnonzero(self.tail_row >= 0)

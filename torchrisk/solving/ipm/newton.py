@@ -99,7 +99,10 @@ class Structure:
         )
         owners[owners >= form.model.agents] = NOBODY
         blocks = [selection.variables for selection in self.selections if selection]
-        self.pattern = Pattern(rows, columns, owners, blocks, scenarios.tables)
+        first_stage = None
+        if form.model.tree.has_recourse:
+            first_stage = np.r_[form.variables.reach == 0, form.rows.node[self.long] < 0]
+        self.pattern = Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage)
         self.system = analyse(self.pattern)
 
     def _pattern_of_x(
@@ -142,7 +145,7 @@ class Newton:
         self.terms = absolute @ np.abs(iterate.adjoint) + curved
         self.length = np.maximum(units.length, np.abs(iterate.z))
         self._dual_unit = iterate.weights[weights.of_rows] * units.multiplier
-        self.relative = (iterate.weights / iterate.barrier)[weights.of_rows]
+        self.relative = iterate.relative_weights
         self.scalings = self._scalings()
         self._weights_move = structure.is_risk_weighted and not fixed_weights
         self.is_careful = False
@@ -167,7 +170,8 @@ class Newton:
         structure, iterate = self.structure, self.iterate
         if not self._weights_move:
             return np.zeros(len(structure.force_pairs))
-        of_rows = self.jacobian[structure.node_terms] * iterate.adjoint[structure.node_rows]
+        moving = iterate.adjoint * self.relative
+        of_rows = self.jacobian[structure.node_terms] * moving[structure.node_rows]
         terms = np.r_[of_rows, -iterate.symbol_adjoints[structure.conditional]]
         return (
             np.bincount(structure.force_places, terms, len(structure.force_pairs))

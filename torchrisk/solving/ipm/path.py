@@ -122,7 +122,9 @@ class Path:
         iterate = self.iterate
         targets = [cone.target(0.0, None, 0.0) for cone in iterate.cones]
         accuracy = np.inf if iterate.mu > _ROUGH_MU else iterate.mu
-        return newton.direction(targets, iterate.epsilon, accuracy)
+        # The constraints over the rows have epsilon as their weight, which must fall with the tails'.
+        epsilon = 0.0 if iterate.conditions.weights.span_rows else iterate.epsilon
+        return newton.direction(targets, epsilon, accuracy)
 
     def _mu_after(self, direction: Direction, lengths: Array) -> float:
         return max(mean_product(self._stepped(direction, lengths, only_counted=True), 0.0), 0)
@@ -205,7 +207,8 @@ class Path:
         odds = [c.odds if isinstance(c, TailCone) else None for c in cones]
         z = iterate.z + lengths[self.blocks.of_variables] * direction.z
         epsilon = iterate.epsilon + length * direction.epsilon
-        return conditions.at(z, cones, epsilon, iterate.mu + length * (mu - iterate.mu), odds)
+        mu = iterate.mu + length * (mu - iterate.mu)
+        return conditions.at(z, cones, epsilon, mu, odds, surplus=iterate.surplus)
 
     def _line_search(
         self, newton: Newton, direction: Direction, lengths: Array, mu: float
@@ -230,7 +233,7 @@ class Path:
                     self._proximal /= _RAISE
                 else:
                     self._proximal = self._raised(self.error)
-                self.iterate = trial
+                self.iterate = trial.rebased()
                 return length
         self._proximal, self.idle = self._raised(_RAISE**2 * self.error), self.idle + _FAILED
         return 0.0

@@ -4,7 +4,7 @@ As in OSQP, the active set is guessed and its equations are solved. A guess that
 corrected a few times.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,20 +39,31 @@ class Polished(NamedTuple):
 def _moved(iterate: Iterate, z: Array, cones: Sequence[Cone], fade: float = 1.0) -> Iterate:
     """The bounds need not hold here, since one that is crossed joins the active set."""
     epsilon = fade * iterate.epsilon
-    return iterate.conditions.at(z, cones, epsilon, 0.0, barrier=iterate.barrier, clip=False)
+    return iterate.conditions.at(
+        z, cones, epsilon, 0.0, barrier=iterate.barrier, clip=False, surplus=iterate.surplus
+    )
 
 
-def first_guess(iterate: Iterate, predictor: Direction) -> Iterate:
+def guesses(iterate: Iterate, predictor: Direction) -> Iterator[Iterate]:
+    """The prices of two constraints over the rows may cancel in a row outside the tail. Its faded
+    costs would be lost in their rounding, so a second guess leaves them their weight.
+    """
+    yield _guess(iterate, predictor, _FADE)
+    if iterate.conditions.weights.span_rows:
+        yield _guess(iterate, predictor, 1.0)
+
+
+def _guess(iterate: Iterate, predictor: Direction, fade: float) -> Iterate:
     conditions, pairs = iterate.conditions, zip(iterate.cones, predictor.cones, strict=True)
     cones = [cone.guess(change) for cone, change in pairs]
     if not conditions.weights.vary:
-        return _moved(iterate, iterate.z, cones, _FADE)
+        return _moved(iterate, iterate.z, cones, fade)
     # The rows outside a tail keep their proportions, which decide the nodes outside it.
     for k, (before, cone) in enumerate(zip(iterate.cones, cones, strict=True)):
         if isinstance(cone, ActiveTail):
             q = cone.state[0]
-            cones[k] = cone.with_state(np.where(q > 0, q, _FADE * before.state[0]))
-    guess = _moved(iterate, iterate.z, cones, _FADE)
+            cones[k] = cone.with_state(np.where(q > 0, q, fade * before.state[0]))
+    guess = _moved(iterate, iterate.z, cones, fade)
     # A multiplier that balances its node's costs falls with the node's weight. One that keeps the
     # node feasible does not, and shows by being far larger than that weight.
     old, new = (v.weights[conditions.weights.of_rows] for v in (iterate, guess))
@@ -98,7 +109,7 @@ def polish(structure: Structure, guess: Iterate, may_go_on: Callable[[], bool]) 
         if residual == np.inf or (np.abs(guess.z - start) > _NEAR * newton.length).any():
             break
         newton.iterate, g = guess, guess.point.rows
-        relative = (guess.weights / guess.barrier)[guess.conditions.weights.of_rows]
+        relative = guess.relative_weights
         cones = [cone.corrected(g[cone.rows], _WRONG, relative[cone.rows]) for cone in guess.cones]
         pairs = zip(cones, guess.cones, strict=True)
         wrong = sum(int((new.guessed != old.guessed).sum()) for new, old in pairs)

@@ -19,6 +19,7 @@ class _Saved(NamedTuple):
     states: list[State]
     epsilon: float
     mu: float
+    surplus: Array | float
     with_mean: bool
 
 
@@ -40,9 +41,8 @@ class History:
         states = [cone.state for cone in iterate.cones]
         is_due = not self._saved or 0 < iterate.mu < self._saved[-1].mu / _APART
         if is_due and sum(v.size for state in states for v in state) <= _MOST_NUMBERS:
-            self._saved.append(
-                _Saved(iterate.z, states, iterate.epsilon, iterate.mu, iterate.conditions.with_mean)
-            )
+            numbers = iterate.z, states, iterate.epsilon, iterate.mu, iterate.surplus
+            self._saved.append(_Saved(*numbers, iterate.conditions.with_mean))
 
     def before(self, mu: float) -> "History":
         """With the iterates of a larger mu alone."""
@@ -56,7 +56,9 @@ class History:
         for saved in reversed(self._saved):
             is_inside = (form.low == form.high) | ((saved.z > form.low) & (saved.z < form.high))
             if saved.with_mean == conditions.with_mean and is_inside.all():
-                iterate = conditions.resumed(saved.z, saved.states, saved.epsilon, saved.mu)
+                iterate = conditions.resumed(
+                    saved.z, saved.states, saved.epsilon, saved.mu, saved.surplus
+                )
                 if iterate.residual() <= _NEAR * iterate.mu:
                     return iterate
         return None

@@ -40,5 +40,8 @@ def _fills_up(pattern: Pattern, graph: Graph) -> bool:
     size = float(pattern.size)
     if size**3 <= _AFFORDABLE or len(np.unique(pattern.owners)) < _MANY_AGENTS:
         return False
-    band = graph.bandwidth()
+    is_last, first_stage = graph.is_dense, pattern.is_first_stage
+    if first_stage is not None and float(first_stage.sum()) ** 3 <= _AFFORDABLE:
+        is_last = is_last | first_stage
+    band = graph.bandwidth(is_last)
     return band > _WIDEST_BAND * size**0.5 and size * band**2 > _AFFORDABLE

@@ -87,7 +87,9 @@ class BatchedSchur:
         if len(border):
             ends = border.searchsorted(rows[corner]), border.searchsorted(columns[corner])
             updates = [batch.border for batch in self._batches if batch.border.size]
-            self._complement = analyse(Pattern(*ends, pattern.owners[border], updates).flat())
+            first_stage = None if pattern.is_first_stage is None else pattern.is_first_stage[border]
+            complement = Pattern(*ends, pattern.owners[border], updates, (), first_stage)
+            self._complement = analyse(complement.flat())
             self.name += f", and {len(border):,} unknowns by {self._complement.name}"
             self.uses_threshold = self._complement.uses_threshold
             self.is_iterative = self._complement.is_iterative

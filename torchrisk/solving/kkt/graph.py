@@ -36,12 +36,12 @@ class Graph:
         # The links go both ways, so strong components are the same, and need no transpose.
         return connected_components(self.among(is_in), connection="strong")[1]
 
-    def bandwidth(self) -> float:
-        """The mean distance of a row's first entry from the diagonal, without the dense rows.
+    def bandwidth(self, is_last: Array) -> float:
+        """The mean distance of a row's first entry from the diagonal, without the rows that go last.
 
         It is taken in the order of Cuthill and McKee, and bounds the fill.
         """
-        links = self.among(~self.is_dense)
+        links = self.among(~is_last)
         if not links.nnz:
             return 0.0
         places = reverse_cuthill_mckee(links, symmetric_mode=True).argsort()

@@ -29,7 +29,7 @@ class KrylovSchur:
     def __init__(
         self, pattern: Pattern, is_dense: Array, analyse: Callable[[Pattern], System]
     ) -> None:
-        rows, columns, owners, blocks, _ = pattern
+        rows, columns, owners, blocks, *_ = pattern
         is_border, is_read = owners < 0, np.zeros(pattern.size, bool)
         is_read[columns[owners[rows] != owners[columns]]] = True
         is_border |= is_dense & is_read  # such as a market's price, which has no curvature

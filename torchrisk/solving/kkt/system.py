@@ -33,6 +33,8 @@ class Pattern(NamedTuple):
     #: Each is `[count, k]`: the unknowns of so many blocks of k rows and columns, with one owner.
     blocks: Sequence[Array] = ()
     tables: Sequence[Table] = ()
+    #: With recourse, whether each unknown is of the first stage, which ties the scenarios together.
+    is_first_stage: Array | None = None
 
     @property
     def size(self) -> int:
@@ -54,7 +56,8 @@ class Pattern(NamedTuple):
             ends = table.rows.repeat(len(table.columns)), np.tile(table.columns, len(table.rows))
             rows += ends
             columns += ends[::-1]
-        return Pattern(np.concatenate(rows), np.concatenate(columns), self.owners)
+        terms = np.concatenate(rows), np.concatenate(columns)
+        return Pattern(*terms, self.owners, is_first_stage=self.is_first_stage)
 
 
 class Values(NamedTuple):

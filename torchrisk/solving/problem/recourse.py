@@ -197,7 +197,8 @@ def _require_weighted_means(engine: EngineOverRows, reason: str) -> None:
             return shared_values(some, key, x)[None]
         return some.outputs(key, x, x, some.sample)[1][:, ~some.is_in_each_row(key)]
 
-    for key in (key for key in (*keys, *shared) if not engine.has_own_probabilities(key)):
+    functions: list[int | str] = [*keys, *shared]
+    for key in (key for key in functions if not engine.has_own_probabilities(key)):
         first, second = values(weighted, x, key), values(repeated, same, key)
         rounding = 1e4 * engine.cost_eps * (first.abs() + second.abs())
         for a in ((first - second).abs() > rounding).nonzero()[:1, 0].tolist():
