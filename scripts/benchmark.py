@@ -23,6 +23,7 @@ from benchmarks import (
     roads,
     settling,
     solving,
+    studies,
 )
 
 BENCHMARKS = {
@@ -70,6 +71,10 @@ BENCHMARKS = {
     "nodal": published.nodal,
     "storage-year": published.storage_year,
     "brazil": published.brazil,
+    "philpott": studies.philpott,
+    "risk-markets": studies.risk_markets,
+    "households": studies.households,
+    "expansion": studies.expansion,
     "nearby": design.nearby,
     "backward": design.backward,
     "tolls": design.tolls,

@@ -17,16 +17,16 @@ TIME_LIMIT = 300
 NEEDS_DATA = "needs --shared FOLDER"
 
 
-def _models() -> Any:
+def models(name: str) -> Any:
     sys.path.append(str(Path(__file__).parents[2]))
-    return import_module("tests.published")
+    return import_module(f"tests.{name}")
 
 
 def _solved(game: Callable[[], tr.Game]) -> tr.Solution:
     return tr.solve(game(), time_limit=TIME_LIMIT)
 
 
-def _beside_clarabel(
+def beside_clarabel(
     game: Callable[[], tr.Game], program: Callable[[], Any], rounds: int
 ) -> tuple[tr.Solution, float, str]:
     """Our solution, Clarabel's value, and a line on the best time of each."""
@@ -40,43 +40,43 @@ def _beside_clarabel(
     return solution, value, f"{line}, at {min(theirs) / min(ours):.2f} times Clarabel's speed"
 
 
-def _warm_up(models: Any) -> None:
+def warm_up(published: Any) -> None:
     """Imports are no part of either time."""
-    tr.solve(models.three_equilibria())
-    models.three_equilibria_program(0.5).solve("CLARABEL")
+    tr.solve(published.three_equilibria())
+    published.three_equilibria_program(0.5).solve("CLARABEL")
 
 
 def nodal(args: Namespace) -> Iterator[str]:
     if not args.shared:
         yield NEEDS_DATA
         return
-    models = _models()
-    _warm_up(models)
-    for buses, known in models.NODAL_COSTS.items():
-        solution, _, line = _beside_clarabel(
-            partial(models.nodal_market, args.shared, buses),
-            partial(models.nodal_program, args.shared, buses),
+    published = models("published")
+    warm_up(published)
+    for buses, known in published.NODAL_COSTS.items():
+        solution, _, line = beside_clarabel(
+            partial(published.nodal_market, args.shared, buses),
+            partial(published.nodal_program, args.shared, buses),
             rounds=2,
         )
-        cost = models.dispatch_cost(args.shared, buses, solution)
+        cost = published.dispatch_cost(args.shared, buses, solution)
         yield f"{buses} buses: {line}"
         yield f"  the cost is {cost:,.2f}, off the published one by {cost / known - 1:.0e}"
 
 
 def _year(data: str, weight: float) -> str:
-    return _solved(partial(_models().storage_year, data, weight)).status
+    return _solved(partial(models("published").storage_year, data, weight)).status
 
 
 def storage_year(args: Namespace) -> Iterator[str]:
     if not args.shared:
         yield NEEDS_DATA
         return
-    models = _models()
-    _warm_up(models)
-    for weight, known in models.STORAGE_CAPACITIES.items():
-        solution, millions, line = _beside_clarabel(
-            partial(models.storage_year, args.shared, weight),
-            partial(models.storage_program, args.shared, weight),
+    published = models("published")
+    warm_up(published)
+    for weight, known in published.STORAGE_CAPACITIES.items():
+        solution, millions, line = beside_clarabel(
+            partial(published.storage_year, args.shared, weight),
+            partial(published.storage_program, args.shared, weight),
             rounds=1,
         )
         built, risk = solution.actions["planner"]["capacity"].numpy(), solution.risk["planner"]
@@ -93,16 +93,16 @@ def brazil(args: Namespace) -> Iterator[str]:
     if not args.shared:
         yield NEEDS_DATA
         return
-    models = _models()
-    _warm_up(models)
+    published = models("published")
+    warm_up(published)
     for years in (10, 20):
-        solution, value, line = _beside_clarabel(
-            partial(models.brazil, args.shared, years),
-            partial(models.brazil_program, args.shared, years),
+        solution, value, line = beside_clarabel(
+            partial(published.brazil, args.shared, years),
+            partial(published.brazil_program, args.shared, years),
             rounds=1,
         )
         cost = solution.risk["planner"]
-        whose = "the known one" if years in models.BRAZIL_COSTS else "Clarabel's"
-        error = cost / models.BRAZIL_COSTS.get(years, value) - 1
+        whose = "the known one" if years in published.BRAZIL_COSTS else "Clarabel's"
+        error = cost / published.BRAZIL_COSTS.get(years, value) - 1
         yield f"{years} years, {years**2} paths: {line}"
         yield f"  the mean cost is {cost:,.2f}, off {whose} by {error:.0e}"

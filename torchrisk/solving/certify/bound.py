@@ -11,7 +11,7 @@ The terms of one node, over that node's weight, bound what the node could gain b
 also use up the slack of a constraint over the rows, so those terms count in each node.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,12 +83,24 @@ class Bound:
         self._curved = np.bincount(rows, curved * is_own, form.size)
         origin = program.at(np.zeros(form.size).clip(form.low, form.high))
         at_origin = program.derivatives(origin, program.adjoints(origin, y)).jacobian
-        self._constants = program.matrices(np.abs(at_origin))[0] @ np.abs(y)
+        self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], y)
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
         tails = [(rows, y[rows]) for _, rows, _ in form.tails]
         self.node_weights = weights(tails, answer.epsilon)
         self.variable_weights = self.node_weights[weights.of_variables]
         self._bound_gains(answer)
+
+    def _constant_terms(self, coefficients: Any, y: Array) -> Array:
+        """The size of each gradient's terms at the origin.
+
+        For the first stage, the rows whose weight is lost in rounding do not count.
+        """
+        form, counted = self.form, np.abs(y)
+        if not form.model.tree.has_recourse:
+            return coefficients @ counted
+        for rows in (form.tie_breaks, *(rows for _, rows, _ in form.tails)):
+            counted[rows] *= counted[rows] > _NOISE
+        return np.where(form.variables.node == 0, coefficients @ counted, coefficients @ np.abs(y))
 
     def _admissible(self, answer: Answer) -> Array:
         form, y = self.form, answer.multipliers.copy()

@@ -2,7 +2,8 @@
 
 A nonsmooth convex atom becomes a variable t with `atom <= t`, if no cost or constraint falls as it
 rises. A running sum becomes a state with an equality, which keeps its rows sparse. An atom that
-depends on the rivals alone belongs to no agent: its variable is read, and is itself minimised.
+depends on the rivals alone, such as an option's payoff, belongs to no agent. Its kink needs no
+multiplier, since the agents' gradients are continuous across it, so it stays as it is.
 """
 
 import math
@@ -23,6 +24,9 @@ OVER_ROWS = -1
 #: A cone's scaling matrix is dense, so a longer norm is a norm of norms.
 LONGEST_CONE = 32
 _LEAST_USES = 3  # of an agent's own long sum, from which a variable for it saves nonzeros
+#: The same for a nonlinear sum of the rivals' actions. Each step misses its equality, and that
+#: shortens the steps, so it pays only where the matrix would otherwise fill up.
+_MANY_READERS = 64
 
 
 class Owned(NamedTuple):
@@ -100,8 +104,6 @@ class Epigraphs:
         #: the others, once they are negated.
         self.cones: dict[int, list[tuple[Affine, Owned]]] = {}
         self.lifted: list[Lifted] = []
-        #: The variables that are nobody's, and must be as low as their constraints allow.
-        self.minimised: list[Affine] = []
         #: The blocks that are left, with the instances that they keep.
         self.smooth: list[tuple[Block, Array]] = []
         self._lift_all(outputs, x)
@@ -126,10 +128,11 @@ class Epigraphs:
             is_read, is_lifted = self._owned.owner[firsts] == NOBODY, np.zeros(block.count, bool)
             is_affine = block.by_instance(block.arguments.largest(is_curved, 0)).max(1) == 0
             if isinstance(block.atom, atoms.Nonsmooth):
-                is_lifted = is_alive & (is_read | ~falls[firsts])
+                is_lifted = is_alive & ~is_read & ~falls[firsts]
             elif isinstance(block.atom, atoms.RunningSum):
                 is_worth_it = (block.atom.width > 1) | (uses[firsts] >= _LEAST_USES)
-                is_lifted = is_alive & (is_read | (is_affine & is_worth_it))
+                of_rivals = is_read & (is_affine | (uses[firsts] >= _MANY_READERS))
+                is_lifted = is_alive & (of_rivals | (is_affine & is_worth_it))
             is_linear = is_affine & isinstance(block.atom, atoms.Linear | atoms.RunningSum)
             is_curved[block.results] = ~(is_lifted | is_linear).repeat(block.atom.width)
             if is_lifted.any():
@@ -163,8 +166,6 @@ class Epigraphs:
         is_bounded = self._has_domain[symbols] & (not is_sum)
         variables, t = self.add_variables(owned, np.where(is_bounded, hull[0], -np.inf), hull)
         self.renamed.append((symbols, variables, owned.owner == NOBODY))
-        if not is_sum:
-            self.minimised.append(t.take(np.flatnonzero(owned.owner == NOBODY)))
         first_row, helpers = _rows_in(self.inequalities), None
         if is_sum:
             places = np.arange(len(t))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.solving.form.derivatives import Program
-from torchrisk.solving.form.epigraphs import NOBODY, OVER_ROWS, Epigraphs, Owned
+from torchrisk.solving.form.epigraphs import OVER_ROWS, Epigraphs, Owned
 from torchrisk.solving.form.numbering import numbered
 from torchrisk.solving.form.presolve import presolve
 from torchrisk.solving.reading import atoms
@@ -220,7 +220,6 @@ def _tail_rows(lift: Epigraphs, tail: Tail) -> _Tail:
 def _objectives(model: Model, lift: Epigraphs, tails: Sequence[_Tail]) -> _Part:
     terms = [(model.objective, np.arange(model.agents))]
     terms += [(some.threshold, some.tail.agents) for some in tails]
-    terms += [(rows, np.full(len(rows), NOBODY)) for rows in lift.minimised]
     return _joined([(rows, _at_root(owner)) for rows, owner in terms])
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Step
-from torchrisk.solving.form.epigraphs import LONGEST_CONE, NOBODY
+from torchrisk.solving.form.epigraphs import LONGEST_CONE
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
@@ -144,7 +144,7 @@ class Kink:
         duals, price = self._of_rows(adjoint.rows)
         slopes = slopes.ravel()[self.lifted]
         share = np.abs(slopes) + _TINY
-        share *= (self.owner != NOBODY) / np.bincount(self._instances, share)[self._instances]
+        share /= np.bincount(self._instances, share)[self._instances]
         # An epigraph's slope is positive, unless a `where` whose branches tie got the wrong sign.
         share[(slopes < 0) & ~self.is_idle] *= -1
         seed = np.zeros(self.values.shape)

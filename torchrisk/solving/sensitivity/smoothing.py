@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.engine import Costs
-from torchrisk.solving.form.epigraphs import NOBODY
 from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
@@ -142,7 +141,7 @@ class Smoothing:
         if atom.arity >= sampled.least:
             alpha = 1 / atom.caps.sum(1, keepdims=True)
             density, is_usable = _density_at_var(excess, alpha, sampled.entries, kink.size[:, None])
-            is_usable &= (~kink.is_idle & (kink.owner != NOBODY))[:, None]
+            is_usable &= ~kink.is_idle[:, None]
             weak = np.where(is_usable, kink.price[:, None] * atom.caps * density, weak)
             is_changed |= is_usable[:, 0]
         for rows, is_active in ((kink.rows, excess > 0), (kink.floors, excess <= 0)):
@@ -190,7 +189,7 @@ class Smoothing:
             price[lifted] = np.where(is_at_atom, greatest[lifted], kink.price)
             by_chance = is_at_atom & (is_on & ~np.isnan(density))[lifted]
             self._untie(kink.owner[by_chance], np.unravel_index(lifted[by_chance], shape)[axis])
-        return np.where(kink.owner == NOBODY, np.nan, (price * density)[lifted])
+        return (price * density)[lifted]
 
     def _untie(self, agents: Array, rows: Array) -> None:
         """A row on a kink ties with an atom by chance, and must not hold the action there."""
