@@ -11,6 +11,7 @@ from tests.helpers import ROOT
 
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
 SIZES |= {"fitted_cost": 400, "bidders": 500, "capacity": 15, "storage": 200, "protection": 40}
+SIZES |= {"risk_markets": 8}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {
@@ -40,6 +41,14 @@ def test_the_manual_shows_them_all():
     page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
     scripts = {path.stem for path in (ROOT / "scripts/examples").glob("*.py")}
     assert scripts == set(re.findall(r"images/(\w+)\.png", page)) == set(SIZES)
+
+
+def test_risk_is_traded_at_the_traders_weights(example):
+    found = example("risk_markets")
+    assert all(solution.certified for solution in found["solutions"].values())
+    solution = found["solutions"]["a forward"]
+    pays, price = solution.actions["power"].mean(1), solution.actions["contracts"].item()
+    assert [float(q @ pays) for q in solution.weights.values()] == pytest.approx([price] * 6)
 
 
 def test_the_funds_keep_their_mandate(example):

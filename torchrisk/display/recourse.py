@@ -99,11 +99,14 @@ def duration_curve(values: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
 
 def table(agents: Descriptions, actions: Mapping[str, Any], p: Tensor) -> Page:
     found, rows = list(decisions(agents, actions)), [["recourse", "shape", "mean", *_LEVELS]]
-    for name, values in ((some.name, some.values) for some in found[:_SHOWN]):
+    for some in found[:_SHOWN]:
+        name, values = some.name, some.values
+        shape = [some.agent["members"]] if "members" in some.agent else []
+        shape += [len(values), len(some.labels)]
         ordered, shares = duration_curve(values, p.cpu())
         places = torch.searchsorted(shares, 1 - shares.new_tensor([*_LEVELS.values()]))
         figures = [p.to(values) @ values.mean(1), *ordered[places.clamp(max=len(shares) - 1)]]
         cells = [rounded(float(v), float(values.abs().max()), 5) for v in figures]
-        rows.append([name, "x".join(map(str, values.shape)), *cells])
+        rows.append([name, "x".join(map(str, shape)), *cells])
     hidden = len(found) - _SHOWN
     return [Table(rows, f"and {hidden:,} more" * (hidden > 0))]

@@ -37,7 +37,7 @@ def units(
 
     A price for each row is left out, since it has its duration curve.
     """
-    found: dict[tuple[bool, str], Unit] = {}
+    found: dict[tuple[bool, str, str], Unit] = {}
     for agent in agents:
         name, ends = agent["name"], intervals[agent["name"]] if intervals else None
         pairs = zip(tensors_of(agent, actions[name]), tensors_of(agent, ends), strict=True)
@@ -47,10 +47,10 @@ def units(
                 continue
             if is_mean and p is not None:
                 (part, values), end = mean_row(part, values, p), None
-            is_apart = "members" in agent or agent.get("is_market")
-            words = ["actions", *["mean"] * is_mean, *[name] * bool(is_apart), *[path] * bool(path)]
-            blank = Unit("/".join(words), unit_title(agent, path, is_mean), [], {}, {})
-            unit = found.setdefault((is_mean, blank.tag), blank)
+            owner = name if "members" in agent or agent.get("is_market") else ""
+            words = "prices" if agent.get("is_market") else "actions", "mean" * is_mean, owner, path
+            tag, title = "/".join(filter(None, words)), unit_title(agent, path, is_mean)
+            unit = found.setdefault((is_mean, owner, path), Unit(tag, title, [], {}, {}))
             kept: dict[str, Any] = {key: agent[key] for key in ("name", "members") if key in agent}
             unit.agents.append({**part, **kept})
             unit.actions[name] = values

@@ -60,7 +60,7 @@ class Loop:
         team: Team | None = None,
     ) -> None:
         self.engine, self.learner, self.team = engine, learner, team or Team()
-        self.episodes = whole_number("episodes", episodes)
+        self.episodes = episodes = whole_number("episodes", episodes)
         self.trials = whole_number("trials", trials)
         seed = whole_number("seed", seed, 0)
         for name, entry in engine.game.items():

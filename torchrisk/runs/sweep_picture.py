@@ -92,7 +92,7 @@ def _draw(axes: Any, title: str, lines: list[_Line], colours: dict[str, Any]) ->
     is_error, count, drawn = title in ERRORS.values(), len(lines), []
     if count > LINES:
         lines.sort(key=lambda line: min(line.finite) - (0 if is_error else max(line.finite)))
-    pairs, lines = colormaps["tab20"](range(20)), lines[:LINES]
+    pairs, lines = [*map(colormaps["tab20"], range(20))], lines[:LINES]
     palette, styles = [*pairs[::2], *pairs[1::2]], dict[str, str]()
     by_agent = count == 1 or len({line.agent for line in lines}) > 1
     for line in lines:

@@ -14,7 +14,7 @@ import torch
 from scipy import sparse
 
 from torchrisk.memory import require
-from torchrisk.solving.reading.affine import Affine, Array, pointers, ranges
+from torchrisk.solving.reading.affine import Affine, Array, narrow, pointers, ranges
 from torchrisk.solving.reading.expressions import Block
 
 _BYTES_A_TERM = 60  # of a product of sparse matrices: its indices, its place and its value
@@ -59,6 +59,8 @@ class _Combination:
         self._places = None
         if not (keys[1:] > keys[:-1]).all():
             keys, self._places = np.unique(keys, return_inverse=True)
+            self._places = narrow(self._places)
+        self._terms, self._entries = narrow(self._terms), narrow(self._entries)
         rows, columns = np.divmod(keys, width)
         self.pattern = Pattern(pointers(np.bincount(rows, minlength=count)), columns)
 
@@ -66,24 +68,27 @@ class _Combination:
         terms = weights[self._terms] * values[self._entries]
         if self._places is None:
             return terms
-        return np.bincount(self._places, terms, len(self.pattern.columns))
+        return np.bincount(self._places, terms)
 
 
 class Sandwich:
     """The terms of `L' W R`, where R is a Jacobian and L has its first `size` columns.
 
     W has a nonzero at each pair of `left` and `right`, which are rows of the Jacobian. Several
-    terms may have one place, `rows` and `columns`.
+    terms may have one place.
     """
 
     def __init__(self, jacobian: Pattern, size: int, left: Array, right: Array) -> None:
         own, counts = jacobian.below(size)[left], jacobian.counts[right]
         _require(float(own @ counts.astype(float)))
         pairs = np.arange(len(left)).repeat(own)
-        self._weights = pairs.repeat(counts[pairs])
-        self._left = ranges(jacobian.indptr[left], own).repeat(counts[pairs])
-        self._right = ranges(jacobian.indptr[right][pairs], counts[pairs])
-        self.rows, self.columns = jacobian.columns[self._left], jacobian.columns[self._right] % size
+        self._weights = narrow(pairs.repeat(counts[pairs]))
+        self._left = narrow(ranges(jacobian.indptr[left], own).repeat(counts[pairs]))
+        self._right = narrow(ranges(jacobian.indptr[right][pairs], counts[pairs]))
+
+    def places(self, jacobian: Pattern, size: int) -> tuple[Array, Array]:
+        """The row and the column of each term."""
+        return narrow(jacobian.columns[self._left]), narrow(jacobian.columns[self._right] % size)
 
     def __call__(self, jacobian: Array, weights: Array) -> Array:
         return jacobian[self._left] * weights[self._weights] * jacobian[self._right]
@@ -133,6 +138,7 @@ class _RowsJacobian:
         else:
             self._combine = _Combination(rows.rows, rows.symbols, len(rows), of_symbols, width)
             self.pattern = self._combine.pattern
+            del self._combine.pattern
         self._coefficients = rows.coefficients
 
     def __call__(self, of_symbols: Array) -> Array:
@@ -153,8 +159,8 @@ class _Layer:
         ends = zip(self.blocks, self.starts, self.starts[1:], strict=False)
         return [(block, block.by_instance(a[start:stop])) for block, start, stop in ends]
 
-    def analyse(self, of_symbols: Pattern, size: int) -> Pattern:
-        """It returns the pattern of its results' Jacobian."""
+    def analyse(self, of_symbols: Pattern, size: int) -> tuple[Pattern, tuple[Array, Array]]:
+        """It returns the pattern of its results' Jacobian, and the places of its Hessian's terms."""
         self.of_arguments = _RowsJacobian(self.arguments.rows, of_symbols, 2 * size)
         targets, sources, ports = [], [], []
         for block, start in zip(self.blocks, self.starts, strict=False):
@@ -163,15 +169,16 @@ class _Layer:
             rows = start + np.arange(len(block.arguments)).reshape(block.count, -1)
             targets.append(results.repeat(atom.arity))
             sources.append(rows.repeat(atom.width, 0).ravel())
-            both = np.hstack([rows, self.starts[-1] + results[:, :1]])
-            ports.append(both[:, np.asarray(atom.pairs, np.int64).reshape(-1, 2)].reshape(-1, 2))
+            mine = np.hstack([rows, self.starts[-1] + results[:, :1]])
+            ports.append(mine[:, np.asarray(atom.pairs, np.int64).reshape(-1, 2)].reshape(-1, 2))
         given, count = self.of_arguments.pattern, self.results.stop - self.results.start
         ends = np.concatenate(targets), np.concatenate(sources)
         self.of_results = _Combination(*ends, count, given, 2 * size)
-        self.hessian = Sandwich(
-            given.stacked(self.of_results.pattern), size, *np.concatenate(ports).T
-        )
-        return self.of_results.pattern
+        both = given.stacked(self.of_results.pattern)
+        self.hessian = Sandwich(both, size, *np.concatenate(ports).T)
+        results = self.of_results.pattern
+        del self.of_arguments.pattern, self.of_results.pattern
+        return results, self.hessian.places(both, size)
 
 
 class Point(NamedTuple):
@@ -195,24 +202,22 @@ class Program:
         self._symbols = self.layers[-1].results.stop if layers else 2 * size
         self._rows = _Map(rows, self._symbols)
         of_symbols = Pattern(np.arange(2 * size + 1), np.arange(2 * size))
+        places = [(np.zeros(0, np.int32),) * 2]
         for layer in self.layers:
-            of_symbols = of_symbols.stacked(layer.analyse(of_symbols, size))
+            results, of_terms = layer.analyse(of_symbols, size)
+            of_symbols, places = of_symbols.stacked(results), [*places, of_terms]
+        #: The rows and the columns of the Hessian's terms.
+        self.hessian = tuple(map(np.concatenate, zip(*places, strict=True)))
         self._jacobian = _RowsJacobian(rows, of_symbols, 2 * size)
         self.jacobian = self._jacobian.pattern
-
-    @cached_property
-    def hessian(self) -> tuple[Array, Array]:
-        """The rows and the columns of its terms."""
-        none, parts = np.zeros(0, np.int64), [layer.hessian for layer in self.layers]
-        return np.r_[none, *(h.rows for h in parts)], np.r_[none, *(h.columns for h in parts)]
 
     @cached_property
     def _hessian_entries(self) -> tuple[Array, Array, Array]:
         """The row and the column of each distinct entry, and the entry of each term."""
         keys, entries = np.unique(
-            self.hessian[0] * self.size + self.hessian[1], return_inverse=True
+            self.hessian[0].astype(np.int64) * self.size + self.hessian[1], return_inverse=True
         )
-        return *np.divmod(keys, self.size), entries
+        return narrow(keys // self.size), narrow(keys % self.size), narrow(entries)
 
     def curvature_terms(self, hessian: Array, z: Array) -> Array:
         """`|H| |z|`, where the terms of one entry of H have been added up first."""

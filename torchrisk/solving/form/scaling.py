@@ -273,7 +273,9 @@ def _short_of_steep_walls(
     count, is_owned = len(x), form.variables.owner != NOBODY
 
     def products(near: _Linearised, length: Array) -> Array:
-        return np.nan_to_num(near.slopes * length / nominal, posinf=0) * is_owned
+        # A gradient's terms may cancel at the start, as two hours' prices do for a battery.
+        slopes = np.maximum(near.slopes, abs(near.hessian) @ np.abs(near.z) / _STEEP)
+        return np.nan_to_num(slopes * length / nominal, posinf=0) * is_owned
 
     near = _Linearised(form, interior(form, x, length))
     for _ in range(_CUTS):

@@ -85,7 +85,7 @@ class Structure:
         everything = np.arange(size + len(self.kept))
         parts = [
             form.program.hessian,
-            (self.condensed.rows, self.condensed.columns),
+            self.condensed.places(jacobian, size),
             (unknown[self.long].repeat(self.long_counts), jacobian.columns[self.below] % size),
             (jacobian.columns[self.beside], unknown[self.long].repeat(own[self.long])),
             scenarios.pattern,
@@ -93,7 +93,8 @@ class Structure:
         ]
         if is_risk_weighted:
             parts.append(self._pattern_of_x(form, weights, own, unknown))
-        rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        rows, columns = (np.concatenate(v, dtype=np.int64) for v in zip(*parts, strict=True))
+        del parts
         owners = np.concatenate(
             [form.variables.owner, form.rows.owner[self.long], *scenarios.owners]
         )
@@ -102,8 +103,7 @@ class Structure:
         first_stage = None
         if form.model.tree.has_recourse:
             first_stage = np.r_[form.variables.reach == 0, form.rows.node[self.long] < 0]
-        self.pattern = Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage)
-        self.system = analyse(self.pattern)
+        self.system = analyse(Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage))
 
     def _pattern_of_x(
         self, form: StandardForm, weights: NodeWeights, own: Array, unknown: Array

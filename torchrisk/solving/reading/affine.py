@@ -10,6 +10,7 @@ from scipy import sparse
 
 Array = np.ndarray
 _ANY_WIDTH = 2**31 - 1  # symbols are numbered as they are met, so their count is not known yet
+_LONG = 1 << 20  # indices, from which their memory matters more than the time to widen them
 
 
 def ranges(starts: Array, counts: Array) -> Array:
@@ -17,6 +18,12 @@ def ranges(starts: Array, counts: Array) -> Array:
     ends = counts.cumsum()
     total = int(ends[-1]) if len(ends) else 0
     return np.arange(total) + (starts - (ends - counts)).repeat(counts)
+
+
+def narrow(places: Array) -> Array:
+    """For indices that are kept. Long ones take half the memory, and short ones stay fast."""
+    is_long = len(places) >= _LONG and places.max() <= _ANY_WIDTH
+    return places.astype(np.int32) if is_long else places
 
 
 def pointers(counts: Array) -> Array:

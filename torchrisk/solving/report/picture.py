@@ -1,7 +1,7 @@
 """The picture of a solution: the actions, above the agents' cost distributions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -83,6 +83,8 @@ def _actions(axes: Any, unit: Unit) -> None:
     ends = side_by_side(unit.agents, unit.intervals, 2)[1] if unit.intervals else None
     if len(columns) == 1:
         rows, columns, table, ends = ["action"], rows, table.T, None if ends is None else ends.T
+    elif len(rows) == 1:
+        rows, title = ["action"], f"{title} of {for_plot(rows[0])}"
     if len(rows) <= LINES:
         _series(axes, rows, table, ends)
         title += ", with 95 % bootstrap intervals" * (ends is not None)
@@ -146,21 +148,23 @@ def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
         axes.plot(
             [value] * 2, [0, 1], style, lw=1.2, label=label, transform=axes.get_xaxis_transform()
         )
-    for k, extreme in zip((0, -1), found.get("extremes", ()), strict=False):
-        if not edges[0] <= extreme <= edges[-1]:
-            text = f"{100 * mass[k]:.2g} %, to\n{float(extreme):,.4g}"
-            place = {
-                "xytext": (0, 3),
-                "textcoords": "offset points",
-                "ha": "right" if k else "left",
-            }
-            axes.annotate(text, (edges[k], mass[k]), size=7, **place)
     axes.set_ylim(0, 1.5 * mass.max())  # room for the legend
     axes.legend(fontsize=8, loc="upper left", framealpha=0.9, edgecolor="none")
     axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.tick_params(labelsize=8)
-    axes.set_xlabel("cost", size=8)
+    axes.set_xlabel(
+        "\n".join(["cost", *_far_out(axes, edges, mass, found.get("extremes", ()))]), size=8
+    )
+
+
+def _far_out(axes: Any, edges: np.ndarray, mass: np.ndarray, extremes: Any) -> Iterator[str]:
+    """Mark each bin that gathers the costs which are far out, and say how far they reach."""
+    for k, ends, extreme in zip((0, -1), (edges[:2], edges[-2:]), extremes, strict=False):
+        if not edges[0] <= extreme <= edges[-1]:
+            axes.stairs(mass[[k]], ends, fill=True, color="C1")
+            reach = rounded(float(extreme), abs(float(extreme)), 4)
+            yield f"{'last' if k else 'first'} bar: {100 * mass[k]:.2g} % reach to {reach}"
 
 
 def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
