@@ -31,7 +31,7 @@ def mean(values):
 
 
 class Firm(tr.Agent):
-    """A row of xi has the demand at each time, and a signal. It sells y, and what its rule gives."""
+    """A row of xi has the demand at each time, and a signal. It sells y, and its rule's output."""
 
     def sales(self, x):
         return x["y"] if isinstance(x, dict) else x
@@ -155,7 +155,7 @@ class Case:
         return np.arange(len(self.p)) * self.has_recourse
 
     def _program(self, solution, i):
-        """Firm i's variables, its cost in each row, its constraints, and what it pays for the swap."""
+        """Firm i's cost in each row, its limits, its payment, and rules that fix its answer."""
         xi, p, sold, features = self.table.to_numpy(), self.p, self.sales(solution), self.features
         free = [cp.Variable(self._nodes(t).max() + 1, nonneg=True) for t in range(TIMES)]
         y = cp.vstack([free[t][self._nodes(t)] for t in range(TIMES)]).T

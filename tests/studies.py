@@ -61,8 +61,8 @@ class Load(Trader):
 
 
 def risk_market(days, contracts, measures):
-    """`contracts` are "securities", a "forward", an "option", or "both". `measures` has an alpha and
-    a weight for each plant, and last for the consumers.
+    """`contracts` are "securities", a "forward", an "option", or "both". `measures` has an alpha
+    and a weight for each plant, and last for the consumers.
     """
     numbers = np.broadcast_to(np.arange(len(days))[:, None, None], (len(days), 24, 1))
     noise, agents = tr.Scenarios(np.concatenate([days, numbers], 2)), {}

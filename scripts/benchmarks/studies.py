@@ -43,7 +43,8 @@ def risk_markets(args: Namespace) -> Iterator[str]:
             yield f"  the weights misprice by {studies.worst_mispricing(game, solution):.0e}"
             if contracts == "securities":
                 total = sum(solution.risk[name] for name in solution.costs)
-                yield f"  off the planner by {total / studies.averse_planner(days, measures) - 1:.0e}"
+                error = total / studies.averse_planner(days, measures) - 1
+                yield f"  off the planner by {error:.0e}"
 
 
 def _households(count: int, hours: Any) -> tuple[float, str]:
@@ -78,8 +79,9 @@ def expansion(args: Namespace) -> Iterator[str]:
     network = published.read_network(args.shared, 118)
     given = network, factors, INVESTMENT, CAP
     solution, value, line = beside_clarabel(market, partial(studies.expansion_planner, *given), 3)
-    yield f"alpha 1: {line}; the cost is off by {studies.expansion_cost(*given, solution) / value - 1:.0e}"
+    error = studies.expansion_cost(*given, solution) / value - 1
+    yield f"alpha 1: {line}; the cost is off by {error:.0e}"
     for alpha in (0.5, 0.2):
-        seconds, solution = timed(lambda alpha=alpha: tr.solve(market(alphas=alpha)))
+        seconds, solution = timed(partial(tr.solve, market(alphas=alpha)))
         gain = studies.largest_gain(network, alpha, INVESTMENT, solution)
         yield f"alpha {alpha}: {_steps(solution)} and {seconds:.1f} s; HiGHS gains {gain:.0e}"

@@ -2,10 +2,12 @@
 
 import argparse
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import torchrisk as tr
 from torchrisk.games.capacity import simulated_hours
@@ -33,7 +35,7 @@ STRIKE, LOST_LOAD = 100.0, 3000.0
 CAP = 0.3 * float(chosen[..., 0].sum(1).mean())  # tonnes a day
 POSITIVE, FREE = tr.Box(0, math.inf), tr.Box(-math.inf, math.inf)
 #: What each contract pays in each row, `[n, contracts]`, from the prices and the day's number.
-CONTRACTS = {
+CONTRACTS: dict[str, Any] = {
     "none": None,
     "a forward": lambda price, day: price.mean(1, True),
     "an option": lambda price, day: (price - STRIKE).relu().mean(1, True),
@@ -42,36 +44,42 @@ CONTRACTS = {
 
 
 class Trader(tr.Agent):
-    def hedge(self, x, others, day):
+    pays: Any
+
+    def hedge(self, x: Any, others: tr.Others, day: Tensor) -> Any:
         if self.pays is None:
             return 0
         return (others["contracts"] - self.pays(others["power"], day[:, 0, 3])) @ x["position"]
 
 
 class Investor(Trader):
-    def forward(self, x, others, day):
+    fixed: float
+    fuel: float
+    weather: int | None
+
+    def forward(self, x: Any, others: tr.Others, day: Tensor) -> Any:
         running = ((self.fuel - others["power"]) * x["output"]).sum(1)
         return self.fixed * x["capacity"] + running + self.hedge(x, others, day)
 
-    def subject_to(self, x, others, day):
+    def subject_to(self, x: Any, others: tr.Others, day: Tensor) -> Any:
         return x["output"] - x["capacity"] * (day[..., self.weather] if self.weather else 1)
 
 
 class Consumers(Trader):
-    def forward(self, x, others, day):
+    def forward(self, x: Any, others: tr.Others, day: Tensor) -> Any:
         return (others["power"] * day[..., 0]).sum(1) + self.hedge(x, others, day)
 
 
-def emissions(x):
+def emissions(x: Any) -> dict[str, Tensor]:
     tonnes = sum(PLANTS[name][2] * x[name]["output"].sum(1) for name in PLANTS)
     return {"emissions": tr.cvar(tonnes, 1) - CAP}
 
 
-def shortage(others, day):
+def shortage(others: tr.Others, day: Tensor) -> Tensor:
     return day[..., 0] - others.sum()["output"]
 
 
-def market(pays):
+def market(pays: Any) -> tr.Game:
     hourly, risk, agents = tr.Recourse(np.zeros(24)), tr.MeanCVaR(0.2, 0.5), {}
     held = {} if pays is None else {"position": 0 * pays(chosen[..., 0], torch.arange(DAYS))[0]}
     for name, (fixed, fuel, _, weather) in PLANTS.items():

@@ -156,10 +156,10 @@ def nodal_market(
 
     Without `scenarios`, each agent's risk is its running cost, and `dual("bus 7")` is a price.
 
-    `scenarios` multiply the loads, with one column, or one for each bus. "price" is then a `Market`,
-    at which load is lost at any `cap`. Each generator has one of `alphas`. Given `investment`, the
-    cost of a MW for an hour, those with a capacity may add to it. With `forward`, they may also
-    sell forward to the "consumers", at the load-weighted price.
+    `scenarios` multiply the loads, with one column, or one for each bus. "price" is then a
+    `Market`, at which load is lost at any `cap`. Each generator has one of `alphas`. Given
+    `investment`, the cost of a MW for an hour, those with a capacity may add to it. With `forward`,
+    they may also sell forward to the "consumers", at the load-weighted price.
     """
     if flow not in _FLOWS:
         raise tr.TorchriskError(f"flow must be one of {list(_FLOWS)}, got {flow!r}")

@@ -243,10 +243,10 @@ class Bound:
         by_pair = np.bincount(weights.of_rows, slackness, count) + np.bincount(
             weights.of_variables, gains, count
         )
-        of_owners = sum(
-            self._by_owner(owned.owner[spans], values[spans])
-            for owned, values in ((self.form.rows, slackness), (self.form.variables, gains))
-            for spans in [owned.node == OVER_ROWS]
+        rows, variables = self.form.rows, self.form.variables
+        of_owners = self._by_owner(rows.owner, np.where(rows.node == OVER_ROWS, slackness, 0))
+        of_owners += self._by_owner(
+            variables.owner, np.where(variables.node == OVER_ROWS, gains, 0)
         )
         by_pair += of_owners[weights.owner] + of_owners[-1]
         return (weights.members.T @ (by_pair / self.node_weights)).reshape(

@@ -160,7 +160,7 @@ class _Layer:
         return [(block, block.by_instance(a[start:stop])) for block, start, stop in ends]
 
     def analyse(self, of_symbols: Pattern, size: int) -> tuple[Pattern, tuple[Array, Array]]:
-        """It returns the pattern of its results' Jacobian, and the places of its Hessian's terms."""
+        """It returns the pattern of its results' Jacobian, and where its Hessian's terms are."""
         self.of_arguments = _RowsJacobian(self.arguments.rows, of_symbols, 2 * size)
         targets, sources, ports = [], [], []
         for block, start in zip(self.blocks, self.starts, strict=False):
@@ -176,9 +176,9 @@ class _Layer:
         self.of_results = _Combination(*ends, count, given, 2 * size)
         both = given.stacked(self.of_results.pattern)
         self.hessian = Sandwich(both, size, *np.concatenate(ports).T)
-        results = self.of_results.pattern
-        del self.of_arguments.pattern, self.of_results.pattern
-        return results, self.hessian.places(both, size)
+        pattern = self.of_results.pattern
+        del self.of_arguments.pattern, self.of_results.pattern  # no step needs them
+        return pattern, self.hessian.places(both, size)
 
 
 class Point(NamedTuple):

@@ -122,7 +122,7 @@ class Path:
         iterate = self.iterate
         targets = [cone.target(0.0, None, 0.0) for cone in iterate.cones]
         accuracy = np.inf if iterate.mu > _ROUGH_MU else iterate.mu
-        # The constraints over the rows have epsilon as their weight, which must fall with the tails'.
+        # Constraints over the rows have epsilon as their weight, which must fall with the tails'.
         epsilon = 0.0 if iterate.conditions.weights.span_rows else iterate.epsilon
         return newton.direction(targets, epsilon, accuracy)
 

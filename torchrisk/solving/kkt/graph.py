@@ -37,7 +37,7 @@ class Graph:
         return connected_components(self.among(is_in), connection="strong")[1]
 
     def bandwidth(self, is_last: Array) -> float:
-        """The mean distance of a row's first entry from the diagonal, without the rows that go last.
+        """The mean distance of a row's first entry from the diagonal, without the last rows.
 
         It is taken in the order of Cuthill and McKee, and bounds the fill.
         """
