@@ -80,7 +80,7 @@ def shortage(others: tr.Others, day: Tensor) -> Tensor:
 
 
 def market(pays: Any) -> tr.Game:
-    hourly, risk, agents = tr.Recourse(np.zeros(24)), tr.MeanCVaR(0.2, 0.5), {}
+    hourly, risk, agents = tr.Recourse(np.zeros(24)), tr.MeanCVaR(0.2, 0.5), dict[str, Any]()
     held = {} if pays is None else {"position": 0 * pays(chosen[..., 0], torch.arange(DAYS))[0]}
     for name, (fixed, fuel, _, weather) in PLANTS.items():
         plan = {"capacity": 0.0, "output": hourly} | held
