@@ -197,6 +197,7 @@ def expansion_planner(network, factors, investment, cap):
     limits += [flows <= each * network.rating, flows >= -each * network.rating]
     limits += [output >= each * network.low, angles[:, network.reference] == 0]
     limits += [output <= each * network.high + each @ cp.multiply(network.high > 0, added)[None]]
+    limits += [shed <= np.outer(factors, network.load.clip(0))]
     running = cp.sum(_running_costs(network, output)) + cap * cp.sum(shed)
     return cp.Problem(cp.Minimize(investment * cp.sum(added) + running / rows), limits)
 

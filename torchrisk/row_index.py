@@ -18,7 +18,8 @@ def index_of(table: Any) -> RowIndex | None:
     if not hasattr(table, "iloc"):
         return None
     levels = []
-    for level in map(table.index.get_level_values, range(table.index.nlevels)):
+    for k in range(table.index.nlevels):
+        level = table.index.get_level_values(k).infer_objects()
         array = level.to_numpy() if level.dtype.kind in "if" else None
         is_numeric = array is not None and array.dtype.kind in "if"
         values = torch.tensor(array, device="cpu") if is_numeric else [*map(str, level.astype(str))]

@@ -152,8 +152,20 @@ def test_scenarios_scale_the_loads_by_bus(saved):
     frame = certified(tr.games.nodal_market(saved(CASE), factors)).to_frame(by="scenario")
     prices = frame[[f"price/price/bus {bus}" for bus in (10, 20, 30)]]
     np.testing.assert_allclose(prices.loc[["high", "low"]], [PRICES, [10] * 3])
-    with pytest.raises(tr.TorchriskError, match="one for each bus"):
-        tr.games.nodal_market(saved(CASE), factors[["30", "10"]])
+    for some in (["30", "10"], ["30"]):
+        with pytest.raises(tr.TorchriskError, match="one for each bus"):
+            tr.games.nodal_market(saved(CASE), factors[some])
+
+
+def test_load_is_lost_only_where_there_is_load(saved):
+    """Power at bus 20 would relieve the line, but it has neither a generator nor load to shed."""
+    text = CASE.replace("20 0 0 0 0 1 100 1", "20 0 0 0 0 1 100 0").replace(
+        "10 30 0 0.1 0 80", "10 30 0 0.1 0 0"
+    )
+    text = text.replace("10 20 0 0.1 0 0", "10 20 0 0.1 0 20")
+    solution = certified(tr.games.nodal_market(saved(text), [1.0, 0.2], cap=1000))
+    np.testing.assert_allclose(solution.actions["lost load"], [[0, 0, 90], [0, 0, 0]], atol=1e-7)
+    np.testing.assert_allclose(solution.actions["price"][:, 2], [1000, 10])
 
 
 def as_file(network):

@@ -57,14 +57,22 @@ def test_histories_are_labels():
     np.testing.assert_allclose(planned(histories, [1.0, 3, 7, 9], np.zeros(3)), expected)
 
 
-def test_two_tables_with_the_same_labels_are_put_in_one_order():
+def test_a_tuple_is_one_label():
+    pairs = [("w", "a"), ("w", "b"), ("w", "a"), ("s", "d")]
+    for given, start in [(pairs, 0.0), (pd.Series(pairs), [0, 0]), (pd.Index(pairs), 0.0)]:
+        found = planned(given, FRAME.demand.to_numpy(), start).reshape(4, -1)
+        np.testing.assert_allclose(found[:, 0], [8, 1, 8, 3])
+
+
+def test_each_of_two_tables_keeps_its_order_and_its_index():
     tables = FRAME.demand, FRAME.demand.sort_values()
     players = [
         agent(lambda x, _, xi: (x - xi) ** 2, tr.Recourse(0.0), tr.Box(0, 10), tr.Scenarios(table))
         for table in tables
     ]
     frame = certified(tr.Game(players)).to_frame(by="scenario")
-    np.testing.assert_allclose(frame[["action/0", "action/1"]].T, [FRAME.demand] * 2, atol=1e-6)
+    for k, table in enumerate(tables):
+        pd.testing.assert_series_equal(frame[f"action/{k}"].dropna(), table, check_names=False)
 
 
 def weights(graph, names=None):
@@ -83,6 +91,7 @@ def test_a_graphs_nodes_go_by_their_numbers(nodes):
         (nodes[i], nodes[j], LINKS[i, j]) for i, j in [(2, 1), (0, 2), (1, 0)]
     )
     np.testing.assert_array_equal(weights(graph), LINKS)
+    np.testing.assert_array_equal(weights(nx.to_pandas_adjacency(graph)), LINKS)
 
 
 def test_numbers_in_no_clear_order_are_refused():
@@ -107,6 +116,21 @@ def test_a_distribution_keeps_the_arguments_that_do_not_vary():
     assert Members(crowd, range(2))[1].noise.total_count == 100
     found = certified(tr.Game({"all": crowd}), samples=512).actions["all"]
     np.testing.assert_allclose(found, [20, 70], atol=1)
+
+
+class Clipped(d.Normal):
+    def __init__(self, loc, scale, most=3, validate_args=None):
+        super().__init__(loc, scale, validate_args)
+        self._most = most
+
+
+def test_an_argument_that_cannot_be_kept_is_refused_unless_it_is_the_default():
+    def crowd(noise):
+        return tr.Population(agent(lambda x, _, xi: x * xi, noise=noise), 2, {"noise.loc": [1, 2]})
+
+    assert Members(crowd(Clipped(0.0, 1.0)), range(2))[1].noise.loc == 2
+    with pytest.raises(tr.TorchriskError, match="cannot vary"):
+        crowd(Clipped(0.0, 1.0, most=5))
 
 
 def test_a_float32_distribution_may_vary():

@@ -83,6 +83,16 @@ def test_a_mean_that_ignores_the_probabilities_is_refused(p, options, is_shared)
         tr.solve(game, **options)
 
 
+def test_so_it_is_where_few_rows_differ():
+    noise = tr.Scenarios([0.0, 1, 0], [0.1, 0.8, 0.1])
+    for action, limits in [
+        (tr.Recourse(0.0, list("aba")), lambda x, *_: x.mean() - 1),
+        (tr.Recourse(0.0), lambda x, _, xi: (xi * x).mean() - 1),
+    ]:
+        with pytest.raises(tr.TorchriskError, match="not equally likely"):
+            tr.solve(tr.Game([limited(lambda x, *_: -x, limits, action, noise=noise)]))
+
+
 def test_limits_over_the_rows_that_conflict():
     player = tracker(lambda x, _, xi: {"mean": tr.cvar(x, 1) - 1, "floor": xi - x})
     solution = tr.solve(tr.Game({"a": player}))

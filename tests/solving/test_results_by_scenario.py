@@ -101,9 +101,9 @@ def test_the_table_by_scenario_has_the_users_index(index, tmp_path):
     columns += [f"action/=buyer/later/{time}" for time in ("day", "night")]
     expected = pd.DataFrame(np.c_[[0.25] * 4, costs, [0.25] * 4, later], index, columns)
     pd.testing.assert_frame_equal(frame, expected, check_freq=False)
-    written = pd.read_csv(tmp_path / "scenarios.csv", index_col=list(range(index.nlevels)))
+    written = pd.read_csv(tmp_path / "by_scenario.csv", index_col=list(range(index.nlevels)))
     np.testing.assert_allclose(written, expected)
-    text = (tmp_path / "scenarios.csv").read_text() + (tmp_path / "duals.csv").read_text()
+    text = (tmp_path / "by_scenario.csv").read_text() + (tmp_path / "duals.csv").read_text()
     assert not any(cell.startswith("=") for row in csv.reader(io.StringIO(text)) for cell in row)
     assert len(pd.read_csv(tmp_path / "duals.csv")) == 9
 

@@ -49,13 +49,18 @@ def _plain(given: Any) -> Any:
     return given
 
 
-def _by_time(given: Any) -> tuple[list[Any], bool]:
-    """The rows' labels at each time, and whether they came by time. A label may be a tuple."""
+def _by_time(given: Any, shape: torch.Size) -> tuple[list[Any], bool]:
+    """The rows' labels at each time, and whether they came by time.
+
+    A row's tuple is one label, except in a list whose tuples have an item for each time.
+    """
     rows = _plain(given)
     if not isinstance(rows, list | tuple) or not len(rows):
         raise TorchriskError(f"given must have shape [rows] or [rows, T], got {given!r:.60}")
-    lengths = {len(row) if isinstance(row, list | tuple) else None for row in rows}
-    has_times = len(lengths) == 1 and bool(lengths.pop())
+    lengths = {len(row) if isinstance(row, list | tuple) else 0 for row in rows}
+    has_times = len(lengths) == 1 and 0 not in lengths
+    if has_times and all(isinstance(row, tuple) for row in rows):
+        has_times = isinstance(given, list | tuple) and shape[:1] == (len(rows[0]),)
     if not has_times and any(isinstance(row, list) for row in rows):
         raise TorchriskError("given must have the same number of labels in each row")
     columns = list(zip(*rows, strict=True)) if has_times else [rows]
@@ -69,7 +74,7 @@ def _by_time(given: Any) -> tuple[list[Any], bool]:
 
 def _numbered(given: Any, shape: torch.Size) -> Tensor:
     """The labels as numbers from 0, at each time by itself."""
-    columns, has_times = _by_time(given)
+    columns, has_times = _by_time(given, shape)
     if has_times and shape[:1] != (len(columns),):
         raise TorchriskError(
             f"given has labels for {len(columns)} times, so the decision's first dimension must "

@@ -9,12 +9,11 @@ from torch import Tensor
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.streams import GroupStream, batched_noise
 from torchrisk.errors import TorchriskError, about, whole_number
-from torchrisk.labels import aligned
 from torchrisk.model.game import drawers
 from torchrisk.model.population import template
 from torchrisk.noise.sampling import Stream, has_sobol
 from torchrisk.noise.scenarios import Rows, Scenarios
-from torchrisk.row_index import RowIndex, row_labels
+from torchrisk.row_index import RowIndex
 
 _SAMPLES = 1024  # of a distribution, by default; each has unknowns of its own
 
@@ -85,7 +84,8 @@ def table_of(
     if not drawn:
         raise TorchriskError("a Recourse has a decision for each scenario, and no agent has noise")
     first = next(iter(drawn.values()))
-    drawn = {key: _row_for_row(other, first) for key, other in drawn.items()}
+    for other in drawn.values():
+        _require_same_rows(other, first)
     drawn[None], p = first._replace(xi=torch.zeros_like(first.p)[None]), first.p
     places = None if given is not None else torch.arange(len(p), device=p.device)
     return Table([drawn[k].xi for k in keys], p, places, len(p), [drawn[k].row_index for k in keys])
@@ -103,22 +103,13 @@ def _of_members(engine: Engine, k: int, count: int, seeds: tuple[int, str]) -> T
     return torch.cat(chunks)
 
 
-def _row_for_row(other: _Drawn, first: _Drawn) -> _Drawn:
-    """If the other's scenarios have the labels of the first's, they are put in that order."""
-    if other is not first and other.row_index and first.row_index:
-        have, want = row_labels(other.row_index), row_labels(first.row_index)
-        if len(other.p) == len(first.p) and set(have[0] or ()) == set(want[0] or ()):
-            rows = torch.arange(len(other.p), device=other.p.device)
-            whose = f"those of agent {first.name!r}"
-            rows = aligned(f"the scenarios of agent {other.name!r}", rows, have, want, whose)
-            other = _Drawn(other.name, other.xi[:, rows], other.p[rows], first.row_index)
+def _require_same_rows(other: _Drawn, first: _Drawn) -> None:
     if len(other.p) != len(first.p) or not torch.allclose(other.p, first.p):
         raise TorchriskError(
             f"in a game with recourse all scenarios must be the same in number and in "
             f"probability, and those of agents {first.name!r} and {other.name!r} are not; give "
             "both one noise object, and the game common_noise=True"
         )
-    return other
 
 
 def _held_out(given: Any, name: str, noise: Any, example: Tensor, is_varied: bool) -> Rows:

@@ -36,7 +36,7 @@ _FLOWS = ("admittance", "reactance")
 _FREE = tr.Box(-math.inf, math.inf)
 
 
-def hedged(x: dict[str, Tensor], others: tr.Others, shares: Tensor) -> Tensor:
+def forward_cost(x: dict[str, Tensor], others: tr.Others, shares: Tensor) -> Tensor:
     """What a forward sale costs in each scenario. It settles at the mean price under `shares`."""
     return (others["price"] @ shares - others["forward"]) * x["forward"]
 
@@ -69,7 +69,7 @@ class Seller(Generator):
     def forward(self, x: Any, others: tr.Others, loads: Tensor) -> Tensor:
         cost = self.running_cost(x["output"]) - (others["price"] @ self.site) * x["output"]
         cost = cost + self.investment * x["added"] if "added" in x else cost
-        return cost + hedged(x, others, self.shares) if "forward" in x else cost
+        return cost + forward_cost(x, others, self.shares) if "forward" in x else cost
 
     def subject_to(self, x: Any, others: tr.Others, loads: Tensor) -> dict[str, Tensor]:
         return {"capacity": x["output"] - self.high - x["added"]} if "added" in x else {}
@@ -77,9 +77,25 @@ class Seller(Generator):
 
 class Consumers(tr.Agent):
     shares: Tensor
+    cap: float | None
 
     def forward(self, x: dict[str, Tensor], others: tr.Others, loads: Tensor) -> Tensor:
-        return (others["price"] * loads).sum(1) + hedged(x, others, self.shares)
+        bill = (others["price"] * loads).sum(1)
+        if self.cap is not None:
+            bill = bill + ((self.cap - others["price"]) * others["lost load"]).sum(1)
+        return bill + forward_cost(x, others, self.shares)
+
+
+class LostLoad(tr.Agent):
+    """It sheds a bus's load, and no more than that, where the price would pass the `cap`."""
+
+    cap: float
+
+    def forward(self, shed: Tensor, others: tr.Others, loads: Tensor) -> Tensor:
+        return ((self.cap - others["price"]) * shed).sum(1)
+
+    def subject_to(self, shed: Tensor, others: tr.Others, loads: Tensor) -> dict[str, Tensor]:
+        return {"load": shed - loads.relu()}
 
 
 class Operator(tr.Agent):
@@ -115,6 +131,8 @@ class Operator(tr.Agent):
 class Balances:
     """Demand less supply at each bus."""
 
+    has_lost_load = False
+
     def __init__(self, operator: Operator, sites: dict[str, int], loads: dict[str, float]) -> None:
         self.operator, self.names, self.labels = operator, list(sites), list(loads)
         self.sites = torch.tensor(list(sites.values()), device="cpu")
@@ -130,10 +148,11 @@ class Balances:
         return dict(zip(self.labels, excess.unbind(), strict=True))
 
     def excess(self, others: tr.Others, loads: Tensor) -> Tensor:
+        loads = loads - others["lost load"] if self.has_lost_load else loads
         return self._at(others["operator"], [others[name]["output"] for name in self.names], loads)
 
 
-def unsold(others: tr.Others, xi: Tensor) -> Tensor:
+def excess_forward_demand(others: tr.Others, xi: Tensor) -> Tensor:
     return -others.sum()["forward"]
 
 
@@ -157,7 +176,7 @@ def nodal_market(
     Without `scenarios`, each agent's risk is its running cost, and `dual("bus 7")` is a price.
 
     `scenarios` multiply the loads, with one column, or one for each bus. "price" is then a
-    `Market`, at which load is lost at any `cap`. Each generator has one of `alphas`. Given
+    `Market`, and "lost load" is shed at any `cap`. Each generator has one of `alphas`. Given
     `investment`, the cost of a MW for an hour, those with a capacity may add to it. With `forward`,
     they may also sell forward to the "consumers", at the load-weighted price.
     """
@@ -169,9 +188,11 @@ def nodal_market(
     names = [f"gen{generator.number}" for generator in network.generators]
     sites = {name: places[g.bus] for name, g in zip(names, network.generators, strict=True)}
     measures, noise = risks(names, alphas), None if scenarios is None else _loads(scenarios, loads)
-    most = np.where(np.isin(list(places), fixed), 0, math.inf)
+    max_angle = np.where(np.isin(list(places), fixed), 0, math.inf)
     angles = np.zeros(len(places)) if noise is None else tr.Recourse(np.zeros(len(places)))
-    operator = _with_lines(Operator(angles, tr.Box(-most, most), noise), network, places, flow)
+    operator = _with_lines(
+        Operator(angles, tr.Box(-max_angle, max_angle), noise), network, places, flow
+    )
     balances, agents = Balances(operator, sites, loads), dict[str, tr.Agent]()
     if noise is None:
         if investment is not None or forward or cap is not None:
@@ -182,8 +203,10 @@ def nodal_market(
         return tr.Game(agents | {"operator": operator}, equalities=balances.equalities)
 
     shares = balances.loads.abs() / balances.loads.abs().sum()
-    rents = numbers("investment", 0.0 if investment is None else investment, names)
-    for name, g, risk, rent in zip(names, network.generators, measures, rents, strict=True):
+    investment_costs = numbers("investment", 0.0 if investment is None else investment, names)
+    for name, g, risk, cost in zip(
+        names, network.generators, measures, investment_costs, strict=True
+    ):
         plan: dict[str, Any] = {"output": tr.Recourse(np.clip(0, g.low, g.high))}
         domains = {"output": tr.Box(g.low, g.high)}
         if investment is not None and 0 < g.high < math.inf:
@@ -193,14 +216,18 @@ def nodal_market(
             plan["forward"] = 0.0
         agents[name] = seller = _with_cost(Seller(plan, domains, noise, risk), g)
         seller.site = (torch.arange(len(places), device="cpu") == sites[name]).double()
-        seller.shares, seller.high, seller.investment = shares, g.high, rent
-    prices = tr.Box(-math.inf, math.inf if cap is None else number("cap", cap))
-    agents["operator"] = operator
-    agents["price"] = tr.Market(balances.excess, tr.Recourse(np.zeros(len(places))), prices, noise)
+        seller.shares, seller.high, seller.investment = shares, g.high, cost
+    agents["operator"], by_bus = operator, tr.Recourse(np.zeros(len(places)))
+    if cap is not None:
+        domain = tr.Box(0, torch.where(values_of(noise).amax(0) > 0, math.inf, 0))
+        agents["lost load"] = shedding = LostLoad(by_bus, domain, noise)
+        shedding.cap, balances.has_lost_load = number("cap", cap), True
+    agents["price"] = tr.Market(balances.excess, by_bus, _FREE, noise)
     if forward:
         (risk,) = risks(["consumers"], consumer_alpha)
         agents["consumers"] = consumers = Consumers({"forward": 0.0}, None, noise, risk)
-        consumers.shares, agents["forward"] = shares, tr.Market(unsold, 0.0, _FREE)
+        consumers.shares, consumers.cap = shares, cap
+        agents["forward"] = tr.Market(excess_forward_demand, 0.0, _FREE)
     return tr.Game(agents, common_noise=True)
 
 
@@ -255,7 +282,11 @@ def _loads(scenarios: Any, loads: dict[str, float]) -> tr.Scenarios:
     """`[rows, buses]`, in MW. A column of factors is named by its bus, as "7" or "bus 7"."""
     table, labels = as_table(scenarios), list(loads)
     factors = values_of(table).reshape(len(table), -1)
-    if factors.shape[1] > 1:
+    # A table without a header calls its first column "0" or "1".
+    names_a_bus = any(
+        name in labels or f"bus {name}" in labels for name in {*(table.columns or ())} - {"0", "1"}
+    )
+    if factors.shape[1] > 1 or names_a_bus:
         columns = table.columns and [f"bus {name.removeprefix('bus ')}" for name in table.columns]
         if not columns or table.columns == list(map(str, range(len(columns)))):
             columns = None

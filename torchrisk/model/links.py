@@ -79,9 +79,9 @@ def as_graph(given: Any, layout: Layout) -> Tensor:
         )
     weights = as_float("graph", given)
     if (have := axes_of(given)) and weights.shape == (layout.count,) * 2:
-        names = _labels(layout)
-        have = of_a_square(have, names)
-        return aligned("the graph", weights, have, (names, names), "the agents' names")
+        have = of_a_square(have, names := _labels(layout))
+        order = tuple(_in_order(list(have[1] or names), names))
+        return aligned("the graph", weights, have, (order, order), "the agents' names")
     return weights
 
 

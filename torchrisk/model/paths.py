@@ -103,19 +103,19 @@ def with_parameters(noise: Distribution, new: Mapping[str, Any]) -> Distribution
     either = [k for k in noise.arg_constraints if k in accepted and accepted[k].default is None]
     kept = [k for k in noise.arg_constraints if k in accepted and k not in either]
     kept += [] if set(either) & set(new) else [k for k in either if k in vars(noise)][:1]
-    kept += [
-        key
-        for key, given in accepted.items()
-        if key not in (*noise.arg_constraints, "validate_args")
-        and given.kind not in (given.VAR_POSITIONAL, given.VAR_KEYWORD)
-    ]
+    kept += [k for k in accepted if k not in (*noise.arg_constraints, "validate_args")]
+    arguments = {key: getattr(noise, key) for key in kept if hasattr(noise, key)} | dict(new)
+    if noise.event_shape:  # its products of matrices need one dtype
+        arguments = _in_one_dtype(arguments)
     try:
-        arguments = {key: getattr(noise, key) for key in kept} | dict(new)
-        if noise.event_shape:  # its products of matrices need one dtype
-            arguments = _in_one_dtype(arguments)
-        return type(noise)(**arguments, validate_args=False)
-    except (AttributeError, TypeError):
+        made = type(noise)(**arguments, validate_args=False)
+    except TypeError:
+        made = None
+    # An argument that is kept under another name has fallen back to its default.
+    numbers = {k: v for k, v in vars(noise).items() if type(v) in (int, float) and k not in new}
+    if made is None or any(getattr(made, key, None) != value for key, value in numbers.items()):
         raise TorchriskError(
             f"the parameters of a {type(noise).__name__} cannot vary; draw standard noise, and "
             "shift and scale it in forward by attributes that vary"
-        ) from None
+        )
+    return made

@@ -94,7 +94,7 @@ def shaped(agent: Agent, path: Path, values: Tensor) -> Tensor:
     shape = tuple(template.shape if isinstance(template, Tensor) else np.shape(template))
     if isinstance(holder, Builtin) and path[-1] in _BY_ENTRY and values.ndim > 1:
         part = _part(structure_of(agent), path[1:])
-        shape = part.shape[part.is_recourse :]
+        shape = part.shape[1:] if part.is_recourse else part.shape
     if values.ndim == 1:
         return values.reshape(-1, *[1] * len(shape)).expand(-1, *shape)
     if values.shape[1:] != shape:

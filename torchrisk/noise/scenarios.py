@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import aligned, arrow_columns, arrow_index, axes_of
 from torchrisk.noise.seeds import private_randomness
-from torchrisk.row_index import RowIndex, index_of, row_labels
+from torchrisk.row_index import RowIndex, index_of
 from torchrisk.tensors import as_float, as_probabilities, is_tracked
 
 
@@ -125,9 +125,9 @@ class Scenarios(Rows):
         self.notes: list[str] = []
         if probabilities is None and isinstance(values, Scenarios):
             probabilities = values._tracked.get("probabilities", values.probabilities)
-        if have := row_labels(index_of(probabilities)):
-            given, want = as_float("probabilities", probabilities), row_labels(self._index)
-            probabilities = aligned("probabilities", given, have, want, "the rows")
+        if have := axes_of(probabilities):
+            given = as_float("probabilities", probabilities)
+            probabilities = aligned("probabilities", given, have, axes_of(values)[:1], "the rows")
         self.probabilities: Tensor | None = probabilities
         self._check_probabilities()
 

@@ -18,7 +18,7 @@ from torchrisk.runs.storage import Damaged, load_json, load_tensors, writing
 SETTINGS, RESULTS = "run.json", "results.pt"
 CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 PICTURE, ACTIONS = "convergence.png", "actions.csv"
-SCENARIOS, DUALS = "scenarios.csv", "duals.csv"
+SCENARIOS, DUALS = "by_scenario.csv", "duals.csv"
 SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE = "solve.json", "solution.pt", "solution.png"
 _LOCK = ".lock"
 #: How some network file systems refuse a lock. 524 is Linux's internal ENOTSUPP, which leaks out.

@@ -14,15 +14,10 @@ import torch
 from torchrisk.display import rules
 from torchrisk.display.frames import pandas
 from torchrisk.display.labels import (
-    Descriptions,
     entries,
-    entry_labels,
-    entry_tags,
     network_weights,
-    tensors_of,
 )
-from torchrisk.display.populations import as_agents, by_quantile, owners
-from torchrisk.display.units import unit_title
+from torchrisk.display.populations import as_agents, by_quantile
 from torchrisk.errors import TorchriskError, about
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
@@ -35,6 +30,7 @@ from torchrisk.risk.cvar import check_alpha
 from torchrisk.runs.folder import Place
 from torchrisk.runs.learn import plan
 from torchrisk.runs.solve import solve
+from torchrisk.runs.sweep_columns import Column, columns_of, drawn, settings_in
 from torchrisk.runs.sweep_folder import save_sweep
 from torchrisk.solving.report.solution import Solution
 from torchrisk.tensors import is_tracked
@@ -43,11 +39,7 @@ from torchrisk.terminal import progress_bar
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from torchrisk.runs.sweep_picture import Column
-
 Row = dict[str, Any]
-_FIRST = ("status", "gap", "squared_error", "note")  # one of these follows the settings in a row
-_AXES = {"action": "Actions", "price": "Prices", "multiplier": "Multipliers", "cvar": "Risk"}
 
 
 @dataclass
@@ -67,7 +59,7 @@ class Sweep:
     logdir: Path | None = None
     #: The grid's keys, and the `Column` of each result that has an agent. Older sweeps lack them.
     _keys: Sequence[str] = field(default=(), repr=False, compare=False)
-    _columns: Mapping[str, "Column | None"] | None = field(default=None, repr=False, compare=False)
+    _columns: Mapping[str, Column | None] | None = field(default=None, repr=False, compare=False)
 
     def to_frame(self) -> Any:
         """The rows as a pandas DataFrame, with the grid's settings as its first columns."""
@@ -78,19 +70,10 @@ class Sweep:
 
         A point at which `solve` did not converge is marked with its status, and is not drawn.
         """
-        from torchrisk.runs.sweep_picture import ERRORS, sweep_picture
+        from torchrisk.runs.sweep_picture import sweep_picture
 
-        names = list(dict.fromkeys(name for row in self.rows for name in row))
-        keys = self._keys or list(itertools.takewhile(lambda name: name not in _FIRST, names))
-        columns = {name: (ERRORS[name], "", "") for name in names if name in ERRORS}
-        for name in (name for name in names if name not in keys):
-            kind, _, rest = name.partition("/")
-            if kind in _AXES and (
-                about := (self._columns or {}).get(name, (_AXES[kind], rest, ""))
-            ):
-                columns[name] = about
-        order = sorted(columns, key=lambda name: name.startswith("cvar/"))
-        return sweep_picture(self.rows, keys, {name: columns[name] for name in order})
+        keys = self._keys or settings_in(self.rows[0])
+        return sweep_picture(self.rows, keys, drawn(self.rows, keys, self._columns or {}))
 
     def best(self, by: str = "squared_error") -> Row:
         """The row with the least value in a column."""
@@ -182,20 +165,6 @@ def _with_alphas(game: Game, alphas: Mapping[str, Any]) -> Game:
     )
 
 
-def _columns(agents: Descriptions) -> dict[str, "Column | None"]:
-    """How the columns of these agents are drawn. A market's risk is not."""
-    found: dict[str, Column | None] = {}
-    for agent, (name, owner) in zip(as_agents(agents), owners(agents).items(), strict=True):
-        quantile, tags = name.removeprefix(owner).strip(), iter(entry_tags(agent))
-        found[f"cvar/{name}"] = None if agent.get("is_market") else ("Risk", owner, quantile)
-        is_mean = agent.get("has_first_stage") is False and "parts" not in agent
-        for path, part, _ in tensors_of(agent, None):
-            title = unit_title(agent, path, is_mean)
-            for entry, tag in zip(entry_labels(part), tags, strict=False):
-                found[f"action/{tag}"] = title, owner, f"{entry} {quantile}".strip()
-    return found
-
-
 class _Runner:
     def __init__(self, game: Any, learner: Learner | None, options: dict[str, Any]) -> None:
         self._make = (lambda: game) if isinstance(game, Game) else game
@@ -236,7 +205,7 @@ class _Runner:
         game = _with_alphas(game, parts["alpha"]) if parts["alpha"] else game
         return game, learner, repr((parts["game"], parts["alpha"]))
 
-    def run(self, point: Row) -> tuple[Row, dict[str, "Column | None"]]:
+    def run(self, point: Row) -> tuple[Row, dict[str, Column | None]]:
         game, learner, key = self.prepare(point)
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)
@@ -270,7 +239,7 @@ class _Runner:
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
             row["settled"] = run.settled
         actions, risks = by_quantile(agents, actions), by_quantile(agents, risks)
-        columns, agents = _columns(agents), as_agents(agents)
+        columns, agents = columns_of(agents), as_agents(agents)
         is_weight = (flag for agent in agents for flag in network_weights(agent))
         for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
             row |= {} if skipped else {f"action/{tag}": float(value)}

@@ -9,15 +9,13 @@ from matplotlib.figure import Figure
 
 from torchrisk.display.figures import LINES, Picture, heading, legend, plain
 from torchrisk.display.labels import for_plot
+from torchrisk.runs.sweep_columns import ERRORS, Column
 
 Row = Mapping[str, Any]
-#: For a column of the rows: the title of its axis, its agent, and its entry. Both may be empty.
-Column = tuple[str, str, str]
 
 _ACROSS, _PANELS = 3, 9
 _PANEL = (4.8, 4.4)  # inches
 _STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-."]
-ERRORS = {"squared_error": "Final squared error", "time_averaged": "Time-averaged squared error"}
 
 
 class _Line(NamedTuple):

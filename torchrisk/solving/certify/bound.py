@@ -248,7 +248,8 @@ class Bound:
         of_owners += self._by_owner(
             variables.owner, np.where(variables.node == OVER_ROWS, gains, 0)
         )
-        by_pair += of_owners[weights.owner] + of_owners[-1]
+        shared = of_owners[-1]
+        by_pair += of_owners[weights.owner] + shared
         return (weights.members.T @ (by_pair / self.node_weights)).reshape(
             self.form.model.agents, -1
         )

@@ -14,7 +14,7 @@ import torch
 from scipy import sparse
 
 from torchrisk.memory import require
-from torchrisk.solving.reading.affine import Affine, Array, narrow, pointers, ranges
+from torchrisk.solving.reading.affine import Affine, Array, int32_if_long, pointers, ranges
 from torchrisk.solving.reading.expressions import Block
 
 _BYTES_A_TERM = 60  # of a product of sparse matrices: its indices, its place and its value
@@ -48,9 +48,10 @@ def _require(terms: float) -> None:
 class _Combination:
     """Row `targets[t]` of the result gains `weights[t]` times row `sources[t]` of a matrix."""
 
-    def __init__(
+    def analyse(
         self, targets: Array, sources: Array, count: int, given: Pattern, width: int
-    ) -> None:
+    ) -> Pattern:
+        """It returns the result's pattern, which no step needs."""
         counts = given.counts[sources]
         _require(counts.sum())
         self._terms = np.arange(len(sources)).repeat(counts)
@@ -59,10 +60,10 @@ class _Combination:
         self._places = None
         if not (keys[1:] > keys[:-1]).all():
             keys, self._places = np.unique(keys, return_inverse=True)
-            self._places = narrow(self._places)
-        self._terms, self._entries = narrow(self._terms), narrow(self._entries)
+            self._places = int32_if_long(self._places)
+        self._terms, self._entries = int32_if_long(self._terms), int32_if_long(self._entries)
         rows, columns = np.divmod(keys, width)
-        self.pattern = Pattern(pointers(np.bincount(rows, minlength=count)), columns)
+        return Pattern(pointers(np.bincount(rows, minlength=count)), columns)
 
     def __call__(self, weights: Array, values: Array) -> Array:
         terms = weights[self._terms] * values[self._entries]
@@ -82,13 +83,15 @@ class Sandwich:
         own, counts = jacobian.below(size)[left], jacobian.counts[right]
         _require(float(own @ counts.astype(float)))
         pairs = np.arange(len(left)).repeat(own)
-        self._weights = narrow(pairs.repeat(counts[pairs]))
-        self._left = narrow(ranges(jacobian.indptr[left], own).repeat(counts[pairs]))
-        self._right = narrow(ranges(jacobian.indptr[right][pairs], counts[pairs]))
+        self._weights = int32_if_long(pairs.repeat(counts[pairs]))
+        self._left = int32_if_long(ranges(jacobian.indptr[left], own).repeat(counts[pairs]))
+        self._right = int32_if_long(ranges(jacobian.indptr[right][pairs], counts[pairs]))
 
     def places(self, jacobian: Pattern, size: int) -> tuple[Array, Array]:
         """The row and the column of each term."""
-        return narrow(jacobian.columns[self._left]), narrow(jacobian.columns[self._right] % size)
+        return int32_if_long(jacobian.columns[self._left]), int32_if_long(
+            jacobian.columns[self._right] % size
+        )
 
     def __call__(self, jacobian: Array, weights: Array) -> Array:
         return jacobian[self._left] * weights[self._weights] * jacobian[self._right]
@@ -130,16 +133,14 @@ class _Map:
 class _RowsJacobian:
     """That of some affine rows, from that of their symbols. It is constant if they have no atom."""
 
-    def __init__(self, rows: Affine, of_symbols: Pattern, width: int) -> None:
-        self._combine: Any = None
-        if rows.symbols.max(initial=0) < width:
-            rows = rows.merged()
-            self.pattern = Pattern(rows.indptr, rows.symbols)
-        else:
-            self._combine = _Combination(rows.rows, rows.symbols, len(rows), of_symbols, width)
-            self.pattern = self._combine.pattern
-            del self._combine.pattern
+    def analyse(self, rows: Affine, of_symbols: Pattern, width: int) -> Pattern:
+        """It returns the Jacobian's pattern."""
+        self._combine = _Combination() if rows.symbols.max(initial=0) >= width else None
+        rows = rows if self._combine else rows.merged()
         self._coefficients = rows.coefficients
+        if self._combine is None:
+            return Pattern(rows.indptr, rows.symbols)
+        return self._combine.analyse(rows.rows, rows.symbols, len(rows), of_symbols, width)
 
     def __call__(self, of_symbols: Array) -> Array:
         return (
@@ -161,7 +162,8 @@ class _Layer:
 
     def analyse(self, of_symbols: Pattern, size: int) -> tuple[Pattern, tuple[Array, Array]]:
         """It returns the pattern of its results' Jacobian, and where its Hessian's terms are."""
-        self.of_arguments = _RowsJacobian(self.arguments.rows, of_symbols, 2 * size)
+        self.of_arguments, self.of_results = _RowsJacobian(), _Combination()
+        given = self.of_arguments.analyse(self.arguments.rows, of_symbols, 2 * size)
         targets, sources, ports = [], [], []
         for block, start in zip(self.blocks, self.starts, strict=False):
             atom, first = block.atom, block.first - self.results.start
@@ -171,13 +173,11 @@ class _Layer:
             sources.append(rows.repeat(atom.width, 0).ravel())
             mine = np.hstack([rows, self.starts[-1] + results[:, :1]])
             ports.append(mine[:, np.asarray(atom.pairs, np.int64).reshape(-1, 2)].reshape(-1, 2))
-        given, count = self.of_arguments.pattern, self.results.stop - self.results.start
+        count = self.results.stop - self.results.start
         ends = np.concatenate(targets), np.concatenate(sources)
-        self.of_results = _Combination(*ends, count, given, 2 * size)
-        both = given.stacked(self.of_results.pattern)
+        pattern = self.of_results.analyse(*ends, count, given, 2 * size)
+        both = given.stacked(pattern)
         self.hessian = Sandwich(both, size, *np.concatenate(ports).T)
-        pattern = self.of_results.pattern
-        del self.of_arguments.pattern, self.of_results.pattern  # no step needs them
         return pattern, self.hessian.places(both, size)
 
 
@@ -208,8 +208,8 @@ class Program:
             of_symbols, places = of_symbols.stacked(results), [*places, of_terms]
         #: The rows and the columns of the Hessian's terms.
         self.hessian = tuple(map(np.concatenate, zip(*places, strict=True)))
-        self._jacobian = _RowsJacobian(rows, of_symbols, 2 * size)
-        self.jacobian = self._jacobian.pattern
+        self._jacobian = _RowsJacobian()
+        self.jacobian = self._jacobian.analyse(rows, of_symbols, 2 * size)
 
     @cached_property
     def _hessian_entries(self) -> tuple[Array, Array, Array]:
@@ -217,7 +217,11 @@ class Program:
         keys, entries = np.unique(
             self.hessian[0].astype(np.int64) * self.size + self.hessian[1], return_inverse=True
         )
-        return narrow(keys // self.size), narrow(keys % self.size), narrow(entries)
+        return (
+            int32_if_long(keys // self.size),
+            int32_if_long(keys % self.size),
+            int32_if_long(entries),
+        )
 
     def curvature_terms(self, hessian: Array, z: Array) -> Array:
         """`|H| |z|`, where the terms of one entry of H have been added up first."""

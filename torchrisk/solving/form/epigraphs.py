@@ -71,10 +71,12 @@ def _owned_symbols(model: Model) -> Owned:
         is_shared = graph.symbols_under([model.constraints.take(shared_rows)])
         is_shared[: 2 * graph.variables] = False
         owned.owner[np.flatnonzero(is_shared)] = model.agents
-    if model.tree.has_recourse and model.is_at_root.any():
-        is_at_root = graph.symbols_under([model.constraints.take(np.flatnonzero(model.is_at_root))])
-        is_at_root[: 2 * graph.variables] = False
-        owned.node[np.flatnonzero(is_at_root)] = OVER_ROWS
+    if model.tree.has_recourse and model.is_once_for_all_rows.any():
+        is_under_one = graph.symbols_under(
+            [model.constraints.take(np.flatnonzero(model.is_once_for_all_rows))]
+        )
+        is_under_one[: 2 * graph.variables] = False
+        owned.node[np.flatnonzero(is_under_one)] = OVER_ROWS
         owned.node[owned.reach == 0] = 0
     return owned
 

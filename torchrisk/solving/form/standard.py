@@ -60,7 +60,7 @@ class StandardForm:
             constraints = constraints.scaled((penalties > 0) * 1.0).merged()
         lift = Epigraphs(model, [*outputs, (constraints, 1.0 - model.is_equality)], x)
         owned = lift.of_rows(constraints, model.constraint_owner)
-        owned.node[model.is_at_root & (owned.reach > 0)] = OVER_ROWS
+        owned.node[model.is_once_for_all_rows & (owned.reach > 0)] = OVER_ROWS
         if penalties is None:
             tails = [_tail_rows(lift, tail) for tail in model.tails]
             costs, matters = _objectives(model, lift, tails), lift.is_own(constraints)

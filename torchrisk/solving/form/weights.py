@@ -62,8 +62,7 @@ class NodeWeights:
         #: Each pair's probability, but that of an impossible node is not quite zero.
         self.nominal = np.maximum(self._fixed + self.members @ by_row.ravel(), self.tie_break)
         self.tie_break[node == nodes - 1] = self.nominal[node == nodes - 1] = 1
-        #: Whether any pair is that of constraints over the rows.
-        self.span_rows = bool((node == nodes - 1).any())
+        self.has_constraints_over_rows = bool((node == nodes - 1).any())
         if form.is_elastic:
             self._fixed = self.nominal = np.ones(len(keys))
         self._in_tails = np.flatnonzero(self.tail_row >= 0)

@@ -39,29 +39,30 @@ class Iterate:
     barrier: Array
     #: The barrier parameter, if no cone shows it.
     nominal_mu: float
-    #: What each row's barrier weighs beyond its pair's; see `rebased`.
-    surplus: Array | float = 0.0
+    #: What each row's barrier weighs beyond its pair's; see `with_extra_barrier`.
+    extra_barrier: Array | float = 0.0
 
     @cached_property
     def row_weights(self) -> Array:
-        return self.barrier[self.conditions.weights.of_rows] + self.surplus
+        return self.barrier[self.conditions.weights.of_rows] + self.extra_barrier
 
     @cached_property
     def relative_weights(self) -> Array:
         """For each row, the weight of its node over that of its barrier."""
         return self.weights[self.conditions.weights.of_rows] / self.row_weights
 
-    def rebased(self) -> "Iterate":
+    def with_extra_barrier(self) -> "Iterate":
         """The same multipliers, with a barrier that keeps up with those that outgrow their nodes.
 
         One that balances the price of a constraint over the rows does not fall with its node's
         weight. Relative to that weight it would grow without bound, and Newton's steps would be
-        short. It shows by being above the geometric mean of that weight and the node's probability.
+        short. So a row whose multiplier is y, in its unit, has a barrier of at least `y² / p`, up
+        to its node's probability p. For any other multiplier that is less than the node's weight.
         """
         conditions, cones = self.conditions, list(self.cones)
-        if not conditions.weights.span_rows:
+        if not conditions.weights.has_constraints_over_rows:
             return self
-        pairs, surplus = conditions.weights.of_rows, np.zeros(len(self.row_weights))
+        pairs, extra_barrier = conditions.weights.of_rows, np.zeros(len(self.row_weights))
         for k, cone in enumerate(cones):
             if isinstance(cone, Orthant | Equalities):
                 y, mine = self.adjoint[cone.rows], pairs[cone.rows]
@@ -69,11 +70,11 @@ class Iterate:
                     y / conditions.units.multiplier[cone.rows],
                     conditions.weights.nominal[mine],
                 )
-                surplus[cone.rows] = (np.minimum(size**2 / p, p) - self.barrier[mine]).clip(0)
+                extra_barrier[cone.rows] = (np.minimum(size**2 / p, p) - self.barrier[mine]).clip(0)
                 cones[k] = cone.with_state(
-                    y / (self.barrier[mine] + surplus[cone.rows]), *cone.state[1:]
+                    y / (self.barrier[mine] + extra_barrier[cone.rows]), *cone.state[1:]
                 )
-        return replace(self, cones=cones, surplus=surplus)
+        return replace(self, cones=cones, extra_barrier=extra_barrier)
 
     def multipliers(self, duals: Sequence[Array]) -> Array:
         """The coefficient of each row in the Lagrangians, given each cone's multipliers."""
@@ -216,7 +217,12 @@ class Conditions:
         return self.at(z, cones, self.tie_break_at(mu), mu, [None] * len(cones))
 
     def resumed(
-        self, z: Array, states: Sequence[State], epsilon: float, mu: float, surplus: Array | float
+        self,
+        z: Array,
+        states: Sequence[State],
+        epsilon: float,
+        mu: float,
+        extra_barrier: Array | float,
     ) -> Iterate:
         """From an iterate of a nearby game, which must be inside the bounds of this one."""
         cones = [c.with_state(*s) for c, s in zip(self._empty_cones(), states, strict=True)]
@@ -227,7 +233,7 @@ class Conditions:
                 y * s / np.where(exact > 0, exact, s), np.where(exact > 0, exact, s)
             )
         odds = [c.odds if isinstance(c, TailCone) else None for c in cones]
-        return self.at(z, cones, epsilon, mu, odds, surplus=surplus)
+        return self.at(z, cones, epsilon, mu, odds, extra_barrier=extra_barrier)
 
     def at(
         self,
@@ -238,7 +244,7 @@ class Conditions:
         odds: Sequence[Array | None] | None = None,
         barrier: Array | None = None,
         clip: bool = True,
-        surplus: Array | float = 0.0,
+        extra_barrier: Array | float = 0.0,
     ) -> Iterate:
         """Given `odds` for each cone, the tails are centred. `barrier` fixes its weights."""
         z, cones = z.clip(self.form.low, self.form.high) if clip else z, list(cones)
@@ -260,4 +266,4 @@ class Conditions:
             barrier = weights if self.is_risk_weighted else self.weights.nominal
         if not any(cone.degree for cone in cones):
             mu = 0.0
-        return Iterate(self, z, cones, point, epsilon, weights, barrier, mu, surplus)
+        return Iterate(self, z, cones, point, epsilon, weights, barrier, mu, extra_barrier)

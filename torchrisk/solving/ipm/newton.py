@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrisk.solving.form.derivatives import Sandwich, Selection, as_slice, with_values
-from torchrisk.solving.form.epigraphs import NOBODY
+from torchrisk.solving.form.epigraphs import NOBODY, OVER_ROWS
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.ipm.conditions import Iterate
@@ -102,7 +102,7 @@ class Structure:
         blocks = [selection.variables for selection in self.selections if selection]
         first_stage = None
         if form.model.tree.has_recourse:
-            first_stage = np.r_[form.variables.reach == 0, form.rows.node[self.long] < 0]
+            first_stage = np.r_[form.variables.reach == 0, form.rows.node[self.long] == OVER_ROWS]
         self.system = analyse(Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage))
 
     def _pattern_of_x(

@@ -123,7 +123,7 @@ class Path:
         targets = [cone.target(0.0, None, 0.0) for cone in iterate.cones]
         accuracy = np.inf if iterate.mu > _ROUGH_MU else iterate.mu
         # Constraints over the rows have epsilon as their weight, which must fall with the tails'.
-        epsilon = 0.0 if iterate.conditions.weights.span_rows else iterate.epsilon
+        epsilon = 0.0 if iterate.conditions.weights.has_constraints_over_rows else iterate.epsilon
         return newton.direction(targets, epsilon, accuracy)
 
     def _mu_after(self, direction: Direction, lengths: Array) -> float:
@@ -208,7 +208,7 @@ class Path:
         z = iterate.z + lengths[self.blocks.of_variables] * direction.z
         epsilon = iterate.epsilon + length * direction.epsilon
         mu = iterate.mu + length * (mu - iterate.mu)
-        return conditions.at(z, cones, epsilon, mu, odds, surplus=iterate.surplus)
+        return conditions.at(z, cones, epsilon, mu, odds, extra_barrier=iterate.extra_barrier)
 
     def _line_search(
         self, newton: Newton, direction: Direction, lengths: Array, mu: float
@@ -233,7 +233,7 @@ class Path:
                     self._proximal /= _RAISE
                 else:
                     self._proximal = self._raised(self.error)
-                self.iterate = trial.rebased()
+                self.iterate = trial.with_extra_barrier()
                 return length
         self._proximal, self.idle = self._raised(_RAISE**2 * self.error), self.idle + _FAILED
         return 0.0

@@ -40,7 +40,13 @@ def _moved(iterate: Iterate, z: Array, cones: Sequence[Cone], fade: float = 1.0)
     """The bounds need not hold here, since one that is crossed joins the active set."""
     epsilon = fade * iterate.epsilon
     return iterate.conditions.at(
-        z, cones, epsilon, 0.0, barrier=iterate.barrier, clip=False, surplus=iterate.surplus
+        z,
+        cones,
+        epsilon,
+        0.0,
+        barrier=iterate.barrier,
+        clip=False,
+        extra_barrier=iterate.extra_barrier,
     )
 
 
@@ -49,7 +55,7 @@ def guesses(iterate: Iterate, predictor: Direction) -> Iterator[Iterate]:
     costs would be lost in their rounding, so a second guess leaves them their weight.
     """
     yield _guess(iterate, predictor, _FADE)
-    if iterate.conditions.weights.span_rows:
+    if iterate.conditions.weights.has_constraints_over_rows:
         yield _guess(iterate, predictor, 1.0)
 
 

@@ -19,7 +19,7 @@ class _Saved(NamedTuple):
     states: list[State]
     epsilon: float
     mu: float
-    surplus: Array | float
+    extra_barrier: Array | float
     with_mean: bool
 
 
@@ -41,7 +41,7 @@ class History:
         states = [cone.state for cone in iterate.cones]
         is_due = not self._saved or 0 < iterate.mu < self._saved[-1].mu / _APART
         if is_due and sum(v.size for state in states for v in state) <= _MOST_NUMBERS:
-            numbers = iterate.z, states, iterate.epsilon, iterate.mu, iterate.surplus
+            numbers = iterate.z, states, iterate.epsilon, iterate.mu, iterate.extra_barrier
             self._saved.append(_Saved(*numbers, iterate.conditions.with_mean))
 
     def before(self, mu: float) -> "History":
@@ -57,7 +57,7 @@ class History:
             is_inside = (form.low == form.high) | ((saved.z > form.low) & (saved.z < form.high))
             if saved.with_mean == conditions.with_mean and is_inside.all():
                 iterate = conditions.resumed(
-                    saved.z, saved.states, saved.epsilon, saved.mu, saved.surplus
+                    saved.z, saved.states, saved.epsilon, saved.mu, saved.extra_barrier
                 )
                 if iterate.residual() <= _NEAR * iterate.mu:
                     return iterate

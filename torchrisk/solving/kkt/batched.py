@@ -18,7 +18,7 @@ import numpy as np
 from torchrisk.solving.kkt.partition import Batch, Partition
 from torchrisk.solving.kkt.sparse import SparseLU
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values, times
-from torchrisk.solving.reading.affine import narrow
+from torchrisk.solving.reading.affine import int32_if_long
 
 _CHUNK = 1 << 17  # numbers in a temporary array, which then stays in the cache
 _MOST_SPARSE_TERMS = 1_000_000  # beyond which sparse factors take many times as long
@@ -83,7 +83,7 @@ class BatchedSchur:
             first += layout.c_size
         corner = np.flatnonzero(below & beside)
         self._places[corner], self.nonzeros = first + np.arange(len(corner)), first + len(corner)
-        self._places = narrow(self._places)
+        self._places = int32_if_long(self._places)
         self.name = f"{sum(b.unknowns[..., 0].size for b in self._batches):,} dense blocks"
         self._complement, self.uses_threshold, self.is_iterative = None, False, False
         if len(border):

@@ -11,9 +11,10 @@ from torchrisk.errors import TorchriskError
 from torchrisk.model.game import drawers
 from torchrisk.model.limits import label_of
 from torchrisk.model.population import template
-from torchrisk.tensors import uneven
+from torchrisk.tensors import GOLDEN, uneven
 
 _FEW_ROWS = 7  # on which the rows are tested for being separate
+_ROUNDING_POWER = 0.5  # two calls agree if they share half of their digits
 _SHARED = ("constraints", "equalities")
 
 
@@ -32,7 +33,7 @@ def over_rows(engine: Engine, table: Table, is_resampled: bool) -> EngineOverRow
     for key in range(len(few.sample.parts)):
         _require_separate_rows(few, key)
     if len(table.p) > 1 and (is_resampled or bool((table.p != table.p[0]).any())):
-        _require_weighted_means(whole, "bootstrap weighs the rows anew" * is_resampled)
+        _require_weighted_means(whole, is_resampled)
     return whole
 
 
@@ -132,7 +133,7 @@ def _differences(engine: EngineOverRows, key: int) -> tuple[Tensor, Tensor]:
     changes = costs - by_row[0]
     if structure.is_market and not structure.is_recourse:  # only its mean counts
         changes = changes @ engine.table.p[:, None]
-    rounding, own = engine.cost_eps**0.5, x[engine.columns(key)]
+    rounding, own = engine.cost_eps**_ROUNDING_POWER, x[engine.columns(key)]
     sizes = [
         v.abs().nan_to_num(0, 0, 0).amax(1, True) for v in (costs, torch.cat([limits, own], 1))
     ]
@@ -177,20 +178,23 @@ def require_no_limit_over_rows(engine: Engine, key: int, obstacle: str) -> None:
 
 
 @torch.no_grad()
-def _require_weighted_means(engine: EngineOverRows, reason: str) -> None:
+def _require_weighted_means(engine: EngineOverRows, is_resampled: bool) -> None:
     """A row that is given twice must count as one that is twice as likely."""
     game, count = engine.game, len(engine.sample.parts)
     keys = [key for key in range(count) if not engine.is_in_each_row(key).all()]
     shared = [what for what in _SHARED if getattr(game, what) is not None]
     if not (keys or shared):
         return
-    rows = torch.tensor([0, len(engine.table.p) - 1, 0], device=engine.device)
-    weighted, repeated = (
-        EngineOverRows(engine.of_row, engine.table.take(rows[: len(p)])._replace(p=p / p.sum()))
-        for p in (engine.table.p.new_tensor([2, 1]), engine.table.p.new_ones(3))
-    )
+    rows = torch.arange(len(engine.table.p), device=engine.device)
+    copies = 1 + (rows.double() * GOLDEN % 1 < 0.5).long()  # of each row, in no regular pattern
+    rows, p = rows.repeat_interleave(copies), copies.to(engine.table.p) / copies.sum()
+    weighted = EngineOverRows(engine.of_row, engine.table._replace(p=p))
+    repeated = EngineOverRows(engine.of_row, engine.table._replace(p=torch.ones_like(p)).take(rows))
     x, same = weighted.probes[1], torch.empty_like(repeated.start)
-    same[repeated.tree.entries_of_rows] = x[weighted.tree.entries_of_rows[[0, 1, 0]]]
+    same[repeated.tree.entries_of_rows] = x[weighted.tree.entries_of_rows[rows.cpu().numpy()]]
+    reason = (
+        "bootstrap weighs the rows anew" if is_resampled else "the scenarios are not equally likely"
+    )
 
     def values(some: EngineOverRows, x: Tensor, key: int | str) -> Tensor:
         if isinstance(key, str):
@@ -200,13 +204,13 @@ def _require_weighted_means(engine: EngineOverRows, reason: str) -> None:
     functions: list[int | str] = [*keys, *shared]
     for key in (key for key in functions if not engine.has_own_probabilities(key)):
         first, second = values(weighted, x, key), values(repeated, same, key)
-        rounding = 1e4 * engine.cost_eps * (first.abs() + second.abs())
+        rounding = engine.cost_eps**_ROUNDING_POWER * (first.abs() + second.abs())
         for a in ((first - second).abs() > rounding).nonzero()[:1, 0].tolist():
             who = (
                 f"the {key}" if isinstance(key, str) else f"the limits of {_agent(engine, key, a)}"
             )
             raise TorchriskError(
-                f"{reason or 'the scenarios are not equally likely'}, and {who} take no account of "
+                f"{reason}, and {who} take no account of "
                 "that. Only tr.cvar over all rows is given their probabilities; write a mean as "
                 "tr.cvar(values, 1)"
             )

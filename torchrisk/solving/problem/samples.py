@@ -34,7 +34,7 @@ def _on(engine: EngineOverRows) -> Sampled:
     return engine, engine.sample
 
 
-def _mean_row(structure: Structure, entries: Tensor) -> Tensor:
+def _with_plain_means(structure: Structure, entries: Tensor) -> Tensor:
     """The entries of one name, with each `Recourse` replaced by its mean over the rows."""
     leaves = structure.leaves()
     pieces = entries.view(-1, structure.size).split([leaf.size for leaf in leaves], 1)
@@ -105,7 +105,7 @@ class Samples:
             layout = layout_with_rows(engine.game, rows_in(self._engine.layout, actions))
         x = layout.pack(actions, engine.start, "start")
         if layout.size != engine.layout.size:
-            x = torch.cat([*map(_mean_row, layout.structures, x.split(layout.lengths))])
+            x = torch.cat([*map(_with_plain_means, layout.structures, x.split(layout.lengths))])
             x = x[engine.tree.place]
         for i in engine.region.owner[~x.isfinite()][:1].tolist():
             raise TorchriskError(f"agent {layout.name_of(i)!r}: its start is NaN or infinite")

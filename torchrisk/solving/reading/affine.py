@@ -20,7 +20,7 @@ def ranges(starts: Array, counts: Array) -> Array:
     return np.arange(total) + (starts - (ends - counts)).repeat(counts)
 
 
-def narrow(places: Array) -> Array:
+def int32_if_long(places: Array) -> Array:
     """For indices that are kept. Long ones take half the memory, and short ones stay fast."""
     is_long = len(places) >= _LONG and places.max() <= _ANY_WIDTH
     return places.astype(np.int32) if is_long else places

@@ -202,7 +202,7 @@ class Model:
         return rows.largest(self.graph.propagated(largest_rule, is_read)[0], 0) > 0
 
     @cached_property
-    def is_at_root(self) -> Array:
+    def is_once_for_all_rows(self) -> Array:
         """For each constraint, whether it is shared, on the first stage alone, or over the rows."""
         found, engine = np.zeros(len(self.constraints), bool), self.problem.engine
         for key, place in self.places.items():

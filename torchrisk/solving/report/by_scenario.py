@@ -1,5 +1,6 @@
 """Each agent's cost in each scenario, and the weight that its risk gives it at the equilibrium."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchrisk.engine import Engine, EngineOverRows, Sample
 from torchrisk.model.population import template
-from torchrisk.row_index import RowIndex, columns_of, numbered, taken
+from torchrisk.row_index import columns_of, numbered, taken
 from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.operands import as_array
@@ -73,37 +74,42 @@ def _share_of_the_second(certificate: Certificate, closed: ClosedTail) -> Array:
     return shares
 
 
-def _tables(engine: Engine, sample: Sample) -> list[dict[str, Any]]:
-    """The distinct sets of rows: the `names` on each, its probabilities `p`, and its `index`."""
+def _rows_of_agents(engine: Engine, sample: Sample) -> Iterator[tuple[str, Tensor, Any, Any]]:
+    """For each name that has rows: their probabilities, the index of its table, and their places in
+    that if some were held out.
+    """
     if isinstance(engine, EngineOverRows):
         table = engine.table
-        index = next(filter(None, table.indexes), None)
-        index = _index(index, table.places if len(table.p) < table.length else None)
-        return [{"names": list(engine.game), "p": table.p, "index": index}]
-    tables: list[dict[str, Any]] = []
+        places = table.places if len(table.p) < table.length else None
+        for name, index in zip(engine.game, table.indexes, strict=True):
+            yield name, table.p, index, places
+        return
     for key, (xi, p) in enumerate(sample.parts):
         even = engine.start.new_full(xi.shape[2:3], 1 / xi.shape[2])
         for a, name in enumerate(engine.names_in(key)):
-            noise = template(engine.game[name]).noise
-            if noise is None:
-                continue
-            index = _index(getattr(noise, "_index", None), sample.places.get(key))
-            odds = even if p is None else p[a % len(p)]
-            mine: dict[str, Any] = {"names": [], "p": odds, "index": index}
-            same = next((table for table in tables if _are_same(table, mine)), None)
-            tables += [mine] if same is None else []
-            names = (same or mine)["names"]
-            names += [] if name in names[-1:] else [name]  # a population comes in chunks
+            if (noise := template(engine.game[name]).noise) is not None:
+                odds = even if p is None else p[a % len(p)]
+                yield name, odds, getattr(noise, "_index", None), sample.places.get(key)
+
+
+def _tables(engine: Engine, sample: Sample) -> list[dict[str, Any]]:
+    """The distinct sets of rows: the `names` on each, its probabilities `p`, and its `index`."""
+    tables: list[dict[str, Any]] = []
+    for name, p, index, places in _rows_of_agents(engine, sample):
+        if places is not None:
+            index = taken(index or numbered(int(places.max()) + 1), places)
+        mine: dict[str, Any] = {"names": [], "p": p, "index": index}
+        same = next((table for table in tables if _are_same(table, mine)), None)
+        tables += [mine] if same is None else []
+        names = (same or mine)["names"]
+        names += [] if name in names[-1:] else [name]  # a population comes in chunks
     return tables
-
-
-def _index(index: RowIndex | None, places: Tensor | None) -> RowIndex | None:
-    """That of the rows at these `places` in the user's table."""
-    return index if places is None else taken(index or numbered(int(places.max()) + 1), places)
 
 
 def _are_same(first: dict[str, Any], second: dict[str, Any]) -> bool:
     if first["p"] is not second["p"] and not torch.equal(first["p"], second["p"]):
         return False
-    a, b = first["index"], second["index"]
-    return a is b or (a is not None and b is not None and columns_of(a) == columns_of(b))
+    if first["index"] is second["index"]:
+        return True
+    a, b = (columns_of(table["index"] or numbered(len(table["p"]))) for table in (first, second))
+    return a == b

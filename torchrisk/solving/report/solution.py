@@ -114,6 +114,7 @@ class Solution:
     ray: dict[str, Any] | None = None
     # For showing it. What earlier releases saved may lack them.
     _agents: Descriptions | None = field(default=None, compare=False)
+    #: The histograms of the first agents' costs.
     _costs: dict[str, dict[str, Tensor]] = field(default_factory=dict, compare=False)
     _labels: dict[str, Any] = field(default_factory=dict, compare=False)
     _rules: list[dict[str, Any]] | None = field(default=None, compare=False)
