@@ -135,6 +135,8 @@ BROKEN = [
     (CASE + "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;", "line 23: it computes bus"),
     (CASE.replace("0;\n];\nmpc.gen =", "0;\n] * 2;\nmpc.gen ="), "line 5: it computes bus"),
     (CASE.replace("];\nmpc.gen =", "mpc.gen ="), "line 5: bus has no ] before line 9"),
+    (CASE + "mpc = scale_load(1.1, mpc);", "line 23: it computes the whole case"),
+    (CASE + "if false\nmpc.baseMVA = 1;\nend", "line 24: it computes baseMVA"),
     (CASE[:-3], "line 19: gencost has no ], so the file is cut short"),
     (CASE.partition("mpc.gencost")[0], "has no mpc.gencost"),
     ("MATLAB 5.0 MAT-file", "is a MAT-file"),
@@ -164,7 +166,9 @@ def test_load_is_lost_only_where_there_is_load(saved):
     )
     text = text.replace("10 20 0 0.1 0 0", "10 20 0 0.1 0 20")
     solution = certified(tr.games.nodal_market(saved(text), [1.0, 0.2], cap=1000))
-    np.testing.assert_allclose(solution.actions["lost load"], [[0, 0, 90], [0, 0, 0]], atol=1e-7)
+    np.testing.assert_allclose(
+        solution.actions["lost load"]["shed"], [[0, 0, 90], [0, 0, 0]], atol=1e-7
+    )
     np.testing.assert_allclose(solution.actions["price"][:, 2], [1000, 10])
 
 

@@ -94,6 +94,14 @@ def test_a_pair_is_right_by_cvxpy(pair):
         assert_held_out_risk(case, solution)
 
 
+@pytest.mark.parametrize("features", ["own", "recourse own shared", "tree population own"])
+def test_gradients_through_limits_on_a_tail(features):
+    case = Case(features.split(), 1)
+    case.alphas, fuel = np.ones(FIRMS), torch.tensor(case.values["fuel"], requires_grad=True)
+    assert case.tail < 1
+    assert_gradient(case, tr.solve(case.game(fuel=fuel), differentiable=True), fuel, {})
+
+
 @pytest.mark.parametrize("pair", REFUSED, ids=" and ".join)
 def test_a_pair_is_refused_with_a_way_that_works(pair):
     with pytest.raises(tr.TorchriskError, match=REFUSED[pair]):
@@ -108,4 +116,6 @@ def test_all_features_at_once(left_out, seed):
     case.judge(solution)
     for gap in tr.nash_gap(game, solution.actions, prices=solution.prices).values():
         assert torch.as_tensor(gap).max() < 1e-5
+    seen = tr.solve(game, holdout=0.25, start=solution, differentiable=True)
+    case.on(seen_rows(seen)).judge(seen)
     assert tr.check(game, points=2).convexity.passed and solution.plot().axes

@@ -144,6 +144,16 @@ def test_a_gradient_through_the_weights_is_refused():
         (solution.weights["a"] @ solution.costs["a"]).backward()
 
 
+def test_demand_that_is_shed_shows():
+    loads = tr.Scenarios([1.0, 5.0])
+    plant = agent(lambda x, o, _: (2 - o["price"]) * x, tr.Recourse(0.0), tr.Box(0, 3), loads, 1.0)
+    price = tr.Market(lambda o, load: load - o["plant"], tr.Recourse(0.0), tr.Box(0, 9), loads)
+    solution = certified(game := tr.Game({"plant": plant, "price": price}, common_noise=True))
+    np.testing.assert_allclose(solution.to_frame(by="scenario")["excess/price"], [0, 2])
+    assert "'price' sheds demand at its cap" in solution.message
+    assert not tr.check(game, points=2).monotonicity.passed
+
+
 def test_the_command_gives_them_too(capsys):
     assert main(["solve", "nodal_market", "--json"]) == 0
     data = json.loads(capsys.readouterr().out)

@@ -30,8 +30,11 @@ def _columns(
         for agent in (agent for agent in agents if agent["name"] in by_name):
             names, values = _names(agent), by_name[agent["name"]]
             yield agent["name"], ([f"{title}/{n}" for n in names], values.reshape(len(names), -1).T)
-    for found in decisions(agents, actions):
-        title = "price" if found.agent.get("is_market") else "action"
+    markets = [agent for agent in agents if agent["name"] in scenarios["excess"]]
+    titled = [
+        ("price" if d.agent.get("is_market") else "action", d) for d in decisions(agents, actions)
+    ]
+    for title, found in titled + [("excess", d) for d in decisions(markets, scenarios["excess"])]:
         ends = [f"/{found.part}" * bool(found.part) + f"/{e}" * bool(e) for e in found.labels]
         names = [f"{title}/{name}{end}" for name in _names(found.agent) for end in ends]
         yield found.agent["name"], (names, found.values)

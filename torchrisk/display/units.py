@@ -35,7 +35,7 @@ def units(
 ) -> list[Unit]:
     """The first stage, and then each `Recourse` by its mean over rows of probability `p`.
 
-    A price for each row is left out, since it has its duration curve.
+    A single price for each row is left out, since it has its duration curve.
     """
     found: dict[tuple[bool, str, str], Unit] = {}
     for agent in agents:
@@ -43,7 +43,7 @@ def units(
         pairs = zip(tensors_of(agent, actions[name]), tensors_of(agent, ends), strict=True)
         for (path, part, values), (_, _, end) in pairs:
             is_mean = part.get("is_recourse", False)
-            if is_mean and agent.get("is_market") and len(agents) > 1:
+            if is_mean and agent.get("is_market") and len(part["shape"]) == 1:
                 continue
             if is_mean and p is not None:
                 (part, values), end = mean_row(part, values, p), None

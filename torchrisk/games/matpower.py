@@ -26,6 +26,8 @@ _TEXT_OR_COMMENT = re.compile(r"""(?<![\w\])'.])'[^']*'|"[^"]*"|[%#].*|\.\.\..*"
 _ASSIGNMENT = re.compile(
     rf"(?:^|[;,])\s*(?:\w+\.)?({'|'.join(_FIELDS)})\s*(=(?!=)|\(.*\)\s*=(?!=))"
 )
+_REPLACEMENT = re.compile(r"(?:^|[;,\[])\s*mpc\s*(?:[,\]][^=]*)?=(?!=)")
+_CONTROL = re.compile(r"(?:^|[;,])\s*(?:if|for|while|switch|try)\b")
 
 
 class Generator(NamedTuple):
@@ -99,18 +101,29 @@ def _code(text: str) -> Iterator[tuple[int, str]]:
             pending = 0, ""
 
 
+def _computed(where: str, what: str) -> TorchriskError:
+    return TorchriskError(
+        f"{where}: it computes {what}, and a case file is read, never run. Load it in MATPOWER, "
+        "and write the result with savecase"
+    )
+
+
 def _tables(text: str, name: str) -> dict[str, list[_Row]]:
     """The rows of each field. A number is a table of one row."""
     tables, lines = dict[str, list[_Row]](), _code(text)
+    is_conditional = False  # whether a condition or a loop decides what comes after
     for number, line in lines:
+        is_conditional |= bool(_CONTROL.search(line))
+        if tables and _REPLACEMENT.search(line) and not line.lstrip().startswith("function"):
+            raise _computed(f"{name}, line {number}", "the whole case")
         while not line.lstrip().startswith("function") and (found := _ASSIGNMENT.search(line)):
             field, line, where = found[1], line[found.end() :].strip(), f"{name}, line {number}"
-            computed = TorchriskError(
-                f"{where}: it computes {field}, and a case file is read, never run. Load it in "
-                "MATPOWER, and write the result with savecase"
-            )
-            if found[2] != "=" or not (line.startswith("[") or field == "baseMVA"):
-                raise computed
+            if (
+                is_conditional
+                or found[2] != "="
+                or not (line.startswith("[") or field == "baseMVA")
+            ):
+                raise _computed(where, field)
             if not line.startswith("["):
                 value, _, line = line.partition(";")
                 tables[field] = [_Row(where, [value.strip()])]
@@ -128,7 +141,7 @@ def _tables(text: str, name: str) -> dict[str, list[_Row]]:
                 if not number:
                     raise TorchriskError(f"{where}: {field} has no ], so the file is cut short")
             if line.strip()[:1] not in ("", ";", ","):
-                raise computed
+                raise _computed(where, field)
     return tables
 
 

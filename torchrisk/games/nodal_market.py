@@ -33,6 +33,7 @@ _FOUR_BUSES = Case(
     ],
 )
 _FLOWS = ("admittance", "reactance")
+_LARGEST_FACTOR = 20  # scenarios that are all beyond it are loads in MW, given by mistake
 _FREE = tr.Box(-math.inf, math.inf)
 
 
@@ -82,7 +83,7 @@ class Consumers(tr.Agent):
     def forward(self, x: dict[str, Tensor], others: tr.Others, loads: Tensor) -> Tensor:
         bill = (others["price"] * loads).sum(1)
         if self.cap is not None:
-            bill = bill + ((self.cap - others["price"]) * others["lost load"]).sum(1)
+            bill = bill + ((self.cap - others["price"]) * others["lost load"]["shed"]).sum(1)
         return bill + forward_cost(x, others, self.shares)
 
 
@@ -91,11 +92,11 @@ class LostLoad(tr.Agent):
 
     cap: float
 
-    def forward(self, shed: Tensor, others: tr.Others, loads: Tensor) -> Tensor:
-        return ((self.cap - others["price"]) * shed).sum(1)
+    def forward(self, x: Any, others: tr.Others, loads: Tensor) -> Tensor:
+        return ((self.cap - others["price"]) * x["shed"]).sum(1)
 
-    def subject_to(self, shed: Tensor, others: tr.Others, loads: Tensor) -> dict[str, Tensor]:
-        return {"load": shed - loads.relu()}
+    def subject_to(self, x: Any, others: tr.Others, loads: Tensor) -> dict[str, Tensor]:
+        return {"load": x["shed"] - loads.relu()}
 
 
 class Operator(tr.Agent):
@@ -148,7 +149,7 @@ class Balances:
         return dict(zip(self.labels, excess.unbind(), strict=True))
 
     def excess(self, others: tr.Others, loads: Tensor) -> Tensor:
-        loads = loads - others["lost load"] if self.has_lost_load else loads
+        loads = loads - others["lost load"]["shed"] if self.has_lost_load else loads
         return self._at(others["operator"], [others[name]["output"] for name in self.names], loads)
 
 
@@ -220,7 +221,7 @@ def nodal_market(
     agents["operator"], by_bus = operator, tr.Recourse(np.zeros(len(places)))
     if cap is not None:
         domain = tr.Box(0, torch.where(values_of(noise).amax(0) > 0, math.inf, 0))
-        agents["lost load"] = shedding = LostLoad(by_bus, domain, noise)
+        agents["lost load"] = shedding = LostLoad({"shed": by_bus}, {"shed": domain}, noise)
         shedding.cap, balances.has_lost_load = number("cap", cap), True
     agents["price"] = tr.Market(balances.excess, by_bus, _FREE, noise)
     if forward:
@@ -293,9 +294,14 @@ def _loads(scenarios: Any, loads: dict[str, float]) -> tr.Scenarios:
         elif set(columns) != set(labels):
             raise tr.TorchriskError(
                 f"the scenarios must have one column, or one for each bus; they have the columns "
-                f"{columns[:4]}, and the buses are {labels[:4]}, of {len(labels)}"
+                f"{(table.columns or [])[:4]}, and the {len(labels)} buses begin {labels[:4]}"
             )
         factors = by_label("scenarios", tr.Scenarios(factors, columns=columns), labels, 1)
+    if factors.abs().min() > _LARGEST_FACTOR:
+        raise tr.TorchriskError(
+            f"the scenarios multiply the loads, and the least is {factors.abs().min():g}; divide "
+            "loads in MW by those of the case"
+        )
     values = factors * factors.new_tensor(list(loads.values()))
     scaled = tr.Scenarios(values, getattr(table, "probabilities", None), columns=labels)
     scaled._index = table._index

@@ -32,7 +32,18 @@ class Equal:
             v if isinstance(v, Tensor | Real) else as_float("a side of Equal", v).to(tensors[0])
             for v in (left, right)
         )
-        self._difference: Tensor = left - right
+        try:
+            self._difference: Tensor = left - right
+        except RuntimeError:
+            if (
+                not (isinstance(left, Tensor) and isinstance(right, Tensor))
+                or left.shape == right.shape
+            ):
+                raise
+            raise TorchriskError(
+                f"the sides of Equal have the shapes {list(left.shape)} and {list(right.shape)}, "
+                "which do not broadcast"
+            ) from None
 
 
 class Item(NamedTuple):

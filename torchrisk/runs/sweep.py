@@ -207,6 +207,7 @@ class _Runner:
 
     def run(self, point: Row) -> tuple[Row, dict[str, Column | None]]:
         game, learner, key = self.prepare(point)
+        columns: dict[str, Column | None] = {}
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)
             self._latest = (game, solution) if solution.converged else None
@@ -218,6 +219,8 @@ class _Runner:
             for kind, values in (("price", solution.prices), ("multiplier", solution.multipliers)):
                 found = [] if values is None else values.tolist()
                 row |= {f"{kind}/{k}": value for k, value in enumerate(found)}
+                labels = enumerate(solution._labels[f"{kind}s"])
+                columns |= {f"{kind}/{k}": (f"{kind.title()}s", "", label) for k, label in labels}
         else:
             options = dict(self._options)
             given = options.pop("equilibrium", None)
@@ -239,7 +242,7 @@ class _Runner:
                 row["time_averaged"] = float(last["error/time_averaged"].mean())
             row["settled"] = run.settled
         actions, risks = by_quantile(agents, actions), by_quantile(agents, risks)
-        columns, agents = columns_of(agents), as_agents(agents)
+        columns, agents = columns | columns_of(agents), as_agents(agents)
         is_weight = (flag for agent in agents for flag in network_weights(agent))
         for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
             row |= {} if skipped else {f"action/{tag}": float(value)}

@@ -15,7 +15,7 @@ Row = Mapping[str, Any]
 
 _ACROSS, _PANELS = 3, 9
 _PANEL = (4.8, 4.4)  # inches
-_STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-."]
+_STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-.", "<-", ">--"]
 
 
 class _Line(NamedTuple):
@@ -86,13 +86,13 @@ def sweep_picture(
 
 
 def _draw(axes: Any, title: str, lines: list[_Line], colours: dict[str, Any]) -> None:
-    """Where all lines are one agent's, or nobody's, each has a colour of its own."""
+    """An agent's lines differ in their style. Lines that are nobody's differ in their colour."""
     is_error, count, drawn = title in ERRORS.values(), len(lines), []
     if count > LINES:
         lines.sort(key=lambda line: min(line.finite) - (0 if is_error else max(line.finite)))
     pairs, lines = [*map(colormaps["tab20"], range(20))], lines[:LINES]
     palette, styles = [*pairs[::2], *pairs[1::2]], dict[str, str]()
-    by_agent = count == 1 or len({line.agent for line in lines}) > 1
+    by_agent = any(line.agent for line in lines)
     for line in lines:
         label = f"{line.agent} {line.detail}".strip()
         colour = colours.setdefault(

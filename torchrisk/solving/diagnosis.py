@@ -55,6 +55,12 @@ def advice(found: Found) -> str:
                 "likely cause: it then cannot stop on a kink. Write that function with plain torch "
                 "operations, such as maximum, relu and where."
             )
+    if found.iterate.conditions.weights.has_constraints_over_rows:
+        return (
+            "A pure CVaR gives no weight to the rows outside its tail, so a limit over the rows "
+            "can drive their decisions to extremes, and that is the likely cause. Give every row "
+            "some weight, as with MeanCVaR(alpha, 0.9)."
+        )
     if found.is_accurate or certificate.relative_gap.max() < _NEAR_ROUNDING * problem.eps:
         if np.isinf(certificate.everywhere[certificate.relative_gap.argmax()]):
             return (

@@ -8,6 +8,7 @@ from torchrisk.engine import EngineOverRows
 from torchrisk.solving.gap import gaps
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.problem.samples import Samples
+from torchrisk.solving.report.outcome import failure
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.verdict import Solver
@@ -25,18 +26,19 @@ def add_holdout(
         is_kept, kept = torch.from_numpy(source >= 0).to(x.device), x[source]
         low, high = (torch.where(is_kept, kept, bound) for bound in engine.region.box)
         found = Solver(Problem(engine, sample, box=(low, high)), tol, monitor).best(None).verdict
+        if not found.converged:
+            solution.message += (
+                " With these decisions, no equilibrium was found on the held-out rows: "
+                f"{failure(found)}."
+            )
+            never = engine.layout.by_name(torch.full_like(found.risks.risk, torch.inf))
+            solution.holdout_risk, solution.holdout_gap = never, dict(never)
+            return
         if unseen_labels:
             solution.message += (
                 f" {unseen_labels:,} held-out rows have a label that was not seen, and its "
                 "decision is fitted to them, which flatters the held-out risk."
             )
-        if not found.converged:
-            solution.message += (
-                " With these decisions, no equilibrium was found on the held-out rows."
-            )
-            never = engine.layout.by_name(torch.full_like(found.risks.risk, torch.inf))
-            solution.holdout_risk, solution.holdout_gap = never, dict(never)
-            return
         x, prices = found.x, None if prices is None else found.multipliers("equalities")
     figures = gaps(engine, sample, x, prices)
     solution.holdout_risk, solution.holdout_gap = map(engine.layout.by_name, figures)

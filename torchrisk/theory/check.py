@@ -191,6 +191,10 @@ def _monotonicity(problem: Problem, inside: Tensor, jacobians: list[Tensor | Non
             steps = (v / 2**k for k in range(5))
             v = next((s for s in steps if not region.outside(torch.stack([x - s, x + s])).any()), v)
             pairs.append((region.project(x - v), region.project(x + v)))
+    layout = problem.engine.layout
+    for k in (k for k, structure in enumerate(layout.structures) if structure.is_market):
+        is_price = region.owner == layout.firsts[k]  # a market's own cost has no curvature
+        pairs.append((inside[0], torch.where(is_price, inside[1], inside[0])))
     change = [(problem.gradient(x) - problem.gradient(y)) @ (x - y) for x, y in pairs]
     ratios = torch.stack(change) / torch.stack([(x - y) @ (x - y) for x, y in pairs])
     ratios = ratios.nan_to_num(torch.inf, torch.inf)

@@ -174,6 +174,13 @@ class Certificate:
             self.relative_gap[i] = self.uncleared[mine].max()
             self.covers_domain[i] = self.relative_gap[i] <= self.tol
 
+    @cached_property
+    def excess(self) -> Array:
+        """For each variable that is a market's price, its excess; 0 where the market clears."""
+        bound, count = self.bound, len(self.model.low)
+        is_left = np.abs(bound.slope) > self.tol * bound.terms
+        return np.where(is_left, -bound.slope / bound.variable_weights, 0)[:count]
+
     def raise_gaps(self, gains: Array) -> None:
         """To at least these, where a premise of the bound has failed."""
         is_larger = gains > self.gap

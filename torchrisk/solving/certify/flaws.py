@@ -66,7 +66,7 @@ def best_moves(premises: Premises, price_gradient: Tensor) -> tuple[Tensor, Tens
     def best(points: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         risks = problem.risks(points, x, sample=sample).nan_to_num(torch.inf, torch.inf)
         objectives = risks + region.total(price_gradient * points)
-        least, which = torch.where(problem.limits.allow(points, x), objectives, torch.inf).min(0)
+        least, which = torch.where(problem.allows(points, x), objectives, torch.inf).min(0)
         return points.gather(0, which[region.owner][None])[0], least
 
     budget = min(

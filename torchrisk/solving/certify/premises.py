@@ -146,7 +146,8 @@ class Premises:
         objectives = problem.risks(points, x) + region.total(price_gradient * points)
         gains, paid = objectives[0] - objectives, region.total((price_gradient * x).abs())
         excess = gains - gap - functions.allowance(objectives.abs() + paid, gains.abs())
-        excess = torch.where(problem.limits.allow(points, x), excess, 0).nan_to_num(0, 0, 0)
+        excess = torch.where(problem.allows(points, x), excess, 0).nan_to_num(0, 0, 0)
+        excess[:, torch.from_numpy(self.is_proved)] = 0
         if not bool((excess > 0).any()):
             return None
         k, owner = divmod(int(excess.argmax()), region.count)

@@ -81,6 +81,15 @@ class Problem:
         """The rivals' actions when the agents play `x`."""
         return x if self.rivals is None else self.rivals.expand_as(x)
 
+    def allows(self, points: Tensor, x: Tensor) -> Tensor:
+        """`[points, N]`: whether each agent's part of each point is in the `box`, and keeps its
+        limits as well as `x` does.
+        """
+        is_outside = (points < self.box[0]) | (points > self.box[1])
+        is_narrowed = (self.box[0] > self.region.box[0]) | (self.box[1] < self.region.box[1])
+        is_inside = self.region.total((is_outside & is_narrowed).to(x)) == 0
+        return self.limits.allow(points, x) & is_inside
+
     def risks_at(self, x: Tensor) -> Risks:
         parts = []
         for costs in self.engine.costs(x[None], self.rivals_at(x)[None], self.sample):

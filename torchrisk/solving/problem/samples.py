@@ -23,6 +23,7 @@ from torchrisk.engine import (
 )
 from torchrisk.errors import TorchriskError, real_number
 from torchrisk.model.game import layout_with_rows, rows_in
+from torchrisk.model.population import template
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator
 from torchrisk.solving.problem.recourse import over_rows
@@ -75,7 +76,7 @@ class Samples:
         share, n = real_number("holdout", holdout), len(table.p)
         if not 0 < share < 1:
             raise TorchriskError(f"holdout must be Scenarios, or a share in (0, 1); got {holdout}")
-        if not any(isinstance(agent.noise, Rows) for agent in engine.game.values()):
+        if not any(isinstance(template(entry).noise, Rows) for entry in engine.game.values()):
             return table, table_of(engine, count, seed, "holdout")
         if not 0 < (held := round(share * n)) < n:
             raise TorchriskError(f"holdout={share:g} of {n} scenarios leaves one side empty")

@@ -34,8 +34,17 @@ def by_scenario(certificate: Certificate) -> dict[str, Any]:
     return {
         "costs": of_players(engine, costs),
         "weights": of_players(engine, weights),
+        "excess": _excess(certificate),
         "tables": _tables(engine, problem.sample),
     }
+
+
+def _excess(certificate: Certificate) -> dict[str, Tensor]:
+    """By name, that of each market with a price for each row, in the shape of its prices."""
+    layout = certificate.problem.engine.layout
+    names = [n for n, s in layout.single_agents.items() if s.is_market and s.is_recourse]
+    by_name = layout.unpack(certificate.model.entries_of(certificate.excess)) if names else {}
+    return {name: by_name[name].clone() for name in names}
 
 
 def of_players(engine: Engine, by_key: dict[int, Tensor]) -> dict[str, Tensor]:

@@ -39,10 +39,11 @@ def _fences(values: Tensor, p: Tensor) -> tuple[float, float]:
     values, order = values.sort()
     levels = torch.tensor([0.25 + 1e-9, 0.75 - 1e-9], dtype=p.dtype, device="cpu")
     low, high = values[torch.searchsorted(p[order].cumsum(0), levels * p.sum())].tolist()
-    if high - low <= _SURE * abs(high):
-        distinct = values.unique_consecutive()
+    if high - low <= (rounding := _SURE * float(values.abs().max())):
+        distinct = values[values.diff(prepend=values[:1] - torch.inf) > rounding]
         low, high = distinct[(levels * (len(distinct) - 1)).round().long()].tolist()
-    return low - _FENCE * (high - low), high + _FENCE * (high - low)
+    reach = _FENCE * (high - low) + rounding
+    return low - reach, high + reach
 
 
 def histogram(values: Tensor, p: Tensor | None) -> dict[str, Tensor]:
@@ -59,7 +60,7 @@ def histogram(values: Tensor, p: Tensor | None) -> dict[str, Tensor]:
     extremes, fences = torch.stack(values.aminmax()), _fences(values, p)
     near = values[(values >= fences[0]) & (values <= fences[1])]
     low, high = float(near.min()), float(near.max())
-    if high - low <= _SURE * abs(high):  # a sure cost gets one bar
+    if high - low <= _SURE * float(extremes.abs().max()):  # a sure cost gets one bar
         low, high = low - 0.05 * (abs(low) or 1), low + 0.05 * (abs(low) or 1)
     gap = _GAP * (high - low)
     low, high = low - gap * bool(extremes[0] < low), high + gap * bool(extremes[1] > high)

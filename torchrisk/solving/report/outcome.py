@@ -156,9 +156,9 @@ def message(outcome: Outcome) -> str:
     if model.tree.has_recourse:
         first += ", over its whole plan or in any one row or label"
     if model.is_market.any():
-        first += ", and every market clears"
+        first += ", and every market clears" + _at_bounds(certificate)
     if not certificate.converged:
-        first = f"Not converged: {_failure(certificate)}"
+        first = f"Not converged: {failure(certificate)}"
     sentences = [f"{first}."]
     if outcome.flaw is not None:
         sentences.append(
@@ -180,6 +180,15 @@ def message(outcome: Outcome) -> str:
         whose = "" if model.is_market.any() else " of the shared limits"
         sentences.append(f"The prices{whose} are not unique; these are {which}.")
     return " ".join(sentences)
+
+
+def _at_bounds(certificate: Certificate) -> str:
+    model, bound = certificate.model, certificate.bound
+    has_excess = model.is_market[model.owner] & (certificate.excess > 0) & (bound.x == model.high)
+    names = [
+        repr(model.problem.engine.layout.name_of(i)) for i in np.unique(model.owner[has_excess])
+    ]
+    return f", except that {listed(names, len(names))} sheds demand at its cap" if names else ""
 
 
 def _lacks_mean(outcome: Outcome) -> bool:
@@ -248,7 +257,7 @@ def _without_bound(certificate: Certificate, ray: Tensor, status: str) -> str:
     )
 
 
-def _failure(certificate: Certificate) -> str:
+def failure(certificate: Certificate) -> str:
     """The first test of the final check that fails."""
     model, domains = certificate.model, certificate.domain_excess
     name_of = certificate.problem.engine.layout.name_of
@@ -257,7 +266,7 @@ def _failure(certificate: Certificate) -> str:
     if not certificate.is_feasible:
         if certificate.violations.worst >= domains.max():
             worst = _worst_limit(certificate, np.arange(len(model.constraints)))
-            return f"{worst}, and the search found no way to meet it"
+            return f"{worst} at the best point, though no conflict of the limits was found"
         name = name_of(int(domains.argmax()))
         return f"agent {name!r} misses a row of its domain by {domains.max():.1e} of its terms"
     k = int(certificate.relative_gap.argmax())

@@ -45,7 +45,7 @@ _TICKS, _LETTERS = 40, 100  # labels that fit across the picture: on end, and ly
 _WIDE = 8.0  # inches of an axis that has room for so many
 _SPIKE = 20  # times the median price, from which the axis is logarithmic
 _COLUMNS = 4
-_ACROSS, _UNITS = 3, 6  # panels of decisions in a row, and the most for the actions
+_ACROSS, _PANELS = 3, 9  # of decisions: in a row, and in all
 
 
 def _ticks(axis: Any, labels: Sequence[Any], most: int = _TICKS) -> None:
@@ -84,7 +84,10 @@ def _actions(axes: Any, unit: Unit) -> None:
     if len(columns) == 1:
         rows, columns, table, ends = ["action"], rows, table.T, None if ends is None else ends.T
     elif len(rows) == 1:
-        rows, title = ["action"], f"{title} of {for_plot(rows[0])}"
+        rows, title = (
+            ["action"],
+            title if unit.tag.startswith("prices") else f"{title} of {for_plot(rows[0])}",
+        )
     if len(rows) <= LINES:
         _series(axes, rows, table, ends)
         title += ", with 95 % bootstrap intervals" * (ends is not None)
@@ -149,6 +152,7 @@ def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
             [value] * 2, [0, 1], style, lw=1.2, label=label, transform=axes.get_xaxis_transform()
         )
     axes.set_ylim(0, 1.5 * mass.max())  # room for the legend
+    axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(axes.get_ylim()[1], 1)])
     axes.legend(fontsize=8, loc="upper left", framealpha=0.9, edgecolor="none")
     axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
     axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -167,10 +171,11 @@ def _far_out(axes: Any, edges: np.ndarray, mass: np.ndarray, extremes: Any) -> I
             yield f"{'last' if k else 'first'} bar: {100 * mass[k]:.2g} % reach to {reach}"
 
 
-def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
+def _decisions(agents: Descriptions, solution: "Solution") -> tuple[Panels, int]:
+    """Those that fit, and how many there are."""
     rules = rule_panels(solution._rules)
     if rules and all(map(is_network, agents)):
-        return rules
+        return rules, len(rules)
     actions, prices = {}, {}
     for unit in units(agents, solution.actions, solution.intervals, solution._probabilities):
         draw = _members if "members" in unit.agents[0] else _actions
@@ -179,8 +184,8 @@ def _decisions(agents: Descriptions, solution: "Solution") -> Panels:
         prices[f"prices/{found.name}"] = partial(
             _duration, name=found.name, prices=found.values, p=solution._probabilities
         )
-    shown = [*actions.items()][:_UNITS] + [*prices.items()][:2]
-    return dict(shown) | dict(rules)
+    shown = [*actions.items()][: _PANELS - min(len(prices), 2)] + [*prices.items()][:2]
+    return dict(shown) | dict(rules), len(actions) + len(prices) + len(rules)
 
 
 def _duration(axes: Any, name: str, prices: Tensor, p: Any) -> None:
@@ -198,17 +203,19 @@ def cards(agents: Descriptions, solution: "Solution") -> Figure:
     """The same panels, each at the size of a card in TensorBoard."""
     shown = _with_costs(agents, solution)[:_COLUMNS]
     costs = {f"costs/{a['name']}": partial(_costs, agent=a, solution=solution) for a in shown}
-    return grid({**_decisions(agents, solution), **costs})
+    return grid({**_decisions(agents, solution)[0], **costs})
 
 
 def picture(agents: Descriptions, solution: "Solution") -> Figure:
     shown = _with_costs(agents, solution)
     rows = math.ceil(len(shown) / _COLUMNS)
-    drawings = _decisions(agents, solution)
+    drawings, count = _decisions(agents, solution)
     above = math.ceil(len(drawings) / _ACROSS)
     heights = [0.5 + 3.3 * above] + [0.3 + 2.4 * rows] * bool(shown)
     figure = Picture(figsize=(11, sum(heights)), layout="constrained")
     top, *rest = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    if count > len(drawings):
+        top.suptitle(heading("Decisions", len(drawings), count))
     for k, draw in enumerate(drawings.values()):
         draw(plain(top.add_subplot(above, math.ceil(len(drawings) / above), k + 1)))
     for part in rest:

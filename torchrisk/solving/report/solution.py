@@ -121,7 +121,7 @@ class Solution:
     #: Those of the rows, if the game has recourse.
     _probabilities: Tensor | None = field(default=None, compare=False)
     convexity: dict[str, str] = field(default_factory=dict)
-    #: The `costs` and the `weights` by name, and the `tables` whose rows they belong to.
+    #: The `costs`, `weights` and `excess` by name, and the `tables` whose rows they belong to.
     _scenarios: dict[str, Any] | None = field(default=None, compare=False)
     #: The `Shapes` of the "constraints", of the "equalities", and by name of the "own" limits.
     _shapes: dict[str, Any] | None = field(default=None, compare=False)
