@@ -168,6 +168,12 @@ def test_one_scenario_far_out_leaves_the_histogram_readable():
     assert axes.get_xlim()[1] < 4 and "2.4 % reach to 3000" in axes.get_xlabel()
 
 
+def test_most_of_the_mass_is_never_far_out():
+    costs = tr.Scenarios([-560.0, -559, -558, -557, -540, *[-400] * 20])
+    axes = tr.solve(tr.Game([agent(lambda x, _, xi: x**2 + xi, noise=costs)])).plot().axes[1]
+    assert axes.get_xlabel() == "cost" and axes.get_xlim()[1] > -400
+
+
 def hedged_market(investment=4.0):
     factors = np.linspace(0.7, 1.3, 6)
     return tr.games.nodal_market(None, factors, alphas=0.5, investment=investment, forward=True)

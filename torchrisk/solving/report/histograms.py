@@ -41,7 +41,8 @@ def _fences(values: Tensor, p: Tensor) -> tuple[float, float]:
     low, high = values[torch.searchsorted(p[order].cumsum(0), levels * p.sum())].tolist()
     if high - low <= (rounding := _SURE * float(values.abs().max())):
         distinct = values[values.diff(prepend=values[:1] - torch.inf) > rounding]
-        low, high = distinct[(levels * (len(distinct) - 1)).round().long()].tolist()
+        first, third = distinct[(levels * (len(distinct) - 1)).round().long()].tolist()
+        low, high = min(low, first), max(high, third)
     reach = _FENCE * (high - low) + rounding
     return low - reach, high + reach
 

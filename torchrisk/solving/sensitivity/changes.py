@@ -67,8 +67,7 @@ class ParameterChanges:
             )
         if all(some is None for some in symbols):
             return call()
-        with torch.no_grad():  # a first call may start again midway, which a tape would record
-            call()
+        call()  # the first call may start again midway, which a tape would record
         tape = source.record(self._x.clone(), self._x.clone(), *[self._sample] * is_group)
         prepare = partial(
             self._smoothing.prepare, self._smoothing.sampled[key if is_group else None]
