@@ -10,10 +10,11 @@ import torch
 from benchmarks.measure import apart
 
 import torchrisk as tr
-from tests import helpers, published
-from tests.helpers import agent, limited
+from tests import helpers, published, studies
+from tests.helpers import agent, limited, solver_of
 from tests.published import POSITIVE, mean_cvar
 from tests.random_games import RandomGame
+from torchrisk.solving.truncation import Ray, within_bounds
 
 
 def certified(game, **options):
@@ -251,6 +252,19 @@ CONTRACTS = {
     "options": (lambda price, load: (price[:, None] - torch.tensor([0, 55, 70])).relu(), 1e4),
     "securities": (lambda price, load: (load[:, None] == load.new_tensor(LOADS)).double(), 1e6),
 }
+
+
+@pytest.mark.slow
+def test_a_price_that_an_artificial_bound_holds_back_proves_no_ray(monkeypatch):
+    """The payoff is tiny at the start, and so is the guess of its price's size."""
+    monkeypatch.setattr(
+        studies,
+        "payoffs",
+        lambda _, p, *rest: torch.nn.functional.softplus(p - 80, 0.2).sum(1, True),
+    )
+    solver = solver_of(studies.risk_market(studies.some_days(6), "option", [(0.3, 0.5)] * 6))
+    solver.best(None)
+    assert not isinstance(within_bounds(solver.search, 1e-6), Ray)
 
 
 @pytest.mark.parametrize("name", CONTRACTS)

@@ -63,7 +63,8 @@ def within_bounds(search: Search, tol: float) -> Search | Ray | None:
         bounded = Exact(form, partial(Certificate, form, tol=tol), search.monitor)
         found = bounded.run(x)
         if found is None or not (found.verdict.is_complete or found.is_accurate):
-            break
+            # The natural length of a price or a position may be too short by two such steps.
+            return None if model.is_market.any() and radius < _RADII[-1] else ray
         if found.verdict.is_complete:
             return bounded
         x = found.verdict.bound.x
@@ -73,12 +74,22 @@ def within_bounds(search: Search, tol: float) -> Search | Ray | None:
             return None
         if before is not None:
             points = before, x, _direction((x - before) * is_open, length)
+            is_price = model.is_market[model.owner[points[2] != 0]]
+            if is_price.any() and not is_price.all():
+                # The traders run off because an artificial bound holds their price back.
+                ray, before, x = None, x, _farther(x, share, centre)
+                continue
             descent = ray_of_descent(model, *map(model.entries_of, points))
             if descent is not None:
                 return Ray(descent, True, found)
             ray = Ray(model.entries_of(points[2]), False, found)
-        before, x = x, np.where(share > _GROWN, centre + _FARTHER * _START * (x - centre), x)
+        before, x = x, _farther(x, share, centre)
     return ray
+
+
+def _farther(x: Array, share: Array, centre: Array) -> Array:
+    """The start within the next bounds, given the share of the way to these that `x` has gone."""
+    return np.where(share > _GROWN, centre + _FARTHER * _START * (x - centre), x)
 
 
 def _direction(move: Array, length: Array) -> Array:
