@@ -33,7 +33,7 @@ def test_complete_markets_reach_the_planners_optimum(measures):
     assert total == pytest.approx(studies.averse_planner(days, measures), rel=1e-7)
 
 
-@pytest.mark.parametrize("rows", [30, 5000])
+@pytest.mark.parametrize("rows", [10, 30, 100, 5000])
 def test_a_perfect_hedge_ties_all_rows_and_its_weights_still_price_it(rows):
     spot = np.random.default_rng(0).lognormal(4, 0.4, rows)
     cost = lambda sold, _, price: -10 * price + sold * (price - 50)  # noqa: E731

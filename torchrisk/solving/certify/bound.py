@@ -76,31 +76,42 @@ class Bound:
         rows, columns = program.hessian
         curved = np.abs(hessian * self.z[columns])
         is_own = form.variables.owner[rows] == form.variables.owner[columns]
+        magnitudes = self._magnitudes(answer)
         #: Each variable's gradient, without its bounds' multipliers, and the size of its terms.
         self.slope = adjoints[: form.size]
-        self.terms = left @ np.abs(y) + np.bincount(rows, curved * ~is_own, form.size)
+        self.terms = left @ magnitudes + np.bincount(rows, curved * ~is_own, form.size)
         #: The further terms that come from its curvature in its owner's variables.
         self._curved = np.bincount(rows, curved * is_own, form.size)
         origin = program.at(np.zeros(form.size).clip(form.low, form.high))
         at_origin = program.derivatives(origin, program.adjoints(origin, y)).jacobian
-        self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], y)
+        self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], magnitudes)
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
         tails = [(rows, y[rows]) for _, rows, _ in form.tails]
         self.node_weights = weights(tails, answer.epsilon)
         self.variable_weights = self.node_weights[weights.of_variables]
         self._bound_gains(answer)
 
-    def _constant_terms(self, coefficients: Any, y: Array) -> Array:
+    def _magnitudes(self, answer: Answer) -> Array:
+        """Of the multipliers. That of a table's column is a sum that a hedge makes cancel."""
+        found = np.abs(self.multipliers)
+        for (tail, rows, _), shares in zip(self.form.tails, answer.tails, strict=True):
+            if (table := tail.costs.table) is not None:
+                weights = tail.floor + tail.caps * shares.clip(0, 1)
+                by_agent = found[rows].reshape(len(weights), -1)
+                by_agent[:, :-1] = times(np.abs(table).transpose(0, 2, 1), weights)
+        return found
+
+    def _constant_terms(self, coefficients: Any, magnitudes: Array) -> Array:
         """The size of each gradient's terms at the origin.
 
         For the first stage, the rows whose weight is lost in rounding do not count.
         """
-        form, counted = self.form, np.abs(y)
+        form, counted = self.form, magnitudes.copy()
         if not form.model.tree.has_recourse:
             return coefficients @ counted
         for rows in (form.tie_breaks, *(rows for _, rows, _ in form.tails)):
             counted[rows] *= counted[rows] > _NOISE
-        return np.where(form.variables.node == 0, coefficients @ counted, coefficients @ np.abs(y))
+        return np.where(form.variables.node == 0, coefficients @ counted, coefficients @ magnitudes)
 
     def _admissible(self, answer: Answer) -> Array:
         form, y = self.form, answer.multipliers.copy()
