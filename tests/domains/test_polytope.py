@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
@@ -142,6 +142,8 @@ def test_a_far_bound_does_not_hide_that_it_is_empty():
 
 
 @given(st.integers(0, 10**6))
+@example(141)
+@example(457)
 def test_projections_meet_the_rows_in_any_units(seed):
     rng = np.random.default_rng(seed)
     rows, inner = rng.normal(size=(5, 4)), rng.random(4)

@@ -90,10 +90,13 @@ class Inequalities:
         rhs = np.concatenate([low[fixed], self.rhs, -low[below], high[above]])
         return rows, rhs, self.equal + int(fixed.sum())
 
-    def _clarabel(self, curvature: np.ndarray, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _clarabel(
+        self, curvature: np.ndarray, linear: np.ndarray, far: float = _FAR_ROW
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The least point of a diagonal quadratic in `x / unit`, and the active rows of `_conic`.
 
-        Far rows are left out until they are seen to matter, since they would set its scale.
+        Far rows are left out until they are seen to matter, since they would set its scale. If
+        Clarabel still fails, so are all rows that are more than a unit away.
         """
         import clarabel
 
@@ -102,7 +105,7 @@ class Inequalities:
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         is_equality = np.arange(len(rhs)) < equal
         square = sparse.csc_matrix(_axes(np.ones(len(linear), bool), curvature))
-        used = is_equality | (rhs < _FAR_ROW)
+        used = is_equality | (rhs < far)
         while True:
             cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(int(used.sum()) - equal)]
             given = (
@@ -117,6 +120,8 @@ class Inequalities:
             if not (missed := ~used & (rows @ np.array(result.x) > rhs)).any():
                 break
             used |= missed
+        if result.status != clarabel.SolverStatus.Solved and far > 1 and curvature.any():
+            return self._clarabel(curvature, linear, far=1)
         active = is_equality.copy()
         active[used] |= np.array(result.z) > np.array(result.s)
         return np.array(result.x) * self.unit, active
