@@ -39,14 +39,16 @@ def parsed(result):
     return tags, words
 
 
-@pytest.mark.parametrize("name", [name for name in tr.games.__all__ if name != "capacity"])
+@pytest.mark.parametrize("kind", [name for name in tr.games.__all__ if name != "capacity"])
 @pytest.mark.slow
-def test_every_catalogue_game_is_shown(name):
-    game = getattr(tr.games, name)()
+def test_every_catalogue_game_is_shown(kind):
+    game = getattr(tr.games, kind)()
     solution, run = tr.solve(game, samples=64), tr.learn(game, episodes=3, trials=2)
-    first, flat = next(iter(game)), torch.stack([x.flatten() for x in solution.actions.values()])
-    np.testing.assert_array_equal(solution.to_frame().loc[list(game)], flat)
-    np.testing.assert_array_equal(run.to_frame().loc[first, 1], run.actions[first][1].flatten())
+    first, frame = next(iter(game)), solution.to_frame()
+    for name, action in solution.actions.items():
+        np.testing.assert_array_equal(frame.loc[name].dropna(), action.flatten())
+    in_second_trial = run.to_frame().loc[first, 1].dropna()
+    np.testing.assert_array_equal(in_second_trial, run.actions[first][1].flatten())
     for result in (solution, run):
         assert result.message in " ".join(str(result).split())
         assert max(map(len, str(result).splitlines())) <= 100

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrisk.display.labels import (
@@ -78,9 +79,7 @@ def _entries(
 
     Entries whose label is None are left out.
     """
-    largest = sum(
-        (sizes(name).flatten().abs() for name in names[1:]), sizes(names[0]).flatten().abs()
-    )
+    largest = torch.stack([sizes(name).flatten().abs().cpu() for name in names]).sum(0)
     ranked = [
         k for k in largest.argsort(descending=True, stable=True).tolist() if labels[k] is not None
     ]

@@ -60,6 +60,7 @@ def _change(noise: Any, rows: Tensor, held_out: bool) -> Tensor | None:
 
 def _drawn(noise: Distribution, rows: Tensor) -> Tensor:
     """Each sample keeps its quantile as the parameters change."""
+    rows = rows.to(next(v for v in tensors_in(noise) if is_tracked(v)).device)
     try:
         levels, density = noise.cdf(rows), noise.log_prob(rows).detach().exp()
     except (NotImplementedError, RuntimeError, ValueError):

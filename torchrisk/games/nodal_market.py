@@ -110,14 +110,14 @@ class Operator(tr.Agent):
 
     def flows(self, angles: Tensor) -> Tensor:
         """`[..., lines]`, in MW."""
-        return self.susceptance * (
-            angles[..., self.ends[0]] - angles[..., self.ends[1]] - self.shift
-        )
+        start, end = self.ends.to(angles.device)
+        difference = angles[..., start] - angles[..., end] - self.shift.to(angles)
+        return self.susceptance.to(angles) * difference
 
     def exports(self, angles: Tensor) -> Tensor:
         """`[..., buses]`: what leaves each over its lines."""
-        flows = self.flows(angles)
-        return (0 * angles).index_add(-1, self.ends[0], flows).index_add(-1, self.ends[1], -flows)
+        flows, (start, end) = self.flows(angles), self.ends.to(angles.device)
+        return (0 * angles).index_add(-1, start, flows).index_add(-1, end, -flows)
 
     def forward(self, angles: Tensor, others: tr.Others, loads: Tensor) -> Tensor:
         if self.noise is None:
