@@ -15,7 +15,7 @@ from tests.helpers import agent
 from tests.reading.readings import alone, is_proved, model_of
 from torchrisk.engine import record
 from torchrisk.solving.reading.affine import Affine
-from torchrisk.solving.reading.convexity import Curvature
+from torchrisk.solving.reading.curvature import Curvature
 from torchrisk.solving.reading.expressions import Expressions
 from torchrisk.solving.reading.reader import Reader
 

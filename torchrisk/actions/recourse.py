@@ -32,7 +32,8 @@ class Recourse(nn.Module):
         super().__init__()
         self.start = nn.Parameter(as_float("a Recourse's start", start).detach().clone())
         self._axes, self._index = axes_of(start), index_of(given)
-        self.register_buffer("given", None if given is None else _numbered(given, self.start.shape))
+        labels = None if given is None else numbered_labels(given, self.start.shape)
+        self.register_buffer("given", labels)
 
     def extra_repr(self) -> str:
         return f"shape={list(self.start.shape)}"
@@ -49,7 +50,7 @@ def _plain(given: Any) -> Any:
     return given
 
 
-def _by_time(given: Any, shape: torch.Size) -> tuple[list[Any], bool]:
+def _by_time(given: Any, shape: torch.Size | None) -> tuple[list[Any], bool]:
     """The rows' labels at each time, and whether they came by time.
 
     A row's tuple is one label, except in a list whose tuples have an item for each time.
@@ -60,7 +61,8 @@ def _by_time(given: Any, shape: torch.Size) -> tuple[list[Any], bool]:
     lengths = {len(row) if isinstance(row, list | tuple) else 0 for row in rows}
     has_times = len(lengths) == 1 and 0 not in lengths
     if has_times and all(isinstance(row, tuple) for row in rows):
-        has_times = isinstance(given, list | tuple) and shape[:1] == (len(rows[0]),)
+        fits = shape is None or shape[:1] == (len(rows[0]),)
+        has_times = isinstance(given, list | tuple) and fits
     if not has_times and any(isinstance(row, list) for row in rows):
         raise TorchriskError("given must have the same number of labels in each row")
     columns = list(zip(*rows, strict=True)) if has_times else [rows]
@@ -72,10 +74,10 @@ def _by_time(given: Any, shape: torch.Size) -> tuple[list[Any], bool]:
     return columns, has_times
 
 
-def _numbered(given: Any, shape: torch.Size) -> Tensor:
-    """The labels as numbers from 0, at each time by itself."""
+def numbered_labels(given: Any, shape: torch.Size | None) -> Tensor:
+    """As numbers from 0, at each time by itself. `shape` is that of a decision, if they have one."""
     columns, has_times = _by_time(given, shape)
-    if has_times and shape[:1] != (len(columns),):
+    if has_times and shape is not None and shape[:1] != (len(columns),):
         raise TorchriskError(
             f"given has labels for {len(columns)} times, so the decision's first dimension must "
             f"be {len(columns)}; its shape is {list(shape)}"

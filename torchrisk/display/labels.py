@@ -14,7 +14,8 @@ from torchrisk.domains.layout import Layout
 from torchrisk.model.agent import notes_on
 from torchrisk.model.game import Game
 from torchrisk.model.population import Population, template
-from torchrisk.risk.measures import CVaR, describe
+from torchrisk.risk.base import describe
+from torchrisk.risk.measures import CVaR
 
 #: What a run's folder says of each agent: its name, its risk in words, any notes, and what
 #: `Structure.described` says of its action.

@@ -23,7 +23,7 @@ def attached_sample(engine: "Engine", sample: Sample, held_out: bool) -> Sample:
     """With the same values. If rows were `held_out`, a table's values must need no gradient."""
     pairs = zip(engine._groups, sample.parts, strict=True)
     parts = [Fixed(_attached_group(group, xi[0], held_out)[None], p) for group, (xi, p) in pairs]
-    return Sample(parts, sample.has_decisions)
+    return Sample(parts, sample.has_decisions, sample.is_whole)
 
 
 def _attached_group(group: Group, xi: Tensor, held_out: bool) -> Tensor:

@@ -30,7 +30,10 @@ from torchrisk.model.population import template
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import generator, private_randomness
-from torchrisk.risk.stacked import Weighed
+from torchrisk.risk.base import describe
+from torchrisk.risk.by_row import on_fixed_rows
+from torchrisk.risk.nested import Nested
+from torchrisk.risk.stacked import Measures, Weighed
 from torchrisk.tensors import assemble
 
 #: Reduces costs to weights on them, `[points, agents, n]`, and any figures `[points, agents]`.
@@ -129,9 +132,9 @@ class Engine:
         self.probabilities = self.start.new_ones(1) if by_row else None
         self.shared_cvars = {"constraints": CVaRCalls(), "equalities": CVaRCalls()}
         self.has_own_limits = any(group.limits for group in self._groups)
-        #: Whether any agent's risk is a built-in measure with a VaR, and not the plain mean.
+        #: Whether any agent's risk is a CVaR or a blend with one, and not the plain mean.
         self.has_tails = any(
-            g.noisy and not g.measures.custom and np.min(g.measures.alpha) < 1 for g in self._groups
+            g.noisy and g.measures.is_cvar and np.min(g.measures.alpha) < 1 for g in self._groups
         )
         self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
 
@@ -181,14 +184,19 @@ class Engine:
         """Those of the agents with this `Costs.key`, or the one of their population."""
         return self._groups[key].names
 
-    def require_cvar(self, who: str, advice: str = "use FirstOrder") -> None:
-        """Raise if an agent has a risk measure of the user's own."""
+    def require_measures(self, is_taken: Callable[[Measures], bool], cause: str) -> None:
+        """Raise unless each agent's risk measure `is_taken`."""
         for group in self._groups:
-            if group.measures.custom:
+            if not is_taken(group.measures):
+                risk = describe(group.templates[0].risk)
                 raise TorchriskError(
-                    f"agent {group.names[0]!r}: {who} works with CVaR and MeanCVaR, and its risk "
-                    f"measure is {type(group.templates[0].risk).__name__}; {advice}"
+                    f"agent {group.names[0]!r}: its risk measure is {risk}, and {cause}"
                 )
+
+    def require_cvar(self, who: str) -> None:
+        """For a learner that rests on one VaR for each agent."""
+        cause = f"{who} works with Mean, CVaR and MeanCVaR alone, since it follows one VaR"
+        self.require_measures(lambda m: m.is_cvar, f"{cause}; use FirstOrder or Minibatch")
 
     def _own_probabilities(self) -> Iterator[tuple[int, str, int]]:
         """For each `cvar` that is given a probability for each row: a `Costs.key` with those rows,
@@ -208,7 +216,19 @@ class Engine:
         return limits is not None and bool(limits.cvars.own_lengths)
 
     def require_rows_alike(self, who: str) -> None:
-        """Raise if a limit has a fixed probability for each row, since `who` takes other rows."""
+        """Raise if a limit or a measure holds something for each row, since `who` takes others.
+
+        With recourse, the bootstrap keeps the rows and weighs them anew, which suits `Nested`.
+        """
+        keeps_rows = who == "bootstrap" and self.layout.has_recourse
+        for group in self._groups:
+            for _, measure in on_fixed_rows(group.templates[0].risk):
+                if not (keeps_rows and isinstance(measure, Nested)):
+                    raise TorchriskError(
+                        f"agent {group.names[0]!r}: its {type(measure).__name__} has "
+                        f"{measure._argument} for each row, and {who} takes other rows or "
+                        "probabilities; solve the game again on other scenarios instead"
+                    )
         for _, giver, _ in self._own_probabilities():
             raise TorchriskError(
                 f"{giver} gives cvar a probability for each row of xi, and {who} takes other rows; "
@@ -216,7 +236,11 @@ class Engine:
             )
 
     def require_probabilities_fit(self, sample: Sample) -> None:
-        """Raise unless such probabilities are as many as the sample's rows."""
+        """Raise unless such probabilities, and a measure's, are as many as the sample's rows."""
+        for group, part in zip(self._groups, sample.parts, strict=True):
+            with about(group.names[0]):
+                for _, measure in on_fixed_rows(group.templates[0].risk):
+                    measure._require_rows(part.xi.shape[2])
         for key, giver, length in self._own_probabilities():
             if length != (rows := sample.parts[key].xi.shape[2]):
                 raise TorchriskError(
@@ -298,12 +322,12 @@ class Engine:
     ) -> tuple[Tensor, Tensor]:
         """The costs `[agents, n]` and own limits `[agents, m]` of one `Costs.key`, at `[D]` each.
 
-        A user's own measure is applied, which leaves one cost.
+        Without recourse a user's own measure is applied, which leaves one cost.
         """
         group, (xi, p) = self._groups[key], sample.parts[key]
         odds = [] if p is None else [p[None]]
-        if group.measures.custom:
-            group.measures.given(0, p)
+        if group.applies_risk and p is not None:
+            group.measures.require_probabilities()
         method: Any = partial(costs_and_limits, group)
         costs, limits = group.call(method, group.own(own[None]), joint[None], xi, *odds)
         return costs[0], limits[0]

@@ -30,12 +30,12 @@ class Graph(NamedTuple):
 def costs_and_limits(
     group: Group, agent: Agent, x: Tensor, others: Others, xi: Tensor, *odds: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A `Method` for one of the group's agents. A user's own measure is applied."""
+    """A `Method` for one of the group's agents. See `Group.applies_risk`."""
     if group.limits is not None and (group.in_place or not group.mapped):
         costs = cost(agent, x.clone(), others, xi.clone())
     else:
         costs = cost(agent, x, others, xi)
-    if group.measures.custom:
+    if group.applies_risk:
         costs = agent.risk(costs.clone(), *(p.clone() for p in odds)).reshape(1)
     return costs, costs[:0] if group.limits is None else group.limits(agent, x, others, xi, *odds)
 

@@ -13,6 +13,7 @@ from torchrisk.domains.layout import Layout
 from torchrisk.engine.constants import LARGE, Constants
 from torchrisk.engine.limits import OwnLimits
 from torchrisk.engine.mapping import faithfully, mapped
+from torchrisk.engine.measures import stacked_measure
 from torchrisk.engine.names import each_of
 from torchrisk.engine.standin import MembersStandIn, Retry, Split, StandIn
 from torchrisk.errors import about
@@ -23,7 +24,9 @@ from torchrisk.model.paths import below
 from torchrisk.model.population import Members
 from torchrisk.model.reads import Named, Reads
 from torchrisk.noise.scenarios import Rows
-from torchrisk.risk.stacked import Measures, kind
+from torchrisk.risk.base import RiskMeasure, is_built_in
+from torchrisk.risk.stacked import Measures
+from torchrisk.row_index import RowIndex
 from torchrisk.tensors import as_index
 
 
@@ -65,7 +68,10 @@ class Group:
         self.shape, self.size = layout.shapes[k], layout.sizes[k]
         self.index = as_index(members, like.device)
         self.columns = layout.columns(members, like.device)
-        self.measures = self._measures()
+        self.measures = self.measures_on(getattr(self.templates[0].noise, "_index", None))
+        #: Whether the solver takes its risk as a part of the user's function, as it does a user's
+        #: own measure. With recourse it needs the weight of each row, and so never does.
+        self.applies_risk = self.measures.custom and not layout.has_recourse
         self.attach(False, like)
         first = self.templates[0].noise
         #: The noise's parameters that differ between a population's members, `[agents, ...]`.
@@ -88,11 +94,18 @@ class Group:
         values = below(self.population.values, [attribute]) if self.population else {}
         return {".".join(path): value for path, value in values.items()}
 
-    def _measures(self) -> Measures:
+    def measures_on(self, index: RowIndex | None) -> Measures:
+        """The agents' measures, for scenarios with this pandas index."""
         risks = [agent.risk for agent in self.templates]
-        if kind(risks[0]) is None and self.varied("risk"):
+        if not is_built_in(risks[0]) and self.varied("risk"):
             return Measures([agent.risk for agent in self.agents])
-        return Measures(risks, partial(self.varied, "risk"))
+
+        def stacked() -> RiskMeasure:
+            members = below(self.population.values, ["risk"]) if self.population else {}
+            with about(self.names[0]):
+                return stacked_measure(risks, members, index)
+
+        return Measures(risks, partial(self.varied, "risk"), stacked)
 
     def attach(self, attached: bool, like: Tensor) -> None:
         """Whether calls from now on keep the agents' tensors in autograd's graph."""

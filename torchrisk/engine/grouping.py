@@ -24,6 +24,7 @@ from torchrisk.model.others import Others
 from torchrisk.model.population import Members, Population, template
 from torchrisk.noise.members import CHUNK
 from torchrisk.noise.scenarios import Noise, Rows
+from torchrisk.risk.by_row import on_fixed_rows
 from torchrisk.risk.stacked import kind
 from torchrisk.terminal import no_warnings, warn
 
@@ -35,6 +36,11 @@ def _noise_kind(noise: Noise) -> object:
     if isinstance(noise, Rows):
         return type(noise), noise.values.shape, getattr(noise, "probabilities", None) is None
     return None if noise is None else (type(noise), noise.batch_shape + noise.event_shape)
+
+
+def _index_of_rows(agent: Agent) -> object:
+    """A measure that holds something for each row is matched to the index of the scenarios."""
+    return id(getattr(agent.noise, "_index", None)) if on_fixed_rows(agent.risk) else None
 
 
 def _partition(members: Sequence[int], keys: Iterable[object]) -> list[list[int]]:
@@ -87,6 +93,7 @@ class Grouping:
                 type(a),
                 architecture(a.action, decided),
                 kind(a.risk),
+                _index_of_rows(a),
                 _noise_kind(a.noise),
                 xi.shape,
                 xi.dtype,
@@ -142,7 +149,7 @@ class Grouping:
 
     def _methods(self, group: Group) -> list[Method]:
         methods = list(self.methods)
-        if self.solving and group.measures.custom:
+        if self.solving and group.applies_risk:
             methods.append(custom_risk)
         return methods + ([group.limits] if self.gradients and group.limits else [])
 

@@ -101,6 +101,7 @@ class EngineOverRows(Engine):
         options = {"mapped": group.mapped, "cast": group.cast, "noisy": True}
         options["keeps_integers"] = group.keeps_integers
         whole = Group(self.layout, group.members, group.agents, self.start, **options)
+        whole.measures = whole.measures_on(self.table.indexes[group.positions[0]])
         whole.settled, whole.in_place = True, group.in_place
         whole.has_custom_function, whole.limits = group.has_custom_function, group.limits
         return whole

@@ -44,11 +44,15 @@ class Fixed(NamedTuple):
 class Sample:
     """The rows of noise that each agent's risk is taken over.
 
-    If it `has_decisions`, each row has a recourse of its own, so none can be left out.
+    If it `has_decisions`, each row has a recourse of its own. Then no row can be left out, and
+    neither can one where a measure holds something for each: the sample `is_whole`.
     """
 
-    def __init__(self, parts: Sequence[Fixed], has_decisions: bool = False) -> None:
+    def __init__(
+        self, parts: Sequence[Fixed], has_decisions: bool = False, is_whole: bool = False
+    ) -> None:
         self.parts, self.has_decisions = parts, has_decisions
+        self.is_whole = is_whole or has_decisions
         #: By `Costs.key`, if some rows of a table are held out: the places of the others in it.
         self.places: dict[int, Tensor] = {}
         #: The most rows that an agent has.
@@ -71,7 +75,7 @@ class Sample:
         """
         rows = {}
         for key, (xi, p) in enumerate(self.parts):
-            if (n := xi.shape[2]) <= size or self.has_decisions:
+            if (n := xi.shape[2]) <= size or self.is_whole:
                 continue
             if p is not None:
                 shift = 0.5 if source is None else torch.rand(size, generator=source, device="cpu")
@@ -168,4 +172,4 @@ def fixed_sample(
             drawn = stream.rows(0, n if group.noisy else 1)
         xi = engine.cast(drawn)
         fixed.append(Fixed(xi[None], torch.stack(chances).to(engine.device) if chances else None))
-    return Sample(fixed)
+    return Sample(fixed, is_whole=any(group.measures.has_fixed_rows for group in engine._groups))

@@ -164,7 +164,7 @@ class Reservoir:
 
         def model(costs: Costs) -> Weighed:
             mine = {key: state[key][:, costs.agents, None] for key in ("score", "usual")}
-            if costs.noisy and not costs.measures.custom:
+            if costs.noisy and costs.measures.is_cvar:
                 ranks = self._ranks(context, costs, t)
                 weighed, error, mine = _weigh(costs, ranks, m, t, **mine)
                 if bool(ranks.gathering.any()):

@@ -15,7 +15,9 @@ from torchrisk.labels import Axes, aligned, are_unrelated, merged
 from torchrisk.model.action import as_action, columns_for
 from torchrisk.model.others import Others
 from torchrisk.noise.scenarios import Noise, Replay, Scenarios
-from torchrisk.risk.measures import CVaR, RiskMeasure
+from torchrisk.risk.base import RiskMeasure, require_valid
+from torchrisk.risk.by_row import on_fixed_rows
+from torchrisk.risk.measures import CVaR
 from torchrisk.tensors import as_float
 
 
@@ -143,6 +145,12 @@ def check_parts(agent: Any) -> None:
             raise TorchriskError(f"{part} must be {words}, got {getattr(agent, part)!r:.80}")
     if isinstance(agent.noise, Scenarios):
         agent.noise._check_probabilities()
+    require_valid(agent.risk)
+    for _, measure in on_fixed_rows(agent.risk) if isinstance(agent.noise, Distribution) else ():
+        raise TorchriskError(
+            f"its {type(measure).__name__} has {measure._argument} for each row, and its noise is "
+            "a distribution, which has no fixed rows; put a sample of it into Scenarios"
+        )
     tensors = action_tensors(agent)
     if any(tensor.numel() == 0 for tensor in tensors):
         raise TorchriskError(f"{'a part of ' * (len(tensors) > 1)}the action has no entries")

@@ -23,9 +23,9 @@ from torchrisk.labels import (
     merged,
 )
 from torchrisk.model.agent import Agent, structure_of
-from torchrisk.model.paths import Path, below, value_at, with_parameters
+from torchrisk.model.paths import Path, below, replaced, value_at, with_parameters
 from torchrisk.noise.scenarios import Rows
-from torchrisk.risk.measures import CVaR, MeanCVaR
+from torchrisk.risk.base import is_built_in, numbers_in, requirements
 from torchrisk.tensors import as_float
 
 #: Arguments of domains: those with a value for each entry, and those that cannot be infinite.
@@ -89,6 +89,9 @@ def shaped(agent: Agent, path: Path, values: Tensor) -> Tensor:
         )
     if path[0] == "domain" and not type(holder).__module__.startswith("torchrisk."):
         raise TorchriskError(f"vary names {key!r}, and only a built-in domain's bounds can vary")
+    if path[0] == "risk" and is_built_in(agent.risk) and path[1:] not in numbers_in(agent.risk):
+        names = [".".join(["risk", *number]) for number in numbers_in(agent.risk)]
+        raise TorchriskError(f"vary names {key!r}, and of this measure only {names} can vary")
     if isinstance(holder, Rows) and path[-1] != "values":
         raise TorchriskError(f"vary names {key!r}, and of a table only the values can vary")
     shape = tuple(template.shape if isinstance(template, Tensor) else np.shape(template))
@@ -116,10 +119,6 @@ def first_bad_value(agent: Agent, values: Mapping[Path, Tensor]) -> tuple[int, s
         template = value_at(agent, path)
         if isinstance(template, Tensor) and not template.is_floating_point():
             tests.append((path, lambda v: v == v.round(), "a whole number, as the agent's is"))
-    if type(agent.risk) in (CVaR, MeanCVaR):
-        tail = "in (0, 1]: it is the tail's mass, so 0.05 is the worst 5 %"
-        tests.append((("risk", "alpha"), lambda v: (v > 0) & (v <= 1), tail))
-        tests.append((("risk", "weight"), lambda v: (v >= 0) & (v <= 1), "in [0, 1]"))
     if isinstance(agent.noise, Distribution) and (varied := below(values, ["noise"])):
         noise = with_parameters(agent.noise, {key: v.detach() for (key,), v in varied.items()})
         for (key,) in varied:
@@ -130,4 +129,8 @@ def first_bad_value(agent: Agent, values: Mapping[Path, Tensor]) -> tuple[int, s
         for k, j in (~is_good).nonzero()[:1].tolist():
             value = values[path][k].flatten()[j].item()
             return k, f"its {'.'.join(path)} is {value:g}, and must be {wanted}"
+    if varied := below(values, ["risk"]):
+        for name, numbers, is_met, wanted in requirements(replaced(agent.risk, varied)):
+            for k in (~is_met).flatten().nonzero()[:1, 0].tolist():
+                return k, f"its risk.{name} is {numbers.flatten()[k]:g}, and must be {wanted}"
     return None

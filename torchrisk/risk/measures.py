@@ -1,49 +1,51 @@
-"""Risk measures as modules, which reduce a sample of costs to one number."""
+"""The measures of a tail: the CVaR, its blend with the mean, and the worst case."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrisk.errors import TorchriskError, real_number, whole_number
+from torchrisk.risk.base import (
+    MEAN,
+    BuiltIn,
+    Chances,
+    Evaluator,
+    Requirement,
+    RiskMeasure,
+    by_agent,
+    kept,
+    probabilities_for,
+)
 from torchrisk.risk.cvar import as_rows, check_alpha, cvar
 from torchrisk.risk.tail import tail, tail_mean
-from torchrisk.tensors import is_tracked, is_transformed
+from torchrisk.tensors import as_float, change_of, is_tracked
+
+__all__ = ["CVaR", "MeanCVaR", "RiskMeasure", "WorstCase"]  # saved objects name them here
 
 
-def _level(alpha: Any) -> Any:
-    """A tensor that requires a gradient is kept itself, but not as one of the module's
-    parameters.
-    """
-    level = check_alpha(alpha)
-    return alpha if is_tracked(alpha) else level
+class WithAlpha(BuiltIn):
+    """An alpha that requires a gradient is kept itself, but is none of the module's parameters."""
+
+    alpha: Any
+
+    def __init__(self, alpha: float) -> None:
+        super().__init__()
+        check_alpha(alpha)
+        vars(self)["alpha"] = kept(alpha)
+
+    def _numbers(self) -> dict[tuple[str, ...], Any]:
+        return {("alpha",): self.alpha}
+
+    def _requirements(self) -> Iterator[Requirement]:
+        alpha = as_float("alpha", self.alpha).detach()
+        wanted = "in (0, 1]: it is the tail's mass, so 0.05 is the worst 5 %"
+        yield Requirement("alpha", alpha, (alpha > 0) & (alpha <= 1), wanted)
 
 
-class RiskMeasure(nn.Module):
-    """Reduces a sample of costs `[n]` to one number.
-
-    A subclass defines `forward(costs, probabilities=None)`, `weights`, or both; the other follows.
-    It is given `probabilities` only when the samples are not equally likely.
-    """
-
-    def forward(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
-        if type(self).weights is RiskMeasure.weights:
-            raise TorchriskError(f"{type(self).__name__} must define forward(costs)")
-        given = () if probabilities is None else (probabilities,)
-        return (self.weights(costs.detach(), *given) * costs).sum(-1)
-
-    def weights(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
-        """Each sample's share of the gradient, `d risk / d costs`, in the shape of `costs`."""
-        given = () if probabilities is None else (probabilities,)
-        if is_transformed(costs):
-            return torch.func.grad(lambda values: self(values, *given).sum())(costs.detach())
-        with torch.enable_grad():
-            values = costs.detach().requires_grad_()
-            return torch.autograd.grad(self(values.clone(), *given).sum(), values)[0]
-
-
-class CVaR(RiskMeasure):
+class CVaR(WithAlpha):
     """The mean of the worst `alpha` of the costs: 0.05 is the worst 5 %, and 1 is the mean.
 
     `estimator` sets the gradient's weights. `"exact"` gives `1 / (alpha n)` to each cost above the
@@ -55,8 +57,6 @@ class CVaR(RiskMeasure):
     cost, or over a fixed `span=(low, high)`, outside which a cost is an error.
     """
 
-    alpha: Any
-
     def __init__(
         self,
         alpha: float,
@@ -65,14 +65,13 @@ class CVaR(RiskMeasure):
         *,
         span: tuple[float, float] | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(alpha)
         if estimator not in ("exact", "mask"):
             raise TorchriskError(f'estimator must be "exact" or "mask", got {estimator!r}')
         if span is not None:
             if bins is None or np.shape(span) != (2,) or not span[0] < span[1]:
                 raise TorchriskError(f"span needs bins, and must be (low, high), got {span!r}")
             span = (real_number("span", span[0]), real_number("span", span[1]))
-        vars(self)["alpha"] = _level(alpha)
         self.estimator = estimator
         self.bins = None if bins is None else whole_number("bins", bins)
         self.span = span
@@ -91,44 +90,74 @@ class CVaR(RiskMeasure):
             rows.detach(), check_alpha(self.alpha), p, self.estimator, self.bins, self.span
         ).weights
 
+    def _formula(self, costs: Tensor, p: Tensor | None) -> Tensor:
+        alpha = as_float("alpha", self.alpha).detach().cpu().double().numpy()
+        fixed_p = None if p is None else p.detach()
+        var, weights = tail(costs.detach(), alpha if alpha.ndim else float(alpha), fixed_p)
+        value = MEAN._formula(costs, weights)
+        if not (is_tracked(self.alpha) or is_tracked(p)):
+            return value
+        # A row above the VaR gains its weight from those at the VaR.
+        at_var = MEAN._formula(costs, (costs == var) / (costs == var).sum(-1, True).to(costs))
+        caps = probabilities_for(costs, p) / by_agent(self.alpha, costs)
+        return value + (change_of(caps) * (costs > var) * (costs - at_var[..., None])).sum(-1)
+
+    def _in_words(self) -> str:
+        return "mean" if self.alpha == 1 else f"worst {100 * self.alpha:.4g} %"
+
     def extra_repr(self) -> str:
         extras = {"estimator": self.estimator, "bins": self.bins, "span": self.span}
         shown = [f"{k}={v!r}" for k, v in extras.items() if v not in (None, "exact")]
         return ", ".join([f"alpha={self.alpha!r}", *shown])
 
 
-class MeanCVaR(RiskMeasure):
+class MeanCVaR(WithAlpha):
     """`(1 - weight) * mean + weight * CVaR`, over the worst `alpha` (0.05 is the worst 5 %)."""
 
-    alpha: Any
+    weight: Any
 
     def __init__(self, alpha: float, weight: float) -> None:
-        super().__init__()
-        vars(self)["alpha"] = _level(alpha)
-        self.weight = real_number("weight", weight)
-        if is_tracked(weight):
-            self._tracked_weight = True
+        super().__init__(alpha)
+        self.weight = weight
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "weight" and not 0 <= value <= 1:
+        if name != "weight":
+            super().__setattr__(name, value)
+        elif 0 <= real_number("weight", value) <= 1:
+            vars(self)["weight"] = kept(value)
+        else:
             raise TorchriskError(f"weight is the CVaR's share and must be in [0, 1], got {value}")
-        super().__setattr__(name, value)
 
     def forward(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
         rows, p = as_rows(costs, -1, probabilities)
         mean = rows.mean(-1) if p is None else (rows * p).sum(-1).to(rows.dtype)
         return (1 - self.weight) * mean + self.weight * cvar(costs, self.alpha, -1, probabilities)
 
-    def extra_repr(self) -> str:
-        return f"alpha={self.alpha!r}, weight={self.weight!r}"
+    def _reduce(self, costs: Tensor, chances: Chances, evaluator: Evaluator) -> Tensor:
+        of_tail, weight = CVaR(1), by_agent(self.weight, costs)
+        vars(of_tail)["alpha"] = self.alpha
+        values = [evaluator.apply(part, costs, chances.p) for part in (MEAN, of_tail)]
+        return evaluator.apply(MEAN, torch.stack(values, -1), torch.cat([1 - weight, weight], -1))
+
+    def _numbers(self) -> dict[tuple[str, ...], Any]:
+        return super()._numbers() | {("weight",): self.weight}
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from super()._requirements()
+        weight = as_float("weight", self.weight).detach()
+        yield Requirement("weight", weight, (weight >= 0) & (weight <= 1), "in [0, 1]")
+
+    def _in_words(self) -> str:
+        if self.alpha == 1:
+            return "mean"
+        return f"{1 - self.weight:.3g} mean + {self.weight:.3g} worst {100 * self.alpha:.4g} %"
 
 
-def describe(risk: RiskMeasure) -> str:
-    """A risk measure in words, such as "worst 5 %"."""
-    if type(risk) in (CVaR, MeanCVaR) and risk.alpha == 1:
-        return "mean"
-    if type(risk) is CVaR:
-        return f"worst {100 * risk.alpha:.4g} %"
-    if type(risk) is MeanCVaR:
-        return f"{1 - risk.weight:.3g} mean + {risk.weight:.3g} worst {100 * risk.alpha:.4g} %"
-    return type(risk).__name__
+class WorstCase(BuiltIn):
+    """The largest cost that has a positive probability."""
+
+    def _formula(self, costs: Tensor, p: Tensor | None) -> Tensor:
+        return (costs if p is None else torch.where(p > 0, costs, -torch.inf)).amax(-1)
+
+    def _in_words(self) -> str:
+        return "worst case"

@@ -1,20 +1,33 @@
 """The risk measures of several agents, applied in one call to costs `[trials, agents, n]`."""
 
-import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.errors import TorchriskError
+from torchrisk.errors import real_number
+from torchrisk.risk.base import (
+    Chances,
+    Evaluator,
+    Mean,
+    RiskMeasure,
+    arguments_for,
+    is_built_in,
+    measures_in,
+    require_probabilities,
+)
+from torchrisk.risk.by_row import on_fixed_rows
 from torchrisk.risk.cvar import check_alpha
-from torchrisk.risk.measures import CVaR, MeanCVaR, RiskMeasure
+from torchrisk.risk.measures import CVaR, MeanCVaR, WorstCase
 from torchrisk.risk.running import RunningTail
 from torchrisk.risk.selection import uses_numpy
 from torchrisk.risk.tail import Alpha, column, quantile, tail, tail_mean
 from torchrisk.tensors import is_tracked
+
+_THINNEST = 1e-300  # a tail that holds only the worst case
 
 
 class Weighed(NamedTuple):
@@ -23,19 +36,33 @@ class Weighed(NamedTuple):
     weights: Tensor  # [trials, agents, n]
 
 
-def kind(risk: RiskMeasure) -> Hashable:
-    """Measures of one kind can share a `Measures`."""
+def estimator_of(risk: RiskMeasure) -> tuple | None:
+    """That of its VaR, if it is `(1 - share) * mean + share * CVaR(alpha)`; and otherwise None."""
     if type(risk) is CVaR:
         return risk.estimator, risk.bins, risk.span
-    return ("exact", None, None) if type(risk) is MeanCVaR else None
+    return ("exact", None, None) if type(risk) in (MeanCVaR, Mean) else None
+
+
+def kind(risk: RiskMeasure) -> Hashable:
+    """Measures of one kind differ at most in their numbers, and can share a `Measures`."""
+    if not is_built_in(risk) or estimator_of(risk):
+        return estimator_of(risk)
+    parts = [(path, type(m) if is_built_in(m) else id(m)) for path, m in measures_in(risk)]
+    return *parts, *(part._key() for _, part in on_fixed_rows(risk))
 
 
 def _level(risk: RiskMeasure) -> float:
-    """A custom measure's VaR is only for display: at its `alpha` if it has one, else the median."""
-    alpha = getattr(risk, "alpha", None)
-    if type(risk) in (CVaR, MeanCVaR):
-        return check_alpha(alpha)
-    return float(alpha) if isinstance(alpha, int | float) and 0 < alpha <= 1 else 0.5
+    """The alpha of its VaR. Unless it has an `estimator_of`, that is only for display: it is its
+    thinnest tail's, or else the median's.
+    """
+    if estimator_of(risk):
+        return check_alpha(getattr(risk, "alpha", 1))
+    alphas = [
+        _THINNEST if type(part) is WorstCase else getattr(part, "alpha", None)
+        for _, part in measures_in(risk)
+    ]
+    numbers = [float(a.detach()) if is_tracked(a) and not a.ndim else a for a in alphas]
+    return min((a for a in numbers if isinstance(a, int | float) and 0 < a <= 1), default=0.5)
 
 
 def _collapse(values: Sequence[float]) -> Alpha:
@@ -50,24 +77,32 @@ def _of_members(values: Tensor) -> Alpha:
 class Measures:
     """One measure for each agent, all of one `kind`.
 
-    The built-in ones are `(1 - share) * mean + share * CVaR(alpha)`. A user's own is `custom`, and
-    is called on one row of costs at a time, under `vmap` where it allows that.
+    If it `is_cvar`, they are `(1 - share) * mean + share * CVaR(alpha)`. A user's own is `custom`,
+    and is called on one row of costs at a time, under `vmap` where it allows that. Any other is
+    `stacked`: one measure whose parameters have a value for each agent.
     """
 
     def __init__(
-        self, risks: Sequence[RiskMeasure], varied: Callable[[], Mapping[str, Tensor]] = dict
+        self,
+        risks: Sequence[RiskMeasure],
+        varied: Callable[[], Mapping[str, Tensor]] = dict,
+        stacked: Callable[[], RiskMeasure] | None = None,
     ) -> None:
         """Members of a population have one of `risks` for all, but for what `varied` returns."""
         self.risks, self._varied = risks, varied
-        options: Any = kind(risks[0])
-        self.custom = options is None
-        self._options = options
+        self._options: Any = estimator_of(risks[0])
+        self.is_cvar, self.custom = self._options is not None, not is_built_in(risks[0])
+        #: Each call reads the parameters anew, and so keeps them in autograd's graph.
+        self.stacked = stacked or (lambda: risks[0])
+        self.has_fixed_rows = bool(on_fixed_rows(risks[0]))
+        #: Whether it is a user's own, or has one as a part.
+        self.has_custom = not all(is_built_in(part) for _, part in measures_in(risks[0]))
         self.alpha = _collapse([_level(risk) for risk in risks])
-        self.share = _collapse([r.weight if type(r) is MeanCVaR else 1.0 for r in risks])
+        self.share = _collapse([real_number("weight", w) for w in self._weights()])
         for name, attribute in (("alpha", "alpha"), ("weight", "share")):
             if (values := varied().get(name)) is not None:
                 setattr(self, attribute, _of_members(values))
-        self._running = RunningTail(self.alpha, not self.custom and options[0] == "exact")
+        self._running = RunningTail(self.alpha, self.is_cvar and self._options[0] == "exact")
         self._mappable = True
 
     def __call__(
@@ -78,8 +113,8 @@ class Measures:
         `exact` overrides the estimator, and `growing` says that the costs are equally likely, and
         that the last call saw much the same ones with fewer samples.
         """
-        if self.custom:
-            risk, weights = self._custom(costs, p)
+        if not self.is_cvar:
+            risk, weights = self._custom(costs, p) if self.custom else self._by_autograd(costs, p)
             return Weighed(risk, quantile(costs, self.alpha, p)[..., 0], weights)
         estimator, bins, span = ("exact", None, None) if exact else self._options
         if growing and bins is None and uses_numpy(costs):
@@ -89,16 +124,29 @@ class Measures:
 
     def given_alpha(self) -> Any:
         """As the user gave them, and so perhaps in autograd's graph; one may stand for all."""
-        return self._varied().get("alpha", [risk.alpha for risk in self.risks])
+        return self._varied().get("alpha", [getattr(risk, "alpha", 1.0) for risk in self.risks])
 
-    def tracks_weight(self) -> bool:
-        """Whether the weight of a `MeanCVaR` requires a gradient."""
-        is_shared = any(hasattr(risk, "_tracked_weight") for risk in self.risks)
-        return is_shared or is_tracked(self._varied().get("weight"))
+    def given_share(self) -> Any:
+        """The same for the weights of their CVaRs."""
+        return self._varied().get("weight", self._weights())
+
+    def _weights(self) -> list[Any]:
+        return [risk.weight if type(risk) is MeanCVaR else 1.0 for risk in self.risks]
+
+    @cached_property
+    def for_all(self) -> RiskMeasure:
+        """`stacked`, as of its first use."""
+        return self.stacked()
+
+    @torch.enable_grad()
+    def _by_autograd(self, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
+        leaf = costs.detach().requires_grad_()
+        risk = Evaluator().reduce(self.for_all, leaf, Chances(p))
+        return risk.detach(), torch.autograd.grad(risk.sum(), leaf)[0]
 
     def culprit(self, costs: Tensor) -> int:
         """The first agent with a cost outside the histogram's span, or else the first of all."""
-        span = None if self.custom else self._options[2]
+        span = self._options[2] if self.is_cvar else None
         if span is None:
             return 0
         return int(((costs < span[0]) | (costs > span[1])).any(2).any(0).int().argmax())
@@ -118,18 +166,14 @@ class Measures:
         risk = (share * pure.risk[..., None] + (1 - share) * mean)[..., 0]
         return Weighed(risk, pure.var, share * pure.weights + (1 - share) * mass)
 
+    def require_probabilities(self) -> None:
+        """Raise unless a user's own measure can be given probabilities."""
+        require_probabilities(self.risks[0])
+
     def given(self, agent: int, p: Tensor | None) -> tuple[Tensor, ...]:
         """The arguments after `costs` for one agent's custom measure."""
-        if p is None:
-            return ()
-        risk = self.risks[agent % len(self.risks)]
-        for method in (risk.forward, risk.weights):
-            if len(inspect.signature(method).parameters) < 2:
-                raise TorchriskError(
-                    f"the samples are not equally likely here, so {type(risk).__name__}."
-                    f"{method.__name__} must take (costs, probabilities=None)"
-                )
-        return (p[agent % len(p)].clone(),)
+        mine = None if p is None else p[agent % len(p)]
+        return arguments_for(self.risks[agent % len(self.risks)], mine)
 
     def _custom(self, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
         risk, weights = costs.new_empty(costs.shape[:2]), torch.empty_like(costs)

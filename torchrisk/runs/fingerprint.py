@@ -21,7 +21,7 @@ from torchrisk.model.population import Population, template
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import private_randomness, seed_globally
-from torchrisk.risk.stacked import kind
+from torchrisk.risk.stacked import estimator_of
 
 _PARTS = ("start", "domain", "risk measure", "cost or noise")
 
@@ -104,7 +104,7 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
     numbers = zip(*(_by_name(engine, column) for column in columns), strict=True)
     return [
         dict(zip(_PARTS, values, strict=True))
-        | {"estimator": str(kind(agent.risk)), "data": hashes.get(id(agent.noise))}
+        | {"estimator": str(estimator_of(agent.risk)), "data": hashes.get(id(agent.noise))}
         | ({} if drawer == name else {"common_noise": drawer})
         | ({"subject_to": own[name]} if name in own else {})
         | _of_members_noise(engine.game[name])

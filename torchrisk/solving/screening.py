@@ -23,6 +23,7 @@ from torchrisk.solving.reading.aggregation import Aggregation
 from torchrisk.solving.reading.atoms import CVaR, Nonsmooth
 from torchrisk.solving.reading.factors import close_tails
 from torchrisk.solving.reading.model import Model
+from torchrisk.solving.reading.risks import Tail
 from torchrisk.solving.reading.smoothing import smoothed
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.search import WARM, Attempt, Found, Search
@@ -124,6 +125,7 @@ class Screening:
         self._cvars = [block.atom for block in model.graph.blocks if isinstance(block.atom, CVaR)]
         self._rows = max([model.problem.sample.rows, *(atom.arity for atom in self._cvars)])
         self._is_tall = model.agents * self._rows >= _TALL and not model.tree.has_recourse
+        self._is_tall &= all(isinstance(tail, Tail) for tail in model.tails)
         if self._is_tall:
             has_kinks = any(isinstance(block.atom, Nonsmooth) for block in model.graph.blocks)
             close_tails(model)

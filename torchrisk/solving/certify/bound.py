@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchrisk.solving.certify.minorants import minorant
 from torchrisk.solving.form.derivatives import with_values
 from torchrisk.solving.form.epigraphs import OVER_ROWS
 from torchrisk.solving.form.standard import StandardForm
@@ -48,9 +49,9 @@ class Answer(NamedTuple):
     #: All variables of the standard form.
     z: Array
     #: The coefficient of each of its rows in the Lagrangians. A tail's rows take theirs from
-    #: `tails`, which has each scenario's weight as a share of its cap.
+    #: `tails`, which has the weights of each as `minorant` takes them.
     multipliers: Array
-    tails: list[Array]
+    tails: list[Any]
     #: The weight of the tie-breaks.
     epsilon: float
     #: How far to look for a deviation where the domain gives no limit.
@@ -65,6 +66,8 @@ class Bound:
         self.x = answer.z[: len(model.low)]
         self.z = form.completed(self.x, answer.z)
         self._point = point = program.at(self.z)
+        each = zip(form.tails, answer.tails, strict=True)
+        self.minorants = [minorant(tail, point.rows[rows], v) for (tail, rows, _), v in each]
         self.multipliers = y = self._within_epigraphs(self._admissible(answer))
         adjoints = program.adjoints(point, y)
         jacobian, hessian = (
@@ -76,7 +79,7 @@ class Bound:
         rows, columns = program.hessian
         curved = np.abs(hessian * self.z[columns])
         is_own = form.variables.owner[rows] == form.variables.owner[columns]
-        magnitudes = self._magnitudes(answer)
+        magnitudes = self._magnitudes()
         #: Each variable's gradient, without its bounds' multipliers, and the size of its terms.
         self.slope = adjoints[: form.size]
         self.terms = left @ magnitudes + np.bincount(rows, curved * ~is_own, form.size)
@@ -86,19 +89,18 @@ class Bound:
         at_origin = program.derivatives(origin, program.adjoints(origin, y)).jacobian
         self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], magnitudes)
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
-        tails = [(rows, y[rows]) for _, rows, _ in form.tails]
+        tails = [(rows, y[rows].clip(0)) for _, rows, _ in form.tails]
         self.node_weights = weights(tails, answer.epsilon)
         self.variable_weights = self.node_weights[weights.of_variables]
         self._bound_gains(answer)
 
-    def _magnitudes(self, answer: Answer) -> Array:
+    def _magnitudes(self) -> Array:
         """Of the multipliers. That of a table's column is a sum that a hedge makes cancel."""
         found = np.abs(self.multipliers)
-        for (tail, rows, _), shares in zip(self.form.tails, answer.tails, strict=True):
+        for (tail, rows, _), plane in zip(self.form.tails, self.minorants, strict=True):
             if (table := tail.costs.table) is not None:
-                weights = tail.floor + tail.caps * shares.clip(0, 1)
-                by_agent = found[rows].reshape(len(weights), -1)
-                by_agent[:, :-1] = times(np.abs(table).transpose(0, 2, 1), weights)
+                of_columns = found[rows].reshape(len(tail.agents), -1)[:, : table.shape[2]]
+                of_columns[:] = times(np.abs(table).transpose(0, 2, 1), plane.weights)
         return found
 
     def _constant_terms(self, coefficients: Any, magnitudes: Array) -> Array:
@@ -121,8 +123,8 @@ class Bound:
         for k, rows in form.cones.items():
             each = y[rows].reshape(-1, k)
             each[:, 0] = np.maximum(each[:, 0], np.linalg.norm(each[:, 1:], axis=1))
-        for (tail, rows, _), shares in zip(form.tails, answer.tails, strict=True):
-            y[rows] = tail.on_rows(tail.floor + tail.caps * shares.clip(0, 1))
+        for (tail, rows, _), plane in zip(form.tails, self.minorants, strict=True):
+            y[rows] = tail.on_rows(plane.weights)
         return y
 
     def _within_epigraphs(self, y: Array) -> Array:
@@ -168,26 +170,22 @@ class Bound:
             products[priced[priced >= 0]] = 0
         return np.abs(products), sizes
 
-    def _tails(self, answer: Answer) -> tuple[Array, Array]:
-        """By owner: the most that its risk is above its weighted costs, and those costs."""
+    def _tails(self, answer: Answer) -> tuple[Array, Array, Array]:
+        """By owner: the most that its risk is above its weighted costs, the same for any node of a
+        nested risk, and those costs.
+        """
         form, g = self.form, self._point.rows
-        errors = np.zeros(form.model.agents + 1)
+        errors, of_nodes = np.zeros((2, form.model.agents + 1))
         values = self._by_owner(form.rows.owner[form.objectives], g[form.objectives])
-        for (tail, rows, _), shares in zip(form.tails, answer.tails, strict=True):
-            d, q, sizes = (
-                tail.excess(g[rows]),
-                shares.clip(0, 1),
-                self._sizes[rows].reshape(len(shares), -1),
-            )
-            values[tail.agents] += np.vecdot(tail.floor + tail.caps * q, d)
+        for (tail, rows, _), plane in zip(form.tails, self.minorants, strict=True):
+            sizes = self._sizes[rows].reshape(len(tail.agents), -1)
+            values[tail.agents] += plane.value
             if (table := tail.costs.table) is not None:
                 largest = np.maximum(table.max(1, keepdims=True), -table.min(1, keepdims=True))
-                sizes = times(largest, sizes[:, :-1]) + sizes[:, -1:]
+                of_columns, of_var = np.split(sizes, [table.shape[2]], axis=1)
+                sizes = times(largest, of_columns) + of_var.sum(1, keepdims=True)
                 sizes = sizes + np.abs(0 if tail.costs.constant is None else tail.costs.constant)
-            missed = np.where(d > 0, 1 - q, -q) * d
-            errors[tail.agents] = np.vecdot(
-                tail.caps, np.where(np.abs(d) <= _ZERO_VALUE * sizes, 0, missed)
-            )
+            errors[tail.agents], of_nodes[tail.agents] = plane.errors(_ZERO_VALUE * sizes)
         # A tie-break adds epsilon times the mean cost. That acts as epsilon times the risk, which
         # changes no best response, up to the difference between the two.
         rows = form.tie_breaks
@@ -195,7 +193,7 @@ class Bound:
         apart = np.abs(mass * (values + errors)[form.rows.owner[rows]] - g[rows])
         if answer.epsilon > _NOISE:
             errors += self._by_owner(form.rows.owner[rows], apart * answer.epsilon)
-        return errors, values
+        return errors, of_nodes, values
 
     def _rounding_of_slopes(self, reach: Array) -> Array:
         """That of a gradient's own terms, or of the largest that share a system with it."""
@@ -222,7 +220,8 @@ class Bound:
         far = np.where(steepness == 0, 0, steepness * room)
         if len(form.projected):
             near[form.projected], far[form.projected] = self._in_own_domains(reach)
-        (products, rounding), (errors, self.values) = self._slackness(), self._tails(answer)
+        products, rounding = self._slackness()
+        errors, of_nodes, self.values = self._tails(answer)
         slackness = np.where(products <= rounding, 0, products)
         #: By agent: the products that were left out as rounding, and the most that those could be.
         self.rounded, self.most_rounded = (
@@ -235,7 +234,7 @@ class Bound:
         )
         #: `[agents, rows]` for each: the same for the nodes on the path to each row.
         self.nearby_by_row, self.everywhere_by_row = (
-            self._of_nodes(slackness, v) for v in (near, far)
+            self._of_nodes(slackness, v) + of_nodes[:-1, None] for v in (near, far)
         )
 
     def _in_own_domains(self, reach: Array) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.reading.affine import Array, pointers, reduce_runs
 from torchrisk.solving.reading.atoms import Elementwise, Exp
+from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.opaque import Opaque
 from torchrisk.solving.reading.risks import Tail, row_spreads
 from torchrisk.tensors import GOLDEN
@@ -111,12 +112,12 @@ class _Linearised:
         return reduce_runs(np.maximum, terms, self.jacobian.indptr, 0.0)
 
 
-def _mean_weights(tail: Tail) -> Array:
+def _mean_weights(tail: Tail | Composite) -> Array:
     count, table = len(tail.agents), tail.costs.table
     if table is None:
         return np.broadcast_to(tail.p, (count, tail.p.shape[1])).ravel()
     means = np.broadcast_to((tail.p[:, None] @ table)[:, 0], (count, table.shape[2]))
-    return np.column_stack([means, -np.ones(count)]).ravel()
+    return (np.column_stack([means, -np.ones(count)]) if isinstance(tail, Tail) else means).ravel()
 
 
 def down_a_steep_slope(form: StandardForm, x: Array) -> Array:
@@ -337,11 +338,15 @@ def equilibrate(
         is_bound = form.is_epigraph[heads.col] & (wanted > 0)
         length[heads.col[is_bound]] = wanted[is_bound]
         size = near.largest_terms(length)
-    spreads = [row_spreads(t, near.rows[rows], size[rows]) for t, rows, _ in form.tails]
+    spreads = [
+        row_spreads(len(tail.agents), tail.costs, near.rows[rows], size[rows])
+        for tail, rows, _ in form.tails
+    ]
     products = length * (near.slopes + abs(near.hessian) @ length) / nominal
     for (_, _, var), spread in zip(form.tails, spreads, strict=True):
-        length[var] = natural[var] = spread
-        products[var] = 0 if form.model.tree.has_recourse else spread
+        if len(var):
+            length[var] = natural[var] = spread
+            products[var] = 0 if form.model.tree.has_recourse else spread
     size = np.where(size > 0, size, np.where(near.rows != 0, np.abs(near.rows), 1))
     products = np.nan_to_num(products, posinf=0) * (owner != NOBODY)
     by_owner = _cost_units(form, products, counts_large_costs)
@@ -374,7 +379,9 @@ def _toward_caps(form: StandardForm, length: Array) -> Array:
     return factors
 
 
-def _tail_cost_unit(form: StandardForm, tail: Tail, cost_unit: Array, spread: Array) -> Array:
+def _tail_cost_unit(
+    form: StandardForm, tail: Tail | Composite, cost_unit: Array, spread: Array
+) -> Array:
     """Mehrotra's steps are longest where all complementary pairs weigh the same.
 
     So a row of a tail weighs as much as a bound; or with recourse, as all bounds in that row.
@@ -385,7 +392,8 @@ def _tail_cost_unit(form: StandardForm, tail: Tail, cost_unit: Array, spread: Ar
             spread, cost_unit * np.bincount(model.owner)[tail.agents] / model.tree.rows
         )
     rows = min(tail.p.shape[1], _MOST_ROWS)
-    return np.maximum(spread, cost_unit * rows / tail.ratio[:, 0].clip(1))
+    ratio = tail.ratio[:, 0].clip(1) if isinstance(tail, Tail) else 1
+    return np.maximum(spread, cost_unit * rows / ratio)
 
 
 def _cost_units(form: StandardForm, products: Array, counts_large_costs: bool) -> Array:

@@ -1,6 +1,6 @@
 """The standard form of a game: variables with their owner and their node, and rows in cones.
 
-    each agent minimises   objective + epsilon * tie-break + the CVaR of its tail's rows
+    each agent minimises   objective + epsilon * tie-break + the risk of its tail's rows
     subject to             inequalities <= 0,   equalities = 0,   -rows in second-order cones
 
 Every row is smooth, or is an atom that could not be lifted. It takes the rivals' variables as
@@ -19,6 +19,7 @@ from torchrisk.solving.form.numbering import numbered
 from torchrisk.solving.form.presolve import presolve
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array, pointers
+from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.model import Model
 from torchrisk.solving.reading.risks import Tail
 
@@ -27,11 +28,11 @@ _Part = tuple[Affine, Owned]
 
 
 class TailRows(NamedTuple):
-    """A tail in the standard form. With a table, the last of each agent's rows is its VaR, and
-    without one, the VaR is taken from each row.
+    """A risk in the standard form. With a table, the last of each agent's rows is its VaR, and
+    without one, the VaR is taken from each row. A `Composite` has no VaR.
     """
 
-    tail: Tail
+    tail: Tail | Composite
     rows: slice
     var: Array
 
@@ -185,7 +186,7 @@ class StandardForm:
 class _Tail(NamedTuple):
     """A tail's rows before they are added, with the variables of its VaRs and their rows."""
 
-    tail: Tail
+    tail: Tail | Composite
     part: _Part
     var: Array
     threshold: Affine
@@ -207,19 +208,19 @@ def _signed_costs(model: Model) -> list[tuple[Affine, Array]]:
     return signed
 
 
-def _tail_rows(lift: Epigraphs, tail: Tail) -> _Tail:
-    count, rows = len(tail.agents), tail.costs.rows
-    var, threshold = lift.add_variables(_at_root(tail.agents))
-    if tail.costs.table is None:
+def _tail_rows(lift: Epigraphs, tail: Tail | Composite) -> _Tail:
+    count, rows, has_var = len(tail.agents), tail.costs.rows, isinstance(tail, Tail)
+    var, threshold = lift.add_variables(_at_root(tail.agents if has_var else tail.agents[:0]))
+    if has_var and tail.costs.table is None:
         rows = rows - threshold.take(np.arange(count).repeat(len(rows) // count))
-    else:
+    elif has_var:
         rows = Affine.side_by_side([rows, threshold], count)
     return _Tail(tail, (rows, _at_root(tail.agents.repeat(len(rows) // count))), var, threshold)
 
 
 def _objectives(model: Model, lift: Epigraphs, tails: Sequence[_Tail]) -> _Part:
     terms = [(model.objective, np.arange(model.agents))]
-    terms += [(some.threshold, some.tail.agents) for some in tails]
+    terms += [(some.threshold, some.tail.agents) for some in tails if len(some.var)]
     return _joined([(rows, _at_root(owner)) for rows, owner in terms])
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from torchrisk.solving.certify.bound import Answer
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import ActiveSet, Orthant
-from torchrisk.solving.ipm.tails import Rows
+from torchrisk.solving.ipm.tails import RiskCone
 
 _NO_MULTIPLIER = 1e-18  # of its unit: what the polish leaves of a multiplier of zero
 _NOISE = 1e-12  # of its length: a variable that is this near to zero or to a bound is put on it
@@ -36,7 +36,7 @@ def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
         region, x = model.problem.region, model.entries_of(z)
         if bool(x.isfinite().all() and region.outside(x).any()):
             z[: len(model.low)] = model.variables_of(region.project(x))
-    tails = [cone.state[0] for cone in iterate.cones if isinstance(cone, Rows)]
+    tails = [cone.shares for cone in iterate.cones if isinstance(cone, RiskCone)]
     units = iterate.conditions.units
     unit = units.multiplier * iterate.weights[iterate.conditions.weights.of_rows]
     y = np.where(np.abs(iterate.adjoint) < _NO_MULTIPLIER * unit, 0, iterate.adjoint)

@@ -12,11 +12,13 @@ from torchrisk.solving.form.derivatives import Point
 from torchrisk.solving.form.scaling import INSIDE, Units, interior
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
+from torchrisk.solving.ipm.composite import CompositeCone
 from torchrisk.solving.ipm.cones import Cone, Equalities, Orthant, Projection, State, mean_product
 from torchrisk.solving.ipm.norms import SecondOrderCones
-from torchrisk.solving.ipm.tails import ActiveTail, TailCone
+from torchrisk.solving.ipm.tails import RiskCone, TailCone
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.reading.risks import Tail
 
 #: The tie-break weighs this many times mu, which is about a hundred times what the barrier gives
 #: a row outside the tail. So a node that is wholly outside minimises its mean cost.
@@ -182,12 +184,11 @@ class Conditions:
             size = np.sqrt(np.bincount(sets, units.length[form.projected] ** 2))[sets]
             cost_unit = units.row_cost_unit[form.projections]
             cones.append(Projection(form.projections, size, cost_unit, self._project, self._slope))
-        cones += [
-            TailCone(rows, tail, var, spread, cost_unit)
-            for (tail, rows, var), spread, cost_unit in zip(
-                form.tails, units.spreads, units.tail_cost_unit, strict=True
-            )
-        ]
+        for (tail, rows, var), *sizes in zip(
+            form.tails, units.spreads, units.tail_cost_unit, strict=True
+        ):
+            kind: type[RiskCone] = TailCone if isinstance(tail, Tail) else CompositeCone
+            cones.append(kind(rows, tail, var, *sizes))
         return [cone for cone in cones if cone.rows.stop > cone.rows.start]
 
     def _whole(self, values: Array) -> torch.Tensor:
@@ -212,9 +213,9 @@ class Conditions:
         z = interior(self.form, x, self.units.length, min(INSIDE, mu))
         g = self.form.program.at(z).rows
         cones = [
-            c if isinstance(c, TailCone) else c.started(g[c.rows], mu) for c in self._empty_cones()
+            c if isinstance(c, RiskCone) else c.started(g[c.rows], mu) for c in self._empty_cones()
         ]
-        return self.at(z, cones, self.tie_break_at(mu), mu, [None] * len(cones))
+        return self.at(z, cones, self.tie_break_at(mu), mu)
 
     def resumed(
         self,
@@ -232,8 +233,7 @@ class Conditions:
             cones[0] = cones[0].with_state(
                 y * s / np.where(exact > 0, exact, s), np.where(exact > 0, exact, s)
             )
-        odds = [c.odds if isinstance(c, TailCone) else None for c in cones]
-        return self.at(z, cones, epsilon, mu, odds, extra_barrier=extra_barrier)
+        return self.at(z, cones, epsilon, mu, extra_barrier=extra_barrier)
 
     def at(
         self,
@@ -241,26 +241,26 @@ class Conditions:
         cones: Sequence[Cone],
         epsilon: float,
         mu: float,
-        odds: Sequence[Array | None] | None = None,
         barrier: Array | None = None,
-        clip: bool = True,
         extra_barrier: Array | float = 0.0,
     ) -> Iterate:
-        """Given `odds` for each cone, the tails are centred. `barrier` fixes its weights."""
-        z, cones = z.clip(self.form.low, self.form.high) if clip else z, list(cones)
+        """On the path, the bounds hold and the risks are centred. A `barrier` fixes its weights,
+        for a point that has left the path.
+        """
+        z, cones = z.clip(self.form.low, self.form.high) if barrier is None else z, list(cones)
         point = self.form.program.at(z)
-        if odds is not None:
+        if barrier is not None:
+            cones = [c.at(point.rows[c.rows]) if isinstance(c, RiskCone) else c for c in cones]
+        else:
             if self.form.program.layers and cones and isinstance(cones[0], Orthant):
                 cones[0] = cones[0].matched(point.rows[cones[0].rows])
             mu = mean_product(cones, mu)
             for k, cone in enumerate(cones):
-                if isinstance(cone, TailCone):
-                    cones[k], shift = cone.centred(point.rows[cone.rows], mu, odds[k])
+                if isinstance(cone, RiskCone):
+                    cones[k], shift = cone.centred(point.rows[cone.rows], mu)
                     z[cone.var] += shift[:, 0]
                     point.rows[cone.rows] = cone.shifted(point.rows[cone.rows], shift)
-        tails = (
-            [c for c in cones if isinstance(c, TailCone | ActiveTail)] if self.weights.vary else []
-        )
+        tails = [c for c in cones if isinstance(c, RiskCone)] if self.weights.vary else []
         weights = self.weights([(c.rows, c.admissible()) for c in tails], epsilon)
         if barrier is None:
             barrier = weights if self.is_risk_weighted else self.weights.nominal

@@ -8,7 +8,8 @@ eliminated, and long ones (k) are kept:
     [ W_k J_k                   -I       ] [ dy_k ]  =  [ -b_k      ]
 
 X is there if the barrier is weighted by risk: a row that gains weight in a tail takes its nodes'
-multipliers along. A game need have no potential, so the matrix is not symmetric.
+multipliers along. A risk whose W is dense adds unknowns; see `risk_unknowns.py`. A game need have
+no potential, so the matrix is not symmetric.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone, State
+from torchrisk.solving.ipm.risk_unknowns import RiskUnknowns, without_table
 from torchrisk.solving.ipm.wide import ScenarioRows
 from torchrisk.solving.kkt.analysis import analyse
 from torchrisk.solving.kkt.batched import BatchedSchur
@@ -61,12 +63,15 @@ class Structure:
         is_kept[form.equalities] = own[form.equalities] > 1
         if is_risk_weighted:
             is_kept[weights.tail_row[weights.tail_row >= 0]] = True
+        for cone in without_table(cones):
+            is_kept[cone.rows] = True
         self.is_risk_weighted, self.long = is_risk_weighted, np.flatnonzero(is_kept)
         self.scenarios = scenarios = ScenarioRows(cones, jacobian, size + len(self.long))
         #: The rows whose multipliers are unknowns.
         self.kept = np.concatenate([self.long, scenarios.rows])
         self.eliminated = np.flatnonzero(is_diagonal & ~is_kept)
         unknown = size + is_kept.cumsum() - 1
+        self.risks = risks = RiskUnknowns(cones, unknown, size + len(self.kept))
         left, right = [self.eliminated], [self.eliminated]
         #: For each cone whose W has dense blocks: its rows, if those blocks stay dense.
         self.selections: list[Selection | None] = []
@@ -83,13 +88,15 @@ class Structure:
         self.long_counts = jacobian.counts[self.long]
         self.below = as_slice(ranges(jacobian.indptr[self.long], self.long_counts))
         self.beside = as_slice(ranges(jacobian.indptr[self.long], own[self.long]))
-        everything = np.arange(size + len(self.kept))
+        everything = np.arange(size + len(self.kept) + risks.count)
+        equations = risks.equation[self.long].repeat(self.long_counts)
         parts = [
             form.program.hessian,
             self.condensed.places(jacobian, size),
-            (unknown[self.long].repeat(self.long_counts), jacobian.columns[self.below] % size),
+            (equations, jacobian.columns[self.below] % size),
             (jacobian.columns[self.beside], unknown[self.long].repeat(own[self.long])),
             scenarios.pattern,
+            risks.pattern,
             (everything, everything),
         ]
         if is_risk_weighted:
@@ -97,13 +104,14 @@ class Structure:
         rows, columns = (np.concatenate(v, dtype=np.int64) for v in zip(*parts, strict=True))
         del parts
         owners = np.concatenate(
-            [form.variables.owner, form.rows.owner[self.long], *scenarios.owners]
+            [form.variables.owner, form.rows.owner[self.long], *scenarios.owners, risks.owners]
         )
         owners[owners >= form.model.agents] = NOBODY
         blocks = [selection.variables for selection in self.selections if selection]
         first_stage = None
         if form.model.tree.has_recourse:
-            first_stage = np.r_[form.variables.reach == 0, form.rows.node[self.long] == OVER_ROWS]
+            is_over_rows = form.rows.node[self.long] == OVER_ROWS
+            first_stage = np.r_[form.variables.reach == 0, is_over_rows, risks.is_inner]
         self.system = analyse(Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage))
 
     @property
@@ -159,7 +167,10 @@ class Newton:
         self.is_careful = False
 
     def _weights(self) -> tuple[Array, list[tuple[Cone, Array]]]:
-        """W: its diagonal, and the dense blocks of the cones that have those."""
+        """W: its diagonal, and the dense blocks of the cones that have those.
+
+        For a risk with unknowns of its own, the diagonal only tells the size of W.
+        """
         iterate, diagonal, blocks = self.iterate, np.zeros(self.structure.scenarios.stop), []
         for cone, scaling in zip(iterate.cones, self.scalings, strict=True):
             weights = iterate.row_weights[cone.rows]
@@ -191,6 +202,7 @@ class Newton:
         structure, iterate, units = self.structure, self.iterate, self.iterate.conditions.units
         self._regularization, self._is_released = regularization, False
         self._diagonal, self._blocks = diagonal, blocks = self._weights()
+        self._risks = [(cone.rows, cone.linearised) for cone in without_table(iterate.cones)]
         long, kept = structure.long, structure.kept
         unit = iterate.gradient_unit * units.length / self.length
         self.proximal = regularization * unit / self.length
@@ -202,22 +214,25 @@ class Newton:
             else:
                 in_order.append(weights.ravel())
         of_vars, tables = structure.scenarios.values(self.jacobian, diagonal)
+        of_risks, risk_rows, risk_columns = structure.risks.values(iterate.cones)
+        factors = np.where(structure.risks.has_values[long], 1, diagonal[long])
         parts = [
             self._hessian,
             structure.condensed(self.jacobian, np.concatenate(in_order)),
-            self.jacobian[structure.below] * diagonal[long].repeat(structure.long_counts),
+            self.jacobian[structure.below] * factors.repeat(structure.long_counts),
             self.jacobian[structure.beside],
             of_vars,
+            of_risks,
             self._shift,
-            np.full(len(kept), -1.0),
+            np.full(len(kept) + structure.risks.count, -1.0),
         ]
         if structure.is_risk_weighted:
             self._force = self._forces()
             parts.append(self._force[structure.forces])
         dual_unit = np.maximum(self._dual_unit[long], np.abs(iterate.adjoint[long]))
         sizes, dual_unit = structure.scenarios.units(units.size[long], dual_unit, iterate.cones)
-        columns = np.concatenate([self.length, dual_unit])
-        rows = np.concatenate([unit + self.terms, dual_unit + diagonal[kept] * sizes])
+        columns = np.concatenate([self.length, dual_unit, risk_columns])
+        rows = np.concatenate([unit + self.terms, dual_unit + diagonal[kept] * sizes, risk_rows])
         self._values = values = Values(np.concatenate(parts), 1 / rows, columns, dense, tables)
         self.factors: Factors | Any = None
         numbers = values.terms, values.row_scale, columns, *dense
@@ -226,7 +241,7 @@ class Newton:
     def release(self) -> None:
         """Free the matrix and its factors. A later solve makes them again."""
         if not self._is_released:
-            del self.factors, self._values, self._blocks, self.scalings
+            del self.factors, self._values, self._blocks, self._risks, self.scalings
             self._is_released = True
 
     def _restore(self) -> None:
@@ -257,22 +272,34 @@ class Newton:
 
         Newton's step then leads back along the central path.
         """
-        return self.factors.sign() * (-1) ** len(self.structure.kept) < 0
+        negative_pivots = len(self.structure.kept) + self.structure.risks.count
+        return self.factors.sign() * (-1) ** negative_pivots < 0
 
-    def _scaled(self, dg: Array) -> Array:
+    def _scaled(self, dg: Array, with_risks: bool = True) -> Array:
         """`W dg`."""
         found = self._diagonal * dg
         for cone, weights in self._blocks:
             found[cone.rows] = times(weights, dg[cone.rows].reshape(-1, cone.block)).ravel()
+        return self._with_risks(found, dg) if with_risks else found
+
+    def _with_risks(self, found: Array, dg: Array) -> Array:
+        for rows, linearised in self._risks:
+            found[rows] = linearised.times(dg[rows])
         return found
+
+    def _solved(self, right: Array, **options: Any) -> Array:
+        """The risks' own equations have a right-hand side of zero."""
+        if not (more := self.structure.risks.count):
+            return self.factors.solve(right, **options)
+        return self.factors.solve(np.pad(right, (0, more)), **options)[:-more]
 
     def _once(self, force: Array, offsets: Array, accuracy: float) -> tuple[Array, Array]:
         kept, size = self.structure.kept, len(force)
         eliminated = offsets.copy()
         eliminated[kept] = 0
         right = np.concatenate([force - self.left @ eliminated, -offsets[kept]])
-        solved = self.factors.solve(right, accuracy=accuracy)
-        dy = self._scaled(self.right @ solved[:size]) + offsets
+        solved = self._solved(right, accuracy=accuracy)
+        dy = self._scaled(self.right @ solved[:size], with_risks=False) + offsets
         dy[kept] = solved[size:]
         return solved[:size], dy
 
@@ -292,8 +319,10 @@ class Newton:
             left -= np.bincount(structure.force_variables[structure.forces], moved, size)
         rest, kept = np.zeros(len(dy)), structure.kept
         if len(kept):
-            rest[kept] = (self._diagonal * (self.right @ dz) + offsets - dy)[kept]
-        worst = np.abs(np.concatenate([left, rest[kept]]) * self._values.row_scale).max()
+            dg = self.right @ dz
+            rest[kept] = (self._with_risks(self._diagonal * dg, dg) + offsets - dy)[kept]
+        missed = np.concatenate([left, rest[kept]])
+        worst = np.abs(missed * self._values.row_scale[: len(missed)]).max()
         return left, rest, float(worst) if np.isfinite(worst) else np.inf
 
     def solve(self, force: Array, offsets: Array, accuracy: float) -> tuple[Array, Array]:
@@ -333,7 +362,7 @@ class Newton:
         eliminated = dual_seed.copy()
         eliminated[kept] = 0
         right = np.r_[seed + self.right.T @ self._scaled(eliminated), dual_seed[kept]]
-        solved = self.factors.solve(right, transposed=True)
+        solved = self._solved(right, transposed=True)
         of_offsets = eliminated - self.left.T @ solved[:size]
         of_offsets[kept] = -solved[size:]
         return solved[:size], of_offsets, self._scaled(of_offsets)
@@ -353,7 +382,8 @@ class Newton:
             rest = np.zeros(len(dual_seed))
             rest[kept] = (dual_seed - self.left.T @ of_force - of_offsets)[kept]
             rest[self._diagonal == 0] = 0  # such a row has no effect, and may be all rounding
-            return (left, rest), np.abs(np.r_[left, rest[kept]] * self._values.column_scale).max()
+            missed = np.r_[left, rest[kept]]
+            return (left, rest), np.abs(missed * self._values.column_scale[: len(missed)]).max()
 
         found = self._once_transposed(seed, dual_seed)
         missing, self.error = residuals(*found)

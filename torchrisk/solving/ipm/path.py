@@ -8,7 +8,6 @@ from torchrisk.solving.ipm.blocks import Blocks
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone, mean_product
 from torchrisk.solving.ipm.newton import Direction, Newton, Structure
-from torchrisk.solving.ipm.tails import TailCone
 from torchrisk.solving.reading.affine import Array
 
 #: A step stops short of the boundary by the root of the KKT error, as a share of the way, within
@@ -206,11 +205,10 @@ class Path:
     def _trial(self, direction: Direction, lengths: Array, mu: float) -> Iterate:
         iterate, conditions, length = self.iterate, self.iterate.conditions, float(lengths[0])
         cones = self._stepped(direction, lengths)
-        odds = [c.odds if isinstance(c, TailCone) else None for c in cones]
         z = iterate.z + lengths[self.blocks.of_variables] * direction.z
         epsilon = iterate.epsilon + length * direction.epsilon
         mu = iterate.mu + length * (mu - iterate.mu)
-        return conditions.at(z, cones, epsilon, mu, odds, extra_barrier=iterate.extra_barrier)
+        return conditions.at(z, cones, epsilon, mu, extra_barrier=iterate.extra_barrier)
 
     def _line_search(
         self, newton: Newton, direction: Direction, lengths: Array, mu: float

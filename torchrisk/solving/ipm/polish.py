@@ -12,7 +12,7 @@ import numpy as np
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone
 from torchrisk.solving.ipm.newton import Direction, Newton, Structure
-from torchrisk.solving.ipm.tails import ActiveTail
+from torchrisk.solving.ipm.tails import RiskCone
 from torchrisk.solving.reading.affine import Array
 
 #: The factor on the weights of the tie-breaks and of the rows outside a tail, which loses them in
@@ -40,15 +40,7 @@ class Polished(NamedTuple):
 def _moved(iterate: Iterate, z: Array, cones: Sequence[Cone], fade: float = 1.0) -> Iterate:
     """The bounds need not hold here, since one that is crossed joins the active set."""
     epsilon = fade * iterate.epsilon
-    return iterate.conditions.at(
-        z,
-        cones,
-        epsilon,
-        0.0,
-        barrier=iterate.barrier,
-        clip=False,
-        extra_barrier=iterate.extra_barrier,
-    )
+    return iterate.conditions.at(z, cones, epsilon, 0.0, iterate.barrier, iterate.extra_barrier)
 
 
 def guesses(iterate: Iterate, predictor: Direction) -> Iterator[Iterate]:
@@ -67,9 +59,8 @@ def _guess(iterate: Iterate, predictor: Direction, fade: float) -> Iterate:
         return _moved(iterate, iterate.z, cones, fade)
     # The rows outside a tail keep their proportions, which decide the nodes outside it.
     for k, (before, cone) in enumerate(zip(iterate.cones, cones, strict=True)):
-        if isinstance(cone, ActiveTail):
-            q = cone.state[0]
-            cones[k] = cone.with_state(np.where(q > 0, q, fade * before.state[0]))
+        if isinstance(cone, RiskCone):
+            cones[k] = cone.faded(before, fade)
     guess = _moved(iterate, iterate.z, cones, fade)
     # A multiplier that balances its node's costs falls with the node's weight. One that keeps the
     # node feasible does not, and shows by being far larger than that weight.
@@ -77,7 +68,7 @@ def _guess(iterate: Iterate, predictor: Direction, fade: float) -> Iterate:
     size = np.abs(guess.adjoint) / conditions.units.multiplier
     factors = np.where(size < np.sqrt(old), new / old, 1)
     for k, cone in enumerate(cones):
-        if not isinstance(cone, ActiveTail):
+        if not isinstance(cone, RiskCone):
             y = cone.state[0]
             cones[k] = cone.with_state(y * factors[cone.rows].reshape(y.shape))
     return _moved(guess, guess.z, cones)

@@ -18,7 +18,7 @@ from torchrisk.solving.reading.risks import Tail, of_agents
 
 #: After a step, a row's odds of being in the tail stay within this factor of those on the central
 #: path. At 1 the steps zigzag where rows tie at the VaR.
-_ODDS = 1e4
+OFF_CENTRE = 1e4
 _ROOT_STEPS = 100  # of Newton's method with bisection, which spans all that a float can hold
 #: The weights' sum is right to this share of mu, or to rounding. Where the odds are given, they
 #: see to the sum, and the VaR need only bring it within the last.
@@ -27,7 +27,7 @@ _CHUNK = 1 << 18  # numbers in a temporary array, which then stays in the cache
 _CENTRED_AT_ONCE = 1 << 15  # the same, where a dozen such arrays are in use
 
 
-def _root(function: Callable, low: Array, high: Array, start: Array, tol: float) -> Array:
+def decreasing_root(function: Callable, low: Array, high: Array, start: Array, tol: float) -> Array:
     """Of decreasing functions, `[count, 1]`, within these brackets.
 
     `function(x, some)` has the values and the slopes of some of them. Its last call for each is at
@@ -79,12 +79,12 @@ def _centre(
 
     low = d.min(1, keepdims=True) - 2 * product / (1 - total / mass)
     high = d.max(1, keepdims=True) + 2 * product * mass / total
-    shift = _root(surplus, low, high, np.clip(0, low, high), tol if odds is None else _ROUGH)
+    shift = decreasing_root(surplus, low, high, np.clip(0, low, high), tol if odds is None else _ROUGH)
     if odds is None:
         q[:], rest[:] = product / below, product / above
         return shift
     central = above / below
-    allowed = np.where(odds > 0, odds, central).clip(central / _ODDS, central * _ODDS)
+    allowed = np.where(odds > 0, odds, central).clip(central / OFF_CENTRE, central * OFF_CENTRE)
 
     def of_odds(log_factor: Array, some: Any) -> tuple[Array, Array]:
         scaled = allowed[some] * np.exp(-log_factor)
@@ -92,21 +92,70 @@ def _centre(
         q[some] = inside = scaled * outside
         return log_odds(some, inside, inside * outside)
 
-    most = np.full_like(shift, np.log(_ODDS))
-    _root(of_odds, -most, most, 0 * most, tol)
+    most = np.full_like(shift, np.log(OFF_CENTRE))
+    decreasing_root(of_odds, -most, most, 0 * most, tol)
     return shift
 
 
-class Rows(Cone):
-    """The state is `[agents, n]`. Its rows are those of a `TailRows`."""
+class RiskCone(Cone):
+    """Its rows are those of a `TailRows`, and its multipliers come from the scenarios' weights."""
 
+    limits_steps = False  # it is centred again after each step
+    state: State = ()
+
+    def __init__(self, rows: slice, tail: Any, var: Array, spread: Array, cost_unit: Array) -> None:
+        super().__init__(rows, spread[:, None], cost_unit[:, None])
+        self.tail, self.var = tail, var
+
+    @property
+    def weights(self) -> Array:
+        """`[agents, n]`."""
+        raise NotImplementedError
+
+    @property
+    def admissible_weights(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def shares(self) -> Any:
+        """Its weights as the final check takes them; see `certify/minorants.py`."""
+        raise NotImplementedError
+
+    @property
+    def dual(self) -> Array:
+        return self.tail.on_rows(self.weights)
+
+    def admissible(self) -> Array:
+        return self.tail.on_rows(self.admissible_weights)
+
+    def centred(self, g: Array, mu: float) -> tuple[Self, Array]:
+        """On the central path at these costs, and the change of the VaRs that this takes."""
+        raise NotImplementedError
+
+    def shifted(self, g: Array, shift: Array) -> Array:
+        """The rows' values once each VaR has risen by `shift`, `[agents, 1]`."""
+        raise NotImplementedError
+
+    def at(self, g: Array) -> Self:
+        """At these costs, with its state as it is."""
+        return self
+
+    def faded(self, before: Any, fade: float) -> Self:
+        """A guess, whose rows without a weight keep this share of what they had `before`."""
+        raise NotImplementedError
+
+
+class Rows(RiskCone):
+    """That of a `Tail`. The state is `[agents, n]`."""
+
+    tail: Tail
     _slopes: Array
 
     def __init__(
         self, rows: slice, tail: Tail, var: Array, spread: Array, cost_unit: Array
     ) -> None:
-        super().__init__(rows, spread[:, None], cost_unit[:, None])
-        self.tail, self.var, self._table = tail, var, tail.costs.table
+        super().__init__(rows, tail, var, spread, cost_unit)
+        self._table = tail.costs.table
         self.block = 0 if self._table is None or tail.is_wide else self._table.shape[2] + 1
 
     @property
@@ -118,8 +167,12 @@ class Rows(Cone):
         return self.tail.floor + self.tail.caps * self.state[0]
 
     @property
-    def dual(self) -> Array:
-        return self.tail.on_rows(self.weights)
+    def admissible_weights(self) -> Array:
+        return self.tail.floor + self.tail.caps * self.state[0].clip(0, 1)
+
+    @property
+    def shares(self) -> Array:
+        return self.state[0]
 
     @property
     def stiffness(self) -> Array:
@@ -158,7 +211,6 @@ class Rows(Cone):
         return super().stepped(direction, by_agent)
 
     def shifted(self, g: Array, shift: Array) -> Array:
-        """The rows' values once each VaR has risen by `shift`, `[agents, 1]`."""
         g = g.reshape(len(self.var), -1).copy()
         if self._table is None:
             g -= shift
@@ -168,20 +220,12 @@ class Rows(Cone):
 
 
 class TailCone(Rows):
-    limits_steps = False  # it is centred again after each step
-
-    @property
-    def odds(self) -> Array:
-        """Those of each row for being in the tail."""
-        return self.state[0] / self.state[2]
-
-    def centred(self, g: Array, mu: float, odds: Array | None = None) -> tuple[Self, Array]:
-        """On the central path at these costs, and the change of the VaRs that this takes.
-
-        Given the `odds` of each row from Newton's step, the multipliers keep those as far as
-        `_ODDS` allows. So a tail never shortens a step (as in the method of Chan, Golub and Mulet).
+    def centred(self, g: Array, mu: float) -> tuple[Self, Array]:
+        """Each row keeps the odds of being in the tail that Newton's step gave it, as far as
+        `OFF_CENTRE` allows. So a tail never shortens a step (after Chan, Golub and Mulet).
         """
         d, tail = self.tail.excess(g), self.tail
+        odds = self.state[0] / self.state[2] if self.state else None
         total = 1 - np.broadcast_to(tail.floor, d.shape).sum(1, keepdims=True)
         tol = max(_SUM_ERROR * mu, _ROUNDING)
         state, shift = np.empty((4, *d.shape)), np.empty((len(d), 1))
@@ -277,9 +321,6 @@ class ActiveTail(Rows):
             return self
         return self.with_state(q.clip(0, 1), is_tied=self.is_tied ^ is_wrong)
 
-    @property
-    def admissible_weights(self) -> Array:
-        return self.tail.floor + self.tail.caps * self.state[0].clip(0, 1)
-
-    def admissible(self) -> Array:
-        return self.tail.on_rows(self.admissible_weights)
+    def faded(self, before: Any, fade: float) -> Self:
+        q = self.state[0]
+        return self.with_state(np.where(q > 0, q, fade * before.state[0]))

@@ -23,7 +23,6 @@ def over_rows(engine: Engine, table: Table, is_resampled: bool) -> EngineOverRow
 
     If it `is_resampled`, the rows will get other probabilities.
     """
-    engine.require_cvar("recourse", "state it with those, which solve takes")
     whole = EngineOverRows(engine, table)
     few = whole if len(table.p) <= _FEW_ROWS else _on_few_rows(whole)
     _require_whole_domains(whole)

@@ -156,7 +156,7 @@ class Product(Atom):
         return adjoint.repeat(2, 1)
 
     def shape(self, low: Array, high: Array) -> Shape:
-        """Its curvature depends on what its factors share, which `convexity.py` works out."""
+        """Its curvature depends on what its factors share, which `curvature.py` works out."""
         return Shape(False, False, low[:, ::-1] >= 0, high[:, ::-1] <= 0)
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:

@@ -14,8 +14,10 @@ from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.problem.recourse import require_no_limit_over_rows
 from torchrisk.solving.reading import atoms, risks
 from torchrisk.solving.reading.affine import Affine, Array
+from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.domains import domain_rows
 from torchrisk.solving.reading.expressions import Expressions, largest_rule
+from torchrisk.solving.reading.measures import RiskReader
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.reading.sizes import size_rule
 from torchrisk.solving.reading.sources import Source, Sources
@@ -51,7 +53,8 @@ class Model:
         self.sources: dict[Any, Source] = self._sources.found
         #: False if the game's equalities could only be tested for that.
         self.has_affine_equalities = True
-        self.tails: list[risks.Tail] = []
+        #: The risks that are not linear in the costs.
+        self.tails: list[risks.Tail | Composite] = []
         self.closed_tails: list[risks.ClosedTail] = []
         #: For a tail whose rows screening has merged: the matrix of those means.
         self.merged_rows: dict[int, sparse.csr_array] = {}
@@ -121,26 +124,60 @@ class Model:
             self._objectives.append((costs, nothing, members))
             return
         p = np.full((1, n), 1 / n) if about.p is None else as_array(about.p)
-        alpha, share = (
-            np.reshape(v, (-1, 1)) for v in (about.measures.alpha, about.measures.share)
-        )
-        share = share * (alpha < 1)
-        averse = np.flatnonzero(np.broadcast_to(share[:, 0] > 0, count))
-        common, rest = risks.split(self.graph, costs, count, not self.tree.has_recourse)
-        objective, tie_break = common, nothing
-        if len(averse) < count:
-            objective = common + rest.weighted(p * (share == 0), count)
-        if len(averse):
-            floor = risks.shared((1 - share) * p) if share.min() < 1 else np.zeros((1, 1))
-            parts = (risks.of_agents(v, averse) for v in (floor, share / alpha, p))
-            self.tails.append(risks.Tail(members[averse], rest.take(averse, count), *parts))
+        common, rest = self._split(about, costs)
+        add = self._add_tail if about.measures.is_cvar else self._add_composite
+        neutral, least = add(about, members, rest, p)
+        objective = common + rest.weighted(neutral, count) if neutral.any() else common
+        tie_break = nothing
         if self.tree.has_recourse:
             has_recourse = np.bincount(self.owner, self.tree.node, self.agents)[members, None] > 0
-            is_needed = has_recourse & (((1 - share) * p).min(1, keepdims=True) < _NO_WEIGHT / n)
+            is_needed = has_recourse & (least.min(1, keepdims=True) < _NO_WEIGHT / n)
             weights = is_needed * np.maximum(p, _LEAST_PROBABILITY / n)
             tie_break = common.scaled(weights.sum(1)) + rest.weighted(weights, count)
-            self.row_weights[0, members], self.row_weights[1, members] = p * (share == 0), weights
+            self.row_weights[0, members], self.row_weights[1, members] = neutral, weights
         self._objectives.append((objective, tie_break, members))
+
+    def _split(self, about: Costs, costs: Affine) -> tuple[Affine, risks.Costs]:
+        """A term that all rows share can be taken out of a measure that shifts with a constant."""
+        count = len(about.members)
+        if about.measures.has_custom:
+            return Affine.of_constants(np.zeros(count)), risks.Costs(costs.merged())
+        common, rest = risks.split(self.graph, costs, count, not self.tree.has_recourse)
+        if rest.is_wide and not about.measures.is_cvar:
+            return risks.split(self.graph, costs, count, False)
+        return common, rest
+
+    def _add_tail(
+        self, about: Costs, members: Array, costs: risks.Costs, p: Array
+    ) -> tuple[Array, Array]:
+        """It returns the rows' weights for the agents without a tail, and the least for all."""
+        count, measures = len(members), about.measures
+        alpha, share = (np.reshape(v, (-1, 1)) for v in (measures.alpha, measures.share))
+        share = share * (alpha < 1)
+        if len(averse := np.flatnonzero(np.broadcast_to(share[:, 0] > 0, count))):
+            floor = risks.shared((1 - share) * p) if share.min() < 1 else np.zeros((1, 1))
+            parts = (risks.of_agents(v, averse) for v in (floor, share / alpha, p))
+            self.tails.append(risks.Tail(members[averse], costs.take(averse, count), *parts))
+        return p * (share == 0), (1 - share) * p
+
+    def _add_composite(
+        self, about: Costs, members: Array, costs: risks.Costs, p: Array
+    ) -> tuple[Array, Array]:
+        """The same. A nested risk decides each node by that node's value, with no tie-break."""
+        reader = RiskReader(about.measures, len(members), p, self.problem.engine.start)
+        graph = reader.graph()
+        linear = [
+            block.atom.matrix[:, 0] if isinstance(block.atom, atoms.Linear) else np.zeros((1, 1))
+            for block in graph.blocks
+        ]
+        pairs = zip(linear, graph.blocks, strict=True)
+        slopes = [np.broadcast_to(v, (block.count, block.atom.arity)) for v, block in pairs]
+        least = graph.by_row(graph.adjoints(slopes))
+        if len(graph.nodes):
+            p, least = np.maximum(p, _LEAST_PROBABILITY / p.shape[1]), np.ones_like(p)
+        proved = reader.is_convex, reader.is_increasing
+        self.tails.append(Composite(members, costs, p, graph, *proved))
+        return 0 * p, least
 
     def _read_shared(self) -> None:
         limits = self.problem.limits

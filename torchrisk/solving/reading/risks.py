@@ -37,6 +37,14 @@ class Costs(NamedTuple):
         places = np.arange(len(self.rows)).reshape(count, -1)[agents].ravel()
         return Costs(self.rows.take(places), *(of_agents(v, agents) for v in self[1:]))
 
+    def changes(self, of_rows: Array) -> Array:
+        """`[agents, n]`: of each cost, from those of each agent's `rows`."""
+        return of_rows if self.table is None else times(self.table, of_rows)
+
+    def on_rows(self, weights: Array) -> Array:
+        """The transpose of `changes`."""
+        return weights if self.table is None else times(self.table.transpose(0, 2, 1), weights)
+
     def weighted(self, weights: Array, count: int) -> Affine:
         """`[agents]`: their sum under `weights`, `[agents or 1, n]`."""
         constant = 0.0
@@ -44,7 +52,7 @@ class Costs(NamedTuple):
             constant = np.vecdot(weights, self.constant)  # type: ignore[arg-type]
             if len(weights) < len(self.table):
                 weights = weights.repeat(count, 0)
-            weights = times(self.table.transpose(0, 2, 1), weights)
+            weights = self.on_rows(weights)
         width = weights.shape[1]
         sums = self.rows.scaled(np.broadcast_to(weights, (count, width)).ravel()).sums(width)
         return sums.with_constant(sums.constant + constant)
@@ -81,8 +89,8 @@ class Tail(NamedTuple):
 
     def changes(self, dg: Array) -> Array:
         """`[agents, n]`: of each cost less the VaR, from those of its rows in the standard form."""
-        dg, table = dg.reshape(len(self.agents), -1), self.costs.table
-        return dg if table is None else times(table, dg[:, :-1]) - dg[:, -1:]
+        dg = dg.reshape(len(self.agents), -1)
+        return dg if self.costs.table is None else self.costs.changes(dg[:, :-1]) - dg[:, -1:]
 
     def excess(self, g: Array) -> Array:
         """Each cost less the VaR."""
@@ -90,9 +98,9 @@ class Tail(NamedTuple):
 
     def on_rows(self, weights: Array) -> Array:
         """The transpose of `changes`."""
-        if (table := self.costs.table) is None:
+        if self.costs.table is None:
             return weights.ravel()
-        return np.column_stack([times(table.transpose(0, 2, 1), weights), -weights.sum(1)]).ravel()
+        return np.column_stack([self.costs.on_rows(weights), -weights.sum(1)]).ravel()
 
 
 class ClosedTail(NamedTuple):
@@ -304,17 +312,17 @@ def _side_by_side(first: Costs, second: Costs, count: int) -> Costs:
     return Costs(Affine.joined([first.rows, second.rows]).take(order), np.concatenate(tables, 2))
 
 
-def row_spreads(tail: Tail, values: Array, sizes: Array) -> Array:
+def row_spreads(count: int, costs: Costs, values: Array, sizes: Array) -> Array:
     """`[agents]`: about how much the costs differ between the rows, as the variables move.
 
-    `values` and `sizes` are those of the tail's rows in the standard form.
+    `values` and `sizes` are those of the agents' rows in the standard form.
     """
-    count, table = len(tail.agents), tail.costs.table
+    table = costs.table
     values, sizes = np.nan_to_num(values, posinf=0).reshape(count, -1), sizes.reshape(count, -1)
     if table is None:
         spread = values.std(1) + sizes.mean(1)
     else:
         some = table[:, :: max(table.shape[1] // _ENOUGH_ROWS, 1)]
-        of_terms = (some.std(1) * np.maximum(sizes, np.abs(values))[:, :-1]).max(1, initial=0)
-        spread = of_terms + tail.costs.constant.std(1)  # type: ignore[union-attr]
+        magnitudes = np.maximum(sizes, np.abs(values))[:, : table.shape[2]]
+        spread = (some.std(1) * magnitudes).max(1, initial=0) + costs.constant.std(1)  # type: ignore[union-attr]
     return np.where(spread > 0, spread, 1)

@@ -59,9 +59,8 @@ def _duals(certificate: Certificate) -> list[tuple[Array, Array]]:
     Where several rows tie at the VaR, the costs alone do not tell these.
     """
     form, model, found = certificate.form, certificate.model, []
-    for k, shares in enumerate(certificate.answer.tails):
-        tail = form.tails[k].tail
-        weights = tail.floor + tail.caps * shares.clip(0, 1)
+    for k, plane in enumerate(certificate.bound.minorants):
+        tail, weights = form.tails[k].tail, plane.weights
         if k in model.merged_rows:
             weights = (model.merged_rows[k].T @ weights.ravel()).reshape(len(weights), -1)
         found.append((tail.agents, weights))

@@ -1,0 +1,158 @@
+"""From some agents' risk measures to a `RiskGraph`.
+
+A measure that has no rule here is read as a cost is, from a recording of its `forward`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Unreadable, record
+from torchrisk.risk.base import (
+    Chances,
+    Evaluator,
+    Mean,
+    RiskMeasure,
+    arguments_for,
+    by_agent,
+    is_built_in,
+)
+from torchrisk.risk.entropic import Entropic, EVaR
+from torchrisk.risk.measures import CVaR, WorstCase
+from torchrisk.risk.stacked import Measures
+from torchrisk.solving.reading import atoms, risk_atoms
+from torchrisk.solving.reading.affine import Affine, Array
+from torchrisk.solving.reading.composite import Call, RiskGraph
+from torchrisk.solving.reading.curvature import Curvature
+from torchrisk.solving.reading.expressions import Block, Expressions
+from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.reading.reader import Reader
+from torchrisk.tensors import uneven
+
+#: The worst case is a CVaR whose caps no weight can reach.
+_LOOSE_CAP = 2.0
+
+#: From a measure, probabilities `[count, k]` and a function that gives a parameter `[count, 1]`,
+#: to an atom, and whether each instance is just the mean.
+_Rule = Callable[[Any, Array, Callable[[Any], Array]], tuple[atoms.Atom, Any]]
+
+_RULES: dict[type, _Rule] = {
+    Mean: lambda m, p, of: (atoms.Linear(p[:, None]), True),
+    WorstCase: lambda m, p, of: (atoms.CVaR(_LOOSE_CAP * (p > 0)), False),
+    CVaR: lambda m, p, of: (atoms.CVaR(p / of(m.alpha)), of(m.alpha) == 1),
+    Entropic: lambda m, p, of: (risk_atoms.Entropic(p, of(m.theta)), False),
+    EVaR: lambda m, p, of: (risk_atoms.EVaR(p, -np.log(of(m.alpha))), of(m.alpha) == 1),
+}
+
+
+def reduced(evaluator: Evaluator, measures: Measures, costs: Tensor, p: Tensor | None) -> Tensor:
+    """`[agents, n]` to `[agents]`. Each evaluator meets the same calls, in the same order."""
+    if len(set(map(id, measures.risks))) == 1 or not measures.custom:
+        return evaluator.reduce(measures.stacked(), costs, Chances(p))
+    each = [None if p is None else p[a % len(p)] for a in range(len(costs))]
+    return torch.stack([*map(evaluator.apply, measures.risks, costs, each)])
+
+
+class RiskReader(Evaluator):
+    """Its tensors hold symbols. A user's own measure is given tensors `like` this one."""
+
+    def __init__(self, measures: Measures, count: int, p: Array, like: Tensor) -> None:
+        self._like, self._rows, free = like, p.shape[1], np.full(count * p.shape[1], np.inf)
+        self._graph, self._calls = Expressions(-free, free), list[Call]()
+        self._nodes = [np.zeros(0, np.int64)]
+        costs = torch.arange(len(free), device="cpu").view(count, -1)
+        with torch.no_grad():
+            self._outputs = reduced(self, measures, costs, torch.from_numpy(p)).numpy()
+        #: Whether the rules prove it, as they need not for the built-in measures.
+        self.is_convex = self.is_increasing = True
+        if measures.has_custom:
+            self._prove()
+
+    def node(self, values: Tensor, children: Tensor) -> Tensor:
+        self._nodes.append(values.numpy().ravel())
+        return values
+
+    def apply(self, measure: RiskMeasure, costs: Tensor, p: Tensor | None) -> Tensor:
+        k, symbols = costs.shape[-1], costs.reshape(-1, costs.shape[-1]).numpy()
+
+        def by_instance(values: Tensor) -> Array:
+            whole = np.broadcast_to(as_array(values), (*costs.shape[:-1], values.shape[-1]))
+            return whole.reshape(len(symbols), -1).copy()
+
+        chances = np.full(symbols.shape, 1 / k) if p is None else by_instance(p)
+        if is_built_in(measure) and (rule := _RULES.get(type(measure))):
+            atom, is_mean = rule(measure, chances, lambda v: by_instance(by_agent(v, costs)))
+            is_mean = np.broadcast_to(is_mean, (len(symbols), 1))[:, 0]
+            outputs = np.empty(len(symbols), np.int64)
+            for whole, is_mine in ((atoms.Linear(chances[:, None]), is_mean), (atom, ~is_mean)):
+                if len(some := np.flatnonzero(is_mine)):
+                    arguments = Affine.of_symbols(symbols[some].ravel())
+                    outputs[some] = self._graph.apply(whole.take(some), arguments).symbols
+        else:
+            rows = self._read(measure, Affine.of_symbols(symbols.ravel()), chances)
+            outputs = self._graph.apply(atoms.RunningSum(1), rows).symbols
+        self._calls.append(Call(costs.numpy(), outputs.reshape(costs.shape[:-1])))
+        return torch.from_numpy(self._calls[-1].outputs)
+
+    def _read(self, measure: RiskMeasure, costs: Affine, chances: Array) -> Affine:
+        graph, p = self._graph, torch.from_numpy(chances).to(self._like)
+        arguments_for(measure, p)  # which raises if it cannot be given those
+
+        def call(flat: Tensor) -> list[Tensor]:
+            return [Evaluator().apply(measure, flat.view(p.shape), p)]
+
+        blocks, probe = len(graph.blocks), uneven(p[None]).flatten().clone()
+        call(probe.clone())  # any error of the user's own is raised from here
+        try:
+            (rows,) = Reader(graph, [costs], p.shape[1]).read(record(call, [probe]))
+            if any(block.atom.width > 1 for block in graph.blocks[blocks:]):
+                raise Unreadable("it has an operation with several results")
+        except MemoryError:
+            raise
+        except (Unreadable, Exception):  # the first is no Exception
+            graph.truncate(blocks)
+            return graph.apply(risk_atoms.OpaqueMeasure(measure, chances, self._like), costs)
+        return rows
+
+    def _prove(self) -> None:
+        graph, risks = self._graph, Affine.of_symbols(self._outputs)
+        hull = tuple(end[: graph.variables] for end in graph.intervals())
+        curvature = Curvature(graph, hull, np.ones(graph.variables))
+        self.is_convex = bool(curvature.of_rows(risks)[0].all())
+        for block in graph.blocks_under([risks]):
+            ends = map(block.by_instance, block.arguments.interval(*graph.intervals()))
+            rises = np.all(block.atom.shape(*ends).is_increasing)
+            self.is_increasing &= bool(rises and (block.arguments.coefficients > 0).all())
+
+    def graph(self) -> RiskGraph:
+        """With its symbols numbered without gaps."""
+        names, blocks = np.arange(self._graph.size), list[Block]()
+        first = self._graph.variables
+        for block in self._graph.blocks_under([Affine.of_symbols(self._outputs)]):
+            names[block.results] = first + np.arange(block.count)
+            blocks.append(_as_measure(block.atom, block.arguments.renamed(names), first))
+            first += block.count
+        calls = [Call(names[inputs], names[outputs]) for inputs, outputs in self._calls]
+        nodes = names[np.concatenate(self._nodes)]
+        return RiskGraph(blocks, self._rows, names[self._outputs], nodes, calls)
+
+
+def _as_measure(atom: atoms.Atom, arguments: Affine, first: int) -> Block:
+    """A maximum is a worst case, and a `logsumexp` is an entropic measure, which the solver knows.
+
+    An argument of minus infinity, as the logarithm of a probability may be, has no weight.
+    """
+    if not isinstance(atom, atoms.Max | atoms.LogSumExp):
+        return Block(atom, arguments, first)
+    constant = arguments.constant.reshape(-1, atom.arity)
+    is_possible = constant > -np.inf
+    constant, count = np.where(is_possible, constant, 0), is_possible.sum(1, keepdims=True)
+    if isinstance(atom, atoms.Max):
+        atom = atoms.CVaR(_LOOSE_CAP * is_possible)
+    else:
+        atom = risk_atoms.Entropic(is_possible / count, np.ones(count.shape))
+        constant = constant + np.log(count)
+    return Block(atom, arguments.with_constant(constant.ravel()), first)
