@@ -80,11 +80,14 @@ class Store(Player):
         parts = {"room": (1, 0, math.inf, False), "sold": (world.times, -1, 1, True)}
         super().__init__(world, random, parts | {"spill": (world.times, 0, math.inf, True)})
         self.fixed, self.in_market = random.uniform(0.02, 0.4), world.form == "market"
+        self.fine = random.uniform(0.1, 1) * (random.random() < 0.3)
 
     def terms(self, x, price, xi, ops):
         price = xi[:, :, 0] if price is None else price
         level = ops.cumsum(0.5 * xi[:, :, 1] - x["sold"] - x["spill"])
         costs = self.fixed * ops.total(x["room"]) - ops.total(ops.times(price, x["sold"]))
+        if self.fine:
+            costs = costs + self.fine * ops.total(ops.relu(xi[:, :, 0] - 1 - x["room"]))
         return costs + self.worn(x["sold"], ops), [-level, level - x["room"]]
 
 

@@ -5,7 +5,8 @@ decisions among those. A *node* is a set of rows that share a variable. A game w
 a tree with one node.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,16 @@ from torchrisk.domains.region import Region
 
 class Tree:
     """`labels` has, for each tensor of the actions in turn, None for a decision that all rows
-    share, or else the rows' labels `[rows, T]`, numbered from 0 at each time.
+    share, or else the rows' labels `[rows, T]`, numbered from 0 at each time. `of_risks` has such
+    labels for the trees of nested risks, whose nodes need have no decision.
     """
 
-    def __init__(self, layout: Layout, labels: Sequence[np.ndarray | None] = ()) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        labels: Sequence[np.ndarray | None] = (),
+        of_risks: Mapping[int, np.ndarray] = MappingProxyType({}),
+    ) -> None:
         given = [some for some in labels if some is not None]
         self.rows = rows = len(given[0]) if given else 1
         #: For each entry, its variable; and for each variable, its first entry and its node.
@@ -33,13 +40,17 @@ class Tree:
         self.entries_of_rows, self.place = self.entry[None], self.entry
         #: `[nodes, rows]`. Node 0 is the root, and no node has more rows than an earlier one.
         self.members: Any = sparse.csr_array(np.ones((1, rows)))
+        #: For each key of `of_risks`, the node of each of its labels.
+        self.risk_nodes: dict[int, np.ndarray] = {}
         if given:
-            self._number(layout, labels)
+            partitions = [np.zeros((rows, 1), np.int64) if v is None else v for v in labels]
+            partitions += of_risks.values()
+            nodes = self._nodes(np.hstack([0 * partitions[0][:, :1], *partitions]))[:, 1:]
+            each = np.split(nodes, np.cumsum([v.shape[1] for v in partitions])[:-1], 1)
+            self.risk_nodes = dict(zip(of_risks, each[len(labels) :], strict=True))
+            self._number(layout, iter(each))
 
-    def _number(self, layout: Layout, labels: Sequence[np.ndarray | None]) -> None:
-        partitions = [np.zeros((self.rows, 1), np.int64) if v is None else v for v in labels]
-        nodes = self._nodes(np.hstack([0 * partitions[0][:, :1], *partitions]))[:, 1:]
-        by_leaf = iter(np.split(nodes, np.cumsum([v.shape[1] for v in partitions])[:-1], 1))
+    def _number(self, layout: Layout, by_leaf: Iterator[np.ndarray]) -> None:
         entries, node_of_entries = [], []
         for k, structure in enumerate(layout.structures):
             of_agent, its_nodes = self._of_agent(structure, by_leaf)
@@ -85,6 +96,19 @@ class Tree:
     @property
     def has_recourse(self) -> bool:
         return self.rows > 1
+
+    def crosses(self, key: int, nodes: np.ndarray) -> np.ndarray:
+        """For each of these nodes, whether it is other than some children of one node of a risk."""
+        members, fits = self.members[nodes], np.zeros(len(nodes), bool)
+        sizes, is_within = np.diff(self.members.indptr), np.zeros(len(nodes), bool)
+        for column in self.risk_nodes[key].T:
+            places = np.arange(self.rows + 1)
+            shape = self.rows, len(sizes)
+            shared = members @ sparse.csr_array((np.ones(self.rows), column, places), shape)
+            is_whole = np.logical_and.reduceat(shared.data == sizes[shared.indices], shared.indptr[:-1])
+            fits |= is_within & is_whole
+            is_within = np.diff(shared.indptr) == 1
+        return ~fits
 
     def rows_of(self, nodes: np.ndarray) -> np.ndarray:
         return np.unique(self.members[np.unique(nodes)].indices)

@@ -136,6 +136,8 @@ class Engine:
         self.has_tails = any(
             g.noisy and g.measures.is_cvar and np.min(g.measures.alpha) < 1 for g in self._groups
         )
+        #: Whether any is another built-in measure.
+        self.has_composites = any(g.noisy and g.measures.is_composite for g in self._groups)
         self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
 
     def cast(self, samples: Tensor) -> Tensor:
@@ -192,6 +194,11 @@ class Engine:
                 raise TorchriskError(
                     f"agent {group.names[0]!r}: its risk measure is {risk}, and {cause}"
                 )
+
+    def require_drawn_rows(self) -> None:
+        """For a learner, whose samples are drawn one by one."""
+        cause = "that needs all rows of its scenarios at once, while a learner draws them; use solve"
+        self.require_measures(lambda measures: not measures.has_fixed_rows, cause)
 
     def require_cvar(self, who: str) -> None:
         """For a learner that rests on one VaR for each agent."""

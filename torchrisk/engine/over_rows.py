@@ -23,6 +23,9 @@ from torchrisk.labels import aligned
 from torchrisk.memory import require
 from torchrisk.model.game import layout_with_rows
 from torchrisk.model.population import template
+from torchrisk.risk.by_row import on_fixed_rows
+from torchrisk.risk.nested import Nested
+from torchrisk.risk.stacked import Measures
 from torchrisk.row_index import RowIndex, row_labels
 from torchrisk.tensors import uneven
 
@@ -65,6 +68,16 @@ def _from_zero(labels: np.ndarray) -> np.ndarray:
     return np.stack([np.unique(column, return_inverse=True)[1] for column in labels.T], 1)
 
 
+def _nested_labels(measures: Sequence[Measures], rows: int) -> dict[int, np.ndarray]:
+    """By `Costs.key`, those of a nested risk on so many rows, from its root to its leaves."""
+    return {
+        key: torch.stack(part._partitions(), 1).numpy()
+        for key, some in enumerate(measures)
+        for _, part in on_fixed_rows(some.for_all)
+        if isinstance(part, Nested) and part._by_row.shape[1] == rows
+    }
+
+
 class EngineOverRows(Engine):
     """`of_row` is the engine of one row. Here each cost is called once, on all rows."""
 
@@ -86,22 +99,24 @@ class EngineOverRows(Engine):
             with about(name):
                 self._decisions += (decisions := list(_decisions(template(entry).action)))
                 self._labels += [None if r is None else _labels(r, table, index) for r in decisions]
-        self.tree = Tree(self.layout, [v if v is None else _from_zero(v) for v in self._labels])
+        measures = [g.measures_on(table.indexes[g.positions[0]]) for g in of_row._groups]
+        labels = [v if v is None else _from_zero(v) for v in self._labels]
+        self.tree = Tree(self.layout, labels, _nested_labels(measures, rows))
         self.region = TreeRegion(of_row.region, self.tree)
         self.start, nearby = of_row.probes[:, self.tree.place]
         shares = (uneven(self.start[None])[0] - 1)[self.tree.entry[self.tree.variable]]
         self.probes = torch.stack([self.start, self.region.tidy(self.start.lerp(nearby, shares))])
-        self._groups = [self._whole(group) for group in of_row._groups]
+        self._groups = [*map(self._whole, of_row._groups, measures)]
         self.probabilities = table.p
         parts = [Fixed(_of_group(group, table)[None], table.p[None]) for group in self._groups]
         self.sample = Sample(parts, has_decisions=True)
         self._graphers: dict[int, RowGrapher] = {}
 
-    def _whole(self, group: Group) -> Group:
+    def _whole(self, group: Group, measures: Measures) -> Group:
         options = {"mapped": group.mapped, "cast": group.cast, "noisy": True}
         options["keeps_integers"] = group.keeps_integers
         whole = Group(self.layout, group.members, group.agents, self.start, **options)
-        whole.measures = whole.measures_on(self.table.indexes[group.positions[0]])
+        whole.measures = measures
         whole.settled, whole.in_place = True, group.in_place
         whole.has_custom_function, whole.limits = group.has_custom_function, group.limits
         return whole

@@ -24,6 +24,7 @@ class Minibatch(Learner):
     average of the later actions.
 
     The VaR is carried from batch to batch, since that of one small batch would bias the gradient.
+    For the other built-in measures, the recent costs are.
     """
 
     name = "minibatch"
@@ -53,7 +54,7 @@ class Minibatch(Learner):
 
     def init(self, context: Context) -> State:
         engine, x = context.engine, context.start()
-        state = self._reservoir.init(context) if engine.has_tails else {}
+        state = self._reservoir.init(context) if engine.has_tails or engine.has_composites else {}
         state["risk"] = x.new_zeros(len(x), engine.layout.count)
         if self.optimizer is None:
             context.cache["steps"] = BatchSteps(engine, context.rules)
@@ -72,7 +73,7 @@ class Minibatch(Learner):
         return state, estimate._replace(risk=state["risk"])
 
     def _estimate(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
-        if not context.engine.has_tails:
+        if not (context.engine.has_tails or context.engine.has_composites):
             batch = context.history.rows((t - 1) * self.samples, t * self.samples)
             return state, context.estimate(state, batch)
         if self._reservoir.is_filling(t):

@@ -36,7 +36,9 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
                 f"the game has shared {what}, which {who} cannot honour, since their prices act "
                 "through gradients; use FirstOrder or solve"
             )
-    return Engine(game, gradients=learner.gradients, methods=learner.methods, **options)
+    engine = Engine(game, gradients=learner.gradients, methods=learner.methods, **options)
+    engine.require_drawn_rows()
+    return engine
 
 
 class Player:

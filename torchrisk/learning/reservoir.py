@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrisk.engine import Costs, Estimate
 from torchrisk.learning.learner import Context
+from torchrisk.learning.recent_costs import RECENT, has_worst_case, with_recent
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import average
 from torchrisk.memory import require
@@ -106,11 +107,11 @@ def _weigh(
     return Weighed(risk[..., 0], var[..., 0], model), error, {"score": score, "usual": usual}
 
 
-def _survivors(costs: Costs, ranks: Ranks, size: int, offered: int) -> Tensor:
+def _survivors(costs: Costs, gathering: Tensor, size: int, offered: int) -> Tensor:
     """`[trials, agents, size]`: the places of the samples to keep, among the kept and the fresh."""
     places = torch.arange(size, device=costs.values.device).repeat(*costs.values.shape[:2], 1)
     worst = _FIRST + descending(costs.values[..., _FIRST : size + offered])[..., : size - _FIRST]
-    places[..., _FIRST:] = torch.where(ranks.gathering, worst, places[..., _FIRST:])
+    places[..., _FIRST:] = torch.where(gathering, worst, places[..., _FIRST:])
     return places
 
 
@@ -130,13 +131,15 @@ class Reservoir:
         engine = context.engine
         zeros = engine.start.new_zeros(len(context.trials), engine.layout.count)
         copies, sample = 4, max(xi[0].numel() for xi in engine.examples) * zeros.element_size()
+        of_costs = engine.has_composites * RECENT * zeros.element_size()
         require(
-            copies * zeros.numel() * (self.size + self.samples) * sample,
+            copies * zeros.numel() * ((self.size + self.samples) * sample + of_costs),
             engine.device,
             f"keeping {self.size:,} samples for each of {engine.layout.count:,} agents",
             "use fewer trials, or FirstOrder with a window",
         )
-        return {"score": zeros, "usual": zeros}
+        recent = {"recent": zeros[..., None][..., :0]} if engine.has_composites else {}
+        return {"score": zeros, "usual": zeros} | recent
 
     def is_filling(self, t: int) -> bool:
         return t * self.offered <= self.size
@@ -161,16 +164,25 @@ class Reservoir:
         fresh = history.packed(history.rows((t - 1) * m, t * m), len(context.trials))
         every = torch.cat([state["kept"], fresh], 2)
         errors, running, places = list[Weighed](), list[State](), list[tuple]()
+        recent = list[tuple]()
 
         def model(costs: Costs) -> Weighed:
             mine = {key: state[key][:, costs.agents, None] for key in ("score", "usual")}
+            gathering, error = None, None
             if costs.noisy and costs.measures.is_cvar:
                 ranks = self._ranks(context, costs, t)
                 weighed, error, mine = _weigh(costs, ranks, m, t, **mine)
-                if bool(ranks.gathering.any()):
-                    places.append((costs.agents, _survivors(costs, ranks, self.size, self.offered)))
+                gathering = ranks.gathering
+            elif costs.noisy and costs.measures.is_composite:
+                gathering = torch.tensor(has_worst_case(costs), device=engine.device)
+                fair = _FIRST if gathering else self.size
+                weighed, scores = with_recent(costs, m, fair, state["recent"][:, costs.agents])
+                recent.append((costs.agents, scores))
             else:
-                weighed, error = _on_the_last(costs, m), torch.zeros_like(costs.values)
+                weighed = _on_the_last(costs, m)
+            if gathering is not None and bool(gathering.any()):
+                places.append((costs.agents, _survivors(costs, gathering, self.size, self.offered)))
+            error = torch.zeros_like(costs.values) if error is None else error
             errors.append(weighed._replace(weights=error))
             running.append(mine)
             return weighed._replace(weights=weighed.weights + error) if corrected else weighed
@@ -180,6 +192,10 @@ class Reservoir:
         if not corrected:
             error = engine.estimate(state["x"], rows, lambda costs: errors[costs.key]).gradient
         new = {key: engine.by_agent([part[key][..., 0] for part in running]) for key in running[0]}
+        if recent:
+            new["recent"] = new["score"].new_zeros(*new["score"].shape, recent[0][1].shape[2])
+        for agents, scores in recent:
+            new["recent"][:, agents] = scores
         if places:
             new["kept"] = state["kept"].clone()
         for agents, chosen in places:
@@ -197,7 +213,7 @@ class Reservoir:
 
 
 def _on_the_last(costs: Costs, m: int) -> Weighed:
-    """The measure of the last m costs alone, for one that has no VaR to carry."""
+    """The measure of the last m costs alone, for a user's own, of which nothing is known."""
     risk, var, weights = costs._replace(values=costs.values[..., -m:]).exact()
     padding = costs.values.shape[-1] - weights.shape[-1], 0
     return Weighed(risk, var, torch.nn.functional.pad(weights, padding))

@@ -101,6 +101,10 @@ class ZerothOrderMomentum(Learner):
                 f"agent {name!r} takes others.total() as given, but from cost values alone it "
                 "cannot tell its own effect on the total from the rest; use FirstOrder"
             )
+        context.engine.require_measures(
+            lambda measures: not measures.is_composite,
+            "the zeroth-order learner's few samples would bias that; use FirstOrder or Minibatch",
+        )
         context.cache["widest"] = self._radii(context)
         delta, inner, _ = self._stage(context, 1)
         x = inner.project(context.start())

@@ -1,7 +1,7 @@
 """The risk measures of several agents, applied in one call to costs `[trials, agents, n]`."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,14 @@ def _level(risk: RiskMeasure) -> float:
     return min((a for a in numbers if isinstance(a, int | float) and 0 < a <= 1), default=0.5)
 
 
+@torch.enable_grad()
+def value_and_weights(risk: RiskMeasure, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Of a batch of costs. Neither has a gradient."""
+    leaf = costs.detach().requires_grad_()
+    value = Evaluator().reduce(risk, leaf, Chances(p))
+    return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+
+
 def _collapse(values: Sequence[float]) -> Alpha:
     return values[0] if len(set(values)) == 1 else np.array(values)
 
@@ -78,8 +86,8 @@ class Measures:
     """One measure for each agent, all of one `kind`.
 
     If it `is_cvar`, they are `(1 - share) * mean + share * CVaR(alpha)`. A user's own is `custom`,
-    and is called on one row of costs at a time, under `vmap` where it allows that. Any other is
-    `stacked`: one measure whose parameters have a value for each agent.
+    and is called on one row of costs at a time, under `vmap` where it allows that. Any other
+    `is_composite`, and is `stacked`: one measure whose parameters have a value for each agent.
     """
 
     def __init__(
@@ -92,6 +100,7 @@ class Measures:
         self.risks, self._varied = risks, varied
         self._options: Any = estimator_of(risks[0])
         self.is_cvar, self.custom = self._options is not None, not is_built_in(risks[0])
+        self.is_composite = not (self.is_cvar or self.custom)
         #: Each call reads the parameters anew, and so keeps them in autograd's graph.
         self.stacked = stacked or (lambda: risks[0])
         self.has_fixed_rows = bool(on_fixed_rows(risks[0]))
@@ -114,7 +123,8 @@ class Measures:
         that the last call saw much the same ones with fewer samples.
         """
         if not self.is_cvar:
-            risk, weights = self._custom(costs, p) if self.custom else self._by_autograd(costs, p)
+            weigh = self._custom if self.custom else partial(value_and_weights, self.for_all)
+            risk, weights = weigh(costs, p)
             return Weighed(risk, quantile(costs, self.alpha, p)[..., 0], weights)
         estimator, bins, span = ("exact", None, None) if exact else self._options
         if growing and bins is None and uses_numpy(costs):
@@ -137,12 +147,6 @@ class Measures:
     def for_all(self) -> RiskMeasure:
         """`stacked`, as of its first use."""
         return self.stacked()
-
-    @torch.enable_grad()
-    def _by_autograd(self, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
-        leaf = costs.detach().requires_grad_()
-        risk = Evaluator().reduce(self.for_all, leaf, Chances(p))
-        return risk.detach(), torch.autograd.grad(risk.sum(), leaf)[0]
 
     def culprit(self, costs: Tensor) -> int:
         """The first agent with a cost outside the histogram's span, or else the first of all."""

@@ -51,6 +51,7 @@ def regret(game: Game, run: Run, *, samples: int = 1024, seed: int = 0) -> dict[
     if len(run.steps) != int(run.steps[-1]):
         raise TorchriskError("regret needs every episode; learn with record_every=1")
     engine = Engine(game)
+    engine.require_drawn_rows()
     layout, fixed = engine.layout, fixed_sample(engine, samples, seed)
     start = layout.pack(run.start, engine.start, "the run")
     after = layout.joined(run.trajectory).to(start)

@@ -56,6 +56,8 @@ class CompositeMinorant:
 
     def __init__(self, risk: Composite, g: Array, shares: list[Array]) -> None:
         self._graph, slopes = (graph := risk.graph), []
+        #: Without recourse no node has a decision of its own.
+        self._nodes = graph.nodes[:0] if risk.path is None else graph.nodes
         values, self._errors = graph.values(risk.excess(g)), np.zeros(graph.size)
         for b, block in enumerate(graph.blocks):
             q, plane = _in_envelope(block.atom, graph.arguments(b, values), shares[b])
@@ -67,7 +69,7 @@ class CompositeMinorant:
 
     def errors(self, rounding: Array) -> tuple[Array, Array | float]:
         graph, of_nodes = self._graph, np.zeros(len(self.value))
-        np.maximum.at(of_nodes, graph.agent[graph.nodes], self._errors[graph.nodes])
+        np.maximum.at(of_nodes, graph.agent[self._nodes], self._errors[self._nodes])
         allowed = rounding.max(1)
         return (self._errors[graph.outputs] - allowed).clip(0), (of_nodes - allowed).clip(0)
 

@@ -15,6 +15,7 @@ import numpy as np
 from torchrisk.solving.form.influence import may_lower
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array
+from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.expressions import Block, largest_rule
 from torchrisk.solving.reading.model import Model
 
@@ -59,6 +60,29 @@ class Lifted(NamedTuple):
     helpers: Array | None = None
 
 
+def _nodes_of_kinks(model: Model, costs: Affine, path: Array) -> tuple[Array, Array]:
+    """The nonsmooth atoms in these costs alone, and the finest node that has all of each one's rows.
+
+    With the barrier of a coarser node, its epigraph variable would float above it where those rows
+    have little weight, and a nested risk would weigh the wrong costs there.
+    """
+    graph, order = model.graph, np.lexsort(path.T[::-1])
+    rank = np.tile(order.argsort(), len(costs) // len(order)).repeat(costs.counts)
+    first, last = np.full(graph.size, len(order)), np.full(graph.size, -1)
+    np.minimum.at(first, costs.symbols, rank)
+    np.maximum.at(last, costs.symbols, rank)
+    is_kink = np.zeros(graph.size, bool)
+    for block in reversed(graph.blocks):
+        is_kink[block.results] = isinstance(block.atom, atoms.Nonsmooth)
+        for ends, extreme in ((first, np.minimum), (last, np.maximum)):
+            of_instances = extreme.reduce(ends[block.results].reshape(block.count, -1), 1)
+            of_terms = of_instances.repeat(block.atom.arity).repeat(block.arguments.counts)
+            extreme.at(ends, block.arguments.symbols, of_terms)
+    symbols = np.flatnonzero(is_kink & (last >= 0) & ~graph.symbols_under([model.constraints]))
+    one, other = path[order[first[symbols]]], path[order[last[symbols]]]
+    return symbols, np.where(one == other, one, 0).max(1)
+
+
 def _owned_symbols(model: Model) -> Owned:
     """An atom belongs to the owner of its arguments, or to all if a shared constraint uses it."""
     graph, node = model.graph, model.tree.node
@@ -66,6 +90,11 @@ def _owned_symbols(model: Model) -> Owned:
     of_variables = (model.owner, nobody), (node, nobody), (node, node)
     owned = Owned(*graph.propagated(largest_rule, *map(np.concatenate, of_variables)))
     owned.node.clip(0, out=owned.node)
+    for tail in model.tails:
+        if isinstance(tail, Composite) and tail.path is not None:
+            symbols, nodes = _nodes_of_kinks(model, tail.costs.rows, tail.path)
+            for finest in (owned.node, owned.reach):
+                finest[symbols] = np.maximum(finest[symbols], nodes)
     shared_rows = np.flatnonzero(model.constraint_owner == model.agents)
     if len(shared_rows):
         is_shared = graph.symbols_under([model.constraints.take(shared_rows)])

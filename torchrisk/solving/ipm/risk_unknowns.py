@@ -107,6 +107,7 @@ class RiskUnknowns:
                 terms += by_block[b].values(slopes[b], hessians[b], weights[block.results])
                 sizes += [cone.sizes[block.results]] * len(hessians[b].low_rank)
             moves = cone.linearised.stiffness() * cone.sizes
-            of_equations += [np.abs(weights[inner]) + moves[inner], *sizes]
-            of_unknowns += [np.abs(weights[inner]), *sizes]
+            of_weights = np.where(weights[inner] == 0, 1, np.abs(weights[inner]))
+            of_equations += [of_weights + moves[inner], *sizes]
+            of_unknowns += [of_weights, *sizes]
         return np.concatenate(terms), np.concatenate(of_equations), np.concatenate(of_unknowns)

@@ -162,7 +162,8 @@ class CVaRStage(Stage):
         self.cone = TailCone(slice(0), tail, tail.agents, size[:, 0], self.cost_unit[:, 0])
 
     @property
-    def _excess(self) -> Array:
+    def excess(self) -> Array:
+        """Each argument less the VaR."""
         return self.a - self.state[-1]
 
     def _with_cone(self, cone: Any, var: Array, a: Array) -> Self:
@@ -175,12 +176,12 @@ class CVaRStage(Stage):
         q, rest = product / cone.state[1], product / cone.state[3]
         logs = np.log(q * self._mass) + np.log(rest / (1 - 1 / self._mass))
         stage.mu, stage.barrier = mu, self.cost_unit * total(self.atom.caps * logs)
-        stage.value = var + shift + total(self.atom.caps * q * stage._excess) + mu * stage.barrier
+        stage.value = var + shift + total(self.atom.caps * q * stage.excess) + mu * stage.barrier
         return stage
 
     def at(self, a: Array) -> Self:
         stage = self._with_cone(self.cone.with_state(*self.state[:-1]), self.state[-1], a)
-        stage.value = self.state[-1] + total(stage.slopes * stage._excess)
+        stage.value = self.state[-1] + total(stage.slopes * stage.excess)
         return stage
 
     @property
@@ -188,10 +189,10 @@ class CVaRStage(Stage):
         return self.slopes.clip(0, self.atom.caps)
 
     def residual(self) -> Array:
-        return self.cone.residual(self._excess).max() + np.abs(total(self.slopes) - 1)
+        return self.cone.residual(self.excess).max() + np.abs(total(self.slopes) - 1)
 
     def linearise(self) -> None:
-        self.soften(self.cone.scaling(self._excess, 1.0).reshape(self.a.shape))
+        self.soften(self.cone.scaling(self.excess, 1.0).reshape(self.a.shape))
 
     def soften(self, stiffness: Array) -> None:
         """With this diagonal W over the arguments less the VaR."""
@@ -203,7 +204,7 @@ class CVaRStage(Stage):
     def _steps(self, da: Array | float, target: Any) -> tuple[Array, Array]:
         """The changes of the weights and of the VaR."""
         ((stiffness, gain),) = self.hessian.low_rank
-        offset = self.cone.offset(self._excess, stiffness, target and target[1])
+        offset = self.cone.offset(self.excess, stiffness, target and target[1])
         unshifted = stiffness * da + offset.reshape(stiffness.shape)
         # With no row at the VaR, it moves as the tail does.
         shift = np.where(
@@ -216,7 +217,7 @@ class CVaRStage(Stage):
 
     def direction(self, da: Array, target: Any) -> State:
         weights, shift = self._steps(da, target)
-        return *self.cone.direction(self._excess, da - shift, weights, target and target[1]), shift
+        return *self.cone.direction(self.excess, da - shift, weights, target and target[1]), shift
 
     def guess(self, predicted: State) -> Stage:
         return self._with_tie(self.cone.guess(predicted[:-1])).changed(degree=0, states=2)
@@ -226,7 +227,7 @@ class CVaRStage(Stage):
         q, missing = cone.state[0], 1 - total(cone.weights)
         lacks_tie = ~cone.is_tied.any(1, keepdims=True) & (np.abs(missing) > _SUM_ERROR)
         can_mend = (self.atom.caps > 0) & ((q < 0.5) == (missing > 0))
-        nearest = np.where(can_mend, np.abs(self._excess), np.inf).argmin(1, keepdims=True)
+        nearest = np.where(can_mend, np.abs(self.excess), np.inf).argmin(1, keepdims=True)
         is_tied = cone.is_tied | (lacks_tie & (np.arange(q.shape[1]) == nearest))
         return self._with_cone(cone.with_state(q, is_tied=is_tied), self.state[-1], self.a)
 
@@ -235,7 +236,7 @@ class CVaRStage(Stage):
         return self._with_cone(self.cone.faded(before.cone, fade), self.state[-1], self.a)
 
     def corrected(self, tol: float) -> Stage:
-        cone = self.cone.corrected(self._excess, tol, 1.0)
+        cone = self.cone.corrected(self.excess, tol, 1.0)
         return self if cone is self.cone else self._with_tie(cone)
 
     @property

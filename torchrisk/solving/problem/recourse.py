@@ -11,6 +11,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.model.game import drawers
 from torchrisk.model.limits import label_of
 from torchrisk.model.population import template
+from torchrisk.solving.report.words import listed_rows
 from torchrisk.tensors import GOLDEN, uneven
 
 _FEW_ROWS = 7  # on which the rows are tested for being separate
@@ -26,6 +27,7 @@ def over_rows(engine: Engine, table: Table, is_resampled: bool) -> EngineOverRow
     whole = EngineOverRows(engine, table)
     few = whole if len(table.p) <= _FEW_ROWS else _on_few_rows(whole)
     _require_whole_domains(whole)
+    _require_decisions_on_the_risks_tree(whole)
     _require_common_noise(few)
     for what in _SHARED:
         _require_no_value_for_each_row(few, what)
@@ -53,6 +55,20 @@ def _require_whole_domains(engine: EngineOverRows) -> None:
                 f"agent {engine.layout.name_of(int(region.owner[entries[k, 0]]))!r}: a domain of "
                 "your own must hold entries that are decided at one time; give each part its own "
                 "domain, and state what ties the stages together in subject_to"
+            )
+
+
+def _require_decisions_on_the_risks_tree(engine: EngineOverRows) -> None:
+    """Under a nested risk each decision is optimal for one node's value, so it must have one."""
+    tree = engine.tree
+    for key in tree.risk_nodes:
+        nodes = np.unique(tree.node[tree.variable[engine.columns(key)[0]]])
+        for node in nodes[tree.crosses(key, nodes)][:1]:
+            raise TorchriskError(
+                f"{_agent(engine, key, 0)}: one of its decisions is shared by "
+                f"{listed_rows(tree.rows_of(node))}, and those are not a node of its Nested, nor "
+                "some children of one node. So it knows more than that tree does, and also less; "
+                "give the Recourse and the Nested the same labels"
             )
 
 

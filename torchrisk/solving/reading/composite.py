@@ -15,7 +15,7 @@ from torchrisk.solving.reading.expressions import Block
 from torchrisk.solving.reading.risks import Costs
 
 #: It takes the place of a slope of zero, so that a node's conditions can be divided by its weight.
-_LEAST_SLOPE = 1e-30
+LEAST_SLOPE = 1e-30
 
 
 class Call(NamedTuple):
@@ -74,7 +74,7 @@ class RiskGraph:
         found = np.zeros(self.size)
         found[self.outputs] = 1
         for b in reversed(range(len(self.blocks))):
-            positive = np.where(slopes[b] == 0, _LEAST_SLOPE, slopes[b])
+            positive = np.where(slopes[b] == 0, LEAST_SLOPE, slopes[b])
             self.pull_back(b, found[self.blocks[b].results, None] * positive, found)
         return found
 
@@ -97,6 +97,8 @@ class Composite(NamedTuple):
     #: Whether the rules prove that the measure is convex, and that it rises with each cost.
     is_convex: bool
     is_increasing: bool
+    #: With recourse, `[n, times]`: each row's nodes in the game's tree, if the risk is nested.
+    path: Array | None
 
     @property
     def is_wide(self) -> bool:

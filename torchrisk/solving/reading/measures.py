@@ -25,7 +25,7 @@ from torchrisk.risk.measures import CVaR, WorstCase
 from torchrisk.risk.stacked import Measures
 from torchrisk.solving.reading import atoms, risk_atoms
 from torchrisk.solving.reading.affine import Affine, Array
-from torchrisk.solving.reading.composite import Call, RiskGraph
+from torchrisk.solving.reading.composite import LEAST_SLOPE, Call, RiskGraph
 from torchrisk.solving.reading.curvature import Curvature
 from torchrisk.solving.reading.expressions import Block, Expressions
 from torchrisk.solving.reading.operands import as_array
@@ -92,7 +92,10 @@ class RiskReader(Evaluator):
                     arguments = Affine.of_symbols(symbols[some].ravel())
                     outputs[some] = self._graph.apply(whole.take(some), arguments).symbols
         else:
-            rows = self._read(measure, Affine.of_symbols(symbols.ravel()), chances)
+            inputs = Affine.of_symbols(symbols.ravel())
+            rows = self._read(measure, inputs, chances)
+            # A cost of probability 0 drops out of the reading, and must keep a weight.
+            rows += inputs.scaled(LEAST_SLOPE * (chances.ravel() == 0)).sums(k)
             outputs = self._graph.apply(atoms.RunningSum(1), rows).symbols
         self._calls.append(Call(costs.numpy(), outputs.reshape(costs.shape[:-1])))
         return torch.from_numpy(self._calls[-1].outputs)

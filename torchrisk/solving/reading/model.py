@@ -175,8 +175,8 @@ class Model:
         least = graph.by_row(graph.adjoints(slopes))
         if len(graph.nodes):
             p, least = np.maximum(p, _LEAST_PROBABILITY / p.shape[1]), np.ones_like(p)
-        proved = reader.is_convex, reader.is_increasing
-        self.tails.append(Composite(members, costs, p, graph, *proved))
+        proved, path = (reader.is_convex, reader.is_increasing), self.tree.risk_nodes.get(about.key)
+        self.tails.append(Composite(members, costs, p, graph, *proved, path))
         return 0 * p, least
 
     def _read_shared(self) -> None:

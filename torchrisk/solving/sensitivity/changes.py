@@ -6,7 +6,7 @@ the derivatives of the results matter, and not their values.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,18 +17,12 @@ from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.sensitivity import constraints
+from torchrisk.solving.sensitivity.composite import CompositeChanges
 from torchrisk.solving.sensitivity.kinks import Kink, Kinks
 from torchrisk.solving.sensitivity.replay import replay
-from torchrisk.solving.sensitivity.response import Adjoint, Response
+from torchrisk.solving.sensitivity.response import Adjoint, Change, Response
 from torchrisk.solving.sensitivity.risks import Weights, risk_weights
 from torchrisk.solving.sensitivity.smoothing import Smoothing
-
-
-class Change(NamedTuple):
-    """A tensor that enters the conditions, and how to get a loss's gradient in it."""
-
-    values: Tensor
-    seed: Callable[[Adjoint], Array]
 
 
 class ParameterChanges:
@@ -42,6 +36,8 @@ class ParameterChanges:
         self.changes: list[Change] = []
         #: By the group's key.
         self.weights: dict[int, Weights] = {}
+        #: By that too, for a composite risk: zeros with its derivatives at fixed costs.
+        self.of_measures: dict[int, Tensor] = {}
         #: Why the gradient may be wrong, if it may.
         self.doubt = ""
         self._x = model.entries_of(response.iterate.z[: len(model.low)].clip(model.low, model.high))
@@ -81,7 +77,13 @@ class ParameterChanges:
         model, key = self._model, about.key
         call = partial(model.problem.engine.outputs, key, self._own, self._x, self._sample)
         costs, limits = self._outputs(key, call)
-        self.weights[key] = weights = risk_weights(self._response, about, costs)
+        if about.measures.is_cvar or costs.shape[1] == 1:
+            weights = risk_weights(self._response, about, costs)
+        else:
+            found = CompositeChanges(self._response, about, costs)
+            weights, self.of_measures[key] = found.weights, found.of_measure
+            self.changes += found.changes
+        self.weights[key] = weights
         tie_break = self._response.iterate.epsilon * model.row_weights[1, np.asarray(about.members)]
         self._terms.append((costs, weights.values + torch.from_numpy(tie_break).to(costs)))
         if (k := weights.tail) is not None:

@@ -20,8 +20,8 @@ from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.report.by_scenario import of_players
 from torchrisk.solving.report.outcome import SHARED, Outcome, own_multipliers
 from torchrisk.solving.report.solution import Solution
-from torchrisk.solving.sensitivity.changes import Change, ParameterChanges
-from torchrisk.solving.sensitivity.response import Response
+from torchrisk.solving.sensitivity.changes import ParameterChanges
+from torchrisk.solving.sensitivity.response import Change, Response
 from torchrisk.tensors import change_of
 from torchrisk.terminal import warn
 
@@ -110,6 +110,7 @@ def attach(solution: Solution, outcome: Outcome, sample: Sample) -> None:
         x = certificate.x + dx[model.tree.variable]
         risks = [
             torch.linalg.vecdot(engine.outputs(key, x, x, sample)[0], weights.values)
+            + found.of_measures.get(key, 0)
             for key, weights in found.weights.items()
         ]
         costs = {key: engine.costs_of(key, x, sample).values[0] for key in model.problem.reported}

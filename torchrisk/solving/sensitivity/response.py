@@ -1,12 +1,15 @@
 """Newton's equations at the answer, which turn a change of the KKT conditions into its response."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchrisk.solving.form.epigraphs import LONGEST_CONE
+from torchrisk.solving.ipm.composite import CompositeCone
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone
 from torchrisk.solving.ipm.newton import Newton, Structure
@@ -31,8 +34,18 @@ class Adjoint(NamedTuple):
     rows: Array
     #: For each tail, `[agents, n]`: in the cost of each scenario.
     tails: list[Array]
+    #: For each composite risk, the changes of its symbols' values and weights under a change of
+    #: the costs by the gradient in their weights.
+    composites: list[tuple[Array, Array]]
     #: Whether the loss is the same at all equilibria nearby.
     is_unique: bool
+
+
+class Change(NamedTuple):
+    """A tensor that enters the conditions, and how to get a loss's gradient in it."""
+
+    values: Tensor
+    seed: Callable[[Adjoint], Array]
 
 
 def _decided(cones: SecondOrderCones) -> Cone:
@@ -78,7 +91,8 @@ class Response:
             for cone, scaling in zip(iterate.cones, self._newton.scalings, strict=True)
         }
         self.tails = [cone for cone in iterate.cones if isinstance(cone, Rows)]
-        #: For each of those, `[agents, n]`: its W over the scenarios.
+        self.composites = [cone for cone in iterate.cones if isinstance(cone, CompositeCone)]
+        #: For each tail, `[agents, n]`: its W over the scenarios.
         self.tail_stiffness = [cone.stiffness for cone in self.tails]
         #: The W of each row that is an inequality. A last entry stands for the row -1.
         self.stiffness, rows = np.zeros(len(self.moved) + 1), self.form.inequalities
@@ -92,6 +106,7 @@ class Response:
             scalings[rows.start] = self.stiffness[rows]
         for cone, stiffness in zip(self.tails, self.tail_stiffness, strict=True):
             scalings[cone.rows.start] = cone.gram(stiffness)
+        scalings |= {cone.rows.start: cone.relinearised() for cone in self.composites}
         self._newton.scalings = list(scalings.values())
         # An owner's epigraph variables follow its action, so they share one term between them.
         owner, is_epigraph = self.form.variables.owner + 1, self.form.is_epigraph
@@ -105,7 +120,9 @@ class Response:
         seed = np.where(is_free, np.pad(seed, (0, size - len(seed))), 0)
         if not self._is_regular:
             tails = [np.nan * stiffness for stiffness in self.tail_stiffness]
-            return Adjoint(np.nan * seed, np.nan * dual_seed, tails, False)
+            unknown = [np.full((2, cone.graph.size), np.nan) for cone in self.composites]
+            composites = [(values, weights) for values, weights in unknown]
+            return Adjoint(np.nan * seed, np.nan * dual_seed, tails, composites, False)
         force, offsets, rows = newton.solve_transposed(seed, dual_seed)
         scenarios = newton.structure.scenarios
         tails = [
@@ -114,10 +131,15 @@ class Response:
             else rows[scenarios.of(cone)].reshape(stiffness.shape)
             for cone, stiffness in zip(self.tails, self.tail_stiffness, strict=True)
         ]
+        composites = []
+        for cone in self.composites:
+            of_costs = cone.tail.changes(offsets[cone.rows]).reshape(-1, 1)
+            values, arguments = cone.linearised.upward(of_costs)
+            composites.append((values[:, 0], cone.linearised.downward(arguments)[:, 0]))
         dual_unit = self.iterate.row_weights * self.units.row_cost_unit / self.units.size
         dual_unit = np.maximum(dual_unit, np.abs(self.iterate.adjoint))
         asked = np.abs(np.r_[seed * newton.length, dual_seed * dual_unit]).max()
         # Where rounding has replaced the proximal term in the factors, a residual is left instead.
         unmet = np.abs(newton.proximal * force * newton.length).max() + newton.error
         is_unique = bool(unmet <= _NOT_ISOLATED * asked)
-        return Adjoint(-force * is_free, scenarios.folded(rows), tails, is_unique)
+        return Adjoint(-force * is_free, scenarios.folded(rows), tails, composites, is_unique)

@@ -1,4 +1,4 @@
-"""The weights that the agents' risks give their scenarios, and how those depend on an alpha."""
+"""The weights that the agents' risks give their scenarios, and how they depend on a parameter."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Costs
-from torchrisk.errors import TorchriskError
+from torchrisk.risk.tail import tail as tail_of
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.sensitivity.response import Response
@@ -41,7 +41,7 @@ def weights_by_caps(caps: Tensor, shares: Array, of_var: Array) -> Tensor:
 class Weights(NamedTuple):
     """Those of one group's costs."""
 
-    #: `[agents, n]`, in the graph of the alphas.
+    #: `[agents, n]`, in the graph of the alphas and of the CVaRs' shares.
     values: Tensor
     #: The number of the group's tail, if it has one, and its agents' places in the group.
     tail: int | None
@@ -49,10 +49,8 @@ class Weights(NamedTuple):
 
 
 def risk_weights(response: Response, about: Costs, costs: Tensor) -> Weights:
-    """`costs` are `[agents, n]`. A user's own measure has been applied to them."""
+    """`costs` are `[agents, n]`. Without recourse, a user's own measure has been applied to them."""
     measures, members, (count, n) = about.measures, np.asarray(about.members), costs.shape
-    if not measures.custom and measures.tracks_weight():
-        raise TorchriskError("gradients do not reach the weight of a MeanCVaR; detach it")
     if n == 1:
         return Weights(torch.ones_like(costs), None, members[:0])
     p = np.broadcast_to(1 / n if about.p is None else as_array(about.p), (count, n))
@@ -69,4 +67,8 @@ def risk_weights(response: Response, about: Costs, costs: Tensor) -> Weights:
         caps = torch.from_numpy(np.reshape(measures.share, (-1, 1)) * p).to(costs) / alpha
         of_var = at_the_var(as_array(costs), shares * (p > 0), stiffness)
         values = values + weights_by_caps(caps, shares, of_var)
+    if is_tracked(given := measures.given_share()):
+        share, chances = as_float("weight", given).to(costs).reshape(-1, 1), costs.new_tensor(p)
+        of_tail = tail_of(costs.detach(), measures.alpha, chances).weights
+        values = values + change_of(share) * (of_tail - chances)
     return Weights(values, tail, averse)

@@ -11,6 +11,8 @@ import numpy as np
 
 from torchrisk.engine import Costs
 from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION
+from torchrisk.solving.ipm.stages import CVaRStage
+from torchrisk.solving.ipm.tails import Rows
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.sensitivity.kinks import TIGHT, Kink
@@ -57,6 +59,15 @@ def _density_at_var(excess: Array, alpha: Array, entries: int, size: Array) -> t
     return density, (density > 0).sum(1, keepdims=True) > _FEWEST
 
 
+def _softened(cone: Rows, excess: Array, stiffness: Array, entries: int) -> tuple[Array, Array]:
+    """A tail's W over its rows, and for each agent, whether its VaR is at an atom."""
+    floor, caps = (np.broadcast_to(v, excess.shape) for v in (cone.tail.floor, cone.tail.caps))
+    alpha = (1 - floor.sum(1, keepdims=True)) / caps.sum(1, keepdims=True)
+    density, is_usable = _density_at_var(excess, alpha, entries, cone.size)
+    exact = stiffness * (excess > -TIGHT * cone.size)
+    return np.where(is_usable, caps * density, exact), np.isnan(density).any(1)
+
+
 def _axis_of_rows(shape: tuple[int, ...], sampled: Sampled) -> int | None:
     """The dimension that runs over the sample, unless the agents or entries may be all there is."""
     axes = [axis for axis, length in enumerate(shape) if length == sampled.rows]
@@ -90,7 +101,15 @@ class Smoothing:
         for k, cone in enumerate(response.tails):
             sampled = self.sampled[int(group_of[cone.tail.agents[0]])]
             if sampled.rows >= sampled.least:
-                self._tail(k, sampled.entries)
+                excess = cone.tail.excess(response.iterate.point.rows[cone.rows])
+                given = cone, excess, response.tail_stiffness[k], sampled.entries
+                response.tail_stiffness[k], self._is_at_atom[cone.tail.agents] = _softened(*given)
+        for composite in response.composites:
+            sampled = self.sampled[int(group_of[composite.tail.agents[0]])]
+            for stage in composite.stages:
+                if isinstance(stage, CVaRStage) and stage.atom.arity >= sampled.least:
+                    given = stage.cone, stage.excess, stage.cone.stiffness, sampled.entries
+                    stage.soften(_softened(*given)[0])
 
     def _sampled(self, about: Costs) -> Sampled:
         problem = self._response.form.model.problem
@@ -103,16 +122,6 @@ class Smoothing:
         units, duals = self._response.units, self._response.iterate.adjoint
         unit = np.maximum(units.row_cost_unit[rows] / units.size[rows], np.abs(duals[rows]))
         return unit / (DUAL_REGULARIZATION * units.size[rows])
-
-    def _tail(self, k: int, entries: int) -> None:
-        response, cone = self._response, self._response.tails[k]
-        tail, excess = cone.tail, cone.tail.excess(response.iterate.point.rows[cone.rows])
-        floor, caps = (np.broadcast_to(v, excess.shape) for v in (tail.floor, tail.caps))
-        alpha = (1 - floor.sum(1, keepdims=True)) / caps.sum(1, keepdims=True)
-        density, is_usable = _density_at_var(excess, alpha, entries, cone.size)
-        exact = response.tail_stiffness[k] * (excess > -TIGHT * cone.size)
-        response.tail_stiffness[k] = np.where(is_usable, caps * density, exact)
-        self._is_at_atom[tail.agents] = np.isnan(density).any(1)
 
     def _settle_norms(self) -> None:
         """Tie each idle norm's variable to its value, since the kernel may give its row weight."""
