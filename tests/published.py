@@ -4,6 +4,7 @@ Each is stated as its users would state it: in its own units, and from a start o
 a folder with `networks/` (pglib-opf), `storage_year/` (PyPSA) and `brazil/` (msppy).
 """
 
+import itertools
 import math
 import re
 from pathlib import Path
@@ -323,6 +324,8 @@ def storage_program(data, weight=0.0, steps=None):
 
 #: The mean cost, by the number of years that the inflows are drawn from.
 BRAZIL_COSTS = {10: 802_630.83, 82: 782_309.19}
+#: On the first 10 years, under a nested `MeanCVaR(0.2, 0.5)`.
+BRAZIL_NESTED = 899_277.33
 #: The published cost on all 82 years is for these inflows in January.
 BRAZIL_JANUARY = 39_717.564, 6_632.5141, 15_897.183, 2_525.2938
 DISCOUNTS, SPILL = 0.9906 ** np.arange(3), 0.001
@@ -383,8 +386,8 @@ class HydroThermal(tr.Agent):
         return [water, -water, power, -power, transit, -transit]
 
 
-def brazil(data, years, january=None):
-    """For the mean, on `years ** 2` paths. Thermal plants start at their least output."""
+def brazil(data, years, january=None, at_nodes=None):
+    """On `years ** 2` paths, for the mean or a nested risk. Plants start at their least output."""
     system = read_brazil(data, years, january)
     paths = np.arange(years**2)
     labels = np.stack([0 * paths, paths // years, paths], 1)
@@ -403,7 +406,7 @@ def brazil(data, years, january=None):
         {name: tr.Recourse(low, labels) for name, (low, _) in bounds.items()},
         {name: tr.Box(*ends) for name, ends in bounds.items()},
         tr.Scenarios(inflows),
-        tr.CVaR(1.0),
+        tr.Nested(at_nodes, labels) if at_nodes else tr.Mean(),
     )
     planner.fuel, planner.penalty = map(torch.tensor, (system.thermal[:, 2], system.tiers[:, 0]))
     planner.discounts = torch.tensor(DISCOUNTS)
@@ -442,6 +445,44 @@ def brazil_program(data, years, january=None):
         monthly = monthly + flow @ system.tolls[origins, ends] + SPILL * cp.sum(spill, 1)
         cost, before = cost + DISCOUNTS[t] * cp.sum(monthly) / len(nodes), store
     return cp.Problem(cp.Minimize(cost), rules)
+
+
+# A valley under nested risk: SDDP.jl's hydro_valley.
+
+#: The gain, by the measure at each node.
+VALLEY = [
+    (tr.Mean(), 855.0),
+    (tr.MeanCVaR(0.66, 0.5), 828.157),
+    (0.5 * tr.Mean() + 0.5 * tr.WorstCase(), 780.867),
+]
+#: The flows and the powers between which a turbine runs.
+TURBINE = torch.tensor([[50.0, 60, 70], [55, 65, 70]], dtype=torch.float64)
+
+
+class Valley(tr.Agent):
+    """Its decisions are `[paths, stages, reservoirs, ...]`. The weather is two rains and a price."""
+
+    def forward(self, x, others, weather):
+        power = (x["dispatch"] @ TURBINE[1]).sum(2)
+        return (1000 * x["spill"].sum(2) - weather[..., 2] * power).sum(1)
+
+    def subject_to(self, x, others, weather):
+        out = x["dispatch"] @ TURBINE[0] + x["spill"]
+        from_above = torch.stack([0 * out[..., 0], out[..., 0]], 2)
+        level = 200 + (x["rain"] + from_above - out).cumsum(1)
+        return [x["dispatch"].sum(3) - 1, x["rain"] - weather[..., :2], -level, level - 200]
+
+
+def valley(at_nodes):
+    rains, rows, odds = [(0, 0), (20, 0), (50, 20)], [], []
+    third = {2: {3: 0.6, 4: 0.4}, 1: {3: 0.3, 4: 0.7}}
+    for second, price, last, final in itertools.product(rains, (2, 1), rains, (3, 4)):
+        rows.append([(0, 0, 1), (*second, price), (*last, final)])
+        odds.append({2: 0.6, 1: 0.4}[price] * third[price][final] / 9)
+    labels = [[str(row[: t + 1]) for t in range(3)] for row in rows]
+    shapes = {"dispatch": (3, 2, 3), "spill": (3, 2), "rain": (3, 2)}
+    plan = {name: tr.Recourse(np.zeros(shape), labels) for name, shape in shapes.items()}
+    return tr.Game([Valley(plan, POSITIVE, tr.Scenarios(rows, odds), tr.Nested(at_nodes, labels))])
 
 
 # Hydro against thermal: Andy Philpott's markets, from the tests of ReSHOP.

@@ -25,6 +25,7 @@ from torchrisk.model.others import Others as Others
 from torchrisk.model.population import Population as Population
 from torchrisk.noise.scenarios import Replay as Replay
 from torchrisk.noise.scenarios import Scenarios as Scenarios
+from torchrisk.noise.trees import scenario_tree as scenario_tree
 from torchrisk.optim import ProjectedSGD as ProjectedSGD
 from torchrisk.optim import projected as projected
 from torchrisk.risk.base import Mean as Mean
@@ -38,6 +39,7 @@ from torchrisk.risk.measures import MeanCVaR as MeanCVaR
 from torchrisk.risk.measures import WorstCase as WorstCase
 from torchrisk.risk.nested import Nested as Nested
 from torchrisk.risk.robust import Robust as Robust
+from torchrisk.runs.equilibria import equilibria as equilibria
 from torchrisk.runs.folder import load_run as load_run
 from torchrisk.runs.learn import learn as learn
 from torchrisk.runs.learn import resume as resume

@@ -17,7 +17,7 @@ from typing import Any
 import torch
 
 ROOT = Path(__file__).parents[2]
-GAMES, MARKETS, OF_ALL_FAMILIES = 500, 200, 1000
+GAMES, MARKETS, RISKS, OF_ALL_FAMILIES = 500, 200, 300, 1000
 VERDICTS = ("right", "false", "not certified", "exception")
 
 
@@ -64,6 +64,11 @@ def random_games(args: Namespace) -> Iterator[str]:
 def random_markets(args: Namespace) -> Iterator[str]:
     seeds = range(args.first_seed, args.first_seed + MARKETS)
     yield from _judged("random_markets", "real units", [(seed,) for seed in seeds])
+
+
+def random_risks(args: Namespace) -> Iterator[str]:
+    seeds = range(args.first_seed, args.first_seed + RISKS)
+    yield from _judged("random_risks", "real units", [(seed,) for seed in seeds])
 
 
 def all_families(args: Namespace) -> Iterator[str]:

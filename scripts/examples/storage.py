@@ -21,17 +21,8 @@ else:
     paths = 150 * np.exp(np.random.default_rng(0).normal(0, 0.3, (args.size, 6)).cumsum(1))
 months = paths.shape[1]
 
-# Each month splits every node's paths into the drier and the wetter half. The first is known.
-labels = np.zeros(paths.shape, int)
-for t in range(months):
-    for node in np.unique(labels[:, t - 1]) if t else ():
-        rows = labels[:, t - 1] == node
-        labels[rows, t] = 2 * node + (paths[rows, t] > np.median(paths[rows, t]))
-    for node in np.unique(labels[:, t]):
-        paths[labels[:, t] == node, t] = paths[labels[:, t] == node, t].mean()
-_, leaves, counts = np.unique(labels[:, -1], return_index=True, return_counts=True)
-labels, odds = labels[leaves], counts / counts.sum()
-inflows = tr.Scenarios(paths[leaves], odds)
+# The first month is known. Each later one splits every node's paths into the drier and the wetter.
+inflows, labels = tr.scenario_tree(paths, [1] + [2] * (months - 1))
 ROOM, DEMAND = 4 * paths[:, 0].mean(), 6 * paths[:, 0].mean()  # GWh, and GWh a month
 
 
@@ -57,7 +48,7 @@ class Thermal(tr.Agent):
 plan, positive = tr.Recourse(torch.zeros(months), given=labels), tr.Box(0, math.inf)
 owners = {
     name: Reservoir({"sold": plan, "spilled": plan}, positive, inflows, risk)
-    for name, risk in [("neutral", tr.CVaR(1)), ("cautious", tr.MeanCVaR(0.2, 0.8))]
+    for name, risk in [("neutral", tr.Mean()), ("cautious", tr.MeanCVaR(0.2, 0.8))]
 }
 thermal = Thermal({"sold": plan}, positive, inflows)
 power = tr.Market(lambda others, _: DEMAND - others.sum()["sold"], plan, noise=inflows)
@@ -71,7 +62,8 @@ rain.plot(month, inflows.values.T, "C7", linewidth=0.7)
 prices.plot(month, solution.actions["power"].T, "C7", linewidth=0.7)
 for name, owner in owners.items():
     level = owner.level(solution.actions[name], inflows.values).numpy()
-    (line,) = levels.plot(month, odds @ level, label=f"{name}: mean, and range")
+    mean = np.average(level, 0, inflows.probabilities)
+    (line,) = levels.plot(month, mean, label=f"{name}: mean, and range")
     levels.fill_between(month, level.min(0), level.max(0), color=line.get_color(), alpha=0.15)
 rain.set(title="The tree of inflows", xlabel="month", ylabel="GWh")
 prices.set(title="Prices at its nodes", xlabel="month", ylabel="$ a MWh")

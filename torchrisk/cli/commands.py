@@ -121,6 +121,13 @@ def _duals(solution: tr.Solution) -> list[dict[str, Any]]:
     return [{"agent": owner, "key": path, "value": v} for owner, path, v in all_duals(solution)]
 
 
+def _plain(solution: tr.Solution) -> dict[str, Any]:
+    data = {key: value for key, value in vars(solution).items() if not key.startswith("_")}
+    data |= {"labels": _labels(solution._described)}
+    data |= {"costs": solution.costs, "weights": solution.weights, "duals": _duals(solution)}
+    return data | {"logdir": solution.logdir and str(solution.logdir)}
+
+
 def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
@@ -128,6 +135,8 @@ def solve(args: Namespace) -> Outcome:
     options |= _computing(args)
     if is_first_rank():
         options["logdir"] = args.logdir
+    if args.all is not None:
+        return _all_equilibria(game, args.all, options)
     try:
         solution = tr.solve(game, **options)
         status = int(not solution.converged)
@@ -135,11 +144,15 @@ def solve(args: Namespace) -> Outcome:
         if not hasattr(stop, "solution"):
             raise
         solution, status = stop.solution, 130
-    data = {key: value for key, value in vars(solution).items() if not key.startswith("_")}
-    data |= {"labels": _labels(solution._described)}
-    data |= {"costs": solution.costs, "weights": solution.weights, "duals": _duals(solution)}
-    data["logdir"] = solution.logdir and str(solution.logdir)
-    return Outcome(data, text.solved(solution), status)
+    return Outcome(_plain(solution), text.solved(solution), status)
+
+
+def _all_equilibria(game: tr.Game, starts: int, options: dict[str, Any]) -> Outcome:
+    if options.pop("bootstrap") or "holdout" in options:
+        raise tr.TorchriskError("--all takes neither --bootstrap nor --holdout")
+    found = tr.equilibria(game, starts=starts, **options)
+    data = {"message": found.message, "equilibria": [*map(_plain, found)]}
+    return Outcome(data, text.compared(found), int(not found))
 
 
 def check(args: Namespace) -> Outcome:

@@ -145,6 +145,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--time-limit", type=float, metavar="SECONDS", help="after which the best point is given")
     add("--bootstrap", type=int, default=0, metavar="B", help="resamples for intervals on actions")
     add("--holdout", type=float, metavar="SHARE", help="a share of the scenarios to test on")
+    text = "look for several equilibria from so many starts (16), and show how they differ"
+    add("--all", type=int, nargs="?", const=16, metavar="STARTS", help=text)
     add("--verbose", action="store_true", help="log what was read, each step, and the times")
     add("--logdir", help="a folder for the solution, its picture and TensorBoard; default: none")
     _computing(add)
@@ -155,7 +157,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0)
 
     add = command("sweep", "solve at each point of a grid; or learn, given a learner's options")
-    text = "a game's argument, a learner's setting, alpha or alpha.NAME; put ; between lists"
+    text = "a game's argument, a learner's setting, alpha, theta or alpha.NAME; put ; between lists"
     add("--grid", type=_axis, action="append", required=True, metavar="KEY=V1,V2", help=text)
     _learning(add, None)
     add("--tol", type=float, help="as for solve")

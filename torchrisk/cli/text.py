@@ -9,10 +9,11 @@ from torchrisk.display.labels import printable
 from torchrisk.display.page import Table, as_text
 from torchrisk.learning import summary as of_run
 from torchrisk.learning.run import Run
-from torchrisk.runs.folder import PICTURE, SOLUTION_PICTURE
+from torchrisk.runs.folder import EQUILIBRIA_PICTURE, PICTURE, SOLUTION_PICTURE
 from torchrisk.runs.sweep import Sweep
 from torchrisk.runs.sweep_folder import result_columns
 from torchrisk.solving.report import summary as of_solution
+from torchrisk.solving.report.comparison import Equilibria
 from torchrisk.solving.report.solution import Solution
 
 _ROWS, _COLUMNS = 60, 8
@@ -49,6 +50,11 @@ def learned(run: Run) -> str:
 def solved(solution: Solution) -> str:
     page = of_solution.summary(solution._described, solution)
     return as_text(page, "--json") + _files(solution.logdir, SOLUTION_PICTURE)
+
+
+def compared(found: Equilibria) -> str:
+    folder = found[0].logdir.parent if found and found[0].logdir else None
+    return str(found) + _files(folder, EQUILIBRIA_PICTURE)
 
 
 def swept(keys: list[str], result: Sweep) -> str:

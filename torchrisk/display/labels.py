@@ -14,7 +14,7 @@ from torchrisk.domains.layout import Layout
 from torchrisk.model.agent import notes_on
 from torchrisk.model.game import Game
 from torchrisk.model.population import Population, template
-from torchrisk.risk.base import describe
+from torchrisk.risk.base import Sum, describe
 from torchrisk.risk.measures import CVaR
 
 #: What a run's folder says of each agent: its name, its risk in words, any notes, and what
@@ -47,7 +47,7 @@ def _risk_in_words(entry: Any) -> str:
     if not (isinstance(entry, Population) and any(key.startswith("risk.") for key in entry.vary)):
         return describe(risk)
     if type(risk) is not CVaR:
-        return type(risk).__name__
+        return type(risk).__name__ if type(risk) is not Sum else "a sum of measures"
     low, high = (100 * end.item() for end in entry.vary["risk.alpha"].detach().aminmax())
     return f"worst {low:.3g}-{high:.3g} %" if low < high else describe(CVaR(low / 100))
 

@@ -11,7 +11,7 @@ import torch
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from torch import Tensor
 
-from torchrisk.display.labels import Descriptions, entry_tags, for_markdown, network_weights, spread
+from torchrisk.display.labels import Descriptions, entry_tags, for_markdown, network_weights, risk_title, spread
 from torchrisk.display.populations import LEVELS, quantiles
 from torchrisk.display.rules import some_places
 from torchrisk.learning.decisions import curve_points, movement
@@ -33,6 +33,7 @@ _MEANINGS = {
     "rule": "What this decision rule decides at this signal",
     "var": "The agent's estimate of the cost at which its worst cases begin",
     "cvar": "The agent's estimate of its risk, which it is minimising",
+    "risk": "The same, under the name of a measure that is not a CVaR",
     "grad_norm": "The length of the agent's gradient; on a bound or a kink it need not vanish",
     "multiplier": "The price of this shared constraint",
     "price": "The price of this equality",
@@ -79,6 +80,9 @@ class Board(Observer):
                 self._add(agent, "action", tag, column, layout.sizes[k])
             for kind in AGENT_CURVES:
                 self._add(agent, kind, agent["name"], layout.firsts[k], 1)
+            if risk_title([agent]) != "CVaR":
+                tag = f"{agent['name']}/{agent['risk']}"
+                self._add(agent, "risk", tag, layout.firsts[k], 1, key="cvar")
         self._limits = loop.prices.curves if loop.prices else {}
         for kind, count in self._limits.items():
             self._curves += [(f"{kind}/{k}", kind, kind, k) for k in range(min(count, _LIMITS))]
@@ -117,14 +121,16 @@ class Board(Observer):
         past = sorted([*self._scalars(loop), *kept.values()], key=lambda item: item.step)
         self._file = events.EventFile(folder, [events.event(0, [about, self._layout(loop)]), *past])
 
-    def _add(self, agent: Mapping[str, Any], kind: str, tag: str, column: int, step: int) -> None:
+    def _add(
+        self, agent: Mapping[str, Any], kind: str, tag: str, column: int, step: int, key: str = ""
+    ) -> None:
         """One curve; or for a population, whose members are `step` apart, one for each quantile."""
         if "members" not in agent:
-            self._curves.append((f"{kind}/{tag}", kind, kind, column))
+            self._curves.append((f"{kind}/{tag}", kind, key or kind, column))
             return
         columns = range(column, column + step * agent["members"], step)
         for k, level in enumerate(LEVELS):
-            self._curves.append((f"{kind}/{tag}/{level}", kind, kind, _Quantile(columns, k)))
+            self._curves.append((f"{kind}/{tag}/{level}", kind, key or kind, _Quantile(columns, k)))
 
     def _about(self, loop: Loop, settings: dict[str, Any]) -> str:
         options = ", ".join(f"{key}={value}" for key, value in settings["options"].items())
@@ -142,7 +148,7 @@ class Board(Observer):
             [
                 f"**{loop.episodes:,} episodes, {trials}, seed {settings['seed']}**, "
                 f"with the learner {learner}.\n",
-                "| agent | the costs that it averages and minimises |\n| --- | --- |",
+                "| agent | the risk that it minimises |\n| --- | --- |",
                 *rows,
                 "\nA step is an episode, and each curve is the mean over the trials. The **Custom "
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",

@@ -20,6 +20,7 @@ CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 PICTURE, ACTIONS = "convergence.png", "actions.csv"
 SCENARIOS, DUALS = "by_scenario.csv", "duals.csv"
 SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE = "solve.json", "solution.pt", "solution.png"
+EQUILIBRIA_PICTURE = "equilibria.png"
 _LOCK = ".lock"
 #: How some network file systems refuse a lock. 524 is Linux's internal ENOTSUPP, which leaks out.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524)
@@ -27,7 +28,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.
 _OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, "*tfevents*", "summary.json"]
 _OURS += [ACTIONS, "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
 _OURS += [SCENARIOS, DUALS]
-_OURS += ["sweep.csv", "sweep.png", SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE]
+_OURS += ["sweep.csv", "sweep.png", SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE, EQUILIBRIA_PICTURE]
 
 Place = str | os.PathLike[str]
 

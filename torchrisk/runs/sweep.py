@@ -1,6 +1,5 @@
 """A grid over a learner's settings or a game's arguments."""
 
-import copy
 import dataclasses
 import inspect
 import itertools
@@ -18,22 +17,20 @@ from torchrisk.display.labels import (
     network_weights,
 )
 from torchrisk.display.populations import as_agents, by_quantile
-from torchrisk.errors import TorchriskError, about
+from torchrisk.errors import TorchriskError
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import settings_of
 from torchrisk.learning.team import Team
 from torchrisk.model.game import Game, joint_action
-from torchrisk.model.paths import replaced
-from torchrisk.model.population import Population, template
-from torchrisk.risk.cvar import check_alpha
+from torchrisk.risk.base import RiskMeasure, describe
+from torchrisk.runs import sweep_risks
 from torchrisk.runs.folder import Place
 from torchrisk.runs.learn import plan
 from torchrisk.runs.solve import solve
 from torchrisk.runs.sweep_columns import Column, columns_of, drawn, settings_in
 from torchrisk.runs.sweep_folder import save_sweep
 from torchrisk.solving.report.solution import Solution
-from torchrisk.tensors import is_tracked
 from torchrisk.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -96,8 +93,9 @@ def sweep(
     """Solve a game at each point of a grid; or, given `episodes`, learn it.
 
     `game` is a game or a function that returns one. A key of `grid` is an argument of that
-    function, a setting of `learner`, `alpha` for every agent's tail mass, or `alpha.<name>` for one
-    agent's. `options` go to `solve`, or to `learn`. Under `torchrun` the ranks divide the points.
+    function, or a setting of `learner`. Or it is `alpha`, `theta` or `risk`, for that number in each
+    agent's measure or for the whole measure; `alpha.<name>` and so on change one agent's alone.
+    `options` go to `solve`, or to `learn`. Under `torchrun` the ranks divide the points.
     """
     axes = {key: _values(key, values) for key, values in grid.items()}
     if not axes:
@@ -141,28 +139,8 @@ def _values(key: str, values: Any) -> list[Any]:
     return [value.tolist() if hasattr(value, "tolist") else value for value in listed]
 
 
-def _with_alphas(game: Game, alphas: Mapping[str, Any]) -> Game:
-    """A copy of the game, in which only the risk measures are new."""
-    agents = dict(game.items())
-    for key, alpha in sorted(alphas.items()):
-        for name in list(game) if key == "alpha" else [key.removeprefix("alpha.")]:
-            with about(name):
-                if name not in game or not hasattr(risk := template(game[name]).risk, "alpha"):
-                    raise TorchriskError("the game has no such agent with an alpha")
-                risk = copy.deepcopy(risk, {id(risk.alpha): None} if is_tracked(risk.alpha) else {})
-                risk.alpha = check_alpha(alpha)  # type: ignore[assignment]
-                if isinstance(entry := game[name], Population):
-                    vary = {path: v for path, v in entry.vary.items() if path != "risk.alpha"}
-                    agents[name] = replaced(entry, {("agent", "risk"): risk, ("vary",): vary})
-                else:
-                    agents[name] = replaced(entry, {("risk",): risk})
-    return Game(
-        agents,
-        game.constraints,
-        equalities=game.equalities,
-        common_noise=game.common_noise,
-        graph=game.graph,
-    )
+def _is_measure(value: Any) -> bool:
+    return isinstance(value, RiskMeasure)
 
 
 class _Runner:
@@ -181,7 +159,7 @@ class _Runner:
         """The point's game and learner, and a key that is the same where the game is."""
         known = list(settings_of(self._learner))
         open_ended = any(p.kind is p.VAR_KEYWORD for p in self._arguments.values())
-        parts: dict[str, Row] = {"learner": {}, "game": {}, "alpha": {}}
+        parts: dict[str, Row] = {"learner": {}, "game": {}, "risk": {}}
         for key, value in point.items():
             kind, _, name = key.partition(".")
             if kind in ("learner", "game") and name in (
@@ -190,11 +168,14 @@ class _Runner:
                 parts[kind][name] = value
             elif key in known and key in self._arguments:
                 raise TorchriskError(f"{key!r} is ambiguous; write game.{key} or learner.{key}")
-            elif key in known or key in self._arguments or kind == "alpha" or open_ended:
-                kind = "game" if key in self._arguments or kind != "alpha" else kind
-                parts["learner" if key in known else kind][key] = value
+            elif key in known:
+                parts["learner"][key] = value
+            elif key in self._arguments or (open_ended and kind != "alpha"):
+                parts["game"][key] = value
+            elif kind in sweep_risks.KEYS:
+                parts["risk"][key] = value
             else:
-                choices = ", ".join([*self._arguments, *known, "alpha", "alpha.<name>"])
+                choices = ", ".join([*self._arguments, *known, *sweep_risks.KEYS, "alpha.<name>"])
                 hint = "" if self._learner else "; a learner's settings need episodes"
                 raise TorchriskError(f"cannot sweep {key!r}; there are {choices}{hint}")
         game, learner = self._make(**parts["game"]), self._learner
@@ -202,11 +183,13 @@ class _Runner:
             raise TorchriskError(f"the function must return a Game, got {type(game).__name__}")
         if parts["learner"]:
             learner = dataclasses.replace(learner, **parts["learner"])  # type: ignore[type-var]
-        game = _with_alphas(game, parts["alpha"]) if parts["alpha"] else game
-        return game, learner, repr((parts["game"], parts["alpha"]))
+        game = sweep_risks.with_risks(game, parts["risk"]) if parts["risk"] else game
+        settings = parts["game"] | parts["risk"]
+        return game, learner, repr({k: id(v) if _is_measure(v) else v for k, v in settings.items()})
 
     def run(self, point: Row) -> tuple[Row, dict[str, Column | None]]:
         game, learner, key = self.prepare(point)
+        point = {name: describe(v) if _is_measure(v) else v for name, v in point.items()}
         columns: dict[str, Column | None] = {}
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)

@@ -15,7 +15,6 @@ from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.ipm.conditions import Iterate
-from torchrisk.solving.ipm.newton import Direction, Newton
 from torchrisk.solving.ipm.polish import Polished
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.reading.affine import Array
@@ -26,7 +25,7 @@ from torchrisk.solving.reading.model import Model
 from torchrisk.solving.reading.risks import Tail
 from torchrisk.solving.reading.smoothing import smoothed
 from torchrisk.solving.report.progress import Monitor
-from torchrisk.solving.search import WARM, Attempt, Found, Search
+from torchrisk.solving.search import WARM, Attempt, Found, Pilot, Rough, Search
 
 #: With fewer rows than this for all agents, a step takes little more than its fixed cost.
 _TALL = 4096
@@ -42,26 +41,6 @@ _SAMPLED_ERROR = 0.01  # the KKT error at which that pilot stops, as a share of 
 _BACK = 10.0  # the search on a band starts at a mu of so many times the pilot's error
 _NEAR_MU = 1e-3  # and at this from a nearby game's answer, which may be off by a per cent or so
 _BANDS = 6  # that are tried before all rows are taken
-
-
-class _Rough(NamedTuple):
-    """In place of a certificate, for actions that only lead to the next search."""
-
-    x: Array
-    is_complete: bool = True
-    shortfall: float = 0.0
-
-
-class _Pilot(Search):
-    """It stops at this KKT error, and checks nothing."""
-
-    def __init__(self, form: StandardForm, error: float, monitor: Monitor) -> None:
-        super().__init__(form, lambda _, answer: _Rough(answer.z[: len(form.model.low)]), monitor)
-        self._error = error
-
-    def _is_done(self, newton: Newton, predictor: Direction) -> bool:
-        assert self.path is not None
-        return self.path.error < self._error and self._keep(self.checked(newton.iterate))
 
 
 class _Band(Search):
@@ -91,7 +70,7 @@ class _Band(Search):
             return True
         if count := self._rows.misplaced(x := iterate.z[: len(self.form.model.low)]):
             self.monitor.note(f"screening: {count:,} rows are on the wrong side")
-            self.best = Found(_Rough(x), None, False, iterate)
+            self.best = Found(Rough(x), None, False, iterate)
         return count > 0
 
 
@@ -153,7 +132,7 @@ class Screening:
             if is_near:
                 return self._on_bands(x, plan.band, _NEAR_MU)
             monitor.note(f"screening: a pilot, for {plan.band:,} of {self._rows:,} rows")
-            pilot = _Pilot(StandardForm(plan.pilot, x), plan.error, monitor)
+            pilot = Pilot(StandardForm(plan.pilot, x), plan.error, monitor)
             rough = pilot.run(x, gives_up=lambda: True)
             if rough is None or pilot.has_run_off:
                 return None
@@ -166,7 +145,7 @@ class Screening:
             form = StandardForm(rows.around(x, band, self._rows), x)
             self.search = search = _Band(form, rows, mu, self._tol, self._monitor)
             found = search.run(x, is_warm=True)
-            if found and isinstance(found.verdict, _Rough):
+            if found and isinstance(found.verdict, Rough):
                 x = found.verdict.x
             elif found and (found.verdict.is_complete or self._monitor.is_late()):
                 return found

@@ -44,6 +44,8 @@ class Attempt(NamedTuple):
     fewest_blocks: float = MANY
     #: Whether folds are watched for in any game, and not only with a risk-weighted barrier.
     is_cautious: bool = False
+    #: Whether they never are, so that Newton's method may end where the agents would not stay.
+    accepts_unstable: bool = False
     #: As in `equilibrate`.
     counts_large_costs: bool = False
 
@@ -155,6 +157,7 @@ class Search:
                 )
             self.monitor.describe(form, self._structure.system)
         may_fold = conditions.is_risk_weighted or attempt.is_cautious
+        may_fold &= not attempt.accepts_unstable
         return Path(self._structure, Blocks(form, attempt.fewest_blocks), first, may_fold)
 
     def _has_outgrown(self, path: Path) -> bool:
@@ -236,3 +239,23 @@ class Exact(Search):
         found = self.checked(polished.newton.iterate, polished.newton)
         self.best = found._replace(is_accurate=True)
         return True
+
+
+class Rough(NamedTuple):
+    """In place of a certificate, for actions that only lead to the next search."""
+
+    x: Array
+    is_complete: bool = True
+    shortfall: float = 0.0
+
+
+class Pilot(Search):
+    """It stops at this KKT error, and checks nothing."""
+
+    def __init__(self, form: StandardForm, error: float, monitor: Monitor) -> None:
+        super().__init__(form, lambda _, answer: Rough(answer.z[: len(form.model.low)]), monitor)
+        self._error = error
+
+    def _is_done(self, newton: Newton, predictor: Direction) -> bool:
+        assert self.path is not None
+        return self.path.error < self._error and self._keep(self.checked(newton.iterate))

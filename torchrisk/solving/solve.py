@@ -11,10 +11,12 @@ from torchrisk.errors import TorchriskError, positive_number, whole_number
 from torchrisk.model.game import Game
 from torchrisk.solving.gap import engine_for
 from torchrisk.solving.holdout import add_holdout
+from torchrisk.solving.multistart import Multistart
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.problem.samples import Samples
+from torchrisk.solving.report.comparison import Equilibria
 from torchrisk.solving.report.intervals import add_intervals
-from torchrisk.solving.report.outcome import Outcome, as_solution
+from torchrisk.solving.report.outcome import Outcome, as_solution, message
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.report.solution import Solution
 from torchrisk.solving.sensitivity.implicit import attach
@@ -86,6 +88,41 @@ def equilibrium(
     elif differentiable:
         solution.risk = problem.engine.layout.split(outcome.certificate.risks.risk)
     return solution
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")
+def all_equilibria(
+    game: Game,
+    progress: bool | None,
+    verbose: bool,
+    *,
+    starts: int,
+    tol: float,
+    samples: int | None,
+    seed: int,
+    time_limit: float | None,
+    **options: Any,
+) -> Equilibria:
+    """`equilibria` describes the arguments. `options` are those of `Engine`."""
+    starts, tol = whole_number("starts", starts), positive_number("tol", tol)
+    time_limit = None if time_limit is None else positive_number("time_limit", time_limit)
+    monitor = Monitor(progress, time_limit, None, verbose)
+    problem = Problem(*Samples(engine_for(game, **options), samples, seed).seen)
+    problem.require_memory()
+    with monitor:
+        search = Multistart(Solver(problem, tol, monitor, needs_all_rows=True), monitor)
+        search.run(starts, seed)
+    monitor.finish()
+    found = Equilibria(as_solution(outcome, monitor.iterations) for outcome in search.found)
+    tried = f"from {search.tried + 1:,} start{'s' * bool(search.tried)}"
+    tried += " within the time limit" * monitor.is_late()
+    if found:
+        noun = "equilibria" if len(found) > 1 else "equilibrium"
+        found.message = f"Found {len(found):,} certified {noun} {tried}; there may be others."
+    else:
+        found.message = f"No equilibrium was certified {tried}. {message(search.first)}"
+    return found
 
 
 def _search(solver: Solver, warm: Warm | None, monitor: Monitor) -> Outcome:

@@ -20,13 +20,14 @@ from torchrisk.solving.infeasibility import Conflict, conflict
 from torchrisk.solving.planes import with_cutting_planes
 from torchrisk.solving.prices import with_smallest_prices
 from torchrisk.solving.problem.problem import Problem
+from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.convexity import proved_convex
 from torchrisk.solving.reading.model import Model
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.report.outcome import Outcome
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.screening import Screening
-from torchrisk.solving.search import Found, Search
+from torchrisk.solving.search import Attempt, Found, Search
 from torchrisk.solving.truncation import Ray, within_bounds
 
 _SEARCHES = 3  # in all, if an agent whose cost is not convex is seen to gain by a move
@@ -51,16 +52,19 @@ def _record_gains(certificate: Certificate, premises: Premises) -> Tensor:
 
 
 class Solver:
-    """After Ctrl-C, `cut_short` has its best point."""
+    """After Ctrl-C, `cut_short` has its best point.
+
+    If it `needs_all_rows`, as gradients do, there is no screening and there are no cutting planes.
+    """
 
     def __init__(
-        self, problem: Problem, tol: float, monitor: Monitor, is_differentiable: bool = False
+        self, problem: Problem, tol: float, monitor: Monitor, needs_all_rows: bool = False
     ) -> None:
         self.problem, self._tol, self._monitor = problem, tol, monitor
-        self._is_differentiable = is_differentiable
+        self._needs_all_rows = needs_all_rows
         with monitor.timed("reading"):
             self.model = Model(problem)
-            self._screening = None if is_differentiable else Screening(self.model, tol, monitor)
+            self._screening = None if needs_all_rows else Screening(self.model, tol, monitor)
         self.search: Search | None = None
         self._conflict: Conflict | None = None
         self._has_sought_conflict = False
@@ -91,7 +95,7 @@ class Solver:
         if found.verdict.is_complete or self._monitor.is_late() or self._limits_conflict():
             return found
         # Cutting planes have no curvature, so gradients could not be taken through their answer.
-        if not self._is_differentiable and (planes := with_cutting_planes(self.search, self._tol)):
+        if not self._needs_all_rows and (planes := with_cutting_planes(self.search, self._tol)):
             self.search = planes
             return planes.best or found
         bounded = within_bounds(self.search, self._tol)
@@ -100,6 +104,12 @@ class Solver:
         elif bounded is not None:
             self.search = bounded
         return self.search.best or found
+
+    def in_one_attempt(self, attempt: Attempt, x: Array) -> Outcome | None:
+        """From these variables, with no recovery. It is None unless the answer is complete."""
+        form, self.ray = StandardForm(self.model, x), None
+        self.search = search = Search(form, partial(Certificate, form, tol=self._tol), self._monitor)
+        return self._judge(search.best)[0] if search.attempt(attempt, x) and search.best else None
 
     def _limits_conflict(self) -> bool:
         assert self.search is not None

@@ -33,10 +33,10 @@ class Probes:
     """Points around `x`, all agents at once. `reach` is the size of each entry, `[D]`."""
 
     def __init__(self, region: Region, x: Tensor, reach: Tensor, key: str = "probes") -> None:
-        self.region, self.x, self.reach, self._source = region, x, reach, generator(key)
+        self.region, self.x, self.reach, self.source = region, x, reach, generator(key)
 
     def _normal(self, count: int) -> Tensor:
-        return normal(self._source, count, len(self.x)).to(self.x)
+        return normal(self.source, count, len(self.x)).to(self.x)
 
     def steps(self, count: int) -> Tensor:
         """`[count, D]`: random moves of about the action's size."""
