@@ -460,7 +460,7 @@ TURBINE = torch.tensor([[50.0, 60, 70], [55, 65, 70]], dtype=torch.float64)
 
 
 class Valley(tr.Agent):
-    """Its decisions are `[paths, stages, reservoirs, ...]`. The weather is two rains and a price."""
+    """Its decisions are `[paths, stages, reservoirs, ...]`. A stage has 2 rains and a price."""
 
     def forward(self, x, others, weather):
         power = (x["dispatch"] @ TURBINE[1]).sum(2)

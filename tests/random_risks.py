@@ -1,8 +1,9 @@
 """Seeded games under each risk measure and each nesting of it, and CVXPY's verdict on them.
 
-A game is of one of three forms, on a random tree: funds without recourse; one owner of a store; or a
-market with a store, a plant, a consumer and a price at each node. It is stated in units of its own, from a start
-of zeros. The judge works in plain units. Under a nested risk it also judges each node.
+A game is of one of three forms, on a random tree: funds without recourse; one owner of a store; or
+a market with a store, a plant, a consumer and a price at each node. It is stated in units of its
+own, from a start of zeros. The judge works in plain units. Under a nested risk it also judges each
+node.
 """
 
 import math
@@ -100,7 +101,9 @@ class Plant(Player):
         self.fixed, self.fuel = world.times * random.uniform(0.1, 0.3), random.uniform(0.2, 1)
 
     def terms(self, x, price, xi, ops):
-        costs = self.fixed * ops.total(x["room"]) + ops.total(ops.times(self.fuel - price, x["sold"]))
+        costs = self.fixed * ops.total(x["room"]) + ops.total(
+            ops.times(self.fuel - price, x["sold"])
+        )
         return costs + self.worn(x["sold"], ops), [x["sold"] - x["room"]]
 
 

@@ -11,7 +11,7 @@ from tests.helpers import ROOT
 
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
 SIZES |= {"fitted_cost": 400, "bidders": 500, "capacity": 15, "storage": 200, "protection": 40}
-SIZES |= {"risk_markets": 8}
+SIZES |= {"risk_markets": 8, "hydro": 200, "measures": 16}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {
@@ -19,6 +19,7 @@ FILES = {
     "auction": RANDOM.uniform(1, 9, (40, 3)),
     "power_market": RANDOM.random((10, 24)),
     "charging": RANDOM.uniform(0.1, 0.4, (30, 12)),
+    "hydro": RANDOM.uniform(50, 200, (60, 3)),
     "storage": RANDOM.uniform(50, 200, (60, 4)),
     "fitted_cost": np.c_[RECORD, (RECORD.sum(1) - 1.8) * RECORD[:, 0]],
 }
@@ -85,6 +86,22 @@ def test_the_cautious_owner_keeps_more_water(example):
         if name != "power"
     }
     assert sold["cautious"] < sold["neutral"]
+
+
+@pytest.mark.slow
+def test_every_kind_of_caution_keeps_more_water(example):
+    solutions = example("hydro")["solutions"]
+    assert all(solution.certified for solution in solutions.values())
+    neutral, *cautious = (
+        solution.actions["hydro"]["sold"][0, 0] for solution in solutions.values()
+    )
+    assert max(cautious) < neutral
+
+
+def test_nesting_compounds_the_aversion(example):
+    found = example("measures")
+    *flat, nested = (risk(found["costs"]) for risk in found["measures"].values())
+    assert nested > flat[2] > flat[0]
 
 
 def test_the_market_clears(example):

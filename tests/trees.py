@@ -64,7 +64,7 @@ def nested_storage_program(prices, labels, alpha):
     return cp.Problem(cp.Minimize(100 * POWER * cp.sum(later)), rules)
 
 
-FIRST_WATER, POSITIVE = 60.0, tr.Box(0, math.inf)
+FIRST_WATER, POSITIVE, FREE = 60.0, tr.Box(0, math.inf), tr.Box(-math.inf, math.inf)
 #: For each trader, the cost of selling s is `a s + b s²`. The consumer sells less than nothing.
 CURVES = {"hydro": (0.0, 0.05), "thermal": (20.0, 0.3), "consumer": (200.0, 0.8)}
 
@@ -83,7 +83,7 @@ class Hydro(Trader):
 
 
 def traded_market(inflows, labels, risks):
-    """With a security at each node for each of its children. `risks` has a measure for each name."""
+    """With a security at each node for each of its children. `risks` has the measures by name."""
     stages, branches = labels.shape[1], labels[:, 1].max() + 1
     noise = tr.Scenarios(np.dstack([inflows, np.eye(branches)[labels % branches]]))
     plan = {"sold": tr.Recourse(np.zeros(stages), labels)}
@@ -94,7 +94,7 @@ def traded_market(inflows, labels, risks):
         agents[name] = (Hydro if name == "hydro" else Trader)(plan, domain, noise, risks[name])
         agents[name].a, agents[name].b = a, b
     agents["power"] = tr.Market(lambda o, _: -o.sum()["sold"], plan["sold"], noise=noise)
-    agents["securities"] = tr.Market(lambda o, _: o.sum()["held"], plan["held"], noise=noise)
+    agents["securities"] = tr.Market(lambda o, _: o.sum()["held"], plan["held"], FREE, noise)
     return tr.Game(agents, common_noise=True)
 
 
@@ -104,8 +104,22 @@ def planners_risk(inflows, labels, described):
         name: 100 * cp.vstack([cp.Variable(column.max() + 1)[column] for column in labels.T]).T
         for name in CURVES
     }
-    costs = sum(cp.sum(a * sold[n] / 1000 + 10 * b * (sold[n] / 100) ** 2, 1) for n, (a, b) in CURVES.items())
-    rules = [sum(sold.values()) >= 0, sold["hydro"] >= 0, sold["thermal"] >= 0, sold["consumer"] <= 0]
+    costs = sum(
+        cp.sum(a * sold[n] / 1000 + 10 * b * (sold[n] / 100) ** 2, 1)
+        for n, (a, b) in CURVES.items()
+    )
+    rules = [
+        sum(sold.values()) >= 0,
+        sold["hydro"] >= 0,
+        sold["thermal"] >= 0,
+        sold["consumer"] <= 0,
+    ]
     rules.append(cp.cumsum(sold["hydro"] - inflows, 1) <= FIRST_WATER)
     risk, more = measures.bound(described, costs, np.full(len(labels), 1 / len(labels)))
     return least(risk, rules + more)
+
+
+def pooled(described):
+    """The planner's measure, where all traders have this one. Their risk tolerances add up."""
+    kind, theta, _ = described
+    return (kind, theta / len(CURVES), None) if kind == "entropic" else described

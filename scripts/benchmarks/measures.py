@@ -38,10 +38,10 @@ def securities(args: Namespace) -> Iterator[str]:
     trees, measures = _tests("trees"), _tests("measures")
     inflows, labels = trees.price_tree(5, 3, args.first_seed)
     for at_nodes in [("blend", 0.2, 0.5), ("cvar", 0.5, None), ("entropic", 1.0, None)]:
-        described = "nested", at_nodes, labels
-        risk = measures.measure(described, 1000)
+        risk = measures.measure(("nested", at_nodes, labels), 1000)
+        described = "nested", trees.pooled(at_nodes), labels
         found = tr.solve(trees.traded_market(inflows, labels, dict.fromkeys(trees.CURVES, risk)))
-        total = risk(sum(found.costs.values())) / 1000
+        total = measures.measure(described, 1000)(sum(found.costs.values())) / 1000
         best = trees.planners_risk(inflows, labels, described)
         yield (
             f"{risk.risk}: {found.status} in {found.iterations} steps; the risk of all costs "
@@ -77,7 +77,7 @@ def nested(args: Namespace) -> Iterator[str]:
     )
     small, large = (_nested_storage(trees, stages, 10, args.first_seed)[0] for stages in (4, 5))
     steps, times = [(v.status, v.iterations) for v in (small(), large())], race(small, large)
-    yield f"11,111 nodes over 1,111: {times[1] / times[0]:.1f} times the time, in {times[1]:.1f} s; {steps}"
+    yield f"11,111 nodes over 1,111: {times[1] / times[0]:.1f} times the time; {steps}"
 
 
 class _Fund(tr.Agent):
@@ -101,11 +101,8 @@ def evar(args: Namespace) -> Iterator[str]:
     rules = [cp.sum(w) == 1, cones, cp.sum(terms) / rows <= t]
     program = cp.Problem(cp.Minimize(level - t * np.log(0.05)), rules)
     found, (seconds,) = ours(), race(ours)
-    try:
-        theirs, value = timed(lambda: program.solve("CLARABEL"))
-    except cp.SolverError:
-        yield f"{found.status} in {found.iterations} steps and {seconds:.2f} s; Clarabel fails"
-        return
+    # With its default steps, Clarabel fails on this program.
+    theirs, value = timed(lambda: program.solve("CLARABEL", max_step_fraction=0.8))
     yield (
         f"{found.status} in {found.iterations} steps and {seconds:.2f} s, {theirs / seconds:.1f} "
         f"times Clarabel's speed ({program.status}); the risks differ by "

@@ -91,7 +91,9 @@ for name, risk in risks.items():
 figure = Figure(figsize=(13, 4.4), layout="constrained")
 means, dry, water = figure.subplots(1, 3, sharex=True)
 month, driest = np.arange(1, months + 1), int(inflows.values.sum(1).argmin())
-for (name, solution), style in zip(solutions.items(), "k: C0-- C0- C1-- C1-".split(), strict=True):
+for (name, solution), style in zip(
+    solutions.items(), ["k:", "C0--", "C0-", "C1--", "C1-"], strict=True
+):
     price, stored = solution.actions["power"], level(solution.actions["hydro"], weather.values)
     print(f"{name}: {solution.status}; ${price[0, 0]:.2f} a MWh in the first month")
     means.plot(month, np.average(price, 0, weather.probabilities), style, label=name)

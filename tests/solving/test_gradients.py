@@ -376,9 +376,3 @@ def test_a_measure_of_ones_own_has_the_slope_in_its_alpha():
     solution = certified(game, differentiable=True, samples=1024)
     # It takes 1 / 4 + alpha / 4.
     assert torch.autograd.grad(solution.actions["0"], alpha)[0] == pytest.approx(0.25, abs=1e-3)
-
-
-def test_the_weight_of_a_blend_gets_no_gradient():
-    game = tr.Game([agent(lambda x, o, xi: (x - xi) ** 2, risk=tr.MeanCVaR(0.3, leaf(0.5)))])
-    with pytest.raises(tr.TorchriskError, match="weight of a MeanCVaR"):
-        tr.solve(game, samples=16, differentiable=True)

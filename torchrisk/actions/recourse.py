@@ -75,7 +75,7 @@ def _by_time(given: Any, shape: torch.Size | None) -> tuple[list[Any], bool]:
 
 
 def numbered_labels(given: Any, shape: torch.Size | None) -> Tensor:
-    """As numbers from 0, at each time by itself. `shape` is that of a decision, if they have one."""
+    """As numbers from 0, at each time by itself. `shape` is that of their decision, if any."""
     columns, has_times = _by_time(given, shape)
     if has_times and shape is not None and shape[:1] != (len(columns),):
         raise TorchriskError(

@@ -105,7 +105,9 @@ class Tree:
             places = np.arange(self.rows + 1)
             shape = self.rows, len(sizes)
             shared = members @ sparse.csr_array((np.ones(self.rows), column, places), shape)
-            is_whole = np.logical_and.reduceat(shared.data == sizes[shared.indices], shared.indptr[:-1])
+            is_whole = np.logical_and.reduceat(
+                shared.data == sizes[shared.indices], shared.indptr[:-1]
+            )
             fits |= is_within & is_whole
             is_within = np.diff(shared.indptr) == 1
         return ~fits

@@ -197,7 +197,9 @@ class Engine:
 
     def require_drawn_rows(self) -> None:
         """For a learner, whose samples are drawn one by one."""
-        cause = "that needs all rows of its scenarios at once, while a learner draws them; use solve"
+        cause = (
+            "that needs all rows of its scenarios at once, while a learner draws them; use solve"
+        )
         self.require_measures(lambda measures: not measures.has_fixed_rows, cause)
 
     def require_cvar(self, who: str) -> None:

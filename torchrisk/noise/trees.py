@@ -56,7 +56,9 @@ def _counts(branches: Any, values: np.ndarray) -> list[int]:
         count = whole_number("branches", branches)
         counts = [1 if known else count for known in is_known]
     else:
-        counts = [whole_number("each of branches", k) for k in np.asarray(branches, object).tolist()]
+        counts = [
+            whole_number("each of branches", k) for k in np.asarray(branches, object).tolist()
+        ]
     if len(counts) != times:
         raise TorchriskError(
             f"the paths have {times} times, so branches must have {times} numbers, of which the "

@@ -61,7 +61,7 @@ def _theta_at(radius: Tensor, x: Tensor, p: Tensor) -> Tensor:
         step = torch.where(is_inside, step, (low + high) / 2 - log_theta)
         log_theta = log_theta + step
         # Newton's next step would be the square of this one, and so lost in rounding.
-        if not is_transformed(x) and not bool((step.abs() > torch.finfo(x.dtype).eps**0.6).any()):
+        if not is_transformed(x) and not bool((step.abs() > torch.finfo(x.dtype).eps ** 0.6).any()):
             break
     return log_theta.exp()
 

@@ -20,7 +20,7 @@ from torchrisk.risk.base import (
     probabilities_for,
 )
 from torchrisk.risk.cvar import as_rows, check_alpha, cvar
-from torchrisk.risk.tail import tail, tail_mean
+from torchrisk.risk.tail import Tail, tail, tail_mean
 from torchrisk.tensors import as_float, change_of, is_tracked
 
 __all__ = ["CVaR", "MeanCVaR", "RiskMeasure", "WorstCase"]  # saved objects name them here
@@ -90,10 +90,13 @@ class CVaR(WithAlpha):
             rows.detach(), check_alpha(self.alpha), p, self.estimator, self.bins, self.span
         ).weights
 
-    def _formula(self, costs: Tensor, p: Tensor | None) -> Tensor:
+    def _tail(self, costs: Tensor, p: Tensor | None) -> Tail:
         alpha = as_float("alpha", self.alpha).detach().cpu().double().numpy()
         fixed_p = None if p is None else p.detach()
-        var, weights = tail(costs.detach(), alpha if alpha.ndim else float(alpha), fixed_p)
+        return tail(costs.detach(), alpha if alpha.ndim else float(alpha), fixed_p)
+
+    def _formula(self, costs: Tensor, p: Tensor | None) -> Tensor:
+        var, weights = self._tail(costs, p)
         value = MEAN._formula(costs, weights)
         if not (is_tracked(self.alpha) or is_tracked(p)):
             return value

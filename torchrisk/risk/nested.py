@@ -71,8 +71,9 @@ class Nested(OnFixedRows):
         return [0 * rows, *self._by_row, rows]
 
     def _by_time(self) -> list[Any]:
-        is_list = isinstance(self.risk, nn.ModuleList)
-        return list(self.risk) if is_list else [self.risk] * len(self._by_row)  # type: ignore[call-overload]
+        if isinstance(self.risk, nn.ModuleList):
+            return list(self.risk)
+        return [self.risk] * len(self._by_row)
 
     def _reduce(self, costs: Tensor, chances: Chances, evaluator: Evaluator) -> Tensor:
         self._require_rows(costs.shape[-1])

@@ -57,7 +57,7 @@ def _level(risk: RiskMeasure) -> float:
     """
     if estimator_of(risk):
         return check_alpha(getattr(risk, "alpha", 1))
-    alphas = [
+    alphas: list[Any] = [
         _THINNEST if type(part) is WorstCase else getattr(part, "alpha", None)
         for _, part in measures_in(risk)
     ]
@@ -98,8 +98,8 @@ class Measures:
     ) -> None:
         """Members of a population have one of `risks` for all, but for what `varied` returns."""
         self.risks, self._varied = risks, varied
-        self._options: Any = estimator_of(risks[0])
-        self.is_cvar, self.custom = self._options is not None, not is_built_in(risks[0])
+        self._options = estimator_of(risks[0]) or ()
+        self.is_cvar, self.custom = bool(self._options), not is_built_in(risks[0])
         self.is_composite = not (self.is_cvar or self.custom)
         #: Each call reads the parameters anew, and so keeps them in autograd's graph.
         self.stacked = stacked or (lambda: risks[0])

@@ -11,7 +11,14 @@ import torch
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from torch import Tensor
 
-from torchrisk.display.labels import Descriptions, entry_tags, for_markdown, network_weights, risk_title, spread
+from torchrisk.display.labels import (
+    Descriptions,
+    entry_tags,
+    for_markdown,
+    network_weights,
+    risk_title,
+    spread,
+)
 from torchrisk.display.populations import LEVELS, quantiles
 from torchrisk.display.rules import some_places
 from torchrisk.learning.decisions import curve_points, movement

@@ -50,7 +50,8 @@ def solve(
     holds results already, `logdir-2` is used, and so on.
 
     If `differentiable`, the actions, risks, multipliers and prices are tensors in autograd's graph.
-    Gradients reach what `forward` and the limits read, domains' bounds, scenario values and alphas.
+    Gradients reach what `forward` and the limits read, domains' bounds, scenario values, and the
+    numbers of the risk measures.
     """
     settings: dict[str, Any] = {
         "tol": tol,

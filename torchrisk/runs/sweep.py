@@ -93,9 +93,9 @@ def sweep(
     """Solve a game at each point of a grid; or, given `episodes`, learn it.
 
     `game` is a game or a function that returns one. A key of `grid` is an argument of that
-    function, or a setting of `learner`. Or it is `alpha`, `theta` or `risk`, for that number in each
-    agent's measure or for the whole measure; `alpha.<name>` and so on change one agent's alone.
-    `options` go to `solve`, or to `learn`. Under `torchrun` the ranks divide the points.
+    function, or a setting of `learner`. Or it is `alpha`, `theta` or `risk`, for that number in
+    each agent's measure or for the whole measure; `alpha.<name>` and so on change one agent's
+    alone. `options` go to `solve`, or to `learn`. Under `torchrun` the ranks divide the points.
     """
     axes = {key: _values(key, values) for key, values in grid.items()}
     if not axes:

@@ -51,7 +51,9 @@ def with_risks(game: Game, settings: Mapping[str, Any]) -> Game:
             agents[player], has_changed = _changed(entry, paths, value), has_changed or bool(paths)
         if not has_changed:
             what = "a risk measure" if key == "risk" else f"{'an' if key == 'alpha' else 'a'} {key}"
-            whose = f"agent {name!r}: the game has no such agent" if name else "the game has no agent"
+            whose = (
+                f"agent {name!r}: the game has no such agent" if name else "the game has no agent"
+            )
             raise TorchriskError(f"{whose} with {what}")
     options = {name: getattr(game, name) for name in ("equalities", "common_noise", "graph")}
     return Game(agents, game.constraints, **options)

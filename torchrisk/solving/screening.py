@@ -22,7 +22,6 @@ from torchrisk.solving.reading.aggregation import Aggregation
 from torchrisk.solving.reading.atoms import CVaR, Nonsmooth
 from torchrisk.solving.reading.factors import close_tails
 from torchrisk.solving.reading.model import Model
-from torchrisk.solving.reading.risks import Tail
 from torchrisk.solving.reading.smoothing import smoothed
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.search import WARM, Attempt, Found, Pilot, Rough, Search
@@ -84,7 +83,7 @@ class _Plan(NamedTuple):
 
 def _subsampled(model: Model, variables: int, cvars: list[CVaR]) -> _Plan | None:
     """A pilot of m rows misplaces about `doubt / sqrt(m)` on each side. The band gets m too."""
-    alphas = [*(tail.alpha for tail in model.tails), *(1 / atom.caps.sum(1) for atom in cvars)]
+    alphas = [*(tail.alpha for tail in model.cvars), *(1 / atom.caps.sum(1) for atom in cvars)]
     alpha, whole = np.concatenate(alphas or [[0.5]]), model.problem
     doubt = _MARGIN * whole.sample.rows * np.sqrt(variables * np.minimum(alpha, 1 - alpha).max())
     size = int(max((2 * doubt) ** (2 / 3), _LEAST_ROWS / alpha.min(), _LEAST_ROWS * variables))
@@ -104,7 +103,7 @@ class Screening:
         self._cvars = [block.atom for block in model.graph.blocks if isinstance(block.atom, CVaR)]
         self._rows = max([model.problem.sample.rows, *(atom.arity for atom in self._cvars)])
         self._is_tall = model.agents * self._rows >= _TALL and not model.tree.has_recourse
-        self._is_tall &= all(isinstance(tail, Tail) for tail in model.tails)
+        self._is_tall &= len(model.cvars) == len(model.tails)
         if self._is_tall:
             has_kinks = any(isinstance(block.atom, Nonsmooth) for block in model.graph.blocks)
             close_tails(model)

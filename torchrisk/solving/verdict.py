@@ -108,7 +108,9 @@ class Solver:
     def in_one_attempt(self, attempt: Attempt, x: Array) -> Outcome | None:
         """From these variables, with no recovery. It is None unless the answer is complete."""
         form, self.ray = StandardForm(self.model, x), None
-        self.search = search = Search(form, partial(Certificate, form, tol=self._tol), self._monitor)
+        self.search = search = Search(
+            form, partial(Certificate, form, tol=self._tol), self._monitor
+        )
         return self._judge(search.best)[0] if search.attempt(attempt, x) and search.best else None
 
     def _limits_conflict(self) -> bool:

@@ -87,11 +87,11 @@ class Bound:
         self._curved = np.bincount(rows, curved * is_own, form.size)
         origin = program.at(np.zeros(form.size).clip(form.low, form.high))
         at_origin = program.derivatives(origin, program.adjoints(origin, y)).jacobian
-        self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], magnitudes)
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
         tails = [(rows, y[rows].clip(0)) for _, rows, _ in form.tails]
         self.node_weights = weights(tails, answer.epsilon)
         self.variable_weights = self.node_weights[weights.of_variables]
+        self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], magnitudes)
         self._bound_gains(answer)
 
     def _magnitudes(self) -> Array:
@@ -106,14 +106,17 @@ class Bound:
     def _constant_terms(self, coefficients: Any, magnitudes: Array) -> Array:
         """The size of each gradient's terms at the origin.
 
-        For the first stage, the rows whose weight is lost in rounding do not count.
+        A scenario does not count if its weight is lost in the rounding of the node's.
         """
-        form, counted = self.form, magnitudes.copy()
+        form, is_cost = self.form, np.zeros(len(magnitudes), bool)
         if not form.model.tree.has_recourse:
-            return coefficients @ counted
+            return coefficients @ magnitudes
         for rows in (form.tie_breaks, *(rows for _, rows, _ in form.tails)):
-            counted[rows] *= counted[rows] > _NOISE
-        return np.where(form.variables.node == 0, coefficients @ counted, coefficients @ magnitudes)
+            is_cost[rows] = True
+        counts, variables = np.diff(coefficients.indptr), coefficients.indices
+        weights = magnitudes.repeat(counts)
+        is_lost = is_cost.repeat(counts) & (weights <= _NOISE * self.variable_weights[variables])
+        return np.bincount(variables, coefficients.data * weights * ~is_lost, form.size)
 
     def _admissible(self, answer: Answer) -> Array:
         form, y = self.form, answer.multipliers.copy()

@@ -61,7 +61,8 @@ class Lifted(NamedTuple):
 
 
 def _nodes_of_kinks(model: Model, costs: Affine, path: Array) -> tuple[Array, Array]:
-    """The nonsmooth atoms in these costs alone, and the finest node that has all of each one's rows.
+    """The nonsmooth atoms in these costs alone, and the finest node that has all of each one's
+    rows.
 
     With the barrier of a coarser node, its epigraph variable would float above it where those rows
     have little weight, and a nested risk would weigh the wrong costs there.

@@ -29,7 +29,9 @@ _CHUNK = 1 << 19  # numbers in a temporary array, which then stays in the cache
 def _stage(atom: atoms.Atom, size: Array, cost_unit: Array) -> Stage:
     if isinstance(atom, atoms.CVaR):
         return CVaRStage(atom, size, cost_unit)
-    return (ExponentialStage if isinstance(atom, Exponential) else Stage)(atom, size, cost_unit)
+    if isinstance(atom, Exponential):
+        return ExponentialStage(atom, size, cost_unit)
+    return Stage(atom, size, cost_unit)
 
 
 def _units(graph: RiskGraph, costs: Array) -> tuple[Array, list[Array]]:
@@ -185,7 +187,9 @@ class CompositeCone(RiskCone):
         if (table := self.tail.costs.table) is None:
             return linear.stiffness()[: self.graph.leaves]
         shape, step = (len(self.tail.agents), *table.shape[1:]), _CHUNK // self.graph.leaves + 1
-        columns = (np.broadcast_to(table, shape)[:, :, k : k + step] for k in range(0, shape[2], step))
+        columns = (
+            np.broadcast_to(table, shape)[:, :, k : k + step] for k in range(0, shape[2], step)
+        )
         return np.concatenate([table.transpose(0, 2, 1) @ linear.times(v) for v in columns], 2)
 
     def _by_instance(self, by_row: Array | float) -> list[Any]:

@@ -215,7 +215,8 @@ class Newton:
                 in_order.append(weights.ravel())
         of_vars, tables = structure.scenarios.values(self.jacobian, diagonal)
         of_risks, risk_rows, risk_columns = structure.risks.values(iterate.cones)
-        factors = np.where(structure.risks.has_values[long], 1, diagonal[long])
+        has_values = structure.risks.has_values[long]
+        factors = np.where(has_values, 1, diagonal[long])
         parts = [
             self._hessian,
             structure.condensed(self.jacobian, np.concatenate(in_order)),
@@ -229,7 +230,9 @@ class Newton:
         if structure.is_risk_weighted:
             self._force = self._forces()
             parts.append(self._force[structure.forces])
-        dual_unit = np.maximum(self._dual_unit[long], np.abs(iterate.adjoint[long]))
+        # The weight of a scenario deep outside the tails must keep its own digits.
+        duals = np.abs(iterate.adjoint[long])
+        dual_unit = np.where(has_values & (duals > 0), duals, self._dual_unit[long].clip(duals))
         sizes, dual_unit = structure.scenarios.units(units.size[long], dual_unit, iterate.cones)
         columns = np.concatenate([self.length, dual_unit, risk_columns])
         rows = np.concatenate([unit + self.terms, dual_unit + diagonal[kept] * sizes, risk_rows])

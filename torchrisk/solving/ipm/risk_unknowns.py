@@ -1,7 +1,7 @@
 """The risks without a table whose W is not diagonal, as more unknowns of Newton's equations.
 
-Over a tree such a W would be dense. So the equations of `ipm/composite.py` stay as they are, with an
-unknown for the change of each symbol's weight and value, and one for each term of low rank. Each
+Over a tree such a W would be dense. So the equations of `ipm/composite.py` stay as they are, with
+an unknown for the change of each symbol's weight and value, and one for each term of low rank. Each
 equation has -1 on the diagonal. The weights of the costs are the multipliers of their rows.
 """
 
@@ -28,12 +28,16 @@ class _Terms:
         self._block, self._is_used, self._rows = block, is_used, arguments.rows
         self._instances = self._rows // k
         if hessian.matrix is not None:
-            # Each pair of terms that meet in the Hessian: those of one argument, or of one instance.
+            # Each pair of terms that meet in the Hessian: those of one argument, or of one
+            # instance.
             is_dense = hessian.matrix.ndim == 3
             ends = arguments.indptr[::k] if is_dense else arguments.indptr
             run = self._instances if is_dense else self._rows
             counts = np.diff(ends)[run]
-            self._pairs = left, right = np.arange(len(run)).repeat(counts), ranges(ends[run], counts)
+            self._pairs = left, right = (
+                np.arange(len(run)).repeat(counts),
+                ranges(ends[run], counts),
+            )
             rows = self._rows
             self._entries = rows[left] * k + rows[right] % k if is_dense else rows[left]
 

@@ -79,7 +79,9 @@ def _centre(
 
     low = d.min(1, keepdims=True) - 2 * product / (1 - total / mass)
     high = d.max(1, keepdims=True) + 2 * product * mass / total
-    shift = decreasing_root(surplus, low, high, np.clip(0, low, high), tol if odds is None else _ROUGH)
+    shift = decreasing_root(
+        surplus, low, high, np.clip(0, low, high), tol if odds is None else _ROUGH
+    )
     if odds is None:
         q[:], rest[:] = product / below, product / above
         return shift

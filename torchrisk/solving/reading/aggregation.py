@@ -188,7 +188,7 @@ class Aggregation:
     def __init__(self, model: Model, least_rows: int) -> None:
         self._model, self._least_rows = model, least_rows
         self._tails = {
-            k: _of_tail(tail) for k, tail in enumerate(model.tails) if tail.p.shape[1] >= least_rows
+            k: _of_tail(tail) for k, tail in enumerate(model.cvars) if tail.p.shape[1] >= least_rows
         }
         self._blocks: dict[int, _Tails | _Maxima] = {}
         for block in model.graph.blocks:
@@ -252,7 +252,7 @@ class Aggregation:
         graph.blocks = list(blocks())
         model.graph, model.unscreened, model.tails = graph, whole, []
         model.merged_rows = {k: rows.means() for k, rows in self._tails.items()}
-        for k, tail in enumerate(whole.tails):
+        for k, tail in enumerate(whole.cvars):
             tail = self._tails[k].reduced(tail, model.merged_rows[k]) if k in self._tails else tail
             rows = rewritten(tail.costs.rows.merged())
             model.tails.append(tail._replace(costs=tail.costs._replace(rows=rows)))

@@ -58,7 +58,7 @@ def _closed(graph: Expressions, tail: Tail, factor: Array) -> tuple[Affine, Clos
 
 def close_tails(model: Model) -> None:
     """Move each tail that has one factor into the objectives."""
-    tails, model.tails, agents, terms = model.tails, [], [], []
+    tails, model.tails, agents, terms = model.cvars, [], [], []
     groups = [model.problem.cost_groups[key].members for key in model.problem.reported]
     for tail in tails:
         _, table, constant = tail.costs

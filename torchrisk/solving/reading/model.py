@@ -234,6 +234,11 @@ class Model:
     def costs(self) -> list[Affine]:
         return [self.objective, self.tie_break, *(tail.costs.rows for tail in self.tails)]
 
+    @property
+    def cvars(self) -> list[risks.Tail]:
+        """The `tails` that are each one CVaR. Screening needs all of them to be."""
+        return [tail for tail in self.tails if isinstance(tail, risks.Tail)]
+
     def reads_rivals(self, rows: Affine) -> Array:
         is_read = np.arange(2 * self.graph.variables) // self.graph.variables
         return rows.largest(self.graph.propagated(largest_rule, is_read)[0], 0) > 0

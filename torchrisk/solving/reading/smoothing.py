@@ -111,7 +111,7 @@ def smoothed(whole: Model, least_rows: int, window: int) -> Model:
                 block = Block(atom, _arguments(costs.rows, common).merged(), block.first)
         graph.blocks.append(block)
     model.tails, agents, terms = [], [], []
-    for tail in whole.tails:
+    for tail in whole.cvars:
         if tail.costs.table is None or tail.p.shape[1] < least_rows:
             model.tails.append(tail)
             continue

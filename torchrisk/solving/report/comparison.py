@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN, _ROWS = 6, 10  # equilibria in a table or a picture, and quantities of each kind
+_SMALL = 1e-3  # of its agent's mean entry, below which an entry is compared with that
 _SAME = 1e-6  # a quantity whose range is below this share of its size does not differ
 
 
@@ -25,7 +26,7 @@ class Differences(NamedTuple):
 
     labels: list[str]
     values: np.ndarray
-    #: The size of such quantities of the same agent, `[quantities, 1]`.
+    #: The size of each, `[quantities, 1]`.
     sizes: np.ndarray
     #: How many differ in all.
     count: int  # type: ignore[assignment]
@@ -34,9 +35,12 @@ class Differences(NamedTuple):
 def _label(agent: dict[str, Any], kind: str, place: int, length: int) -> str:
     """For a place among the agent's `length` flattened values of this kind."""
     member, place = divmod(place, length // agent.get("members", 1))
-    name = f"{agent['name']} ({member_labels(agent)[member]})" if "members" in agent else agent["name"]
+    name = (
+        f"{agent['name']} ({member_labels(agent)[member]})" if "members" in agent else agent["name"]
+    )
     if kind == "action":
-        return f"{name} {entry_labels(agent)[place]}".strip()
+        label = entry_labels(agent)[place]
+        return f"{name} {label}" if "parts" in agent else f"{name}[{label}]" if label else name
     return f"{name}, row {place}" if kind == "weight" else name
 
 
@@ -45,15 +49,16 @@ def differences(solutions: Sequence[Solution], kind: str) -> Differences:
     agents, found, count = solutions[0]._described, [], 0
     by_kind = {
         "action": lambda s: as_tensors(agents, s.actions),
-        "risk": lambda s: {a["name"]: s._risks[a["name"]] for a in agents if not a.get("is_market")},
+        "risk": lambda s: {
+            a["name"]: s._risks[a["name"]] for a in agents if not a.get("is_market")
+        },
         "weight": lambda s: dict(s.weights),
     }
     each = [by_kind[kind](solution) for solution in solutions]
     for agent in (agent for agent in agents if agent["name"] in each[0]):
         columns = (one[agent["name"]] for one in each)
         values = np.stack([np.ravel(v if isinstance(v, float) else v.cpu()) for v in columns], 1)
-        # An entry that is zero but for rounding is compared with its agent's others.
-        sizes = np.maximum(np.abs(values).max(1), np.abs(values).mean())
+        sizes = np.maximum(np.abs(values).max(1), _SMALL * np.abs(values).mean())
         shares = np.ptp(values, axis=1) / np.where(sizes > 0, sizes, 1)
         count += int((shares > _SAME).sum())
         for k in (k for k in np.argsort(-shares, kind="stable")[:_ROWS] if shares[k] > _SAME):
@@ -137,4 +142,4 @@ def _dots(axes: Any, kind: str, some: Differences) -> None:
         axes.plot(column, places, marker, markersize=7, alpha=0.85, label=f"equilibrium {k}")
     axes.set_yticks(places, [for_plot(label) for label in some.labels], size=8)
     axes.set_ylim(len(places) - 0.5, -0.5)
-    axes.set_xlabel("weight" if kind == "weight" else "% from the mean of the equilibria")
+    axes.set_xlabel("weight" if kind == "weight" else "from their mean, in % of the largest")

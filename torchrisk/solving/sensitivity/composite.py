@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchrisk.engine import Costs, pull_backs
 from torchrisk.risk.base import Evaluator, RiskMeasure
+from torchrisk.risk.measures import CVaR
+from torchrisk.solving.ipm.stages import CVaRStage
 from torchrisk.solving.reading.measures import reduced
 from torchrisk.solving.sensitivity.response import Adjoint, Change, Response
 from torchrisk.solving.sensitivity.risks import Weights
@@ -36,10 +38,18 @@ class CompositeChanges(Evaluator):
         if not value.requires_grad:
             return value
         leaf = costs.clone().requires_grad_()
-        slopes = pull_backs([super().apply(measure, leaf, p).sum()], None, [leaf], create_graph=True)
+        slopes = pull_backs(
+            [super().apply(measure, leaf, p).sum()], None, [leaf], create_graph=True
+        )
 
         def of_slopes(adjoint: Adjoint) -> np.ndarray:
-            return np.asarray(weights)[..., None] * adjoint.composites[k][0][inputs]
+            changes = adjoint.composites[k][0]
+            moves = changes[inputs]
+            if type(measure) is CVaR:
+                is_at_var = (costs == measure._tail(costs, p).var).cpu().numpy()
+                of_var = self._changes_of_vars(changes)[outputs][..., None]
+                moves = np.where(is_at_var & ~np.isnan(of_var), of_var, moves)
+            return np.asarray(weights)[..., None] * moves
 
         def of_value(adjoint: Adjoint) -> np.ndarray:
             return np.asarray(adjoint.composites[k][1][outputs])
@@ -49,3 +59,16 @@ class CompositeChanges(Evaluator):
         moved = (change_of(value) * value.new_tensor(weights)).flatten()
         self.of_measure = self.of_measure.index_add(0, agents, moved)
         return value.detach()
+
+    def _changes_of_vars(self, changes: np.ndarray) -> np.ndarray:
+        """By a CVaR's symbol, that of its VaR; or NaN, if no row is near that.
+
+        Autograd would take that of one row, while a smoothed tail shares it among many.
+        """
+        graph, found = self._cone.graph, np.full(len(changes), np.nan)
+        for b, stage in enumerate(self._cone.stages):
+            if isinstance(stage, CVaRStage):
+                ((stiffness, gain),) = stage.hessian.low_rank
+                means = np.vecdot(stiffness, graph.changes(b, changes)) * gain[:, 0]
+                found[graph.blocks[b].results] = np.where(gain[:, 0] > 0, means, np.nan)
+        return found
