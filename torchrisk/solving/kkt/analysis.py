@@ -17,6 +17,7 @@ _FILLED = 0.4  # the share of nonzeros from which there is little to gain from t
 #: random graph, the factors fill up.
 _WIDEST_BAND = 4.0
 _AFFORDABLE = 1e9  # multiplications in a banded factorisation, which beats Krylov steps until then
+_MOST_LAST = 1000  # unknowns whose dense factors take as many
 #: Fewer agents are tied too closely for their own equations to be a good preconditioner.
 _MANY_AGENTS = 16
 
@@ -41,7 +42,9 @@ def _fills_up(pattern: Pattern, graph: Graph) -> bool:
     if size**3 <= _AFFORDABLE or len(np.unique(pattern.owners)) < _MANY_AGENTS:
         return False
     is_last, first_stage = graph.is_dense, pattern.is_first_stage
-    if first_stage is not None and float(first_stage.sum()) ** 3 <= _AFFORDABLE:
-        is_last = is_last | first_stage
+    if first_stage is not None:
+        # The scenarios are apart without the first stage, and the agents without the prices.
+        hubs = graph.degrees > np.sort(graph.degrees)[-_MOST_LAST]
+        is_last = is_last | (first_stage if first_stage.sum() <= _MOST_LAST else hubs)
     band = graph.bandwidth(is_last)
     return band > _WIDEST_BAND * size**0.5 and size * band**2 > _AFFORDABLE
