@@ -12,6 +12,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 from benchmarks import (
     accuracy,
     design,
+    devices,
     files,
     learning,
     measures,
@@ -46,6 +47,7 @@ BENCHMARKS = {
     "streaming": learning.streaming,
     "agents": learning.agents,
     "ranks": learning.ranks,
+    "gpu": devices.gpu,
     "random-games": reliability.random_games,
     "all-families": reliability.all_families,
     "small-games": reliability.small_games,

@@ -101,8 +101,8 @@ ROBUST = tr.Robust(tr.Mean(), [[0.25] * 4, [0.1, 0.2, 0.3, 0.4]])
     [
         (lambda: -0.5 * tr.Mean(), "at least 0"),
         (lambda: 2 * tr.Mean() - tr.CVaR(0.5), "at least 0"),
-        (lambda: solved(0.5 * tr.Mean() + 0.4 * tr.CVaR(0.5)), "'a'.*sum of weights is 0.9"),
-        (lambda: (tr.Mean() + tr.WorstCase())(COSTS), "sum of weights is 2"),
+        (lambda: solved(0.5 * tr.Mean() + 0.4 * tr.CVaR(0.5)), r"'a'.*shares \(summed\) is 0.9"),
+        (lambda: (tr.Mean() + tr.WorstCase())(COSTS), r"shares \(summed\) is 2"),
         (lambda: 0.5 * tr.CVaR(0.5, "mask"), "estimator"),
         (lambda: tr.Entropic(0), "theta must be above 0"),
         (lambda: tr.Entropic(math.inf), "theta must be a finite"),

@@ -61,6 +61,11 @@ def _by_time(given: Any, shape: torch.Size | None) -> tuple[list[Any], bool]:
     lengths = {len(row) if isinstance(row, list | tuple) else 0 for row in rows}
     has_times = len(lengths) == 1 and 0 not in lengths
     if has_times and all(isinstance(row, tuple) for row in rows):
+        if shape is None and not isinstance(given, list | tuple):
+            raise TorchriskError(
+                "given has a tuple in each row, which may be one label or a label for each time; "
+                "give a table [rows, T], such as index.to_frame(), or one number for each row"
+            )
         fits = shape is None or shape[:1] == (len(rows[0]),)
         has_times = isinstance(given, list | tuple) and fits
     if not has_times and any(isinstance(row, list) for row in rows):

@@ -73,6 +73,11 @@ def risk_title(agents: Sequence[Mapping[str, Any]]) -> str:
     return "CVaR" if pure else "risk"
 
 
+def has_tail(agent: Mapping[str, Any]) -> bool:
+    """Whether its measure is a CVaR, alone or with the mean, so that a VaR marks its tail."""
+    return bool(re.fullmatch(r"mean|(\S+ mean \+ \S+ )?worst \S+ %", agent["risk"]))
+
+
 def entry_labels(agent: Mapping[str, Any]) -> list[str]:
     """A label for each entry of the flattened action; a scalar's is empty."""
     if "parts" in agent:

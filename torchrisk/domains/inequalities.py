@@ -121,6 +121,7 @@ class Inequalities:
                 break
             used |= missed
         if result.status != clarabel.SolverStatus.Solved and far > 1 and curvature.any():
+            # With only the rows within one unit of the origin at first, it is better scaled.
             return self._clarabel(curvature, linear, far=1)
         active = is_equality.copy()
         active[used] |= np.array(result.z) > np.array(result.s)

@@ -97,8 +97,8 @@ class Tree:
     def has_recourse(self) -> bool:
         return self.rows > 1
 
-    def crosses(self, key: int, nodes: np.ndarray) -> np.ndarray:
-        """For each of these nodes, whether it is other than some children of one node of a risk."""
+    def are_siblings(self, key: int, nodes: np.ndarray) -> np.ndarray:
+        """For each of these nodes, whether its rows are some children of one node of a risk."""
         members, fits = self.members[nodes], np.zeros(len(nodes), bool)
         sizes, is_within = np.diff(self.members.indptr), np.zeros(len(nodes), bool)
         for column in self.risk_nodes[key].T:
@@ -110,7 +110,7 @@ class Tree:
             )
             fits |= is_within & is_whole
             is_within = np.diff(shared.indptr) == 1
-        return ~fits
+        return fits
 
     def rows_of(self, nodes: np.ndarray) -> np.ndarray:
         return np.unique(self.members[np.unique(nodes)].indices)

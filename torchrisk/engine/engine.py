@@ -137,7 +137,7 @@ class Engine:
             g.noisy and g.measures.is_cvar and np.min(g.measures.alpha) < 1 for g in self._groups
         )
         #: Whether any is another built-in measure.
-        self.has_composites = any(g.noisy and g.measures.is_composite for g in self._groups)
+        self.has_composites = any(g.noisy and g.measures.is_other_built_in for g in self._groups)
         self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
 
     def cast(self, samples: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ class Graph(NamedTuple):
 
 
 def costs_and_limits(
-    group: Group, agent: Agent, x: Tensor, others: Others, xi: Tensor, *odds: Tensor
+    group: Group, agent: Agent, x: Tensor, others: Others, xi: Tensor, *given_p: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A `Method` for one of the group's agents. See `Group.applies_risk`."""
     if group.limits is not None and (group.in_place or not group.mapped):
@@ -36,8 +36,10 @@ def costs_and_limits(
     else:
         costs = cost(agent, x, others, xi)
     if group.applies_risk:
-        costs = agent.risk(costs.clone(), *(p.clone() for p in odds)).reshape(1)
-    return costs, costs[:0] if group.limits is None else group.limits(agent, x, others, xi, *odds)
+        costs = agent.risk(costs.clone(), *(p.clone() for p in given_p)).reshape(1)
+    return costs, costs[:0] if group.limits is None else group.limits(
+        agent, x, others, xi, *given_p
+    )
 
 
 class Grapher:
@@ -90,18 +92,18 @@ class Grapher:
             mirror = torch.zeros_like(own, requires_grad=True) if "sum" in group.reads else None
         sizes = self._sizes or {}
         shifts = [leaf for leaf in (read, mirror) if leaf is not None and sizes]
-        chances = [] if p is None else [p[None]]
+        probabilities = [] if p is None else [p[None]]
 
         def method(agent: Agent, x: Tensor, others: Others, xi: Tensor, *given: Any) -> Any:
-            odds, mine = given[: len(chances)], given[len(chances) :]
+            given_p, mine = given[: len(probabilities)], given[len(probabilities) :]
             if shifts:
                 pieces = mine[0].split(list(sizes.values())) if len(sizes) > 1 else mine[:1]
                 by_read = dict(zip(sizes, pieces, strict=True))
                 others = others._shifted(Shifts(None if mirror is None else mine[1], by_read))
-            return costs_and_limits(group, agent, x, others, xi, *odds)
+            return costs_and_limits(group, agent, x, others, xi, *given_p)
 
         with torch.enable_grad():
             joint = read.unflatten(0, pairs) if read is not None and not sizes else joint
-            extras = *chances, *(leaf.unflatten(0, pairs) for leaf in shifts)
+            extras = *probabilities, *(leaf.unflatten(0, pairs) for leaf in shifts)
             outputs = group.call(method, own.unflatten(0, pairs), joint, xi, *extras)
             return Graph(own, mirror, read, [output.flatten(0, 1) for output in outputs])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from torchrisk.memory import require
 from torchrisk.model.game import layout_with_rows
 from torchrisk.model.population import template
 from torchrisk.risk.by_row import on_fixed_rows
+from torchrisk.risk.entropic import Entropic
 from torchrisk.risk.nested import Nested
 from torchrisk.risk.stacked import Measures
 from torchrisk.row_index import RowIndex, row_labels
@@ -71,11 +73,39 @@ def _from_zero(labels: np.ndarray) -> np.ndarray:
 def _nested_labels(measures: Sequence[Measures], rows: int) -> dict[int, np.ndarray]:
     """By `Costs.key`, those of a nested risk on so many rows, from its root to its leaves."""
     return {
-        key: torch.stack(part._partitions(), 1).numpy()
+        key: torch.stack(some.for_all._partitions(), 1).numpy()
         for key, some in enumerate(measures)
-        for _, part in on_fixed_rows(some.for_all)
-        if isinstance(part, Nested) and part._by_row.shape[1] == rows
+        if isinstance(some.for_all, Nested) and some.for_all._by_row.shape[1] == rows
     }
+
+
+def _one_tree(labels: Sequence[np.ndarray]) -> np.ndarray | None:
+    """`[rows, T]`: the distinct columns from the coarsest to the finest, if they form a tree."""
+    columns = np.unique(np.hstack(labels), axis=1).T
+    columns = columns[columns.max(1).argsort()]
+    for coarse, fine in pairwise(columns):
+        if (coarse != coarse[np.unique(fine, return_index=True)[1][fine]]).any():
+            return None
+    return columns.T
+
+
+def _with_recourse(group: Group, table: Table, labels: Sequence[np.ndarray]) -> Measures:
+    """The measures of agents whose decisions have these labels.
+
+    The entropic measure equals itself nested on any tree. In that form each node minimises its own
+    value, however small its weight is.
+    """
+    measures = group.measures_on(table.indexes[group.positions[0]])
+    risk = measures.risks[0]
+    for path, part in on_fixed_rows(risk):
+        if path and isinstance(part, Nested):
+            raise TorchriskError(
+                f"agent {group.names[0]!r}: with recourse a Nested must be the outermost measure, "
+                "or no node has one value to minimise; put the sum or the Robust inside it"
+            )
+    if type(risk) is Entropic and labels and (tree := _one_tree(labels)) is not None:
+        return measures.nested_on(tree)
+    return measures
 
 
 class EngineOverRows(Engine):
@@ -95,12 +125,18 @@ class EngineOverRows(Engine):
         )
         self.layout, self._labels = layout_with_rows(self.game, rows), list[np.ndarray | None]()
         self._decisions = list[Recourse | None]()
+        of_entries = []
         for (name, entry), index in zip(self.game.items(), table.indexes, strict=True):
             with about(name):
                 self._decisions += (decisions := list(_decisions(template(entry).action)))
-                self._labels += [None if r is None else _labels(r, table, index) for r in decisions]
-        measures = [g.measures_on(table.indexes[g.positions[0]]) for g in of_row._groups]
-        labels = [v if v is None else _from_zero(v) for v in self._labels]
+                mine = [None if r is None else _labels(r, table, index) for r in decisions]
+            self._labels += mine
+            of_entries.append([v if v is None else _from_zero(v) for v in mine])
+        measures = []
+        for group in of_row._groups:
+            its_labels = [v for k in group.positions for v in of_entries[k] if v is not None]
+            measures.append(_with_recourse(group, table, its_labels))
+        labels = [v for mine in of_entries for v in mine]
         self.tree = Tree(self.layout, labels, _nested_labels(measures, rows))
         self.region = TreeRegion(of_row.region, self.tree)
         self.start, nearby = of_row.probes[:, self.tree.place]

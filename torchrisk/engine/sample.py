@@ -157,7 +157,7 @@ def fixed_sample(
                     "Scenarios, or subclass a torch distribution"
                 )
         tables: list[Any] = noises[:count] if isinstance(noises[0], Rows) else []
-        chances = [p for t in tables if (p := getattr(t, "probabilities", None)) is not None]
+        weighted = [p for t in tables if (p := getattr(t, "probabilities", None)) is not None]
         if tables and group.varied_noise:
             drawn = batched_noise(group).values
         elif tables:
@@ -171,5 +171,5 @@ def fixed_sample(
             stream = GroupStream(group, names, (seed, purpose), sobol, _one_draw(engine, group))
             drawn = stream.rows(0, n if group.noisy else 1)
         xi = engine.cast(drawn)
-        fixed.append(Fixed(xi[None], torch.stack(chances).to(engine.device) if chances else None))
+        fixed.append(Fixed(xi[None], torch.stack(weighted).to(engine.device) if weighted else None))
     return Sample(fixed, is_whole=any(group.measures.has_fixed_rows for group in engine._groups))

@@ -28,38 +28,40 @@ def has_worst_case(costs: Costs) -> bool:
     return any(type(part) is WorstCase for _, part in terms(costs.measures.for_all))
 
 
-def with_recent(costs: Costs, m: int, fair: int, scores: Tensor) -> tuple[Weighed, Tensor]:
-    """Also the new scores. The first `fair` costs are a fair sample, and the last m are fresh."""
+def with_recent(
+    costs: Costs, n_fresh: int, n_random: int, scores: Tensor
+) -> tuple[Weighed, Tensor]:
+    """Also the new scores. The costs begin with a random sample, and end with the fresh ones."""
     values = costs.values
-    kept, fresh = values[..., :fair], values[..., -m:]
+    kept, fresh = values[..., :n_random], values[..., -n_fresh:]
     level = kept.mean(-1, keepdim=True)
     spread = (kept - level).abs().mean(-1, keepdim=True)
     spread = torch.where(spread > 0, spread, (fresh - level).abs().mean(-1, keepdim=True))
     shifted = kept + _SHIFT * spread, kept - _SHIFT * spread
-    every = torch.cat([*shifted, level + spread * scores, fresh], -1)
+    pooled = torch.cat([*shifted, level + spread * scores, fresh], -1)
     risk, weights = torch.zeros_like(level), torch.zeros_like(values)
     for share, part in terms(costs.measures.for_all):
         if type(part) is WorstCase:
-            value, mine = value_and_weights(part, values, None)
+            value, part_weights = value_and_weights(part, values, None)
         else:
-            value, mine = _of_part(part, values, every, m, fair)
+            value, part_weights = _of_part(part, values, pooled, n_fresh, n_random)
         share = by_agent(share, values).detach()
-        risk, weights = risk + share * value[..., None], weights + share * mine
-    var = quantile(every, costs.measures.alpha, None)
+        risk, weights = risk + share * value[..., None], weights + share * part_weights
+    var = quantile(pooled, costs.measures.alpha, None)
     scores = torch.cat([scores, ((fresh - level) / spread).nan_to_num(0)], -1)[..., -RECENT:]
     return Weighed(risk[..., 0], var[..., 0], weights), scores
 
 
 def _of_part(
-    part: RiskMeasure, values: Tensor, every: Tensor, m: int, fair: int
+    part: RiskMeasure, values: Tensor, pooled: Tensor, n_fresh: int, n_random: int
 ) -> tuple[Tensor, Tensor]:
-    value, of_all = value_and_weights(part, every, None)
+    value, of_all = value_and_weights(part, pooled, None)
     weights = torch.zeros_like(values)
-    weights[..., -m:] = of_all[..., -m:] * (every.shape[-1] / m)
-    change = (of_all[..., :fair] - of_all[..., fair : 2 * fair]).abs()
+    weights[..., -n_fresh:] = of_all[..., -n_fresh:] * (pooled.shape[-1] / n_fresh)
+    change = (of_all[..., :n_random] - of_all[..., n_random : 2 * n_random]).abs()
     # Where no kept sample is near a VaR, their own weights serve.
-    own = value_and_weights(part, values[..., :fair], None)[1]
-    takers = torch.where(change.sum(-1, keepdim=True) > 0, change, own)
+    own = value_and_weights(part, values[..., :n_random], None)[1]
+    correction = torch.where(change.sum(-1, keepdim=True) > 0, change, own)
     missing = 1 - weights.sum(-1, keepdim=True)
-    weights[..., :fair] = missing * takers / takers.sum(-1, keepdim=True)
+    weights[..., :n_random] = missing * correction / correction.sum(-1, keepdim=True)
     return value, weights

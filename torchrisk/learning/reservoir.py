@@ -173,7 +173,7 @@ class Reservoir:
                 ranks = self._ranks(context, costs, t)
                 weighed, error, mine = _weigh(costs, ranks, m, t, **mine)
                 gathering = ranks.gathering
-            elif costs.noisy and costs.measures.is_composite:
+            elif costs.noisy and costs.measures.is_other_built_in:
                 gathering = torch.tensor(has_worst_case(costs), device=engine.device)
                 fair = _FIRST if gathering else self.size
                 weighed, scores = with_recent(costs, m, fair, state["recent"][:, costs.agents])

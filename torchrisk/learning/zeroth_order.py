@@ -102,7 +102,7 @@ class ZerothOrderMomentum(Learner):
                 "cannot tell its own effect on the total from the rest; use FirstOrder"
             )
         context.engine.require_measures(
-            lambda measures: not measures.is_composite,
+            lambda measures: not measures.is_other_built_in,
             "the zeroth-order learner's few samples would bias that; use FirstOrder or Minibatch",
         )
         context.cache["widest"] = self._radii(context)

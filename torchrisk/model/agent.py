@@ -146,7 +146,8 @@ def check_parts(agent: Any) -> None:
     if isinstance(agent.noise, Scenarios):
         agent.noise._check_probabilities()
     require_valid(agent.risk)
-    for _, measure in on_fixed_rows(agent.risk) if isinstance(agent.noise, Distribution) else ():
+    if isinstance(agent.noise, Distribution) and (by_row := on_fixed_rows(agent.risk)):
+        measure = by_row[0][1]
         raise TorchriskError(
             f"its {type(measure).__name__} has {measure._argument} for each row, and its noise is "
             "a distribution, which has no fixed rows; put a sample of it into Scenarios"

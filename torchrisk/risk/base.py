@@ -5,11 +5,12 @@ second leaves all arithmetic to an `Evaluator`. So the same code computes a risk
 costs, and states it to the solver, whose tensors hold the numbers of its symbols.
 """
 
+import copy
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -70,7 +71,7 @@ class RiskMeasure(nn.Module):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Sum":
-        return self + -1 * other
+        raise TorchriskError("measures cannot be subtracted: each weight must be at least 0")
 
 
 def kept(number: Any) -> Any:
@@ -90,7 +91,7 @@ def probabilities_for(costs: Tensor, p: Tensor | None) -> Tensor:
     return costs.new_full(costs.shape[-1:], 1 / costs.shape[-1]) if p is None else p.to(costs)
 
 
-def is_built_in(risk: nn.Module) -> bool:
+def is_built_in(risk: nn.Module) -> TypeGuard["BuiltIn"]:
     """A user's subclass of one is not."""
     return type(risk).__module__.startswith("torchrisk.risk.") and isinstance(risk, BuiltIn)
 
@@ -121,7 +122,7 @@ def require_probabilities(measure: RiskMeasure) -> None:
             )
 
 
-class Chances(NamedTuple):
+class Probabilities(NamedTuple):
     """The probabilities of the costs that a measure is applied to."""
 
     #: They broadcast against the costs. None stands for equal ones.
@@ -134,15 +135,15 @@ class Chances(NamedTuple):
 class Evaluator:
     """It computes with tensors. The solver has subclasses."""
 
-    def reduce(self, measure: RiskMeasure, costs: Tensor, chances: Chances) -> Tensor:
+    def reduce(self, measure: RiskMeasure, costs: Tensor, probabilities: Probabilities) -> Tensor:
         """`[..., n]` to `[...]`."""
-        if isinstance(measure, BuiltIn) and is_built_in(measure):
-            return measure._reduce(costs, chances, self)
-        return self.apply(measure, costs, chances.p)
+        if is_built_in(measure):
+            return measure._reduce(costs, probabilities, self)
+        return self.apply(measure, costs, probabilities.p)
 
     def apply(self, measure: RiskMeasure, costs: Tensor, p: Tensor | None) -> Tensor:
         """The same, for a measure that is not made of others."""
-        if isinstance(measure, BuiltIn) and is_built_in(measure):
+        if is_built_in(measure):
             return measure._formula(costs, p)
         given = [v.to(costs).expand_as(costs) for v in arguments_for(measure, p)]
         rows = [v.reshape(-1, costs.shape[-1]) for v in (costs, *given)]
@@ -155,7 +156,7 @@ class Evaluator:
                 return torch.func.vmap(one)(*rows).view(costs.shape[:-1])
         return torch.stack([*map(one, *rows)]).view(costs.shape[:-1])
 
-    def node(self, values: Tensor, children: Tensor) -> Tensor:
+    def node(self, values: Tensor) -> Tensor:
         """It is told the values of a tree's nodes, and returns them."""
         return values
 
@@ -174,17 +175,33 @@ class BuiltIn(RiskMeasure):
 
     def forward(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
         require_valid(self)
+        _require_order_of(self, costs)
         rows, p = as_rows(costs, -1, probabilities)
-        return self._reduce(rows, Chances(p), Evaluator())
+        if type(self)._reduce is BuiltIn._reduce:  # an evaluator would call a subclass's forward
+            return self._formula(rows, p)
+        return self._reduce(rows, Probabilities(p), Evaluator())
 
     def weights(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
+        _require_order_of(self, costs)
         return super().weights(as_float("costs", costs), probabilities)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A parameter that autograd computed cannot be copied, so the copy shares it."""
+        for value in self._numbers().values():
+            if is_tracked(value) and not value.is_leaf:
+                memo[id(value)] = value
+        memo[id(self)] = other = type(self).__new__(type(self))
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
+
+    def _require_order_of(self, costs: Any) -> None:
+        """Raise if it holds something for each row, in another order than this pandas object."""
 
     def _formula(self, costs: Tensor, p: Tensor | None) -> Tensor:
         raise NotImplementedError
 
-    def _reduce(self, costs: Tensor, chances: Chances, evaluator: Evaluator) -> Tensor:
-        return evaluator.apply(self, costs, chances.p)
+    def _reduce(self, costs: Tensor, probabilities: Probabilities, evaluator: Evaluator) -> Tensor:
+        return evaluator.apply(self, costs, probabilities.p)
 
     def _numbers(self) -> dict[tuple[str, ...], Any]:
         """Its own parameters, by their paths."""
@@ -198,6 +215,13 @@ class BuiltIn(RiskMeasure):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{'.'.join(path)}={value!r}" for path, value in self._numbers().items())
+
+
+def _require_order_of(risk: RiskMeasure, costs: Any) -> None:
+    if hasattr(costs, "iloc"):
+        for _, part in measures_in(risk):
+            if isinstance(part, BuiltIn):
+                part._require_order_of(costs)
 
 
 def numbers_in(risk: RiskMeasure) -> dict[tuple[str, ...], Any]:
@@ -222,7 +246,7 @@ def require_valid(risk: RiskMeasure) -> None:
 
 def describe(risk: RiskMeasure) -> str:
     """In words, such as "worst 5 %"."""
-    if isinstance(risk, BuiltIn) and is_built_in(risk):
+    if is_built_in(risk):
         return risk._in_words()
     return type(risk).__name__
 
@@ -262,8 +286,8 @@ class Sum(BuiltIn):
         shares = (as_float("a share", share).double().cpu() for share in self.shares)
         return torch.stack(torch.broadcast_tensors(*shares), -1)
 
-    def _reduce(self, costs: Tensor, chances: Chances, evaluator: Evaluator) -> Tensor:
-        values = [evaluator.reduce(part, costs, chances) for _, part in terms(self)]
+    def _reduce(self, costs: Tensor, probabilities: Probabilities, evaluator: Evaluator) -> Tensor:
+        values = [evaluator.reduce(part, costs, probabilities) for _, part in terms(self)]
         shares = self._stacked_shares().to(costs.device)
         shares = shares / shares.detach().sum(-1, keepdim=True)
         return evaluator.apply(MEAN, torch.stack(values, -1), shares)
@@ -276,7 +300,7 @@ class Sum(BuiltIn):
         for k, share in enumerate(shares.unbind(-1)):
             yield Requirement(f"shares.{k}", share, share >= 0, "at least 0")
         total = shares.sum(-1)
-        yield Requirement("sum of weights", total, (total - 1).abs() <= _SUM_ERROR, "1")
+        yield Requirement("shares (summed)", total, (total - 1).abs() <= _SUM_ERROR, "1")
 
     def _in_words(self) -> str:
         return " + ".join(f"{share:.3g} {describe(part)}" for share, part in terms(self))

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrisk.errors import TorchriskError
 from torchrisk.labels import aligned
 from torchrisk.risk.base import BuiltIn, RiskMeasure, measures_in
-from torchrisk.row_index import RowIndex, row_labels
+from torchrisk.row_index import RowIndex, index_of, row_labels
 
 
 class OnFixedRows(BuiltIn):
@@ -28,6 +28,13 @@ class OnFixedRows(BuiltIn):
             raise TorchriskError(
                 f"{type(self).__name__} has {self._argument} for {rows:,} rows, and there are "
                 f"{count:,} scenarios; give them for each row"
+            )
+
+    def _require_order_of(self, costs: Any) -> None:
+        if self._in_order(index_of(costs.T)) is not self:
+            raise TorchriskError(
+                f"the costs' index is in another order than the {self._argument} of this "
+                f"{type(self).__name__}; reindex the costs and their probabilities"
             )
 
     def _key(self) -> Hashable:

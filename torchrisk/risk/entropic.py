@@ -15,13 +15,15 @@ _STEPS = 100  # of Newton's method with bisection, on the logarithm of theta
 #: Theta times the costs' range lies between e to these powers. Beyond them the weights are the
 #: mean's, or the worst case's, to rounding.
 _LEAST_LOG, _MOST_LOG = -40.0, 45.0
-_ROUNDINGS = 16  # by which a KL distance may differ from another, and count as equal
+_ROUNDINGS = 16  # by which a KL divergence may differ from another, and count as equal
+_DUMMY_RADIUS = 0.1  # below log 2, so that the dummy problem's answer is not the worst case
+_LEAST_SLOPE = 1e-30  # in place of one that has underflowed; float32 can still divide by it
 
 
 def _below_the_worst(costs: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
     """The largest possible cost `[..., 1]`, as a constant, and each possible cost less that."""
     worst = torch.where(p > 0, costs.detach(), -torch.inf).amax(-1, keepdim=True)
-    return worst, torch.where(p > 0, costs - worst, 0)
+    return worst, torch.where((p > 0) & worst.isfinite(), costs - worst, 0)
 
 
 def _log_mean_exp(x: Tensor, p: Tensor) -> Tensor:
@@ -37,14 +39,14 @@ def entropic(costs: Tensor, p: Tensor, theta: Tensor) -> Tensor:
     return (worst + _log_mean_exp(theta * below, p) / theta)[..., 0]
 
 
-def _distance(x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-    """`[..., 1]` each: the KL distance from p of weights in proportion to `p exp(x)`, and its
+def _divergence(x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+    """`[..., 1]` each: the KL divergence from p of weights in proportion to `p exp(x)`, and its
     derivative in the logarithm of a factor on x.
     """
     logs = x - _log_mean_exp(x, p)
     weights = p * logs.exp()
-    distance = (weights * logs).sum(-1, keepdim=True)
-    return distance, (weights * (logs - distance).square()).sum(-1, keepdim=True)
+    divergence = (weights * logs).sum(-1, keepdim=True)
+    return divergence, (weights * (logs - divergence).square()).sum(-1, keepdim=True)
 
 
 def _theta_at(radius: Tensor, x: Tensor, p: Tensor) -> Tensor:
@@ -53,10 +55,10 @@ def _theta_at(radius: Tensor, x: Tensor, p: Tensor) -> Tensor:
     log_theta = ((2 * radius / variance).log() / 2).nan_to_num(0).clamp(_LEAST_LOG, _MOST_LOG)
     low, high = torch.full_like(log_theta, _LEAST_LOG), torch.full_like(log_theta, _MOST_LOG)
     for _ in range(_STEPS):
-        distance, slope = _distance(log_theta.exp() * x, p)
-        is_short = distance < radius
+        divergence, slope = _divergence(log_theta.exp() * x, p)
+        is_short = divergence < radius
         low, high = torch.where(is_short, log_theta, low), torch.where(is_short, high, log_theta)
-        step = (radius / distance).log() * distance / slope
+        step = (radius / divergence).log() * divergence / slope
         is_inside = (log_theta + step >= low) & (log_theta + step <= high)
         step = torch.where(is_inside, step, (low + high) / 2 - log_theta)
         log_theta = log_theta + step
@@ -67,24 +69,24 @@ def _theta_at(radius: Tensor, x: Tensor, p: Tensor) -> Tensor:
 
 
 def evar(costs: Tensor, p: Tensor, radius: Tensor) -> Tensor:
-    """The largest mean under probabilities within this KL distance of p."""
+    """The largest mean under probabilities within this KL divergence of p."""
     worst, below = _below_the_worst(costs, p)
     of_worst = p * (below == 0)
     mass = of_worst.sum(-1, keepdim=True)
     is_worst_case = -mass.log() <= radius * (1 + _ROUNDINGS * torch.finfo(costs.dtype).eps)
     is_mean = radius <= 0
-    # Those two get a harmless problem here, so that no NaN reaches their gradients.
+    # Those two get a dummy problem here, so that no NaN reaches their gradients.
     is_other = ~(is_worst_case | is_mean)
     width = torch.where(is_other, -below.detach().amin(-1, keepdim=True), 1)
-    first_only = -(torch.arange(costs.shape[-1], device=costs.device) > 0).to(costs)
-    x = torch.where(is_other, below / width, first_only)
-    chances = torch.where(is_other, p, 1 / costs.shape[-1])
-    reach = torch.where(is_other, radius, 0.1)
-    theta = _theta_at(reach.detach(), x.detach(), chances.detach())
+    dummy_costs = -(torch.arange(costs.shape[-1], device=costs.device) > 0).to(costs)
+    x = torch.where(is_other, below / width, dummy_costs)
+    used_p = torch.where(is_other, p, 1 / costs.shape[-1])
+    radius = torch.where(is_other, radius, _DUMMY_RADIUS)
+    theta = _theta_at(radius.detach(), x.detach(), used_p.detach())
     # Theta's own derivatives matter only for the second derivatives of the minimum.
-    distance, slope = _distance(theta * x, chances)
-    theta = theta * (1 + change_of(reach - distance) / slope.detach().clamp_min(1e-30))
-    value = worst + width * (_log_mean_exp(theta * x, chances) + reach) / theta
+    divergence, slope = _divergence(theta * x, used_p)
+    theta = theta * (1 + change_of(radius - divergence) / slope.detach().clamp_min(_LEAST_SLOPE))
+    value = worst + width * (_log_mean_exp(theta * x, used_p) + radius) / theta
     means = MEAN._formula(costs, torch.where(is_mean, p, of_worst / mass))
     return torch.where(is_other[..., 0], value[..., 0], means)
 
@@ -120,7 +122,7 @@ class Entropic(BuiltIn):
 class EVaR(WithAlpha):
     """The entropic value at risk: the least `(log E exp(theta * cost) - log alpha) / theta`.
 
-    It is the largest mean under probabilities within a KL distance of `-log alpha`, and lies
+    It is the largest mean under probabilities within a KL divergence of `-log alpha`, and lies
     between `CVaR(alpha)` and the worst case. An alpha of 1 gives the mean.
     """
 

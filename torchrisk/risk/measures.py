@@ -11,8 +11,8 @@ from torchrisk.errors import TorchriskError, real_number, whole_number
 from torchrisk.risk.base import (
     MEAN,
     BuiltIn,
-    Chances,
     Evaluator,
+    Probabilities,
     Requirement,
     RiskMeasure,
     by_agent,
@@ -132,14 +132,15 @@ class MeanCVaR(WithAlpha):
             raise TorchriskError(f"weight is the CVaR's share and must be in [0, 1], got {value}")
 
     def forward(self, costs: Tensor, probabilities: Tensor | None = None) -> Tensor:
+        """Through `cvar`, so that `solve` can read a call inside a cost or a limit."""
         rows, p = as_rows(costs, -1, probabilities)
         mean = rows.mean(-1) if p is None else (rows * p).sum(-1).to(rows.dtype)
         return (1 - self.weight) * mean + self.weight * cvar(costs, self.alpha, -1, probabilities)
 
-    def _reduce(self, costs: Tensor, chances: Chances, evaluator: Evaluator) -> Tensor:
+    def _reduce(self, costs: Tensor, probabilities: Probabilities, evaluator: Evaluator) -> Tensor:
         of_tail, weight = CVaR(1), by_agent(self.weight, costs)
         vars(of_tail)["alpha"] = self.alpha
-        values = [evaluator.apply(part, costs, chances.p) for part in (MEAN, of_tail)]
+        values = [evaluator.apply(part, costs, probabilities.p) for part in (MEAN, of_tail)]
         return evaluator.apply(MEAN, torch.stack(values, -1), torch.cat([1 - weight, weight], -1))
 
     def _numbers(self) -> dict[tuple[str, ...], Any]:

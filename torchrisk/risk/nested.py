@@ -1,5 +1,6 @@
 """Time-consistent risk on a scenario tree."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import pairwise
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from torchrisk.actions.recourse import numbered_labels
 from torchrisk.errors import TorchriskError
-from torchrisk.risk.base import Chances, Evaluator, RiskMeasure, as_part, describe
+from torchrisk.risk.base import Evaluator, Probabilities, RiskMeasure, as_part, describe
 from torchrisk.risk.by_row import OnFixedRows, on_fixed_rows
 from torchrisk.row_index import index_of
 
@@ -65,6 +66,12 @@ class Nested(OnFixedRows):
             inner._require_rows(len(labels))
         self.risk = nn.ModuleList(parts) if is_list else parts[0]
 
+    def _of(self, risk: RiskMeasure) -> "Nested":
+        """Another measure, on the same tree."""
+        other = copy.copy(self)
+        other._modules = {"risk": risk}
+        return other
+
     def _partitions(self) -> list[Tensor]:
         """Each row's node: at the root, at each time, and as a leaf."""
         rows = torch.arange(self._by_row.shape[1], device="cpu")
@@ -75,11 +82,11 @@ class Nested(OnFixedRows):
             return list(self.risk)
         return [self.risk] * len(self._by_row)
 
-    def _reduce(self, costs: Tensor, chances: Chances, evaluator: Evaluator) -> Tensor:
+    def _reduce(self, costs: Tensor, probabilities: Probabilities, evaluator: Evaluator) -> Tensor:
         self._require_rows(costs.shape[-1])
         values, measures, device = torch.atleast_2d(costs), self._by_time(), costs.device
         p = torch.ones(costs.shape[-1], dtype=torch.float64, device=device)
-        p = p if chances.p is None else chances.p
+        p = p if probabilities.p is None else probabilities.p
         steps = zip([measures[0], *measures], pairwise(self._partitions()), strict=True)
         for measure, (parents, of_rows) in reversed(list(steps)):
             places, found = [], []
@@ -92,8 +99,8 @@ class Nested(OnFixedRows):
                 conditional = partial(_conditional, of_rows.to(device), children.to(device))
                 mine = conditional(p)
                 mine = torch.where(mine.any(-1, keepdim=True), mine, 1 / children.shape[1])
-                risks = evaluator.reduce(measure, inputs, Chances(mine, conditional))
-                found.append(evaluator.node(risks, inputs))
+                risks = evaluator.reduce(measure, inputs, Probabilities(mine, conditional))
+                found.append(evaluator.node(risks))
             order = torch.cat(places).argsort().to(device)
             values = torch.cat(found, -2).movedim(-2, -1)[..., order]
         return values.reshape(costs.shape[:-1])

@@ -1,5 +1,6 @@
 """The risk measures of several agents, applied in one call to costs `[trials, agents, n]`."""
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,9 +11,9 @@ from torch import Tensor
 
 from torchrisk.errors import real_number
 from torchrisk.risk.base import (
-    Chances,
     Evaluator,
     Mean,
+    Probabilities,
     RiskMeasure,
     arguments_for,
     is_built_in,
@@ -22,6 +23,7 @@ from torchrisk.risk.base import (
 from torchrisk.risk.by_row import on_fixed_rows
 from torchrisk.risk.cvar import check_alpha
 from torchrisk.risk.measures import CVaR, MeanCVaR, WorstCase
+from torchrisk.risk.nested import Nested
 from torchrisk.risk.running import RunningTail
 from torchrisk.risk.selection import uses_numpy
 from torchrisk.risk.tail import Alpha, column, quantile, tail, tail_mean
@@ -62,14 +64,14 @@ def _level(risk: RiskMeasure) -> float:
         for _, part in measures_in(risk)
     ]
     numbers = [float(a.detach()) if is_tracked(a) and not a.ndim else a for a in alphas]
-    return min((a for a in numbers if isinstance(a, int | float) and 0 < a <= 1), default=0.5)
+    return min((a for a in numbers if isinstance(a, int | float) and 0 < a < 1), default=0.5)
 
 
 @torch.enable_grad()
 def value_and_weights(risk: RiskMeasure, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
     """Of a batch of costs. Neither has a gradient."""
     leaf = costs.detach().requires_grad_()
-    value = Evaluator().reduce(risk, leaf, Chances(p))
+    value = Evaluator().reduce(risk, leaf, Probabilities(p))
     return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
 
 
@@ -87,7 +89,7 @@ class Measures:
 
     If it `is_cvar`, they are `(1 - share) * mean + share * CVaR(alpha)`. A user's own is `custom`,
     and is called on one row of costs at a time, under `vmap` where it allows that. Any other
-    `is_composite`, and is `stacked`: one measure whose parameters have a value for each agent.
+    `is_other_built_in`, and is `stacked`: one measure whose parameters have a value for each agent.
     """
 
     def __init__(
@@ -100,7 +102,7 @@ class Measures:
         self.risks, self._varied = risks, varied
         self._options = estimator_of(risks[0]) or ()
         self.is_cvar, self.custom = bool(self._options), not is_built_in(risks[0])
-        self.is_composite = not (self.is_cvar or self.custom)
+        self.is_other_built_in = not (self.is_cvar or self.custom)
         #: Each call reads the parameters anew, and so keeps them in autograd's graph.
         self.stacked = stacked or (lambda: risks[0])
         self.has_fixed_rows = bool(on_fixed_rows(risks[0]))
@@ -131,6 +133,13 @@ class Measures:
             return self._with_mean(Weighed(*self._running(costs)), costs, None)
         var, weights = tail(costs, self.alpha, p, estimator, bins, span)
         return self.blend(costs, var, weights, p)
+
+    def nested_on(self, labels: np.ndarray) -> "Measures":
+        """With each agent's measure nested on this tree."""
+        other, tree = copy.copy(self), Nested(self.risks[0], labels)
+        other.stacked = lambda: tree._of(self.stacked())
+        vars(other).pop("for_all", None)
+        return other
 
     def given_alpha(self) -> Any:
         """As the user gave them, and so perhaps in autograd's graph; one may stand for all."""

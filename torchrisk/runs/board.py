@@ -40,7 +40,7 @@ _MEANINGS = {
     "rule": "What this decision rule decides at this signal",
     "var": "The agent's estimate of the cost at which its worst cases begin",
     "cvar": "The agent's estimate of its risk, which it is minimising",
-    "risk": "The same, under the name of a measure that is not a CVaR",
+    "risk": "The agent's estimate of its risk under this measure, which it is minimising",
     "grad_norm": "The length of the agent's gradient; on a bound or a kink it need not vanish",
     "multiplier": "The price of this shared constraint",
     "price": "The price of this equality",

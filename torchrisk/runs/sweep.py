@@ -23,7 +23,7 @@ from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import settings_of
 from torchrisk.learning.team import Team
 from torchrisk.model.game import Game, joint_action
-from torchrisk.risk.base import RiskMeasure, describe
+from torchrisk.risk.base import RiskMeasure
 from torchrisk.runs import sweep_risks
 from torchrisk.runs.folder import Place
 from torchrisk.runs.learn import plan
@@ -113,7 +113,7 @@ def sweep(
     if episodes is not None:
         learner, options = learner or FirstOrder(), options | {"episodes": episodes}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    runner, team, rows = _Runner(game, learner, options), Team.current(), list[Row]()
+    runner, team, rows = _Runner(game, learner, options, axes), Team.current(), list[Row]()
     columns: dict[str, Column | None] = {}
     for point in points:  # so that a bad value shows before any work
         runner.prepare(point)
@@ -144,7 +144,10 @@ def _is_measure(value: Any) -> bool:
 
 
 class _Runner:
-    def __init__(self, game: Any, learner: Learner | None, options: dict[str, Any]) -> None:
+    def __init__(
+        self, game: Any, learner: Learner | None, options: Row, axes: Mapping[str, list[Any]]
+    ) -> None:
+        self._names = {key: sweep_risks.names(values) for key, values in axes.items()}
         self._make = (lambda: game) if isinstance(game, Game) else game
         if not callable(self._make):
             raise TorchriskError(
@@ -170,7 +173,7 @@ class _Runner:
                 raise TorchriskError(f"{key!r} is ambiguous; write game.{key} or learner.{key}")
             elif key in known:
                 parts["learner"][key] = value
-            elif key in self._arguments or (open_ended and kind != "alpha"):
+            elif key in self._arguments or (open_ended and not sweep_risks.is_reserved(key)):
                 parts["game"][key] = value
             elif kind in sweep_risks.KEYS:
                 parts["risk"][key] = value
@@ -189,7 +192,7 @@ class _Runner:
 
     def run(self, point: Row) -> tuple[Row, dict[str, Column | None]]:
         game, learner, key = self.prepare(point)
-        point = {name: describe(v) if _is_measure(v) else v for name, v in point.items()}
+        point = {key: self._names[key].get(id(value), value) for key, value in point.items()}
         columns: dict[str, Column | None] = {}
         if learner is None:
             solution = solve(game, **self._options, start=self._start(game), progress=False)

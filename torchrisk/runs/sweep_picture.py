@@ -1,6 +1,7 @@
 """The picture of a sweep: an axis for each unit, and a colour for each agent."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ Row = Mapping[str, Any]
 
 _ACROSS, _PANELS = 3, 9
 _PANEL = (4.8, 4.4)  # inches
+_LETTERS_ACROSS = 36  # that fit side by side under a panel; more are slanted
+_LETTERS = 24  # in one line of a slanted label
 _STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-.", "<-", ">--"]
 
 
@@ -78,6 +81,9 @@ def sweep_picture(
             place = {"transform": axes.get_xaxis_transform(), "rotation": 90, "ha": "right"}
             axes.text(x, 0.02, status.replace("_", " "), color="C3", size=8, **place)
         axes.set_xlabel(for_plot(first))
+        if not is_numeric and sum(map(len, {row[first] for row in rows})) > _LETTERS_ACROSS:
+            texts = [textwrap.fill(label.get_text(), _LETTERS) for label in axes.get_xticklabels()]
+            axes.set_xticks(axes.get_xticks(), texts, rotation=45, ha="right", size=8)
         if is_numeric and 0 < 10 * rows[0][first] <= rows[-1][first]:
             axes.set_xscale("log")
     if count > len(titles):

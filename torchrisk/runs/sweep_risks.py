@@ -1,17 +1,36 @@
 """The keys of a sweep's grid that change the agents' risk measures."""
 
-from collections.abc import Mapping
+import copy
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchrisk.errors import TorchriskError, about, positive_number
 from torchrisk.model.game import Game
 from torchrisk.model.paths import Path, replaced
 from torchrisk.model.population import Population, template
-from torchrisk.risk.base import RiskMeasure, is_built_in, numbers_in
+from torchrisk.risk.base import RiskMeasure, describe, is_built_in, numbers_in
 from torchrisk.risk.cvar import check_alpha
 
 #: Each is a key by itself, for all agents, or is followed by a dot and one agent's name.
 KEYS = "risk", "alpha", "theta"
+
+
+def is_reserved(key: str) -> bool:
+    """Whether it goes to the measures even if the game's function takes any keyword."""
+    kind, _, name = key.partition(".")
+    return kind == "alpha" or (kind in KEYS and bool(name))
+
+
+def names(values: Sequence[Any]) -> dict[int, str]:
+    """By `id`, each measure among them in words. Those with the same words are numbered."""
+    words = {id(value): describe(value) for value in values if isinstance(value, RiskMeasure)}
+    counts, seen = Counter(words.values()), Counter[str]()
+    for key, text in words.items():
+        if counts[text] > 1:
+            seen[text] += 1
+            words[key] = f"{text} #{seen[text]}"
+    return words
 
 
 def _paths(risk: RiskMeasure, key: str) -> list[Path]:
@@ -60,8 +79,14 @@ def with_risks(game: Game, settings: Mapping[str, Any]) -> Game:
 
 
 def _changed(entry: Any, paths: list[Path], value: Any) -> Any:
+    changes, risk = dict.fromkeys(paths, value), template(entry).risk
+    if paths and not (is_built_in(risk) or isinstance(value, RiskMeasure)):
+        changes = {("risk",): (risk := copy.deepcopy(risk))}
+        setattr(risk, paths[0][-1], value)  # which may be a property of the user's class
     if not isinstance(entry, Population):
-        return replaced(entry, dict.fromkeys(paths, value))
+        return replaced(entry, changes)
     starts = tuple(f"{'.'.join(path)}." for path in paths)
     vary = {key: v for key, v in entry.vary.items() if not f"{key}.".startswith(starts)}
-    return replaced(entry, {("agent", *path): value for path in paths} | {("vary",): vary})
+    return replaced(
+        entry, {("agent", *path): new for path, new in changes.items()} | {("vary",): vary}
+    )

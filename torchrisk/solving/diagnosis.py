@@ -47,6 +47,12 @@ def advice(found: Found) -> str:
             "over them does, and that is the likely cause: each row must be a scenario of its own. "
             "Put a whole path in one row."
         )
+    if (name := _agent_with_a_negative_weight(problem, x)) is not None:
+        return (
+            f"The risk measure of agent {name!r} falls as some cost rises, as a mean plus a "
+            "variance may, and that is the likely cause: with recourse the agent would then "
+            "raise that cost on purpose. Use a measure that rises with each cost."
+        )
     for key, source in certificate.model.sources.items():
         if source.obstacle:
             name = key if isinstance(key, str) else problem.engine.names_in(key)[0]
@@ -76,6 +82,18 @@ def advice(found: Found) -> str:
             "have no equilibrium, or several; try another start."
         )
     return "The search stalled, and no cause was found; try another start or a larger tol."
+
+
+def _agent_with_a_negative_weight(problem: Problem, x: Tensor) -> str | None:
+    """One with recourse and a measure of the user's own, at `x` or at the start."""
+    if not problem.sample.has_decisions:
+        return None
+    points = torch.stack([x, problem.engine.start])
+    for costs in problem.engine.costs(points, points, problem.sample):
+        if costs.measures.has_custom:
+            for a in (costs.exact().weights < 0).any(2).any(0).nonzero()[:1, 0].tolist():
+                return problem.engine.layout.name_of(costs.members[a])
+    return None
 
 
 def _agent_that_ties_rows(problem: Problem, x: Tensor) -> str | None:

@@ -28,7 +28,8 @@ _FROM_AFAR = Attempt("a random start", 1e-2, with_mean=True)
 #: From the answer of a similar game. The first tells apart equilibria that differ by about 1 %.
 _FROM_NEARBY = [Attempt("a nearby start", mu, with_mean=True) for mu in (1e-5, 1e-3)]
 _BETWEEN = [attempt._replace(accepts_unstable=True) for attempt in _FROM_NEARBY]
-_PILOT_ERROR = 1e-5
+_PILOT_ERROR = 1e-5  # the tilted game only gives a start, so its active set is all that matters
+_CONCENTRATION = 0.3  # of a Dirichlet distribution; below 1, starts lie near the domain's faces
 #: The constants' deviation is between these multiples of that of the agent's costs.
 _LEAST_TILT, _MOST_TILT = 0.1, 10.0
 #: Polished answers are the same if they differ by less than this share of each entry's size. Others
@@ -81,7 +82,9 @@ class Multistart:
         spreads = self.first.found.iterate.conditions.units.spreads
         while not self._monitor.is_late():
             corners = probes.corners(2).flatten(0, 1)
-            shares = torch.from_numpy(random.dirichlet(np.full(len(corners), 0.3))).to(corners)
+            shares = torch.from_numpy(random.dirichlet(np.full(len(corners), _CONCENTRATION))).to(
+                corners
+            )
             x = model.variables_of(shares @ corners).clip(model.low, model.high)
             if len(spreads) == len(model.tails) > 0:
                 form = StandardForm(_tilted(model, spreads, random), x)

@@ -115,8 +115,9 @@ def all_equilibria(
         search.run(starts, seed)
     monitor.finish()
     found = Equilibria(as_solution(outcome, monitor.iterations) for outcome in search.found)
-    tried = f"from {search.tried + 1:,} start{'s' * bool(search.tried)}"
-    tried += " within the time limit" * monitor.is_late()
+    tried = f"from {search.tried + 1:,} starts" if search.tried else "from 1 start"
+    if monitor.is_late():
+        tried += " within the time limit"
     if found:
         noun = "equilibria" if len(found) > 1 else "equilibrium"
         found.message = f"Found {len(found):,} certified {noun} {tried}; there may be others."

@@ -59,8 +59,9 @@ class Functions:
     eps: float
     #: Points that are evaluated in one call.
     batch: int
-    #: Whether each of an owner's functions is a row of the scenarios, which a flaw then names.
-    names_rows: bool = False
+    #: So many of an owner's functions are rows of the scenarios, which a flaw then names. One after
+    #: those is its risk.
+    rows: int = 0
 
     def __post_init__(self) -> None:
         #: `[owners]`: the rounding in a value, relative to its size plus `scale`.
@@ -117,9 +118,14 @@ class Functions:
                         c, k, a = map(int, torch.unravel_index(excess.argmax(), excess.shape))
                         ends = points[c, [k * stride, (k + 2) * stride]]
                         flaw = self.flaw(owners[a], ends, float(depth[c, k, a].max()), NOT_CONVEX)
-                        where = f" in row {int(rows[c, k, a])}" * self.names_rows
-                        return flaw._replace(subject=flaw.subject + where)
+                        return self._in_row(flaw, int(rows[c, k, a]))
         return None
+
+    def _in_row(self, flaw: Flaw, row: int) -> Flaw:
+        if not self.rows:
+            return flaw
+        where = f"in row {row}" if row < self.rows else "under its own risk measure"
+        return flaw._replace(subject=f"{flaw.subject} {where}")
 
     def below_a_tangent(self, chords: Tensor, places: Tensor) -> Flaw | None:
         """A value below the tangent at its place on each chord, on either side and at any range.

@@ -11,10 +11,8 @@ import numpy as np
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.composite import Composite
-from torchrisk.solving.reading.risk_atoms import Entropic, EVaR
+from torchrisk.solving.reading.risk_atoms import WEIGHT_ROUNDING, Entropic, EVaR
 from torchrisk.solving.reading.risks import Tail
-
-_ROUNDING = 1e-12  # by which weights may miss their sum, or the radius of an EVaR
 
 
 class TailMinorant:
@@ -43,11 +41,11 @@ def _in_envelope(atom: atoms.Atom, a: Array, q: Array) -> tuple[Array, Array | f
     if not isinstance(atom, atoms.CVaR | Entropic | EVaR):
         return atom.slopes(a).reshape(a.shape), atom.values(a)
     q = q.clip(0, atom.caps) if isinstance(atom, atoms.CVaR) else q.clip(0) * (atom.p > 0)
-    is_inside = np.abs(q.sum(1, keepdims=True) - 1) <= _ROUNDING
+    is_inside = np.abs(q.sum(1, keepdims=True) - 1) <= WEIGHT_ROUNDING
     if isinstance(atom, EVaR):
-        is_inside &= atom.distance(q) <= atom.parameter + _ROUNDING
+        is_inside &= atom.divergence(q) <= atom.parameter + WEIGHT_ROUNDING
     q = q if is_inside.all() else np.where(is_inside, q, atom.slopes(a))
-    penalty = atom.distance(q) / atom.parameter if isinstance(atom, Entropic) else 0
+    penalty = atom.divergence(q) / atom.parameter if isinstance(atom, Entropic) else 0
     return q, np.vecdot(q, a)[:, None] / q.sum(1, keepdims=True) - penalty
 
 
@@ -66,12 +64,19 @@ class CompositeMinorant:
             self._errors[block.results] = own + of_arguments
             slopes.append(q)
         self.weights, self.value = graph.by_row(graph.adjoints(slopes)), values[graph.outputs]
+        self._values, self._slopes = values, slopes
 
     def errors(self, rounding: Array) -> tuple[Array, Array | float]:
+        """A cost's rounding is forgiven as far as the plane or the measure weighs that cost."""
         graph, of_nodes = self._graph, np.zeros(len(self.value))
-        np.maximum.at(of_nodes, graph.agent[self._nodes], self._errors[self._nodes])
-        allowed = rounding.max(1)
-        return (self._errors[graph.outputs] - allowed).clip(0), (of_nodes - allowed).clip(0)
+        allowed = graph.symbols(rounding.ravel())
+        for b, block in enumerate(graph.blocks):
+            a = graph.arguments(b, self._values)
+            weights = np.abs(self._slopes[b]) + np.abs(block.atom.slopes(a).reshape(a.shape))
+            allowed[block.results] = np.vecdot(weights, np.abs(graph.changes(b, allowed)))
+        errors = (self._errors - allowed).clip(0)
+        np.maximum.at(of_nodes, graph.agent[self._nodes], errors[self._nodes])
+        return errors[graph.outputs], of_nodes
 
 
 def minorant(risk: Tail | Composite, g: Array, shares: Any) -> TailMinorant | CompositeMinorant:

@@ -14,30 +14,37 @@ from torchrisk.tensors import positive
 
 
 def _counts(costs: Costs, sample: Sample) -> Tensor:
-    """A row of probability 0 matters only if it has a decision of its own."""
-    if costs.p is None or sample.has_decisions:
+    """A row of probability 0 matters if it has a decision, or a measure holds something for it."""
+    if costs.p is None or sample.is_whole:
         return torch.ones((), dtype=torch.bool, device=costs.values.device)
     return costs.p > 0
 
 
 def costs_to_test(problem: Problem, x: Tensor, sample: Sample, scale: Tensor) -> Functions:
-    """Each sample's cost against rivals at `x`; or for a user's own measure, the risk."""
+    """Against rivals at `x`: each row's cost, and then the risk if a user's own measure is in it.
+
+    Without recourse, such a risk is all that must be convex.
+    """
     engine, rivals = problem.engine, problem.rivals_at(x)[None]
+
+    def tested(costs: Costs) -> Tensor:
+        of_rows = torch.where(_counts(costs, sample), costs.values, 0)
+        if not costs.measures.has_custom:
+            return of_rows
+        risk = costs.exact().risk[..., None]
+        return torch.cat([of_rows, risk], -1) if sample.has_decisions else risk
 
     def values(points: Tensor) -> Iterator[Values]:
         for costs in engine.costs(points, rivals.expand_as(points), sample):
-            if costs.measures.custom:
-                yield costs.exact().risk[..., None], costs.members
-            else:
-                yield (
-                    torch.where(_counts(costs, sample), costs.values, 0),
-                    costs.members,
-                )
+            yield tested(costs), costs.members
 
     def weigh(costs: Costs) -> tuple[Tensor]:
-        if costs.measures.custom:
+        if not costs.measures.has_custom:
+            return (blend(costs.values) * _counts(costs, sample),)
+        if not sample.has_decisions:
             return (costs.exact().weights,)
-        return (blend(costs.values) * _counts(costs, sample),)
+        shares = blend(torch.nn.functional.pad(costs.values, (0, 1)))
+        return (shares[..., :-1] + shares[..., -1:] * costs.exact().weights,)
 
     return Functions(
         values,
@@ -47,7 +54,7 @@ def costs_to_test(problem: Problem, x: Tensor, sample: Sample, scale: Tensor) ->
         scale,
         engine.cost_eps,
         engine.points_for(sample, PROBING.numbers_a_call),
-        sample.has_decisions,
+        sample.rows if sample.has_decisions else 0,
     )
 
 

@@ -1,11 +1,11 @@
-"""The cone of a `Composite` risk: a stage for each block of its graph.
+"""The cone of a `Composite` risk: a layer for each block of its graph.
 
 Values go up the graph, and weights come down. So do their changes, which give the W of this cone:
 
     d value[result] = slopes · d value[arguments] + drift
     d weight[arguments] += slopes * d weight[result] + weight[result] * d slopes
 
-Only the stages' conditional weights are in its state, so none is lost however small its node's is.
+Only the layers' conditional weights are in its state, so none is lost however small its node's is.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from torchrisk.solving.ipm.cones import State
-from torchrisk.solving.ipm.exponential import ExponentialStage
-from torchrisk.solving.ipm.stages import CVaRStage, Hessian, Stage, total
+from torchrisk.solving.ipm.exponential import ExponentialLayer
+from torchrisk.solving.ipm.layers import CVaRLayer, Hessian, Layer, total
 from torchrisk.solving.ipm.tails import RiskCone
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
@@ -26,12 +26,12 @@ from torchrisk.solving.reading.risk_atoms import Exponential
 _CHUNK = 1 << 19  # numbers in a temporary array, which then stays in the cache
 
 
-def _stage(atom: atoms.Atom, size: Array, cost_unit: Array) -> Stage:
+def _layer(atom: atoms.Atom, size: Array, cost_unit: Array) -> Layer:
     if isinstance(atom, atoms.CVaR):
-        return CVaRStage(atom, size, cost_unit)
+        return CVaRLayer(atom, size, cost_unit)
     if isinstance(atom, Exponential):
-        return ExponentialStage(atom, size, cost_unit)
-    return Stage(atom, size, cost_unit)
+        return ExponentialLayer(atom, size, cost_unit)
+    return Layer(atom, size, cost_unit)
 
 
 def _units(graph: RiskGraph, costs: Array) -> tuple[Array, list[Array]]:
@@ -106,7 +106,7 @@ class Linearised(NamedTuple):
 
 
 class CompositeCone(RiskCone):
-    """Its state is that of each stage in turn."""
+    """Its state is that of each layer in turn."""
 
     tail: Composite
     linearised: Linearised
@@ -118,7 +118,7 @@ class CompositeCone(RiskCone):
         self, rows: slice, tail: Composite, var: Array, spread: Array, cost_unit: Array
     ) -> None:
         super().__init__(rows, tail, var, spread, cost_unit)
-        self.graph, self.stages = tail.graph, list[Stage]()
+        self.graph, self.layers = tail.graph, list[Layer]()
         self.block = 0 if tail.costs.table is None else tail.costs.table.shape[2]
 
     @property
@@ -126,36 +126,36 @@ class CompositeCone(RiskCone):
         return False
 
     def _parts(self, flat: State) -> list[State]:
-        """That of each stage, out of a state or a direction."""
+        """That of each layer, out of a state or a direction."""
         arrays = iter(flat)
-        return [tuple(islice(arrays, stage.states)) for stage in self.stages]
+        return [tuple(islice(arrays, layer.states)) for layer in self.layers]
 
-    def _with_stages(self, stages: list[Stage]) -> Self:
-        state = (array for stage in stages for array in stage.state)
-        degree = sum(stage.degree for stage in stages)
-        weights = self.graph.adjoints([stage.slopes for stage in stages])
-        return self.with_state(*state, stages=stages, degree=degree, _weights=weights)
+    def _with_layers(self, layers: list[Layer]) -> Self:
+        state = (array for layer in layers for array in layer.state)
+        degree = sum(layer.degree for layer in layers)
+        weights = self.graph.adjoints([layer.slopes for layer in layers])
+        return self.with_state(*state, layers=layers, degree=degree, _weights=weights)
 
-    def _evaluated(self, g: Array, method: Callable[[Stage, Array], Stage]) -> Self:
-        graph, stages = self.graph, []
+    def _evaluated(self, g: Array, method: Callable[[Layer, Array], Layer]) -> Self:
+        graph, layers = self.graph, []
         values = graph.symbols(self.tail.excess(g).ravel())
-        for b, (stage, state) in enumerate(zip(self.stages, self._parts(self.state), strict=True)):
-            stages.append(method(stage.changed(state=state), graph.arguments(b, values)))
-            values[graph.blocks[b].results] = stages[b].value[:, 0]
-        return self._with_stages(stages)
+        for b, (layer, state) in enumerate(zip(self.layers, self._parts(self.state), strict=True)):
+            layers.append(method(layer.changed(state=state), graph.arguments(b, values)))
+            values[graph.blocks[b].results] = layers[b].value[:, 0]
+        return self._with_layers(layers)
 
     def centred(self, g: Array, mu: float) -> tuple[Self, Array]:
-        if not self.stages:
+        if not self.layers:
             units, of_arguments = _units(self.graph, self.tail.excess(g))
             self.sizes = units * self.size[self.graph.agent, 0]
             for block, unit in zip(self.graph.blocks, of_arguments, strict=True):
                 agents = self.graph.agent[block.results]
                 sizes = unit * self.size[agents], unit * self.cost_unit[agents]
-                self.stages.append(_stage(block.atom, *sizes))
-        return self._evaluated(g, lambda stage, a: stage.centred(a, mu)), np.zeros((0, 1))
+                self.layers.append(_layer(block.atom, *sizes))
+        return self._evaluated(g, lambda layer, a: layer.centred(a, mu)), np.zeros((0, 1))
 
     def at(self, g: Array) -> Self:
-        return self._evaluated(g, lambda stage, a: stage.at(a))
+        return self._evaluated(g, lambda layer, a: layer.at(a))
 
     def shifted(self, g: Array, shift: Array) -> Array:
         return g
@@ -166,23 +166,23 @@ class CompositeCone(RiskCone):
 
     @property
     def shares(self) -> list[Array]:
-        return [stage.admissible for stage in self.stages]
+        return [layer.admissible for layer in self.layers]
 
     @property
     def admissible_weights(self) -> Array:
         return self.graph.by_row(self.graph.adjoints(self.shares)).clip(0)
 
     def residual(self, g: Array) -> Array:
-        return np.array([np.max(stage.residual()) for stage in self.stages])
+        return np.array([np.max(layer.residual()) for layer in self.layers])
 
     def scaling(self, g: Array, weight: Array) -> Array:
-        for stage in self.stages:
-            stage.linearise()
+        for layer in self.layers:
+            layer.linearise()
         return self.relinearised()
 
     def relinearised(self) -> Array:
         """With a table, W over its columns. Otherwise W is `linearised`, and this is its size."""
-        slopes, hessians = ([getattr(s, v) for s in self.stages] for v in ("slopes", "hessian"))
+        slopes, hessians = ([getattr(s, v) for s in self.layers] for v in ("slopes", "hessian"))
         self.linearised = linear = Linearised(self.graph, slopes, hessians, self._weights)
         if (table := self.tail.costs.table) is None:
             return linear.stiffness()[: self.graph.leaves]
@@ -193,19 +193,19 @@ class CompositeCone(RiskCone):
         return np.concatenate([table.transpose(0, 2, 1) @ linear.times(v) for v in columns], 2)
 
     def _by_instance(self, by_row: Array | float) -> list[Any]:
-        """For each stage, from a number that all rows of an agent share."""
+        """For each layer, from a number that all rows of an agent share."""
         if not isinstance(by_row, np.ndarray):
-            return [by_row] * len(self.stages)
+            return [by_row] * len(self.layers)
         by_agent = by_row.reshape(len(self.size), -1)[:, :1]
         return [by_agent[self.graph.agent[block.results]] for block in self.graph.blocks]
 
     def target(self, mu: float, predicted: State | None, share: Any) -> list[Any]:
-        changes = [None] * len(self.stages) if predicted is None else self._parts(predicted)
-        each = zip(self.stages, changes, self._by_instance(share), strict=True)
-        return [stage.target(mu, change, mine) for stage, change, mine in each]
+        changes = [None] * len(self.layers) if predicted is None else self._parts(predicted)
+        each = zip(self.layers, changes, self._by_instance(share), strict=True)
+        return [layer.target(mu, change, mine) for layer, change, mine in each]
 
-    def _with_targets(self, target: Any) -> list[tuple[Stage, Any]]:
-        return list(zip(self.stages, target or [None] * len(self.stages), strict=True))
+    def _with_targets(self, target: Any) -> list[tuple[Layer, Any]]:
+        return list(zip(self.layers, target or [None] * len(self.layers), strict=True))
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
         pairs = self._with_targets(target)
@@ -216,26 +216,26 @@ class CompositeCone(RiskCone):
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         pairs = self._with_targets(target)
-        drifts = [stage.drift(mine) for stage, mine in pairs]
+        drifts = [layer.drift(mine) for layer, mine in pairs]
         arguments = self.linearised.upward(self.tail.changes(dg).reshape(-1, 1), drifts)[1]
         each = zip(pairs, arguments, strict=True)
         return tuple(v for (s, mine), da in each for v in s.direction(da[:, :, 0], mine))
 
     def stepped(self, direction: State, lengths: Any) -> State:
-        each = zip(self.stages, self._parts(direction), self._by_instance(lengths), strict=True)
-        return tuple(v for stage, change, mine in each for v in stage.stepped(change, mine))
+        each = zip(self.layers, self._parts(direction), self._by_instance(lengths), strict=True)
+        return tuple(v for layer, change, mine in each for v in layer.stepped(change, mine))
 
     def guess(self, predicted: State) -> Self:
-        pairs = zip(self.stages, self._parts(predicted), strict=True)
-        return self._with_stages([stage.guess(change) for stage, change in pairs])
+        pairs = zip(self.layers, self._parts(predicted), strict=True)
+        return self._with_layers([layer.guess(change) for layer, change in pairs])
 
     def faded(self, before: Any, fade: float) -> Self:
-        pairs = zip(self.stages, before.stages, strict=True)
-        return self._with_stages([stage.faded(earlier, fade) for stage, earlier in pairs])
+        pairs = zip(self.layers, before.layers, strict=True)
+        return self._with_layers([layer.faded(earlier, fade) for layer, earlier in pairs])
 
     def corrected(self, g: Array, tol: float, weight: Array) -> Self:
-        return self._with_stages([stage.corrected(tol) for stage in self.stages])
+        return self._with_layers([layer.corrected(tol) for layer in self.layers])
 
     @property
     def guessed(self) -> Array:
-        return np.concatenate([stage.guessed for stage in self.stages])
+        return np.concatenate([layer.guessed for layer in self.layers])

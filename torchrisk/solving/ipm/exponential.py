@@ -1,4 +1,4 @@
-"""The stages of the entropic measure and of the EVaR.
+"""The layers of the entropic measure and of the EVaR.
 
 Both are the most of `q · a - t KL(q, p)` over the weights `q = p r`, at the temperature
 `t = 1 / theta`. With the barrier `m p · log r`, a shift nu and slacks s, that reads
@@ -16,15 +16,14 @@ import numpy as np
 from scipy import special
 
 from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION, State
-from torchrisk.solving.ipm.stages import Hessian, Stage, inverse, total
+from torchrisk.solving.ipm.layers import Hessian, Layer, inverse, total
 from torchrisk.solving.ipm.tails import OFF_CENTRE, decreasing_root
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.reading.risk_atoms import EVaR, Exponential, divergence
+from torchrisk.solving.reading.risk_atoms import WEIGHT_ROUNDING, EVaR, Exponential, divergence
 
 #: Of the logarithms of the weights' sum and of their divergence. Newton's steps remove the rest.
 _CENTRING_ERROR = 1e-6
 _NEGLIGIBLE = 1e-17  # a weight that is lost in rounding, and is held fixed in the polish
-_ROUNDING = 1e-12  # by which a KL divergence may exceed the radius
 
 
 def _central(d: Array, t: Array, m: Array) -> tuple[Array, Array]:
@@ -76,7 +75,7 @@ def _near(values: Array, central: Array) -> Array:
     return np.where(values > 0, values, central).clip(central / OFF_CENTRE, central * OFF_CENTRE)
 
 
-class ExponentialStage(Stage):
+class ExponentialLayer(Layer):
     """Its state is r, nu, t and the room. An entropic measure has a fixed t, and no room."""
 
     atom: Exponential
@@ -92,6 +91,14 @@ class ExponentialStage(Stage):
         #: For each instance, whether t is an unknown.
         self._has_free_t = np.full(size.shape, self._is_evar)
 
+    @property
+    def _r(self) -> Array:
+        return self.state[0]
+
+    @property
+    def _t(self) -> Array:
+        return self.state[2]
+
     def centred(self, a: Array, mu: float) -> Self:
         p, m, zeros = self.atom.p, mu * self.cost_unit, np.zeros_like(self.size)
         r, nu, t, room = self.state or (0 * p, total(p * a), self.size, zeros)
@@ -104,9 +111,9 @@ class ExponentialStage(Stage):
         central, barrier = np.exp(logs), self.cost_unit * (barrier + total(p * logs))
         r = _near(r, central)
         r = r / total(p * r)
-        stage = self.changed(state=(r, nu, t, room), a=a, slopes=p * r, _s=s, _logs=logs, mu=mu)
-        stage.value, stage.barrier = stage._lagrangian(central) + mu * barrier, barrier
-        return stage
+        layer = self.changed(state=(r, nu, t, room), a=a, slopes=p * r, _s=s, _logs=logs, mu=mu)
+        layer.value, layer.barrier = layer._lagrangian(central) + mu * barrier, barrier
+        return layer
 
     def _lagrangian(self, r: Array) -> Array:
         (_, nu, t, _), p = self.state, self.atom.p
@@ -114,7 +121,7 @@ class ExponentialStage(Stage):
 
     def _unused(self) -> Array:
         """What the weights leave of the radius."""
-        return self._has_free_t * (self._radius - divergence(self.atom.p, self.state[0].clip(0)))
+        return self._has_free_t * (self._radius - divergence(self.atom.p, self._r.clip(0)))
 
     def residual(self) -> Array:
         r, _, t, room = self.state
@@ -122,10 +129,10 @@ class ExponentialStage(Stage):
         return t * (off_centre + np.abs(self._unused() - room)) / self.size
 
     def _stiffness(self) -> Array:
-        return self.slopes / (self.state[2] + self._s)
+        return self.slopes / (self._t + self._s)
 
     def _log_ratios(self) -> Array:
-        return np.log(self.state[0])
+        return np.log(self._r)
 
     def linearise(self) -> None:
         stiffness, (_, _, t, room) = self._stiffness(), self.state
@@ -139,7 +146,7 @@ class ExponentialStage(Stage):
 
     def target(self, mu: float, predicted: State | None, share: Array | float) -> Any:
         """mu, and what it asks of the products `r s` and `t * room`."""
-        r, m = self.state[0], mu * self.cost_unit
+        r, m = self._r, mu * self.cost_unit
         if predicted is None:
             return mu, m, m
         dr, _, dt, d_room = predicted
@@ -170,13 +177,13 @@ class ExponentialStage(Stage):
         d_room = self._has_free_t * ((target[2] - room * dt) / t - room) if target else 0 * room
         return dq * inverse(self.atom.p), d_nu, dt, d_room
 
-    def guess(self, predicted: State) -> Stage:
+    def guess(self, predicted: State) -> Layer:
         """A slack above t outweighs the logarithm, so that weight is far below the barrier's."""
         (r, nu, t, room), (dr, _, dt, d_room), p = self.state, predicted, self.atom.p
         is_out, is_worst_case = dr < -r / 2, np.zeros(t.shape, bool)
         if self._is_evar:
             top = np.where(p > 0, self.a, -np.inf).argmax(1, keepdims=True)
-            affords_top = -np.log(np.take_along_axis(p, top, 1)) <= self._radius + _ROUNDING
+            affords_top = -np.log(np.take_along_axis(p, top, 1)) <= self._radius + WEIGHT_ROUNDING
             has_room = dt / t < d_room / room
             is_worst_case = has_room | affords_top
             is_out |= affords_top & ~has_room & (self._s > t)
@@ -191,7 +198,7 @@ class ExponentialStage(Stage):
         return active.at(self.a)
 
 
-class ActiveExponential(ExponentialStage):
+class ActiveExponential(ExponentialLayer):
     """Without a barrier. The weights that are not free are negligible, and stay as they are.
 
     Where t is 0, the free ones are those of the arguments that tie for the worst.
@@ -200,29 +207,29 @@ class ActiveExponential(ExponentialStage):
     is_free: Array
 
     def at(self, a: Array) -> Self:
-        stage = self.changed(a=a, slopes=self.atom.p * self.state[0])
-        stage.value = stage._lagrangian(self.state[0])
-        return stage
+        layer = self.changed(a=a, slopes=self.atom.p * self._r)
+        layer.value = layer._lagrangian(self._r)
+        return layer
 
     @property
     def admissible(self) -> Array:
         return self.slopes.clip(0)
 
     def _log_ratios(self) -> Array:
-        return np.log(np.where(self.is_free & (self.state[2] > 0), self.state[0], 1))
+        return np.log(np.where(self.is_free & (self._t > 0), self._r, 1))
 
     def _misses(self, target: Any) -> tuple[Array, Array]:
         _, nu, t, _ = self.state
         return self.is_free * (self.a - nu - t * self._log_ratios()), self._unused()
 
     def residual(self) -> Array:
-        (of_weights, unused), t = self._misses(None), self.state[2]
+        (of_weights, unused), t = self._misses(None), self._t
         errors = np.abs(of_weights) * np.where(t > 0, self.slopes, 1)
         missed = errors.max(1, keepdims=True) + t * np.abs(unused)
         return np.where(t < 0, np.inf, missed / self.size + np.abs(total(self.slopes) - 1))
 
     def _stiffness(self) -> Array:
-        t = self.state[2]
+        t = self._t
         weights = self.is_free * np.where(t > 0, self.slopes, self.atom.p)
         return weights / (t + DUAL_REGULARIZATION * self.size)
 
@@ -232,11 +239,11 @@ class ActiveExponential(ExponentialStage):
         falls = (t > 0) & (linear < r / 2)
         return np.where(falls, r * np.exp(linear * inverse(r) - 1), linear), *rest
 
-    def faded(self, before: Stage, fade: float) -> Stage:
-        r = np.where(self.is_free, self.state[0], fade * before.state[0])
+    def faded(self, before: Layer, fade: float) -> Layer:
+        r = np.where(self.is_free, self._r, fade * before.state[0])
         return self.changed(state=(r, *self.state[1:])).at(self.a)
 
-    def corrected(self, tol: float) -> Stage:
+    def corrected(self, tol: float) -> Layer:
         (r, nu, t, _), p = self.state, self.atom.p
         threshold = tol * self.size + t * np.log(tol / np.where(p > 0, p, 1))
         is_wrong = np.where(self.is_free, r < -tol, (p > 0) & (self.a - nu > threshold))

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchrisk.solving.ipm.composite import CompositeCone
 from torchrisk.solving.ipm.cones import Cone
-from torchrisk.solving.ipm.stages import Hessian
+from torchrisk.solving.ipm.layers import Hessian
 from torchrisk.solving.reading.affine import Array, ranges
 from torchrisk.solving.reading.expressions import Block
 

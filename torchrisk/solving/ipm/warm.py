@@ -8,6 +8,8 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.ipm.conditions import Conditions, Iterate
 from torchrisk.solving.ipm.cones import State
 from torchrisk.solving.reading.affine import Array
+from torchrisk.solving.reading.composite import Composite
+from torchrisk.solving.reading.risks import Tail
 
 _APART = 10.0  # the fall of mu between two iterates that are kept
 _MOST_NUMBERS = 1 << 22  # in an iterate that is kept
@@ -23,9 +25,15 @@ class _Saved(NamedTuple):
     with_mean: bool
 
 
+def _form_of_risk(risk: Tail | Composite) -> tuple:
+    blocks = risk.graph.blocks if isinstance(risk, Composite) else ()
+    return risk.p.shape, [(type(block.atom), block.count, block.atom.arity) for block in blocks]
+
+
 def _signature(form: StandardForm) -> tuple:
     rows = form.inequalities, form.equalities, form.cones, [rows for _, rows, _ in form.tails]
-    return form.size, rows, form.bound_variables.tobytes(), [t.p.shape for t, _, _ in form.tails]
+    risks = [_form_of_risk(risk) for risk, _, _ in form.tails]
+    return form.size, rows, form.bound_variables.tobytes(), risks
 
 
 class History:

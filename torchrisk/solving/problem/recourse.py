@@ -63,12 +63,12 @@ def _require_decisions_on_the_risks_tree(engine: EngineOverRows) -> None:
     tree = engine.tree
     for key in tree.risk_nodes:
         nodes = np.unique(tree.node[tree.variable[engine.columns(key)[0]]])
-        for node in nodes[tree.crosses(key, nodes)][:1]:
+        for node in nodes[~tree.are_siblings(key, nodes)][:1]:
             raise TorchriskError(
                 f"{_agent(engine, key, 0)}: one of its decisions is shared by "
                 f"{listed_rows(tree.rows_of(node))}, and those are not a node of its Nested, nor "
-                "some children of one node. So it knows more than that tree does, and also less; "
-                "give the Recourse and the Nested the same labels"
+                "some children of one node. Its information is neither finer nor coarser than that "
+                "tree's; give the Recourse and the Nested the same labels"
             )
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchrisk.engine import Unreadable, record
 from torchrisk.risk.base import (
-    Chances,
     Evaluator,
     Mean,
+    Probabilities,
     RiskMeasure,
     arguments_for,
     by_agent,
@@ -51,7 +51,7 @@ _RULES: dict[type, _Rule] = {
 def reduced(evaluator: Evaluator, measures: Measures, costs: Tensor, p: Tensor | None) -> Tensor:
     """`[agents, n]` to `[agents]`. Each evaluator meets the same calls, in the same order."""
     if len(set(map(id, measures.risks))) == 1 or not measures.custom:
-        return evaluator.reduce(measures.stacked(), costs, Chances(p))
+        return evaluator.reduce(measures.stacked(), costs, Probabilities(p))
     each = [None if p is None else p[a % len(p)] for a in range(len(costs))]
     return torch.stack([*map(evaluator.apply, measures.risks, costs, each)])
 
@@ -66,12 +66,12 @@ class RiskReader(Evaluator):
         costs = torch.arange(len(free), device="cpu").view(count, -1)
         with torch.no_grad():
             self._outputs = reduced(self, measures, costs, torch.from_numpy(p)).numpy()
-        #: Whether the rules prove it, as they need not for the built-in measures.
+        #: Built-in measures are convex and increasing. The rules must prove that of a user's own.
         self.is_convex = self.is_increasing = True
         if measures.has_custom:
             self._prove()
 
-    def node(self, values: Tensor, children: Tensor) -> Tensor:
+    def node(self, values: Tensor) -> Tensor:
         self._nodes.append(values.numpy().ravel())
         return values
 
@@ -82,26 +82,29 @@ class RiskReader(Evaluator):
             whole = np.broadcast_to(as_array(values), (*costs.shape[:-1], values.shape[-1]))
             return whole.reshape(len(symbols), -1).copy()
 
-        chances = np.full(symbols.shape, 1 / k) if p is None else by_instance(p)
+        probabilities = np.full(symbols.shape, 1 / k) if p is None else by_instance(p)
         if is_built_in(measure) and (rule := _RULES.get(type(measure))):
-            atom, is_mean = rule(measure, chances, lambda v: by_instance(by_agent(v, costs)))
+            atom, is_mean = rule(measure, probabilities, lambda v: by_instance(by_agent(v, costs)))
             is_mean = np.broadcast_to(is_mean, (len(symbols), 1))[:, 0]
             outputs = np.empty(len(symbols), np.int64)
-            for whole, is_mine in ((atoms.Linear(chances[:, None]), is_mean), (atom, ~is_mean)):
+            for whole, is_mine in (
+                (atoms.Linear(probabilities[:, None]), is_mean),
+                (atom, ~is_mean),
+            ):
                 if len(some := np.flatnonzero(is_mine)):
                     arguments = Affine.of_symbols(symbols[some].ravel())
                     outputs[some] = self._graph.apply(whole.take(some), arguments).symbols
         else:
             inputs = Affine.of_symbols(symbols.ravel())
-            rows = self._read(measure, inputs, chances)
+            rows = self._read(measure, inputs, probabilities)
             # A cost of probability 0 drops out of the reading, and must keep a weight.
-            rows += inputs.scaled(LEAST_SLOPE * (chances.ravel() == 0)).sums(k)
+            rows += inputs.scaled(LEAST_SLOPE * (probabilities.ravel() == 0)).sums(k)
             outputs = self._graph.apply(atoms.RunningSum(1), rows).symbols
         self._calls.append(Call(costs.numpy(), outputs.reshape(costs.shape[:-1])))
         return torch.from_numpy(self._calls[-1].outputs)
 
-    def _read(self, measure: RiskMeasure, costs: Affine, chances: Array) -> Affine:
-        graph, p = self._graph, torch.from_numpy(chances).to(self._like)
+    def _read(self, measure: RiskMeasure, costs: Affine, probabilities: Array) -> Affine:
+        graph, p = self._graph, torch.from_numpy(probabilities).to(self._like)
         arguments_for(measure, p)  # which raises if it cannot be given those
 
         def call(flat: Tensor) -> list[Tensor]:
@@ -117,7 +120,7 @@ class RiskReader(Evaluator):
             raise
         except (Unreadable, Exception):  # the first is no Exception
             graph.truncate(blocks)
-            return graph.apply(risk_atoms.OpaqueMeasure(measure, chances, self._like), costs)
+            return graph.apply(risk_atoms.OpaqueMeasure(measure, probabilities, self._like), costs)
         return rows
 
     def _prove(self) -> None:

@@ -150,7 +150,7 @@ class Model:
     def _add_tail(
         self, about: Costs, members: Array, costs: risks.Costs, p: Array
     ) -> tuple[Array, Array]:
-        """It returns the rows' weights for the agents without a tail, and the least for all."""
+        """It returns the rows' weights for neutral agents, and a lower bound on each weight."""
         count, measures = len(members), about.measures
         alpha, share = (np.reshape(v, (-1, 1)) for v in (measures.alpha, measures.share))
         share = share * (alpha < 1)
@@ -163,7 +163,7 @@ class Model:
     def _add_composite(
         self, about: Costs, members: Array, costs: risks.Costs, p: Array
     ) -> tuple[Array, Array]:
-        """The same. A nested risk decides each node by that node's value, with no tie-break."""
+        """As `_add_tail`. A nested risk needs no tie-break: each node minimises its own value."""
         reader = RiskReader(about.measures, len(members), p, self.problem.engine.start)
         graph = reader.graph()
         linear = [

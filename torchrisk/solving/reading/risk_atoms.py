@@ -14,6 +14,7 @@ from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import Atom, Shape, unbounded
 from torchrisk.solving.reading.operands import as_array
 
+WEIGHT_ROUNDING = 1e-12  # by which weights may miss their sum, or the radius of an EVaR
 _BYTES_A_DERIVATIVE = 100  # with its place in the KKT matrix
 _MOVE = 1e-6  # of the costs' spread, for a derivative by differences
 
@@ -45,7 +46,7 @@ class Exponential(Atom):
         leaf = torch.from_numpy(a).requires_grad_()
         return torch.autograd.grad(self._call(leaf).sum(), leaf)[0].numpy()
 
-    def distance(self, weights: Array) -> Array:
+    def divergence(self, weights: Array) -> Array:
         """`[count, 1]`: the KL divergence of these from p."""
         return divergence(self.p, np.divide(weights, self.p, where=self.p > 0, out=0 * weights))
 

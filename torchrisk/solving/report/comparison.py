@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _SHOWN, _ROWS = 6, 10  # equilibria in a table or a picture, and quantities of each kind
 _SMALL = 1e-3  # of its agent's mean entry, below which an entry is compared with that
-_SAME = 1e-6  # a quantity whose range is below this share of its size does not differ
+_UNCHANGED = 1e-6  # a quantity whose range is below this share of its size is not shown
 
 
 class Differences(NamedTuple):
@@ -60,8 +60,8 @@ def differences(solutions: Sequence[Solution], kind: str) -> Differences:
         values = np.stack([np.ravel(v if isinstance(v, float) else v.cpu()) for v in columns], 1)
         sizes = np.maximum(np.abs(values).max(1), _SMALL * np.abs(values).mean())
         shares = np.ptp(values, axis=1) / np.where(sizes > 0, sizes, 1)
-        count += int((shares > _SAME).sum())
-        for k in (k for k in np.argsort(-shares, kind="stable")[:_ROWS] if shares[k] > _SAME):
+        count += int((shares > _UNCHANGED).sum())
+        for k in (k for k in np.argsort(-shares, kind="stable")[:_ROWS] if shares[k] > _UNCHANGED):
             found.append((shares[k], _label(agent, kind, k, len(values)), values[k], sizes[k]))
     kept = sorted(found, key=lambda item: -item[0])[:_ROWS]
     values = np.reshape([item[2] for item in kept], (-1, len(solutions)))
@@ -83,8 +83,10 @@ class Equilibria(list[Solution]):
 
     def page(self) -> Page:
         page: Page = [self.message]
+        if len(self) < 2:
+            return page
         shown = self[:_SHOWN]
-        for kind, title in _TITLES.items() if len(self) > 1 else ():
+        for kind, title in _TITLES.items():
             labels, values, _, count = differences(shown, kind)
             header = [f"{title} that differ", *(f"equilibrium {k}" for k in range(len(shown)))]
             rows = [[label, *(f"{v:z.7g}" for v in row)] for label, row in zip(labels, values)]  # noqa: B905

@@ -28,6 +28,7 @@ from torchrisk.display.labels import (
     Descriptions,
     entry_labels,
     for_plot,
+    has_tail,
     is_network,
     risk_title,
 )
@@ -143,9 +144,12 @@ def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
     found, var, risk = solution._costs[name], solution.var[name], solution._risks[name]
     edges, mass = found["edges"].numpy(), found["mass"].numpy()
     axes.stairs(mass, edges, fill=True, color="C0", alpha=0.55)
-    axes.axvspan(np.clip(var, edges[0], edges[-1]), edges[-1], color="C3", alpha=0.07, lw=0)
+    marks = [(risk, risk_title([agent]), "C3-")]
+    if has_tail(agent):
+        marks.insert(0, (var, "VaR", "k--"))
+        axes.axvspan(np.clip(var, edges[0], edges[-1]), edges[-1], color="C3", alpha=0.07, lw=0)
     axes.set_xlim(axes.get_xlim())  # the VaR and the risk may be far out
-    for value, word, style in ((var, "VaR", "k--"), (risk, risk_title([agent]), "C3-")):
+    for value, word, style in marks:
         side = " →" if value > axes.get_xlim()[1] else " ←" * bool(value < axes.get_xlim()[0])
         label = f"{word} {rounded(value, abs(value), 4)}{side}"
         axes.plot(

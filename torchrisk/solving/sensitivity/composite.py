@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrisk.engine import Costs, pull_backs
 from torchrisk.risk.base import Evaluator, RiskMeasure
 from torchrisk.risk.measures import CVaR
-from torchrisk.solving.ipm.stages import CVaRStage
+from torchrisk.solving.ipm.layers import CVaRLayer
 from torchrisk.solving.reading.measures import reduced
 from torchrisk.solving.sensitivity.response import Adjoint, Change, Response
 from torchrisk.solving.sensitivity.risks import Weights
@@ -66,9 +66,9 @@ class CompositeChanges(Evaluator):
         Autograd would take that of one row, while a smoothed tail shares it among many.
         """
         graph, found = self._cone.graph, np.full(len(changes), np.nan)
-        for b, stage in enumerate(self._cone.stages):
-            if isinstance(stage, CVaRStage):
-                ((stiffness, gain),) = stage.hessian.low_rank
+        for b, layer in enumerate(self._cone.layers):
+            if isinstance(layer, CVaRLayer):
+                ((stiffness, gain),) = layer.hessian.low_rank
                 means = np.vecdot(stiffness, graph.changes(b, changes)) * gain[:, 0]
                 found[graph.blocks[b].results] = np.where(gain[:, 0] > 0, means, np.nan)
         return found

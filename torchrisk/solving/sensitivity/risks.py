@@ -68,7 +68,7 @@ def risk_weights(response: Response, about: Costs, costs: Tensor) -> Weights:
         of_var = at_the_var(as_array(costs), shares * (p > 0), stiffness)
         values = values + weights_by_caps(caps, shares, of_var)
     if is_tracked(given := measures.given_share()):
-        share, chances = as_float("weight", given).to(costs).reshape(-1, 1), costs.new_tensor(p)
-        of_tail = tail_of(costs.detach(), measures.alpha, chances).weights
-        values = values + change_of(share) * (of_tail - chances)
+        share, row_p = as_float("weight", given).to(costs).reshape(-1, 1), costs.new_tensor(p)
+        of_tail = tail_of(costs.detach(), measures.alpha, row_p).weights
+        values = values + change_of(share) * (of_tail - row_p)
     return Weights(values, tail, averse)

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchrisk.engine import Costs
 from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION
-from torchrisk.solving.ipm.stages import CVaRStage
+from torchrisk.solving.ipm.layers import CVaRLayer
 from torchrisk.solving.ipm.tails import Rows
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
@@ -106,10 +106,10 @@ class Smoothing:
                 response.tail_stiffness[k], self._is_at_atom[cone.tail.agents] = _softened(*given)
         for composite in response.composites:
             sampled = self.sampled[int(group_of[composite.tail.agents[0]])]
-            for stage in composite.stages:
-                if isinstance(stage, CVaRStage) and stage.atom.arity >= sampled.least:
-                    given = stage.cone, stage.excess, stage.cone.stiffness, sampled.entries
-                    stage.soften(_softened(*given)[0])
+            for layer in composite.layers:
+                if isinstance(layer, CVaRLayer) and layer.atom.arity >= sampled.least:
+                    given = layer.cone, layer.excess, layer.cone.stiffness, sampled.entries
+                    layer.soften(_softened(*given)[0])
 
     def _sampled(self, about: Costs) -> Sampled:
         problem = self._response.form.model.problem

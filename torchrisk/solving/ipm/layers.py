@@ -1,6 +1,6 @@
 """The blocks of a risk graph on the central path. Each instance is one agent at one node.
 
-A stage has a `value` and `slopes`, which are its conditional weights. It gives the linear response
+A layer has a `value` and `slopes`, which are its conditional weights. It gives the linear response
 of those to its arguments a: `d slopes = H da + b`, and `d value = slopes · da + drift`. H is the
 Hessian of the value, and b and the drift come from aiming at another mu. Arrays are `[count, k]`,
 and `[count, 1]` for what an instance has once.
@@ -55,7 +55,7 @@ def total(values: Array) -> Array:
     return values.sum(1, keepdims=True)
 
 
-class Stage:
+class Layer:
     """That of a smooth atom, which has no state. `size` is the usual spread of its arguments, and
     mu times `cost_unit` weighs its barrier.
     """
@@ -127,14 +127,14 @@ class Stage:
     def stepped(self, direction: State, lengths: Array | float) -> State:
         return tuple(v + lengths * dv for v, dv in zip(self.state, direction, strict=True))
 
-    def guess(self, predicted: State) -> "Stage":
+    def guess(self, predicted: State) -> "Layer":
         """These four are as a cone's."""
         return self
 
-    def faded(self, before: "Stage", fade: float) -> "Stage":
+    def faded(self, before: "Layer", fade: float) -> "Layer":
         return self
 
-    def corrected(self, tol: float) -> "Stage":
+    def corrected(self, tol: float) -> "Layer":
         return self
 
     @property
@@ -142,7 +142,7 @@ class Stage:
         return np.zeros(0, bool)
 
 
-class CVaRStage(Stage):
+class CVaRLayer(Layer):
     """Its state is that of a tail's cone, and then the VaR.
 
     Its value on the path is the most of the weighted arguments plus the weights' barrier, which is
@@ -172,17 +172,17 @@ class CVaRStage(Stage):
     def centred(self, a: Array, mu: float) -> Self:
         *state, var = self.state or (a.mean(1, keepdims=True),)
         cone, shift = self.cone.with_state(*state).centred(a - var, mu)
-        stage, product = self._with_cone(cone, var + shift, a), mu * self.cost_unit
+        layer, product = self._with_cone(cone, var + shift, a), mu * self.cost_unit
         q, rest = product / cone.state[1], product / cone.state[3]
         logs = np.log(q * self._mass) + np.log(rest / (1 - 1 / self._mass))
-        stage.mu, stage.barrier = mu, self.cost_unit * total(self.atom.caps * logs)
-        stage.value = var + shift + total(self.atom.caps * q * stage.excess) + mu * stage.barrier
-        return stage
+        layer.mu, layer.barrier = mu, self.cost_unit * total(self.atom.caps * logs)
+        layer.value = var + shift + total(self.atom.caps * q * layer.excess) + mu * layer.barrier
+        return layer
 
     def at(self, a: Array) -> Self:
-        stage = self._with_cone(self.cone.with_state(*self.state[:-1]), self.state[-1], a)
-        stage.value = self.state[-1] + total(stage.slopes * stage.excess)
-        return stage
+        layer = self._with_cone(self.cone.with_state(*self.state[:-1]), self.state[-1], a)
+        layer.value = self.state[-1] + total(layer.slopes * layer.excess)
+        return layer
 
     @property
     def admissible(self) -> Array:
@@ -219,7 +219,7 @@ class CVaRStage(Stage):
         weights, shift = self._steps(da, target)
         return *self.cone.direction(self.excess, da - shift, weights, target and target[1]), shift
 
-    def guess(self, predicted: State) -> Stage:
+    def guess(self, predicted: State) -> Layer:
         return self._with_tie(self.cone.guess(predicted[:-1])).changed(degree=0, states=2)
 
     def _with_tie(self, cone: ActiveTail) -> Self:
@@ -231,11 +231,11 @@ class CVaRStage(Stage):
         is_tied = cone.is_tied | (lacks_tie & (np.arange(q.shape[1]) == nearest))
         return self._with_cone(cone.with_state(q, is_tied=is_tied), self.state[-1], self.a)
 
-    def faded(self, before: Stage, fade: float) -> Stage:
-        assert isinstance(before, CVaRStage)
+    def faded(self, before: Layer, fade: float) -> Layer:
+        assert isinstance(before, CVaRLayer)
         return self._with_cone(self.cone.faded(before.cone, fade), self.state[-1], self.a)
 
-    def corrected(self, tol: float) -> Stage:
+    def corrected(self, tol: float) -> Layer:
         cone = self.cone.corrected(self.excess, tol, 1.0)
         return self if cone is self.cone else self._with_tie(cone)
 
