@@ -84,7 +84,7 @@ def least_cvar(returns, alpha):
 @pytest.mark.parametrize(("days", "assets", "is_lazy"), [(60, 500, 0), (9000, 3, 0), (9000, 3, 1)])
 def test_wide_and_long_funds(monkeypatch, capsys, days, assets, is_lazy):
     if is_lazy:  # a pilot that is far off misplaces rows
-        monkeypatch.setattr("torchrisk.solving.screening._Pilot.run", far_off)
+        monkeypatch.setattr("torchrisk.solving.screening.Pilot.run", far_off)
     rng = np.random.default_rng(0)
     returns = 0.01 * (rng.standard_t(3, (days, 1)) + rng.standard_t(3, (days, assets)))
     solution = certified(tr.games.portfolio(returns, 0.1, 0), verbose=True)

@@ -161,7 +161,7 @@ def test_ctrl_c_in_a_pilot_gives_the_start(monkeypatch):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("torchrisk.solving.screening._Pilot.run", interrupted)
+    monkeypatch.setattr("torchrisk.solving.screening.Pilot.run", interrupted)
     with pytest.raises(KeyboardInterrupt) as stop:
         tr.solve(tr.games.portfolio())
     solution = stop.value.solution
