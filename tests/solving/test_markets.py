@@ -60,7 +60,8 @@ def test_a_year_of_hours(real_data):
 
 
 @pytest.mark.parametrize(
-    "seed", [2, 4, *(pytest.param(s, marks=pytest.mark.slow) for s in range(5, 25))]
+    "seed",
+    [2, 8, *(pytest.param(s, marks=pytest.mark.slow) for s in (*range(4, 8), *range(9, 25)))],
 )
 def test_cvxpy_confirms_a_random_market(seed):
     made = RandomMarket(seed)

@@ -75,7 +75,9 @@ def _nested_labels(measures: Sequence[Measures], rows: int) -> dict[int, np.ndar
     return {
         key: torch.stack(some.for_all._partitions(), 1).numpy()
         for key, some in enumerate(measures)
-        if isinstance(some.for_all, Nested) and some.for_all._by_row.shape[1] == rows
+        if not some.is_cvar
+        and isinstance(some.for_all, Nested)
+        and some.for_all._by_row.shape[1] == rows
     }
 
 
