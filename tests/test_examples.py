@@ -11,7 +11,7 @@ from tests.helpers import ROOT
 
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
 SIZES |= {"fitted_cost": 400, "bidders": 500, "capacity": 15, "storage": 200, "protection": 40}
-SIZES |= {"risk_markets": 8, "hydro": 200, "measures": 16}
+SIZES |= {"risk_markets": 8, "hydro": 200, "measures": 16, "feedback": 500, "hedging": 400}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {
@@ -50,6 +50,19 @@ def test_risk_is_traded_at_the_traders_weights(example):
     solution = found["solutions"]["a forward"]
     pays, price = solution.actions["power"].mean(1), solution.actions["contracts"].item()
     assert [float(q @ pays) for q in solution.weights.values()] == pytest.approx([price] * 6)
+
+
+@pytest.mark.slow
+def test_feedback_gains_are_riccatis_and_rise_with_aversion(example):
+    found = example("feedback")
+    assert np.abs(found["learned"][1] - found["known"]).max() < 0.01
+    assert (found["learned"][0.05] > found["learned"][1]).all()
+
+
+@pytest.mark.slow
+def test_the_learned_hedge_has_a_thinner_tail_than_black_scholes(example):
+    risks = example("hedging")["risks"]
+    assert risks["network"] < risks["Black-Scholes"]
 
 
 def test_the_funds_keep_their_mandate(example):
