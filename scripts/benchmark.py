@@ -38,6 +38,7 @@ BENCHMARKS = {
     "prices": accuracy.prices,
     "zeroth-order": accuracy.zeroth_order,
     "settled": settling.settling,
+    "settled-generated": settling.generated,
     "rules": networks.rules,
     "newsvendor": networks.newsvendor,
     "adam": networks.adam,

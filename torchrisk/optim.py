@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, optim
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
@@ -15,6 +15,20 @@ from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, real_number
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
+#: These treat each entry by itself. Others, such as Muon and Adafactor, mix the entries' gradients.
+ENTRYWISE = (
+    optim.SGD,
+    optim.ASGD,
+    optim.Adagrad,
+    optim.Adam,
+    optim.AdamW,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
+    optim.RMSprop,
+    optim.Adadelta,
+    optim.Rprop,
+)
 
 
 class _Action:
@@ -32,6 +46,11 @@ class _Action:
             self._region = Region([self.domain], [shape], x)
         return self._region
 
+    @property
+    def sign(self) -> int:
+        """-1 if the optimizer goes up the gradient."""
+        return -1 if self.group.get("maximize") else 1
+
     def values(self) -> Tensor:
         return torch.cat([p.detach().flatten() for p in self.parameters])
 
@@ -40,9 +59,9 @@ class _Action:
         return torch.cat([gradient.flatten() for gradient in gradients])
 
     def pieces(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each parameter with its part of the vector."""
+        """Each parameter with its part of the vector, laid out in memory as a fused step needs."""
         parts = zip(self.parameters, flat.split([p.numel() for p in self.parameters]), strict=True)
-        return [(p, piece.view_as(p).to(p)) for p, piece in parts]
+        return [(p, torch.empty_like(p).copy_(piece.view(p.shape))) for p, piece in parts]
 
     def write(self, flat: Tensor) -> None:
         for parameter, piece in self.pieces(flat):
@@ -53,7 +72,7 @@ def _moving(optimizer: Optimizer, known: dict[tuple, _Action]) -> list[_Action]:
     """The actions that have a gradient. `known` keeps them from step to step."""
     actions = []
     for group in optimizer.param_groups:
-        every = group["params"]
+        every = [p for p in group["params"] if p.requires_grad or p.grad is not None]
         for parameters in [every] if group.get("jointly") else [[p] for p in every]:
             key = id(group.get("domain")), *((id(p), p.dtype, p.device) for p in parameters)
             if key not in known:
@@ -91,7 +110,7 @@ class ProjectedSGD(Optimizer):
     """`x <- P(x - lr * grad)`, where P projects each parameter onto its group's `domain`.
 
     A group without a domain is not projected. In a group with `"jointly": True`, the domain holds
-    all of its parameters as one vector. Domains belong to the model and not to the state:
+    its trainable parameters as one vector. Domains belong to the model and not to the state:
     `state_dict` leaves them out, and `load_state_dict` keeps those that the optimizer has.
     """
 
@@ -142,8 +161,9 @@ def projected(optimizer: AnyOptimizer) -> AnyOptimizer:
     """Make each `step` of any optimizer end inside the domains, and return that optimizer.
 
     Build it from `game.param_groups()`, or from groups of your own with a `"domain"`. In a `Box`
-    the step is clamped. In other domains the optimizer also gets the force with which the boundary
-    pushes back, without which Adam would come to rest at a wrong point; see docs/choosing.md.
+    the step of Adam and its like is clamped. Otherwise the optimizer also gets the force with which
+    the boundary pushes back, without which Adam would come to rest at a wrong point; see
+    docs/choosing.md.
     """
     require_one_gradient(optimizer)
     if all(group.get("domain") is None for group in optimizer.param_groups):
@@ -156,11 +176,17 @@ def projected(optimizer: AnyOptimizer) -> AnyOptimizer:
 
     def add_normals() -> None:
         before.clear()
+        # A `GradScaler` leaves it to a fused optimizer to unscale, and to skip an overflow.
+        if bool(getattr(optimizer, "found_inf", False)):
+            return
+        scale = getattr(optimizer, "grad_scale", None)
+        scale = 1.0 if scale is None else float(scale)
         for action in (a for a in _moving(optimizer, known) if a.domain is not None):
-            before[action] = x, gradient = action.values(), action.gradient()
+            before[action] = x, gradient = action.values(), action.gradient() / scale
             if action not in states:
                 states[action] = first_normal_state(x)
-            for parameter, piece in action.pieces(gradient + states[action]["normal"]):
+            given = scale * (gradient + action.sign * states[action]["normal"])
+            for parameter, piece in action.pieces(given):
                 parameter.grad = piece
 
     def before_step(_: Optimizer, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict]:
@@ -176,7 +202,12 @@ def projected(optimizer: AnyOptimizer) -> AnyOptimizer:
     def after_step(*_: Any) -> None:
         for action, (x, gradient) in before.items():
             x, states[action] = projected_move(
-                action.region, states[action], x, action.values(), gradient
+                action.region,
+                states[action],
+                x,
+                action.values(),
+                action.sign * gradient,
+                isinstance(optimizer, ENTRYWISE),
             )
             action.write(x)
             for parameter, piece in action.pieces(gradient):
@@ -188,4 +219,16 @@ def projected(optimizer: AnyOptimizer) -> AnyOptimizer:
         optimizer.register_step_post_hook(after_step)
         _keep_domains_out_of_the_state(optimizer)
         vars(optimizer)["_is_projected"] = True
+        # A copy or a pickle of an optimizer loses its hooks.
+        vars(optimizer)["__reduce_ex__"] = lambda _: (
+            _restored,
+            (type(optimizer), optimizer.__getstate__()),
+        )
     return optimizer
+
+
+def _restored(kind: type[AnyOptimizer], state: dict[str, Any]) -> AnyOptimizer:
+    """Pickles name this function."""
+    optimizer = kind.__new__(kind)
+    optimizer.__setstate__(state)
+    return projected(optimizer)

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import torch
 from torch.distributions import Normal
 
 import torchrisk as tr
@@ -82,3 +83,51 @@ def test_the_command_warns(command, no_pictures):
     assert "--learner optimistic" in errors
     _, out, errors = command(*arguments, "--learner", "optimistic")
     assert (json.loads(out)["settled"], errors) == (True, "")
+
+
+class Far(tr.Agent):
+    def forward(self, x, others, xi):
+        return (x - 1000 - xi) ** 2
+
+
+@pytest.mark.parametrize("noise", [tr.Scenarios([0.0, 1.0]), None])
+def test_rest_from_a_step_that_died_out_is_not_settled(noise, tmp_path):
+    game = tr.Game({"a": Far(0.0, noise=noise)})
+    learner = tr.Minibatch("Adam(lr=0.01), StepLR(10)", samples=8)
+    run = tr.learn(game, learner, episodes=200, logdir=tmp_path / "run")
+    assert run.actions["a"] < 1 and "'a' could still lower its risk" in run.message
+    assert tr.load_run(run.logdir).message == run.message and not run.settled
+    assert tr.learn(game, episodes=600).settled
+
+
+def test_a_far_start_does_not_hide_what_is_left_to_gain():
+    class Barrier(tr.Agent):
+        def forward(self, x, others, xi):
+            return x * (1 + xi) - torch.log(x + 1e-9)
+
+    game = tr.Game([Barrier(5000.0, tr.Box(0, 1e4), tr.Scenarios([0.0, 1.0]))])
+    run = tr.learn(game, tr.FirstOrder(lambda t: 3200 * 0.5**t), episodes=200)
+    assert 10 < run.actions["0"] < 2000 and not run.settled
+
+
+@pytest.mark.parametrize(("amplitude", "settled"), [(0.6, False), (0, True)])
+def test_actions_that_follow_a_cycle_in_the_noise_are_not_settled(amplitude, settled):
+    game, days = tr.games.cournot(), np.arange(1000)
+    for firm in game.values():
+        firm.noise = tr.Replay(
+            np.random.default_rng(0).random(1000) + amplitude * np.sin(days / 60)
+        )
+    run = tr.learn(game, tr.FirstOrder(window=50), episodes=1000)
+    assert run.settled == settled and ("noise that drifts" in run.message) != settled
+
+
+def test_a_perfect_hedge_has_settled_although_its_costs_have_no_spread():
+    game = tr.Game([agent(lambda x, others, xi: ((x - 3) * xi) ** 2, 0.0, tr.Box(0, 9))])
+    run = tr.learn(game, tr.Streaming(), episodes=1000)
+    assert abs(run.actions["0"] - 3) < 0.03 and run.settled
+
+
+def test_one_agent_is_not_told_to_check_monotonicity():
+    run = tr.learn(tr.Game([Far(0.0, tr.Box(0, 2000))]), tr.FirstOrder(1.5), episodes=100)
+    assert "swing" in run.message and "monotone" not in run.message
+    assert "Optimistic" not in run.message

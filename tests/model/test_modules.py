@@ -88,8 +88,8 @@ def test_weights_that_drift_while_decisions_rest_have_settled():
         def forward(self, signal):
             return self.weight * signal
 
-    cost = lambda rule, o, xi: (rule(xi[:, None])[:, 0] - xi) ** 2 - 1e-3 * rule.bias  # noqa: E731
-    game = tr.Game([agent(cost, Padded(1, 1), tr.Box(-1e9, 1e9))])
+    cost = lambda rule, o, xi: (rule(xi[:, None])[:, 0] - xi) ** 2 + xi - 1e-3 * rule.bias  # noqa: E731
+    game = tr.Game([agent(cost, Padded(1, 1), tr.Box(-2, 2))])
     run = tr.learn(game, tr.Minibatch("SGD(lr=0.5)"), episodes=100)
     assert run.settled and run.trajectory["0"]["bias"].diff(dim=1).min() > 0
 

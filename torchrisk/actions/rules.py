@@ -1,7 +1,9 @@
 """Decision rules: modules whose trainable parameters are an action."""
 
+import inspect
 from collections import OrderedDict
 from collections.abc import Mapping
+from types import FunctionType, MethodType
 from typing import Any
 
 import torch
@@ -44,10 +46,27 @@ def trainable(module: nn.Module) -> dict[str, nn.Parameter]:
     return parameters
 
 
+def _captured(function: FunctionType) -> list[Any]:
+    """The values in its closure."""
+    return list(inspect.getclosurevars(function).nonlocals.values())
+
+
 def require_pure(action: nn.Module) -> None:
     """Raise if a layer is random, or lets one sample's decision depend on the other samples."""
+    own = {id(part) for part in (*action.modules(), *action.parameters())}
     for name, layer in action.named_modules():
         subject = f"the {type(layer).__name__} {name!r} in its action"
+        for key, value in vars(layer).items():
+            if isinstance(value, FunctionType) and own & set(map(id, _captured(value))):
+                raise TorchriskError(
+                    f"the function {key!r} of {subject} has captured the module, and so would "
+                    "always use its first weights; make it a method"
+                )
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
+            raise TorchriskError(
+                f"{subject} has a max_norm, which rewrites its weights in each call; leave that "
+                "out, and give the agent a domain"
+            )
         if isinstance(layer, _BATCH_NORMS) and layer.running_mean is None:
             raise TorchriskError(
                 f"{subject} keeps no running statistics, so each sample's decision would depend "
@@ -70,7 +89,9 @@ def with_parameters(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Modul
 
     The copy's other floating tensors, and the inputs of its layers, take the dtype of `values`.
     """
-    replaced = {id(p): values[name] for name, p in module.named_parameters() if name in values}
+    replaced: dict[int, Any] = {
+        id(p): values[name] for name, p in module.named_parameters() if name in values
+    }
     like = next(iter(values.values()))
 
     def cast(value: Any) -> Any:
@@ -81,20 +102,28 @@ def with_parameters(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Modul
     def cast_inputs(_: nn.Module, inputs: tuple) -> tuple:
         return tuple(map(cast, inputs))
 
-    def tensor(value: Any) -> Any:
-        return replaced[id(value)] if id(value) in replaced else cast(value)
+    def copied(value: Any) -> Any:
+        """A layer or a parameter is replaced wherever it is kept, as in a plain list."""
+        if id(value) in replaced:
+            return replaced[id(value)]
+        if type(value) in (list, tuple):
+            return type(value)(map(copied, value))
+        if type(value) is dict:
+            return {key: copied(item) for key, item in value.items()}
+        if type(value) is MethodType and id(value.__self__) in replaced:
+            return MethodType(value.__func__, replaced[id(value.__self__)])
+        return value
 
-    def copied(layer: Any) -> Any:
-        if layer is None:
-            return None
-        twin = object.__new__(type(layer))
-        state = {k: tensor(v) if isinstance(v, Tensor) else v for k, v in vars(layer).items()}
-        state["_parameters"] = {k: tensor(p) for k, p in layer._parameters.items()}
-        state["_buffers"] = {k: cast(buffer) for k, buffer in layer._buffers.items()}
-        state["_modules"] = {k: copied(child) for k, child in layer._modules.items()}
+    layers = list(module.modules())
+    replaced |= {id(layer): object.__new__(type(layer)) for layer in layers}
+    for layer in layers:
+        state = {key: cast(copied(value)) for key, value in vars(layer).items()}
+        for key in ("_parameters", "_buffers", "_modules"):
+            state[key] = {name: cast(copied(value)) for name, value in vars(layer)[key].items()}
         if layer._parameters or layer is module:
             state["_forward_pre_hooks"] = OrderedDict({-1: cast_inputs, **layer._forward_pre_hooks})
-        vars(twin).update(state)
-        return twin
-
-    return copied(module)
+        state.pop("_compiled_call_impl", None)  # after `compile()`, it calls the original
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+            state["sparse"] = False  # the gradient is the same
+        vars(replaced[id(layer)]).update(state)
+    return replaced[id(module)]

@@ -32,6 +32,16 @@ def some_places(signals: Sequence[float]) -> list[int]:
     return sorted({k * (len(signals) - 1) // (_SIGNALS - 1) for k in range(_SIGNALS)})
 
 
+def signal_texts(signals: Sequence[float]) -> dict[int, str]:
+    """For `some_places`: each signal to 3 digits, or to as many as tell them apart."""
+    places = some_places(signals) if signals else []
+    for digits in range(3, 18):
+        texts = {k: f"{signals[k]:.{digits}g}" for k in places}
+        if len(set(texts.values())) == len({signals[k] for k in texts}):
+            break
+    return texts
+
+
 def table(rules: ShownRules | None, text: Callable[[Tensor, int], str]) -> Page:
     """Each curve at a few signals. Rules whose signals differ get a header each."""
     rows, header = list[list[str]](), None

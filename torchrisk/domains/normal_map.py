@@ -8,8 +8,8 @@ domain's normal cone at x. It rests only where `g + normal = 0`. After its step 
     z = y + eta * normal,    x = P(z),    normal = (z - x) / eta,
 
 where eta is the optimizer's recent step size. For plain SGD that is `x = P(x - eta * g)`. The
-gradient enters linearly, so its noise adds no bias. A box needs no normal: clamping is the
-projection in every diagonal metric.
+gradient enters linearly, so its noise adds no bias. A box needs no normal if the optimizer scales
+each entry by itself, since clamping is the projection in every diagonal metric.
 """
 
 import torch
@@ -26,10 +26,15 @@ def first_normal_state(x: Tensor) -> dict[str, Tensor]:
 
 
 def projected_move(
-    region: Region, state: dict[str, Tensor], x: Tensor, y: Tensor, gradient: Tensor
+    region: Region,
+    state: dict[str, Tensor],
+    x: Tensor,
+    y: Tensor,
+    gradient: Tensor,
+    is_entrywise: bool,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """The new point and state, after the optimizer moved from x to y on `gradient + normal`."""
-    if region.bounds is not None:
+    if region.bounds is not None and is_entrywise:
         return y.clamp(*region.bounds), state
     normal, move = state["normal"], region.magnitude(y - x)
     counts = move > _RESOLVED * torch.finfo(x.dtype).eps * region.magnitude(x)
@@ -39,5 +44,5 @@ def projected_move(
     eta = (moves / gradients).nan_to_num(0, 0, 0)
     z = y + eta * normal
     x = region.project(z)
-    normal = torch.where(region.separate | (eta == 0), 0, (z - x) / eta)
+    normal = torch.where((region.separate & is_entrywise) | (eta == 0), 0, (z - x) / eta)
     return x, {"normal": normal, "moves": moves, "gradients": gradients}

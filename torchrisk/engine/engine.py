@@ -178,9 +178,13 @@ class Engine:
         )
         return self.region.toward(self.start, 0.2 * reach * (shift.to(reach) - 0.3))
 
+    def noise_of(self, key: int) -> Any:
+        """That of the first agent with this `Costs.key`. The others' is of the same kind."""
+        return self._groups[key].templates[0].noise
+
     def has_table(self, key: int) -> bool:
         """Whether the noise of the agents with this `Costs.key` is a table of rows."""
-        return isinstance(self._groups[key].templates[0].noise, Rows)
+        return isinstance(self.noise_of(key), Rows)
 
     def names_in(self, key: int) -> list[str]:
         """Those of the agents with this `Costs.key`, or the one of their population."""
@@ -293,8 +297,8 @@ class Engine:
             return self._costs(g, group.call(cost, own, joint, xi), p)
         if group.limits is None:
             return self._costs(g, own[..., :0])
-        odds = [] if p is None else [p[None]]
-        return self._costs(g, group.call(group.limits, own, joint, xi, *odds))
+        given_p = [] if p is None else [p[None]]
+        return self._costs(g, group.call(group.limits, own, joint, xi, *given_p))
 
     def costs(
         self, own: Tensor, joint: Tensor, sample: Sample, limits: bool = False
@@ -334,11 +338,11 @@ class Engine:
         Without recourse a user's own measure is applied, which leaves one cost.
         """
         group, (xi, p) = self._groups[key], sample.parts[key]
-        odds = [] if p is None else [p[None]]
+        given_p = [] if p is None else [p[None]]
         if group.applies_risk and p is not None:
             group.measures.require_probabilities()
         method: Any = partial(costs_and_limits, group)
-        costs, limits = group.call(method, group.own(own[None]), joint[None], xi, *odds)
+        costs, limits = group.call(method, group.own(own[None]), joint[None], xi, *given_p)
         return costs[0], limits[0]
 
     def tape(self, key: int, own: Tensor, joint: Tensor, sample: Sample) -> Tape:

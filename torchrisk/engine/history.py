@@ -1,7 +1,8 @@
 """The samples that learners see: a history that grows by an episode at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,6 +58,19 @@ class History:
         except BaseException:
             vars(self).update(before)
             raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the rows that are held."""
+        rows = {"kept": self._kept, "head": self._head}
+        copies = {key: held and [xi.clone() for xi in held] for key, held in rows.items()}
+        return copies | {"first": self._first, "stop": self._stop}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if len(state["kept"]) != len(self.engine._groups):
+            raise TorchriskError("the stored samples are those of a game with other agents")
+        self._kept = [self.engine.cast(xi) for xi in state["kept"]]
+        self._head = state["head"] and [self.engine.cast(xi) for xi in state["head"]]
+        self._first, self._stop = state["first"], state["stop"]
 
     def after_first(self, n: int, start: int, stop: int) -> list[Tensor]:
         """The first n rows, and then these."""

@@ -6,7 +6,6 @@ differ in any other way, the agents cannot share a call, and the stand-in says h
 So no difference that the cost can see goes unnoticed, and none that it cannot see costs speed.
 """
 
-import copy
 import dataclasses
 import functools
 from collections import OrderedDict
@@ -22,7 +21,7 @@ from torch.distributions import Distribution
 from torchrisk.domains.base import Builtin
 from torchrisk.engine.names import ByName, Name, marked
 from torchrisk.model.agent import Agent
-from torchrisk.model.paths import below, replaced, value_at
+from torchrisk.model.paths import below, replaced, shallow_copy, value_at
 from torchrisk.model.population import Members
 from torchrisk.tensors import is_tracked
 
@@ -112,7 +111,7 @@ def _rebuild(
         return type(value)(new.values())
     if isinstance(value, dict):
         return type(value)(new)
-    rebuilt = copy.copy(value)
+    rebuilt = shallow_copy(value)
     vars(rebuilt).update(new)
     return rebuilt
 

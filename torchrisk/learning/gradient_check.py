@@ -23,7 +23,7 @@ _LEAST_JUMP = 1e-4  # of how much the cost varies along the chords
 _LEAST_HIDDEN = 0.01  # of the cost's mean slope along the chords
 _ROUNDING = 1e-6  # of the costs' size: a few units of float32, which a cost may use inside
 _ADVICE = {
-    JUMPS: "Smooth it, as with a sigmoid, or learn from cost values with ZerothOrderMomentum.",
+    JUMPS: "Smooth it, as with a sigmoid.",
     HIDDEN: "If that is meant, as for a price taker, use others.total().",
 }
 
@@ -42,10 +42,14 @@ def flaw(engine: Engine, x: Tensor, sample: Sample) -> str | None:
         if seen is not None:
             i, cause, point = seen
             where = brief(point[engine.layout.span(i)], 4)
+            advice, game = _ADVICE[cause], engine.game
+            has_limits = engine.has_own_limits or game.constraints or game.equalities
+            if cause == JUMPS and not (has_limits or engine.has_composites):
+                advice += " Or learn from cost values with ZerothOrderMomentum."
             return (
                 f"Near {where}, {'a limit' if limits else 'the cost'} "
                 f"of agent {engine.layout.name_of(i)!r} {cause}. So its gradient misleads the "
-                f"learner, and the answer need not be an equilibrium. {_ADVICE[cause]}"
+                f"learner, and the answer need not be an equilibrium. {advice}"
             )
     return None
 

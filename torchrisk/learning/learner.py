@@ -93,6 +93,9 @@ class Learner:
     def init(self, context: Context) -> State:
         raise NotImplementedError
 
+    def require_episodes(self, context: Context, episodes: int) -> None:
+        """After `init`: raise if it cannot play so many."""
+
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         """Play episode t, from 1."""
         raise NotImplementedError

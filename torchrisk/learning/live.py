@@ -13,12 +13,14 @@ from torchrisk.labels import Axes, aligned, axes_of
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player, prepare
+from torchrisk.learning.registry import settings_of
 from torchrisk.model.agent import entry_axes
 from torchrisk.model.game import Game, joint_action
 from torchrisk.model.population import Population, template
 from torchrisk.noise.scenarios import Rows
 from torchrisk.tensors import as_float
 
+_FORMAT = 1  # of a state dict
 _CHECKED_AT = (1, 8, 64, 512)  # observations after which the costs are tested for jumps
 
 
@@ -132,6 +134,69 @@ class Live:
                 raise TorchriskError("the observation holds NaN or infinity, and was not used")
             return rows if m > 1 else rows[:, None]
 
+    def _first_player(self, examples: list[Tensor | None]) -> Player:
+        """`examples` has each name's first observation, `[samples, *event]`."""
+        engine = prepare(self._game, self._learner, examples=examples, **self._options)
+        self._examples = examples
+        self._shapes = [None if xi is None else list(xi.shape[1:]) for xi in examples]
+        return Player(Context(engine, History(engine), [0], 0), self._learner)
+
+    def _about(self) -> dict[str, Any]:
+        """What must be the same where a state is loaded."""
+        layout, learner = self._game._layout, self._learner
+        return {
+            "agents": [
+                [name, int(n)] for name, n in zip(layout.names, layout.lengths, strict=True)
+            ],
+            "learner": [type(learner).__name__, settings_of(learner)],
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that has been learned, as tensors and plain data, for `torch.save`."""
+        state = {"format": _FORMAT, "episode": self.episode, **self._about()}
+        if (player := self._player) is None:
+            return state
+        return state | {
+            "state": {key: value.clone() for key, value in player.state.items()},
+            "history": player.context.history.state_dict(),
+            "examples": self._examples,
+            "labels": dict(self._seen),
+            "flaw": player.flaw,
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state_dict` of a `Live` with the same game and learner."""
+        if not isinstance(state, Mapping) or not {"format", "episode"} <= state.keys():
+            raise TorchriskError("expected the result of Live.state_dict()")
+        if state["format"] > _FORMAT:
+            raise TorchriskError(f"the state has format {state['format']}; upgrade torchrisk")
+        for key, mine in self._about().items():
+            if state[key] != mine:
+                raise TorchriskError(f"the state's {key} must be {mine}, got {state[key]}")
+        if not state["episode"]:
+            self._player = None
+            return
+        other = self._blank()
+        player = other._first_player(state["examples"])
+        player.context.history.load_state_dict(state["history"])
+        player.state = {k: v.to(player.engine.device, copy=True) for k, v in state["state"].items()}
+        if player.state["x"].dtype != player.engine.dtype:
+            raise TorchriskError(f"the state was learned with dtype={player.state['x'].dtype}")
+        player.episode, player.flaw = state["episode"], state["flaw"]
+        vars(self).update(vars(other), _player=player, _seen=state["labels"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The player holds traced code, which cannot be pickled, and is built again."""
+        return vars(self._blank()) | {"_stored": self.state_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if (stored := vars(self).pop("_stored", None)) is not None:
+            self.load_state_dict(stored)
+
+    def _blank(self) -> "Live":
+        return Live(self._game, self._learner, **self._options)
+
     def observe(self, xi: Any) -> dict[str, Any]:
         """Take one step on a new sample, and return the new `actions`.
 
@@ -147,10 +212,7 @@ class Live:
         shapes = [None if r is None else list(r.shape[2:]) for r in rows]
         player = self._player
         if player is None:
-            examples = [None if r is None else r[0] for r in rows]
-            engine = prepare(self._game, self._learner, examples=examples, **self._options)
-            context = Context(engine, History(engine), [0], 0)
-            player, self._shapes = Player(context, self._learner), shapes
+            player = self._first_player([None if r is None else r[0].clone() for r in rows])
         for name, given, expected in zip(self._game, shapes, self._shapes, strict=True):
             if given != expected or (
                 given is None and template(self._game[name]).noise is not None

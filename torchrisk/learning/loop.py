@@ -10,10 +10,13 @@ from torch import Tensor
 
 from torchrisk.engine import Costs, Drawn, Engine
 from torchrisk.errors import TorchriskError, about, whole_number
+from torchrisk.learning.drift import has_drifting_noise
+from torchrisk.learning.gains import excess_gains
 from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player
 from torchrisk.learning.recording import Recording, default_stride
 from torchrisk.learning.run import Trace
+from torchrisk.learning.settling import LEAST_POINTS
 from torchrisk.learning.state import State
 from torchrisk.learning.team import Team
 from torchrisk.memory import require
@@ -89,6 +92,7 @@ class Loop:
         self._check_memory(context.history)  # type: ignore[arg-type]
         context.history = Drawn(engine, played, seed, sampling, learner.block)
         self._player = Player(context, learner)
+        learner.require_episodes(context, episodes)
         self.start = learner.answer(self._player.state)[0]
         self._output_start = self.rules.outputs(self.start) if self.rules else None
         self.equilibrium: Tensor | None = None
@@ -97,6 +101,8 @@ class Loop:
         self.episode = 0
         self.state: State = {}
         self.costs: Sequence[Costs] = []
+        #: After the last episode, `[trials, names]`: whether those agents could still gain much.
+        self._can_gain: Tensor | None = None
 
     def _check_memory(self, one_trial: Drawn) -> None:
         engine, rows = self.engine, self.learner.rows_held(self.episodes)
@@ -130,6 +136,10 @@ class Loop:
             "averaging": self.learner.averaging,
             "flaw": self._player.flaw,
         }
+        if has_drifting_noise(self.engine.game, self.episode * self.learner.samples):
+            record["noise_drifts"] = True
+        if self._can_gain is not None:
+            record["can_gain"] = self._can_gain
         if self.own is not None:
             record["own_limits"] = self.own.limits.labels
         if self.rules:
@@ -171,6 +181,7 @@ class Loop:
                     self.team.lead(lambda: tell("update"))
                     longest = max(_STRETCH_NUMBERS // self._width, 8)
                     length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
+                self._can_gain = self.team.lead(self._check_gains)
         except BaseException:
             for observer in observers:
                 with suppress(TorchriskError):  # the first failure is the one to report
@@ -182,6 +193,11 @@ class Loop:
         """Around the start, so that a long run is not wasted, and then around the answer."""
         x = self.start if self.episode == 1 else self.learner.answer(self.state)[0]
         self._player.flaw = self.team.lead(lambda: self._player.check_gradients(x))
+
+    def _check_gains(self) -> Tensor | None:
+        if not self.learner.gradients or len(self.recording.steps) < LEAST_POINTS:
+            return None
+        return excess_gains(self._player.context, self.learner, self.state, self.episode)
 
     def _advance(self, stop: int) -> float:
         """Play up to episode `stop`, and take in all reports. Returns seconds an episode."""

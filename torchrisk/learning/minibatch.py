@@ -12,6 +12,7 @@ from torchrisk.learning.reservoir import SIZE, Reservoir
 from torchrisk.learning.state import State, part, prefixed
 from torchrisk.learning.steps import average
 from torchrisk.tensors import is_finite
+from torchrisk.terminal import warn
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,20 @@ class Minibatch(Learner):
         if self.optimizer is None:
             context.cache["steps"] = BatchSteps(engine, context.rules)
             return state | context.cache["steps"].init(x)
-        self._optimizers(context, {"x": x}, 0)
-        normal = first_normal_state(x) if engine.region.bounds is None else {}
+        optimizers = self._optimizers(context, {"x": x}, 0)
+        if optimizers.weight_decay:
+            warn(
+                f"The optimizer's weight_decay of {optimizers.weight_decay:g} pulls the actions "
+                "toward 0, so they will rest away from the equilibrium. Give it weight_decay=0 "
+                "unless that is meant."
+            )
+        is_clamped = engine.region.bounds is not None and optimizers.is_entrywise
+        normal = {} if is_clamped else first_normal_state(x)
         return state | {"x": x} | prefixed("projection", normal)
+
+    def require_episodes(self, context: Context, episodes: int) -> None:
+        if self.optimizer is not None:
+            context.cache["optimizers"].require_episodes(episodes)
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         state, estimate = self._estimate(context, state, t)
@@ -85,7 +97,9 @@ class Minibatch(Learner):
         if context.cache.get("optimizers' episode") != episode:
             given = self.optimizer
             factory = from_text(given) if isinstance(given, str) else given
-            optimizers = Optimizers(factory, context.engine.layout, state["x"])  # type: ignore[arg-type]
+            assert factory is not None
+            layout = context.engine.layout
+            optimizers = Optimizers(factory, layout, state["x"], context.seed, context.trials)
             if episode:
                 optimizers.load(part("optimizer", state))
             context.cache |= {"optimizers": optimizers, "optimizers' episode": episode}
@@ -94,12 +108,14 @@ class Minibatch(Learner):
     def _optimizer_step(self, context: Context, state: State, estimate: Estimate, t: int) -> State:
         x, projection, gradient = state["x"], part("projection", state), estimate.gradient
         optimizers = self._optimizers(context, state, t - 1)
+        optimizers.require_episodes(t)
         context.cache["optimizers' episode"] = t
         given = gradient + projection["normal"] if projection else gradient
-        moved = optimizers.step(x, given, estimate.risk)
+        moved = optimizers.step(x, given, estimate.risk, t)
         if not is_finite(moved):
             raise TorchriskError("the optimizer's step is NaN or infinite; try a smaller lr")
-        x, projection = projected_move(context.engine.region, projection, x, moved, gradient)
+        region, is_entrywise = context.engine.region, optimizers.is_entrywise or not projection
+        x, projection = projected_move(region, projection, x, moved, gradient, is_entrywise)
         return {"x": x} | prefixed("projection", projection)
 
     def completed(self, context: Context, state: State, episode: int) -> State | None:

@@ -2,32 +2,26 @@
 
 import ast
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn, optim
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from torchrisk.domains.layout import Layout
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.state import State
-from torchrisk.optim import require_one_gradient
+from torchrisk.noise.seeds import private_randomness, seed_globally, seed_of
+from torchrisk.optim import ENTRYWISE, require_one_gradient
 
 #: From a list of parameters to an optimizer, or to one and its scheduler.
 Factory = Callable[[list[nn.Parameter]], Any]
-#: These treat each entry by itself, so one of them can serve all trials in one tensor.
-_ENTRYWISE = (
-    optim.SGD,
-    optim.Adam,
-    optim.AdamW,
-    optim.Adamax,
-    optim.NAdam,
-    optim.RAdam,
-    optim.RMSprop,
-    optim.Adadelta,
-    optim.Rprop,
-)
+#: These start with a state, or keep one for each parameter, so each trial needs its own.
+_FOR_ONE_TRIAL = (optim.ASGD, optim.Adagrad)
 _EXAMPLE = "such as lambda parameters: torch.optim.Adam(parameters, lr=0.01)"
 
 
@@ -73,26 +67,55 @@ class _Runner(NamedTuple):
     parameters: list[tuple[Tensor, slice | Tensor]]
 
 
-class Optimizers:
-    """The factory gets the parameters of all agents, in the game's order and in their shapes."""
+def _can_serve_all_trials(runner: _Runner) -> bool:
+    """In one tensor. A hook, such as one that clips the gradient, must see one trial alone."""
+    optimizer = runner.optimizer
+    if type(optimizer) not in ENTRYWISE or isinstance(optimizer, _FOR_ONE_TRIAL):
+        return False
+    has_hooks = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    return not (has_hooks or optimizer.state or isinstance(runner.scheduler, ReduceLROnPlateau))
 
-    def __init__(self, factory: Factory, layout: Layout, x: Tensor) -> None:
-        self._factory, self._layout = factory, layout
+
+class Optimizers:
+    """The factory gets the parameters of all agents, in the game's order and in their shapes.
+
+    Any random numbers that they draw depend on the `seed`, the number in `trials` and the episode.
+    """
+
+    def __init__(
+        self, factory: Factory, layout: Layout, x: Tensor, seed: int, trials: Sequence[int]
+    ) -> None:
+        self._factory, self._layout, self._seed, self._trials = factory, layout, seed, trials
         first = self._runner(x, 0)
-        self._is_shared = type(first.optimizer) in _ENTRYWISE and not (
-            isinstance(first.scheduler, ReduceLROnPlateau) or first.optimizer.state
-        )
+        self._is_shared = _can_serve_all_trials(first)
+        self.is_entrywise = isinstance(first.optimizer, ENTRYWISE)
+        self.weight_decay = max(g.get("weight_decay", 0) for g in first.optimizer.param_groups)
         if self._is_shared:
             self._runners = [_for_all_trials(first, x)]
         else:
             self._runners = [first, *(self._runner(x, trial) for trial in range(1, len(x)))]
+
+    @contextmanager
+    def _seeded(self, trial: int, episode: int) -> Iterator[None]:
+        with private_randomness():
+            seed_globally(seed_of(self._seed, self._trials[trial], "optimizer", episode))
+            yield
+
+    def require_episodes(self, episodes: int) -> None:
+        scheduler = self._runners[0].scheduler
+        if isinstance(scheduler, OneCycleLR) and scheduler.total_steps < episodes:
+            raise TorchriskError(
+                f"OneCycleLR has {scheduler.total_steps} steps, and is stepped once in each of "
+                f"{episodes} episodes; give it total_steps={episodes}"
+            )
 
     def _runner(self, x: Tensor, trial: int) -> _Runner:
         parameters, start = list[tuple[Any, Any]](), 0
         for shape in self._layout.tensor_shapes():
             columns = slice(start, start := start + torch.Size(shape).numel())
             parameters.append((nn.Parameter(x[trial, columns].reshape(shape).clone()), columns))
-        made = self._factory([parameter for parameter, _ in parameters])
+        with self._seeded(trial, 0):
+            made = self._factory([parameter for parameter, _ in parameters])
         optimizer, *schedulers = made if isinstance(made, tuple | list) and made else [made]
         if not isinstance(optimizer, optim.Optimizer) or len(schedulers) > 1:
             raise TorchriskError(
@@ -102,6 +125,8 @@ class Optimizers:
         require_one_gradient(optimizer)
         if isinstance(optimizer, optim.SparseAdam):
             raise TorchriskError("SparseAdam needs sparse gradients, and these are dense; use Adam")
+        if any(group.get("maximize") for group in optimizer.param_groups):
+            raise TorchriskError("agents minimise their risks, so leave out maximize=True")
         held = {id(p) for group in optimizer.param_groups for p in group["params"]}
         if held != {id(parameter) for parameter, _ in parameters}:
             raise TorchriskError(
@@ -112,8 +137,8 @@ class Optimizers:
             raise TorchriskError("the second result must be a scheduler of the optimizer before it")
         return _Runner(optimizer, next(iter(schedulers), None), slice(trial, trial + 1), parameters)
 
-    def step(self, x: Tensor, gradient: Tensor, risk: Tensor) -> Tensor:
-        """Where the optimizers move from `x`, `[trials, D]`.
+    def step(self, x: Tensor, gradient: Tensor, risk: Tensor, t: int) -> Tensor:
+        """Where the optimizers move from `x` in episode t, `[trials, D]`.
 
         `ReduceLROnPlateau` watches the sum of the agents' risks.
         """
@@ -122,8 +147,11 @@ class Optimizers:
             for parameter, columns in parameters:
                 parameter.detach().copy_(x[trials, columns].view_as(parameter))
                 parameter.grad = gradient[trials, columns].reshape(parameter.shape).clone()
-            optimizer.step()
+            with nullcontext() if self._is_shared else self._seeded(trials.start, t):
+                optimizer.step()
             if isinstance(scheduler, ReduceLROnPlateau):
+                if scheduler.threshold_mode == "rel":  # PyTorch's rule is for a positive loss
+                    scheduler.threshold = math.copysign(scheduler.threshold, scheduler.best)
                 scheduler.step(float(risk[trials].sum()))
             elif scheduler is not None:
                 scheduler.step()
@@ -141,11 +169,13 @@ class Optimizers:
                 tensor = (
                     value.detach()
                     if is_tensor
-                    else torch.tensor(value, dtype=torch.float64, device="cpu")
+                    else torch.tensor(float(value), dtype=torch.float64, device="cpu")
                 )
                 if not (self._is_shared and path[1] == "state" and tensor.ndim):
                     tensor = tensor.expand(count, *tensor.shape)
-                rows.setdefault(json.dumps([is_tensor, *path]), []).append(tensor)
+                # A NumPy number rounds in its own dtype, so that is kept.
+                kind = is_tensor if isinstance(value, Tensor | int | float) else value.dtype.name
+                rows.setdefault(json.dumps([kind, *path]), []).append(tensor)
         return {key: torch.cat(tensors) for key, tensors in rows.items()}
 
     def load(self, state: State) -> None:
@@ -153,14 +183,17 @@ class Optimizers:
         for runner in self._runners:
             dicts = _state_dicts(runner)
             for key, rows in state.items():
-                is_tensor, *path = json.loads(key)
+                kind, *path = json.loads(key)
                 if path[0] not in dicts:
                     raise TorchriskError(
                         f"the run began with {path[0]}, and the learner now has {', '.join(dicts)}"
                     )
                 is_by_trial = self._is_shared and path[1] == "state" and rows.ndim > 1
                 value = (rows if is_by_trial else rows[runner.trials.start]).clone()
-                _put(dicts, path, value if is_tensor else value.item())
+                if isinstance(kind, str):
+                    _put(dicts, path, np.dtype(kind).type(value.item()))
+                else:
+                    _put(dicts, path, value if kind else value.item())
             for part, content in zip(runner[:2], dicts.values(), strict=False):
                 part.load_state_dict(content)
             # That casts every tensor to its parameter's dtype, which would change NAdam's digits.
@@ -189,7 +222,7 @@ def _state_dicts(runner: _Runner) -> dict[str, Any]:
 
 def _numbers(value: Any, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
     """In a path, a place in a list or a tuple is written as a list of one number."""
-    if isinstance(value, Tensor | int | float):
+    if isinstance(value, Tensor | int | float | np.number):
         yield path, value
     elif isinstance(value, dict):
         for key, item in value.items():
@@ -203,7 +236,7 @@ def _numbers(value: Any, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
 def _put(container: Any, path: Sequence[Any], value: Any) -> Any:
     """The container with the value at this path. What is missing on the way is made."""
     if not path:
-        if isinstance(value, Tensor):
+        if isinstance(value, Tensor | np.number):
             return value
         if isinstance(container, bool):
             return bool(value)

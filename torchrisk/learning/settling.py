@@ -23,6 +23,7 @@ _SWING = 0.45  # of the range, in one move; independent draws give 0.2 to 0.35
 _STRETCHES, _FALSE_ALARM = 16, 0.002  # for the test of a trend, and its level over all trials
 _LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this share of the range
 _WANDERS = 0.5  # of an average's range, in its second half; one that converges gives 0.1 to 0.3
+_FOLLOWS = 0.15  # of the range, in its second half: with noise that drifts, that is no rest
 _EVIDENCE = 8  # entries of all trials that this needs, since one may wander that far by chance
 _STEADY = 0.8  # of its most, the least of a violation that stays; 1 / sqrt(t) would give 0.7
 _STUCK = 1e-4  # of a network's outputs; at an equilibrium, noise alone moves them farther
@@ -31,11 +32,15 @@ _NAMED = 8  # trials that a message lists
 _FAULTS = {
     "circles": (
         "the actions still circle or swing",
-        "{remedy}, or a smaller lr if you gave one; check examines whether the game is monotone",
+        "{remedy}, or a smaller lr if you gave one{check}",
     ),
     "drifts": (
         "the actions still drift",
-        "more episodes, or no lr if you gave one; solve tells whether there is an equilibrium",
+        "more episodes, or no lr if you gave one{solve}",
+    ),
+    "follows": (
+        "the actions follow noise that drifts, so they have no one resting place",
+        "the trajectory in place of the last action, or no window, which pools all times",
     ),
     "wanders": (
         "the answer still wanders about as far as it has come, so it is mostly noise",
@@ -52,6 +57,10 @@ _FAULTS = {
     "stuck": (
         "a network's decisions never moved from their start, so it probably gets no gradient there",
         "another start, or a cost that is smoothed more widely",
+    ),
+    "can gain": (
+        "the actions are at rest, but {agent} could still lower its risk by a step downhill",
+        "more episodes, a nearer start, or no lr, schedule or weight decay if you gave one{solve}",
     ),
     "lost": (
         "the actions ended far from those of the other trials",
@@ -202,6 +211,9 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
         faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
         noisy = averaged and not drifts.any() and _wanders(actions, first, starts)
         faults["wanders"] = ~circles & noisy
+        if record.get("noise_drifts"):  # which then explains those three
+            moves = (path.length(np.ptp(path.answers, axis=1)) > _FOLLOWS).any(1)
+            faults = {"follows": moves} | {kind: v & ~moves for kind, v in faults.items()}
         faults["prices"] = np.zeros_like(circles)
         for values in (trace[kind] for kind in PRICES if kind in trace):
             prices = _in_ranges(values, 0 * values[:, 0], [0], 2)[0]
@@ -211,15 +223,34 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
         if "rules" in record:
             faults["stuck"] = _never_moved(record)
         faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
-    remedy = "more episodes" if learner == "optimistic" else "the Optimistic learner"
+    words = _advice(record, layout, learner)
+    if "can_gain" in record:
+        can_gain = record["can_gain"].cpu().numpy() & ~np.any([*faults.values()], 0)[:, None]
+        faults["can gain"] = can_gain.any(1)
+        words["agent"] = f"agent {layout.names[can_gain.sum(0).argmax()]!r}"
     told = [
-        f"{_trials(marked)}{_FAULTS[kind][0]}. Try {_FAULTS[kind][1].format(remedy=remedy)}."
+        _trials(marked) + "{}. Try {}.".format(*(text.format(**words) for text in _FAULTS[kind]))
         for kind, marked in faults.items()
         if marked.any()
     ]
     if not told:
         return True, "Settled: the actions have stopped moving, beyond what noise explains."
     return False, "Not settled. " + " ".join(told)
+
+
+def _advice(record: Mapping[str, Any], layout: Layout, learner: str) -> dict[str, str]:
+    """The parts of a message that depend on what works for this game."""
+    has_networks = not all(rule["is_affine"] for rule in record.get("rules", ()))
+    has_gradients, has_rivals = learner != "zeroth-order", layout.count > 1
+    can_solve = has_gradients and not has_networks
+    can_look_ahead = can_solve and has_rivals and learner != "optimistic"
+    return {
+        "remedy": "the Optimistic learner" if can_look_ahead else "more episodes",
+        "check": "; check examines whether the game is monotone"
+        if can_solve and has_rivals
+        else "",
+        "solve": "; solve tells whether there is an equilibrium" if can_solve else "",
+    }
 
 
 def _trials(marked: np.ndarray) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.nn.utils import parametrize
 
 from torchrisk.domains.base import Builtin
 from torchrisk.errors import TorchriskError
@@ -63,6 +64,15 @@ def below(values: Mapping[Path, Any], prefix: Sequence[str]) -> dict[Path, Any]:
     return {path[n:]: value for path, value in values.items() if path[:n] == tuple(prefix)}
 
 
+def shallow_copy(value: Any) -> Any:
+    """As `copy.copy`, which a module with a parametrization, such as `weight_norm`, refuses."""
+    if not (isinstance(value, nn.Module) and parametrize.is_parametrized(value)):
+        return copy.copy(value)
+    twin = object.__new__(type(value))
+    vars(twin).update(nn.Module.__getstate__(value))
+    return twin
+
+
 def replaced(holder: Any, values: Mapping[Path, Any]) -> Any:
     """A copy with these values, which are not checked. All else is shared with the original."""
     if () in values or not values:
@@ -77,7 +87,7 @@ def replaced(holder: Any, values: Mapping[Path, Any]) -> Any:
         return getattr(holder, "_make", type(holder))(items)
     if isinstance(holder, dict):
         return holder | new
-    changed = copy.copy(holder)
+    changed = shallow_copy(holder)
     tables = [vars(changed)]
     for table in ("_parameters", "_buffers", "_modules") if isinstance(holder, nn.Module) else ():
         tables.append(dict(tables[0][table]))

@@ -20,7 +20,7 @@ from torchrisk.display.labels import (
     spread,
 )
 from torchrisk.display.populations import LEVELS, quantiles
-from torchrisk.display.rules import some_places
+from torchrisk.display.rules import signal_texts
 from torchrisk.learning.decisions import curve_points, movement
 from torchrisk.learning.loop import Loop, Observer
 from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES, OWN_CURVES, Run
@@ -103,8 +103,8 @@ class Board(Observer):
             signals = (
                 rule["signal"] if k < _AGENTS and rule["size"] == len(rule["signal"] or ()) else []
             )
-            for place in some_places(signals) if signals else ():
-                tag = f"rule/{rule['name']}/at {signals[place]:.3g}"
+            for place, text in signal_texts(signals).items():
+                tag = f"rule/{rule['name']}/at {text}"
                 self._curves.append((tag, "rule", "output", first + place))
             first += rule["size"]
         if loop.equilibrium is not None:

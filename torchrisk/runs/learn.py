@@ -19,11 +19,18 @@ _DEFAULTS = {"trials": 1, "seed": 0, "sampling": "iid", "gap": False, "batched":
 _DEFAULTS |= dict.fromkeys(["record_every", "checkpoint_every", "dtype", "device"])
 
 
+def _own_class(learner: Any) -> str | None:
+    """The name of a user's subclass, which has the `name` of its base."""
+    return None if type(learner) in LEARNERS.values() else type(learner).__name__
+
+
 def plan(game: Game, learner: Learner | None, team: Team, **settings: Any) -> Job:
     """A job with these of `learn`'s settings."""
     learner = FirstOrder() if learner is None else learner
     named = {"learner": getattr(learner, "name", type(learner).__name__)}
     named["options"] = settings_of(learner) if isinstance(learner, Learner) else {}
+    if (kind := _own_class(learner)) is not None:
+        named["learner_class"] = kind
     return Job(game, learner, named | _DEFAULTS | settings, team)
 
 
@@ -89,8 +96,8 @@ def resume(
 ) -> Run:
     """Finish a stored run, or extend it to `episodes` in all, with the result of an unbroken one.
 
-    A run made in Python needs its `game` again, and its `learner` if that has a schedule. A run
-    made on the command line builds its game itself, which executes its game file if it has one.
+    A run made in Python needs its `game` again, and its `learner` if that has your code in it. A
+    run made on the command line builds its game itself, which executes its game file if it has one.
     """
     path = Path(folder).expanduser()
     stored = read_settings(path)
@@ -104,7 +111,7 @@ def resume(
         game = Source.restore(stored["source"]).build()
     name, options = settings["learner"], settings["options"]
     if learner is None:
-        if name not in LEARNERS or SCHEDULE in options.values():
+        if name not in LEARNERS or "learner_class" in settings or SCHEDULE in options.values():
             raise TorchriskError(
                 "the run's learner has code of your own in it, which is not stored; call "
                 "torchrisk.resume(folder, game, learner)"
@@ -113,6 +120,10 @@ def resume(
     given = getattr(learner, "name", type(learner).__name__), settings_of(learner)
     if given[0] != name or any(given[1].get(key) != value for key, value in options.items()):
         raise TorchriskError(f"the run's learner is {name} with {options}, and not {learner!r}")
+    if settings.get("learner_class", kind := _own_class(learner)) != kind:
+        raise TorchriskError(
+            f"the run's learner is a {settings['learner_class']}, and not {learner!r}"
+        )
     if stored["format"] == 1:
         learner = as_in_format_1(learner)
     changes = {"episodes": episodes, "checkpoint_every": checkpoint_every}

@@ -233,8 +233,8 @@ class _Runner:
         for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
             row |= {} if skipped else {f"action/{tag}": float(value)}
         for name, signals, values in rules.curves(shown):
-            for k in rules.some_places(signals):
-                row[f"action/{name}({signals[k]:.3g})"] = float(values[:, k].mean())
+            for k, text in rules.signal_texts(signals).items():
+                row[f"action/{name}({text})"] = float(values[:, k].mean())
         return point | row | {f"cvar/{name}": float(risk) for name, risk in risks.items()}, columns
 
     def _start(self, game: Game) -> Solution | None:

@@ -1,13 +1,17 @@
-"""Regret against the best fixed action in hindsight."""
+"""Regret against the best fixed action in hindsight, or against each episode's best response."""
 
 import torch
 from torch import Tensor
 
 from torchrisk.engine import Costs, Engine, Sample, fixed_sample
+from torchrisk.engine.history import Drawn
+from torchrisk.engine.sample import Fixed
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.run import Run
 from torchrisk.learning.steps import first_state, projected_step
 from torchrisk.model.game import Game
+from torchrisk.noise.sampling import BLOCK
+from torchrisk.noise.scenarios import Replay
 
 _STEPS = 300
 _NUMBERS = 1 << 18  # costs in one call
@@ -18,42 +22,67 @@ def _weigh(costs: Costs) -> tuple[Tensor, Tensor]:
     return weights, risk
 
 
-def _mean_risk(engine: Engine, sample: Sample, own: Tensor, played: Tensor) -> tuple[Tensor, ...]:
-    """The mean over episodes of the risks `[N]` and their gradients `[D]`; inputs are `[T, D]`."""
-    size = max(_NUMBERS // (engine.layout.count * sample.rows), 1)
-    pairs = zip(own.split(size), played.split(size), strict=True)
-    slopes, risks = zip(*(engine.gradient(_weigh, *pair, sample) for pair in pairs), strict=True)
-    return torch.cat(risks).mean(0), torch.cat(slopes).mean(0)
+def _by_episode(engine: Engine, fixed: Sample, episodes: int, samples: int) -> Sample:
+    """With each episode's own rows in place of a whole `Replay`, as `[T, agents, n, *event]`."""
+    replays = [isinstance(engine.noise_of(key), Replay) for key in range(len(fixed.parts))]
+    if not any(replays):
+        return fixed
+    seen, parts = Drawn(engine, range(1), 0, "iid", BLOCK).rows(0, episodes * samples), []
+    for is_replay, part, xi in zip(replays, fixed.parts, seen, strict=True):
+        if is_replay and xi.shape[2] < episodes * samples:
+            raise TorchriskError("the game's Replay has fewer rows than the run has seen")
+        if is_replay:
+            part = Fixed(xi[0].unflatten(1, (episodes, samples)).transpose(0, 1), None)
+        parts.append(part)
+    return Sample(parts)
 
 
-def _one_trial(engine: Engine, sample: Sample, played: Tensor) -> Tensor:
-    region, incurred = engine.region, _mean_risk(engine, sample, played, played)[0]
-    state = first_state(region, played.mean(0), None)
-    best, floor = torch.full_like(incurred, torch.inf), torch.full_like(incurred, -torch.inf)
+def _risks(engine: Engine, sample: Sample, own: Tensor, played: Tensor) -> tuple[Tensor, Tensor]:
+    """Each episode's risks `[T, N]` and their gradients `[T, D]`; the inputs are `[T, D]`."""
+    size, found = max(_NUMBERS // (engine.layout.count * sample.rows), 1), []
+    for first in range(0, len(played), size):
+        some = slice(first, first + size)
+        parts = [Fixed(xi[some] if len(xi) > 1 else xi, p) for xi, p in sample.parts]
+        found.append(engine.gradient(_weigh, own[some], played[some], Sample(parts)))
+    slopes, risks = zip(*found, strict=True)
+    return torch.cat(risks), torch.cat(slopes)
+
+
+def _one_trial(engine: Engine, sample: Sample, played: Tensor, dynamic: bool) -> Tensor:
+    def pooled(values: Tensor) -> Tensor:
+        return values if dynamic else values.mean(0, keepdim=True)
+
+    region, incurred = engine.region, pooled(_risks(engine, sample, played, played)[0])
+    state = first_state(region, pooled(played), None)
+    best = torch.full_like(incurred, torch.inf)
     for step in range(1, _STEPS + 1):
         y = state["x"]
-        risk, slope = _mean_risk(engine, sample, y.expand_as(played), played)
+        risk, slope = map(pooled, _risks(engine, sample, y.expand_as(played), played))
+        # Where the domain is unbounded this holds only near y, so an earlier one is of no use.
         lowest = risk + region.total(slope * (region.vertex(slope, y, 10 * state["radius"]) - y))
-        best, floor = best.minimum(risk), floor.maximum(lowest)
-        if bool((best - floor <= 0.01 * (incurred - best).abs()).all()):
+        best = best.minimum(risk)
+        if bool(((best - lowest).mean(0) <= 0.01 * (incurred - best).mean(0).abs()).all()):
             break
         state = projected_step(region, state, slope, None, step)
-    return len(played) * (incurred - best)
+    return len(played) * (incurred - best).mean(0)
 
 
-def regret(game: Game, run: Run, *, samples: int = 1024, seed: int = 0) -> dict[str, Tensor]:
+def regret(
+    game: Game, run: Run, *, samples: int = 1024, seed: int = 0, dynamic: bool = False
+) -> dict[str, Tensor]:
     """`sum_t C_i(x_t) - min_y sum_t C_i(y, x_-i,t)` for each name, `[trials]`.
 
-    `x_t` is the run's answer before episode t, so the run must have recorded every episode. The
-    risks are taken on `solve`'s kind of sample, and the minimum by projected gradient steps: to
-    1 % of the regret, or the best of 300.
+    If `dynamic`, the minimum is taken in each episode by itself. `x_t` is the run's answer before
+    episode t, so the run must have recorded every episode. The risks are taken on `solve`'s kind of
+    sample, or on that episode's own rows of a `Replay`. The minimum is found by projected gradient
+    steps: to 1 % of the regret, or the best of 300.
     """
     if len(run.steps) != int(run.steps[-1]):
         raise TorchriskError("regret needs every episode; learn with record_every=1")
     engine = Engine(game)
     engine.require_drawn_rows()
-    layout, fixed = engine.layout, fixed_sample(engine, samples, seed)
+    layout, each = engine.layout, run.settings.get("options", {}).get("samples", 1)
+    sample = _by_episode(engine, fixed_sample(engine, samples, seed), len(run.steps), each)
     start = layout.pack(run.start, engine.start, "the run")
-    after = layout.joined(run.trajectory).to(start)
-    found = [_one_trial(engine, fixed, torch.cat([start[None], path[:-1]])) for path in after]
-    return layout.split(torch.stack(found))
+    paths = (torch.cat([start[None], x[:-1]]) for x in layout.joined(run.trajectory).to(start))
+    return layout.split(torch.stack([_one_trial(engine, sample, x, dynamic) for x in paths]))

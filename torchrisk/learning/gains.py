@@ -1,0 +1,157 @@
+"""What each agent could still gain at a learner's answer, by a few projected gradient steps.
+
+Rest alone proves nothing: a step size can die out, and a far start makes all later movement look
+small. The steps are chosen on one half of a fresh sample, and their gain must show on both halves.
+So it is a lower bound on the agent's gap, up to the noise of that sample.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Costs, Drawn, Engine, Sample, pull_back
+from torchrisk.engine.sample import Fixed
+from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.state import State
+from torchrisk.learning.steps import natural_sizes
+from torchrisk.model.population import template
+from torchrisk.noise.scenarios import Replay
+from torchrisk.noise.seeds import seed_of
+from torchrisk.tensors import uneven
+
+#: Of the costs' standard deviation. The steps may find only half of a gain, and a tenth must show.
+_ALLOWED = 0.04
+#: A cost has no spread at the answer if it has no noise, or is hedged perfectly. A gain is then
+#: allowed if this error in the actions would double it: a share of them, and of the way they came.
+_ERROR, _ERROR_OF_THE_WAY = 0.01, 1e-4
+#: An agent that pays prices, or that sets one, may be indifferent over its whole domain at the
+#: equilibrium. A small error in a price is then a large gain, so it moves only by this share.
+_PRICED_MOVE = 0.1
+_MOST_ROWS, _LEAST_ROWS = 1024, 32  # in each half of the sample
+_NUMBERS = 1 << 19  # costs at one step length in all trials, unless that leaves too few rows
+#: Step lengths, in sizes of the action. At a ratio of 4, one of them gets 64 % of a parabola's
+#: gain.
+_LENGTHS = [4.0**k for k in range(-10, 9)]
+_STEPS = 4  # at most; they end once one gains less than a tenth of what is allowed
+_ROUNDINGS = 1e3  # of the risk, within which a gain is none
+
+
+def excess_gains(context: Context, learner: Learner, state: State, episode: int) -> Tensor:
+    """`[trials, names]`: whether the agents of that name could gain more than is allowed."""
+    engine, x = context.engine, learner.answer(state)
+    halves = _halves(context, learner, len(x), episode)
+    search = _Search(context, state, halves)
+    risk, spread = _risks(engine, x, x, halves[0], with_spread=True)
+    allowed = _ALLOWED * spread + _ROUNDINGS * engine.cost_eps * risk.abs()
+    gains = search.gains(x, allowed)
+    if bool((gains > allowed).any()):
+        error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_WAY * (x - engine.start).abs()
+        error = error * (2 * uneven(x[:1]) - 3).sign()
+        nearby = [engine.region.project(x + e) for e in (error, -error)]
+        spreads = (_risks(engine, y, y, halves[0], with_spread=True)[1] for y in nearby)
+        if bool((has_no_spread := 2 * spread <= torch.maximum(*spreads)).any()):
+            explained = torch.maximum(*(search.gains(y, allowed) for y in nearby)) / 2
+            allowed = torch.where(has_no_spread, allowed.maximum(explained), allowed)
+    by_name = engine.layout.split(gains - allowed).values()
+    return torch.stack([excess.reshape(len(x), -1).mean(1) > 0 for excess in by_name], 1)
+
+
+def _halves(context: Context, learner: Learner, trials: int, episode: int) -> list[Sample]:
+    """Of a `Replay`, the latest rows that the learner saw are taken, since its noise may drift."""
+    engine = context.engine
+    stop = count = 2 * min(max(_NUMBERS // (trials * engine.layout.count), _LEAST_ROWS), _MOST_ROWS)
+    if any(isinstance(template(entry).noise, Replay) for entry in engine.game.values()):
+        stop, count = episode * learner.samples, min(count, learner.limit_rows(episode))
+    seed = seed_of(context.seed, "gains")
+    rows = Drawn(engine, range(1), seed, "iid", learner.block).rows(stop - count, stop)
+    return [Sample([Fixed(xi[:, :, k % xi.shape[2] :: 2], None) for xi in rows]) for k in (0, 1)]
+
+
+def _risks(
+    engine: Engine, own: Tensor, joint: Tensor, sample: Sample, with_spread: bool = False
+) -> list[Tensor]:
+    """`[trials, N]`: the risks, and perhaps the costs' standard deviations."""
+    figures = [
+        [costs.exact().risk, *([costs.values.std(-1, correction=0)] if with_spread else [])]
+        for costs in engine.costs(own, joint, sample)
+    ]
+    return [engine.by_agent(parts) for parts in zip(*figures, strict=True)]
+
+
+def _weigh(costs: Costs) -> tuple[Tensor, Tensor]:
+    risk, _, weights = costs.exact()
+    return weights, risk
+
+
+class _Search:
+    """Each agent moves by itself, against its rivals' actions in the same trial."""
+
+    def __init__(self, context: Context, state: State, halves: list[Sample]) -> None:
+        self._context, self._state, self._halves = context, state, halves
+        self._engine, self._region, layout = (
+            context.engine,
+            context.engine.region,
+            context.engine.layout,
+        )
+        is_priced = [s.is_market or bool(context.multipliers) for s in layout.structures]
+        lengths = torch.as_tensor(layout.lengths, device="cpu")
+        self._is_priced = torch.tensor(is_priced, device="cpu").repeat_interleave(lengths)
+        self._is_priced = self._is_priced.to(context.engine.device)
+
+    def gains(self, x: Tensor, allowed: Tensor) -> Tensor:
+        """`[trials, N]`, in the risk plus what the agent pays at the learned prices."""
+        engine, region, charge = self._engine, self._region, self._charge(x)
+        sizes = region.magnitude(x).maximum((x - engine.start).abs())
+        free_sizes = sizes.maximum(natural_sizes(region, engine.start)).minimum(region.widths)
+        sizes = torch.where(self._is_priced, sizes, free_sizes)
+        longest = torch.where(self._is_priced, _PRICED_MOVE / _STEPS * sizes, region.widths)
+        y, gained = x, torch.zeros_like(allowed)
+        for _ in range(_STEPS):
+            y, gain = self._step(x, y, charge, sizes, longest)
+            gained = gained + gain
+            if not bool(((gain > allowed / 10) & (gained < 10 * allowed)).any()):
+                break
+        if not bool((gained > allowed).any()):
+            return gained
+        before, after = (_risks(engine, own, x, self._halves[1])[0] for own in (x, y))
+        return gained.minimum((before - after - region.total(charge * (y - x))).nan_to_num(0))
+
+    def _step(
+        self, x: Tensor, y: Tensor, charge: Tensor, sizes: Tensor, longest: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The best point on the projected gradient's arc from y, and its gain."""
+        engine, region, sample = self._engine, self._region, self._halves[0]
+        slope, risk = engine.gradient(_weigh, y, x, sample)
+        slope = ((slope + charge) * sizes).nan_to_num(0, 0, 0)
+        direction = -(slope / region.norm(slope)[:, region.owner]).nan_to_num(0, 0, 0)
+        best, last, gain = y, y, torch.zeros_like(risk)
+        rounding = _ROUNDINGS * engine.cost_eps * risk.abs()
+        for length in (v for v in _LENGTHS if v > _ROUNDINGS * engine.cost_eps):
+            try:
+                point = region.project(y + (length * sizes).minimum(longest) * direction)
+                found = risk - _risks(engine, point, x, sample)[0]
+            except (
+                ArithmeticError,
+                RuntimeError,
+                ValueError,
+            ):  # it is defined only where agents go
+                break
+            found = (found - region.total(charge * (point - y))).nan_to_num(-torch.inf, 0)
+            best = torch.where((found > gain)[:, region.owner], point, best)
+            # Along a convex risk, once a longer step gains less, so do all that are longer still.
+            may_gain_more = (found >= gain - rounding) & (region.norm(point - last) > 0)
+            last, gain = point, gain.maximum(found)
+            if not bool(may_gain_more.any()):
+                break
+        return best, gain
+
+    def _charge(self, x: Tensor) -> Tensor:
+        """`[trials, D]`: the gradient of what the agents pay for limits."""
+        prices, own, charge = self._context.prices, self._context.own, torch.zeros_like(x)
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            if prices is not None:
+                charge += pull_back(prices.values(leaf), prices.answer(self._state), leaf)
+            if own is not None:
+                values = own.limits(leaf, [part.xi for part in self._halves[0].parts])
+                charge += pull_back(values, own.answer(self._state), leaf)
+        return charge
