@@ -5,6 +5,8 @@ small. The steps are chosen on one half of a fresh sample, and their gain must s
 So it is a lower bound on the agent's gap, up to the noise of that sample.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -28,9 +30,8 @@ _ERROR, _ERROR_OF_THE_WAY = 0.01, 1e-4
 _PRICED_MOVE = 0.1
 _MOST_ROWS, _LEAST_ROWS = 1024, 32  # in each half of the sample
 _NUMBERS = 1 << 19  # costs at one step length in all trials, unless that leaves too few rows
-#: Step lengths, in sizes of the action. At a ratio of 4, one of them gets 64 % of a parabola's
-#: gain.
-_LENGTHS = [4.0**k for k in range(-10, 9)]
+_RATIO = 4.0  # between the step lengths that are tried; one of them gets 64 % of a parabola's gain
+_SHORTEST, _LONGEST = 1e-15, 1e5  # in sizes of the action
 _STEPS = 4  # at most; they end once one gains less than a tenth of what is allowed
 _ROUNDINGS = 1e3  # of the risk, within which a gain is none
 
@@ -103,10 +104,11 @@ class _Search:
         sizes = region.magnitude(x).maximum((x - engine.start).abs())
         free_sizes = sizes.maximum(natural_sizes(region, engine.start)).minimum(region.widths)
         sizes = torch.where(self._is_priced, sizes, free_sizes)
-        longest = torch.where(self._is_priced, _PRICED_MOVE / _STEPS * sizes, region.widths)
+        longest = torch.where(self._is_priced, _PRICED_MOVE / _STEPS, _LONGEST) * sizes
+        longest = longest.minimum(region.widths)
         y, gained = x, torch.zeros_like(allowed)
         for _ in range(_STEPS):
-            y, gain = self._step(x, y, charge, sizes, longest)
+            y, gain = self._step(x, y, charge, sizes, longest, allowed / 10)
             gained = gained + gain
             if not bool(((gain > allowed / 10) & (gained < 10 * allowed)).any()):
                 break
@@ -116,18 +118,28 @@ class _Search:
         return gained.minimum((before - after - region.total(charge * (y - x))).nan_to_num(0))
 
     def _step(
-        self, x: Tensor, y: Tensor, charge: Tensor, sizes: Tensor, longest: Tensor
+        self,
+        x: Tensor,
+        y: Tensor,
+        charge: Tensor,
+        sizes: Tensor,
+        longest: Tensor,
+        least_gain: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The best point on the projected gradient's arc from y, and its gain."""
         engine, region, sample = self._engine, self._region, self._halves[0]
         slope, risk = engine.gradient(_weigh, y, x, sample)
         slope = ((slope + charge) * sizes).nan_to_num(0, 0, 0)
-        direction = -(slope / region.norm(slope)[:, region.owner]).nan_to_num(0, 0, 0)
+        steepness = region.norm(slope)
+        direction = -(slope / steepness[:, region.owner]).nan_to_num(0, 0, 0)
+        # Along a convex risk, no shorter step could gain as much as that.
+        length = (least_gain / steepness).nan_to_num(0).clamp(_SHORTEST, 1)[:, region.owner] * sizes
         best, last, gain = y, y, torch.zeros_like(risk)
         rounding = _ROUNDINGS * engine.cost_eps * risk.abs()
-        for length in (v for v in _LENGTHS if v > _ROUNDINGS * engine.cost_eps):
+        length = length.maximum(_ROUNDINGS * engine.cost_eps * y.abs())
+        for _ in range(math.ceil(math.log(_LONGEST / _SHORTEST, _RATIO))):
             try:
-                point = region.project(y + (length * sizes).minimum(longest) * direction)
+                point = region.project(y + length.minimum(longest) * direction)
                 found = risk - _risks(engine, point, x, sample)[0]
             except (
                 ArithmeticError,
@@ -139,7 +151,7 @@ class _Search:
             best = torch.where((found > gain)[:, region.owner], point, best)
             # Along a convex risk, once a longer step gains less, so do all that are longer still.
             may_gain_more = (found >= gain - rounding) & (region.norm(point - last) > 0)
-            last, gain = point, gain.maximum(found)
+            last, gain, length = point, gain.maximum(found), _RATIO * length
             if not bool(may_gain_more.any()):
                 break
         return best, gain
