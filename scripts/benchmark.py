@@ -31,6 +31,7 @@ from benchmarks import (
 BENCHMARKS = {
     "cvar": risk.cvar,
     "algorithm1": learning.algorithm1,
+    "own-learner": learning.own_learner,
     "market": learning.market,
     "accuracy": accuracy.catalogue,
     "thin-tails": accuracy.thin_tails,

@@ -197,7 +197,9 @@ class RandomRisks:
         if abs((risk := measures.value(described, played, self.p)) - reported) > EXCESS:
             return f"its risk is {risk:.8g}, and not {reported:.8g}"
         objective, more = measures.bound(described, costs, self.p)
-        if (gain := risk - least(objective, rules + more)) > GAIN:
+        # Where CVXPY's solvers are inexact, their value is below the true risk at their answer.
+        best = max(least(objective, rules + more), measures.value(described, costs.value, self.p))
+        if (gain := risk - best) > GAIN:
             return f"it gains {gain:.1e}"
         for t in range(self.times) if self.is_nested and self.form != "funds" else ():
             nodes = [np.flatnonzero(self.labels[:, t] == k) for k in np.unique(self.labels[:, t])]

@@ -9,6 +9,7 @@ from torchrisk.domains.sums import Budget as Budget
 from torchrisk.domains.sums import Simplex as Simplex
 from torchrisk.errors import TorchriskError as TorchriskError
 from torchrisk.learning.first_order import FirstOrder as FirstOrder
+from torchrisk.learning.learner import Learner as Learner
 from torchrisk.learning.live import Live as Live
 from torchrisk.learning.minibatch import Minibatch as Minibatch
 from torchrisk.learning.optimistic import Optimistic as Optimistic

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +85,25 @@ began = time.perf_counter()
 tr.learn(game, episodes=2000, trials=5)
 print(time.perf_counter() - began)
 """
+
+
+@dataclass(frozen=True)
+class Algorithm1(tr.Learner):
+    lr: float = 0.05
+
+    def step(self, me: Any, state: dict[str, Tensor], t: int) -> dict[str, Tensor]:
+        return {"x": me.project(state["x"] - self.lr * me.gradient(state["x"], me.samples()))}
+
+
+def own_learner(_: Namespace) -> Iterator[str]:
+    def learn(learner: Any) -> Tensor:
+        run = tr.learn(tr.games.cournot(), learner, episodes=2000, trials=20, progress=False)
+        return torch.stack([*run.actions.values()])
+
+    learners = Algorithm1(), tr.FirstOrder(Algorithm1.lr)
+    mine, built_in = race(*(partial(learn, learner) for learner in learners))
+    apart_by = (learn(learners[0]) - learn(learners[1])).abs().max()
+    yield f"{mine / built_in:.2f} times FirstOrder's time; the actions differ by {apart_by:.0e}"
 
 
 def market(args: Namespace) -> Iterator[str]:

@@ -10,6 +10,7 @@ import torch
 
 import torchrisk as tr
 from tests.helpers import ROOT, private_costs
+from tests.learning.test_own_learner import Shaken
 from torchrisk.learning.team import Team
 
 SCRIPT = """
@@ -24,6 +25,9 @@ from tests.helpers import private_costs
 nets, adam = private_costs(alpha=0.5), tr.Minibatch("Adam(lr=0.01)")
 tr.learn(nets, adam, episodes=5, trials=3, logdir="nets")
 torch.save(tr.resume("nets", nets, episodes=9).actions, f"nets{rank}.pt")
+from tests.learning.test_own_learner import Shaken
+tr.learn(game, Shaken(), episodes=5, trials=3, logdir="own")
+torch.save(tr.resume("own", game, Shaken(), episodes=9).actions, f"own{rank}.pt")
 torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=0.2))
 tr.learn(game, tr.FirstOrder(lambda t: time.sleep(int(rank)) or 0.1), episodes=1, trials=2)
 open(f"waited{rank}", "w")
@@ -57,7 +61,9 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
     alone = [tr.learn(game, episodes=t, trials=3).trajectory for t in (50, 80)]
     alone += [tr.learn(game, tr.Streaming(), episodes=50).trajectory]
     alone += [tr.sweep(game, {"lr": [0.1, 0.2, 0.3]}, episodes=20).rows]
+    own = tr.learn(game, Shaken(), episodes=9, trials=3).actions
     for rank in "01":
+        torch.testing.assert_close(torch.load(tmp_path / f"own{rank}.pt"), own)
         torch.testing.assert_close(
             torch.load(tmp_path / f"rank{rank}.pt"), alone, rtol=0, atol=1e-13
         )

@@ -14,10 +14,12 @@ from torchrisk.cli import reproduce as experiment
 from torchrisk.cli import text
 from torchrisk.cli.parser import READER, is_first_rank, with_flags
 from torchrisk.display.labels import Descriptions, printable, spread
+from torchrisk.learning.algorithm import Algorithm
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import build, settings_of
 from torchrisk.learning.team import Team
 from torchrisk.runs.learn import plan
+from torchrisk.runs.learner_file import LearnerFile
 from torchrisk.runs.source import Source, parameters
 from torchrisk.solving.report.duals import all_duals
 
@@ -57,7 +59,13 @@ def _logdir(args: Namespace, title: str) -> Path:
     return Path(args.logdir or f"runs/{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
 
 
-def _learner(args: Namespace) -> Learner:
+def _learner_file(args: Namespace) -> LearnerFile | None:
+    return LearnerFile.of(args.learner or "", _given(args, "lr") | dict(args.option))
+
+
+def _learner(args: Namespace) -> Algorithm | Learner:
+    if (file := _learner_file(args)) is not None:
+        return file.build()
     settings = _given(args, "lr") | dict(args.option)
     if args.learner == "minibatch" and "lr" in settings:
         if "optimizer" in settings:
@@ -105,6 +113,8 @@ def learn(args: Namespace) -> Outcome:
     learner, source = _learner(args), _source(args)
     settings = {"trials": _TRIALS, "gap": args.gap and "auto"} | _computing(args)
     settings |= _given(args, "episodes", "trials", "sampling", "checkpoint_every")
+    if (file := _learner_file(args)) is not None:
+        settings["learner_file"] = file.stored()
     job = plan(source.build(), learner, Team.current(), **settings)
     job.aim_at("solve" if args.solve else None)
     return _learned(job.start(_logdir(args, source.title), None, source.stored()))

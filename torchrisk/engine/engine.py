@@ -17,6 +17,7 @@ from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.graphs import Grapher, costs_and_limits
+from torchrisk.engine.group import Group
 from torchrisk.engine.grouping import Grouping
 from torchrisk.engine.program import eager
 from torchrisk.engine.sample import Sample
@@ -178,6 +179,14 @@ class Engine:
         )
         return self.region.toward(self.start, 0.2 * reach * (shift.to(reach) - 0.3))
 
+    @property
+    def group_count(self) -> int:
+        return len(self._groups)
+
+    def group(self, key: int) -> Group:
+        """The agents with this `Costs.key`."""
+        return self._groups[key]
+
     def noise_of(self, key: int) -> Any:
         """That of the first agent with this `Costs.key`. The others' is of the same kind."""
         return self._groups[key].templates[0].noise
@@ -273,12 +282,13 @@ class Engine:
                 chunks[name].append(part)
         return {name: torch.cat(parts) for name, parts in chunks.items() if parts}
 
-    def _by_entry(self, parts: Sequence[Tensor]) -> Tensor:
+    def by_entry(self, parts: Sequence[Tensor]) -> Tensor:
         """`[..., agents, d]` for each group to `[..., D]`."""
         columns = [group.columns for group in self._groups]
         return assemble([part.flatten(-2) for part in parts], columns, self.layout.size)
 
-    def _costs(self, g: int, values: Tensor, p: Tensor | None = None) -> Costs:
+    def labelled(self, g: int, values: Tensor, p: Tensor | None = None) -> Costs:
+        """These values, as the costs of the agents with the `Costs.key` g."""
         group = self._groups[g]
         return Costs(values, p, group.index, group.members, group.measures, group.noisy, g)
 
@@ -294,11 +304,11 @@ class Engine:
     def _values(self, g: int, own: Tensor, joint: Tensor, sample: Sample, limits: bool) -> Costs:
         group, (xi, p) = self._groups[g], sample.parts[g]
         if not limits:
-            return self._costs(g, group.call(cost, own, joint, xi), p)
+            return self.labelled(g, group.call(cost, own, joint, xi), p)
         if group.limits is None:
-            return self._costs(g, own[..., :0])
+            return self.labelled(g, own[..., :0])
         given_p = [] if p is None else [p[None]]
-        return self._costs(g, group.call(group.limits, own, joint, xi, *given_p))
+        return self.labelled(g, group.call(group.limits, own, joint, xi, *given_p))
 
     def costs(
         self, own: Tensor, joint: Tensor, sample: Sample, limits: bool = False
@@ -328,7 +338,7 @@ class Engine:
             weights, *rest = rule(costs._replace(values=costs.values.detach()))
             slopes.append(pull_back(costs.values, weights, leaf))
             figures.append(rest)
-        return self._by_entry(slopes), *map(self.by_agent, zip(*figures, strict=True))
+        return self.by_entry(slopes), *map(self.by_agent, zip(*figures, strict=True))
 
     def outputs(
         self, key: int, own: Tensor, joint: Tensor, sample: Sample
@@ -362,7 +372,7 @@ class Engine:
 
     def about(self, sample: Sample) -> list[Costs]:
         """For each `Costs.key`, all that is known of the agents but their costs."""
-        return [self._costs(g, self.start, part.p) for g, part in enumerate(sample.parts)]
+        return [self.labelled(g, self.start, part.p) for g, part in enumerate(sample.parts)]
 
     def columns(self, key: int) -> np.ndarray:
         """`[agents, d]`: the entries of the agents with this `Costs.key`."""
@@ -437,19 +447,54 @@ class Engine:
 
         `rule` weighs the costs, in place of the agents' own risk measures.
         """
-        parts, rule = list[tuple](), rule or self._weigh
+        parts = [
+            self._estimate(key, None, x, xi, rule or self._weigh) for key, xi in enumerate(rows)
+        ]
+        return self.joined(parts)
 
+    def estimate_of(
+        self, key: int, own: Tensor | None, joint: Tensor, xi: Tensor, growing: bool
+    ) -> Estimate:
+        """The same for one `Costs.key`, whose agents play `own`, or else their part of `joint`.
+
+        Its gradient is `[trials, agents, d]`. `growing` is as in `Measures`.
+        """
+        return self._estimate(key, own, joint, xi, partial(self._weigh, growing=growing))
+
+    def _estimate(
+        self,
+        key: int,
+        own: Tensor | None,
+        joint: Tensor,
+        xi: Tensor,
+        rule: Callable[[Costs], Weighed],
+    ) -> Estimate:
         def weigh(values: Tensor) -> tuple:
-            costs = self._costs(len(parts), values)
+            costs = self.labelled(key, values)
             return costs, *rule(costs)
 
-        for stepper, xi in zip(self._steppers, rows, strict=True):
-            slope, (costs, risk, var, _) = stepper(x, xi, weigh)
-            parts.append((slope, risk, var, costs))
-        gradient, risks, vars_, seen = zip(*parts, strict=True)
+        if own is None:
+            slope, weighed = self._steppers[key](joint, xi, weigh)
+        else:
+            run = eager(self._groups[key])(own, joint, xi)
+            weighed = weigh(next(run))
+            slope = run.send(weighed[-1])
+        costs, risk, var, _ = weighed
+        return Estimate(slope, risk, var, [costs])
+
+    def joined(self, parts: Sequence[Estimate]) -> Estimate:
+        """Those of each `Costs.key` in turn, as one of all agents."""
         if len(parts) == 1:
-            return Estimate(gradient[0].flatten(1), risks[0], vars_[0], seen)
-        return Estimate(self._by_entry(gradient), self.by_agent(risks), self.by_agent(vars_), seen)
+            gradient, risk, var, costs = parts[0]
+            return Estimate(gradient.flatten(1), risk, var, costs)
+        slopes, risks, vars_, seen = zip(*parts, strict=True)
+        every = [costs for some in seen for costs in some]
+        return Estimate(self.by_entry(slopes), self.by_agent(risks), self.by_agent(vars_), every)
+
+    @torch.no_grad()
+    def costs_at(self, key: int, own: Tensor, joint: Tensor, xi: Tensor) -> Tensor:
+        """`[trials, agents, n]`, for one `Costs.key`."""
+        return self._groups[key].call(cost, own, joint, xi)
 
     def audit(self) -> bool:
         """Whether the latest estimate is the agents' own code's. If not, take a slower path."""
@@ -460,9 +505,9 @@ class Engine:
         """After an error: take a slower path for the next estimate, if there is one."""
         return sum(stepper.slow_down() for stepper in self._steppers) > 0
 
-    def _weigh(self, costs: Costs) -> Weighed:
+    def _weigh(self, costs: Costs, growing: bool = True) -> Weighed:
         try:
-            return costs.measures(costs.values, growing=True)
+            return costs.measures(costs.values, growing=growing)
         except TorchriskError:
             with about(self.layout.name_of(costs.members[costs.measures.culprit(costs.values)])):
                 raise

@@ -104,6 +104,11 @@ class History:
         return [xi if group.noisy else xi[:, :, :1] for group, xi in pairs]
 
     def rows(self, start: int, stop: int) -> list[Tensor]:
+        if start < self._first:
+            raise TorchriskError(
+                f"only the latest {stop - self._first:,} samples were kept, since no more were "
+                "asked for before; ask for the most that you need from the first episode on"
+            )
         if (first := min(start, stop - self.least_kept)) > self._first:
             self._kept = [xi[:, :, first - self._first :] for xi in self._kept]
             self._first = first

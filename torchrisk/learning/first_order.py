@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
-from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import check_rate, first_state, projected_step
 
@@ -12,7 +12,7 @@ _LEAST_AGE = 64  # under a short window, the step still adapts to this many epis
 
 
 @dataclass(frozen=True)
-class FirstOrder(Learner):
+class FirstOrder(Algorithm):
     """Algorithm 1: `x <- P(x - lr * sum_k w_k grad J(x, xi_k))`, over all samples so far.
 
     The weights are those of the agent's risk measure. `lr` is a constant, a function of the

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Costs, Estimate
-from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import average, averaging_gain, first_state, projected_step
 from torchrisk.learning.streaming import Streaming
@@ -18,7 +18,7 @@ from torchrisk.risk.tail import column, mask_weights
 _YARDSTICK = 32  # the first samples, against whose mean cost the running VaR is held
 
 
-def as_in_format_1(learner: Learner) -> Learner:
+def as_in_format_1(learner: Algorithm) -> Algorithm:
     """The same settings, under the rule that they had then."""
     for kind in (_Streaming, _ZerothOrder):
         if type(learner) is kind.__base__:

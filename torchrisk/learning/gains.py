@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrisk.engine import Costs, Drawn, Engine, Sample, pull_back
 from torchrisk.engine.sample import Fixed
-from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import natural_sizes
 from torchrisk.model.population import template
@@ -36,7 +36,7 @@ _STEPS = 4  # at most; they end once one gains less than a tenth of what is allo
 _ROUNDINGS = 1e3  # of the risk, within which a gain is none
 
 
-def excess_gains(context: Context, learner: Learner, state: State, episode: int) -> Tensor:
+def excess_gains(context: Context, learner: Algorithm, state: State, episode: int) -> Tensor:
     """`[trials, names]`: whether the agents of that name could gain more than is allowed."""
     engine, x = context.engine, learner.answer(state)
     halves = _halves(context, learner, len(x), episode)
@@ -56,7 +56,7 @@ def excess_gains(context: Context, learner: Learner, state: State, episode: int)
     return torch.stack([excess.reshape(len(x), -1).mean(1) > 0 for excess in by_name], 1)
 
 
-def _halves(context: Context, learner: Learner, trials: int, episode: int) -> list[Sample]:
+def _halves(context: Context, learner: Algorithm, trials: int, episode: int) -> list[Sample]:
     """Of a `Replay`, the latest rows that the learner saw are taken, since its noise may drift."""
     engine = context.engine
     stop = count = 2 * min(max(_NUMBERS // (trials * engine.layout.count), _LEAST_ROWS), _MOST_ROWS)

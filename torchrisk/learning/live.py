@@ -1,6 +1,7 @@
 """Learning from observations as they arrive."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -10,8 +11,10 @@ from torch import Tensor
 from torchrisk.engine import History
 from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import Axes, aligned, axes_of
+from torchrisk.learning.adapter import as_algorithm
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.first_order import FirstOrder
-from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.learner import Learner
 from torchrisk.learning.player import Player, prepare
 from torchrisk.learning.registry import settings_of
 from torchrisk.model.agent import entry_axes
@@ -34,12 +37,21 @@ class Live:
     _seen: Mapping[str, Axes] = MappingProxyType({})
 
     def __init__(
-        self, game: Game, learner: Learner | None = None, *, dtype: Any = None, device: Any = None
+        self,
+        game: Game,
+        learner: Algorithm | Learner | None = None,
+        *,
+        dtype: Any = None,
+        device: Any = None,
     ) -> None:
-        self._game, self._learner = game, FirstOrder() if learner is None else learner
+        self._game, self._given = game, FirstOrder() if learner is None else learner
         self._options = {"dtype": dtype, "device": device}
         self._player: Player | None = None
         self._shapes: list[Any] = []
+
+    @cached_property
+    def _learner(self) -> Algorithm:
+        return as_algorithm(self._given)
 
     @property
     def episode(self) -> int:
@@ -143,7 +155,7 @@ class Live:
 
     def _about(self) -> dict[str, Any]:
         """What must be the same where a state is loaded."""
-        layout, learner = self._game._layout, self._learner
+        layout, learner = self._game._layout, self._given
         return {
             "agents": [
                 [name, int(n)] for name, n in zip(layout.names, layout.lengths, strict=True)
@@ -191,11 +203,12 @@ class Live:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        vars(self).setdefault("_given", state.get("_learner"))  # earlier releases had only that
         if (stored := vars(self).pop("_stored", None)) is not None:
             self.load_state_dict(stored)
 
     def _blank(self) -> "Live":
-        return Live(self._game, self._learner, **self._options)
+        return Live(self._game, self._given, **self._options)
 
     def observe(self, xi: Any) -> dict[str, Any]:
         """Take one step on a new sample, and return the new `actions`.

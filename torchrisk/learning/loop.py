@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchrisk.engine import Costs, Drawn, Engine
 from torchrisk.errors import TorchriskError, about, whole_number
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.drift import has_drifting_noise
 from torchrisk.learning.gains import excess_gains
-from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.player import Player
 from torchrisk.learning.recording import Recording, default_stride
 from torchrisk.learning.run import Trace
@@ -53,7 +53,7 @@ class Loop:
     def __init__(
         self,
         engine: Engine,
-        learner: Learner,
+        learner: Algorithm,
         *,
         episodes: int,
         trials: int,

@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from torchrisk.domains.normal_map import first_normal_state, projected_move
 from torchrisk.engine import Estimate
 from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.batch_steps import RECENCY, BatchSteps
-from torchrisk.learning.learner import Context, Learner
 from torchrisk.learning.optimizers import Factory, Optimizers, from_text
 from torchrisk.learning.reservoir import SIZE, Reservoir
 from torchrisk.learning.state import State, part, prefixed
@@ -16,7 +16,7 @@ from torchrisk.terminal import warn
 
 
 @dataclass(frozen=True)
-class Minibatch(Learner):
+class Minibatch(Algorithm):
     """Each episode draws `samples` fresh rows, and takes one projected step on their tail loss.
 
     `optimizer` maps a list of parameters to any `torch.optim` optimizer, or to one and its

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 
 from torchrisk.engine import Estimate
+from torchrisk.learning.algorithm import Context
 from torchrisk.learning.first_order import FirstOrder
-from torchrisk.learning.learner import Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import given_rate, least_norm, projected_step, retained
 

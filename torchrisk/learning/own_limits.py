@@ -37,7 +37,7 @@ class OwnMultipliers(Multipliers):
 
     def begin(self, history: History, count: int, stop: int) -> None:
         """In this episode, take the limits over the last `count` of `stop` samples."""
-        history.least_kept = count
+        history.least_kept = max(history.least_kept, count)
         self._rows = history.rows(stop - count, stop)
         # One sample has no spread, which a limit may need.
         self._is_too_early = stop == 1 and bool(self._is_noisy.any())

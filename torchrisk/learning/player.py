@@ -9,7 +9,8 @@ from torch import Tensor
 from torchrisk.engine import Costs, Engine, Estimate, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.learning import gradient_check
-from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.adapter import Adapter
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.run import Trace
 from torchrisk.model.agent import has_limits
 from torchrisk.model.game import Game
@@ -18,11 +19,9 @@ from torchrisk.tensors import brief, is_finite
 from torchrisk.terminal import warn
 
 
-def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
+def prepare(game: Game, learner: Algorithm, **options: Any) -> Engine:
     """The game as this learner needs it; `options` are those of `Engine`."""
-    if not isinstance(learner, Learner):
-        raise TorchriskError(f"expected a learner such as FirstOrder(), got {learner!r}")
-    who = type(learner).__name__
+    who = learner.name if isinstance(learner, Adapter) else type(learner).__name__
     for name, agent in game.items() if isinstance(game, Game) else ():
         if has_limits(template(agent)) and not learner.gradients:
             raise TorchriskError(
@@ -42,7 +41,7 @@ def prepare(game: Game, learner: Learner, **options: Any) -> Engine:
 
 
 class Player:
-    def __init__(self, context: Context, learner: Learner) -> None:
+    def __init__(self, context: Context, learner: Algorithm) -> None:
         self.context, self.learner = context, learner
         self.engine, self.prices, self.own = context.engine, context.prices, context.own
         self.state = learner.init(self.context)

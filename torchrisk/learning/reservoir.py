@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Costs, Estimate
-from torchrisk.learning.learner import Context
+from torchrisk.learning.algorithm import Context
 from torchrisk.learning.recent_costs import RECENT, has_worst_case, with_recent
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import average

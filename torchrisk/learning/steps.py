@@ -65,6 +65,12 @@ def projected_step(
     return state | ({key: torch.from_numpy(v) for key, v in new.items()} if xp is np else new)
 
 
+def projection(region: Region, x: Tensor) -> Tensor:
+    """`region.project(x)`, in the faster array library."""
+    xp, space = _arithmetic(region)
+    return torch.from_numpy(space.project(x.numpy())) if xp is np else space.project(x)
+
+
 def given_rate(lr: Any, t: int) -> float:
     rate = real_number(f"lr({t})", lr(t)) if callable(lr) else float(lr)
     if rate < 0:

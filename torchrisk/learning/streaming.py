@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
-from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.reservoir import Reservoir, gathers_until
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import average, check_rate, first_state, projected_step
@@ -20,7 +20,7 @@ _RECENCY = 0.5  # the answer weighs episode t by t to this power, for 12 % more 
 
 
 @dataclass(frozen=True)
-class Streaming(Learner):
+class Streaming(Algorithm):
     """Stochastic approximation on the paper's `L(x, nu) = nu + E[J(x, xi) - nu]+ / alpha`.
 
     Each agent keeps 128 of its worst samples. It steps along their gradient, plus the running mean

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from torchrisk.engine import Costs, Estimate
+from torchrisk.learning.algorithm import Context
 from torchrisk.learning.first_order import FirstOrder
-from torchrisk.learning.learner import Context
 from torchrisk.learning.state import State
 from torchrisk.model.agent import cost, true_var
 from torchrisk.risk.stacked import Weighed

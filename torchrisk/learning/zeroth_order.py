@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrisk.domains.region import Region
 from torchrisk.engine import Costs, Estimate
 from torchrisk.errors import TorchriskError, about, positive_number, real_number, whole_number
-from torchrisk.learning.learner import Context, Learner
+from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import (
     average,
@@ -29,7 +29,7 @@ _STAGES = 4  # changes of delta while t doubles; each shrinks the domains anew
 
 
 @dataclass(frozen=True)
-class ZerothOrderMomentum(Learner):
+class ZerothOrderMomentum(Algorithm):
     """Learning from cost values alone, for a simulator that autograd cannot see through.
 
     An agent plays `x + delta u` for a random unit vector u, observes `samples` costs, and blends

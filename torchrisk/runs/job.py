@@ -8,6 +8,8 @@ from typing import Any
 
 from torchrisk.display.labels import Descriptions, as_tensors, descriptions, spread
 from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.adapter import as_algorithm
+from torchrisk.learning.algorithm import Algorithm
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.loop import Loop, Observer
 from torchrisk.learning.player import prepare
@@ -30,7 +32,10 @@ _QUICK_GAP = 500  # entries of all actions
 class Job:
     """`settings` are the arguments of `learn` as plain data. Building a job checks them all."""
 
-    def __init__(self, game: Game, learner: Learner, settings: dict[str, Any], team: Team) -> None:
+    def __init__(
+        self, game: Game, given: Algorithm | Learner, settings: dict[str, Any], team: Team
+    ) -> None:
+        learner = as_algorithm(given)
         options = {key: settings[key] for key in ("batched", "dtype", "device")}
         self.engine, self.team = prepare(game, learner, **options), team
         keys = ("episodes", "trials", "seed", "sampling", "record_every")

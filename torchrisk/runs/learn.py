@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.errors import TorchriskError
+from torchrisk.learning.algorithm import Algorithm
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.format1 import as_in_format_1
 from torchrisk.learning.learner import Learner
@@ -13,6 +14,7 @@ from torchrisk.learning.team import Team
 from torchrisk.model.game import Game
 from torchrisk.runs.folder import Place, read_settings
 from torchrisk.runs.job import Job
+from torchrisk.runs.learner_file import LearnerFile
 from torchrisk.runs.source import Source
 
 _DEFAULTS = {"trials": 1, "seed": 0, "sampling": "iid", "gap": False, "batched": True}
@@ -24,11 +26,11 @@ def _own_class(learner: Any) -> str | None:
     return None if type(learner) in LEARNERS.values() else type(learner).__name__
 
 
-def plan(game: Game, learner: Learner | None, team: Team, **settings: Any) -> Job:
+def plan(game: Game, learner: Algorithm | Learner | None, team: Team, **settings: Any) -> Job:
     """A job with these of `learn`'s settings."""
     learner = FirstOrder() if learner is None else learner
     named = {"learner": getattr(learner, "name", type(learner).__name__)}
-    named["options"] = settings_of(learner) if isinstance(learner, Learner) else {}
+    named["options"] = settings_of(learner) if isinstance(learner, Algorithm | Learner) else {}
     if (kind := _own_class(learner)) is not None:
         named["learner_class"] = kind
     return Job(game, learner, named | _DEFAULTS | settings, team)
@@ -36,7 +38,7 @@ def plan(game: Game, learner: Learner | None, team: Team, **settings: Any) -> Jo
 
 def learn(
     game: Game,
-    learner: Learner | None = None,
+    learner: Algorithm | Learner | None = None,
     *,
     episodes: int,
     trials: int = 1,
@@ -88,7 +90,7 @@ def learn(
 def resume(
     folder: Place,
     game: Game | None = None,
-    learner: Learner | None = None,
+    learner: Algorithm | Learner | None = None,
     *,
     episodes: int | None = None,
     checkpoint_every: int | None = None,
@@ -110,6 +112,8 @@ def resume(
             )
         game = Source.restore(stored["source"]).build()
     name, options = settings["learner"], settings["options"]
+    if learner is None and "learner_file" in settings:
+        learner = LearnerFile.restore(settings["learner_file"]).build()
     if learner is None:
         if name not in LEARNERS or "learner_class" in settings or SCHEDULE in options.values():
             raise TorchriskError(
@@ -124,7 +128,7 @@ def resume(
         raise TorchriskError(
             f"the run's learner is a {settings['learner_class']}, and not {learner!r}"
         )
-    if stored["format"] == 1:
+    if stored["format"] == 1 and isinstance(learner, Algorithm):
         learner = as_in_format_1(learner)
     changes = {"episodes": episodes, "checkpoint_every": checkpoint_every}
     settings = settings | {key: value for key, value in changes.items() if value is not None}

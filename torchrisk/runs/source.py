@@ -27,6 +27,22 @@ def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(function).parameters
 
 
+def module_at(path: Path, kind: str) -> types.ModuleType:
+    """Execute a user's file, which has a game or a learner."""
+    module = types.ModuleType(f"torchrisk_{kind}_{path.stem}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    sys.path.append(str(path.parent))  # for the modules beside it
+    with private_randomness():
+        seed_globally(0)  # so that a network made there is the same when a run is resumed
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    return module
+
+
+def hash_of_code(path: Path) -> str:
+    """It leaves out comments and layout."""
+    return hashlib.sha256(ast.unparse(ast.parse(path.read_bytes())).encode()).hexdigest()
+
+
 def _constant(game: Game) -> Callable[[], Game]:
     return lambda: game
 
@@ -70,12 +86,7 @@ class Source:
         path, name = self._parts()
         if path is None:
             return getattr(tr.games, name)  # by its public name, as a user's file would
-        module = types.ModuleType(f"torchrisk_game_{path.stem}")
-        module.__file__, sys.modules[module.__name__] = str(path), module
-        sys.path.append(str(path.parent))  # for the modules beside it
-        with private_randomness():
-            seed_globally(0)  # so that a network made there is the same when a run is resumed
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        module = module_at(path, "game")
         found = {
             key: value
             for key, value in vars(module).items()
@@ -132,8 +143,7 @@ class Source:
         content: dict[str, Any] = dataclasses.asdict(self) | {"hashes": {}}
         if path is not None:
             content["game"] = f"{path}:{name}" if name else str(path)
-            code = ast.unparse(ast.parse(path.read_bytes()))  # without comments and layout
-            content["hashes"]["game file"] = hashlib.sha256(code.encode()).hexdigest()
+            content["hashes"]["game file"] = hash_of_code(path)
         if self.scenarios is not None:
             content["data"]["path"] = str(Path(content["data"]["path"]).expanduser().resolve())
             content["hashes"]["data file"] = digest(self.scenarios)

@@ -18,6 +18,7 @@ from torchrisk.display.labels import (
 )
 from torchrisk.display.populations import as_agents, by_quantile
 from torchrisk.errors import TorchriskError
+from torchrisk.learning.algorithm import Algorithm
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import settings_of
@@ -83,7 +84,7 @@ class Sweep:
 def sweep(
     game: Game | Callable[..., Game],
     grid: Mapping[str, Iterable[Any]],
-    learner: Learner | None = None,
+    learner: Algorithm | Learner | None = None,
     *,
     episodes: int | None = None,
     logdir: Place | None = None,
@@ -145,7 +146,11 @@ def _is_measure(value: Any) -> bool:
 
 class _Runner:
     def __init__(
-        self, game: Any, learner: Learner | None, options: Row, axes: Mapping[str, list[Any]]
+        self,
+        game: Any,
+        learner: Algorithm | Learner | None,
+        options: Row,
+        axes: Mapping[str, list[Any]],
     ) -> None:
         self._names = {key: sweep_risks.names(values) for key, values in axes.items()}
         self._make = (lambda: game) if isinstance(game, Game) else game
@@ -158,7 +163,7 @@ class _Runner:
         self._solved: dict[str, Any] = {}
         self._latest: tuple[Game, Solution] | None = None
 
-    def prepare(self, point: Row) -> tuple[Game, Learner | None, str]:
+    def prepare(self, point: Row) -> tuple[Game, Algorithm | Learner | None, str]:
         """The point's game and learner, and a key that is the same where the game is."""
         known = list(settings_of(self._learner))
         open_ended = any(p.kind is p.VAR_KEYWORD for p in self._arguments.values())

@@ -1,0 +1,150 @@
+"""A user's `Learner` as an `Algorithm`: it is called for each batch of agents, and checked."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Estimate
+from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.algorithm import Algorithm, Context
+from torchrisk.learning.learner import Learner
+from torchrisk.learning.me import Me
+from torchrisk.learning.state import State, part, prefixed
+from torchrisk.tensors import brief, is_finite
+
+#: The entries of a user's state that are actions, and their keys in the loop's.
+_ACTIONS = {"x": "x", "answer": "mean"}
+
+
+def as_algorithm(learner: Any) -> Algorithm:
+    if isinstance(learner, Learner):
+        return Adapter(learner)
+    if not isinstance(learner, Algorithm):
+        raise TorchriskError(
+            f"expected a learner such as FirstOrder(), or an instance of your own subclass of "
+            f"Learner; got {learner!r:.80}"
+        )
+    return learner
+
+
+class Adapter(Algorithm):
+    """Within a stretch of episodes, the rest of the user's state is held by batch. What is stored
+    is held by name, so that it does not depend on which agents share a batch.
+    """
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner, self.samples = learner, whole_number("samples", learner.samples)
+        vars(self).update(name=type(learner).__name__, gradients=bool(learner.gradients))
+
+    def init(self, context: Context) -> State:
+        keys = range(context.engine.group_count)
+        batches = context.cache["me"] = [
+            Me(context, key, self.samples, self.gradients) for key in keys
+        ]
+        states = [self._checked(me, self.learner.init(me), "init") for me in batches]
+        if len({"answer" in state for state in states}) > 1:
+            raise TorchriskError(f"{self.name}.init must give all agents an answer, or none")
+        context.cache["keys"] = [state.keys() for state in states]
+        return _joined(context, states)
+
+    def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
+        state, charge, states, seen = _by_batch(context, state), context.charge(state), [], []
+        for me, keys in zip(context.cache["me"], context.cache["keys"], strict=True):
+            me._begin(state["x"], charge, t)
+            # Copies, which the learner is free to change in place.
+            mine = {key: _of_batch(me, state, key).clone() for key in keys}
+            me._hand("played", mine["x"])
+            states.append(new := self._checked(me, self.learner.step(me, mine, t), "step"))
+            if new.keys() != keys:
+                raise self._error(me, 0, f"step must return the keys {[*keys]}, got {[*new]}")
+            seen.append(me._seen())
+        return state | _joined(context, states), context.engine.joined(seen)
+
+    def completed(self, context: Context, state: State, episode: int) -> State:
+        found = {key: value for key, value in state.items() if not key.startswith("batch/")}
+        pieces: dict[str, list[Tensor]] = {}
+        for me in context.cache["me"]:
+            for key, value in part(f"batch/{me._key}", state).items():
+                parts = [value] if me._group.population else value.split(1, 1)
+                for position, piece in zip(me._group.positions, parts, strict=True):
+                    pieces.setdefault(f"agent/{position}/{key}", []).append(piece)
+        return found | {key: torch.cat(some, 1) for key, some in pieces.items()}
+
+    def _error(self, me: Me, a: int, text: str) -> TorchriskError:
+        name = me._engine.layout.name_of(me._group.members[a])
+        return TorchriskError(f"agent {name!r}: {self.name}.{text}")
+
+    def _checked(self, me: Me, state: Any, method: str) -> State:
+        if not isinstance(state, dict) or "x" not in state:
+            got = f"the keys {[*state]}" if isinstance(state, dict) else type(state).__name__
+            raise self._error(me, 0, f'{method} must return a dict with "x", got {got}')
+        for what in ("history", "samples"):
+            if any(xi._version != version for xi, version in me._handed.get(what, ())):
+                raise self._error(me, 0, f"{method} changed its samples in place; clone them first")
+        checked = {}
+        for key, value in state.items():
+            is_action, lead = key in _ACTIONS, me._shape[:2]
+            if not isinstance(value, Tensor) or (
+                value.shape != me._shape if is_action else value.shape[:2] != lead
+            ):
+                wanted = list(me._shape) if is_action else f"[{lead[0]}, {lead[1]}, ...]"
+                got = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+                raise self._error(
+                    me,
+                    0,
+                    f"{method} must return {key!r} as a tensor of shape {wanted}, with trials and "
+                    f"agents first; got {got}",
+                )
+            checked[key] = value.detach().to(me._joint) if is_action else value.detach()
+            if is_action:
+                self._require_feasible(me, value, checked[key], f"{method} returned {key!r}")
+        return checked
+
+    def _require_feasible(self, me: Me, given: Tensor, x: Tensor, subject: str) -> None:
+        if not is_finite(x):
+            if me._estimate is not None and not is_finite(me._estimate.gradient):
+                return  # the player then names the cost as the cause
+            is_wrong, fault = ~x.isfinite().all(2), "with NaN or infinity"
+        elif me._is_unchanged("feasible", given):
+            return
+        else:
+            is_wrong = me._engine.region.outside(me._in_joint(x))[:, me._group.index]
+            fault = "outside its domain, which me.project prevents"
+        for trial, a in is_wrong.nonzero()[:1].tolist():
+            where = f"in trial {me._context.trials[trial]} it is {brief(x[trial, a])}"
+            raise self._error(me, a, f"{subject} {fault}: {where}")
+
+
+def _of_batch(me: Me, state: State, key: str) -> Tensor:
+    if key in _ACTIONS:
+        return me._group.own(state[_ACTIONS[key]])
+    return state[f"batch/{me._key}/{key}"]
+
+
+def _joined(context: Context, states: list[State]) -> State:
+    """The loop's state, from those of the batches."""
+    found = {
+        flat: context.engine.by_entry([state[key] for state in states])
+        for key, flat in _ACTIONS.items()
+        if key in states[0]
+    }
+    for k, state in enumerate(states):
+        found |= prefixed(f"batch/{k}", {key: v for key, v in state.items() if key not in _ACTIONS})
+    return found
+
+
+def _by_batch(context: Context, state: State) -> State:
+    """The inverse of `Adapter.completed`."""
+    found = {key: value for key, value in state.items() if not key.startswith("agent/")}
+    if len(found) == len(state):
+        return state
+    for me, keys in zip(context.cache["me"], context.cache["keys"], strict=True):
+        group = me._group
+        first = group.members[0] - group.layout.firsts[group.positions[0]]
+        for key in (key for key in keys if key not in _ACTIONS):
+            if f"agent/{group.positions[0]}/{key}" not in state:
+                raise TorchriskError(f"the stored state has no {key!r}; its learner was another")
+            by_name = torch.cat([state[f"agent/{k}/{key}"] for k in group.positions], 1)
+            found[f"batch/{me._key}/{key}"] = by_name[:, first : first + len(group)]
+    return found

@@ -1,0 +1,165 @@
+"""What a user's learner may know and do."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Estimate
+from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.learning.algorithm import Context
+from torchrisk.learning.steps import projection
+from torchrisk.noise import counters
+from torchrisk.noise.seeds import seed_of
+
+
+class Me:
+    """A batch of like agents in all trials. Actions are `[trials, agents, entries]`.
+
+    An action's entries are flattened, part after part.
+    """
+
+    def __init__(self, context: Context, key: int, samples: int, gradients: bool) -> None:
+        self._context, self._engine, self._key = context, context.engine, key
+        self._each_episode, self._gradients = samples, gradients
+        self._group = context.engine.group(key)
+        self._shape = torch.Size([len(context.trials), len(self._group), self._group.size])
+        self._begin(context.start(), 0.0, 0)
+
+    def _begin(self, joint: Tensor, charge: Tensor | float, t: int) -> None:
+        """Episode t begins, at these actions of all agents, which pay this for limits."""
+        self._joint, self._t, self._draws = joint, t, 0
+        self._charge = self._group.own(charge) if isinstance(charge, Tensor) else None
+        #: The tensors that it has handed out, with their versions, which a change in place raises.
+        self._handed: dict[str, list[tuple[Tensor, int]]] = {}
+        self._estimate: Estimate | None = None
+        self._costs: Tensor | None = None
+
+    def _hand(self, what: str, tensor: Tensor) -> Tensor:
+        self._handed.setdefault(what, []).append((tensor, tensor._version))
+        return tensor
+
+    def _is_unchanged(self, what: str, tensor: Tensor) -> bool:
+        """Whether it was handed out as such in this episode, and is as it was."""
+        return any(
+            v is tensor and v._version == version for v, version in self._handed.get(what, ())
+        )
+
+    @property
+    def start(self) -> Tensor:
+        """The starting actions."""
+        return self._group.own(self._context.start())
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest actions in the agents' domains."""
+        joint = projection(self._engine.region, self._in_joint(self._action("project", x)))
+        return self._hand("feasible", self._group.own(joint))
+
+    def samples(self, last: int | None = None) -> Tensor:
+        """The samples so far, or the latest `last` of them, as `[trials, agents, n, *event]`."""
+        history, stop = self._context.history, self._t * self._each_episode
+        if not stop:
+            raise TorchriskError("there are no samples before the first episode; use them in step")
+        count = stop if last is None else min(whole_number("last", last), stop)
+        history.least_kept = max(history.least_kept, count + self._each_episode * (count == stop))
+        xi = history.rows(stop - count, stop)[self._key]
+        xi = xi.expand(*self._shape[:2], *xi.shape[2:])
+        return self._hand("history" if count == stop else "samples", xi)
+
+    def costs(self, x: Tensor, samples: Tensor) -> Tensor:
+        """`[trials, agents, n]`: at these actions of their own, against the rivals' last ones."""
+        x, xi = self._action("costs", x), self._samples("costs", samples)
+        self._costs = self._engine.costs_at(self._key, x, self._joint, xi)
+        return self._costs.clone()
+
+    def risk(self, costs: Tensor) -> Tensor:
+        """`[trials, agents]`: each agent's own risk measure, of costs `[trials, agents, n]`."""
+        if not isinstance(costs, Tensor) or costs.ndim != 3 or costs.shape[:2] != self._shape[:2]:
+            self._refuse("risk", "costs", "n", costs)
+        return self._group.measures(costs.detach().contiguous()).risk
+
+    def gradient(self, x: Tensor, samples: Tensor) -> Tensor:
+        """The VaR-masked gradient at these actions, plus that of what the agents pay for limits."""
+        if not self._gradients:
+            raise TorchriskError("me.gradient needs a learner whose gradients is True")
+        is_played, is_history = (
+            self._is_unchanged("played", x),
+            self._is_unchanged("history", samples),
+        )
+        own = None if is_played else self._action("gradient", x)
+        xi = self._samples("gradient", samples)
+        found = self._engine.estimate_of(self._key, own, self._joint, xi, is_history)
+        if self._charge is not None:
+            found = found._replace(gradient=found.gradient + self._charge)
+        if is_played or self._estimate is None:
+            self._estimate = found
+        return found.gradient.clone()
+
+    def rand_like(self, x: Tensor) -> Tensor:
+        """Uniform numbers that depend only on the seed, the trial, the agent and the episode."""
+        return torch.from_numpy(self._uniform("rand_like", x)).to(self._joint)
+
+    def randn_like(self, x: Tensor) -> Tensor:
+        """Standard normal numbers, likewise."""
+        return torch.special.ndtri(torch.from_numpy(self._uniform("randn_like", x))).to(self._joint)
+
+    def _uniform(self, who: str, x: Tensor) -> np.ndarray:
+        if not isinstance(x, Tensor) or x.shape[:2] != self._shape[:2]:
+            self._refuse(who, "a tensor", "...", x)
+        keys = counters.mixed(counters.mixed(self._keys, self._t), self._draws)
+        self._draws += 1
+        return counters.uniform(keys, math.prod(x.shape[2:])).reshape(x.shape)
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        """`[trials, agents]`. They come from the agents' names, and so not from the batches."""
+        context, group = self._context, self._group
+        by_name = [
+            [seed_of(context.seed, k, name, "me") for name in group.names] for k in context.trials
+        ]
+        places = np.asarray(group.members) - np.asarray(group.layout.firsts)[group.positions]
+        return counters.mixed(np.array(by_name, np.uint64), places)
+
+    def _in_joint(self, x: Tensor) -> Tensor:
+        if x[0].numel() == self._joint.shape[1]:
+            return x.flatten(1)
+        joint = self._joint.clone()
+        joint[:, self._group.columns] = x.flatten(1)
+        return joint
+
+    def _action(self, who: str, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor) or x.shape != self._shape:
+            self._refuse(who, "actions", str(self._shape[2]), x)
+        return x.detach().to(self._joint)
+
+    def _samples(self, who: str, samples: Tensor) -> Tensor:
+        event = self._engine.examples[self._group.positions[0]].shape[1:]
+        shape = samples.shape if isinstance(samples, Tensor) else ()
+        if len(shape) < 3 or not shape[2] or (shape[:2], shape[3:]) != (self._shape[:2], event):
+            self._refuse(who, "samples", ", ".join(["n", *map(str, event)]), samples)
+        for dim in (0, 1):  # what all trials or all agents share is evaluated once
+            if samples.stride(dim) == 0:
+                samples = samples.narrow(dim, 0, 1)
+        return self._engine.cast(samples.detach())
+
+    def _refuse(self, who: str, what: str, rest: str, given: object) -> None:
+        got = list(given.shape) if isinstance(given, Tensor) else type(given).__name__
+        raise TorchriskError(
+            f"agent {self._group.names[0]!r}: me.{who} takes {what} of shape "
+            f"[{self._shape[0]}, {self._shape[1]}, {rest}], with trials and agents first; got {got}"
+        )
+
+    def _seen(self) -> Estimate:
+        """For the record: what the learner saw in this episode, or else this episode's samples."""
+        if self._estimate is None and self._gradients:
+            self.gradient(self._group.own(self._joint), self.samples(self._each_episode))
+        if self._estimate is not None:
+            return self._estimate
+        if self._costs is None:
+            self.costs(self._group.own(self._joint), self.samples(self._each_episode))
+        assert self._costs is not None
+        costs = self._engine.labelled(self._key, self._costs)
+        risk, var, _ = costs.measures(costs.values)
+        return Estimate(self._joint.new_zeros(self._shape), risk, var, [costs])
