@@ -38,6 +38,7 @@ BENCHMARKS = {
     "zero-sum": accuracy.zero_sum,
     "prices": accuracy.prices,
     "zeroth-order": accuracy.zeroth_order,
+    "two-point": accuracy.two_point,
     "settled": settling.settling,
     "settled-generated": settling.generated,
     "rules": networks.rules,

@@ -15,6 +15,7 @@ from torchrisk.learning.minibatch import Minibatch as Minibatch
 from torchrisk.learning.optimistic import Optimistic as Optimistic
 from torchrisk.learning.run import Run as Run
 from torchrisk.learning.streaming import Streaming as Streaming
+from torchrisk.learning.two_point import TwoPoint as TwoPoint
 from torchrisk.learning.unbiased import UnbiasedFirstOrder as UnbiasedFirstOrder
 from torchrisk.learning.zeroth_order import ZerothOrderMomentum as ZerothOrderMomentum
 from torchrisk.model.agent import Agent as Agent

@@ -48,14 +48,15 @@ def solved_on(make: Callable[[], tr.Game], trial: int, samples: int) -> Tensor:
     return joined(tr.solve(game).actions)
 
 
-def _ratios(name: str, learners: list[Any]) -> Iterator[str]:
+def _ratios(name: str, learners: list[Any], trials: int = TRIALS, each: int = 1) -> Iterator[str]:
+    """The learners draw so many samples in `each` episode."""
     make = GAMES[name]
     truth = joined(tr.solve(make(), samples=_TRUTH, tol=1e-8).actions)
-    best = torch.stack([solved_on(make, trial, EPISODES) for trial in range(TRIALS)])
+    best = torch.stack([solved_on(make, trial, EPISODES) for trial in range(trials)])
     least = (best - truth).square().sum(1)
     yield f"solve's worst {least.max() / least.mean():.1f}"
     for learner in learners:
-        run = tr.learn(make(), learner, episodes=EPISODES, trials=TRIALS)
+        run = tr.learn(make(), learner, episodes=EPISODES // each, trials=trials)
         ratio = (joined(run.actions, 1) - truth).square().sum(1) / least.mean()
         yield f"{learner.name} {ratio.mean():.3g} (worst {ratio.max():.3g})"
 
@@ -69,6 +70,11 @@ def learners_for(name: str) -> list[Any]:
 def catalogue(_: Namespace) -> Iterator[str]:
     for name in GAMES:
         yield f"{name}: " + "; ".join(_ratios(name, learners_for(name)))
+
+
+def two_point(_: Namespace) -> Iterator[str]:
+    for name in ("cournot", "kelly", "wind", "portfolio", "charging"):
+        yield f"{name}: " + "; ".join(_ratios(name, [tr.TwoPoint()], 20, tr.TwoPoint().samples))
 
 
 def _over_limit(alphas: tuple[float, float], learner: Any, episodes: int) -> str:

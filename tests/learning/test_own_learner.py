@@ -205,3 +205,22 @@ def test_the_command_takes_it_from_a_file_and_resumes(command, tmp_path):
     file.write_text(FILE.replace("self.lr", "2 * self.lr"))
     assert "has changed" in command("resume", str(folder), "--episodes", "30")[2]
     assert "no subclass of Learner" in command("learn", "cournot", "--learner", f"{file}:Other")[2]
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [(1e-3, "float32"), (1e4, "float64")])
+def test_two_point_finds_a_point_on_a_face_from_cost_values_in_any_units(unit, dtype):
+    def cost(x, others, xi):
+        return torch.as_tensor(((x.numpy() / unit - [0.9, 0.5, -3]) ** 2).sum()) + xi
+
+    game = tr.Game([agent(cost, torch.full((3,), unit / 3), tr.Simplex(unit))])
+    run = tr.learn(game, tr.TwoPoint(), episodes=200, dtype=dtype)
+    assert (run.actions["0"][0] / unit).tolist() == pytest.approx([0.7, 0.3, 0], abs=0.01)
+
+
+@pytest.mark.parametrize("learner", [tr.TwoPoint(), tr.TwoPoint(0.1, 0.01)])
+def test_two_point_learns_the_papers_game_and_resumes_by_its_name(learner, tmp_path):
+    whole = tr.learn(tr.games.cournot(), learner, episodes=150, trials=2)
+    assert whole.curves["error/distance"][:, -1].max() < 0.03
+    tr.learn(tr.games.cournot(), learner, episodes=140, trials=2, logdir=tmp_path / "run")
+    resumed = tr.resume(tmp_path / "run", tr.games.cournot(), episodes=150)
+    torch.testing.assert_close(resumed.actions, whole.actions, rtol=0, atol=0)

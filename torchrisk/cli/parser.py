@@ -94,8 +94,8 @@ def _computing(add: Any) -> None:
 def _learning(add: Any, episodes: int | None) -> None:
     add(
         "--learner",
-        help="first-order (default), optimistic, streaming, minibatch, unbiased, zeroth-order, "
-        "or your own as my_file.py:Mine",
+        help="first-order (default), optimistic, streaming, minibatch, unbiased, two-point, "
+        "zeroth-order, or your own as my_file.py:Mine",
     )
     add(
         "--lr",

@@ -89,7 +89,7 @@ class Adapter(Algorithm):
                 value.shape != me._shape if is_action else value.shape[:2] != lead
             ):
                 wanted = list(me._shape) if is_action else f"[{lead[0]}, {lead[1]}, ...]"
-                got = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+                got = str([*value.shape]) if isinstance(value, Tensor) else type(value).__name__
                 raise self._error(
                     me,
                     0,

@@ -8,13 +8,15 @@ from typing import Any
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.algorithm import Algorithm
 from torchrisk.learning.first_order import FirstOrder
+from torchrisk.learning.learner import Learner
 from torchrisk.learning.minibatch import Minibatch
 from torchrisk.learning.optimistic import Optimistic
 from torchrisk.learning.streaming import Streaming
+from torchrisk.learning.two_point import TwoPoint
 from torchrisk.learning.unbiased import UnbiasedFirstOrder
 from torchrisk.learning.zeroth_order import ZerothOrderMomentum
 
-LEARNERS: dict[str, type[Algorithm]] = {
+LEARNERS: dict[str, type[Algorithm | Learner]] = {
     kind.name: kind
     for kind in (
         FirstOrder,
@@ -23,6 +25,7 @@ LEARNERS: dict[str, type[Algorithm]] = {
         ZerothOrderMomentum,
         Streaming,
         Minibatch,
+        TwoPoint,
     )
 }
 SCHEDULE = "schedule"  # stands for a setting that cannot be stored, such as a function
@@ -42,7 +45,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else SCHEDULE
 
 
-def build(name: str, settings: Mapping[str, Any]) -> Algorithm:
+def build(name: str, settings: Mapping[str, Any]) -> Algorithm | Learner:
     """The learner of this name, with these settings."""
     if name not in LEARNERS:
         raise TorchriskError(f"there is no learner {name!r}; choose from {', '.join(LEARNERS)}")

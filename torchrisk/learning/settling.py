@@ -241,7 +241,7 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
 def _advice(record: Mapping[str, Any], layout: Layout, learner: str) -> dict[str, str]:
     """The parts of a message that depend on what works for this game."""
     has_networks = not all(rule["is_affine"] for rule in record.get("rules", ()))
-    has_gradients, has_rivals = learner != "zeroth-order", layout.count > 1
+    has_gradients, has_rivals = learner not in ("zeroth-order", "two-point"), layout.count > 1
     can_solve = has_gradients and not has_networks
     can_look_ahead = can_solve and has_rivals and learner != "optimistic"
     return {
