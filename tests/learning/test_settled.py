@@ -14,7 +14,7 @@ from tests.helpers import agent, cournot
 
 @pytest.mark.parametrize(
     "learner",
-    [tr.FirstOrder(), tr.Streaming(), tr.ZerothOrderMomentum(), tr.FirstOrder(0.1, window=20)],
+    [tr.FirstOrder(), tr.Streaming(), tr.ZerothOrderMomentum(), tr.FirstOrder(0.1, window=300)],
     ids=repr,
 )
 @pytest.mark.slow

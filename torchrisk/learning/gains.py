@@ -40,17 +40,18 @@ def excess_gains(context: Context, learner: Algorithm, state: State, episode: in
     """`[trials, names]`: whether the agents of that name could gain more than is allowed."""
     engine, x = context.engine, learner.answer(state)
     halves = _halves(context, learner, len(x), episode)
-    search = _Search(context, state, halves)
     risk, spread = _risks(engine, x, x, halves[0], with_spread=True)
+    error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_WAY * (x - engine.start).abs()
+    search = _Search(context, state, halves, error * (spread == 0)[:, engine.region.owner])
     allowed = _ALLOWED * spread + _ROUNDINGS * engine.cost_eps * risk.abs()
     gains = search.gains(x, allowed)
-    if bool((gains > allowed).any()):
-        error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_WAY * (x - engine.start).abs()
+    if bool((is_large := gains > allowed).any()):
         error = error * (2 * uneven(x[:1]) - 3).sign()
         nearby = [engine.region.project(x + e) for e in (error, -error)]
         spreads = (_risks(engine, y, y, halves[0], with_spread=True)[1] for y in nearby)
-        if bool((has_no_spread := 2 * spread <= torch.maximum(*spreads)).any()):
-            explained = torch.maximum(*(search.gains(y, allowed) for y in nearby)) / 2
+        if bool((has_no_spread := is_large & (2 * spread <= torch.maximum(*spreads))).any()):
+            sought = torch.where(has_no_spread, allowed, torch.inf)
+            explained = torch.maximum(*(search.gains(y, sought) for y in nearby)) / 2
             allowed = torch.where(has_no_spread, allowed.maximum(explained), allowed)
     by_name = engine.layout.split(gains - allowed).values()
     return torch.stack([excess.reshape(len(x), -1).mean(1) > 0 for excess in by_name], 1)
@@ -84,9 +85,15 @@ def _weigh(costs: Costs) -> tuple[Tensor, Tensor]:
 
 
 class _Search:
-    """Each agent moves by itself, against its rivals' actions in the same trial."""
+    """Each agent moves by itself, against its rivals' actions in the same trial.
 
-    def __init__(self, context: Context, state: State, halves: list[Sample]) -> None:
+    No entry's step length is below `shortest`, `[trials, D]`.
+    """
+
+    def __init__(
+        self, context: Context, state: State, halves: list[Sample], shortest: Tensor
+    ) -> None:
+        self._shortest = shortest
         self._context, self._state, self._halves = context, state, halves
         self._engine, self._region, layout = (
             context.engine,
@@ -99,7 +106,10 @@ class _Search:
         self._is_priced = self._is_priced.to(context.engine.device)
 
     def gains(self, x: Tensor, allowed: Tensor) -> Tensor:
-        """`[trials, N]`, in the risk plus what the agent pays at the learned prices."""
+        """`[trials, N]`, in the risk plus what the agent pays at the learned prices.
+
+        Gains far below `allowed` are not sought.
+        """
         engine, region, charge = self._engine, self._region, self._charge(x)
         sizes = region.magnitude(x).maximum((x - engine.start).abs())
         free_sizes = sizes.maximum(natural_sizes(region, engine.start)).minimum(region.widths)
@@ -136,7 +146,7 @@ class _Search:
         length = (least_gain / steepness).nan_to_num(0).clamp(_SHORTEST, 1)[:, region.owner] * sizes
         best, last, gain = y, y, torch.zeros_like(risk)
         rounding = _ROUNDINGS * engine.cost_eps * risk.abs()
-        length = length.maximum(_ROUNDINGS * engine.cost_eps * y.abs())
+        length = length.maximum(self._shortest).maximum(_ROUNDINGS * engine.cost_eps * y.abs())
         for _ in range(math.ceil(math.log(_LONGEST / _SHORTEST, _RATIO))):
             try:
                 point = region.project(y + length.minimum(longest) * direction)
@@ -152,7 +162,7 @@ class _Search:
             # Along a convex risk, once a longer step gains less, so do all that are longer still.
             may_gain_more = (found >= gain - rounding) & (region.norm(point - last) > 0)
             last, gain, length = point, gain.maximum(found), _RATIO * length
-            if not bool(may_gain_more.any()):
+            if not bool((may_gain_more & least_gain.isfinite()).any()):
                 break
         return best, gain
 

@@ -60,7 +60,8 @@ _FAULTS = {
     ),
     "can gain": (
         "the actions are at rest, but {agent} could still lower its risk by a step downhill",
-        "more episodes, a nearer start, or no lr, schedule or weight decay if you gave one{solve}",
+        "more episodes or samples, a nearer start, or no lr, schedule or weight decay if you gave "
+        "one{solve}",
     ),
     "lost": (
         "the actions ended far from those of the other trials",
