@@ -218,6 +218,7 @@ def test_two_point_finds_a_point_on_a_face_from_cost_values_in_any_units(unit, d
 
 
 @pytest.mark.parametrize("learner", [tr.TwoPoint(), tr.TwoPoint(0.1, 0.01)])
+@pytest.mark.slow
 def test_two_point_learns_the_papers_game_and_resumes_by_its_name(learner, tmp_path):
     whole = tr.learn(tr.games.cournot(), learner, episodes=150, trials=2)
     assert whole.curves["error/distance"][:, -1].max() < 0.03

@@ -211,6 +211,7 @@ def test_a_value_that_leaves_unseen_is_found_at_a_second_point():
     assert "differs" in obstacles(model_of(alone(cost, [-1, -1], [2, 2])))[0]
 
 
+@pytest.mark.slow
 def test_reading_imports_no_symbolic_mathematics():
     code = """if True:
         import sys, torch, torchrisk as tr

@@ -110,6 +110,7 @@ def test_a_pair_is_refused_with_a_way_that_works(pair):
 
 @pytest.mark.parametrize("left_out", ["rule", "population graph"])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_all_features_at_once(left_out, seed):
     case = Case(set(IN_THE_GAME) - set(left_out.split()), seed)
     solution = tr.solve(game := case.game(), bootstrap=2)

@@ -31,6 +31,7 @@ def test_the_multiplier_of_an_equality_has_either_sign(shift):
 
 
 @pytest.mark.parametrize("learner", [None, tr.FirstOrder(), tr.Optimistic(), tr.Minibatch()])
+@pytest.mark.slow
 def test_an_equality_in_a_plain_game(learner):
     player = limited(
         lambda x, _, xi: (x - xi[:, None]).square().sum(1),

@@ -131,6 +131,7 @@ class Spectral(tr.RiskMeasure):
         (Spectral(), tr.MeanCVaR(0.4, 0.5), "proved"),
     ],
 )
+@pytest.mark.slow
 def test_a_users_own_measure_with_recourse(own, built_in, convexity, is_nested):
     found, expected = (
         certified(storage(lambda labels, m=m: tr.Nested(m, labels) if is_nested else m)[0])

@@ -145,6 +145,7 @@ def test_a_non_convex_cost_is_not_certified_and_its_maximum_is_left():
     assert solution.actions["0"].abs() == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_dents_that_are_narrow_or_in_one_bad_scenario_are_seen():
     def narrow(x, others, xi):
         return (x - 0.2) ** 2 - torch.exp(-(((x - 0.81) / 0.005) ** 2))

@@ -247,6 +247,7 @@ def test_convexity_is_proved_by_the_rules_or_else_tested():
     assert float(solution.actions["outside"]) == pytest.approx(math.asinh(1.5), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_branch_that_fails_when_forced_is_no_assertion():
     def cost(x, others, xi):
         rebate = 200 * (x[x > 9] - 9).max() if (x > 9).any() else 0

@@ -16,7 +16,7 @@ from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.row_limits import RowLimits
 from torchrisk.engine.rows import Table, table_of
 from torchrisk.engine.rules import Rules
-from torchrisk.engine.sample import HELD_A_ROW, Sample, fixed_sample, given_sample
+from torchrisk.engine.sample import HELD_A_ROW, Fixed, Sample, fixed_sample, given_sample
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
 from torchrisk.engine.tape import OWN_BACKWARD, Step, Tape, Unreadable, View, record
 
@@ -29,6 +29,7 @@ __all__ = [
     "Engine",
     "EngineOverRows",
     "Estimate",
+    "Fixed",
     "Graph",
     "History",
     "RowLimits",

@@ -10,8 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Drawn, Engine, Sample, pull_back
-from torchrisk.engine.sample import Fixed
+from torchrisk.engine import Costs, Drawn, Engine, Fixed, Sample, pull_back
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import natural_sizes

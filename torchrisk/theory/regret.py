@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Engine, Sample, fixed_sample
-from torchrisk.engine.history import Drawn
-from torchrisk.engine.sample import Fixed
+from torchrisk.engine import Costs, Drawn, Engine, Fixed, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.run import Run
 from torchrisk.learning.steps import first_state, projected_step
