@@ -70,7 +70,12 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
     torch.testing.assert_close(
         tr.load_run(tmp_path / "run").trajectory, alone[1], rtol=0, atol=1e-13
     )
-    assert sorted(p.name for p in tmp_path.iterdir() if p.is_dir()) == ["nets", "run", "sweep"]
+    assert sorted(p.name for p in tmp_path.iterdir() if p.is_dir()) == [
+        "nets",
+        "own",
+        "run",
+        "sweep",
+    ]
     nets = tr.learn(private_costs(alpha=0.5), tr.Minibatch("Adam(lr=0.01)"), episodes=9, trials=3)
     torch.testing.assert_close(torch.load(tmp_path / "nets1.pt"), nets.actions, rtol=0, atol=1e-12)
 
