@@ -449,12 +449,16 @@ def brazil_program(data, years, january=None):
 
 # A valley under nested risk: SDDP.jl's hydro_valley.
 
-#: The gain, by the measure at each node.
-VALLEY = [
-    (tr.Mean(), 855.0),
-    (tr.MeanCVaR(0.66, 0.5), 828.157),
-    (0.5 * tr.Mean() + 0.5 * tr.WorstCase(), 780.867),
-]
+
+def valley_gains():
+    """By the measure at each node. A benchmark imports this file under a release without them."""
+    return [
+        (tr.Mean(), 855.0),
+        (tr.MeanCVaR(0.66, 0.5), 828.157),
+        (0.5 * tr.Mean() + 0.5 * tr.WorstCase(), 780.867),
+    ]
+
+
 #: The flows and the powers between which a turbine runs.
 TURBINE = torch.tensor([[50.0, 60, 70], [55, 65, 70]], dtype=torch.float64)
 

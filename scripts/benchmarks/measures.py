@@ -21,7 +21,9 @@ def _tests(name: str) -> Any:
 
 def published(args: Namespace) -> Iterator[str]:
     models = _tests("published")
-    cases = [(f"the valley, {gain}", models.valley(risk), -gain) for risk, gain in models.VALLEY]
+    cases = [
+        (f"the valley, {gain}", models.valley(risk), -gain) for risk, gain in models.valley_gains()
+    ]
     if args.shared:
         game = models.brazil(args.shared, 10, at_nodes=tr.MeanCVaR(0.2, 0.5))
         cases.append((f"Brazil, {models.BRAZIL_NESTED}", game, models.BRAZIL_NESTED))

@@ -31,7 +31,7 @@ def test_the_judge_sees_a_node_that_could_gain():
     assert "its nodes" in made.fault(solution)
 
 
-@pytest.mark.parametrize(("at_nodes", "gain"), published.VALLEY)
+@pytest.mark.parametrize(("at_nodes", "gain"), published.valley_gains())
 def test_the_valley(at_nodes, gain):
     solution = certified(published.valley(at_nodes))
     assert solution.risk["0"] == pytest.approx(-gain, abs=5e-4)
