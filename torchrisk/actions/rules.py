@@ -21,6 +21,7 @@ _DROPOUTS = (
     nn.FeatureAlphaDropout,
 )
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_REGISTRIES = ("_parameters", "_buffers", "_modules")
 
 
 def trainable(module: nn.Module) -> dict[str, nn.Parameter]:
@@ -117,8 +118,8 @@ def with_parameters(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Modul
     layers = list(module.modules())
     replaced |= {id(layer): object.__new__(type(layer)) for layer in layers}
     for layer in layers:
-        state = {key: cast(copied(value)) for key, value in vars(layer).items()}
-        for key in ("_parameters", "_buffers", "_modules"):
+        state = {k: cast(copied(v)) for k, v in vars(layer).items() if k not in _REGISTRIES}
+        for key in _REGISTRIES:
             state[key] = {name: cast(copied(value)) for name, value in vars(layer)[key].items()}
         if layer._parameters or layer is module:
             state["_forward_pre_hooks"] = OrderedDict({-1: cast_inputs, **layer._forward_pre_hooks})

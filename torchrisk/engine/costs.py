@@ -27,6 +27,11 @@ class Costs(NamedTuple):
         """Their risks, with the weights of a true subgradient."""
         return self.measures(self.values.detach(), self.p, exact=True)
 
+    def weights_and_risk(self) -> tuple[Tensor, Tensor]:
+        """The `Rule` with which `Engine.gradient` gives the risks' gradients, and the risks."""
+        risk, _, weights = self.exact()
+        return weights, risk
+
 
 class Estimate(NamedTuple):
     """What the agents made of one episode."""

@@ -6,7 +6,7 @@ from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import Rate, State
-from torchrisk.learning.steps import check_rate, first_state, projected_step
+from torchrisk.learning.steps import check_settings, first_state, projected_step
 
 _LEAST_AGE = 64  # under a short window, the step still adapts to this many episodes
 
@@ -28,8 +28,7 @@ class FirstOrder(Algorithm):
     samples: int = 1
 
     def __post_init__(self) -> None:
-        check_rate(self.lr)
-        whole_number("samples", self.samples)
+        check_settings(self.lr, self.samples)
         if self.window is not None:
             whole_number("window", self.window)
 

@@ -78,11 +78,6 @@ def _risks(
     return [engine.by_agent(parts) for parts in zip(*figures, strict=True)]
 
 
-def _weigh(costs: Costs) -> tuple[Tensor, Tensor]:
-    risk, _, weights = costs.exact()
-    return weights, risk
-
-
 class _Search:
     """Each agent moves by itself, against its rivals' actions in the same trial.
 
@@ -137,7 +132,7 @@ class _Search:
     ) -> tuple[Tensor, Tensor]:
         """The best point on the projected gradient's arc from y, and its gain."""
         engine, region, sample = self._engine, self._region, self._halves[0]
-        slope, risk = engine.gradient(_weigh, y, x, sample)
+        slope, risk = engine.gradient(Costs.weights_and_risk, y, x, sample)
         slope = ((slope + charge) * sizes).nan_to_num(0, 0, 0)
         steepness = region.norm(slope)
         direction = -(slope / steepness[:, region.owner]).nan_to_num(0, 0, 0)
@@ -150,12 +145,8 @@ class _Search:
             try:
                 point = region.project(y + length.minimum(longest) * direction)
                 found = risk - _risks(engine, point, x, sample)[0]
-            except (
-                ArithmeticError,
-                RuntimeError,
-                ValueError,
-            ):  # it is defined only where agents go
-                break
+            except (ArithmeticError, RuntimeError, ValueError):
+                break  # a cost may be defined only where the agents go
             found = (found - region.total(charge * (point - y))).nan_to_num(-torch.inf, 0)
             best = torch.where((found > gain)[:, region.owner], point, best)
             # Along a convex risk, once a longer step gains less, so do all that are longer still.

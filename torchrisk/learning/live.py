@@ -47,7 +47,7 @@ class Live:
         self._game, self._given = game, FirstOrder() if learner is None else learner
         self._options = {"dtype": dtype, "device": device}
         self._player: Player | None = None
-        self._shapes: list[Any] = []
+        self._examples: list[Tensor | None] = []
 
     @cached_property
     def _learner(self) -> Algorithm:
@@ -150,7 +150,6 @@ class Live:
         """`examples` has each name's first observation, `[samples, *event]`."""
         engine = prepare(self._game, self._learner, examples=examples, **self._options)
         self._examples = examples
-        self._shapes = [None if xi is None else list(xi.shape[1:]) for xi in examples]
         return Player(Context(engine, History(engine), [0], 0), self._learner)
 
     def _about(self) -> dict[str, Any]:
@@ -226,7 +225,8 @@ class Live:
         player = self._player
         if player is None:
             player = self._first_player([None if r is None else r[0].clone() for r in rows])
-        for name, given, expected in zip(self._game, shapes, self._shapes, strict=True):
+        for name, given, first in zip(self._game, shapes, self._examples, strict=True):
+            expected = None if first is None else list(first.shape[1:])
             if given != expected or (
                 given is None and template(self._game[name]).noise is not None
             ):

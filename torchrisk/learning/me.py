@@ -26,7 +26,7 @@ class Me:
         self._each_episode, self._gradients = samples, gradients
         self._group = context.engine.group(key)
         self._shape = torch.Size([len(context.trials), len(self._group), self._group.size])
-        self._begin(context.start(), 0.0, 0)
+        self._begin(context.engine.start.expand(len(context.trials), -1), 0.0, 0)
 
     def _begin(self, joint: Tensor, charge: Tensor | float, t: int) -> None:
         """Episode t begins, at these actions of all agents, which pay this for limits."""
@@ -50,7 +50,7 @@ class Me:
     @property
     def start(self) -> Tensor:
         """The starting actions."""
-        return self._group.own(self._context.start())
+        return self._group.own(self._engine.start[None]).repeat(self._shape[0], 1, 1)
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest actions in the agents' domains."""

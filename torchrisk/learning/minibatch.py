@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from torchrisk.domains.normal_map import first_normal_state, projected_move
-from torchrisk.engine import Estimate
+from torchrisk.engine import Engine, Estimate
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.batch_steps import RECENCY, BatchSteps
@@ -13,6 +13,11 @@ from torchrisk.learning.state import State, part, prefixed
 from torchrisk.learning.steps import average
 from torchrisk.tensors import is_finite
 from torchrisk.terminal import warn
+
+
+def _needs_reservoir(engine: Engine) -> bool:
+    """Whether one batch alone would bias some agent's built-in measure."""
+    return engine.has_tails or engine.has_composites
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class Minibatch(Algorithm):
 
     def init(self, context: Context) -> State:
         engine, x = context.engine, context.start()
-        state = self._reservoir.init(context) if engine.has_tails or engine.has_composites else {}
+        state = self._reservoir.init(context) if _needs_reservoir(engine) else {}
         state["risk"] = x.new_zeros(len(x), engine.layout.count)
         if self.optimizer is None:
             context.cache["steps"] = BatchSteps(engine, context.rules)
@@ -85,7 +90,7 @@ class Minibatch(Algorithm):
         return state, estimate._replace(risk=state["risk"])
 
     def _estimate(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
-        if not (context.engine.has_tails or context.engine.has_composites):
+        if not _needs_reservoir(context.engine):
             batch = context.history.rows((t - 1) * self.samples, t * self.samples)
             return state, context.estimate(state, batch)
         if self._reservoir.is_filling(t):

@@ -9,15 +9,19 @@ from torch import Tensor
 
 from torchrisk.domains.arrays import ArrayRegion
 from torchrisk.domains.region import Region
-from torchrisk.errors import TorchriskError, positive_number, real_number
+from torchrisk.errors import TorchriskError, positive_number, real_number, whole_number
 from torchrisk.learning.state import Rate, State
 
 _FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
 
 
-def check_rate(lr: Rate) -> None:
+def check_settings(lr: Rate, samples: int, delta: float | None = None) -> None:
+    """Those that several learners have."""
     if lr is not None and not callable(lr):
         positive_number("lr", lr)
+    whole_number("samples", samples)
+    if delta is not None:
+        positive_number("delta", delta)
 
 
 def first_state(region: Region, x: Tensor, lr: Rate) -> State:

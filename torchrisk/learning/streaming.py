@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Estimate
-from torchrisk.errors import whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.reservoir import Reservoir, gathers_until
 from torchrisk.learning.state import Rate, State
-from torchrisk.learning.steps import average, check_rate, first_state, projected_step
+from torchrisk.learning.steps import average, check_settings, first_state, projected_step
 
 # The offset is a running mean with the rate `_RATE / t`, times `(samples / those gathered)` to the
 # power `_GROWTH`. Falling more slowly than 1 / t, it outgrows a model with the wrong curvature.
@@ -35,8 +34,7 @@ class Streaming(Algorithm):
     samples: int = 1
 
     def __post_init__(self) -> None:
-        check_rate(self.lr)
-        whole_number("samples", self.samples)
+        check_settings(self.lr, self.samples)
 
     @property
     def _reservoir(self) -> Reservoir:

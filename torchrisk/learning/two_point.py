@@ -5,11 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from torchrisk.errors import positive_number, whole_number
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.me import Me
 from torchrisk.learning.state import Rate, State
-from torchrisk.learning.steps import check_rate, given_rate
+from torchrisk.learning.steps import check_settings, given_rate
 
 _FIRST_STEP = 0.1  # of the action's length, or of the domain's width if that is less
 _DELTA = 0.01  # of the recent moves. On the same samples, only rounding limits how small it may be.
@@ -50,10 +49,7 @@ class TwoPoint(Learner):
     samples: int = 8
 
     def __post_init__(self) -> None:
-        check_rate(self.lr)
-        whole_number("samples", self.samples)
-        if self.delta is not None:
-            positive_number("delta", self.delta)
+        check_settings(self.lr, self.samples, self.delta)
 
     def init(self, me: Me) -> State:
         x = me.start

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchrisk.domains.region import Region
 from torchrisk.engine import Costs, Estimate
-from torchrisk.errors import TorchriskError, about, positive_number, real_number, whole_number
+from torchrisk.errors import TorchriskError, about, real_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import (
     average,
     averaging_gain,
-    check_rate,
+    check_settings,
     first_state,
     projected_step,
 )
@@ -52,10 +52,7 @@ class ZerothOrderMomentum(Algorithm):
     samples: int = 8
 
     def __post_init__(self) -> None:
-        check_rate(self.lr)
-        whole_number("samples", self.samples)
-        if self.delta is not None:
-            positive_number("delta", self.delta)
+        check_settings(self.lr, self.samples, self.delta)
         if not 0 <= real_number("beta", self.beta) < 1:
             raise TorchriskError(f"beta must be in [0, 1), got {self.beta}")
 

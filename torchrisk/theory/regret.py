@@ -15,11 +15,6 @@ _STEPS = 300
 _NUMBERS = 1 << 18  # costs in one call
 
 
-def _weigh(costs: Costs) -> tuple[Tensor, Tensor]:
-    risk, _, weights = costs.exact()
-    return weights, risk
-
-
 def _by_episode(engine: Engine, fixed: Sample, episodes: int, samples: int) -> Sample:
     """With each episode's own rows in place of a whole `Replay`, as `[T, agents, n, *event]`."""
     replays = [isinstance(engine.noise_of(key), Replay) for key in range(len(fixed.parts))]
@@ -41,7 +36,9 @@ def _risks(engine: Engine, sample: Sample, own: Tensor, played: Tensor) -> tuple
     for first in range(0, len(played), size):
         some = slice(first, first + size)
         parts = [Fixed(xi[some] if len(xi) > 1 else xi, p) for xi, p in sample.parts]
-        found.append(engine.gradient(_weigh, own[some], played[some], Sample(parts)))
+        found.append(
+            engine.gradient(Costs.weights_and_risk, own[some], played[some], Sample(parts))
+        )
     slopes, risks = zip(*found, strict=True)
     return torch.cat(risks), torch.cat(slopes)
 
