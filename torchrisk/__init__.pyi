@@ -9,6 +9,7 @@ from torchrisk.domains.sums import Budget as Budget
 from torchrisk.domains.sums import Simplex as Simplex
 from torchrisk.errors import TorchriskError as TorchriskError
 from torchrisk.learning.first_order import FirstOrder as FirstOrder
+from torchrisk.learning.fixed import Fixed as Fixed
 from torchrisk.learning.learner import Learner as Learner
 from torchrisk.learning.live import Live as Live
 from torchrisk.learning.minibatch import Minibatch as Minibatch
@@ -25,6 +26,7 @@ from torchrisk.model.loss import TailLoss as TailLoss
 from torchrisk.model.market import Market as Market
 from torchrisk.model.others import Others as Others
 from torchrisk.model.population import Population as Population
+from torchrisk.noise.process import Process as Process
 from torchrisk.noise.scenarios import Replay as Replay
 from torchrisk.noise.scenarios import Scenarios as Scenarios
 from torchrisk.noise.trees import scenario_tree as scenario_tree

@@ -106,10 +106,10 @@ def as_index(positions: Sequence[int] | np.ndarray, device: torch.device) -> Ind
 
 
 def assemble(parts: Sequence[Tensor], indices: Sequence[Index], size: int) -> Tensor:
-    """Put each part at its index in the last dimension. Together the indices cover `size`."""
-    if len(parts) == 1 and isinstance(indices[0], slice):
+    """Put each part at its index in the last dimension. What none of them covers is zero."""
+    if len(parts) == 1 and isinstance(indices[0], slice) and parts[0].shape[-1] == size:
         return parts[0]
-    whole = parts[0].new_empty((*parts[0].shape[:-1], size))
+    whole = parts[0].new_zeros((*parts[0].shape[:-1], size))
     for part, index in zip(parts, indices, strict=True):
         whole[..., index] = part
     return whole

@@ -149,7 +149,7 @@ def test_the_paths_for_large_steps_and_other_devices_agree(monkeypatch):
     game = cournot(noises=(replay(90), replay(90, seed=1)))
     expected = flat(tr.learn(game, episodes=90, trials=2).actions)
     monkeypatch.setattr(tracing, "_THREADS_FROM", 0)
-    monkeypatch.setattr(steps, "_arithmetic", lambda region: (torch, region))
+    monkeypatch.setattr(steps, "arithmetic", lambda region: (torch, region))
     for module in (stacked, selection):
         monkeypatch.setattr(module, "uses_numpy", lambda values: False)
     np.testing.assert_allclose(

@@ -284,7 +284,7 @@ def test_a_subclass_is_not_resumed_as_its_base(tmp_path):
         pass
 
     run = tr.learn(target(3), Mine(), episodes=5, logdir=tmp_path / "run")
-    for learner, cause in ((None, "code of your own"), (tr.FirstOrder(), "is a Mine")):
+    for learner, cause in ((None, "code of your own"), (tr.FirstOrder(), "is Mine")):
         with pytest.raises(tr.TorchriskError, match=cause):
             tr.resume(run.logdir, target(3), learner, episodes=9)
     assert tr.resume(run.logdir, target(3), Mine(), episodes=9).steps[-1] == 9

@@ -24,6 +24,7 @@ from torchrisk.runs.source import Source, parameters
 from torchrisk.solving.report.duals import all_duals
 
 _TRIALS, _SWEEP_EPISODES = 5, 1000
+_LEARNING = "episodes", "trials", "sampling", "delay", "awake"
 
 
 class Outcome(NamedTuple):
@@ -64,14 +65,17 @@ def _learner_file(args: Namespace) -> LearnerFile | None:
 
 
 def _learner(args: Namespace) -> Algorithm | Learner:
-    if (file := _learner_file(args)) is not None:
+    return _named_learner(args.learner or "first-order", _given(args, "lr") | dict(args.option))
+
+
+def _named_learner(name: str, settings: dict[str, Any]) -> Algorithm | Learner:
+    if (file := LearnerFile.of(name, settings)) is not None:
         return file.build()
-    settings = _given(args, "lr") | dict(args.option)
-    if args.learner == "minibatch" and "lr" in settings:
+    if name == "minibatch" and "lr" in settings:
         if "optimizer" in settings:
             raise tr.TorchriskError('put lr in the optimizer, as --option "optimizer=SGD(lr=0.1)"')
         settings["optimizer"] = f"Adam(lr={settings.pop('lr')!r})"
-    return build(args.learner or "first-order", settings)
+    return build(name, settings)
 
 
 def _computing(args: Namespace) -> dict[str, Any]:
@@ -111,8 +115,8 @@ def _learned(run: tr.Run) -> Outcome:
 
 def learn(args: Namespace) -> Outcome:
     learner, source = _learner(args), _source(args)
-    settings = {"trials": _TRIALS, "gap": args.gap and "auto"} | _computing(args)
-    settings |= _given(args, "episodes", "trials", "sampling", "checkpoint_every")
+    settings: dict[str, Any] = {"trials": _TRIALS, "gap": args.gap and "auto"}
+    settings |= _computing(args) | _given(args, *_LEARNING, "checkpoint_every")
     if (file := _learner_file(args)) is not None:
         settings["learner_file"] = file.stored()
     job = plan(source.build(), learner, Team.current(), **settings)
@@ -142,7 +146,7 @@ def solve(args: Namespace) -> Outcome:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
     options |= _given(args, "tol", "samples", "bootstrap", "holdout", "time_limit", "verbose")
-    options |= _computing(args)
+    options |= _computing(args) | _given(args, "episode")
     if is_first_rank():
         options["logdir"] = args.logdir
     if args.all is not None:
@@ -166,7 +170,7 @@ def _all_equilibria(game: tr.Game, starts: int, options: dict[str, Any]) -> Outc
 
 
 def check(args: Namespace) -> Outcome:
-    report = tr.check(_source(args).build(), **_given(args, "points", "samples", "seed"))
+    report = tr.check(_source(args).build(), **_given(args, "points", "samples", "seed", "episode"))
     return Outcome(dataclasses.asdict(report) | {"passed": report.passed}, str(report))
 
 
@@ -178,13 +182,15 @@ def sweep(args: Namespace) -> Outcome:
         return source.build(**arguments)
 
     make.__signature__ = inspect.signature(source.function)  # type: ignore[attr-defined]
-    options = _given(args, "episodes", "trials", "sampling")
+    options, ours = _given(args, *_LEARNING), {*settings_of(learner), *_LEARNING, "learner"}
     tuned = any(
-        k.startswith("learner.") or (k in settings_of(learner) and k not in known) for k in grid
+        k.startswith(("learner.", "learn.")) or (k in ours and k not in known) for k in grid
     )
+    if "learner" in grid and "learner" not in known:
+        grid["learner"] = {str(text): _named_learner(str(text), {}) for text in grid["learner"]}
     if options or tuned or args.learner or args.lr or args.option:
         options = {"episodes": _SWEEP_EPISODES, "trials": _TRIALS, "learner": learner} | options
-    options |= _given(args, "tol", "samples", "time_limit") | _computing(args)
+    options |= _given(args, "tol", "samples", "time_limit", "episode") | _computing(args)
     result = tr.sweep(make, grid, logdir=_logdir(args, f"{source.title}-sweep"), **options)
     return Outcome(
         {"rows": result.rows, "logdir": str(result.logdir)}, text.swept(list(grid), result)

@@ -107,10 +107,13 @@ def _learning(add: Any, episodes: int | None) -> None:
     add("--episodes", type=int, default=episodes, help=f"default: {episodes or 1000}")
     add("--trials", type=int, help="independent repeats; default: 5")
     add("--sampling", choices=["iid", "sobol"], help="default: iid")
+    add("--delay", type=int, help="agents see their rivals so many episodes late; default: 0")
+    add("--awake", type=float, help="the probability that an agent takes a step; default: 1")
 
 
 def _sample(add: Any) -> None:
     add("--samples", type=int, help="points drawn from a distribution; default: up to 16384")
+    add("--episode", type=int, metavar="T", help="for noise that is a Process: take it as then")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -158,7 +161,10 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0)
 
     add = command("sweep", "solve at each point of a grid; or learn, given a learner's options")
-    text = "a game's argument, a learner's setting, alpha, theta or alpha.NAME; put ; between lists"
+    text = (
+        "a game's argument, a learner's setting, learner, seed, delay, awake, episode, alpha, "
+        "theta or alpha.NAME; put ; between lists"
+    )
     add("--grid", type=_axis, action="append", required=True, metavar="KEY=V1,V2", help=text)
     _learning(add, None)
     add("--tol", type=float, help="as for solve")

@@ -11,6 +11,7 @@ import torch
 
 from torchrisk import games, theory
 from torchrisk.display.labels import spread
+from torchrisk.errors import TorchriskError
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.registry import build
 from torchrisk.learning.run import Run
@@ -22,7 +23,7 @@ from torchrisk.runs.csv_files import save_table
 from torchrisk.runs.folder import Place, claim
 from torchrisk.runs.learn import learn
 from torchrisk.runs.storage import save_json, write
-from torchrisk.runs.sweep import sweep
+from torchrisk.runs.sweep import sweep, swept
 
 _STEPS = [0.03, 0.06, 0.12, 0.25, 0.5, 1.0]
 #: Each learner's label, and its grid.
@@ -40,6 +41,7 @@ METHODS: dict[str, tuple[str, dict[str, list[float]]]] = {
 }
 _QUICK_GRIDS = {"lr": [0.03, 0.25, 1.0]}, {"lr": [0.003, 0.03, 0.3]}
 _SPAN = (0.0, 2.25)  # the paper's [0, U]; no cost of its game is above 2.2
+_LIMIT = 1 / 3  # the statistical limit of the distance, times the root of the samples
 _REPORTED_SEED, _TUNING_SEED = 0, 1
 # For the paper's game, the gradient 2 x_i + x_j - 1.8 + xi is at most 2.2 on [0, 1]².
 _DIAMETER, _GRADIENT_BOUND, _MODULUS, _ALPHAS = 1.0, 2.2, 1.0, (0.4, 0.8)
@@ -57,13 +59,23 @@ def reproduce(logdir: Place, quick: bool = False) -> dict[str, Any]:
     team, game = Team.current(), games.cournot(estimator="mask", bins=1000, span=_SPAN)
     folder = team.lead(lambda: claim(logdir))
     shared: dict[str, Any] = {"episodes": size.episodes, "trials": size.trials}
-    runs, methods = {}, {}
-    for name, (label, grid) in METHODS.items():
-        grid = _QUICK_GRIDS[name == "zeroth-order"] if quick else grid
+    grids, settings, runs, methods = {}, {}, {}, {}
+    for name, (_, grid) in METHODS.items():
+        grids[name] = grid = _QUICK_GRIDS[name == "zeroth-order"] if quick else grid
         place = folder / "tuning" / name
         best = sweep(game, grid, build(name, {}), seed=_TUNING_SEED, logdir=place, **shared)
-        chosen = {key: best.best("time_averaged")[key] for key in grid}
-        run = learn(game, build(name, chosen), seed=_REPORTED_SEED, logdir=folder / name, **shared)
+        settings[name] = {key: best.best("time_averaged")[key] for key in grid}
+    learners = {name: build(name, chosen) for name, chosen in settings.items()}
+    options = {"trials": size.trials, "seed": _REPORTED_SEED}
+    compared = swept(
+        game, {"learner": learners}, None, size.episodes, lambda: folder, None, options
+    )
+    for (name, (label, _)), row, run in zip(
+        METHODS.items(), compared.rows, compared.runs, strict=True
+    ):
+        if run is None:
+            raise TorchriskError(row["note"])
+        grid, chosen = grids[name], settings[name]
         runs[label], distance = run, run.curves["error/distance"][:, -1]
         methods[label] = {
             "grid": grid,
@@ -132,8 +144,6 @@ def _rates(game: Game, size: Size) -> dict[str, Any]:
 
 
 def _save(folder: Path, runs: dict[str, Run], result: dict[str, Any]) -> None:
-    from torchrisk.runs.plots import comparison
-
     rows = []
     for label, run in runs.items():
         distance, m = run.curves["error/distance"], run.settings["options"]["samples"]
@@ -146,4 +156,19 @@ def _save(folder: Path, runs: dict[str, Run], result: dict[str, Any]) -> None:
     save_table(folder / "rates.csv", result["rates"])
     save_table(folder / "coverage.csv", result["var_bound"])
     save_json(folder / "summary.json", result)
-    write(folder / "figure.png", comparison(runs, limit=1 / 3))
+    write(folder / "figure.png", _figure(runs))
+
+
+def _figure(runs: dict[str, Run]) -> bytes:
+    """The distances by episode and by samples, beside the least that so many samples allow."""
+    from torchrisk.display import figures
+    from torchrisk.runs.sweep_curves import distances
+
+    figure, panels = figures.panels(2, sharey=True)
+    for axes, by_samples in zip(panels, (False, True), strict=True):
+        distances(axes, {label: [run] for label, run in runs.items()}, by_samples)
+        most = max(float(line.get_xdata()[-1]) for line in axes.lines)
+        label = "statistical limit" + ("" if by_samples else ", one sample an episode")
+        axes.plot([1, most], [_LIMIT, _LIMIT / most**0.5], "k--", lw=1, label=label)
+        figures.legend(axes, axes.lines)
+    return figures.png(figure)

@@ -75,7 +75,9 @@ def swept(keys: list[str], result: Sweep) -> str:
     if "squared_error" in found:
         lines.append(f"Least final error: {point(result.best())}")
     files = f"Table:   {result.logdir / 'sweep.csv'}\nPicture: {result.logdir / 'sweep.png'}"
-    return "\n".join([*lines, files, f"HParams: {_board(result.logdir)}"])
+    return "\n".join(
+        [*lines, files, f"{'Curves: ' if result.runs else 'HParams:'} {_board(result.logdir)}"]
+    )
 
 
 def reproduced(result: dict[str, Any]) -> str:

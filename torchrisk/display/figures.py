@@ -123,6 +123,15 @@ def fan(axes: Any, x: Any, levels: Tensor, label: str) -> Any:
     return line
 
 
+def zoom(axes: Any) -> None:
+    """The first few estimates can be so wild that they would flatten the rest."""
+    later = [y[len(y) // 200 :] for y in (line.get_ydata() for line in axes.lines)]
+    low, high = min(float(y.min()) for y in later), max(float(y.max()) for y in later)
+    if high > low and len(axes.collections) <= len(axes.lines):  # a population's bands stay whole
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+
+
 def legend(axes: Any, lines: Sequence[Any], below: bool = True) -> None:
     """Below the axes, or beside them. A few short names go inside."""
     # The space keeps a name that starts with an underscore from being hidden.

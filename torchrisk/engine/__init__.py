@@ -9,8 +9,10 @@ from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.graphs import Graph
-from torchrisk.engine.history import Drawn, History
+from torchrisk.engine.grouping import Role
+from torchrisk.engine.history import Drawn, History, Transformed
 from torchrisk.engine.lowering import COPIES
+from torchrisk.engine.mapping import MapOrLoop
 from torchrisk.engine.over_rows import EngineOverRows
 from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.row_limits import RowLimits
@@ -32,12 +34,15 @@ __all__ = [
     "Fixed",
     "Graph",
     "History",
+    "MapOrLoop",
+    "Role",
     "RowLimits",
     "Rules",
     "Sample",
     "Step",
     "Table",
     "Tape",
+    "Transformed",
     "Unreadable",
     "View",
     "attached_sample",

@@ -1,6 +1,7 @@
 """A game prepared for evaluation at many points, or in many trials, at once."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from itertools import chain
@@ -18,15 +19,25 @@ from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.graphs import Grapher, costs_and_limits
 from torchrisk.engine.group import Group
-from torchrisk.engine.grouping import Grouping
+from torchrisk.engine.grouping import Grouping, Role
+from torchrisk.engine.processes import split_processes
 from torchrisk.engine.program import eager
 from torchrisk.engine.sample import Sample
 from torchrisk.engine.stepper import Stepper
 from torchrisk.engine.tape import OWN_BACKWARD, Tape, Unreadable, record
-from torchrisk.errors import TorchriskError, about
-from torchrisk.model.agent import NO_RECOURSE, Method, cost, has_limits, true_var
-from torchrisk.model.game import Game, check_entry, check_start, joint_action, layout_of, region_of
+from torchrisk.errors import TorchriskError, about, whole_number
+from torchrisk.model.agent import NO_RECOURSE, cost, has_limits, true_var
+from torchrisk.model.game import (
+    Game,
+    check_entry,
+    check_start,
+    joint_action,
+    layout_of,
+    region_of,
+    require_game,
+)
 from torchrisk.model.limits import CVaRCalls, Item
+from torchrisk.model.others import Profile
 from torchrisk.model.population import template
 from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
@@ -72,6 +83,9 @@ class Engine:
     gives a sample `[n, *event]` for each name, in place of one from its noise. When `solving`, the
     agents' own risk measures are checked too. A game with recourse must be evaluated `by_row`: each
     call then gets one sample, and that row's decisions.
+
+    `game` has, in place of each `Process`, the noise that it draws from. Unless the engine is for
+    `learning`, each call of a cost applies the transform, as in this `episode`.
     """
 
     def __init__(
@@ -80,26 +94,32 @@ class Engine:
         *,
         dtype: Any = None,
         device: Any = None,
-        gradients: bool = True,
-        methods: Sequence[Method] = (cost,),
+        roles: Sequence[Role] = (Role(),),
         batched: bool = True,
         solving: bool = False,
         examples: Sequence[Tensor | None] | None = None,
         by_row: bool = False,
+        learning: bool = False,
+        episode: int | None = None,
     ) -> None:
-        if not isinstance(game, Game):
-            raise TorchriskError(f"expected a torchrisk.Game, got {type(game).__name__}")
+        require_game(game)
         for name, agent in game.items():
             with about(name):
                 check_entry(agent)
                 if isinstance(agent.action, nn.Module):
                     require_pure(agent.action)
-        if gradients and torch.is_inference_mode_enabled():
+        game, self._transforms = split_processes(game)
+        if episode is not None and not any(self._transforms):
+            raise TorchriskError("episode is for a game whose noise is a Process; leave it out")
+        episode = None if episode is None else whole_number("episode", episode)
+        if any(role.gradients for role in roles) and torch.is_inference_mode_enabled():
             raise TorchriskError(
                 "autograd is needed here; call this outside torch.inference_mode()"
             )
         #: A context for calls of the costs. Only a cost without gradients may draw random numbers.
-        self.randomness: Callable[[], Any] = nullcontext if gradients else private_randomness
+        self.randomness: Callable[[], Any] = (
+            nullcontext if all(role.gradients for role in roles) else private_randomness
+        )
         self.game, self.layout = game, layout_of(game)
         for name, structure in zip(game, self.layout.structures, strict=True):
             if self.layout.has_recourse and structure.has_recourse and not by_row:
@@ -114,13 +134,20 @@ class Engine:
         with self.randomness():
             #: Two feasible points and a few samples, at which the costs were checked.
             self.probes = torch.stack([self.start, self._nearby()])
-            self.examples = self._examples(examples or [None] * len(game))
+            self._learning = learning
+            self.examples = self._examples(examples or [None] * len(game), episode)
             if by_row:
                 self.examples = [xi[:1] for xi in self.examples]
-            grouping = Grouping(
-                game, self.probes, self.examples, methods, gradients, batched, solving
-            )
-            self._groups = grouping.groups()
+            in_costs = [
+                None if learning or some is None else partial(some.of_rows, t=episode)
+                for some in self._transforms
+            ]
+            given = game, self.probes, self.examples, self._transforms, in_costs
+            self._groups, self._steppers = list[Group](), list[Stepper]()
+            for role in roles:
+                groups = Grouping(*given, role, batched, solving).groups()
+                self._groups += groups
+                self._steppers += [Stepper(g, role.gradients, self.probes) for g in groups]
         #: The relative rounding of costs: float32's where one is a float32 network inside.
         self.cost_eps = torch.finfo(
             self.dtype if all(g.cast for g in self._groups) else torch.float32
@@ -132,24 +159,71 @@ class Engine:
         #: With recourse, those of the rows. The shared limits' calls of `cvar` then get them.
         self.probabilities = self.start.new_ones(1) if by_row else None
         self.shared_cvars = {"constraints": CVaRCalls(), "equalities": CVaRCalls()}
+        self._note_kinds()
+
+    def _note_kinds(self) -> None:
         self.has_own_limits = any(group.limits for group in self._groups)
+        self.has_processes = any(self._transforms[g.positions[0]] for g in self._groups)
         #: Whether any agent's risk is a CVaR or a blend with one, and not the plain mean.
         self.has_tails = any(
             g.noisy and g.measures.is_cvar and np.min(g.measures.alpha) < 1 for g in self._groups
         )
         #: Whether any is another built-in measure.
         self.has_composites = any(g.noisy and g.measures.is_other_built_in for g in self._groups)
-        self._steppers = [Stepper(group, gradients, self.probes) for group in self._groups]
+
+    def only(self, positions: Collection[int]) -> "Engine":
+        """It evaluates just the names at these positions, which have their own roles.
+
+        Its `Costs.key` count from 0, and its figures for all other agents are zero.
+        """
+        keys = [key for key, group in enumerate(self._groups) if group.positions[0] in positions]
+        part = copy.copy(self)
+        part._groups = [self._groups[key] for key in keys]
+        part._steppers = [self._steppers[key] for key in keys]
+        part._note_kinds()
+        return part
+
+    def is_evaluated(self) -> Tensor:
+        """`[N]`: true for all agents, unless this engine is of `only` some."""
+        return self.by_agent([self.start.new_ones(len(group)) for group in self._groups]) > 0
+
+    @property
+    def longest_delay(self) -> int:
+        return max(group.delay for group in self._groups)
+
+    def see(self, past: Tensor | None) -> None:
+        """From now on, agents with a delay see their rivals as in these earlier joint actions,
+        `[trials, longest delay, D]` with the latest last. None ends that.
+        """
+        for group in self._groups:
+            group.seen = None if past is None or not group.delay else past[:, -group.delay]
+
+    def transformed(self, rows: Sequence[Tensor], x: Tensor, t: int) -> list[Tensor]:
+        """The samples of episode t, in which `x` is played, from draws for each `Costs.key`."""
+        found = list(rows)
+        for key, group in enumerate(self._groups):
+            if (transform := self._transforms[group.positions[0]]) is not None:
+                with about(group.names[0]):
+                    found[key] = transform.of_trials(rows[key], self.layout, x, t)
+        return found
+
+    def at_start(self, k: int, draws: Tensor) -> Tensor:
+        """Draws `[n, *event]` of the name at position k, as its cost takes them at the start."""
+        if (transform := self._transforms[k]) is None or not self._learning:
+            return draws
+        return transform.of_trials(self.cast(draws)[None, None], self.layout, self.start[None], 1)[
+            0, 0
+        ]
 
     def cast(self, samples: Tensor) -> Tensor:
         """Samples on the device, in the working dtype unless they are integers."""
         return samples.to(self.device, self.dtype if samples.is_floating_point() else None)
 
-    def _examples(self, given: Sequence[Tensor | None]) -> list[Tensor]:
+    def _examples(self, given: Sequence[Tensor | None], episode: int | None) -> list[Tensor]:
         drawn: dict[int, Tensor] = {}
         examples = []
         agents = zip(map(template, self.game.values()), self.layout.structures, given, strict=True)
-        for agent, structure, rows in agents:
+        for k, (agent, structure, rows) in enumerate(agents):
             if rows is None and agent.noise is None:
                 examples.append(self.start.new_zeros(1))
                 continue
@@ -157,6 +231,11 @@ class Engine:
                 if id(agent.noise) not in drawn:
                     drawn[id(agent.noise)] = Stream(agent.noise, ("probe",)).rows(0, 7).clone()
                 rows = drawn[id(agent.noise)]
+                if (transform := self._transforms[k]) is not None:
+                    profile, t = Profile(self.layout, self.start), 1 if self._learning else episode
+                    with about(self.layout.names[k]):
+                        samples = transform.check(self.cast(rows), profile, t)
+                    rows = samples if self._learning else rows
             # A size that no other dimension has, so that a broadcasting slip shows.
             taken = (
                 *rows.shape[1:],
@@ -190,6 +269,9 @@ class Engine:
     def noise_of(self, key: int) -> Any:
         """That of the first agent with this `Costs.key`. The others' is of the same kind."""
         return self._groups[key].templates[0].noise
+
+    def noises_of(self, key: int) -> list[Any]:
+        return [agent.noise for agent in self._groups[key].templates]
 
     def has_table(self, key: int) -> bool:
         """Whether the noise of the agents with this `Costs.key` is a table of rows."""
@@ -437,7 +519,7 @@ class Engine:
         """`[trials, N]`: each agent's `true_var` at `x`, given `rows` of a `History`."""
         with torch.no_grad():
             pairs = zip(self._groups, rows, strict=True)
-            found = [group.call(true_var, group.own(x), x, xi[:, :, :1]) for group, xi in pairs]
+            found = [g.call(true_var, g.own(x), g.rivals(x), xi[:, :, :1]) for g, xi in pairs]
         return self.by_agent([part[..., 0] for part in found])
 
     def estimate(
@@ -473,28 +555,21 @@ class Engine:
             costs = self.labelled(key, values)
             return costs, *rule(costs)
 
-        if own is None:
-            slope, weighed = self._steppers[key](joint, xi, weigh)
-        else:
-            run = eager(self._groups[key])(own, joint, xi)
-            weighed = weigh(next(run))
-            slope = run.send(weighed[-1])
-        costs, risk, var, _ = weighed
+        slope, (costs, risk, var, _) = self._steppers[key](own, joint, xi, weigh)
         return Estimate(slope, risk, var, [costs])
 
     def joined(self, parts: Sequence[Estimate]) -> Estimate:
         """Those of each `Costs.key` in turn, as one of all agents."""
-        if len(parts) == 1:
+        if len(self._groups[0]) == self.layout.count:
             gradient, risk, var, costs = parts[0]
             return Estimate(gradient.flatten(1), risk, var, costs)
         slopes, risks, vars_, seen = zip(*parts, strict=True)
         every = [costs for some in seen for costs in some]
         return Estimate(self.by_entry(slopes), self.by_agent(risks), self.by_agent(vars_), every)
 
-    @torch.no_grad()
     def costs_at(self, key: int, own: Tensor, joint: Tensor, xi: Tensor) -> Tensor:
         """`[trials, agents, n]`, for one `Costs.key`."""
-        return self._groups[key].call(cost, own, joint, xi)
+        return self._steppers[key].costs(own, joint, xi)
 
     def audit(self) -> bool:
         """Whether the latest estimate is the agents' own code's. If not, take a slower path."""

@@ -47,6 +47,7 @@ class Group:
         cast: bool,
         noisy: bool,
         keeps_integers: bool = False,
+        transform: Callable[[Tensor, Profile], Tensor] | None = None,
     ) -> None:
         self.layout, self.members, self.agents, self.mapped = layout, members, agents, mapped
         self.noisy = noisy  # if not, its one sample is a zero that means nothing
@@ -57,6 +58,12 @@ class Group:
         self.constants: Constants | None = None  # for a sample that stays the same
         self._each: dict[int, tuple[StandIn, Neighbors | None]] = {}
         self.keeps_integers = keeps_integers
+        #: That of a `Process`, if each call must apply it to the samples first.
+        self.transform = transform
+        #: The episodes by which the agents see their rivals late, and during a learner's step, the
+        #: joint actions `[trials, D]` that they then see.
+        self.delay = 0
+        self.seen: Tensor | None = None
         self.population = agents if isinstance(agents, Members) else None
         #: One for each agent, or one for all members: the layout's position, and the agent there.
         self.positions = [
@@ -130,6 +137,10 @@ class Group:
         mine = x if len(self) == self.layout.count else x[:, self.columns]
         return mine.reshape(-1, len(self), self.size)
 
+    def rivals(self, joint: Tensor) -> Tensor:
+        """The joint actions as the members see them."""
+        return joint if self.seen is None else self.seen
+
     def notice(self, name: str | None) -> None:
         if len(self.names) > 1 and name is None:
             raise Split(self.members)
@@ -181,6 +192,8 @@ class Group:
             neighbors = near if self.neighbors else None
             others = Others(profile, self.positions[0], slot, self, neighbors, a)
             agent = self.stand_in.bind(partial(others._own.bind, x), rest[len(extras) :])
+            if self.transform is not None:
+                xi = self.transform(xi, profile)
             if self.in_place:
                 x, xi = x.clone(), xi.clone()
             with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
@@ -235,6 +248,8 @@ class Group:
         others = Others(profile, k, slot, None, near, a)
         with about(self.layout.name_of(self.members[a])):
             agent = stand_in.bind(partial(others._own.bind, x), ())
+            if self.transform is not None:
+                xi = self.transform(xi, profile)
             return method(agent, x.clone(), others, xi.clone(), *extras)
 
 

@@ -3,7 +3,7 @@
 A shared call is kept only if it gives the costs and gradients of separate calls at two points.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,11 +16,12 @@ from torch.autograd.function import FunctionCtx
 from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.group import Group
 from torchrisk.engine.limits import custom_risk
+from torchrisk.engine.processes import Transform
 from torchrisk.engine.standin import Split, architecture
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import CUT_OFF, Agent, Method, action_tensors, cost
 from torchrisk.model.game import Game
-from torchrisk.model.others import Others
+from torchrisk.model.others import Others, Profile
 from torchrisk.model.population import Members, Population, template
 from torchrisk.noise.members import CHUNK
 from torchrisk.noise.scenarios import Noise, Rows
@@ -70,17 +71,31 @@ class _Alone(NamedTuple):
     opaque: bool  # whether its backward pass runs Python code, which may branch on values
 
 
+class Role(NamedTuple):
+    """How some agents are evaluated. Agents with different roles never share a call."""
+
+    #: Their positions in the game; None for all.
+    positions: Sequence[int] | None = None
+    #: Whether their costs must be differentiable and repeatable.
+    gradients: bool = True
+    methods: Sequence[Method] = (cost,)
+    #: The episodes by which they see their rivals late.
+    delay: int = 0
+
+
 @dataclass
 class Grouping:
     game: Game
     points: Tensor  # [2, D]
     examples: Sequence[Tensor]  # [n, *event] for each name
-    methods: Sequence[Method]
-    gradients: bool  # whether the costs must be differentiable and repeatable
+    transforms: Sequence[Transform | None]  # for each name
+    in_costs: Sequence[Callable[[Tensor, Profile], Tensor] | None]  # those that each call applies
+    role: Role
     batched: bool
     solving: bool  # whether the agents' own measures, and tables' probabilities, are used
 
     def __post_init__(self) -> None:
+        self.methods, self.gradients = self.role.methods, self.role.gradients
         self._layout, self._entries = self.game._layout, list(self.game.values())
         self.agents: list[Agent] = [template(entry) for entry in self._entries]
         self._decided = [action_tensors(agent) for agent in self.agents]
@@ -88,28 +103,33 @@ class Grouping:
         self._alone: dict[int, _Alone] = {}
 
     def groups(self) -> list[Group]:
-        keys: list[object] = [
-            (
-                type(a),
-                architecture(a.action, decided),
-                kind(a.risk),
-                _index_of_rows(a),
-                _noise_kind(a.noise),
-                xi.shape,
-                xi.dtype,
-            )
-            for a, decided, xi in zip(self.agents, self._decided, self.examples, strict=True)
-        ]
         firsts, groups = self._layout.firsts, list[Group]()
-        for k, entry in enumerate(self._entries):
-            keys[k] = k if isinstance(entry, Population) else keys[k]
-        for members in _partition(firsts[:-1], keys):
+        positions = self.role.positions or range(len(self._entries))
+        for members in _partition([firsts[k] for k in positions], map(self._key, positions)):
             k = self._layout.position_of(members[0])
             if isinstance(self._entries[k], Population):
                 groups += self._of_population(range(firsts[k], firsts[k + 1]))
             else:
                 groups += self._settle(members)
+        for group in groups:
+            group.delay = self.role.delay
         return groups
+
+    def _key(self, k: int) -> object:
+        """It is the same for the names that may share a call."""
+        if isinstance(self._entries[k], Population):
+            return k
+        agent, xi = self.agents[k], self.examples[k]
+        return (
+            type(agent),
+            architecture(agent.action, self._decided[k]),
+            kind(agent.risk),
+            _index_of_rows(agent),
+            _noise_kind(agent.noise),
+            self.transforms[k],
+            xi.shape,
+            xi.dtype,
+        )
 
     def _make(self, members: Sequence[int], mapped: bool, cast: bool, **options: bool) -> Group:
         layout, k = self._layout, self._layout.position_of(members[0])
@@ -119,7 +139,7 @@ class Grouping:
         else:
             agents = [self.agents[layout.position_of(i)] for i in members]
         options |= {"mapped": mapped, "cast": cast, "noisy": len(self.examples[k]) > 1}
-        return Group(layout, members, agents, self.points, **options)
+        return Group(layout, members, agents, self.points, transform=self.in_costs[k], **options)
 
     def _of_population(self, members: range) -> Iterator[Group]:
         """In chunks. Together they compare about as many members as one group of agents does."""

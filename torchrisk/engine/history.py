@@ -15,6 +15,7 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import check_sampling
 from torchrisk.noise.scenarios import Replay
+from torchrisk.tensors import is_finite
 
 
 def _same_in_every_trial(group: Group) -> bool:
@@ -40,6 +41,16 @@ class History:
         self._head: list[Tensor] | None = None
         #: So many rows before the last `stop` are kept in any case.
         self.least_kept = 0
+
+    def begin(self, t: int, x: Tensor) -> None:
+        """Episode t begins, in which these actions are played."""
+
+    def stored(self, episode: int) -> dict[str, Tensor]:
+        """What a resumed run could not draw again, with the trials first."""
+        return {}
+
+    def restore(self, stored: Mapping[str, Tensor], episode: int) -> None:
+        """Go back to what was `stored` after this episode."""
 
     def _append(self, fresh: Sequence[Tensor]) -> None:
         """Add the same number of rows for each group."""
@@ -182,3 +193,43 @@ class Drawn(History):
         if self._head is None:
             self._head = self._usable(self._draw(0, n))
         return self._head
+
+
+class Transformed(History):
+    """For agents with a `Process`. An episode's samples depend on the actions played in it, so a
+    resumed run cannot draw them again, and those that are held are stored.
+    """
+
+    def __init__(self, drawn: Drawn, trials: int, samples: int) -> None:
+        super().__init__(drawn.engine)
+        self._drawn, self._trials, self._each_episode = drawn, trials, samples
+        self.least_kept = samples
+
+    def begin(self, t: int, x: Tensor) -> None:
+        draws = self._drawn.rows((t - 1) * self._each_episode, t * self._each_episode)
+        rows = self.engine.transformed(draws, x, t)
+        for group, xi in zip(self.engine._groups, rows, strict=True):
+            if xi.is_floating_point() and not is_finite(xi):
+                a = int((~xi.isfinite()).nonzero()[0, 1])
+                name = self.engine.layout.name_of(group.members[a])
+                raise TorchriskError(f"agent {name!r}: its sample is NaN or infinite")
+        self._append(self._whole(rows, self._each_episode))
+
+    def _whole(self, rows: Sequence[Tensor], n: int) -> list[Tensor]:
+        """With nothing shared, as after `unpacked`, so that a resumed run rounds alike."""
+        pairs = zip(self.engine._groups, rows, strict=True)
+        return [xi.expand(self._trials, len(g), n, *xi.shape[3:]).contiguous() for g, xi in pairs]
+
+    def stored(self, episode: int) -> dict[str, Tensor]:
+        if not episode:
+            return {}
+        rows = [xi[:, :, : episode * self._each_episode - self._first] for xi in self._kept]
+        least_kept = torch.full([self._trials], self.least_kept, device=self.engine.device)
+        return {"rows": self.packed(rows, self._trials), "least_kept": least_kept}
+
+    def restore(self, stored: Mapping[str, Tensor], episode: int) -> None:
+        self._kept, self._first = [], episode * self._each_episode
+        self._stop = self._first
+        if episode:
+            n, self.least_kept = stored["rows"].shape[2], int(stored["least_kept"][0])
+            self._kept, self._first = self._whole(self.unpacked(stored["rows"]), n), self._stop - n

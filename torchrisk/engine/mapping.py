@@ -1,6 +1,8 @@
 """`vmap` over a user's function, held to what a loop would give."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -73,3 +75,19 @@ def mapped(function: Callable[..., Any], size: int, *inputs: Tensor) -> Any:
     dims = tuple(0 if len(x) == size else None for x in inputs)
     shared = (x if len(x) == size else x[0] for x in inputs)
     return torch.func.vmap(function, dims)(*shared)
+
+
+class MapOrLoop:
+    """Applies a user's function along the first dimension: by `vmap`, until that fails once."""
+
+    def __init__(self) -> None:
+        self._is_mappable = True
+
+    def __call__(self, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+        is_tried = self._is_mappable and len(inputs[0]) > 1
+        if is_tried:
+            with suppress(Exception):  # the loop raises it again if mapping was not the cause
+                return torch.func.vmap(partial(faithfully, function))(*inputs)
+        result = torch.stack([function(*row) for row in zip(*inputs, strict=True)])
+        self._is_mappable &= not is_tried
+        return result

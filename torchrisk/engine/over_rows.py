@@ -151,8 +151,8 @@ class EngineOverRows(Engine):
         self._graphers: dict[int, RowGrapher] = {}
 
     def _whole(self, group: Group, measures: Measures) -> Group:
-        options = {"mapped": group.mapped, "cast": group.cast, "noisy": True}
-        options["keeps_integers"] = group.keeps_integers
+        options: dict[str, Any] = {"mapped": group.mapped, "cast": group.cast, "noisy": True}
+        options |= {"keeps_integers": group.keeps_integers, "transform": group.transform}
         whole = Group(self.layout, group.members, group.agents, self.start, **options)
         whole.measures = measures
         whole.settled, whole.in_place = True, group.in_place

@@ -11,12 +11,21 @@ from torchrisk.model.agent import cost
 
 #: Called with `(own, joint, xi)` it yields the costs; sent their weights, it yields the gradient.
 Program = Callable[[Tensor, Tensor, Tensor], Generator[Tensor, Tensor, None]]
-#: The same, called with `(joint, xi)`: each agent plays its part of the joint actions.
+#: The same, called with `(actions, xi)`, where `actions` are those of `own_and_joint`.
 JointProgram = Callable[[Tensor, Tensor], Generator[Tensor, Tensor, None]]
 
 
+def own_and_joint(group: Group, actions: Tensor) -> tuple[Tensor, Tensor]:
+    """`actions` are the joint ones, `[trials, D]`, of which each agent plays its part. If the
+    agents play something else, that comes first, as `[trials, agents * d + D]`.
+    """
+    if (count := actions.shape[1] - group.layout.size) == 0:
+        return group.own(actions), actions
+    return actions[:, :count].reshape(len(actions), len(group), -1), actions[:, count:]
+
+
 def at_joint(program: Program, group: Group) -> JointProgram:
-    return lambda joint, xi: program(group.own(joint), joint, xi)
+    return lambda actions, xi: program(*own_and_joint(group, actions), xi)
 
 
 def values_only(group: Group, method: Callable[..., Tensor] = cost) -> Program:

@@ -80,7 +80,8 @@ class RowLimits:
             self._items[k] = items
         if lengths := limits.cvars.own_lengths:
             noise = group.templates[0].noise
-            if not (isinstance(noise, Rows) and lengths == {len(noise)}):
+            is_fixed = isinstance(noise, Rows) and engine._transforms[group.positions[0]] is None
+            if not (is_fixed and lengths == {len(noise)}):
                 raise TorchriskError(
                     f"its subject_to gives cvar {max(lengths)} probabilities, and its "
                     "noise is no table of that many rows"
@@ -95,5 +96,5 @@ class RowLimits:
         for g, method in self._methods.items():
             group = self._engine._groups[g]
             xi = self._tables.get(g, rows[g])
-            parts.append(group.call(method, group.own(x), rivals, xi).flatten(1))
+            parts.append(group.call(method, group.own(x), group.rivals(rivals), xi).flatten(1))
         return assemble(parts, self._columns, self._size) if parts else x[:, :0]

@@ -105,7 +105,8 @@ class Rules:
         engine, i = self._engine, group.positions[a]
         xi = engine.examples[i]
         if group.agents[a].noise is not None:
-            xi = engine.cast(Stream(group.agents[a].noise, ("signals",)).rows(0, _ROWS))
+            draws = Stream(group.agents[a].noise, ("signals",)).rows(0, _ROWS)
+            xi = engine.cast(engine.at_start(i, draws))
         many, few = (self._inputs(group, a, rows) for rows in (xi, xi[:_INPUTS]))
         for path, structure, columns in _modules(
             engine.layout.structures[i], engine.layout.starts[i]

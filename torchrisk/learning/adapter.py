@@ -17,7 +17,7 @@ from torchrisk.tensors import brief, is_finite
 _ACTIONS = {"x": "x", "answer": "mean"}
 
 
-def as_algorithm(learner: Any) -> Algorithm:
+def adapted(learner: Any) -> Algorithm:
     if isinstance(learner, Learner):
         return Adapter(learner)
     if not isinstance(learner, Algorithm):
@@ -49,9 +49,9 @@ class Adapter(Algorithm):
         return _joined(context, states)
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
-        state, charge, states, seen = _by_batch(context, state), context.charge(state), [], []
+        state, states, seen = _by_batch(context, state), [], []
         for me, keys in zip(context.cache["me"], context.cache["keys"], strict=True):
-            me._begin(state["x"], charge, t)
+            me._begin(state["x"], context.charge, t)
             # Copies, which the learner is free to change in place.
             mine = {key: _of_batch(me, state, key).clone() for key in keys}
             me._hand("played", mine["x"])
@@ -60,6 +60,26 @@ class Adapter(Algorithm):
                 raise self._error(me, 0, f"step must return the keys {[*keys]}, got {[*new]}")
             seen.append(me._seen())
         return state | _joined(context, states), context.engine.joined(seen)
+
+    def with_sleepers(
+        self, context: Context, before: State, after: State, is_asleep: Tensor
+    ) -> State:
+        before = _by_batch(context, before)
+        after = super().with_sleepers(context, before, after, is_asleep)
+        for me in context.cache["me"]:
+            stays, prefix = is_asleep[:, me._group.index], f"batch/{me._key}/"
+            for key in (key for key in before if key.startswith(prefix)):
+                old, new = before[key], after[key]
+                if old.shape != new.shape:
+                    raise self._error(
+                        me,
+                        0,
+                        f"step changes the shape of {key.removeprefix(prefix)!r}, which an agent "
+                        "that is not awake must keep; give it a fixed size",
+                    )
+                mask = stays.reshape(*stays.shape, *[1] * (new.ndim - 2))
+                after[key] = torch.where(mask, old, new)
+        return after
 
     def completed(self, context: Context, state: State, episode: int) -> State:
         found = {key: value for key, value in state.items() if not key.startswith("batch/")}
@@ -109,7 +129,7 @@ class Adapter(Algorithm):
         elif me._is_unchanged("feasible", given):
             return
         else:
-            is_wrong = me._engine.region.outside(me._in_joint(x))[:, me._group.index]
+            is_wrong = me._region.outside(x.flatten(1))
             fault = "outside its domain, which me.project prevents"
         for trial, a in is_wrong.nonzero()[:1].tolist():
             where = f"in trial {me._context.trials[trial]} it is {brief(x[trial, a])}"

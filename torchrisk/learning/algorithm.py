@@ -1,10 +1,13 @@
 """The protocol between the learning loop and a learner. A user's own gets it from `adapter.py`."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchrisk.engine import Costs, Engine, Estimate, History, Rules
@@ -12,12 +15,17 @@ from torchrisk.learning.own_limits import OwnMultipliers
 from torchrisk.learning.prices import Prices
 from torchrisk.learning.state import State
 from torchrisk.model.agent import Method, cost
+from torchrisk.noise import counters
 from torchrisk.noise.sampling import BLOCK
+from torchrisk.noise.seeds import seed_of
 from torchrisk.risk.stacked import Weighed
 
 #: A learner with constant memory keeps so many samples for limits. The CVaR of the worst 1 % of
 #: them is then too low by about 1 % of the tail's spread.
 _LIMIT_ROWS = 4096
+#: What the built-in learners' steps change in a state, each `[trials, D]`.
+_OF_THE_STEP = {"x", "mean", "anchor", "radius", "norm", "last", "turning", "momentum", "power"}
+_OF_THE_STEP |= {"projection/normal", "projection/moves", "projection/gradients"}
 
 
 @dataclass
@@ -25,17 +33,36 @@ class Context:
     """What a learner works with."""
 
     engine: Engine
-    history: History
     trials: Sequence[int]
     seed: int
     #: Room for what a learner can work out again; it is not stored.
     cache: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        #: It is fed its samples, unless the loop puts one here that draws them.
+        self.history = History(self.engine)
+        #: The gradient of what the agents pay for limits in this episode, `[trials, D]`.
+        self.charge: Tensor | float = 0.0
         #: Those of the shared limits and of the agents' own, if the game has any.
         self.prices = Prices(self.engine) or None
         self.own = (OwnMultipliers(self.engine) or None) if self.engine.has_own_limits else None
         self.multipliers = [some for some in (self.prices, self.own) if some is not None]
+
+    def only(self, positions: Sequence[int]) -> "Context":
+        """For the learner of the names at these positions. The prices are the same."""
+        mine = copy.copy(self)
+        mine.engine, mine.cache, mine.rules = self.engine.only(set(positions)), {}, self.rules
+        mine.history = History(mine.engine)
+        return mine
+
+    def random_keys(self, purpose: str) -> np.ndarray:
+        """`[trials, N]`, for `counters`, from the seed, the trial and the agent's name."""
+        layout = self.engine.layout
+        keys = [
+            [seed_of(self.seed, k, name, purpose) for name in layout.names] for k in self.trials
+        ]
+        places = np.arange(layout.count) - np.repeat(layout.firsts[:-1], layout.counts)
+        return counters.mixed(np.array(keys, np.uint64).repeat(layout.counts, 1), places)
 
     @cached_property
     def rules(self) -> Rules:
@@ -45,10 +72,6 @@ class Context:
         """The starting actions, `[trials, D]`."""
         return self.engine.start.repeat(len(self.trials), 1)
 
-    def charge(self, state: State) -> Tensor | float:
-        """The gradient of what the agents pay for limits, at the state's actions."""
-        return sum((some.charge(state) for some in self.multipliers), 0.0)
-
     def estimate(
         self, state: State, rows: Sequence[Tensor], rule: Callable[[Costs], Weighed] | None = None
     ) -> Estimate:
@@ -56,7 +79,7 @@ class Context:
         found = self.engine.estimate(state["x"], rows, rule)
         if not self.multipliers:
             return found
-        return found._replace(gradient=found.gradient + self.charge(state))
+        return found._replace(gradient=found.gradient + self.charge)
 
 
 class Algorithm:
@@ -71,12 +94,22 @@ class Algorithm:
     #: Whether it differentiates costs, and which of an agent's methods it calls.
     gradients: ClassVar[bool] = True
     methods: ClassVar[Sequence[Method]] = (cost,)
+    #: Whether it ever leaves its start.
+    moves: ClassVar[bool] = True
     #: If the answer is an average, episode t moves it about `averaging / t` of the way to x.
     averaging: ClassVar[float] = 2
     #: Samples that are drawn under one seed. It is part of the stored format.
     block: ClassVar[int] = BLOCK
     #: Samples that each agent draws in an episode.
     samples: int
+
+    def assignments(self, count: int) -> Sequence[tuple["Algorithm", Sequence[int]]]:
+        """Which learner has the names at which positions, in a game of so many names."""
+        return [(self, range(count))]
+
+    def parts(self, context: Context) -> Sequence[tuple["Algorithm", Context]]:
+        """Those learners, each with its context. Their groups follow each other in the engine."""
+        return [(self, context)]
 
     def rows_held(self, episodes: int) -> int:
         """The most samples that one step evaluates for an agent."""
@@ -99,6 +132,21 @@ class Algorithm:
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         """Play episode t, from 1."""
         raise NotImplementedError
+
+    def with_sleepers(
+        self, context: Context, before: State, after: State, is_asleep: Tensor
+    ) -> State:
+        """The state `after` a step, had the agents that are asleep, `[trials, N]`, not taken it.
+
+        They have still seen their samples.
+        """
+        stays = is_asleep[:, context.engine.region.owner]
+        keys = before.keys() & _OF_THE_STEP
+        return after | {key: torch.where(stays, before[key], after[key]) for key in keys}
+
+    def averaging_by_name(self, context: Context, state: State) -> list[float]:
+        """`averaging`, or 0 for a name whose answer is its last action."""
+        return [self.averaging * ("mean" in state)] * len(context.engine.layout.names)
 
     def completed(self, context: Context, state: State, episode: int) -> State | None:
         """The state after that episode, with whatever the steps have kept only in the `cache`.

@@ -27,13 +27,16 @@ class Decisions(NamedTuple):
     first: Tensor  # [entries], before the first episode
     move: Tensor | None  # [trials, entries], in the last episode; format 1 has none
     starts: Sequence[int]
+    #: For each entry, the position of its agent's name.
+    positions: np.ndarray
 
     @classmethod
     def of(cls, record: Mapping[str, Any], layout: Layout) -> "Decisions":
         sizes = [torch.Size(s).numel() for s in layout.tensor_shapes()]
         path, first, move = record["trace"]["action"], record["start"], record.get("move")
+        positions = np.repeat(np.arange(len(layout.names)), layout.lengths)
         if "rules" not in record:
-            return cls(path, first, move, [0, *accumulate(sizes)][:-1])
+            return cls(path, first, move, [0, *accumulate(sizes)][:-1], positions)
         is_kept = torch.ones(layout.size, dtype=torch.bool, device=path.device)
         for rule in record["rules"]:
             is_kept[slice(*rule["columns"])] = False
@@ -42,7 +45,11 @@ class Decisions(NamedTuple):
         outputs = record["trace"]["output"], record["output_start"], record["output_move"]
         pairs = zip((path, first, record["move"]), outputs, strict=True)
         path, first, move = (torch.cat([x[..., is_kept], y], -1) for x, y in pairs)
-        return cls(path, first, move, [0, *accumulate(sizes)][:-1])
+        of_rules = [
+            np.full(rule["size"], positions[rule["columns"][0]]) for rule in record["rules"]
+        ]
+        positions = np.concatenate([positions[is_kept.cpu().numpy()], *of_rules])
+        return cls(path, first, move, [0, *accumulate(sizes)][:-1], positions)
 
 
 def curve_points(count: int) -> list[int]:
@@ -68,7 +75,7 @@ def movement(record: Mapping[str, Any], layout: Layout, counts: Sequence[int]) -
     looked = {
         kind: trace[kind][:, places] for kind in ("action", "output", *PRICES) if kind in trace
     }
-    path, first, _, starts = Decisions.of({**record, "trace": looked}, layout)
+    path, first, _, starts, _ = Decisions.of({**record, "trace": looked}, layout)
     for prices in (looked[kind] for kind in PRICES if kind in looked):
         starts = [*starts, len(first)]
         path, first = torch.cat([path, prices], -1), torch.cat([first, 0 * prices[0, 0]])

@@ -1,24 +1,44 @@
-"""Whether the rows of a `Replay` change with time, so that no action can be right for good."""
+"""Whether the noise changes with time, so that no action can be right for good."""
 
-from torchrisk.model.game import Game
-from torchrisk.model.population import template
+import torch
+from torch import Tensor
+
+from torchrisk.engine import Drawn, Engine
 from torchrisk.noise.scenarios import Replay
+from torchrisk.tensors import GOLDEN
 
 _STRETCHES = 16  # they show any cycle that is longer than about an eighth of the rows
 _FALSE_ALARM = 1e-4  # over all entries of one Replay
+_DRAWS, _EPISODES = 4, 8  # of a Process, that are compared
 
 
-def has_drifting_noise(game: Game, rows: int) -> bool:
+def has_drifting_noise(engine: Engine, samples: int, x: Tensor, episodes: int) -> bool:
+    """In the later half of so many episodes, of so many `samples` each, at the actions `x`."""
+    noises = (noise for key in range(engine.group_count) for noise in engine.noises_of(key))
+    replays = {id(noise): noise for noise in noises if isinstance(noise, Replay)}
+    if any(_replay_drifts(replay, episodes * samples) for replay in replays.values()):
+        return True
+    return engine.has_processes and _process_drifts(engine, x, episodes)
+
+
+def _replay_drifts(noise: Replay, rows: int) -> bool:
     """By an analysis of variance between stretches of the later half of its first `rows`."""
-    length = rows // 2 // _STRETCHES
-    for noise in {id(v): v for v in (template(entry).noise for entry in game.values())}.values():
-        if isinstance(noise, Replay) and length > 1:
-            from scipy.special import fdtrc
+    if (length := rows // 2 // _STRETCHES) <= 1:
+        return False
+    from scipy.special import fdtrc
 
-            later = noise.values[rows - length * _STRETCHES : rows].detach().cpu().double()
-            later = later.reshape(_STRETCHES, length, -1)
-            ratio = length * later.mean(1).var(0) / later.var(1).mean(0)
-            levels = fdtrc(_STRETCHES - 1, _STRETCHES * (length - 1), ratio.numpy())
-            if (levels < _FALSE_ALARM / len(levels)).any():
-                return True
-    return False
+    later = noise.values[rows - length * _STRETCHES : rows].detach().cpu().double()
+    later = later.reshape(_STRETCHES, length, -1)
+    ratio = length * later.mean(1).var(0) / later.var(1).mean(0)
+    levels = fdtrc(_STRETCHES - 1, _STRETCHES * (length - 1), ratio.numpy())
+    return bool((levels < _FALSE_ALARM / len(levels)).any())
+
+
+def _process_drifts(engine: Engine, x: Tensor, episodes: int) -> bool:
+    """Whether the same draws give other samples in other episodes. Those are unevenly spaced,
+    since even ones could all meet a cycle in the same phase.
+    """
+    draws = Drawn(engine, range(1), 0, "iid", _DRAWS).rows(0, _DRAWS)
+    times = (round(episodes * (1 - k * GOLDEN % 1 / 2)) for k in range(_EPISODES))
+    last, *earlier = (engine.transformed(draws, x[None], t) for t in times)
+    return not all(all(map(torch.equal, last, rows)) for rows in earlier)

@@ -2,9 +2,12 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+from torch import Tensor
+
 from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
+from torchrisk.learning.safeguards import guarded
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import check_settings, first_state, projected_step
 
@@ -39,7 +42,9 @@ class FirstOrder(Algorithm):
         return self.rows_held(t)
 
     def init(self, context: Context) -> State:
-        return first_state(context.engine.region, context.start(), self.lr)
+        state = first_state(context.engine.region, context.start(), self.lr)
+        is_guarded = self.lr is None and self.window is None
+        return state | {"last": state["norm"]} if is_guarded else state
 
     def age(self, t: int) -> int:
         held = self.rows_held(t)
@@ -47,8 +52,12 @@ class FirstOrder(Algorithm):
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         estimate = self._estimate(context, state, self._rows(context, t))
+        return self._move(context, state, estimate.gradient, t), estimate
+
+    def _move(self, context: Context, state: State, gradient: Tensor, t: int) -> State:
         region = context.engine.region
-        return projected_step(region, state, estimate.gradient, self.lr, t, self.age(t)), estimate
+        state, gradient = guarded(region, state, gradient, t)
+        return projected_step(region, state, gradient, self.lr, t, self.age(t))
 
     def _rows(self, context: Context, t: int) -> list:
         return context.history.rows(t * self.samples - self.rows_held(t), t * self.samples)

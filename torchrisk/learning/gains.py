@@ -6,6 +6,8 @@ So it is a lower bound on the agent's gap, up to the noise of that sample.
 """
 
 import math
+from collections.abc import Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -14,7 +16,6 @@ from torchrisk.engine import Costs, Drawn, Engine, Fixed, Sample, pull_back
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import natural_sizes
-from torchrisk.model.population import template
 from torchrisk.noise.scenarios import Replay
 from torchrisk.noise.seeds import seed_of
 from torchrisk.tensors import uneven
@@ -32,16 +33,22 @@ _NUMBERS = 1 << 19  # costs at one step length in all trials, unless that leaves
 _RATIO = 4.0  # between the step lengths that are tried; one of them gets 64 % of a parabola's gain
 _SHORTEST, _LONGEST = 1e-15, 1e5  # in sizes of the action
 _STEPS = 4  # at most; they end once one gains less than a tenth of what is allowed
+#: Without gradients a cost is often a slow simulator. A half then has at most one in so many of the
+#: samples that the learner drew, which keeps this test about as long as the run.
+_SIMULATOR_SHARE = 32
+_DIFFERENCE, _MOST_DIRECTIONS = 1e-3, 32  # of finite differences: their step in sizes of the action
 _ROUNDINGS = 1e3  # of the risk, within which a gain is none
 
 
 def excess_gains(context: Context, learner: Algorithm, state: State, episode: int) -> Tensor:
     """`[trials, names]`: whether the agents of that name could gain more than is allowed."""
     engine, x = context.engine, learner.answer(state)
-    halves = _halves(context, learner, len(x), episode)
+    parts = learner.parts(context)
+    rows = [xi for part in parts for xi in _fresh_rows(*part, x, episode)]
+    halves = [Sample([Fixed(xi[:, :, k % xi.shape[2] :: 2], None) for xi in rows]) for k in (0, 1)]
     risk, spread = _risks(engine, x, x, halves[0], with_spread=True)
     error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_WAY * (x - engine.start).abs()
-    search = _Search(context, state, halves, error * (spread == 0)[:, engine.region.owner])
+    search = _Search(context, parts, state, halves, error * (spread == 0)[:, engine.region.owner])
     allowed = _ALLOWED * spread + _ROUNDINGS * engine.cost_eps * risk.abs()
     gains = search.gains(x, allowed)
     if bool((is_large := gains > allowed).any()):
@@ -56,15 +63,20 @@ def excess_gains(context: Context, learner: Algorithm, state: State, episode: in
     return torch.stack([excess.reshape(len(x), -1).mean(1) > 0 for excess in by_name], 1)
 
 
-def _halves(context: Context, learner: Algorithm, trials: int, episode: int) -> list[Sample]:
-    """Of a `Replay`, the latest rows that the learner saw are taken, since its noise may drift."""
+def _fresh_rows(learner: Algorithm, context: Context, x: Tensor, episode: int) -> list[Tensor]:
+    """Of a `Replay`, the latest rows that the learner saw are taken, since its noise may drift. A
+    `Process` is taken as in the last episode, at the answer `x`.
+    """
     engine = context.engine
-    stop = count = 2 * min(max(_NUMBERS // (trials * engine.layout.count), _LEAST_ROWS), _MOST_ROWS)
-    if any(isinstance(template(entry).noise, Replay) for entry in engine.game.values()):
+    half = min(_NUMBERS // (len(x) * engine.layout.count), _MOST_ROWS)
+    if not learner.gradients:
+        half = min(half, episode * learner.samples // _SIMULATOR_SHARE)
+    stop = count = 2 * max(half, _LEAST_ROWS)
+    if any(isinstance(engine.noise_of(key), Replay) for key in range(engine.group_count)):
         stop, count = episode * learner.samples, min(count, learner.limit_rows(episode))
     seed = seed_of(context.seed, "gains")
     rows = Drawn(engine, range(1), seed, "iid", learner.block).rows(stop - count, stop)
-    return [Sample([Fixed(xi[:, :, k % xi.shape[2] :: 2], None) for xi in rows]) for k in (0, 1)]
+    return engine.transformed(rows, x, episode)
 
 
 def _risks(
@@ -78,6 +90,22 @@ def _risks(
     return [engine.by_agent(parts) for parts in zip(*figures, strict=True)]
 
 
+def _differences(engine: Engine, x: Tensor, y: Tensor, sizes: Tensor, sample: Sample) -> Tensor:
+    """The risks' gradients at y, from their values. Each agent moves one entry at a time, or if it
+    has many, some at a time.
+    """
+    region, slope = engine.region, torch.zeros_like(y)
+    places = torch.arange(y.shape[1], device=y.device)
+    places = places - torch.searchsorted(region.owner, region.owner)
+    for k in range(min(int(places.max()) + 1, _MOST_DIRECTIONS)):
+        move = _DIFFERENCE * sizes * (places % _MOST_DIRECTIONS == k)
+        one, other = region.project(y + move), region.project(y - move)
+        change = _risks(engine, one, x, sample)[0] - _risks(engine, other, x, sample)[0]
+        chord = one - other
+        slope += (change / region.total(chord**2)).nan_to_num(0, 0, 0)[:, region.owner] * chord
+    return slope
+
+
 class _Search:
     """Each agent moves by itself, against its rivals' actions in the same trial.
 
@@ -85,9 +113,14 @@ class _Search:
     """
 
     def __init__(
-        self, context: Context, state: State, halves: list[Sample], shortest: Tensor
+        self,
+        context: Context,
+        parts: Sequence[tuple[Algorithm, Context]],
+        state: State,
+        halves: list[Sample],
+        shortest: Tensor,
     ) -> None:
-        self._shortest = shortest
+        self._parts, self._shortest = parts, shortest
         self._context, self._state, self._halves = context, state, halves
         self._engine, self._region, layout = (
             context.engine,
@@ -132,8 +165,8 @@ class _Search:
     ) -> tuple[Tensor, Tensor]:
         """The best point on the projected gradient's arc from y, and its gain."""
         engine, region, sample = self._engine, self._region, self._halves[0]
-        slope, risk = engine.gradient(Costs.weights_and_risk, y, x, sample)
-        slope = ((slope + charge) * sizes).nan_to_num(0, 0, 0)
+        slope, risk = self._slopes_and_risks(x, y, charge, sizes)
+        slope = (slope * sizes).nan_to_num(0, 0, 0)
         steepness = region.norm(slope)
         direction = -(slope / steepness[:, region.owner]).nan_to_num(0, 0, 0)
         # Along a convex risk, no shorter step could gain as much as that.
@@ -155,6 +188,28 @@ class _Search:
             if not bool((may_gain_more & least_gain.isfinite()).any()):
                 break
         return best, gain
+
+    def _slopes_and_risks(
+        self, x: Tensor, y: Tensor, charge: Tensor, sizes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """At y, against rivals at x. The slope is zero for an agent that is not to move."""
+        slopes, risks, parts = [], [], iter(self._halves[0].parts)
+        for learner, context in self._parts:
+            engine = context.engine
+            sample = Sample(list(islice(parts, engine.group_count)))
+            if learner.gradients:
+                slope, risk = engine.gradient(Costs.weights_and_risk, y, x, sample)
+                slope = slope + charge * engine.is_evaluated()[self._region.owner]
+            else:
+                risk, again = (_risks(engine, y, x, sample)[0] for _ in range(2))
+                # A simulator that draws numbers of its own would show gains by chance.
+                can_tell = ((risk == again) & learner.moves)[:, self._region.owner]
+                slope = torch.zeros_like(y)
+                if bool(can_tell.any()):
+                    slope = torch.where(can_tell, _differences(engine, x, y, sizes, sample), 0)
+            slopes.append(slope)
+            risks.append(risk)
+        return torch.stack(slopes).sum(0), torch.stack(risks).sum(0)
 
     def _charge(self, x: Tensor) -> Tensor:
         """`[trials, D]`: the gradient of what the agents pay for limits."""

@@ -1,6 +1,7 @@
 """Learning from observations as they arrive."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -8,18 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine import History
 from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import Axes, aligned, axes_of
-from torchrisk.learning.adapter import as_algorithm
 from torchrisk.learning.algorithm import Algorithm, Context
+from torchrisk.learning.by_agent import Learners, as_algorithm
 from torchrisk.learning.first_order import FirstOrder
-from torchrisk.learning.learner import Learner
 from torchrisk.learning.player import Player, prepare
-from torchrisk.learning.registry import settings_of
+from torchrisk.learning.registry import described
 from torchrisk.model.agent import entry_axes
 from torchrisk.model.game import Game, joint_action
 from torchrisk.model.population import Population, template
+from torchrisk.noise.process import Process
 from torchrisk.noise.scenarios import Rows
 from torchrisk.tensors import as_float
 
@@ -39,7 +39,7 @@ class Live:
     def __init__(
         self,
         game: Game,
-        learner: Algorithm | Learner | None = None,
+        learner: Learners | None = None,
         *,
         dtype: Any = None,
         device: Any = None,
@@ -51,7 +51,18 @@ class Live:
 
     @cached_property
     def _learner(self) -> Algorithm:
-        return as_algorithm(self._given)
+        return as_algorithm(self._given, self._game)
+
+    @cached_property
+    def _samples(self) -> int:
+        """Those in one observation."""
+        counts = {learner.samples for learner, _ in self._learner.assignments(len(self._game))}
+        if len(counts) > 1:
+            raise TorchriskError(
+                f"all learners see the same observations, so they must have the same samples; got "
+                f"{sorted(counts)}"
+            )
+        return counts.pop()
 
     @property
     def episode(self) -> int:
@@ -102,8 +113,8 @@ class Live:
         """Whether what a mapping gives to this name has a first dimension of members."""
         if not isinstance(entry := self._game[name], Population):
             return False
-        lead = self._learner.samples > 1
-        if (noise := entry.agent.noise) is not None:
+        lead = self._samples > 1
+        if not isinstance(noise := entry.agent.noise, Process | None):
             event = noise.values.shape[1:] if isinstance(noise, Rows) else noise._extended_shape()
             if rows.shape[lead:] == event:
                 return False
@@ -132,11 +143,11 @@ class Live:
             elif (labels := self._game[name]._labels) and len(axes_of(xi)) == rows.ndim:
                 wanted = (labels, *[None] * (rows.ndim - 1))
                 rows = aligned("the observation", rows, axes_of(xi), wanted, "the members'")
-            if have := axes_of(xi)[-1:] * (rows.ndim > 1 + (self._learner.samples > 1)):
+            if have := axes_of(xi)[-1:] * (rows.ndim > 1 + (self._samples > 1)):
                 rows = aligned(
                     "the observation", rows, have, self._labels(name, have), "its columns"
                 )
-            m = self._learner.samples
+            m = self._samples
             if m > 1 and rows.shape[1:2] != (m,):
                 raise TorchriskError(
                     f"the learner takes {m} samples an episode, so an observation must have shape "
@@ -150,16 +161,16 @@ class Live:
         """`examples` has each name's first observation, `[samples, *event]`."""
         engine = prepare(self._game, self._learner, examples=examples, **self._options)
         self._examples = examples
-        return Player(Context(engine, History(engine), [0], 0), self._learner)
+        return Player(Context(engine, [0], 0), self._learner)
 
     def _about(self) -> dict[str, Any]:
         """What must be the same where a state is loaded."""
-        layout, learner = self._game._layout, self._given
+        layout = self._game._layout
         return {
             "agents": [
                 [name, int(n)] for name, n in zip(layout.names, layout.lengths, strict=True)
             ],
-            "learner": [type(learner).__name__, settings_of(learner)],
+            "learner": described(self._given, self._game),
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -169,7 +180,7 @@ class Live:
             return state
         return state | {
             "state": {key: value.clone() for key, value in player.state.items()},
-            "history": player.context.history.state_dict(),
+            "histories": [mine.history.state_dict() for _, mine in player.parts],
             "examples": self._examples,
             "labels": dict(self._seen),
             "flaw": player.flaw,
@@ -189,7 +200,8 @@ class Live:
             return
         other = self._blank()
         player = other._first_player(state["examples"])
-        player.context.history.load_state_dict(state["history"])
+        for (_, mine), stored in zip(player.parts, state["histories"], strict=True):
+            mine.history.load_state_dict(stored)
         player.state = {k: v.to(player.engine.device, copy=True) for k, v in state["state"].items()}
         if player.state["x"].dtype != player.engine.dtype:
             raise TorchriskError(f"the state was learned with dtype={player.state['x'].dtype}")
@@ -234,8 +246,11 @@ class Live:
                     f"agent {name!r}: expected a sample of shape {expected or '[*event]'}, "
                     f"got {given}"
                 )
-        blank = torch.zeros(1, self._learner.samples, device="cpu")
-        with player.context.history.extended([blank if r is None else r for r in rows]):
+        blank = torch.zeros(1, self._samples, device="cpu")
+        with ExitStack() as until_played:
+            for _, mine in player.parts:
+                fresh = [blank if r is None else r for r in rows]
+                until_played.enter_context(mine.history.extended(fresh))
             _, failure = player.play(player.episode + 1)
             if failure is not None:
                 raise failure

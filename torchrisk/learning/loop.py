@@ -1,18 +1,19 @@
 """The one loop that drives every learner, and reports to observers."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Drawn, Engine
-from torchrisk.errors import TorchriskError, about, whole_number
+from torchrisk.engine import Costs, Drawn, Engine, Transformed
+from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.drift import has_drifting_noise
 from torchrisk.learning.gains import excess_gains
+from torchrisk.learning.metrics import Functions, Metrics
 from torchrisk.learning.player import Player
 from torchrisk.learning.recording import Recording, default_stride
 from torchrisk.learning.run import Trace
@@ -60,26 +61,20 @@ class Loop:
         seed: int,
         sampling: str,
         record_every: int | None = None,
+        awake: float | Mapping[str, float] = 1.0,
+        metrics: Functions | None = None,
         team: Team | None = None,
     ) -> None:
         self.engine, self.learner, self.team = engine, learner, team or Team()
         self.episodes = episodes = whole_number("episodes", episodes)
         self.trials = whole_number("trials", trials)
         seed = whole_number("seed", seed, 0)
-        for name, entry in engine.game.items():
-            agent = template(entry)
-            if isinstance(agent.noise, Replay) and len(agent.noise) < episodes * learner.samples:
-                with about(name):
-                    raise TorchriskError(
-                        f"its Replay has {len(agent.noise)} rows, and {episodes} episodes need "
-                        f"{episodes * learner.samples}; run fewer, or use Scenarios to resample"
-                    )
+        self._require_replays()
+        self.metrics = Metrics(engine, metrics) if metrics else None
         self._mine = self.team.share(trials)
         # A rank without trials plays trial 0 and reports none of it.
         played = self._mine or range(1)
-        context = Context(
-            engine, Drawn(engine, range(1), seed, sampling, learner.block), played, seed
-        )
+        context = Context(engine, played, seed)
         self.prices, self.own = context.prices, context.own
         self.rules = context.rules
         limits = sum(map(len, context.multipliers))
@@ -89,36 +84,63 @@ class Loop:
         )
         stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
-        self._check_memory(context.history)  # type: ignore[arg-type]
-        context.history = Drawn(engine, played, seed, sampling, learner.block)
-        self._player = Player(context, learner)
+        self._check_memory(learner.parts(context), seed, sampling)
+        for some, mine in learner.parts(context):
+            drawn = mine.history = Drawn(mine.engine, played, seed, sampling, some.block)
+            if mine.engine.has_processes:
+                mine.history = Transformed(drawn, len(played), some.samples)
+        self._player = Player(context, learner, awake)
         learner.require_episodes(context, episodes)
         self.start = learner.answer(self._player.state)[0]
         self._output_start = self.rules.outputs(self.start) if self.rules else None
+        #: The reference for the errors, `[D]`. If it moves, that of the latest episode.
         self.equilibrium: Tensor | None = None
+        self.moving_equilibrium: Callable[[int], Tensor] | None = None
         self._squares = self.start.new_zeros(len(played))
         #: As of `episode`: all trials' state, and the costs that rank 0's trials saw last.
         self.episode = 0
         self.state: State = {}
         self.costs: Sequence[Costs] = []
-        #: After the last episode, `[trials, names]`: whether those agents could still gain much.
-        self._can_gain: Tensor | None = None
+        #: What the verdict needs, and only a finished run is examined for.
+        self._findings: dict[str, Any] = {"is_unfinished": True}
 
-    def _check_memory(self, one_trial: Drawn) -> None:
-        engine, rows = self.engine, self.learner.rows_held(self.episodes)
-        rows = max(rows, self.learner.limit_rows(self.episodes) if self.own else 0)
-        number, trials = engine.start.element_size(), max(len(self._mine), 1)
-        agents = engine.layout.count
-        record = number * self._width * (self.episodes // self.recording.stride + 1)
-        require(record, engine.device, "the record of this run", "raise record_every")
-        # The samples, twice while they grow, and about six tensors of costs in a step.
-        samples = 2 * (rows + one_trial.block) * one_trial.bytes_a_row(trials)
-        require(
-            record + samples + 6 * rows * trials * agents * number,
-            engine.device,
-            f"holding {rows:,} samples each for {agents:,} agents in {trials:,} trials",
-            "use the Streaming learner, FirstOrder with a window, or fewer trials",
-        )
+    def _require_replays(self) -> None:
+        entries = list(self.engine.game.items())
+        for learner, positions in self.learner.assignments(len(entries)):
+            for name, entry in (entries[k] for k in positions):
+                noise, needed = template(entry).noise, self.episodes * learner.samples
+                if isinstance(noise, Replay) and len(noise) < needed:
+                    raise TorchriskError(
+                        f"agent {name!r}: its Replay has {len(noise)} rows, and {self.episodes} "
+                        f"episodes need {needed}; run fewer, or use Scenarios to resample"
+                    )
+
+    def _check_memory(
+        self, parts: Sequence[tuple[Algorithm, Context]], seed: int, sampling: str
+    ) -> None:
+        engine, trials = self.engine, max(len(self._mine), 1)
+        number = engine.start.element_size()
+        needed = number * self._width * (self.episodes // self.recording.stride + 1)
+        require(needed, engine.device, "the record of this run", "raise record_every")
+        if delay := engine.longest_delay:
+            needed += 3 * number * trials * engine.layout.size * delay
+            require(needed, engine.device, f"a delay of {delay:,}", "use fewer trials")
+        for learner, context in parts:
+            rows, agents = (
+                learner.rows_held(self.episodes),
+                int(context.engine.is_evaluated().sum()),
+            )
+            rows = max(rows, learner.limit_rows(self.episodes) if self.own else 0)
+            one_trial = Drawn(context.engine, range(1), seed, sampling, learner.block)
+            # The samples, twice while they grow, and about six tensors of costs in a step.
+            needed += 2 * (rows + one_trial.block) * one_trial.bytes_a_row(trials)
+            needed += 6 * rows * trials * agents * number
+            require(
+                needed,
+                engine.device,
+                f"holding {rows:,} samples each for {agents:,} agents in {trials:,} trials",
+                "use the Streaming learner, a short window, or fewer trials",
+            )
 
     def is_whole(self) -> bool:
         """Whether there are results, and an interrupt did not come between record and state."""
@@ -132,14 +154,12 @@ class Loop:
             "start": self.start,
             "equilibrium": self.equilibrium,
             "move": self.state.get("move"),
-            "averaged": "mean" in self.state,
-            "averaging": self.learner.averaging,
+            "averaging_by_name": self.learner.averaging_by_name(self._player.context, self.state),
             "flaw": self._player.flaw,
+            **self._findings,
         }
-        if has_drifting_noise(self.engine.game, self.episode * self.learner.samples):
-            record["noise_drifts"] = True
-        if self._can_gain is not None:
-            record["can_gain"] = self._can_gain
+        if self.metrics is not None:
+            record["metrics"] = self.metrics.tags
         if self.own is not None:
             record["own_limits"] = self.own.limits.labels
         if self.rules:
@@ -159,6 +179,8 @@ class Loop:
         self._player.state.pop("move", None)  # format 1 has none
         self._player.state.pop("output_move", None)
         self._player.flaw = record.get("flaw")
+        if self.moving_equilibrium is not None:
+            self.equilibrium = record["equilibrium"].to(device)
         self.episode = self._player.episode = record["steps"][-1]
 
     def run(self, observers: Sequence[Observer] = ()) -> None:
@@ -181,7 +203,7 @@ class Loop:
                     self.team.lead(lambda: tell("update"))
                     longest = max(_STRETCH_NUMBERS // self._width, 8)
                     length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
-                self._can_gain = self.team.lead(self._check_gains)
+                self._findings = self.team.lead(self._examine)
         except BaseException:
             for observer in observers:
                 with suppress(TorchriskError):  # the first failure is the one to report
@@ -194,10 +216,19 @@ class Loop:
         x = self.start if self.episode == 1 else self.learner.answer(self.state)[0]
         self._player.flaw = self.team.lead(lambda: self._player.check_gradients(x))
 
-    def _check_gains(self) -> Tensor | None:
-        if not self.learner.gradients or len(self.recording.steps) < LEAST_POINTS:
-            return None
-        return excess_gains(self._player.context, self.learner, self.state, self.episode)
+    def _examine(self) -> dict[str, Any]:
+        if len(self.recording.steps) < LEAST_POINTS:
+            return {}
+        player, x = self._player, self.learner.answer(self.state)
+        return {
+            "can_gain": excess_gains(player.context, self.learner, self.state, self.episode),
+            "noise_drifts": any(
+                has_drifting_noise(mine.engine, some.samples, x[0], self.episode)
+                for some, mine in player.parts
+            ),
+            "is_fixed": [bool(v.all()) for v in self.engine.layout.split(player.is_fixed).values()],
+            "has_gradients": all(some.gradients or not some.moves for some, _ in player.parts),
+        }
 
     def _advance(self, stop: int) -> float:
         """Play up to episode `stop`, and take in all reports. Returns seconds an episode."""
@@ -214,9 +245,9 @@ class Loop:
                 failures.append(failure)
             trace = self._trace(rows, first)
             state = self._player.state
-            state = state | {"squares": self._squares, "move": state["x"] - self._player.earlier}
+            state = state | {"squares": self._squares, "move": state["x"] - self._player.previous}
             if self.rules:
-                ends = self.rules.outputs(torch.stack([state["x"], self._player.earlier]))
+                ends = self.rules.outputs(torch.stack([state["x"], self._player.previous]))
                 state["output_move"] = ends[0] - ends[1]
             count = len(self._mine)
             trace, state = ({k: v[:count] for k, v in part.items()} for part in (trace, state))
@@ -230,7 +261,11 @@ class Loop:
 
         state = joined([report.state for report in reports])
         steps = self.recording.among(range(first, episode + 1))
-        self.recording.extend(steps, joined([r.trace for r in reports]))
+        trace = joined([report.trace for report in reports])
+        if self.moving_equilibrium is not None:
+            trace["equilibrium"] = trace["equilibrium"][:1]  # it is the same for all trials
+            self.equilibrium = trace["equilibrium"][0, -1].clone()
+        self.recording.extend(steps, trace)
         self.state, self.episode = state, episode
         if failures:
             raise failures[0]
@@ -246,9 +281,14 @@ class Loop:
             trace |= self.prices.trace(action, trace.pop("prices"))
         if self.rules:
             trace["output"] = self.rules.outputs(action)
-        if self.equilibrium is not None:
+        if self.metrics is not None:
+            trace["metric"] = self.metrics(action)
+        if (reference := self.equilibrium) is not None:
+            if (at := self.moving_equilibrium) is not None:
+                reference = torch.stack([at(t) for t in range(first, first + len(rows))])
+                trace["equilibrium"] = reference[None, places]
             every = torch.stack([row["action"] for row in rows], 1)
-            squares = (every - self.equilibrium).square().sum(-1)
+            squares = (every - reference).square().sum(-1)
             trace["distance"] = squares.sqrt()[:, places]
             # Summed in order and in float64, so that where a stretch ends changes no digit.
             sums = torch.cat([self._squares[:, None].double(), squares.double()], 1).cumsum(1)[

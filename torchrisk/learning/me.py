@@ -11,8 +11,8 @@ from torchrisk.engine import Estimate
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.algorithm import Context
 from torchrisk.learning.steps import projection
+from torchrisk.model.game import region_of_some
 from torchrisk.noise import counters
-from torchrisk.noise.seeds import seed_of
 
 
 class Me:
@@ -25,6 +25,10 @@ class Me:
         self._context, self._engine, self._key = context, context.engine, key
         self._each_episode, self._gradients = samples, gradients
         self._group = context.engine.group(key)
+        engine, group = self._engine, self._group
+        self._region = engine.region
+        if len(group) < engine.layout.count:
+            self._region = region_of_some(engine.game, engine.start, group.names, group.population)
         self._shape = torch.Size([len(context.trials), len(self._group), self._group.size])
         self._begin(context.engine.start.expand(len(context.trials), -1), 0.0, 0)
 
@@ -54,8 +58,8 @@ class Me:
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest actions in the agents' domains."""
-        joint = projection(self._engine.region, self._in_joint(self._action("project", x)))
-        return self._hand("feasible", self._group.own(joint))
+        nearest = projection(self._region, self._action("project", x).flatten(1))
+        return self._hand("feasible", nearest.reshape(self._shape))
 
     def samples(self, last: int | None = None) -> Tensor:
         """The samples so far, or the latest `last` of them, as `[trials, agents, n, *event]`."""
@@ -114,20 +118,10 @@ class Me:
 
     @cached_property
     def _keys(self) -> np.ndarray:
-        """`[trials, agents]`. They come from the agents' names, and so not from the batches."""
-        context, group = self._context, self._group
-        by_name = [
-            [seed_of(context.seed, k, name, "me") for name in group.names] for k in context.trials
-        ]
-        places = np.asarray(group.members) - np.asarray(group.layout.firsts)[group.positions]
-        return counters.mixed(np.array(by_name, np.uint64), places)
-
-    def _in_joint(self, x: Tensor) -> Tensor:
-        if x[0].numel() == self._joint.shape[1]:
-            return x.flatten(1)
-        joint = self._joint.clone()
-        joint[:, self._group.columns] = x.flatten(1)
-        return joint
+        """`[trials, agents]`."""
+        if "random keys" not in self._context.cache:
+            self._context.cache["random keys"] = self._context.random_keys("me")
+        return self._context.cache["random keys"][:, self._group.members]
 
     def _action(self, who: str, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or x.shape != self._shape:

@@ -103,8 +103,8 @@ class Minibatch(Algorithm):
             given = self.optimizer
             factory = from_text(given) if isinstance(given, str) else given
             assert factory is not None
-            layout = context.engine.layout
-            optimizers = Optimizers(factory, layout, state["x"], context.seed, context.trials)
+            engine = context.engine
+            optimizers = Optimizers(factory, engine, state["x"], context.seed, context.trials)
             if episode:
                 optimizers.load(part("optimizer", state))
             context.cache |= {"optimizers": optimizers, "optimizers' episode": episode}

@@ -8,7 +8,7 @@ from torchrisk.engine import Estimate
 from torchrisk.learning.algorithm import Context
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.state import State
-from torchrisk.learning.steps import given_rate, least_norm, projected_step, retained
+from torchrisk.learning.steps import given_rate, least_norm, retained
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Optimistic(FirstOrder):
         Prices are posted once an episode, and both gradients pay the same.
         """
         engine, region, x = context.engine, context.engine.region, state["x"]
-        rows, charge = self._rows(context, t), context.charge(state)
+        rows, charge = self._rows(context, t), context.charge
         here = engine.estimate(x, rows)
         here = here._replace(gradient=here.gradient + charge)
         if self.lr is not None:
@@ -50,4 +50,4 @@ class Optimistic(FirstOrder):
             gradient = engine.estimate(x + share * move, rows).gradient + charge
             turn = region.magnitude(region.project(x - rate * gradient) - x - move) / rate
             state = state | {"turning": turning.hypot(turn)}
-        return projected_step(region, state, gradient, self.lr, t, self.age(t)), here
+        return self._move(context, state, gradient, t), here

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn, optim
 from torch.optim.lr_scheduler import LRScheduler, OneCycleLR, ReduceLROnPlateau
 
-from torchrisk.domains.layout import Layout
+from torchrisk.engine import Engine
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.state import State
 from torchrisk.noise.seeds import private_randomness, seed_globally, seed_of
@@ -77,15 +77,16 @@ def _can_serve_all_trials(runner: _Runner) -> bool:
 
 
 class Optimizers:
-    """The factory gets the parameters of all agents, in the game's order and in their shapes.
+    """The factory gets the parameters of its agents, in the game's order and in their shapes.
 
     Any random numbers that they draw depend on the `seed`, the number in `trials` and the episode.
     """
 
     def __init__(
-        self, factory: Factory, layout: Layout, x: Tensor, seed: int, trials: Sequence[int]
+        self, factory: Factory, engine: Engine, x: Tensor, seed: int, trials: Sequence[int]
     ) -> None:
-        self._factory, self._layout, self._seed, self._trials = factory, layout, seed, trials
+        self._factory, self._layout, self._seed, self._trials = factory, engine.layout, seed, trials
+        self._is_mine = engine.is_evaluated()[engine.region.owner]
         first = self._runner(x, 0)
         self._is_shared = _can_serve_all_trials(first)
         self.is_entrywise = isinstance(first.optimizer, ENTRYWISE)
@@ -113,7 +114,8 @@ class Optimizers:
         parameters, start = list[tuple[Any, Any]](), 0
         for shape in self._layout.tensor_shapes():
             columns = slice(start, start := start + torch.Size(shape).numel())
-            parameters.append((nn.Parameter(x[trial, columns].reshape(shape).clone()), columns))
+            if self._is_mine[columns.start]:
+                parameters.append((nn.Parameter(x[trial, columns].reshape(shape).clone()), columns))
         with self._seeded(trial, 0):
             made = self._factory([parameter for parameter, _ in parameters])
         optimizer, *schedulers = made if isinstance(made, tuple | list) and made else [made]
@@ -142,7 +144,7 @@ class Optimizers:
 
         `ReduceLROnPlateau` watches the sum of the agents' risks.
         """
-        moved = torch.empty_like(x)
+        moved = x.clone()
         for optimizer, scheduler, trials, parameters in self._runners:
             for parameter, columns in parameters:
                 parameter.detach().copy_(x[trials, columns].view_as(parameter))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Engine, Estimate, History, RowLimits
+from torchrisk.engine import Engine, Estimate, RowLimits
 from torchrisk.learning.multipliers import RECENCY, Multipliers
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import average, natural_sizes
@@ -32,13 +32,16 @@ class OwnMultipliers(Multipliers):
         self._is_noisy = torch.from_numpy(
             np.repeat([len(xi) > 1 for xi in engine.examples], engine.layout.counts)
         ).to(engine.device)
+        self._is_resting = torch.zeros_like(self._is_noisy)
         self._reach = natural_sizes(engine.region, engine.start)
         self._charge = torch.zeros_like(engine.start)
 
-    def begin(self, history: History, count: int, stop: int) -> None:
-        """In this episode, take the limits over the last `count` of `stop` samples."""
-        history.least_kept = max(history.least_kept, count)
-        self._rows = history.rows(stop - count, stop)
+    def begin(self, rows: Sequence[Tensor], stop: int, is_resting: Tensor) -> None:
+        """In this episode, take the limits over these `rows`, the latest of `stop` samples.
+
+        An agent that `is_resting`, `[..., N]`, takes no step, so its multipliers stay too.
+        """
+        self._rows, self._is_resting = rows, is_resting
         # One sample has no spread, which a limit may need.
         self._is_too_early = stop == 1 and bool(self._is_noisy.any())
         self._most_pull = _FIRST_PULL + _PULL_A_SAMPLE * stop
@@ -75,7 +78,7 @@ class OwnMultipliers(Multipliers):
         )
         is_held = (self._is_noisy & (limits > self._most_pull * cost))[:, self._owner]
         is_rising = torch.where(self._is_equality, values * mine["x"], values) > 0
-        allowed = torch.where(is_held & is_rising, 0, values)
+        allowed = torch.where((is_held & is_rising) | self._is_resting[..., self._owner], 0, values)
         recent = average(mine["value"], values, age, RECENCY)
         return super()._ascend(mine, allowed, estimate, t, age) | {"value": recent}
 

@@ -8,7 +8,17 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchrisk.display.figures import FAN, LINES, band, fan, grid, heading, legend, rule_panels
+from torchrisk.display.figures import (
+    FAN,
+    LINES,
+    band,
+    fan,
+    grid,
+    heading,
+    legend,
+    rule_panels,
+    zoom,
+)
 from torchrisk.display.labels import (
     Descriptions,
     as_tensors,
@@ -23,6 +33,12 @@ if TYPE_CHECKING:
     from torchrisk.learning.run import Run
 
 _FANS = 3  # populations with a panel, and entries in one; more bands would hide each other
+METRICS = 3  # that get a panel
+
+
+def episode_scale(run: "Run") -> str:
+    """Convergence shows best on a logarithmic axis, which would squeeze a drift into its end."""
+    return "linear" if run._equilibria or run._noise_drifts else "log"
 
 
 def _largest(ends: Sequence[Tensor]) -> list[int]:
@@ -64,9 +80,11 @@ def _actions(axes: Any, agents: Descriptions, run: "Run") -> None:
         i = bisect_right(layout.starts, column) - 1
         tag = entry_tags(agents[i])[column - layout.starts[i]]
         lines.append(band(axes, run.steps, path[..., column], tag))
-        if run.equilibrium:
-            target = float(layout.joined(run.equilibrium)[column])
-            axes.axhline(target, color=lines[-1].get_color(), ls="--", lw=0.9)
+        dashed = {"color": lines[-1].get_color(), "ls": "--", "lw": 0.9}
+        if run._equilibria:
+            axes.plot(run.steps, layout.joined(run._equilibria)[:, column].cpu(), **dashed)
+        elif run.equilibrium:
+            axes.axhline(float(layout.joined(run.equilibrium)[column]), **dashed)
     axes.set_title(heading("Actions", len(lines), len(columns), "largest"))
     if run.equilibrium:
         lines += axes.plot([], [], "--", color="grey", linewidth=0.9, label="equilibrium")
@@ -81,15 +99,6 @@ def _by_agent(axes: Any, agents: Descriptions, run: "Run", kind: str, title: str
         lines[-1].set_label(f"{lines[-1].get_label()} ({for_plot(agent['risk'])})")
     legend(axes, lines)
     axes.set_title(heading(title, len(lines), len(agents)))
-
-
-def _zoom(axes: Any, points: int) -> None:
-    """The first few estimates can be so wild that they would flatten the rest."""
-    later = [line.get_ydata()[points // 200 :] for line in axes.lines]
-    low, high = min(float(y.min()) for y in later), max(float(y.max()) for y in later)
-    if high > low and len(axes.collections) <= len(axes.lines):  # a population's bands stay whole
-        bottom, top = axes.get_ylim()
-        axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
 
 
 def _log_scale(axes: Any) -> None:
@@ -111,7 +120,7 @@ def _convergence(axes: Any, run: "Run") -> None:
 
 def _risks(axes: Any, agents: Descriptions, run: "Run") -> None:
     _by_agent(axes, agents, run, "cvar", "Estimated risk")
-    _zoom(axes, len(run.steps))
+    zoom(axes)
 
 
 def _error(axes: Any, agents: Descriptions, run: "Run") -> None:
@@ -130,33 +139,39 @@ def _prices(axes: Any, run: "Run", every: Sequence[str], title: str) -> None:
     pairs = zip(tags, labels, strict=True)
     legend(axes, [_curve(axes, run, run.curves[tag], label) for tag, label in pairs])
     axes.set_title(heading(title, len(tags), len(every), "largest"))
-    _zoom(axes, len(run.steps))
+    zoom(axes)
 
 
-def _by_episode(draw: Callable[..., None], *arguments: Any) -> Callable[[Any], None]:
-    def drawing(axes: Any) -> None:
-        draw(axes, *arguments)
-        axes.set(xlabel="episode", xscale="log")
-
-    return drawing
+def _metric(axes: Any, run: "Run", tag: str) -> None:
+    band(axes, run.steps, run.curves[tag], "")
+    axes.set_title(for_plot(tag))
 
 
 def picture(agents: Descriptions, run: "Run") -> Figure:
-    panels = {"convergence": _by_episode(_convergence, run)} if run._movement else {}
+    def by_episode(draw: Callable[..., None], *arguments: Any) -> Callable[[Any], None]:
+        def drawing(axes: Any) -> None:
+            draw(axes, *arguments)
+            axes.set(xlabel="episode", xscale=episode_scale(run))
+
+        return drawing
+
+    panels = {"convergence": by_episode(_convergence, run)} if run._movement else {}
     if _plain_entries(_single(agents)):
-        panels["actions"] = _by_episode(_actions, agents, run)
+        panels["actions"] = by_episode(_actions, agents, run)
     for agent in [agent for agent in agents if "members" in agent][:_FANS]:
-        panels[f"actions/{agent['name']}"] = _by_episode(_members, agent, run)
+        panels[f"actions/{agent['name']}"] = by_episode(_members, agent, run)
     panels |= rule_panels(run._rules)
-    panels["risks"] = _by_episode(_risks, agents, run)
+    panels["risks"] = by_episode(_risks, agents, run)
     if run.equilibrium or not run._movement:
-        panels["error"] = _by_episode(_error, agents, run)
+        panels["error"] = by_episode(_error, agents, run)
     for name, title, kinds in (
         ("prices", "Prices", ("multiplier/", "price/")),
         ("own_multipliers", "Own multipliers", ("own_multiplier/",)),
     ):
         if tags := [tag for tag in run.curves if tag.startswith(kinds)]:
-            panels[name] = _by_episode(_prices, run, tags, title)
+            panels[name] = by_episode(_prices, run, tags, title)
+    for tag in (run._metrics or [])[:METRICS]:
+        panels[f"metrics/{tag}"] = by_episode(_metric, run, tag)
     title = "Settled." if run.settled else "Not settled."
     if run._trials > 1 and not _single(agents):
         title += f" Each quantile is the mean of {run._trials:,} trials."

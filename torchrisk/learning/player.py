@@ -4,30 +4,52 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Engine, Estimate, Sample
+from torchrisk.engine import Costs, Engine, Estimate, Role, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.learning import gradient_check
 from torchrisk.learning.adapter import Adapter
 from torchrisk.learning.algorithm import Algorithm, Context
+from torchrisk.learning.asynchrony import Asynchrony, for_each_name
 from torchrisk.learning.run import Trace
-from torchrisk.model.agent import has_limits
+from torchrisk.learning.state import part, prefixed
+from torchrisk.model.agent import action_tensors, has_limits
 from torchrisk.model.game import Game
 from torchrisk.model.population import template
 from torchrisk.tensors import brief, is_finite
 from torchrisk.terminal import warn
 
 
-def prepare(game: Game, learner: Algorithm, **options: Any) -> Engine:
+def prepare(game: Game, learner: Algorithm, delay: Any = 0, **options: Any) -> Engine:
     """The game as this learner needs it; `options` are those of `Engine`."""
+    names, delays, roles = list(game), for_each_name(game, delay), []
+    for some, positions in learner.assignments(len(game)):
+        if some.moves:
+            _require_movable(game, some, [names[k] for k in positions])
+        for late in dict.fromkeys(delays[k] for k in positions):
+            mine = [k for k in positions if delays[k] == late]
+            roles.append(Role(mine, some.gradients, some.methods, late))
+    engine = Engine(game, roles=roles, learning=True, **options)
+    engine.require_drawn_rows()
+    return engine
+
+
+def _require_movable(game: Game, learner: Algorithm, names: Sequence[str]) -> None:
     who = learner.name if isinstance(learner, Adapter) else type(learner).__name__
-    for name, agent in game.items() if isinstance(game, Game) else ():
-        if has_limits(template(agent)) and not learner.gradients:
+    for name in names:
+        if has_limits(template(game[name])) and not learner.gradients:
             raise TorchriskError(
                 f"agent {name!r} has limits of its own, which {who} cannot honour, since their "
                 "multipliers act through gradients; use FirstOrder or solve, or state linear "
                 "limits as a Polytope"
+            )
+        if not all(tensor.requires_grad for tensor in action_tensors(game[name])):
+            warn(
+                f"The action of agent {name!r} has requires_grad=False, and is learned all the "
+                f"same. To hold it still, give it the learner Fixed(), as in learn(game, "
+                f"{{{name!r}: Fixed(), ...}}); or hold one part by a Box with equal bounds."
             )
     for what in () if learner.gradients else ("constraints", "equalities"):
         if getattr(game, what, None) is not None:
@@ -35,26 +57,35 @@ def prepare(game: Game, learner: Algorithm, **options: Any) -> Engine:
                 f"the game has shared {what}, which {who} cannot honour, since their prices act "
                 "through gradients; use FirstOrder or solve"
             )
-    engine = Engine(game, gradients=learner.gradients, methods=learner.methods, **options)
-    engine.require_drawn_rows()
-    return engine
+
+
+def _limit_rows(learner: Algorithm, context: Context, t: int) -> list[Tensor]:
+    history, count, stop = context.history, learner.limit_rows(t), t * learner.samples
+    history.least_kept = max(history.least_kept, count)
+    return history.rows(stop - count, stop)
 
 
 class Player:
-    def __init__(self, context: Context, learner: Algorithm) -> None:
-        self.context, self.learner = context, learner
+    def __init__(self, context: Context, learner: Algorithm, awake: Any = 1.0) -> None:
+        self.context, self.learner, self.parts = context, learner, learner.parts(context)
         self.engine, self.prices, self.own = context.engine, context.prices, context.own
         self.state = learner.init(self.context)
         for multipliers in context.multipliers:
             self.state |= multipliers.init(self.state["x"])
+        self._asynchrony = Asynchrony(context, awake)
+        self.state |= self._asynchrony.init(self.state["x"])
+        #: `[N]`: whether an agent never moves.
+        self.is_fixed = torch.zeros_like(self.engine.is_evaluated())
+        for mine in (mine for some, mine in self.parts if not some.moves):
+            self.is_fixed |= mine.engine.is_evaluated()
         self.episode = 0
         #: The actions before the latest episode.
-        self.earlier = self.state["x"]
+        self.previous = self.state["x"]
         #: What the latest episode weighed.
         self.costs: Sequence[Costs] = []
         #: Why the gradients are not to be trusted, if `check_gradients` has seen a reason.
         self.flaw: str | None = None
-        self._sample: Sample | None = None
+        self._checked_on: dict[int, Sample] = {}
 
     def play(self, stop: int) -> tuple[list[Trace], Exception | None]:
         """Play up to episode `stop`, or to a failure, which is returned.
@@ -65,6 +96,8 @@ class Player:
         before, failed = (self.state, self.episode), None
         while True:
             rows, failure = list[Trace](), None
+            for k, (_, mine) in enumerate(self.parts):
+                mine.history.restore(part(f"history/{k}", self.state), self.episode)
             try:
                 while self.episode < stop:
                     estimate = self._step()
@@ -77,18 +110,22 @@ class Player:
                 state = self.learner.completed(self.context, self.state, self.episode)
                 if state is not None or not rows:
                     self.state = state or self.state
+                    for k, (_, mine) in enumerate(self.parts):
+                        stored = prefixed(f"history/{k}", mine.history.stored(self.episode))
+                        self.state = self.state | stored
                     return rows, failure or failed
                 stop, failed = self.episode, failure  # play again, and stop before the failure
             self.state, self.episode = before
 
     def check_gradients(self, x: Tensor) -> str | None:
         """Warn, once, if a cost jumps or hides a term around these actions. Returns `flaw`."""
-        if self.flaw is None and self.learner.gradients:
-            if self._sample is None or self._sample.rows < gradient_check.ROWS:
-                self._sample = self.context.history.sample(gradient_check.ROWS)
-            self.flaw = gradient_check.flaw(self.engine, x, self._sample)
-            if self.flaw is not None:
-                warn(self.flaw)
+        for k, (learner, mine) in enumerate(self.parts):
+            if self.flaw is None and learner.gradients:
+                if k not in self._checked_on or self._checked_on[k].rows < gradient_check.ROWS:
+                    self._checked_on[k] = mine.history.sample(gradient_check.ROWS)
+                self.flaw = gradient_check.flaw(mine.engine, x, self._checked_on[k])
+                if self.flaw is not None:
+                    warn(self.flaw)
         return self.flaw
 
     def _row(self, estimate: Estimate) -> Trace:
@@ -103,23 +140,45 @@ class Player:
 
     def _step(self) -> Estimate:
         """Play one episode. If it fails, the state is that of the episode before."""
-        t = self.episode + 1
+        t, is_late = self.episode + 1, "earlier" in self.state
+        is_asleep = self._asynchrony.is_asleep(t)
         try:
-            if self.own is not None:
-                stop = t * self.learner.samples
-                self.own.begin(self.context.history, self.learner.limit_rows(t), stop)
+            if is_late:
+                self.engine.see(self.state["earlier"])
+            self._begin(t, is_asleep)
             with np.errstate(all="ignore"):  # the next lines look for what it would warn of
                 np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
                 state, estimate = self.learner.step(self.context, self.state, t)
             if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
                 self._blame(estimate)
+            if is_asleep is not None:
+                state = self.learner.with_sleepers(self.context, self.state, state, is_asleep)
             for multipliers in self.context.multipliers:
                 state = multipliers.step(state, estimate, t, self.learner.age(t))
         except TorchriskError as error:
             error.args = (f"{error} (episode {t})",)
             raise
-        self.earlier, self.state, self.episode = self.state["x"], state, t
+        finally:
+            if is_late:
+                self.engine.see(None)
+        state = self._asynchrony.step(self.state, state)
+        self.previous, self.state, self.episode = self.state["x"], state, t
         return estimate
+
+    def _begin(self, t: int, is_asleep: Tensor | None) -> None:
+        """The samples of episode t arrive, and the prices are posted."""
+        for _, mine in self.parts:
+            mine.history.begin(t, self.state["x"])
+        if self.own is not None:
+            rows = [xi for learner, mine in self.parts for xi in _limit_rows(learner, mine, t)]
+            stop = t * min(learner.samples for learner, _ in self.parts)
+            self.own.begin(
+                rows, stop, self.is_fixed if is_asleep is None else self.is_fixed | is_asleep
+            )
+        if self.context.multipliers:
+            charge = sum((some.charge(self.state) for some in self.context.multipliers), 0.0)
+            for _, mine in self.parts:
+                mine.charge = charge
 
     def _blame(self, estimate: Estimate) -> None:
         region, layout = self.engine.region, self.engine.layout

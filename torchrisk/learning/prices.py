@@ -1,7 +1,7 @@
 """Prices that all agents see, which a coordinator moves until the shared limits hold."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrisk.engine import (
     Engine,
     Estimate,
+    MapOrLoop,
     equality_rows,
     probed,
     require_affine,
@@ -34,20 +35,13 @@ class Prices(Multipliers):
         self._labels = labels + [f"equality {name}" for name in self._markets]
         self.inequalities = len(names)
         super().__init__(engine, torch.arange(len(self._labels), device="cpu") >= len(names))
-        self._mappable = True
+        self._over_trials = MapOrLoop()
 
     def label(self, k: int) -> str:
         return self._labels[k]
 
     def _constraints(self, x: Tensor) -> Tensor:
-        def at(point: Tensor) -> Tensor:
-            return shared_values(self._engine, "constraints", point)
-
-        if self._mappable and len(x) > 1:
-            with suppress(RuntimeError):  # the loop raises it again if mapping was not the cause
-                return torch.func.vmap(at)(x)
-            self._mappable = False
-        return torch.stack([at(point) for point in x])
+        return self._over_trials(partial(shared_values, self._engine, "constraints"), x)
 
     def values(self, x: Tensor) -> Tensor:
         parts = [self._constraints(x)] if self.inequalities else []

@@ -7,7 +7,9 @@ from typing import Any
 
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.algorithm import Algorithm
+from torchrisk.learning.by_agent import ByAgent, Learners, distinct
 from torchrisk.learning.first_order import FirstOrder
+from torchrisk.learning.fixed import Fixed
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.minibatch import Minibatch
 from torchrisk.learning.optimistic import Optimistic
@@ -15,6 +17,7 @@ from torchrisk.learning.streaming import Streaming
 from torchrisk.learning.two_point import TwoPoint
 from torchrisk.learning.unbiased import UnbiasedFirstOrder
 from torchrisk.learning.zeroth_order import ZerothOrderMomentum
+from torchrisk.model.game import Game
 
 LEARNERS: dict[str, type[Algorithm | Learner]] = {
     kind.name: kind
@@ -26,15 +29,77 @@ LEARNERS: dict[str, type[Algorithm | Learner]] = {
         Streaming,
         Minibatch,
         TwoPoint,
+        Fixed,
     )
 }
 SCHEDULE = "schedule"  # stands for a setting that cannot be stored, such as a function
+_NAMED = 8  # agents that a text lists for one learner
 
 
 def settings_of(learner: Any) -> dict[str, Any]:
     """A learner's settings, fit for JSON."""
     fields = dataclasses.fields(learner) if dataclasses.is_dataclass(learner) else ()
     return {field.name: _plain(getattr(learner, field.name)) for field in fields}
+
+
+def described(given: Any, game: Game) -> dict[str, Any]:
+    """What a run's settings say of one learner, or of those by name."""
+    (first, _), *rest = found = distinct(given, game)
+    if not rest:
+        return _described(first)
+    learners = [_described(learner) | {"agents": names} for learner, names in found]
+    return {"learner": ByAgent.name, "options": {}, "learners": learners}
+
+
+def _described(learner: Any) -> dict[str, Any]:
+    """A user's subclass has the `name` of its base, so its own is added."""
+    kind = type(learner)
+    found: dict[str, Any] = {
+        "learner": getattr(learner, "name", kind.__name__),
+        "options": settings_of(learner),
+    }
+    if isinstance(learner, Learner):  # it need not be a dataclass
+        found["options"].setdefault("samples", _plain(learner.samples))
+    return found | ({} if kind in LEARNERS.values() else {"learner_class": kind.__name__})
+
+
+def in_words(settings: Mapping[str, Any]) -> str:
+    """Of what is `described`."""
+    if "learners" in settings:
+        each = settings["learners"]
+        return "; ".join(f"{in_words(one)} for {', '.join(one['agents'][:_NAMED])}" for one in each)
+    options = ", ".join(f"{key}={value}" for key, value in settings["options"].items())
+    return f"{settings.get('learner_class', settings['learner'])} ({options})"
+
+
+def samples_of(settings: Mapping[str, Any], name: str) -> int:
+    """How many the agent of this name drew in an episode."""
+    mine = next((one for one in settings.get("learners", ()) if name in one["agents"]), settings)
+    return mine.get("options", {}).get("samples", 1)
+
+
+def rebuilt(settings: Mapping[str, Any]) -> Learners | None:
+    """The inverse of `described`; None if a learner has a user's code in it."""
+    if "learners" in settings:
+        each: list[Any] = [(rebuilt(one), one["agents"]) for one in settings["learners"]]
+        found = {name: learner for learner, names in each for name in names}
+        return None if any(learner is None for learner, _ in each) else found
+    name, options = settings["learner"], settings["options"]
+    if name not in LEARNERS or "learner_class" in settings or SCHEDULE in options.values():
+        return None
+    return build(name, options)
+
+
+def is_as_described(given: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
+    """An earlier release stored fewer settings, and not the class."""
+    if "learners" in stored:
+        return given.get("learners") == stored["learners"]
+    kind = given.get("learner_class")
+    return (
+        given["learner"] == stored["learner"]
+        and all(given["options"].get(key) == value for key, value in stored["options"].items())
+        and stored.get("learner_class", kind) == kind
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -44,7 +44,8 @@ class Run:
       `grad_norm/<name>`, and with an `equilibrium`, `error/distance` and `error/time_averaged`.
       Shared limits add `multiplier/<k>`, `price/<k>`, `violation/constraint/<k>` and
       `violation/equality/<k>`, by their place among the flattened values. Own limits add
-      `own_multiplier/<name>/<k>` and `violation/own/<name>/<k>`.
+      `own_multiplier/<name>/<k>` and `violation/own/<name>/<k>`. Each of the `metrics` has its tag.
+    - `equilibrium[name]`: the reference for the errors, or None. If it moves, that at the end.
     - `multipliers`, `prices`, `[trials, m]`: those of shared constraints and equalities, or None.
     - `own_multipliers[name]`, `[trials, m]`: those of the agent's `subject_to`, or None.
     - `settled`: whether every trial has stopped moving, beyond what noise explains. `message` names
@@ -77,6 +78,11 @@ class Run:
     _own_labels: dict[str, list[str]] | None = field(default=None, compare=False)
     _movement: dict[str, Any] | None = field(default=None, compare=False)
     _rules: list[dict[str, Any]] | None = field(default=None, compare=False)
+    #: The tags of the user's metrics.
+    _metrics: list[str] | None = field(default=None, compare=False)
+    _noise_drifts: bool = field(default=False, compare=False)
+    #: A moving equilibrium at the `steps`, by name.
+    _equilibria: dict[str, Any] | None = field(default=None, compare=False)
 
     @property
     def _described(self) -> Descriptions:
@@ -143,6 +149,7 @@ def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, A
             curves |= {f"{kind}/{name}/{k}": curve for k, curve in enumerate(values.unbind(-1))}
     if labels:
         own = layout.split_limits(trace["own_multiplier"][:, -1].clone(), record["own_limits"])
+    curves |= {tag: trace["metric"][..., k] for k, tag in enumerate(record.get("metrics", ()))}
     settled, message = verdict(record, layout, settings["learner"])
     counts = curve_points(len(record["steps"]))
     moving = {"counts": counts, "values": movement(record, layout, counts)} if counts else None
@@ -164,4 +171,7 @@ def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, A
         _own_labels=labels or None,
         _movement=moving,
         _rules=with_outputs(record["rules"], trace["output"][:, -1]) if "rules" in record else None,
+        _metrics=record.get("metrics"),
+        _noise_drifts=record.get("noise_drifts", False),
+        _equilibria=layout.unpack(trace["equilibrium"][0]) if "equilibrium" in trace else None,
     )

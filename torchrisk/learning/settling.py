@@ -5,6 +5,7 @@ previous two. Every length is measured against the range that the trial covered 
 no unit matters.
 """
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -88,22 +89,25 @@ class Path(NamedTuple):
 
 
 def _in_ranges(
-    values: Tensor, first: Tensor, starts: Sequence[int], averaging: float
+    values: Tensor, first: Tensor, starts: Sequence[int], averaging: float | np.ndarray
 ) -> tuple[Path, np.ndarray]:
-    """The later path in units of each part's range, and those units, `[trials, entries]`."""
-    x, origin = values.cpu().numpy(), first.cpu().numpy()
-    y = x.copy() if averaging else x
-    if averaging:  # the k-th iterate moves the average by about `averaging / k` of the way to it
-        y[:, 1:] += (
-            np.diff(x, axis=1) * np.arange(1, x.shape[1], dtype=x.dtype)[:, None] / averaging
-        )
+    """The later path in units of each part's range, and those units, `[trials, entries]`.
+
+    The k-th iterate moves an average by about `averaging / k` of the way to it. That is 0 for an
+    entry that is no average.
+    """
+    x, origin, has_averages = values.cpu().numpy(), first.cpu().numpy(), np.any(averaging)
+    y = x.copy() if has_averages else x
+    if has_averages:
+        counts = np.arange(1, x.shape[1], dtype=x.dtype)[:, None]
+        y[:, 1:] += np.diff(x, axis=1) * counts / np.where(averaging, averaging, np.inf)
     high, low = np.maximum(y.max(1), origin), np.minimum(y.min(1), origin)
     rounding = np.finfo(x.dtype).eps ** 0.7 * np.maximum(high, -low)
     ranges = np.hypot.reduceat((high - low + rounding).astype(float), starts, -1)
     unit = np.repeat(np.where(ranges > 0, ranges, 1), np.diff([*starts, x.shape[2]]), -1)
     later = x.shape[1] // 2 + 1
     answers = (x[:, -later:] - x[:, -1:]) / unit[:, None]
-    iterates = (y[:, -later:] - x[:, -1:]) / unit[:, None] if averaging else answers
+    iterates = (y[:, -later:] - x[:, -1:]) / unit[:, None] if has_averages else answers
     return Path(answers, iterates, starts), unit
 
 
@@ -156,11 +160,21 @@ def _swings(path: Path, move: np.ndarray) -> np.ndarray:
     return np.maximum(usual, path.length(move)) > _SWING
 
 
-def _wanders(actions: Tensor, start: Tensor, starts: Sequence[int]) -> bool:
-    """Whether an average, whose noise should die out, has not begun to converge."""
-    path = _in_ranges(actions, start, starts, 0)[0]
-    enough = actions[:, 0].numel() >= _EVIDENCE
-    return enough and path.length(np.ptp(path.answers, axis=1)).mean() > _WANDERS
+def _wanders(decisions: Decisions, is_average: np.ndarray) -> bool:
+    """Whether the averages, whose noise should die out, have not begun to converge."""
+    if len(decisions.path) * is_average.sum() < _EVIDENCE:
+        return False
+    path = _in_ranges(decisions.path, decisions.first, decisions.starts, 0)[0]
+    ranges = path.length(np.ptp(path.answers, axis=1))
+    return ranges[:, is_average[decisions.starts]].mean() > _WANDERS
+
+
+def _averaging(record: Mapping[str, Any], layout: Layout, learner: str) -> np.ndarray:
+    """By name. Formats 2 and 3 have one number for all, and format 1 has none."""
+    if "averaging_by_name" in record:
+        return np.array(record["averaging_by_name"], float)
+    averaged = record.get("averaged", learner in ("streaming", "zeroth-order"))
+    return np.full(len(layout.names), averaged * record.get("averaging", 2.0))
 
 
 def _lost(path: Path, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -178,7 +192,7 @@ def _stays_exceeded(violations: np.ndarray) -> np.ndarray:
     return (later.min(1) > np.maximum(_STEADY * later.max(1), rounding)).any(1)
 
 
-def _never_moved(record: Mapping[str, Any]) -> np.ndarray:
+def _never_moved(record: Mapping[str, Any], layout: Layout) -> np.ndarray:
     """`[trials]`: whether a network's outputs stayed put, as those of a bidder that never wins."""
     sizes, first = [rule["size"] for rule in record["rules"]], record["output_start"]
     moves = (record["trace"]["output"] - first).abs().amax(1)
@@ -186,7 +200,8 @@ def _never_moved(record: Mapping[str, Any]) -> np.ndarray:
     for rule, moved, start in zip(
         record["rules"], moves.split(sizes, 1), first.split(sizes), strict=True
     ):
-        if not rule["is_affine"]:
+        position = bisect_right(layout.starts, rule["columns"][0]) - 1
+        if not (rule["is_affine"] or ("is_fixed" in record and record["is_fixed"][position])):
             is_stuck |= (moved.amax(1) <= _STUCK * start.abs().max()).cpu().numpy()
     return is_stuck
 
@@ -195,22 +210,23 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
     """`settled` and `message`, from a loop's record."""
     if record.get("flaw"):
         return False, f"Not settled. {record['flaw']}"
-    trace, (actions, first, last_move, starts) = record["trace"], Decisions.of(record, layout)
+    trace, decisions = record["trace"], Decisions.of(record, layout)
+    actions, first, last_move, starts, positions = decisions
     if actions.shape[1] < LEAST_POINTS:
         return False, (
             f"Not settled: {actions.shape[1]} recorded episodes are too few to tell. "
             f"Try more episodes, or a smaller record_every, so that {LEAST_POINTS} are recorded."
         )
-    # Format 1 does not say whether the answer is an average.
-    averaged = record.get("averaged", learner in ("streaming", "zeroth-order"))
-    averaging = averaged * record.get("averaging", 2)
+    if record.get("is_unfinished"):
+        return False, "Not settled: the run has not reached its last episode. Resume it."
+    averaging = _averaging(record, layout, learner)[positions]
     move = 0 if last_move is None else last_move.cpu().numpy()
     with np.errstate(all="ignore"):  # an action that never moved gives 0 / 0, which is no fault
         path, unit = _in_ranges(actions, first, starts, averaging)
         drifts = _trend(path)
         circles = ((_circles(path) & ~drifts) | _swings(path, move / unit)).any(1)
         faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
-        noisy = averaged and not drifts.any() and _wanders(actions, first, starts)
+        noisy = not drifts.any() and _wanders(decisions, averaging > 0)
         faults["wanders"] = ~circles & noisy
         if record.get("noise_drifts"):  # which then explains those three
             moves = (path.length(np.ptp(path.answers, axis=1)) > _FOLLOWS).any(1)
@@ -222,7 +238,7 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
         if "violation/own" in trace:
             faults["unmet"] = _stays_exceeded(trace["violation/own"].cpu().numpy())
         if "rules" in record:
-            faults["stuck"] = _never_moved(record)
+            faults["stuck"] = _never_moved(record, layout)
         faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
     words = _advice(record, layout, learner)
     if "can_gain" in record:
@@ -242,7 +258,10 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
 def _advice(record: Mapping[str, Any], layout: Layout, learner: str) -> dict[str, str]:
     """The parts of a message that depend on what works for this game."""
     has_networks = not all(rule["is_affine"] for rule in record.get("rules", ()))
-    has_gradients, has_rivals = learner not in ("zeroth-order", "two-point"), layout.count > 1
+    has_gradients, has_rivals = (
+        record.get("has_gradients", learner != "zeroth-order"),
+        layout.count > 1,
+    )
     can_solve = has_gradients and not has_networks
     can_look_ahead = can_solve and has_rivals and learner != "optimistic"
     return {

@@ -57,7 +57,7 @@ def projected_step(
     """Episode t's step. The adaptive rule counts `age` episodes as its past, and is `gain` times
     as long as usual.
     """
-    xp, space = _arithmetic(region)
+    xp, space = arithmetic(region)
     keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm")
     given = {key: state[key] for key in keys} | {"gradient": gradient}
     if xp is np:
@@ -71,7 +71,7 @@ def projected_step(
 
 def projection(region: Region, x: Tensor) -> Tensor:
     """`region.project(x)`, in the faster array library."""
-    xp, space = _arithmetic(region)
+    xp, space = arithmetic(region)
     return torch.from_numpy(space.project(x.numpy())) if xp is np else space.project(x)
 
 
@@ -100,7 +100,7 @@ def averaging_gain(t: int) -> float:
 _FOR_NUMPY: WeakKeyDictionary[Region, ArrayRegion] = WeakKeyDictionary()
 
 
-def _arithmetic(region: Region) -> tuple[Any, Any]:
+def arithmetic(region: Region) -> tuple[Any, Any]:
     """An array library, and the region in it."""
     if (arrays := _FOR_NUMPY.get(region)) is None:
         if not region.owner.is_cpu:

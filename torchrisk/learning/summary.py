@@ -36,7 +36,11 @@ def summary(agents: Descriptions, run: "Run") -> Page:
     if gap is not None:
         columns["gap"] = lambda name: f"{gap[name]:.2g}"
     title = f"After {int(run.steps[-1]):,} episodes"
-    title += f" of the {run.settings['learner']} learner" if run.settings else ""
+    if run.settings:
+        is_mixed = "learners" in run.settings
+        title += (
+            " of the agents' learners" if is_mixed else f" of the {run.settings['learner']} learner"
+        )
     title += f", mean ± standard deviation of {run._trials:,} trials" * (run._trials > 1)
     page: Page = [f"{title}:"]
     page += by_agent(
@@ -56,6 +60,7 @@ def summary(agents: Descriptions, run: "Run") -> Page:
         page.append("gap: what a trained best response gained. The agent may gain still more.")
     elif gap is not None:
         page.append("gap: the most that the agent could gain by changing its action alone.")
+    page += [f"{tag}: {_over_trials(run.curves[tag][:, -1])}" for tag in run._metrics or ()]
     if run.equilibrium is not None:
         distance = _over_trials(run.curves["error/distance"][:, -1])
         page.append(f"Distance from the equilibrium: {distance}")

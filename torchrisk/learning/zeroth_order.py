@@ -80,7 +80,7 @@ class ZerothOrderMomentum(Algorithm):
     def _radii(self, context: Context) -> Tensor:
         """Each agent's delta, `[N]`."""
         region, layout = context.engine.region, context.engine.layout
-        room, moves = region.room(), region.dimensions() > 0
+        room, moves = region.room(), (region.dimensions() > 0) & context.engine.is_evaluated()
         delta = room / 4 if self.delta is None else torch.full_like(room, self.delta)
         too_wide = region.known & (delta > room * (1 + 1e-9))
         for i in (moves & (too_wide | ~delta.isfinite() | (delta <= 0))).nonzero()[:1, 0].tolist():
@@ -141,7 +141,7 @@ class ZerothOrderMomentum(Algorithm):
         centre = inner.project(state["x"]) if self._shrinks() else state["x"]
         played = region.project(centre + delta[region.owner] * u)  # only rounding is removed
         past = state["past"][..., : (self._depth(t) - 1) * m]
-        blended = past.new_empty(*past.shape[:2], past.shape[2] + m)
+        blended = past.new_zeros(*past.shape[:2], past.shape[2] + m)
         blended[..., m:] = past
         mass = (1 - beta) * beta ** torch.arange(blended.shape[2] // m, device="cpu").double()
         mass[-1] += 1 - mass.sum()  # F_1 is the first episode's own distribution

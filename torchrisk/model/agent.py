@@ -14,6 +14,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, are_unrelated, merged
 from torchrisk.model.action import as_action, columns_for
 from torchrisk.model.others import Others
+from torchrisk.noise.process import Process, source_of
 from torchrisk.noise.scenarios import Noise, Replay, Scenarios
 from torchrisk.risk.base import RiskMeasure, require_valid
 from torchrisk.risk.by_row import on_fixed_rows
@@ -42,12 +43,12 @@ class Agent(nn.Module):
         self,
         action: Any,
         domain: Domain | Mapping[str, Any] | None = None,
-        noise: Noise = None,
+        noise: Noise | Process = None,
         risk: RiskMeasure | None = None,
     ) -> None:
         super().__init__()
         self.action, self.domain, self._axes = as_action(action, domain, noise)
-        self.noise = noise
+        self.noise: Any = noise
         self.risk = CVaR(1.0) if risk is None else risk
 
     def forward(self, x: Any, others: Others, xi: Tensor) -> Tensor:
@@ -136,17 +137,17 @@ def check_parts(agent: Any) -> None:
         "domain": ((Domain, Mapping, type(None)), "a Domain such as Box(0, 1)"),
         "risk": (RiskMeasure, "a RiskMeasure such as CVaR(0.05)"),
         "noise": (
-            (Distribution, Scenarios, Replay, type(None)),
-            "a torch distribution, Scenarios(values), Replay(values) or None",
+            (Distribution, Scenarios, Replay, Process, type(None)),
+            "a torch distribution, Scenarios(values), Replay(values), a Process or None",
         ),
     }
     for part, (kinds, words) in expected.items():
         if not isinstance(getattr(agent, part), kinds):  # type: ignore[arg-type]
             raise TorchriskError(f"{part} must be {words}, got {getattr(agent, part)!r:.80}")
-    if isinstance(agent.noise, Scenarios):
-        agent.noise._check_probabilities()
+    if isinstance(noise := source_of(agent.noise), Scenarios):
+        noise._check_probabilities()
     require_valid(agent.risk)
-    if isinstance(agent.noise, Distribution) and (by_row := on_fixed_rows(agent.risk)):
+    if isinstance(noise, Distribution) and (by_row := on_fixed_rows(agent.risk)):
         measure = by_row[0][1]
         raise TorchriskError(
             f"its {type(measure).__name__} has {measure._argument} for each row, and its noise is "

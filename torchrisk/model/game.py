@@ -22,6 +22,7 @@ from torchrisk.model.links import Links, Neighbors, as_graph
 from torchrisk.model.others import Others, Profile
 from torchrisk.model.paths import below
 from torchrisk.model.population import Members, Population, template
+from torchrisk.noise.process import source_of
 from torchrisk.noise.scenarios import Replay
 from torchrisk.tensors import brief
 
@@ -162,6 +163,19 @@ class Game(nn.Module):
 Mapping.register(Game)
 
 
+def require_game(game: Any) -> None:
+    if not isinstance(game, Game):
+        raise TorchriskError(f"expected a torchrisk.Game, got {type(game).__name__}")
+
+
+def require_names(game: Game, names: Iterable[Any], where: str) -> None:
+    for name in (name for name in names if name not in game):
+        raise TorchriskError(
+            f"there is {name!r} in {where}, and the game has no such agent; its names include "
+            f"{list(islice(game, 8))}"
+        )
+
+
 def _refuse_populations(game: Game, names: Iterable[str], method: str) -> None:
     for name in (name for name in names if isinstance(game[name], Population)):
         raise TorchriskError(
@@ -197,7 +211,7 @@ def layout_of(game: Game) -> Layout:
 
 def _warn_of_separate_noise(agents: Mapping[str, Agent]) -> None:
     """`common_noise` acts only on agents that hold the same object, which is easy to miss."""
-    noises = {name: template(agent).noise for name, agent in agents.items()}
+    noises = {name: source_of(template(agent).noise) for name, agent in agents.items()}
     random = {name: n for name, n in noises.items() if not isinstance(n, Replay | None)}
     is_joined = any(isinstance(agents[name], Population) for name in random)
     holders = list({id(noise): name for name, noise in random.items()}.values())
@@ -226,8 +240,7 @@ def joint_action(game: Game) -> Tensor:
 
 def write_actions(game: Game, actions: Mapping[str, Any]) -> None:
     """Set the agents' parameters. If the actions do not fit the game, none is changed."""
-    if not isinstance(game, Game):
-        raise TorchriskError(f"expected a torchrisk.Game, got {type(game).__name__}")
+    require_game(game)
     layout = layout_of(game)
     if layout.has_recourse:
         layout = layout_with_rows(game, rows_in(layout, actions))
@@ -276,27 +289,31 @@ def rows_in(layout: Layout, actions: Any) -> int:
 
 def region_of(game: Game, like: Tensor) -> Region:
     """The product of the agents' domains."""
-
-    def product(names: Iterable[str]) -> Region:
-        layout, found, counts = game._layout, list[tuple[Any, ...]](), []
-        for i, name in enumerate(names):
-            structure, entry = layout.structures[layout.position[name]], game[name]
-            varied = below(entry._values(), ["domain"]) if isinstance(entry, Population) else None
-            for domain, shape, _, path in factors(structure, template(entry).domain):
-                values = {key: v for (key,), v in below(varied or {}, path).items()}
-                given = domain if varied is None else MemberDomains(domain, entry.size, values)
-                found.append((given, shape, i))
-            counts.append(structure.members or 1)
-        domains, shapes, owners = zip(*found, strict=True)
-        return Region(domains, shapes, like, owners, counts)
-
     try:
-        return product(game)
+        return region_of_some(game, like, game)
     except TorchriskError:
         for name in game:  # once more, one at a time, to learn whose it is
             with about(name):
-                product([name])
+                region_of_some(game, like, [name])
         raise
+
+
+def region_of_some(
+    game: Game, like: Tensor, names: Iterable[str], members: Members | None = None
+) -> Region:
+    """That of these names alone; and of a population, perhaps of some `members` alone."""
+    layout, found, counts = game._layout, list[tuple[Any, ...]](), []
+    for i, name in enumerate(names):
+        structure, entry, varied = layout.structures[layout.position[name]], game[name], None
+        counts.append(len(members) if members else structure.members or 1)
+        if isinstance(entry, Population):
+            varied = below(members.values if members else entry._values(), ["domain"])
+        for domain, shape, _, path in factors(structure, template(entry).domain):
+            values = {key: v for (key,), v in below(varied or {}, path).items()}
+            given = domain if varied is None else MemberDomains(domain, counts[-1], values)
+            found.append((given, shape, i))
+    domains, shapes, owners = zip(*found, strict=True)
+    return Region(domains, shapes, like, owners, counts)
 
 
 def check_start(game: Game, region: Region, start: Tensor) -> None:

@@ -23,6 +23,7 @@ from torchrisk.display.populations import LEVELS, quantiles
 from torchrisk.display.rules import signal_texts
 from torchrisk.learning.decisions import curve_points, movement
 from torchrisk.learning.loop import Loop, Observer
+from torchrisk.learning.registry import in_words
 from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES, OWN_CURVES, Run
 from torchrisk.runs import events
 
@@ -48,10 +49,21 @@ _MEANINGS = {
     "violation/equality": "By how much the answer misses this equality",
     "own_multiplier": "The multiplier of this limit of the agent's own",
     "violation/own": "By how much the agent's recent actions exceed this limit of its own",
+    "metric": "One of your metrics, at the learner's answer",
     "error/distance": "The distance from the equilibrium",
     "error/time_averaged": "The squared distance, averaged over the episodes so far",
 }
-_BANDED = ("action", "rule", "cvar", "multiplier", "price", "own_multiplier", "error/distance")
+_BANDED = (
+    "action",
+    "rule",
+    "cvar",
+    "multiplier",
+    "price",
+    "own_multiplier",
+    "error/distance",
+    "metric",
+)
+_USUAL = {"delay": 0, "awake": 1}
 
 
 class _Quantile(NamedTuple):
@@ -107,6 +119,8 @@ class Board(Observer):
                 tag = f"rule/{rule['name']}/at {text}"
                 self._curves.append((tag, "rule", "output", first + place))
             first += rule["size"]
+        for k, tag in enumerate(loop.metrics.tags if loop.metrics else ()):
+            self._curves.append((tag, "metric", "metric", k))
         if loop.equilibrium is not None:
             self._curves += [(f"error/{key}", f"error/{key}", key, None) for key in ERROR_CURVES]
         actions = (column for _, kind, _, column in self._curves if kind == "action")
@@ -140,8 +154,10 @@ class Board(Observer):
             self._curves.append((f"{kind}/{tag}/{level}", kind, key or kind, _Quantile(columns, k)))
 
     def _about(self, loop: Loop, settings: dict[str, Any]) -> str:
-        options = ", ".join(f"{key}={value}" for key, value in settings["options"].items())
-        learner = for_markdown(f"{settings['learner']} ({options})")
+        late = (
+            f", {key}={settings[key]}" for key, usual in _USUAL.items() if settings[key] != usual
+        )
+        learner = for_markdown(in_words(settings) + "".join(late))
         rows = [f"| {for_markdown(a['name'])} | {for_markdown(a['risk'])} |" for a in self._shown]
         kinds = {kind for _, kind, _, _ in self._curves}
         meanings = [f"- `{kind}`: {text}." for kind, text in _MEANINGS.items() if kind in kinds]
@@ -220,6 +236,7 @@ class Board(Observer):
             )
 
         known = loop.equilibrium is not None and loop.equilibrium.expand(1, len(steps), -1)
+        known = trace.get("equilibrium", known)
 
         def read(values: Tensor, column: Any) -> Tensor:
             if isinstance(column, _Quantile):

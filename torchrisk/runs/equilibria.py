@@ -25,6 +25,7 @@ def equilibria(
     batched: bool = True,
     dtype: Any = None,
     device: Any = None,
+    episode: int | None = None,
 ) -> Equilibria:
     """The distinct certified solutions that a search from many `starts` finds, as a list.
 
@@ -38,6 +39,7 @@ def equilibria(
     """
     settings: dict[str, Any] = {"starts": starts, "tol": tol, "samples": samples, "seed": seed}
     settings |= {"time_limit": time_limit, "batched": batched, "dtype": dtype, "device": device}
+    settings |= {} if episode is None else {"episode": episode}
     with explained_shortage("use fewer samples"):
         found = all_equilibria(game, progress, verbose, **settings)
     if logdir is not None and found:

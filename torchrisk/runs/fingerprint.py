@@ -90,7 +90,8 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
     places = engine.region.total(points * (2 + _wave(len(start), start)))
     risks, costs, agents = [], [], [template(entry) for entry in engine.game.values()]
     with private_randomness(), torch.no_grad():
-        rows = [Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in agents]
+        draws = (Stream(agent.noise, ("fingerprint",)).rows(0, 64) for agent in agents)
+        rows = [engine.at_start(k, xi) for k, xi in enumerate(draws)]
         seed_globally(0)  # for a simulator that draws noise of its own
         for found in engine.costs(points[:3], points[:3], given_sample(engine, rows)):
             costs.append(_blend(found.values))

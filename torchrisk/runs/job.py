@@ -1,17 +1,19 @@
 """One run from its settings to its results: the loop, with its folder and observers around it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from torchrisk.display.labels import Descriptions, as_tensors, descriptions, spread
 from torchrisk.errors import TorchriskError, whole_number
-from torchrisk.learning.adapter import as_algorithm
-from torchrisk.learning.algorithm import Algorithm
-from torchrisk.learning.learner import Learner
+from torchrisk.learning.asynchrony import checked_awake, checked_delay
+from torchrisk.learning.by_agent import Learners, as_algorithm
 from torchrisk.learning.loop import Loop, Observer
+from torchrisk.learning.metrics import Functions
 from torchrisk.learning.player import prepare
 from torchrisk.learning.run import Run, make_run
 from torchrisk.learning.team import Team
@@ -33,19 +35,32 @@ class Job:
     """`settings` are the arguments of `learn` as plain data. Building a job checks them all."""
 
     def __init__(
-        self, game: Game, given: Algorithm | Learner, settings: dict[str, Any], team: Team
+        self,
+        game: Game,
+        given: Learners,
+        settings: dict[str, Any],
+        team: Team,
+        metrics: Functions | None = None,
     ) -> None:
-        learner = as_algorithm(given)
-        options = {key: settings[key] for key in ("batched", "dtype", "device")}
+        self._game, learner = game, as_algorithm(given, game)
+        settings = {key: value for key, value in settings.items() if key != "metrics"}
+        settings["delay"] = checked_delay(game, settings.get("delay", 0))
+        settings["awake"] = checked_awake(game, settings.get("awake", 1.0))
+        options = {key: settings[key] for key in ("delay", "batched", "dtype", "device")}
         self.engine, self.team = prepare(game, learner, **options), team
-        keys = ("episodes", "trials", "seed", "sampling", "record_every")
-        self.loop = Loop(self.engine, learner, team=team, **{key: settings[key] for key in keys})
+        keys = ("episodes", "trials", "seed", "sampling", "record_every", "awake")
+        options = {key: settings[key] for key in keys}
+        self.loop = Loop(self.engine, learner, team=team, metrics=metrics, **options)
+        if self.loop.metrics is not None:
+            settings["metrics"] = self.loop.metrics.tags
         if settings["checkpoint_every"] is not None:
             whole_number("checkpoint_every", settings["checkpoint_every"])
         plain = {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}
         dtype = str(self.engine.dtype).removeprefix("torch.")
         self.settings: dict[str, Any] = plain | {"dtype": dtype, "device": str(self.engine.device)}
         self.folder: Path | None = None
+        #: A picture takes longer than a short run, which adds up over a large grid.
+        self.draws_picture = True
 
     @cached_property
     def _agents(self) -> Descriptions:
@@ -53,21 +68,35 @@ class Job:
 
     def aim_at(self, equilibrium: Any) -> None:
         """Take the reference for the error curves."""
-        game = self.engine.game
+        if callable(equilibrium):
+            self.follow(equilibrium)
+            return
         if isinstance(equilibrium, str) and equilibrium == "solve":
             options = {"batched": self.settings["batched"], "device": self.engine.device}
-            equilibrium = self.team.lead(lambda: solve(game, **options))
+            equilibrium = self.team.lead(lambda: solve(self._game, **options))
+        equilibrium = self._game.equilibrium if equilibrium is None else equilibrium
+        if equilibrium is not None:
+            self.loop.equilibrium = self._packed(equilibrium, "equilibrium")
+
+    def follow(self, equilibrium: Callable[[int], Any]) -> None:
+        """Take a reference that moves with the episode."""
+
+        def at(t: int) -> Tensor:
+            return self._packed(equilibrium(t), f"equilibrium({t})")
+
+        if not callable(equilibrium):
+            raise TorchriskError(f"equilibrium must be a function of t, got {equilibrium!r:.80}")
+        self.loop.equilibrium, self.loop.moving_equilibrium = at(1), at
+        self.settings["equilibrium_moves"] = True
+
+    def _packed(self, equilibrium: Any, what: str) -> Tensor:
         if isinstance(equilibrium, Solution):
             if not equilibrium.converged:
                 raise TorchriskError(
                     f"there is no equilibrium to compare with. {equilibrium.message}"
                 )
             equilibrium = equilibrium.actions
-        equilibrium = game.equilibrium if equilibrium is None else equilibrium
-        if equilibrium is not None:
-            self.loop.equilibrium = self.engine.layout.pack(
-                equilibrium, self.engine.start, "equilibrium"
-            )
+        return self.engine.layout.pack(equilibrium, self.engine.start, what).detach()
 
     def start(self, logdir: folders.Place | None, progress: bool | None, source: Any = None) -> Run:
         """Run from the first episode. `source` says how to build the game again."""
@@ -147,8 +176,9 @@ class Job:
         options = {"batched": self.settings["batched"], "device": engine.device}
         prices = None if run.prices is None else run.prices.mean(0)
         samples = 1024 if wanted == "auto" and engine.layout.count > 8 else None
+        options |= {"episode": self.loop.episode} if engine.has_processes else {}
         try:
-            return learned_gap(engine.game, mean, prices, samples, **options)
+            return learned_gap(self._game, mean, prices, samples, **options)
         except TorchriskError:
             if wanted != "auto":
                 raise
@@ -166,6 +196,8 @@ class Job:
         columns = {"mean": {name: action.mean(0) for name, action in actions.items()}}
         columns["std"] = {name: spread(action) for name, action in actions.items()}
         save_actions(self.folder / folders.ACTIONS, self._agents, columns)
-        picture, cards = with_cards(run.plot())
-        write(self.folder / folders.PICTURE, picture)
+        cards: dict[str, bytes] = {}
+        if self.draws_picture:
+            picture, cards = with_cards(run.plot())
+            write(self.folder / folders.PICTURE, picture)
         board.show(run, cards)

@@ -1,14 +1,16 @@
 """Learning a game online, and resuming a stored run."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.algorithm import Algorithm
+from torchrisk.learning.by_agent import Learners
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.format1 import as_in_format_1
-from torchrisk.learning.learner import Learner
-from torchrisk.learning.registry import LEARNERS, SCHEDULE, build, settings_of
+from torchrisk.learning.metrics import Functions
+from torchrisk.learning.registry import described, in_words, is_as_described, rebuilt
 from torchrisk.learning.run import Run
 from torchrisk.learning.team import Team
 from torchrisk.model.game import Game
@@ -21,24 +23,21 @@ _DEFAULTS = {"trials": 1, "seed": 0, "sampling": "iid", "gap": False, "batched":
 _DEFAULTS |= dict.fromkeys(["record_every", "checkpoint_every", "dtype", "device"])
 
 
-def _own_class(learner: Any) -> str | None:
-    """The name of a user's subclass, which has the `name` of its base."""
-    return None if type(learner) in LEARNERS.values() else type(learner).__name__
-
-
-def plan(game: Game, learner: Algorithm | Learner | None, team: Team, **settings: Any) -> Job:
+def plan(
+    game: Game,
+    learner: Learners | None,
+    team: Team,
+    metrics: Functions | None = None,
+    **settings: Any,
+) -> Job:
     """A job with these of `learn`'s settings."""
     learner = FirstOrder() if learner is None else learner
-    named = {"learner": getattr(learner, "name", type(learner).__name__)}
-    named["options"] = settings_of(learner) if isinstance(learner, Algorithm | Learner) else {}
-    if (kind := _own_class(learner)) is not None:
-        named["learner_class"] = kind
-    return Job(game, learner, named | _DEFAULTS | settings, team)
+    return Job(game, learner, described(learner, game) | _DEFAULTS | settings, team, metrics)
 
 
 def learn(
     game: Game,
-    learner: Algorithm | Learner | None = None,
+    learner: Learners | None = None,
     *,
     episodes: int,
     trials: int = 1,
@@ -46,6 +45,9 @@ def learn(
     sampling: str = "iid",
     logdir: Place | None = None,
     equilibrium: Any = None,
+    delay: int | Mapping[str, int] = 0,
+    awake: float | Mapping[str, float] = 1.0,
+    metrics: Functions | None = None,
     gap: bool = False,
     record_every: int | None = None,
     checkpoint_every: int | None = None,
@@ -56,10 +58,15 @@ def learn(
 ) -> Run:
     """Let the agents learn for `episodes`, in independent `trials`; by default with `FirstOrder()`.
 
+    - `learner`: one for all agents, or a dict with one for each name. `Fixed()` never moves.
     - `sampling`: `"iid"`, or `"sobol"` for noise that can be simulated.
     - `logdir`: the run's folder. If it holds a run already, `logdir-2` is used, and so on.
     - `equilibrium`: the reference for the error curves: actions by name, a `Solution`, or
-      `"solve"`. It defaults to the game's own.
+      `"solve"`. It defaults to the game's own. If it moves, it is a function from the episode to
+      actions or a `Solution`.
+    - `delay`: an agent sees its rivals so many episodes late. `awake`: it takes a step with this
+      probability. Each is a number, or a dict by name.
+    - `metrics`: by tag, a function from one trial's actions to a number, which becomes a curve.
     - `gap`: also find the Nash gap of the answer, at the learned prices of any equalities.
     - `record_every`: episodes between recorded points. By default there are at most 4,096 points.
     - `checkpoint_every`: episodes between checkpoints. By default, one every ten seconds.
@@ -72,10 +79,13 @@ def learn(
         game,
         learner,
         Team.current(),
+        metrics,
         episodes=episodes,
         trials=trials,
         seed=seed,
         sampling=sampling,
+        delay=delay,
+        awake=awake,
         gap=gap,
         record_every=record_every,
         checkpoint_every=checkpoint_every,
@@ -90,16 +100,19 @@ def learn(
 def resume(
     folder: Place,
     game: Game | None = None,
-    learner: Algorithm | Learner | None = None,
+    learner: Learners | None = None,
     *,
     episodes: int | None = None,
+    equilibrium: Callable[[int], Any] | None = None,
+    metrics: Functions | None = None,
     checkpoint_every: int | None = None,
     progress: bool | None = None,
 ) -> Run:
     """Finish a stored run, or extend it to `episodes` in all, with the result of an unbroken one.
 
-    A run made in Python needs its `game` again, and its `learner` if that has your code in it. A
-    run made on the command line builds its game itself, which executes its game file if it has one.
+    A run made in Python needs its `game` again, and its `learner` if that has your code in it. So
+    it is with its `metrics`, and an `equilibrium` that is a function. A run made on the command
+    line builds its game itself, which executes its game file if it has one.
     """
     path = Path(folder).expanduser()
     stored = read_settings(path)
@@ -111,25 +124,32 @@ def resume(
                 "torchrisk.resume(folder, game), or give the command --game"
             )
         game = Source.restore(stored["source"]).build()
-    name, options = settings["learner"], settings["options"]
     if learner is None and "learner_file" in settings:
         learner = LearnerFile.restore(settings["learner_file"]).build()
-    if learner is None:
-        if name not in LEARNERS or "learner_class" in settings or SCHEDULE in options.values():
-            raise TorchriskError(
-                "the run's learner has code of your own in it, which is not stored; call "
-                "torchrisk.resume(folder, game, learner)"
-            )
-        learner = build(name, options)
-    given = getattr(learner, "name", type(learner).__name__), settings_of(learner)
-    if given[0] != name or any(given[1].get(key) != value for key, value in options.items()):
-        raise TorchriskError(f"the run's learner is {name} with {options}, and not {learner!r}")
-    if settings.get("learner_class", kind := _own_class(learner)) != kind:
+    if learner is None and (learner := rebuilt(settings)) is None:
         raise TorchriskError(
-            f"the run's learner is a {settings['learner_class']}, and not {learner!r}"
+            "the run's learner has code of your own in it, which is not stored; call "
+            "torchrisk.resume(folder, game, learner)"
+        )
+    if not is_as_described(given := described(learner, game), settings):
+        raise TorchriskError(
+            f"the run's learner is {in_words(settings)}, and not {in_words(given)}"
         )
     if stored["format"] == 1 and isinstance(learner, Algorithm):
         learner = as_in_format_1(learner)
     changes = {"episodes": episodes, "checkpoint_every": checkpoint_every}
     settings = settings | {key: value for key, value in changes.items() if value is not None}
-    return Job(game, learner, settings, Team.current()).resume(path, stored, progress)
+    job = Job(game, learner, settings, Team.current(), metrics)
+    if job.settings.get("metrics") != settings.get("metrics"):
+        raise TorchriskError(
+            f"the run's metrics are {settings.get('metrics', [])}, whose code is not stored; give "
+            "resume the same metrics"
+        )
+    if settings.get("equilibrium_moves", False) != (equilibrium is not None):
+        raise TorchriskError(
+            "give resume an equilibrium if, and only if, the run began with a function as that; "
+            f"this one did{' not' * (equilibrium is not None)}"
+        )
+    if equilibrium is not None:
+        job.follow(equilibrium)
+    return job.resume(path, stored, progress)

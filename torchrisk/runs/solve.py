@@ -28,6 +28,7 @@ def solve(
     logdir: Place | None = None,
     time_limit: float | None = None,
     verbose: bool = False,
+    episode: int | None = None,
 ) -> Solution:
     """Find actions at which no agent can lower its risk by more than `tol` of its cost scale.
 
@@ -46,6 +47,9 @@ def solve(
     that point is returned. `status` says how the solve ended. If `verbose`, the standard error gets
     what was read, a line for each step, and the time of each phase.
 
+    With a `Process`, the noise is that of this `episode` and of the equilibrium's own actions: the
+    answer is the performatively stable point. A transform that does not use t needs no episode.
+
     `logdir` is a folder for the solution, which `load_solution` opens, and for TensorBoard. If it
     holds results already, `logdir-2` is used, and so on.
 
@@ -61,6 +65,7 @@ def solve(
     }
     settings |= {"holdout": holdout, "time_limit": time_limit}
     settings |= {"batched": batched, "dtype": dtype, "device": device}
+    settings |= {} if episode is None else {"episode": episode}
     folder = None if logdir is None else SolutionFolder(logdir, settings)
     try:
         with explained_shortage("use fewer samples, or learn the game with Streaming"):

@@ -12,7 +12,13 @@ from torchrisk.display.units import unit_title
 Column = tuple[str, str, str]
 
 ERRORS = {"squared_error": "Final squared error", "time_averaged": "Time-averaged squared error"}
-_AXES = {"action": "Actions", "price": "Prices", "multiplier": "Multipliers", "cvar": "Risk"}
+_AXES = {
+    "metric": "Metrics",
+    "action": "Actions",
+    "price": "Prices",
+    "multiplier": "Multipliers",
+    "cvar": "Risk",
+}
 _FIRST = ("status", "gap", "squared_error", "note")  # one of these follows the settings in a row
 
 

@@ -1,17 +1,20 @@
 """A sweep's folder: its table, its plot, and TensorBoard's HParams page."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchrisk.runs.csv_files import save_table
-from torchrisk.runs.folder import Place, claim
 from torchrisk.runs.storage import write, writing
 
 if TYPE_CHECKING:
     from torchrisk.runs.sweep import Sweep
 
 _METRICS = 40  # the most columns on the HParams page
+_LETTERS = 80  # in the name of a run's folder
+#: Names that the sweep's own files have, or that Windows keeps for devices.
+_RESERVED = re.compile(r"point-\d+|sweep\..*|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
 def result_columns(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -23,11 +26,26 @@ def result_columns(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> li
     )
 
 
-def save_sweep(logdir: Place, result: "Sweep") -> Path:
+def run_folders(
+    folder: Path | None, points: Sequence[Mapping[str, Any]], learner_key: str | None
+) -> list[Path | None]:
+    """One for each point's run. TensorBoard shows their names, so those tell the settings."""
+    found, taken = list[Path | None](), set[str]()
+    for number, point in enumerate(points, 1):
+        words = (f"{v}" if key == learner_key else f"{key}={v}" for key, v in point.items())
+        name = re.sub(r"[^\w=,.()+-]+", "_", ",".join(words), flags=re.ASCII)[:_LETTERS].strip("_.")
+        while not name or name.lower() in taken or _RESERVED.fullmatch(name):
+            name = f"run-{number}-{name}"
+        taken.add(name.lower())
+        found.append(folder and folder / name)
+    return found
+
+
+def save_sweep(folder: Path, result: "Sweep") -> None:
     from torchrisk.display.figures import png
     from torchrisk.runs import events
 
-    folder, keys, rows = claim(logdir), result._keys, result.rows
+    keys, rows = result._keys, result.rows
     save_table(folder / "sweep.csv", rows)
     columns = result_columns(keys, rows)
     for number, row in enumerate(rows, 1):
@@ -42,4 +60,3 @@ def save_sweep(logdir: Place, result: "Sweep") -> Path:
         events.EventFile(place, [events.event(0, part) for part in ([start], values, [end])])
     if columns:
         write(folder / "sweep.png", png(result.plot()))
-    return folder

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from matplotlib import colormaps
@@ -10,12 +11,14 @@ from matplotlib.figure import Figure
 
 from torchrisk.display.figures import LINES, Picture, heading, legend, plain
 from torchrisk.display.labels import for_plot
+from torchrisk.learning.run import Run
 from torchrisk.runs.sweep_columns import ERRORS, Column
+from torchrisk.runs.sweep_curves import curve_panels
 
 Row = Mapping[str, Any]
 
 _ACROSS, _PANELS = 3, 9
-_PANEL = (4.8, 4.4)  # inches
+_PANEL, _CURVES = (4.8, 4.2), (4.4, 3.1)  # inches; panels of curves alone share one legend
 _LETTERS_ACROSS = 36  # that fit side by side under a panel; more are slanted
 _LETTERS = 24  # in one line of a slanted label
 _STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-.", "<-", ">--"]
@@ -41,7 +44,7 @@ def _has_failed(row: Row) -> bool:
 def _lines(rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]) -> list[_Line]:
     families: dict[str, list[Row]] = {}
     for row in rows:
-        families.setdefault(", ".join(f"{key}={row[key]}" for key in keys[1:]), []).append(row)
+        families.setdefault(_label(row, keys[1:]), []).append(row)
     lines = [
         _Line(
             agent,
@@ -55,10 +58,67 @@ def _lines(rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Colum
     return [line for line in lines if line.finite]
 
 
+def _label(row: Row, keys: Sequence[str]) -> str:
+    return ", ".join(f"{row[key]}" if key == "learner" else f"{key}={row[key]}" for key in keys)
+
+
+def _over_seeds(rows: Sequence[Row], keys: Sequence[str], columns: Collection[str]) -> list[Row]:
+    """One row for each setting of these keys, with the means of the columns."""
+    families: dict[str, list[Row]] = {}
+    for row in rows:
+        families.setdefault(_label(row, keys), []).append(row)
+    return [
+        {**some[0], **{c: sum(row.get(c, math.nan) for row in some) / len(some) for c in columns}}
+        for some in families.values()
+    ]
+
+
 def sweep_picture(
-    rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]
+    rows: Sequence[Row],
+    keys: Sequence[str],
+    columns: Mapping[str, Column],
+    runs: Sequence[Run | None],
+    seed_key: str | None,
 ) -> Figure:
-    """Each column against the first key, with a line for each setting of the others."""
+    """The results by setting, and then the curves of any runs."""
+    families: dict[str, list[Run]] = {}
+    keys = [key for key in keys if key != seed_key or not any(runs)]
+    for row, run in zip(rows, runs, strict=False):
+        if run is not None:
+            families.setdefault(_label(row, keys), []).append(run)
+    panels, title = dict[str, Any](), ""
+    if not families or set(keys) - {"learner"}:
+        rows = _over_seeds(rows, keys, columns) if families and seed_key else rows
+        panels, title = _by_setting(rows, keys, columns)
+    curves, caption = curve_panels(families, briefly=bool(panels)) if families else ({}, "")
+    drawings = [*panels.values(), *curves.values()]
+    down = math.ceil(len(drawings) / _ACROSS)
+    across = math.ceil(len(drawings) / down)
+    size = _PANEL if panels else _CURVES
+    figure = Picture(
+        figsize=(max(size[0] * across, 6.4), size[1] * down + 0.6), layout="constrained"
+    )
+    for k, draw in enumerate(drawings):
+        draw(axes := plain(figure.add_subplot(down, across, k + 1)))
+        if k == len(panels) and keys and panels:
+            legend(axes, axes.lines)
+        elif k == len(panels) and keys:
+            labels = [f" {line.get_label()}" for line in axes.lines]
+            count = max(_LETTERS_ACROSS * across // (max(map(len, labels)) + 4), 1)
+            figure.legend(
+                axes.lines, labels, loc="outside lower center", ncols=count, frameon=False
+            )
+    if title or caption:
+        figure.suptitle(". ".join(filter(None, [title, caption])), size=10)
+    return figure
+
+
+def _by_setting(
+    rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]
+) -> tuple[dict[str, Any], str]:
+    """Panels of each column against the first key, with a line for each setting of the others; and
+    a title if some are left out.
+    """
     first, panels = keys[0], dict[str, dict[str, Column]]()
     is_numeric = all(type(row[first]) in (int, float) for row in rows)
     rows = sorted(rows, key=lambda row: row[first]) if is_numeric else rows
@@ -68,13 +128,9 @@ def sweep_picture(
     titles = sorted(panels, key=lambda title: title not in ERRORS.values())
     if titles[:1] == [ERRORS["squared_error"]]:  # when tuning, the rest would be clutter
         titles = [t for t in titles if t != "Risk" and (len(keys) == 1 or t in ERRORS.values())]
-    titles, count = titles[:_PANELS] or [""], len(titles)
-    down = math.ceil(len(titles) / _ACROSS)
-    across = math.ceil(len(titles) / down)
-    figure = Picture(figsize=(max(_PANEL[0] * across, 6.4), _PANEL[1] * down), layout="constrained")
     colours: dict[str, Any] = {}
-    for k, title in enumerate(titles):
-        axes = plain(figure.add_subplot(down, across, k + 1))
+
+    def draw(axes: Any, title: str) -> None:
         _draw(axes, title, _lines(rows, keys, panels.get(title, {})), colours)
         for x, status in {r[first]: r["status"] for r in rows if _has_failed(r)}.items():
             axes.axvline(x, color="C3", linestyle=":", linewidth=1)
@@ -86,9 +142,9 @@ def sweep_picture(
             axes.set_xticks(axes.get_xticks(), texts, rotation=45, ha="right", size=8)
         if is_numeric and 0 < 10 * rows[0][first] <= rows[-1][first]:
             axes.set_xscale("log")
-    if count > len(titles):
-        figure.suptitle(heading("Axes", len(titles), count))
-    return figure
+
+    shown = {title: partial(draw, title=title) for title in titles[:_PANELS] or [""]}
+    return shown, heading("Axes", _PANELS, len(titles)) if len(titles) > _PANELS else ""
 
 
 def _draw(axes: Any, title: str, lines: list[_Line], colours: dict[str, Any]) -> None:

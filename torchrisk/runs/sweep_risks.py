@@ -1,15 +1,14 @@
 """The keys of a sweep's grid that change the agents' risk measures."""
 
 import copy
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from torchrisk.errors import TorchriskError, about, positive_number
 from torchrisk.model.game import Game
 from torchrisk.model.paths import Path, replaced
 from torchrisk.model.population import Population, template
-from torchrisk.risk.base import RiskMeasure, describe, is_built_in, numbers_in
+from torchrisk.risk.base import RiskMeasure, is_built_in, numbers_in
 from torchrisk.risk.cvar import check_alpha
 
 #: Each is a key by itself, for all agents, or is followed by a dot and one agent's name.
@@ -20,17 +19,6 @@ def is_reserved(key: str) -> bool:
     """Whether it goes to the measures even if the game's function takes any keyword."""
     kind, _, name = key.partition(".")
     return kind == "alpha" or (kind in KEYS and bool(name))
-
-
-def names(values: Sequence[Any]) -> dict[int, str]:
-    """By `id`, each measure among them in words. Those with the same words are numbered."""
-    words = {id(value): describe(value) for value in values if isinstance(value, RiskMeasure)}
-    counts, seen = Counter(words.values()), Counter[str]()
-    for key, text in words.items():
-        if counts[text] > 1:
-            seen[text] += 1
-            words[key] = f"{text} #{seen[text]}"
-    return words
 
 
 def _paths(risk: RiskMeasure, key: str) -> list[Path]:

@@ -49,6 +49,7 @@ def nash_gap(
     dtype: Any = None,
     device: Any = None,
     prices: Any = None,
+    episode: int | None = None,
 ) -> dict[str, float]:
     """For each name, a bound on what that agent could gain by changing its own action alone.
 
@@ -59,9 +60,10 @@ def nash_gap(
     warning, and the result is at least the gain that was seen. If an action is a network, there is
     a warning too, and the result is the gain of a trained best response.
 
-    The gain is measured on the sample that `solve` uses for the same `samples` and `seed`.
+    The gain is measured on the sample that `solve` uses for the same `samples`, `seed` and
+    `episode`.
     """
-    engine = engine_for(game, dtype=dtype, device=device, batched=batched)
+    engine = engine_for(game, dtype=dtype, device=device, batched=batched, episode=episode)
     engine, sample = Samples(engine, samples, seed).seen
     x = engine.layout.pack(actions, engine.start)
     if engine.layout.has_recourse:

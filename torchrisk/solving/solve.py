@@ -43,6 +43,7 @@ def equilibrium(
     batched: bool,
     dtype: Any,
     device: Any,
+    episode: int | None = None,
 ) -> Solution:
     """`solve` describes the arguments. `hear` gets an estimate of each iterate's relative gap."""
     tol = positive_number("tol", tol)
@@ -51,7 +52,7 @@ def equilibrium(
     time_limit = None if time_limit is None else positive_number("time_limit", time_limit)
     monitor = Monitor(progress, time_limit, hear, verbose)
     with monitor.timed("checking the game"):
-        engine = engine_for(game, dtype=dtype, device=device, batched=batched)
+        engine = engine_for(game, dtype=dtype, device=device, batched=batched, episode=episode)
         if bootstrap or holdout is not None:
             engine.require_rows_alike("bootstrap" if bootstrap else "holdout")
         drawn = Samples(engine, samples, seed, holdout, bool(bootstrap))

@@ -21,12 +21,20 @@ _NEWTON_SIZE = 500  # the most entries for which Jacobians point out the worst d
 _ROUNDING = 1e-2  # the relative step of their differences, over which kinks are rounded
 
 
-def check(game: Game, *, points: int = 16, samples: int | None = None, seed: int = 0) -> Report:
+def check(
+    game: Game,
+    *,
+    points: int = 16,
+    samples: int | None = None,
+    seed: int = 0,
+    episode: int | None = None,
+) -> Report:
     """Examine the paper's assumptions at `points` random joint actions, and as many corners.
 
-    An unbounded domain is examined within four times the start's size. `samples` is as for `solve`.
+    An unbounded domain is examined within four times the start's size. `samples` and `episode` are
+    as for `solve`.
     """
-    problem = Problem(*Samples(engine_for(game), samples, seed).seen)
+    problem = Problem(*Samples(engine_for(game, episode=episode), samples, seed).seen)
     engine = problem.engine
     centre = problem.region.centre(engine.start, _sizes(problem, engine.start))
     problem.require_finite(engine.start.lerp(centre, _ROUNDING), "the start")

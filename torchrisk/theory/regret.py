@@ -3,31 +3,40 @@
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Drawn, Engine, Fixed, Sample, fixed_sample
+from torchrisk.engine import Costs, Engine, Fixed, Role, Sample, fixed_sample
 from torchrisk.errors import TorchriskError
+from torchrisk.learning.registry import samples_of
 from torchrisk.learning.run import Run
 from torchrisk.learning.steps import first_state, projected_step
-from torchrisk.model.game import Game
-from torchrisk.noise.sampling import BLOCK
+from torchrisk.model.game import Game, require_game
 from torchrisk.noise.scenarios import Replay
 
 _STEPS = 300
 _NUMBERS = 1 << 18  # costs in one call
 
 
-def _by_episode(engine: Engine, fixed: Sample, episodes: int, samples: int) -> Sample:
+def _by_episode(engine: Engine, fixed: Sample, run: Run) -> Sample:
     """With each episode's own rows in place of a whole `Replay`, as `[T, agents, n, *event]`."""
-    replays = [isinstance(engine.noise_of(key), Replay) for key in range(len(fixed.parts))]
-    if not any(replays):
-        return fixed
-    seen, parts = Drawn(engine, range(1), 0, "iid", BLOCK).rows(0, episodes * samples), []
-    for is_replay, part, xi in zip(replays, fixed.parts, seen, strict=True):
-        if is_replay and xi.shape[2] < episodes * samples:
+    parts, episodes = list(fixed.parts), len(run.steps)
+    for key in (key for key in range(len(parts)) if isinstance(engine.noise_of(key), Replay)):
+        samples, xi = samples_of(run.settings, engine.names_in(key)[0]), parts[key].xi[0]
+        if xi.shape[1] < episodes * samples:
             raise TorchriskError("the game's Replay has fewer rows than the run has seen")
-        if is_replay:
-            part = Fixed(xi[0].unflatten(1, (episodes, samples)).transpose(0, 1), None)
-        parts.append(part)
+        rows = xi[:, : episodes * samples].unflatten(1, (episodes, samples))
+        parts[key] = Fixed(rows.transpose(0, 1), None)
     return Sample(parts)
+
+
+def _under_processes(engine: Engine, sample: Sample, played: Tensor) -> Sample:
+    """Each `Process` as it was in each episode of one trial, in which `[T, D]` was played."""
+    if not engine.has_processes:
+        return sample
+    by_episode = [
+        engine.transformed([xi[t % len(xi), None] for xi, _ in sample.parts], x[None], t + 1)
+        for t, x in enumerate(played)
+    ]
+    columns = zip(zip(*by_episode, strict=True), sample.parts, strict=True)
+    return Sample([Fixed(torch.cat(rows), part.p) for rows, part in columns])
 
 
 def _risks(engine: Engine, sample: Sample, own: Tensor, played: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,6 +56,7 @@ def _one_trial(engine: Engine, sample: Sample, played: Tensor, dynamic: bool) ->
     def pooled(values: Tensor) -> Tensor:
         return values if dynamic else values.mean(0, keepdim=True)
 
+    sample = _under_processes(engine, sample, played)
     region, incurred = engine.region, pooled(_risks(engine, sample, played, played)[0])
     state = first_state(region, pooled(played), None)
     best = torch.full_like(incurred, torch.inf)
@@ -69,15 +79,19 @@ def regret(
 
     If `dynamic`, the minimum is taken in each episode by itself. `x_t` is the run's answer before
     episode t, so the run must have recorded every episode. The risks are taken on `solve`'s kind of
-    sample, or on that episode's own rows of a `Replay`. The minimum is found by projected gradient
-    steps: to 1 % of the regret, or the best of 300.
+    sample, or on that episode's own rows of a `Replay`. A `Process` is taken as in that episode, at
+    `x_t`. The minimum is found by projected gradient steps: to 1 % of the regret, or the best of
+    300.
     """
     if len(run.steps) != int(run.steps[-1]):
         raise TorchriskError("regret needs every episode; learn with record_every=1")
-    engine = Engine(game)
+    require_game(game)
+    by_samples: dict[int, list[int]] = {}
+    for k, name in enumerate(game):
+        by_samples.setdefault(samples_of(run.settings, name), []).append(k)
+    engine = Engine(game, roles=list(map(Role, by_samples.values())), learning=True)
     engine.require_drawn_rows()
-    layout, each = engine.layout, run.settings.get("options", {}).get("samples", 1)
-    sample = _by_episode(engine, fixed_sample(engine, samples, seed), len(run.steps), each)
+    layout, sample = engine.layout, _by_episode(engine, fixed_sample(engine, samples, seed), run)
     start = layout.pack(run.start, engine.start, "the run")
     paths = (torch.cat([start[None], x[:-1]]) for x in layout.joined(run.trajectory).to(start))
     return layout.split(torch.stack([_one_trial(engine, sample, x, dynamic) for x in paths]))
