@@ -131,3 +131,35 @@ def test_one_agent_is_not_told_to_check_monotonicity():
     run = tr.learn(tr.Game([Far(0.0, tr.Box(0, 2000))]), tr.FirstOrder(1.5), episodes=100)
     assert "swing" in run.message and "monotone" not in run.message
     assert "Optimistic" not in run.message
+
+
+@pytest.mark.parametrize(
+    ("cost", "start", "high", "answer"),
+    [
+        (lambda x, xi: x * (1 + xi) - torch.log(x + 1e-9), 5000.0, 1e4, 2 / 3),
+        (lambda x, xi: x * (1 + xi) - torch.log(x + 1e-9), 0.0, 1e4, 2 / 3),
+        (lambda x, xi: (x - 1000 - xi) ** 2, 0.0, 1e9, 1000.5),
+        (lambda x, xi: (x - 1 - xi) ** 4, 5000.0, 1e9, 1.5),
+    ],
+)
+def test_the_default_step_outlives_huge_gradients(cost, start, high, answer):
+    game = tr.Game([agent(lambda x, others, xi: cost(x, xi), start, tr.Box(0, high), risk=1)])
+    run = tr.learn(game, episodes=2000)
+    assert run.settled
+    assert abs(run.actions["0"] - answer) < 0.02
+
+
+def test_a_learner_without_gradients_whose_step_dies_out_has_not_settled():
+    game = tr.Game([agent(lambda x, o, xi: (float(x) - 9 - xi.numpy()) ** 2, 0.0, tr.Box(0, 99))])
+    assert (
+        "could still lower"
+        in tr.learn(game, tr.TwoPoint(lambda t: 0.01 / 2**t), episodes=64).message
+    )
+
+
+def test_an_unfinished_run_has_not_settled(tmp_path):
+    with pytest.raises(tr.TorchriskError, match="episode 90"):
+        tr.learn(
+            tr.games.cournot(), tr.FirstOrder(lambda t: -(t == 90)), episodes=99, logdir=tmp_path
+        )
+    assert "Resume it" in tr.load_run(tmp_path).message
