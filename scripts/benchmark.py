@@ -39,6 +39,8 @@ BENCHMARKS = {
     "prices": accuracy.prices,
     "zeroth-order": accuracy.zeroth_order,
     "two-point": accuracy.two_point,
+    "asynchrony": accuracy.asynchrony,
+    "process": accuracy.process,
     "settled": settling.settling,
     "settled-generated": settling.generated,
     "rules": networks.rules,

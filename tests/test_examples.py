@@ -12,6 +12,7 @@ from tests.helpers import ROOT
 SIZES = {"fund": 200, "auction": 100, "power_market": 20, "charging": 9, "routing": 2}
 SIZES |= {"fitted_cost": 400, "bidders": 500, "capacity": 15, "storage": 200, "protection": 40}
 SIZES |= {"risk_markets": 8, "hydro": 200, "measures": 16, "feedback": 500, "hedging": 400}
+SIZES |= {"delays": 800}
 RANDOM = np.random.default_rng(0)
 RECORD = RANDOM.random((300, 3))
 FILES = {
@@ -50,6 +51,13 @@ def test_risk_is_traded_at_the_traders_weights(example):
     solution = found["solutions"]["a forward"]
     pays, price = solution.actions["power"].mean(1), solution.actions["contracts"].item()
     assert [float(q @ pays) for q in solution.weights.values()] == pytest.approx([price] * 6)
+
+
+@pytest.mark.slow
+def test_a_long_delay_unsettles_momentum_and_not_algorithm_1(example):
+    *_, built_in, own = example("delays")["result"].rows
+    assert not own["settled"]
+    assert built_in["squared_error"] < own["squared_error"] / 10
 
 
 @pytest.mark.slow

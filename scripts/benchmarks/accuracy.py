@@ -127,3 +127,33 @@ def zeroth_order(_: Namespace) -> Iterator[str]:
         run = tr.learn(game, tr.ZerothOrderMomentum(), episodes=20_000, **options)
         early, late = run.curves["error/distance"][:, [19, -1]].square().mean(0)
         yield f"{name}: 20,000 episodes leave {late / early:.2f} of the squared error of 2,000"
+
+
+def _distances(run: tr.Run) -> str:
+    last = run.curves["error/distance"][:, -1]
+    return f"{last.mean():.4f} ({last.max():.4f}), {'' if run.settled else 'not '}settled"
+
+
+def asynchrony(args: Namespace) -> Iterator[str]:
+    """The distance from the equilibrium in the paper's game."""
+    settings: list[Any] = [{}, {"delay": 20}, {"awake": 0.3}, {"delay": 20, "awake": 0.3}]
+    for options in settings:
+        run = tr.learn(
+            tr.games.cournot(), episodes=2000, trials=20, seed=args.first_seed, **options
+        )
+        yield f"{options or 'at once'}: {_distances(run)}"
+
+
+def process(args: Namespace) -> Iterator[str]:
+    """The paper's game, whose unit cost rises by half of the total output."""
+    game = tr.games.cournot()
+    noise = tr.Process(game["firm1"].noise, lambda xi, t, actions: xi + sum(actions.values()) / 2)
+    for firm in game.values():
+        firm.noise = noise
+    stable = {"firm1": 0.175, "firm2": 0.375}  # 2.5 x + 1.5 y is 1.0 for one, and 1.2 for the other
+    solution = tr.solve(game)
+    error = max(abs(float(solution.actions[name]) - x) for name, x in stable.items())
+    yield f"solve: {solution.status} in {solution.iterations} steps, within {error:.0e}"
+    for episodes in (2000, 8000):
+        run = tr.learn(game, episodes=episodes, trials=20, seed=args.first_seed, equilibrium=stable)
+        yield f"FirstOrder, {episodes:,} episodes: {_distances(run)}"

@@ -230,3 +230,11 @@ def test_a_frozen_action_warns_and_names_fixed():
     with pytest.warns(RuntimeWarning, match=r"agent 'a'.*Fixed\(\)"):
         tr.learn(game, episodes=2)
     assert tr.learn(game, {"a": tr.Fixed(), "b": tr.FirstOrder()}, episodes=2).actions["a"] == 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learner", LEARNERS[:4], ids=repr)
+def test_the_default_step_is_stable_where_late_rivals_outweigh_ones_own_cost(learner):
+    game = tr.games.cournot(alphas=[0.4, 0.5, 0.6, 0.7, 0.8])
+    run = tr.learn(game, learner, episodes=1500, trials=4, delay=30)
+    assert run.curves["error/distance"][:, -300:].max() < 0.06

@@ -11,8 +11,10 @@ import torch
 import torchrisk as tr
 from tests.helpers import ROOT, private_costs
 from tests.learning.test_own_learner import Shaken
+from tests.noise.test_process import changing
 from torchrisk.learning.team import Team
 
+MIXED, LATE = {"a": tr.Streaming(), "b": tr.TwoPoint()}, {"trials": 3, "delay": 2, "awake": 0.7}
 SCRIPT = """
 import datetime, os, time, torch, torchrisk as tr
 game, rank = tr.games.cournot(), os.environ["RANK"]
@@ -28,6 +30,9 @@ torch.save(tr.resume("nets", nets, episodes=9).actions, f"nets{rank}.pt")
 from tests.learning.test_own_learner import Shaken
 tr.learn(game, Shaken(), episodes=5, trials=3, logdir="own")
 torch.save(tr.resume("own", game, Shaken(), episodes=9).actions, f"own{rank}.pt")
+from tests.learning.test_team import LATE, MIXED, changing
+tr.learn(changing(0.5), MIXED, episodes=5, logdir="mixed", **LATE)
+torch.save(tr.resume("mixed", changing(0.5), episodes=9).actions, f"mixed{rank}.pt")
 torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=0.2))
 tr.learn(game, tr.FirstOrder(lambda t: time.sleep(int(rank)) or 0.1), episodes=1, trials=2)
 open(f"waited{rank}", "w")
@@ -62,7 +67,9 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
     alone += [tr.learn(game, tr.Streaming(), episodes=50).trajectory]
     alone += [tr.sweep(game, {"lr": [0.1, 0.2, 0.3]}, episodes=20).rows]
     own = tr.learn(game, Shaken(), episodes=9, trials=3).actions
+    mixed = tr.learn(changing(0.5), MIXED, episodes=9, **LATE).actions
     for rank in "01":
+        torch.testing.assert_close(torch.load(tmp_path / f"mixed{rank}.pt"), mixed)
         torch.testing.assert_close(torch.load(tmp_path / f"own{rank}.pt"), own)
         torch.testing.assert_close(
             torch.load(tmp_path / f"rank{rank}.pt"), alone, rtol=0, atol=1e-13
@@ -71,6 +78,7 @@ def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
         tr.load_run(tmp_path / "run").trajectory, alone[1], rtol=0, atol=1e-13
     )
     assert sorted(p.name for p in tmp_path.iterdir() if p.is_dir()) == [
+        "mixed",
         "nets",
         "own",
         "run",

@@ -8,7 +8,6 @@ import torchrisk as tr
 from tests.helpers import cournot
 from torchrisk.runs.events import read_events
 
-
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
 

@@ -163,6 +163,7 @@ class Engine:
 
     def _note_kinds(self) -> None:
         self.has_own_limits = any(group.limits for group in self._groups)
+        self.longest_delay = max(group.delay for group in self._groups)
         self.has_processes = any(self._transforms[g.positions[0]] for g in self._groups)
         #: Whether any agent's risk is a CVaR or a blend with one, and not the plain mean.
         self.has_tails = any(
@@ -186,10 +187,6 @@ class Engine:
     def is_evaluated(self) -> Tensor:
         """`[N]`: true for all agents, unless this engine is of `only` some."""
         return self.by_agent([self.start.new_ones(len(group)) for group in self._groups]) > 0
-
-    @property
-    def longest_delay(self) -> int:
-        return max(group.delay for group in self._groups)
 
     def see(self, past: Tensor | None) -> None:
         """From now on, agents with a delay see their rivals as in these earlier joint actions,

@@ -27,7 +27,7 @@ _BETAS = 0.9, 0.99  # the second is below Adam's usual, so that the first large 
 
 class BatchSteps:
     def __init__(self, engine: Engine, rules: Rules) -> None:
-        self._region = engine.region
+        self._region, self._delay = engine.region, engine.longest_delay
         #: The entries of modules that are not affine, and that are free or in a box.
         self._is_weight = torch.zeros_like(engine.region.separate)
         for rule in rules.described:
@@ -53,7 +53,8 @@ class BatchSteps:
     def step(self, state: State, gradient: Tensor, t: int) -> State:
         changes = self._adam(state, gradient, t) if self._has_weights else {}
         if self._has_others:
-            state = projected_step(self._region, state, gradient, None, t, gain=averaging_gain(t))
+            gain, delay = averaging_gain(t), self._delay
+            state = projected_step(self._region, state, gradient, None, t, gain=gain, delay=delay)
             changes["x"] = torch.where(self._is_weight, changes.get("x", state["x"]), state["x"])
         return state | changes | {"mean": average(state["mean"], changes["x"], t, RECENCY)}
 

@@ -55,9 +55,9 @@ class FirstOrder(Algorithm):
         return self._move(context, state, estimate.gradient, t), estimate
 
     def _move(self, context: Context, state: State, gradient: Tensor, t: int) -> State:
-        region = context.engine.region
-        state, gradient = guarded(region, state, gradient, t)
-        return projected_step(region, state, gradient, self.lr, t, self.age(t))
+        region, delay = context.engine.region, context.engine.longest_delay
+        state, gradient = guarded(region, state, gradient, t, delay)
+        return projected_step(region, state, gradient, self.lr, t, self.age(t), delay=delay)
 
     def _rows(self, context: Context, t: int) -> list:
         return context.history.rows(t * self.samples - self.rows_held(t), t * self.samples)

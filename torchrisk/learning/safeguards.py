@@ -19,7 +19,9 @@ _SLOW = 16
 _PERIOD, _RELIEF = 8, 8  # so many episodes apart, the step of a stalled entry grows so many times
 
 
-def guarded(region: Region, state: State, gradient: Tensor, t: int) -> tuple[State, Tensor]:
+def guarded(
+    region: Region, state: State, gradient: Tensor, t: int, delay: int
+) -> tuple[State, Tensor]:
     """The state and the gradient for episode t's step.
 
     Runs that began without these safeguards have no `"last"` gradient, and go on without them.
@@ -28,7 +30,7 @@ def guarded(region: Region, state: State, gradient: Tensor, t: int) -> tuple[Sta
         return state, gradient
     last, state = state["last"], state | {"last": gradient}
     if t % _PERIOD == 0:
-        state["norm"] = _relieved(region, state, gradient, last, t)
+        state["norm"] = _relieved(region, state, gradient, last, t, delay)
     return state, _clipped(region, gradient, last, state["norm"], t)
 
 
@@ -43,7 +45,9 @@ def _clipped(region: Region, gradient: Tensor, last: Tensor, norm: Tensor, t: in
     return torch.as_tensor(xp.where(is_outlier & (remembered > 0), g * (usual / size), g))
 
 
-def _relieved(region: Region, state: State, gradient: Tensor, last: Tensor, t: int) -> Tensor:
+def _relieved(
+    region: Region, state: State, gradient: Tensor, last: Tensor, t: int, delay: int
+) -> Tensor:
     """The norm, lowered where the step has stalled.
 
     Only the part of the gradient that survives the projection counts.
@@ -51,6 +55,7 @@ def _relieved(region: Region, state: State, gradient: Tensor, last: Tensor, t: i
     x, norm = state["x"], state["norm"]
     size, change = region.magnitude(gradient), t / _SLOW * region.magnitude(gradient - last)
     stale = max(t / _SLOW, _RELIEF * t**0.5 / 2)  # the relief must not go below the usual norm
+    stale *= 1 + delay  # late rivals make the gradient swing slowly, which looks like a stall
     is_stalled = (change < size) & (norm > stale * change)
     if not bool(is_stalled.any()):
         return norm

@@ -20,6 +20,7 @@ _MOVES = 32  # the most moves in a row that are examined together
 _PREDICTED = 0.8  # the share of their squares that the two moves before each must explain
 _TURNING = 0.5  # of what one move leaves unexplained, the most that two may; in smooth noise, all
 _NEGLIGIBLE = 0.03  # of the range: a movement below this is at rest, whatever its pattern
+_RIPPLE = 0.1  # of the range: momentum turns noise into smooth waves, which stay below this
 _SWING = 0.45  # of the range, in one move; independent draws give 0.2 to 0.35
 _STRETCHES, _FALSE_ALARM = 16, 0.002  # for the test of a trend, and its level over all trials
 _LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this share of the range
@@ -138,7 +139,7 @@ def _trend(path: Path) -> np.ndarray:
     return large & (path.length(moves.mean(1)) > critical * error)
 
 
-def _circles(path: Path) -> np.ndarray:
+def _circles(path: Path, least: float = _NEGLIGIBLE) -> np.ndarray:
     """`[trials, parts]`: whether the moves are large and predictable, at any scale of time."""
     moves = min(_MOVES, path.answers.shape[1] - 1)
     found = np.zeros((len(path.answers), len(path.starts)), bool)
@@ -146,7 +147,7 @@ def _circles(path: Path) -> np.ndarray:
     while stride:
         x = path.answers[:, ::-stride]
         spans = x[:, : x.shape[1] // moves * moves].reshape(len(x), -1, moves, x.shape[2])
-        large = path.length(np.ptp(spans, axis=2)).mean(1) > _NEGLIGIBLE
+        large = path.length(np.ptp(spans, axis=2)).mean(1) > least
         if not large.any():
             break
         found |= large & _is_predictable(path, np.diff(path.iterates[:, ::-stride], axis=1))
@@ -224,7 +225,8 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
     with np.errstate(all="ignore"):  # an action that never moved gives 0 / 0, which is no fault
         path, unit = _in_ranges(actions, first, starts, averaging)
         drifts = _trend(path)
-        circles = ((_circles(path) & ~drifts) | _swings(path, move / unit)).any(1)
+        least = _RIPPLE if "can_gain" in record else _NEGLIGIBLE  # that test catches what matters
+        circles = ((_circles(path, least) & ~drifts) | _swings(path, move / unit)).any(1)
         faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
         noisy = not drifts.any() and _wanders(decisions, averaging > 0)
         faults["wanders"] = ~circles & noisy

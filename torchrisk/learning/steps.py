@@ -13,6 +13,7 @@ from torchrisk.errors import TorchriskError, positive_number, real_number, whole
 from torchrisk.learning.state import Rate, State
 
 _FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
+_AGE_A_DELAY = 64  # with less, it forgets its radius before the shorter steps have covered that
 
 
 def check_settings(lr: Rate, samples: int, delta: float | None = None) -> None:
@@ -53,9 +54,13 @@ def projected_step(
     t: int,
     age: int | None = None,
     gain: float = 1.0,
+    delay: int = 0,
 ) -> State:
     """Episode t's step. The adaptive rule counts `age` episodes as its past, and is `gain` times
     as long as usual.
+
+    Rivals that are seen with a `delay` answer a move only after so many more. The adaptive rule
+    then counts each gradient that many times more, and remembers for longer.
     """
     xp, space = arithmetic(region)
     keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm")
@@ -63,7 +68,8 @@ def projected_step(
     if xp is np:
         given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]
     if lr is None:
-        new = _adaptive_step(xp, space, t if age is None else age, gain, **given)
+        age = (t if age is None else age) + _AGE_A_DELAY * delay
+        new = _adaptive_step(xp, space, age, gain / (1 + delay) ** 0.5, **given)
     else:
         new = {"x": space.project(given["x"] - given_rate(lr, t) * given["gradient"])}
     return state | ({key: torch.from_numpy(v) for key, v in new.items()} if xp is np else new)

@@ -55,7 +55,8 @@ class Streaming(Algorithm):
             state = state | {"risk": estimate.risk}
         else:
             state, estimate = self._observe(context, state, t)
-        state = projected_step(context.engine.region, state, estimate.gradient, self.lr, t)
+        region, delay = context.engine.region, context.engine.longest_delay
+        state = projected_step(region, state, estimate.gradient, self.lr, t, delay=delay)
         return state | {"mean": average(state["mean"], state["x"], t, _RECENCY)}, estimate
 
     def _observe(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:

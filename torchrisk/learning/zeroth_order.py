@@ -159,7 +159,9 @@ class ZerothOrderMomentum(Algorithm):
         gradient = (gain / self._scale(t) * change)[:, region.owner] * u
         within, most = (region, _MOST_GAIN) if self._shrinks() else (inner, math.inf)
         longer = min(averaging_gain(t), most)
-        state = projected_step(within, state, gradient, self.lr, t, gain=longer)
+        state = projected_step(
+            within, state, gradient, self.lr, t, gain=longer, delay=engine.longest_delay
+        )
         if "mean" in state:
             state = state | {"mean": average(state["mean"], state["x"], t)}
         estimate = Estimate(gradient, risk, var, seen)
