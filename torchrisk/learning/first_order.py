@@ -7,7 +7,6 @@ from torch import Tensor
 from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
-from torchrisk.learning.safeguards import guarded
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import check_settings, first_state, projected_step
 
@@ -56,7 +55,6 @@ class FirstOrder(Algorithm):
 
     def _move(self, context: Context, state: State, gradient: Tensor, t: int) -> State:
         region, delay = context.engine.region, context.engine.longest_delay
-        state, gradient = guarded(region, state, gradient, t, delay)
         return projected_step(region, state, gradient, self.lr, t, self.age(t), delay=delay)
 
     def _rows(self, context: Context, t: int) -> list:

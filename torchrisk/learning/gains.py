@@ -15,7 +15,7 @@ from torch import Tensor
 from torchrisk.engine import Costs, Drawn, Engine, Fixed, Sample, pull_back
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import State
-from torchrisk.learning.steps import natural_sizes
+from torchrisk.learning.steps import natural_sizes, projection
 from torchrisk.noise.scenarios import Replay
 from torchrisk.noise.seeds import seed_of
 from torchrisk.tensors import uneven
@@ -53,7 +53,7 @@ def excess_gains(context: Context, learner: Algorithm, state: State, episode: in
     gains = search.gains(x, allowed)
     if bool((is_large := gains > allowed).any()):
         error = error * (2 * uneven(x[:1]) - 3).sign()
-        nearby = [engine.region.project(x + e) for e in (error, -error)]
+        nearby = [projection(engine.region, x + e) for e in (error, -error)]
         spreads = (_risks(engine, y, y, halves[0], with_spread=True)[1] for y in nearby)
         if bool((has_no_spread := is_large & (2 * spread <= torch.maximum(*spreads))).any()):
             sought = torch.where(has_no_spread, allowed, torch.inf)
@@ -99,7 +99,7 @@ def _differences(engine: Engine, x: Tensor, y: Tensor, sizes: Tensor, sample: Sa
     places = places - torch.searchsorted(region.owner, region.owner)
     for k in range(min(int(places.max()) + 1, _MOST_DIRECTIONS)):
         move = _DIFFERENCE * sizes * (places % _MOST_DIRECTIONS == k)
-        one, other = region.project(y + move), region.project(y - move)
+        one, other = projection(region, y + move), projection(region, y - move)
         change = _risks(engine, one, x, sample)[0] - _risks(engine, other, x, sample)[0]
         chord = one - other
         slope += (change / region.total(chord**2)).nan_to_num(0, 0, 0)[:, region.owner] * chord
@@ -176,7 +176,7 @@ class _Search:
         length = length.maximum(self._shortest).maximum(_ROUNDINGS * engine.cost_eps * y.abs())
         for _ in range(math.ceil(math.log(_LONGEST / _SHORTEST, _RATIO))):
             try:
-                point = region.project(y + length.minimum(longest) * direction)
+                point = projection(region, y + length.minimum(longest) * direction)
                 found = risk - _risks(engine, point, x, sample)[0]
             except (ArithmeticError, RuntimeError, ValueError):
                 break  # a cost may be defined only where the agents go

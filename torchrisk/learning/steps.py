@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrisk.domains.arrays import ArrayRegion
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, positive_number, real_number, whole_number
+from torchrisk.learning.safeguards import PERIOD, relieved_norm, without_outliers
 from torchrisk.learning.state import Rate, State
 
 _FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
@@ -60,13 +61,21 @@ def projected_step(
     as long as usual.
 
     Rivals that are seen with a `delay` answer a move only after so many more. The adaptive rule
-    then counts each gradient that many times more, and remembers for longer.
+    then counts each gradient that many times more, and remembers for longer. A state with the `"last"`
+    gradient gets the safeguards.
     """
     xp, space = arithmetic(region)
-    keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm")
-    given = {key: state[key] for key in keys} | {"gradient": gradient}
+    keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm", "last")
+    given = {key: state[key] for key in keys if key in state} | {"gradient": gradient}
     if xp is np:
         given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]
+    if "last" in given:
+        if t % PERIOD == 0:
+            given["norm"] = relieved_norm(xp, space, given, t, delay)
+        given["gradient"] = without_outliers(
+            xp, space, given["gradient"], given["last"], given["norm"], t
+        )
+        state = state | {"last": gradient}
     if lr is None:
         age = (t if age is None else age) + _AGE_A_DELAY * delay
         new = _adaptive_step(xp, space, age, gain / (1 + delay) ** 0.5, **given)

@@ -48,6 +48,7 @@ def save_sweep(folder: Path, result: "Sweep") -> None:
     keys, rows = result._keys, result.rows
     save_table(folder / "sweep.csv", rows)
     columns = result_columns(keys, rows)
+    last = max((int(run.steps[-1]) for run in result.runs if run), default=0)  # where curves end
     for number, row in enumerate(rows, 1):
         place = folder / f"point-{number}"
         with writing(place):
@@ -57,6 +58,6 @@ def save_sweep(folder: Path, result: "Sweep") -> None:
         values = [events.scalar(c, row[c]) for c in columns[:_METRICS] if c in row]
         start = events.grid_point(settings, f"{folder.name}/{place.name}")
         end = events.grid_point_end(bool(values))
-        events.EventFile(place, [events.event(0, part) for part in ([start], values, [end])])
+        events.EventFile(place, [events.event(last, part) for part in ([start], values, [end])])
     if columns:
         write(folder / "sweep.png", png(result.plot()))
