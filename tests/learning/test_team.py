@@ -41,23 +41,32 @@ tr.learn(game, dying, episodes=99, trials=2)
 """
 
 
-@pytest.mark.slow
-def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
+def launch(script, tmp_path, count=2):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
-    shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2"}
+    shared = os.environ | {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": port,
+        "WORLD_SIZE": str(count),
+    }
     shared["PYTHONPATH"] = str(ROOT)
     options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True}
     ranks = [
-        subprocess.Popen([sys.executable, "-c", SCRIPT], env=shared | {"RANK": r}, **options)
-        for r in "01"
+        subprocess.Popen([sys.executable, "-c", script], env=shared | {"RANK": r}, **options)
+        for r in map(str, range(count))
     ]
     try:
-        errors = [rank.communicate(timeout=100)[1] for rank in ranks]
+        errors = [rank.communicate(timeout=200)[1] for rank in ranks]
     finally:
         for rank in ranks:
             rank.kill()
+    return ranks, errors
+
+
+@pytest.mark.slow
+def test_ranks_give_the_results_of_one_process_and_notice_a_death(tmp_path):
+    ranks, errors = launch(SCRIPT, tmp_path)
     assert "lost contact" in errors[0], errors
     assert (tmp_path / "waited0").exists()
     assert all(rank.returncode for rank in ranks)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any
@@ -17,6 +17,7 @@ from torchrisk.engine.constants import Constants
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.derivatives import pull_back
+from torchrisk.engine.division import Division, Ranks
 from torchrisk.engine.graphs import Grapher, costs_and_limits
 from torchrisk.engine.group import Group
 from torchrisk.engine.grouping import Grouping, Role
@@ -51,6 +52,8 @@ from torchrisk.tensors import assemble
 #: Reduces costs to weights on them, `[points, agents, n]`, and any figures `[points, agents]`.
 Rule = Callable[[Costs], Sequence[Tensor]]
 
+_ALL = slice(None)
+_SHOWN = 64  # members of a population's chunk whose costs an estimate keeps, for histograms
 _AUDITED = 6  # pairs of a trial and an agent in one audit; each costs about one traced episode
 _CALL = 128  # the work that is charged for a call of its own, so that none is made without end
 
@@ -159,34 +162,68 @@ class Engine:
         #: With recourse, those of the rows. The shared limits' calls of `cvar` then get them.
         self.probabilities = self.start.new_ones(1) if by_row else None
         self.shared_cvars = {"constraints": CVaRCalls(), "equalities": CVaRCalls()}
+        self._of_all_ranks = self._groups
+        self.division: Division | None = None
         self._note_kinds()
 
     def _note_kinds(self) -> None:
-        self.has_own_limits = any(group.limits for group in self._groups)
-        self.longest_delay = max(group.delay for group in self._groups)
-        self.has_processes = any(self._transforms[g.positions[0]] for g in self._groups)
+        groups = self._of_all_ranks
+        self.has_own_limits = any(group.limits for group in groups)
+        self.longest_delay = max(group.delay for group in groups)
+        self.has_processes = any(self._transforms[g.positions[0]] for g in groups)
         #: Whether any agent's risk is a CVaR or a blend with one, and not the plain mean.
         self.has_tails = any(
-            g.noisy and g.measures.is_cvar and np.min(g.measures.alpha) < 1 for g in self._groups
+            g.noisy and g.measures.is_cvar and np.min(g.measures.alpha) < 1 for g in groups
         )
         #: Whether any is another built-in measure.
-        self.has_composites = any(g.noisy and g.measures.is_other_built_in for g in self._groups)
+        self.has_composites = any(g.noisy and g.measures.is_other_built_in for g in groups)
+
+    def _with_keys(self, keys: Sequence[int]) -> "Engine":
+        part = copy.copy(self)
+        part._groups = [self._groups[key] for key in keys]
+        part._steppers = [self._steppers[key] for key in keys]
+        return part
 
     def only(self, positions: Collection[int]) -> "Engine":
         """It evaluates just the names at these positions, which have their own roles.
 
         Its `Costs.key` count from 0, and its figures for all other agents are zero.
         """
-        keys = [key for key, group in enumerate(self._groups) if group.positions[0] in positions]
-        part = copy.copy(self)
-        part._groups = [self._groups[key] for key in keys]
-        part._steppers = [self._steppers[key] for key in keys]
+        part = self._with_keys(
+            [k for k, g in enumerate(self._groups) if g.positions[0] in positions]
+        )
+        part._of_all_ranks = [g for g in self._of_all_ranks if g.positions[0] in positions]
         part._note_kinds()
         return part
 
-    def is_evaluated(self) -> Tensor:
-        """`[N]`: true for all agents, unless this engine is of `only` some."""
-        return self.by_agent([self.start.new_ones(len(group)) for group in self._groups]) > 0
+    @property
+    def is_divisible(self) -> bool:
+        """Whether a population has several chunks."""
+        return len({group.positions[0] for group in self._groups}) < len(self._groups)
+
+    def divided(self, ranks: Ranks) -> "Engine":
+        """It evaluates this rank's share of each population. `by_agent` and `by_entry` then wait
+        for all ranks, and give each the figures of all agents.
+        """
+        division = Division.of(self._groups, ranks, self.start.new_empty(self.layout.count))
+        part = self._with_keys(division.keys)
+        part.division = division
+        return part
+
+    def in_step(self) -> AbstractContextManager[None]:
+        """If the block raises on one rank, it raises on all, so that none waits for ever."""
+        return nullcontext() if self.division is None else self.division.ranks.in_step()
+
+    def of_all_ranks(self, values: Tensor, owners: Tensor | slice = _ALL) -> Tensor:
+        """`[..., m]`, where each rank knows only its agents'. The m values have these owners."""
+        return values if self.division is None else self.division.joined(values, owners)
+
+    def agents(self, on_this_rank: bool = False) -> Tensor:
+        """`[N]`: whether it evaluates an agent."""
+        found = torch.zeros(self.layout.count, dtype=torch.bool, device=self.device)
+        for group in self._groups if on_this_rank else self._of_all_ranks:
+            found[group.index] = True
+        return found
 
     def see(self, past: Tensor | None) -> None:
         """From now on, agents with a delay see their rivals as in these earlier joint actions,
@@ -350,7 +387,8 @@ class Engine:
 
     def by_agent(self, parts: Sequence[Tensor]) -> Tensor:
         """`[..., agents]`, made of each `Costs` of one evaluation in turn, to `[..., N]`."""
-        return assemble(parts, [group.index for group in self._groups], self.layout.count)
+        indices = [group.index for group in self._groups]
+        return self.of_all_ranks(assemble(parts, indices, self.layout.count))
 
     def by_name(self, by_key: Mapping[int, Tensor]) -> dict[str, Tensor]:
         """`[agents, m]` for some `Costs.key` to `[m]` by name, or to `[members, m]`."""
@@ -364,7 +402,8 @@ class Engine:
     def by_entry(self, parts: Sequence[Tensor]) -> Tensor:
         """`[..., agents, d]` for each group to `[..., D]`."""
         columns = [group.columns for group in self._groups]
-        return assemble([part.flatten(-2) for part in parts], columns, self.layout.size)
+        values = assemble([part.flatten(-2) for part in parts], columns, self.layout.size)
+        return self.of_all_ranks(values, self.region.owner)
 
     def labelled(self, g: int, values: Tensor, p: Tensor | None = None) -> Costs:
         """These values, as the costs of the agents with the `Costs.key` g."""
@@ -526,34 +565,34 @@ class Engine:
 
         `rule` weighs the costs, in place of the agents' own risk measures.
         """
-        parts = [
-            self._estimate(key, None, x, xi, rule or self._weigh) for key, xi in enumerate(rows)
-        ]
-        return self.joined(parts)
+        return self.joined([self.estimate_of(key, x, xi, rule) for key, xi in enumerate(rows)])
 
     def estimate_of(
-        self, key: int, own: Tensor | None, joint: Tensor, xi: Tensor, growing: bool
+        self,
+        key: int,
+        joint: Tensor,
+        xi: Tensor,
+        rule: Callable[[Costs], Weighed] | None = None,
+        own: Tensor | None = None,
+        growing: bool = True,
     ) -> Estimate:
         """The same for one `Costs.key`, whose agents play `own`, or else their part of `joint`.
 
         Its gradient is `[trials, agents, d]`. `growing` is as in `Measures`.
         """
-        return self._estimate(key, own, joint, xi, partial(self._weigh, growing=growing))
 
-    def _estimate(
-        self,
-        key: int,
-        own: Tensor | None,
-        joint: Tensor,
-        xi: Tensor,
-        rule: Callable[[Costs], Weighed],
-    ) -> Estimate:
         def weigh(values: Tensor) -> tuple:
             costs = self.labelled(key, values)
-            return costs, *rule(costs)
+            return costs, *(self._weigh(costs, growing) if rule is None else rule(costs))
 
         slope, (costs, risk, var, _) = self._steppers[key](own, joint, xi, weigh)
-        return Estimate(slope, risk, var, [costs])
+        return Estimate(slope, risk, var, [self.shown(costs)])
+
+    def shown(self, costs: Costs) -> Costs:
+        """For an `Estimate`: of a population, with the values of only a few members."""
+        if self._groups[costs.key].population is None or len(costs.members) <= _SHOWN:
+            return costs
+        return costs._replace(values=costs.values[:, :_SHOWN].clone())
 
     def joined(self, parts: Sequence[Estimate]) -> Estimate:
         """Those of each `Costs.key` in turn, as one of all agents."""
@@ -577,7 +616,7 @@ class Engine:
         """After an error: take a slower path for the next estimate, if there is one."""
         return sum(stepper.slow_down() for stepper in self._steppers) > 0
 
-    def _weigh(self, costs: Costs, growing: bool = True) -> Weighed:
+    def _weigh(self, costs: Costs, growing: bool) -> Weighed:
         try:
             return costs.measures(costs.values, growing=growing)
         except TorchriskError:

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
@@ -15,7 +18,7 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import check_sampling
 from torchrisk.noise.scenarios import Replay
-from torchrisk.tensors import is_finite
+from torchrisk.tensors import Index, as_index, is_finite
 
 
 def _same_in_every_trial(group: Group) -> bool:
@@ -88,27 +91,46 @@ class History:
         parts = zip(self.engine._groups, self._first_rows(n), self.rows(start, stop), strict=True)
         return [torch.cat(pair, 2) if group.noisy else pair[0] for group, *pair in parts]
 
+    @cached_property
+    def places(self) -> list[Index]:
+        """For each `Costs.key`, those of its agents among the `count` that this rank evaluates."""
+        agents = self.engine.agents(on_this_rank=True).nonzero()[:, 0].cpu().numpy()
+        groups, device = self.engine._groups, self.engine.device
+        return [as_index(np.searchsorted(agents, group.members), device) for group in groups]
+
+    @cached_property
+    def count(self) -> int:
+        return sum(map(len, self.engine._groups))
+
+    @cached_property
+    def _packing(self) -> tuple[int, torch.dtype]:
+        examples = self.engine.examples
+        is_floating = all(xi.is_floating_point() for xi in examples)
+        return max(
+            xi[0].numel() for xi in examples
+        ), self.engine.dtype if is_floating else torch.float64
+
     def packed(self, rows: Sequence[Tensor], trials: int) -> Tensor:
-        """`[trials, N, n, E]`: rows in a form for a learner's state, whatever the groups are.
+        """`[trials, count, n, E]`: rows in a form for a learner's state, whatever the groups are.
 
         Each sample is flattened, and padded with zeros to the longest.
         """
-        examples, n = self.engine.examples, max(xi.shape[2] for xi in rows)
-        dtype = self.engine.dtype if all(xi.is_floating_point() for xi in rows) else torch.float64
-        shape = trials, self.engine.layout.count, n, max(xi[0].numel() for xi in examples)
-        found = self.engine.start.new_zeros(shape, dtype=dtype)
-        for group, xi in zip(self.engine._groups, rows, strict=True):
-            flat = xi.reshape(*xi.shape[:3], -1)
-            found[:, group.index, :, : flat.shape[3]] = flat.to(dtype)
+        (size, dtype), n = self._packing, max(xi.shape[2] for xi in rows)
+        found = self.engine.start.new_empty((trials, self.count, n, size), dtype=dtype)
+        for places, xi in zip(self.places, rows, strict=True):
+            found[:, places] = self.padded(xi)
         return found
 
-    def unpacked(self, packed: Tensor) -> list[Tensor]:
-        rows = []
-        for group in self.engine._groups:
-            like = self.engine.examples[group.positions[0]]
-            flat = packed[:, group.index, :, : like[0].numel()].to(like.dtype)
-            rows.append(flat.reshape(*flat.shape[:3], *like.shape[1:]))
-        return self._usable(rows)
+    def padded(self, xi: Tensor) -> Tensor:
+        """One group's rows, as in `packed`."""
+        (size, dtype), flat = self._packing, xi.reshape(*xi.shape[:3], -1)
+        return (flat if flat.shape[3] == size else pad(flat, (0, size - flat.shape[3]))).to(dtype)
+
+    def unpadded(self, key: int, padded: Tensor) -> Tensor:
+        group = self.engine._groups[key]
+        like = self.engine.examples[group.positions[0]]
+        flat = padded[:, :, : None if group.noisy else 1, : like[0].numel()].to(like.dtype)
+        return flat.reshape(*flat.shape[:3], *like.shape[1:])
 
     def _usable(self, samples: Sequence[Tensor]) -> list[Tensor]:
         pairs = zip(self.engine._groups, samples, strict=True)
@@ -216,7 +238,7 @@ class Transformed(History):
         self._append(self._whole(rows, self._each_episode))
 
     def _whole(self, rows: Sequence[Tensor], n: int) -> list[Tensor]:
-        """With nothing shared, as after `unpacked`, so that a resumed run rounds alike."""
+        """With nothing shared, as after `restore`, so that a resumed run rounds alike."""
         pairs = zip(self.engine._groups, rows, strict=True)
         return [xi.expand(self._trials, len(g), n, *xi.shape[3:]).contiguous() for g, xi in pairs]
 
@@ -232,4 +254,5 @@ class Transformed(History):
         self._stop = self._first
         if episode:
             n, self.least_kept = stored["rows"].shape[2], int(stored["least_kept"][0])
-            self._kept, self._first = self._whole(self.unpacked(stored["rows"]), n), self._stop - n
+            rows = [self.unpadded(k, stored["rows"][:, some]) for k, some in enumerate(self.places)]
+            self._kept, self._first = self._whole(rows, n), self._stop - n

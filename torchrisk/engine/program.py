@@ -11,11 +11,11 @@ from torchrisk.model.agent import cost
 
 #: Called with `(own, joint, xi)` it yields the costs; sent their weights, it yields the gradient.
 Program = Callable[[Tensor, Tensor, Tensor], Generator[Tensor, Tensor, None]]
-#: The same, called with `(actions, xi)`, where `actions` are those of `own_and_joint`.
+#: The same, called with `(actions, xi)`, where `actions` are those of `_own_and_joint`.
 JointProgram = Callable[[Tensor, Tensor], Generator[Tensor, Tensor, None]]
 
 
-def own_and_joint(group: Group, actions: Tensor) -> tuple[Tensor, Tensor]:
+def _own_and_joint(group: Group, actions: Tensor) -> tuple[Tensor, Tensor]:
     """`actions` are the joint ones, `[trials, D]`, of which each agent plays its part. If the
     agents play something else, that comes first, as `[trials, agents * d + D]`.
     """
@@ -25,7 +25,7 @@ def own_and_joint(group: Group, actions: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def at_joint(program: Program, group: Group) -> JointProgram:
-    return lambda actions, xi: program(*own_and_joint(group, actions), xi)
+    return lambda actions, xi: program(*_own_and_joint(group, actions), xi)
 
 
 def values_only(group: Group, method: Callable[..., Tensor] = cost) -> Program:

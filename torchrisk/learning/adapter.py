@@ -1,5 +1,6 @@
 """A user's `Learner` as an `Algorithm`: it is called for each batch of agents, and checked."""
 
+from collections import Counter
 from typing import Any
 
 import torch
@@ -81,6 +82,13 @@ class Adapter(Algorithm):
                 after[key] = torch.where(mask, old, new)
         return after
 
+    def holders(self, context: Context, key: str) -> Tensor | None:
+        if not key.startswith("agent/"):
+            return None
+        k, found = int(key.split("/")[1]), torch.zeros_like(context.engine.agents())
+        found[slice(*context.engine.layout.firsts[k : k + 2])] = True
+        return found
+
     def completed(self, context: Context, state: State, episode: int) -> State:
         found = {key: value for key, value in state.items() if not key.startswith("batch/")}
         pieces: dict[str, list[Tensor]] = {}
@@ -159,9 +167,11 @@ def _by_batch(context: Context, state: State) -> State:
     found = {key: value for key, value in state.items() if not key.startswith("agent/")}
     if len(found) == len(state):
         return state
+    taken = Counter[int]()  # of each population, the members in its earlier chunks
     for me, keys in zip(context.cache["me"], context.cache["keys"], strict=True):
         group = me._group
-        first = group.members[0] - group.layout.firsts[group.positions[0]]
+        first = taken[group.positions[0]]
+        taken[group.positions[0]] += len(group)
         for key in (key for key in keys if key not in _ACTIONS):
             if f"agent/{group.positions[0]}/{key}" not in state:
                 raise TorchriskError(f"the stored state has no {key!r}; its learner was another")

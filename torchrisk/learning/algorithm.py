@@ -26,6 +26,8 @@ _LIMIT_ROWS = 4096
 #: What the built-in learners' steps change in a state, each `[trials, D]`.
 _OF_THE_STEP = {"x", "mean", "anchor", "radius", "norm", "last", "turning", "momentum", "power"}
 _OF_THE_STEP |= {"projection/normal", "projection/moves", "projection/gradients"}
+#: The samples and costs that they keep for each agent.
+_LARGE = {"kept", "recent", "past"}
 
 
 @dataclass
@@ -76,10 +78,12 @@ class Context:
         self, state: State, rows: Sequence[Tensor], rule: Callable[[Costs], Weighed] | None = None
     ) -> Estimate:
         """The engine's estimate at the state's actions. Its gradient includes what they pay."""
-        found = self.engine.estimate(state["x"], rows, rule)
+        return self.with_charge(self.engine.estimate(state["x"], rows, rule))
+
+    def with_charge(self, estimate: Estimate) -> Estimate:
         if not self.multipliers:
-            return found
-        return found._replace(gradient=found.gradient + self.charge)
+            return estimate
+        return estimate._replace(gradient=estimate.gradient + self.charge)
 
 
 class Algorithm:
@@ -147,6 +151,12 @@ class Algorithm:
     def averaging_by_name(self, context: Context, state: State) -> list[float]:
         """`averaging`, or 0 for a name whose answer is its last action."""
         return [self.averaging * ("mean" in state)] * len(context.engine.layout.names)
+
+    def holders(self, context: Context, key: str) -> Tensor | None:
+        """`[N]`: the agents that the second dimension of this part of the state stands for, if each
+        rank has only those that it evaluates. None for a part that all ranks have whole.
+        """
+        return context.engine.agents() if key in _LARGE else None
 
     def completed(self, context: Context, state: State, episode: int) -> State | None:
         """The state after that episode, with whatever the steps have kept only in the `cache`.

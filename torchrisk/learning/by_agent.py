@@ -74,7 +74,7 @@ class ByAgent(Algorithm):
             parts = [(learner, context.only(positions)) for learner, positions in self._learners]
             owner = context.engine.region.owner
             context.cache["parts"] = parts
-            context.cache["entries"] = [mine.engine.is_evaluated()[owner] for _, mine in parts]
+            context.cache["entries"] = [mine.engine.agents()[owner] for _, mine in parts]
         return context.cache["parts"]
 
     def age(self, t: int) -> int:
@@ -129,6 +129,13 @@ class ByAgent(Algorithm):
             for (learner, mine, old), (_, _, new) in pairs
         ]
         return self._joined(context, after, states)
+
+    def holders(self, context: Context, key: str) -> Tensor | None:
+        if not key.startswith("learner/"):
+            return None
+        _, k, rest = key.split("/", 2)
+        learner, mine = self.parts(context)[int(k)]
+        return learner.holders(mine, rest)
 
     def completed(self, context: Context, state: State, episode: int) -> State | None:
         each = self._each(context, state)

@@ -176,8 +176,9 @@ class _Search:
         length = length.maximum(self._shortest).maximum(_ROUNDINGS * engine.cost_eps * y.abs())
         for _ in range(math.ceil(math.log(_LONGEST / _SHORTEST, _RATIO))):
             try:
-                point = projection(region, y + length.minimum(longest) * direction)
-                found = risk - _risks(engine, point, x, sample)[0]
+                with engine.in_step():
+                    point = projection(region, y + length.minimum(longest) * direction)
+                    found = risk - _risks(engine, point, x, sample)[0]
             except (ArithmeticError, RuntimeError, ValueError):
                 break  # a cost may be defined only where the agents go
             found = (found - region.total(charge * (point - y))).nan_to_num(-torch.inf, 0)
@@ -199,7 +200,7 @@ class _Search:
             sample = Sample(list(islice(parts, engine.group_count)))
             if learner.gradients:
                 slope, risk = engine.gradient(Costs.weights_and_risk, y, x, sample)
-                slope = slope + charge * engine.is_evaluated()[self._region.owner]
+                slope = slope + charge * engine.agents()[self._region.owner]
             else:
                 risk, again = (_risks(engine, y, x, sample)[0] for _ in range(2))
                 # A simulator that draws numbers of its own would show gains by chance.
@@ -220,5 +221,6 @@ class _Search:
                 charge += pull_back(prices.values(leaf), prices.answer(self._state), leaf)
             if own is not None:
                 values = own.limits(leaf, [part.xi for part in self._halves[0].parts])
-                charge += pull_back(values, own.answer(self._state), leaf)
+                mine = pull_back(values, own.answer(self._state), leaf)
+                charge += self._engine.of_all_ranks(mine, self._region.owner)
         return charge

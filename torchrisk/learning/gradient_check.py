@@ -36,7 +36,8 @@ def flaw(engine: Engine, x: Tensor, sample: Sample) -> str | None:
     sample = sample.thinned(max(_NUMBERS // (4 * _CELLS * engine.layout.count), _CELLS))
     for limits in (False, True)[: 1 + engine.has_own_limits]:
         try:
-            seen = _Chords(engine, x, _weighted_sum(engine, x, sample, limits)).flaw()
+            with engine.in_step():
+                seen = _Chords(engine, x, _weighted_sum(engine, x, sample, limits)).flaw()
         except (ArithmeticError, RuntimeError, ValueError):  # it is defined only where agents go
             continue
         if seen is not None:

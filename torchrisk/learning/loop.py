@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,8 @@ from torchrisk.memory import require
 from torchrisk.model.population import template
 from torchrisk.noise.scenarios import Replay
 
+T = TypeVar("T")
+
 _REPORT_SECONDS = 0.25
 _STRETCH_NUMBERS = 1 << 21  # the most that a stretch of episodes holds before it is reported
 
@@ -33,6 +35,10 @@ class Observer:
 
     #: Episodes between the calls that it must get, if it needs any at fixed episodes.
     every: int | None = None
+
+    def needs_state(self, loop: "Loop") -> bool:
+        """Whether its next call reads `loop.state`."""
+        return False
 
     def update(self, loop: "Loop") -> None:
         """`loop.episode` episodes are done."""
@@ -71,7 +77,10 @@ class Loop:
         seed = whole_number("seed", seed, 0)
         self._require_replays()
         self.metrics = Metrics(engine, metrics) if metrics else None
-        self._mine = self.team.share(trials)
+        #: With more ranks than trials, each rank plays all trials for its share of any populations.
+        self._is_divided = self.team.size > trials and engine.is_divisible
+        self._mine = range(trials) if self._is_divided else self.team.share(trials)
+        engine = engine.divided(self.team) if self._is_divided else engine
         # A rank without trials plays trial 0 and reports none of it.
         played = self._mine or range(1)
         context = Context(engine, played, seed)
@@ -84,7 +93,7 @@ class Loop:
         )
         stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
-        self._check_memory(learner.parts(context), seed, sampling)
+        self.team.each(lambda: self._check_memory(learner.parts(context), seed, sampling))
         for some, mine in learner.parts(context):
             drawn = mine.history = Drawn(mine.engine, played, seed, sampling, some.block)
             if mine.engine.has_processes:
@@ -100,6 +109,8 @@ class Loop:
         #: As of `episode`: all trials' state, and the costs that rank 0's trials saw last.
         self.episode = 0
         self.state: State = {}
+        #: Whether `state` is whole. If the ranks divide the agents, it is only when asked for.
+        self.has_whole_state = True
         self.costs: Sequence[Costs] = []
         #: What the verdict needs, and only a finished run is examined for.
         self._findings: dict[str, Any] = {"is_unfinished": True}
@@ -128,7 +139,7 @@ class Loop:
         for learner, context in parts:
             rows, agents = (
                 learner.rows_held(self.episodes),
-                int(context.engine.is_evaluated().sum()),
+                context.history.count,
             )
             rows = max(rows, learner.limit_rows(self.episodes) if self.own else 0)
             one_trial = Drawn(context.engine, range(1), seed, sampling, learner.block)
@@ -175,6 +186,13 @@ class Loop:
         )
         self.state = {key: value.to(device) for key, value in state.items()}
         self._player.state = {k: v[mine.start : mine.stop] for k, v in self.state.items()}
+        if self._is_divided:
+            on_this_rank = self._player.engine.agents(on_this_rank=True)
+            for key, value in self._player.state.items():
+                if (holders := self._player.holders(key)) is not None:
+                    self._player.state[key] = value[:, on_this_rank[holders]]
+            self.state = dict(self._player.state)
+            self.has_whole_state = False
         self._squares = self._player.state.pop("squares")
         self._player.state.pop("move", None)  # format 1 has none
         self._player.state.pop("output_move", None)
@@ -192,6 +210,9 @@ class Loop:
             for observer in observers:
                 getattr(observer, event)(self)
 
+        def needs_state() -> bool:
+            return any(observer.needs_state(self) for observer in observers)
+
         try:
             with self.engine.randomness():
                 while self.episode < self.episodes:
@@ -200,10 +221,12 @@ class Loop:
                     seconds = self._advance(stop)
                     if self.episode in (1, self.episodes):
                         self._check_gradients()
+                    if self._is_divided and self.team.lead(needs_state):
+                        self._gather_state()
                     self.team.lead(lambda: tell("update"))
                     longest = max(_STRETCH_NUMBERS // self._width, 8)
                     length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
-                self._findings = self.team.lead(self._examine)
+                self._findings = self._once(self._examine)
         except BaseException:
             for observer in observers:
                 with suppress(TorchriskError):  # the first failure is the one to report
@@ -211,10 +234,34 @@ class Loop:
             raise
         self.team.lead(lambda: tell("close"))
 
+    def _once(self, work: Callable[[], T]) -> T:
+        """By rank 0; or if the ranks divide the agents, by all together."""
+        if not self._is_divided:
+            return self.team.lead(work)
+
+        def together() -> T:
+            with self.team.in_step():
+                return work()
+
+        return self.team.each(together)
+
+    def _gather_state(self) -> None:
+        """The ranks' parts of the state, each in the places of the agents that it reports."""
+        player, division = self._player, self._player.engine.division
+        assert division is not None
+        on_this_rank, state = player.engine.agents(on_this_rank=True), dict(self.state)
+        for key, mine in sorted(self.state.items()):
+            if (holders := player.holders(key)) is not None:
+                whole = mine.new_zeros(len(mine), int(holders.sum()), *mine.shape[2:])
+                whole[:, on_this_rank[holders]] = mine
+                whole[:, ~division.reports[holders]] = 0
+                state[key] = self.team.total(whole)
+        self.state, self.has_whole_state = state, True
+
     def _check_gradients(self) -> None:
         """Around the start, so that a long run is not wasted, and then around the answer."""
         x = self.start if self.episode == 1 else self.learner.answer(self.state)[0]
-        self._player.flaw = self.team.lead(lambda: self._player.check_gradients(x))
+        self._player.flaw = self._once(lambda: self._player.check_gradients(x))
 
     def _examine(self) -> dict[str, Any]:
         if len(self.recording.steps) < LEAST_POINTS:
@@ -253,10 +300,17 @@ class Loop:
             trace, state = ({k: v[:count] for k, v in part.items()} for part in (trace, state))
             return _Stretch(self._player.episode, trace, state, time.perf_counter() - began)
 
-        reports = self.team.gather(play)
+        if self._is_divided:  # then all have the same report, and only need to agree on the time
+            reports = [self.team.each(play)]
+            seconds = self.team.gather(lambda: reports[0].seconds)
+        else:
+            reports = self.team.gather(play)
+            seconds = [report.seconds for report in reports]
         episode, device = reports[0].episode, self.engine.device
 
         def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+            if len(parts) == 1:
+                return dict(parts[0])
             return {k: torch.cat([part[k].to(device) for part in parts]) for k in parts[0]}
 
         state = joined([report.state for report in reports])
@@ -266,10 +320,10 @@ class Loop:
             trace["equilibrium"] = trace["equilibrium"][:1]  # it is the same for all trials
             self.equilibrium = trace["equilibrium"][0, -1].clone()
         self.recording.extend(steps, trace)
-        self.state, self.episode = state, episode
+        self.state, self.episode, self.has_whole_state = state, episode, not self._is_divided
         if failures:
             raise failures[0]
-        return max(1e-9, *(report.seconds for report in reports)) / (episode + 1 - first)
+        return max(1e-9, *seconds) / (episode + 1 - first)
 
     def _trace(self, rows: Sequence[Trace], first: int) -> Trace:
         """Of the episodes from `first` on, those that are recorded."""

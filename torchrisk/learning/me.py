@@ -94,7 +94,7 @@ class Me:
         )
         own = None if is_played else self._action("gradient", x)
         xi = self._samples("gradient", samples)
-        found = self._engine.estimate_of(self._key, own, self._joint, xi, is_history)
+        found = self._engine.estimate_of(self._key, self._joint, xi, own=own, growing=is_history)
         if self._charge is not None:
             found = found._replace(gradient=found.gradient + self._charge)
         if is_played or self._estimate is None:
@@ -156,4 +156,4 @@ class Me:
         assert self._costs is not None
         costs = self._engine.labelled(self._key, self._costs)
         risk, var, _ = costs.measures(costs.values)
-        return Estimate(self._joint.new_zeros(self._shape), risk, var, [costs])
+        return Estimate(self._joint.new_zeros(self._shape), risk, var, [self._engine.shown(costs)])

@@ -47,7 +47,10 @@ class OwnMultipliers(Multipliers):
         self._most_pull = _FIRST_PULL + _PULL_A_SAMPLE * stop
 
     def values(self, x: Tensor) -> Tensor:
-        return self.limits(x, self._rows)
+        mine = self.limits(x, self._rows)
+        if self._engine.division is None:
+            return mine
+        return mine + (self._engine.of_all_ranks(mine.detach(), self._owner) - mine.detach())
 
     def _share(self, money: Tensor) -> Tensor:
         return (money / self._counts)[:, self._owner]
@@ -61,7 +64,8 @@ class OwnMultipliers(Multipliers):
         return super().init(x) | {"own/value": x.new_zeros(len(x), len(self))}
 
     def charge(self, state: State) -> Tensor:
-        self._charge = torch.zeros_like(state["x"]) if self._is_too_early else super().charge(state)
+        mine = torch.zeros_like(state["x"]) if self._is_too_early else super().charge(state)
+        self._charge = self._engine.of_all_ranks(mine, self._engine.region.owner)
         return self._charge
 
     def step(self, state: State, estimate: Estimate, t: int, age: int) -> State:

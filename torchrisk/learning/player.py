@@ -69,15 +69,16 @@ class Player:
     def __init__(self, context: Context, learner: Algorithm, awake: Any = 1.0) -> None:
         self.context, self.learner, self.parts = context, learner, learner.parts(context)
         self.engine, self.prices, self.own = context.engine, context.prices, context.own
-        self.state = learner.init(self.context)
+        with self.engine.in_step():
+            self.state = learner.init(self.context)
         for multipliers in context.multipliers:
             self.state |= multipliers.init(self.state["x"])
         self._asynchrony = Asynchrony(context, awake)
         self.state |= self._asynchrony.init(self.state["x"])
         #: `[N]`: whether an agent never moves.
-        self.is_fixed = torch.zeros_like(self.engine.is_evaluated())
+        self.is_fixed = torch.zeros_like(self.engine.agents())
         for mine in (mine for some, mine in self.parts if not some.moves):
-            self.is_fixed |= mine.engine.is_evaluated()
+            self.is_fixed |= mine.engine.agents()
         self.episode = 0
         #: The actions before the latest episode.
         self.previous = self.state["x"]
@@ -99,14 +100,22 @@ class Player:
             for k, (_, mine) in enumerate(self.parts):
                 mine.history.restore(part(f"history/{k}", self.state), self.episode)
             try:
-                while self.episode < stop:
-                    estimate = self._step()
-                    rows.append(self._row(estimate))
-                    self.costs = estimate.costs
+                # `_step` looks for what NumPy would warn of.
+                with self.engine.in_step(), np.errstate(all="ignore"):
+                    np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
+                    while self.episode < stop:
+                        estimate = self._step()
+                        rows.append(self._row(estimate))
+                        self.costs = estimate.costs
             except Exception as error:
                 failure = error
             ours = isinstance(failure, TorchriskError | None)
-            if self.engine.audit() if ours else not self.engine.slow_down():
+            is_repeated = not self.engine.audit() if ours else self.engine.slow_down()
+            if (division := self.engine.division) is not None:
+                is_repeated = division.ranks.is_true_on_any(is_repeated)
+                if failure is not None and not is_repeated:
+                    return [], failure
+            if not is_repeated:
                 state = self.learner.completed(self.context, self.state, self.episode)
                 if state is not None or not rows:
                     self.state = state or self.state
@@ -116,6 +125,12 @@ class Player:
                     return rows, failure or failed
                 stop, failed = self.episode, failure  # play again, and stop before the failure
             self.state, self.episode = before
+
+    def holders(self, key: str) -> Tensor | None:
+        """As `Algorithm.holders`, for the whole state."""
+        if key.startswith("history/") and key.endswith("/rows"):
+            return self.parts[int(key.split("/")[1])][1].engine.agents()
+        return self.learner.holders(self.context, key)
 
     def check_gradients(self, x: Tensor) -> str | None:
         """Warn, once, if a cost jumps or hides a term around these actions. Returns `flaw`."""
@@ -146,9 +161,7 @@ class Player:
             if is_late:
                 self.engine.see(self.state["earlier"])
             self._begin(t, is_asleep)
-            with np.errstate(all="ignore"):  # the next lines look for what it would warn of
-                np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
-                state, estimate = self.learner.step(self.context, self.state, t)
+            state, estimate = self.learner.step(self.context, self.state, t)
             if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
                 self._blame(estimate)
             if is_asleep is not None:

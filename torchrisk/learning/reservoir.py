@@ -133,12 +133,19 @@ class Reservoir:
         copies, sample = 4, max(xi[0].numel() for xi in engine.examples) * zeros.element_size()
         of_costs = engine.has_composites * RECENT * zeros.element_size()
         require(
-            copies * zeros.numel() * ((self.size + self.samples) * sample + of_costs),
+            copies
+            * len(zeros)
+            * context.history.count
+            * ((self.size + self.samples) * sample + of_costs),
             engine.device,
-            f"keeping {self.size:,} samples for each of {engine.layout.count:,} agents",
+            f"keeping {self.size:,} samples for each of {context.history.count:,} agents",
             "use fewer trials, or FirstOrder with a window",
         )
-        recent = {"recent": zeros[..., None][..., :0]} if engine.has_composites else {}
+        recent = (
+            {"recent": zeros.new_zeros(len(zeros), context.history.count, 0)}
+            if engine.has_composites
+            else {}
+        )
         return {"score": zeros, "usual": zeros} | recent
 
     def is_filling(self, t: int) -> bool:
@@ -161,47 +168,63 @@ class Reservoir:
         If it is not, it is the model's, and the gradient of the model's error comes third.
         """
         engine, history, m = context.engine, context.history, self.samples
-        fresh = history.packed(history.rows((t - 1) * m, t * m), len(context.trials))
-        every = torch.cat([state["kept"], fresh], 2)
-        errors, running, places = list[Weighed](), list[State](), list[tuple]()
-        recent = list[tuple]()
+        new, found = State(), []
+        for key, fresh in enumerate(history.rows((t - 1) * m, t * m)):
+            found.append(self._of_batch(context, state, new, key, fresh, t, corrected))
+        estimates, errors, running = zip(*found, strict=True)
+        new |= {key: engine.by_agent([part[key][..., 0] for part in running]) for key in running[0]}
+        estimate = context.with_charge(engine.joined(estimates))
+        return state | new, estimate, None if corrected else engine.by_entry(errors)
+
+    def _of_batch(
+        self,
+        context: Context,
+        state: State,
+        new: State,
+        key: int,
+        fresh: Tensor,
+        t: int,
+        corrected: bool,
+    ) -> tuple[Estimate, Tensor | None, State]:
+        """For the agents of one `Costs.key`, so that only their arrays are in memory at a time.
+
+        Their samples and recent costs go into the `new` state, and their running VaR is returned.
+        """
+        engine, history, m = context.engine, context.history, self.samples
+        kept = state["kept"][:, places := history.places[key]]
+        every = torch.cat([kept, history.padded(fresh).expand(*kept.shape[:2], m, -1)], 2)
+        running, errors = State(), list[Weighed]()
 
         def model(costs: Costs) -> Weighed:
-            mine = {key: state[key][:, costs.agents, None] for key in ("score", "usual")}
+            running.update({k: state[k][:, costs.agents, None] for k in ("score", "usual")})
             gathering, error = None, None
             if costs.noisy and costs.measures.is_cvar:
                 ranks = self._ranks(context, costs, t)
-                weighed, error, mine = _weigh(costs, ranks, m, t, **mine)
+                weighed, error, after = _weigh(costs, ranks, m, t, **running)
+                running.update(after)
                 gathering = ranks.gathering
             elif costs.noisy and costs.measures.is_other_built_in:
                 gathering = torch.tensor(has_worst_case(costs), device=engine.device)
                 fair = _FIRST if gathering else self.size
-                weighed, scores = with_recent(costs, m, fair, state["recent"][:, costs.agents])
-                recent.append((costs.agents, scores))
+                weighed, scores = with_recent(costs, m, fair, state["recent"][:, places])
+                if "recent" not in new:
+                    new["recent"] = scores.new_zeros(len(scores), history.count, scores.shape[2])
+                new["recent"][:, places] = scores
             else:
                 weighed = _on_the_last(costs, m)
             if gathering is not None and bool(gathering.any()):
-                places.append((costs.agents, _survivors(costs, gathering, self.size, self.offered)))
+                if "kept" not in new:
+                    new["kept"] = state["kept"].clone()
+                chosen = _survivors(costs, gathering, self.size, self.offered)
+                new["kept"][:, places] = every.gather(2, chosen[..., None].expand_as(kept))
             error = torch.zeros_like(costs.values) if error is None else error
             errors.append(weighed._replace(weights=error))
-            running.append(mine)
             return weighed._replace(weights=weighed.weights + error) if corrected else weighed
 
-        rows, error = history.unpacked(every), None
-        estimate = context.estimate(state, rows, model)
-        if not corrected:
-            error = engine.estimate(state["x"], rows, lambda costs: errors[costs.key]).gradient
-        new = {key: engine.by_agent([part[key][..., 0] for part in running]) for key in running[0]}
-        if recent:
-            new["recent"] = new["score"].new_zeros(*new["score"].shape, recent[0][1].shape[2])
-        for agents, scores in recent:
-            new["recent"][:, agents] = scores
-        if places:
-            new["kept"] = state["kept"].clone()
-        for agents, chosen in places:
-            index = chosen[..., None].expand(-1, -1, -1, every.shape[3])
-            new["kept"][:, agents] = every[:, agents].gather(2, index)
-        return state | new, estimate, error
+        given = key, state["x"], history.unpadded(key, every)
+        estimate = engine.estimate_of(*given, model)
+        error = None if corrected else engine.estimate_of(*given, lambda _: errors[0]).gradient
+        return estimate, error, running
 
     def _ranks(self, context: Context, costs: Costs, t: int) -> Ranks:
         """They are the same for good from the episode in which all have stopped gathering."""

@@ -61,8 +61,8 @@ def projected_step(
     as long as usual.
 
     Rivals that are seen with a `delay` answer a move only after so many more. The adaptive rule
-    then counts each gradient that many times more, and remembers for longer. A state with the `"last"`
-    gradient gets the safeguards.
+    then counts each gradient that many times more, and remembers for longer. A state with the
+    `"last"` gradient gets the safeguards.
     """
     xp, space = arithmetic(region)
     keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm", "last")

@@ -3,11 +3,14 @@
 import atexit
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from torchrisk.errors import TorchriskError
 
@@ -28,6 +31,10 @@ def _leave() -> None:
     _patient_group.cache_clear()
     if dist.is_initialized():
         dist.destroy_process_group()
+
+
+class _Abandoned(TorchriskError):
+    """Another rank has failed, and `gather` will tell why."""
 
 
 class Team:
@@ -56,22 +63,62 @@ class Team:
         failure, group = None, _patient_group(dist.group.WORLD)
         try:
             mine: tuple[Any, str | None] = work(), None
+        except _Abandoned:
+            mine = None, None
         except Exception as error:
             failure, mine = error, (None, str(error) or type(error).__name__)
         everyone: list[Any] = [None] * self.size
-        try:
+        with self._contact():
             dist.all_gather_object(everyone, mine, group)
-        except RuntimeError as error:
-            raise TorchriskError(
-                f"rank {self.rank} lost contact with another rank, which has probably died: "
-                f"{str(error).splitlines()[0]:.200}"
-            ) from None
         if failure is not None:
             raise failure
         for rank, (_, message) in enumerate(everyone):
             if message is not None:
                 raise TorchriskError(f"{message} (on rank {rank})")
         return [result for result, _ in everyone]
+
+    @contextmanager
+    def _contact(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise TorchriskError(
+                f"rank {self.rank} lost contact with another rank, which has probably died: "
+                f"{str(error).splitlines()[0]:.200}"
+            ) from None
+
+    def _sum(self, values: Tensor) -> Tensor:
+        found = values.to("cpu", memory_format=torch.contiguous_format, copy=True)
+        with self._contact():
+            dist.all_reduce(found, group=_patient_group(dist.group.WORLD))
+        return found.to(values.device)
+
+    def is_true_on_any(self, mine: bool) -> bool:
+        return bool(self._sum(torch.tensor([int(mine)], device="cpu")))
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over the ranks, on every rank. Call it inside `in_step`."""
+        if self.is_true_on_any(False):
+            raise _Abandoned("another rank has failed")
+        return self._sum(values)
+
+    @contextmanager
+    def in_step(self) -> Iterator[None]:
+        """If the block raises on one rank, it raises on the others, at their next `total`."""
+        try:
+            yield
+        except Exception as error:
+            if not isinstance(error, _Abandoned):
+                self.is_true_on_any(True)
+            raise
+        if self.is_true_on_any(False):
+            raise _Abandoned("another rank has failed")
+
+    def each(self, work: Callable[[], T]) -> T:
+        """This rank's own result of `work`. If it raises on one rank, it raises on all."""
+        results: list[T] = []
+        self.gather(lambda: results.append(work()))
+        return results[0]
 
     def lead(self, work: Callable[[], T]) -> T:
         """Rank 0's result of `work`, on every rank."""

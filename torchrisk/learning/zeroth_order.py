@@ -80,7 +80,7 @@ class ZerothOrderMomentum(Algorithm):
     def _radii(self, context: Context) -> Tensor:
         """Each agent's delta, `[N]`."""
         region, layout = context.engine.region, context.engine.layout
-        room, moves = region.room(), (region.dimensions() > 0) & context.engine.is_evaluated()
+        room, moves = region.room(), (region.dimensions() > 0) & context.engine.agents()
         delta = room / 4 if self.delta is None else torch.full_like(room, self.delta)
         too_wide = region.known & (delta > room * (1 + 1e-9))
         for i in (moves & (too_wide | ~delta.isfinite() | (delta <= 0))).nonzero()[:1, 0].tolist():
@@ -105,8 +105,8 @@ class ZerothOrderMomentum(Algorithm):
         context.cache["widest"] = self._radii(context)
         delta, inner, _ = self._stage(context, 1)
         x = inner.project(context.start())
-        past = x.new_zeros(len(x), len(delta), 0)
-        state = first_state(inner, x, self.lr) | {"past": past, "risk": past.sum(-1)}
+        past, risk = x.new_zeros(len(x), context.history.count, 0), x.new_zeros(len(x), len(delta))
+        state = first_state(inner, x, self.lr) | {"past": past, "risk": risk}
         return state | {"mean": x} if self.lr is None or self._shrinks() else state
 
     def _stage(self, context: Context, t: int) -> tuple[Tensor, Region, Tensor]:
@@ -149,8 +149,8 @@ class ZerothOrderMomentum(Algorithm):
         seen = []
 
         def weigh(costs: Costs) -> Weighed:
-            blended[:, costs.agents, :m] = costs.values
-            seen.append(costs._replace(values=blended[:, costs.agents], p=p))
+            blended[:, places := context.history.places[costs.key], :m] = costs.values
+            seen.append(costs._replace(values=blended[:, places], p=p))
             return seen[-1].exact()._replace(weights=costs.values)  # no gradient is taken
 
         _, risk, var, _ = engine.estimate(played, context.history.rows((t - 1) * m, t * m), weigh)

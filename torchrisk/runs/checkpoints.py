@@ -24,12 +24,18 @@ class Checkpoints(Observer):
         self._saved = loop.episode
         self._due = began + max(_SECONDS, 20 * (time.monotonic() - began))
 
+    def _is_due(self, loop: Loop) -> bool:
+        return loop.episode % self.every == 0 if self.every else time.monotonic() > self._due
+
+    def needs_state(self, loop: Loop) -> bool:
+        return self._is_due(loop) or loop.episode == loop.episodes
+
     def update(self, loop: Loop) -> None:
-        if loop.episode % self.every == 0 if self.every else time.monotonic() > self._due:
+        if self._is_due(loop) and loop.has_whole_state:
             self._save(loop)
 
     def close(self, loop: Loop) -> None:
         if loop.is_whole():
-            if loop.episode > self._saved:
+            if loop.episode > self._saved and loop.has_whole_state:
                 self._save(loop)
             save_tensors(self._folder / RESULTS, {"record": loop.record()})

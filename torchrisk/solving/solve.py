@@ -83,7 +83,7 @@ def equilibrium(
         return found.x if found.converged else None
 
     if bootstrap:
-        add_intervals(solution, problem.engine.layout, resolve, bootstrap, monitor)
+        add_intervals(solution, problem.engine.layout, resolve, bootstrap, monitor, warm.x)
     if differentiable and torch.is_grad_enabled():
         attach(solution, outcome, drawn.attached())
     elif differentiable:
