@@ -238,3 +238,8 @@ def test_the_default_step_is_stable_where_late_rivals_outweigh_ones_own_cost(lea
     game = tr.games.cournot(alphas=[0.4, 0.5, 0.6, 0.7, 0.8])
     run = tr.learn(game, learner, episodes=1500, trials=4, delay=30)
     assert run.curves["error/distance"][:, -300:].max() < 0.06
+
+
+@pytest.mark.parametrize(("option", "words"), [({"delay": 99}, "792"), ({"awake": 0.1}, "320")])
+def test_a_run_that_is_short_beside_its_delay_or_sleep_has_not_settled(option, words):
+    assert f"at least {words}" in tr.learn(cournot(), episodes=64, **option).message

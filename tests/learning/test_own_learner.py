@@ -225,3 +225,56 @@ def test_two_point_learns_the_papers_game_and_resumes_by_its_name(learner, tmp_p
     tr.learn(tr.games.cournot(), learner, episodes=140, trials=2, logdir=tmp_path / "run")
     resumed = tr.resume(tmp_path / "run", tr.games.cournot(), episodes=150)
     torch.testing.assert_close(resumed.actions, whole.actions, rtol=0, atol=0)
+
+
+def test_samples_is_a_keyword_of_every_learner():
+    learner = Shaken(0.01, samples=3)
+    assert (learner.lr, learner.samples, Shaken().samples) == (0.01, 3, 1)
+    assert tr.learn(tr.games.cournot(), learner, episodes=2).settings["options"]["samples"] == 3
+
+
+def by_autograd(me, x, t):
+    (slope,) = torch.autograd.grad(me.risk(me.costs(x.requires_grad_(), me.samples())).sum(), x)
+    return {"x": me.project(x - 0.05 * slope)}
+
+
+def through_data(me, x, t):
+    x.data += 1
+    ahead = me.gradient(x, me.samples())
+    return {"x": me.project(x - 1 - 0.05 * (ahead - 2))}  # the gradient's slope is 2
+
+
+@pytest.mark.parametrize("step", [by_autograd, through_data])
+def test_other_ways_to_the_gradient_give_algorithm_1s_actions_and_risks(step):
+    run, wanted = (
+        tr.learn(tr.games.cournot(), v, episodes=30) for v in (Given(step), Algorithm1())
+    )
+    torch.testing.assert_close(run.trajectory, wanted.trajectory)
+    torch.testing.assert_close(run.curves["cvar/firm1"], wanted.curves["cvar/firm1"])
+
+
+def test_cost_values_need_no_autograd():
+    wanted = tr.learn(tr.games.cournot(), tr.TwoPoint(), episodes=5)
+    with torch.inference_mode():
+        run = tr.learn(tr.games.cournot(), tr.TwoPoint(), episodes=5)
+    torch.testing.assert_close(run.trajectory, wanted.trajectory)
+
+
+def test_the_global_generator_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="me.rand_like"):
+        tr.learn(tr.games.cournot(), Given(lambda me, x, t: {"x": torch.rand_like(x)}), episodes=1)
+
+
+def test_the_settings_of_a_plain_class_are_checked_on_resuming(tmp_path, no_pictures):
+    class Plain(tr.Learner):
+        def __init__(self, inner):
+            self.inner = inner
+
+        def step(self, me, state, t):
+            return self.inner.step(me, state, t)
+
+    game = tr.games.cournot()
+    tr.learn(game, Plain(Algorithm1(0.1)), episodes=2, logdir=tmp_path)
+    with pytest.raises(tr.TorchriskError, match="the run's learner is Plain"):
+        tr.resume(tmp_path, game, Plain(Algorithm1(0.2)), episodes=3)
+    assert tr.resume(tmp_path, game, Plain(Algorithm1(0.1)), episodes=3).steps[-1] == 3

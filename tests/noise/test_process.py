@@ -188,8 +188,8 @@ def test_a_sweep_over_episodes_gives_the_moving_equilibrium():
 @pytest.mark.parametrize(
     ("transform", "cause"),
     [
-        (lambda xi, t, actions: xi + t, "depends on t"),
-        (lambda xi, t, actions: xi + (t == 5), "depends on t"),
+        (lambda xi, t, actions: xi + t, "uses t"),
+        (lambda xi, t, actions: xi + (t == 5), "uses t"),
         (lambda xi, t, actions: xi + torch.randn(()), "all randomness"),
         (lambda xi, t, actions: xi + actions["c"], "reads 'c'"),
         (lambda xi, t, actions: None, "result of its Process"),
@@ -203,3 +203,19 @@ def test_a_bad_transform_is_named(transform, cause):
 def test_an_episode_needs_a_process():
     with pytest.raises(tr.TorchriskError, match="is a Process"):
         tr.solve(cournot(), episode=3)
+
+
+def test_resuming_refuses_another_past(tmp_path):
+    def game(shock):
+        return cournot(noises=[tr.Process(UNIFORM, lambda xi, t, x: xi + shock * (t > 5))] * 2)
+
+    tr.learn(game(0.1), episodes=9, equilibrium=moving(0.1), logdir=tmp_path)
+    with pytest.raises(tr.TorchriskError, match="Process has changed"):
+        tr.resume(tmp_path, game(0.2), episodes=12, equilibrium=moving(0.1))
+    with pytest.raises(tr.TorchriskError, match=r"equilibrium\(9\) is not"):
+        tr.resume(tmp_path, game(0.1), episodes=12, equilibrium=moving(0.2))
+
+
+def test_an_average_that_follows_a_slow_trend_has_not_settled():
+    game = cournot(noises=[tr.Process(UNIFORM, lambda xi, t, x: xi - t / 2000)] * 2)
+    assert "follow noise" in tr.learn(game, tr.Minibatch(), episodes=200).message

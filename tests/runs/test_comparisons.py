@@ -67,3 +67,22 @@ def test_a_bad_learner_shows_before_any_work(tmp_path):
             cournot(), {"learner": [tr.FirstOrder(), "adam"]}, episodes=9, logdir=tmp_path / "s"
         )
     assert not (tmp_path / "s").exists()
+
+
+def test_each_game_of_a_sweep_has_its_own_equilibrium():
+    tables = [tr.Scenarios([0.0]), tr.Scenarios([0.9])]
+    result = tr.sweep(lambda noise: cournot(noises=[noise] * 2), {"noise": tables}, episodes=2)
+    assert [run.equilibrium["a"] for run in result.runs] == pytest.approx([0.6, 0.3])
+    assert str(result).split()[:2] == ["noise", "squared_error"]
+
+
+def test_an_exact_answer_does_not_hide_a_large_ratio():
+    grid = {"learner": [tr.Fixed(), tr.FirstOrder(0.1)]}
+    result = tr.sweep(cournot(), grid, episodes=9, equilibrium={"a": 0.5, "b": 0.5})
+    assert result.plot().axes[1].lines[1].get_ydata()[-1] > 1e4
+
+
+def test_the_command_gives_its_options_to_each_learner_of_a_grid(command):
+    arguments = "--grid learner=first-order,streaming --lr 0.3 --episodes 2 --logdir out"
+    assert command("sweep", "cournot", *arguments.split())[0] == 0
+    assert tr.load_run("out/streaming").settings["options"]["lr"] == 0.3

@@ -78,3 +78,23 @@ def test_check_gives_witnesses():
     assert report.monotonicity.value == pytest.approx(-2)
     steep = tr.check(tr.Game([agent(lambda x, o, xi: xi - x.sqrt())]), points=2, samples=64)
     assert steep.gradient_bound.witness["actions"] == {"0": 0}
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_regret_is_taken_within_the_limits(is_shared):
+    class Capped(tr.Agent):
+        def forward(self, x, others, xi):
+            return (x - 3 + 0 * xi) ** 2
+
+        def subject_to(self, x, others, xi):
+            return x - (9 if is_shared else 1)
+
+    shared = (lambda actions: actions["0"] - 1) if is_shared else None
+    game = tr.Game([Capped(0.0, tr.Box(0, 5), tr.Scenarios([0, 1], [0.3, 0.7]))], shared)
+    run = tr.learn(game, episodes=150)
+    played = torch.cat([torch.zeros(1), run.trajectory["0"][0, :-1]])
+    # At the multiplier 4 the Lagrangian is (x - 1)² plus a constant. Without it, 4 is lost each
+    # time.
+    assert tr.theory.regret(game, run)["0"] == pytest.approx(
+        float(((played - 1) ** 2).sum()), rel=0.03
+    )

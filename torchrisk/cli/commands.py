@@ -175,8 +175,16 @@ def check(args: Namespace) -> Outcome:
 
 
 def sweep(args: Namespace) -> Outcome:
-    source, grid, learner = _source(args), dict(args.grid), _learner(args)
+    source, grid = _source(args), dict(args.grid)
     known = parameters(source.function)
+    if "learner" in grid and "learner" not in known:
+        given = _given(args, "lr") | dict(args.option)
+        grid["learner"] = {
+            name: _named_learner(name, {**given}) for name in map(str, grid["learner"])
+        }
+        learner = next(iter(grid["learner"].values()))
+    else:
+        learner = _learner(args)
 
     def make(**arguments: Any) -> tr.Game:
         return source.build(**arguments)
@@ -186,8 +194,6 @@ def sweep(args: Namespace) -> Outcome:
     tuned = any(
         k.startswith(("learner.", "learn.")) or (k in ours and k not in known) for k in grid
     )
-    if "learner" in grid and "learner" not in known:
-        grid["learner"] = {str(text): _named_learner(str(text), {}) for text in grid["learner"]}
     if options or tuned or args.learner or args.lr or args.option:
         options = {"episodes": _SWEEP_EPISODES, "trials": _TRIALS, "learner": learner} | options
     options |= _given(args, "tol", "samples", "time_limit", "episode") | _computing(args)

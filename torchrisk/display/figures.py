@@ -140,7 +140,7 @@ def legend(axes: Any, lines: Sequence[Any], below: bool = True) -> None:
     if below and len(labels) <= 3 and max(map(len, labels)) < 26:
         place = {"loc": "best"}
     elif below:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.4}
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.8}
         place["ncols"] = min(max(56 // (max(map(len, labels)) + 5), 1), 5)
         place |= {"handlelength": 1, "columnspacing": 1, "labelspacing": 0.2}
     axes.legend(lines, labels, fontsize=9, framealpha=0.7, edgecolor="none", **place)

@@ -235,9 +235,9 @@ class Transformed(History):
                 a = int((~xi.isfinite()).nonzero()[0, 1])
                 name = self.engine.layout.name_of(group.members[a])
                 raise TorchriskError(f"agent {name!r}: its sample is NaN or infinite")
-        self._append(self._whole(rows, self._each_episode))
+        self._append(self._expanded(rows, self._each_episode))
 
-    def _whole(self, rows: Sequence[Tensor], n: int) -> list[Tensor]:
+    def _expanded(self, rows: Sequence[Tensor], n: int) -> list[Tensor]:
         """With nothing shared, as after `restore`, so that a resumed run rounds alike."""
         pairs = zip(self.engine._groups, rows, strict=True)
         return [xi.expand(self._trials, len(g), n, *xi.shape[3:]).contiguous() for g, xi in pairs]
@@ -255,4 +255,4 @@ class Transformed(History):
         if episode:
             n, self.least_kept = stored["rows"].shape[2], int(stored["least_kept"][0])
             rows = [self.unpadded(k, stored["rows"][:, some]) for k, some in enumerate(self.places)]
-            self._kept, self._first = self._whole(rows, n), self._stop - n
+            self._kept, self._first = self._expanded(rows, n), self._stop - n

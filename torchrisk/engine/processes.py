@@ -92,8 +92,8 @@ class Transform:
             if t is None:
                 self.check(xi, profile, 1)  # which raises if the episode was not the cause
                 raise TorchriskError(
-                    "its Process depends on t, so each episode has its own equilibrium. Give solve "
-                    "an episode, or give learn equilibrium=lambda t: solve(game, episode=t)"
+                    "its Process uses t, so each episode may have its own equilibrium. Give solve "
+                    "an episode (--episode), or learn equilibrium=lambda t: solve(game, episode=t)"
                 ) from None
             if not isinstance(error, TorchriskError):
                 error.add_note(

@@ -13,6 +13,7 @@ from torchrisk.learning.learner import Learner
 from torchrisk.learning.me import Me
 from torchrisk.learning.state import State, part, prefixed
 from torchrisk.tensors import brief, is_finite
+from torchrisk.terminal import warn
 
 #: The entries of a user's state that are actions, and their keys in the loop's.
 _ACTIONS = {"x": "x", "answer": "mean"}
@@ -51,15 +52,20 @@ class Adapter(Algorithm):
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
         state, states, seen = _by_batch(context, state), [], []
+        before = torch.get_rng_state() if t == 1 and self.gradients else None
         for me, keys in zip(context.cache["me"], context.cache["keys"], strict=True):
             me._begin(state["x"], context.charge, t)
             # Copies, which the learner is free to change in place.
             mine = {key: _of_batch(me, state, key).clone() for key in keys}
-            me._hand("played", mine["x"])
             states.append(new := self._checked(me, self.learner.step(me, mine, t), "step"))
             if new.keys() != keys:
                 raise self._error(me, 0, f"step must return the keys {[*keys]}, got {[*new]}")
-            seen.append(me._seen())
+            seen.append(me._estimate_for_record())
+        if before is not None and not torch.equal(before, torch.get_rng_state()):
+            warn(
+                f"{self.name}.step draws from PyTorch's global generator, so the seed does not fix "
+                "its runs, and a resumed run differs. Use me.randn_like or me.rand_like."
+            )
         return state | _joined(context, states), context.engine.joined(seen)
 
     def with_sleepers(
@@ -107,9 +113,8 @@ class Adapter(Algorithm):
         if not isinstance(state, dict) or "x" not in state:
             got = f"the keys {[*state]}" if isinstance(state, dict) else type(state).__name__
             raise self._error(me, 0, f'{method} must return a dict with "x", got {got}')
-        for what in ("history", "samples"):
-            if any(xi._version != version for xi, version in me._handed.get(what, ())):
-                raise self._error(me, 0, f"{method} changed its samples in place; clone them first")
+        if me._has_changed_samples():
+            raise self._error(me, 0, f"{method} changed its samples in place; clone them first")
         checked = {}
         for key, value in state.items():
             is_action, lead = key in _ACTIONS, me._shape[:2]
@@ -126,15 +131,15 @@ class Adapter(Algorithm):
                 )
             checked[key] = value.detach().to(me._joint) if is_action else value.detach()
             if is_action:
-                self._require_feasible(me, value, checked[key], f"{method} returned {key!r}")
+                self._require_feasible(me, checked[key], f"{method} returned {key!r}")
         return checked
 
-    def _require_feasible(self, me: Me, given: Tensor, x: Tensor, subject: str) -> None:
+    def _require_feasible(self, me: Me, x: Tensor, subject: str) -> None:
         if not is_finite(x):
-            if me._estimate is not None and not is_finite(me._estimate.gradient):
+            if me._gradient is not None and not is_finite(me._gradient):
                 return  # the player then names the cost as the cause
             is_wrong, fault = ~x.isfinite().all(2), "with NaN or infinity"
-        elif me._is_unchanged("feasible", given):
+        elif torch.equal(x, me._projected):
             return
         else:
             is_wrong = me._region.outside(x.flatten(1))

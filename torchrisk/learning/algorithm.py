@@ -24,8 +24,18 @@ from torchrisk.risk.stacked import Weighed
 #: them is then too low by about 1 % of the tail's spread.
 _LIMIT_ROWS = 4096
 #: What the built-in learners' steps change in a state, each `[trials, D]`.
-_OF_THE_STEP = {"x", "mean", "anchor", "radius", "norm", "last", "turning", "momentum", "power"}
-_OF_THE_STEP |= {"projection/normal", "projection/moves", "projection/gradients"}
+_FROZEN_WHILE_ASLEEP = {
+    "x",
+    "mean",
+    "anchor",
+    "radius",
+    "norm",
+    "last",
+    "turning",
+    "momentum",
+    "power",
+}
+_FROZEN_WHILE_ASLEEP |= {"projection/normal", "projection/moves", "projection/gradients"}
 #: The samples and costs that they keep for each agent.
 _LARGE = {"kept", "recent", "past"}
 
@@ -145,7 +155,7 @@ class Algorithm:
         They have still seen their samples.
         """
         stays = is_asleep[:, context.engine.region.owner]
-        keys = before.keys() & _OF_THE_STEP
+        keys = before.keys() & _FROZEN_WHILE_ASLEEP
         return after | {key: torch.where(stays, before[key], after[key]) for key in keys}
 
     def averaging_by_name(self, context: Context, state: State) -> list[float]:

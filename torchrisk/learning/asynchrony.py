@@ -14,7 +14,7 @@ from torchrisk.model.game import Game, require_names
 from torchrisk.noise import counters
 
 
-def _by_name(game: Game, given: Any, what: str, default: Any, check: Callable[[Any], Any]) -> Any:
+def _by_name(game: Game, given: Any, what: str, check: Callable[[Any], Any]) -> Any:
     """As plain data: a number for all agents, or a dict with one for each name."""
     if not isinstance(given, Mapping):
         return check(given)
@@ -22,7 +22,7 @@ def _by_name(game: Game, given: Any, what: str, default: Any, check: Callable[[A
     found = {}
     for name in game:
         with about(name):
-            found[name] = check(given.get(name, default))
+            found[name] = check(given.get(name, SYNCHRONOUS[what]))
     return found
 
 
@@ -35,12 +35,16 @@ def _probability(value: Any) -> float:
     return float(value)
 
 
+#: The values with which all agents move in every episode, and see each other at once.
+SYNCHRONOUS = {"delay": 0, "awake": 1.0}
+
+
 def checked_delay(game: Game, delay: Any) -> int | dict[str, int]:
-    return _by_name(game, delay, "delay", 0, lambda value: whole_number("delay", value, 0))
+    return _by_name(game, delay, "delay", lambda value: whole_number("delay", value, 0))
 
 
 def checked_awake(game: Game, awake: Any) -> float | dict[str, float]:
-    return _by_name(game, awake, "awake", 1.0, _probability)
+    return _by_name(game, awake, "awake", _probability)
 
 
 def for_each_name(game: Game, value: Any) -> list[Any]:
@@ -56,7 +60,8 @@ class Asynchrony:
         engine = context.engine
         self._delay, self._device = engine.longest_delay, engine.device
         self._awake = np.repeat(for_each_name(engine.game, awake), engine.layout.counts)
-        self._keys = context.random_keys("awake") if self._awake.min() < 1 else None
+        self.least_awake = float(self._awake.min())
+        self._keys = context.random_keys("awake") if self.least_awake < 1 else None
 
     def init(self, x: Tensor) -> State:
         return {"earlier": x[:, None].repeat(1, self._delay, 1)} if self._delay else {}

@@ -74,15 +74,17 @@ class ByAgent(Algorithm):
             parts = [(learner, context.only(positions)) for learner, positions in self._learners]
             owner = context.engine.region.owner
             context.cache["parts"] = parts
-            context.cache["entries"] = [mine.engine.agents()[owner] for _, mine in parts]
+            context.cache["entries"] = [
+                its_context.engine.agents()[owner] for _, its_context in parts
+            ]
         return context.cache["parts"]
 
     def age(self, t: int) -> int:
-        return min(learner.age(t) for learner, _ in self._learners if learner.moves)
+        return min(learner.age(t) for learner, _ in self._learners)
 
     def _each(self, context: Context, state: State) -> Iterator[tuple[Algorithm, Context, State]]:
-        for k, (learner, mine) in enumerate(self.parts(context)):
-            yield learner, mine, part(f"learner/{k}", state) | {"x": state["x"]}
+        for k, (learner, its_context) in enumerate(self.parts(context)):
+            yield learner, its_context, part(f"learner/{k}", state) | {"x": state["x"]}
 
     def _by_entry(self, context: Context, values: Sequence[Tensor]) -> Tensor:
         joint = values[0]
@@ -101,15 +103,18 @@ class ByAgent(Algorithm):
         return found
 
     def init(self, context: Context) -> State:
-        states = [learner.init(mine) for learner, mine in self.parts(context)]
+        states = [learner.init(its_context) for learner, its_context in self.parts(context)]
         return self._joined(context, {}, states)
 
     def require_episodes(self, context: Context, episodes: int) -> None:
-        for learner, mine in self.parts(context):
-            learner.require_episodes(mine, episodes)
+        for learner, its_context in self.parts(context):
+            learner.require_episodes(its_context, episodes)
 
     def step(self, context: Context, state: State, t: int) -> tuple[State, Estimate]:
-        steps = [learner.step(mine, own, t) for learner, mine, own in self._each(context, state)]
+        steps = [
+            learner.step(its_context, own, t)
+            for learner, its_context, own in self._each(context, state)
+        ]
         states, estimates = zip(*steps, strict=True)
         gradients, risks, vars_, seen = zip(*estimates, strict=True)
         estimate = Estimate(
@@ -125,8 +130,8 @@ class ByAgent(Algorithm):
     ) -> State:
         pairs = zip(self._each(context, before), self._each(context, after), strict=True)
         states = [
-            learner.with_sleepers(mine, old, new, is_asleep)
-            for (learner, mine, old), (_, _, new) in pairs
+            learner.with_sleepers(its_context, old, new, is_asleep)
+            for (learner, its_context, old), (_, _, new) in pairs
         ]
         return self._joined(context, after, states)
 
@@ -134,17 +139,22 @@ class ByAgent(Algorithm):
         if not key.startswith("learner/"):
             return None
         _, k, rest = key.split("/", 2)
-        learner, mine = self.parts(context)[int(k)]
-        return learner.holders(mine, rest)
+        learner, its_context = self.parts(context)[int(k)]
+        return learner.holders(its_context, rest)
 
     def completed(self, context: Context, state: State, episode: int) -> State | None:
         each = self._each(context, state)
-        states: list[Any] = [learner.completed(mine, own, episode) for learner, mine, own in each]
+        states: list[Any] = [
+            learner.completed(its_context, own, episode) for learner, its_context, own in each
+        ]
         return None if None in states else self._joined(context, state, states)
 
     def averaging_by_name(self, context: Context, state: State) -> list[float]:
         found = [0.0] * len(context.engine.layout.names)
-        for k, (learner, positions) in enumerate(self._learners):
-            for position in positions if f"learner/{k}/mean" in state else ():
-                found[position] = learner.averaging
+        for (learner, its_context, own), (_, positions) in zip(
+            self._each(context, state), self._learners, strict=True
+        ):
+            of_all = learner.averaging_by_name(its_context, own)
+            for position in positions:
+                found[position] = of_all[position]
         return found

@@ -23,8 +23,9 @@ from torchrisk.tensors import uneven
 #: Of the costs' standard deviation. The steps may find only half of a gain, and a tenth must show.
 _ALLOWED = 0.04
 #: A cost has no spread at the answer if it has no noise, or is hedged perfectly. A gain is then
-#: allowed if this error in the actions would double it: a share of them, and of the way they came.
-_ERROR, _ERROR_OF_THE_WAY = 0.01, 1e-4
+#: allowed if this error in the actions would double it: a share of their size, plus a share of
+#: their distance from the start.
+_ERROR, _ERROR_OF_THE_TRAVEL = 0.01, 1e-4
 #: An agent that pays prices, or that sets one, may be indifferent over its whole domain at the
 #: equilibrium. A small error in a price is then a large gain, so it moves only by this share.
 _PRICED_MOVE = 0.1
@@ -40,14 +41,14 @@ _DIFFERENCE, _MOST_DIRECTIONS = 1e-3, 32  # of finite differences: their step in
 _ROUNDINGS = 1e3  # of the risk, within which a gain is none
 
 
-def excess_gains(context: Context, learner: Algorithm, state: State, episode: int) -> Tensor:
+def can_still_gain(context: Context, learner: Algorithm, state: State, episode: int) -> Tensor:
     """`[trials, names]`: whether the agents of that name could gain more than is allowed."""
     engine, x = context.engine, learner.answer(state)
     parts = learner.parts(context)
     rows = [xi for part in parts for xi in _fresh_rows(*part, x, episode)]
     halves = [Sample([Fixed(xi[:, :, k % xi.shape[2] :: 2], None) for xi in rows]) for k in (0, 1)]
     risk, spread = _risks(engine, x, x, halves[0], with_spread=True)
-    error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_WAY * (x - engine.start).abs()
+    error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_TRAVEL * (x - engine.start).abs()
     search = _Search(context, parts, state, halves, error * (spread == 0)[:, engine.region.owner])
     allowed = _ALLOWED * spread + _ROUNDINGS * engine.cost_eps * risk.abs()
     gains = search.gains(x, allowed)

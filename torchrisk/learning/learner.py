@@ -1,5 +1,7 @@
 """The base class of a user's own learner."""
 
+import inspect
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 from torch import Tensor
@@ -22,6 +24,17 @@ class Learner:
     gradients: ClassVar[bool] = True
     #: The samples that each agent draws in an episode.
     samples: int = 1
+
+    def __init_subclass__(cls) -> None:
+        """Makes `samples` a last, keyword-only field of a dataclass that does not declare it.
+
+        An inherited field would come first, and so take the place of the subclass's first one.
+        """
+        declared = inspect.get_annotations(cls)
+        if "samples" not in declared and "samples" not in getattr(cls, "__dataclass_fields__", ()):
+            has_marker = any("KW_ONLY" in str(kind) for kind in declared.values())
+            marker = {} if has_marker else {"_": KW_ONLY}
+            cls.__annotations__ = declared | marker | {"samples": int}
 
     def init(self, me: Me) -> dict[str, Tensor]:
         """The state before the first episode."""

@@ -12,7 +12,7 @@ from torchrisk.engine import Costs, Drawn, Engine, Transformed
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.drift import has_drifting_noise
-from torchrisk.learning.gains import excess_gains
+from torchrisk.learning.gains import can_still_gain
 from torchrisk.learning.metrics import Functions, Metrics
 from torchrisk.learning.player import Player
 from torchrisk.learning.recording import Recording, default_stride
@@ -94,10 +94,12 @@ class Loop:
         stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
         self.team.each(lambda: self._check_memory(learner.parts(context), seed, sampling))
-        for some, mine in learner.parts(context):
-            drawn = mine.history = Drawn(mine.engine, played, seed, sampling, some.block)
-            if mine.engine.has_processes:
-                mine.history = Transformed(drawn, len(played), some.samples)
+        for its_learner, its_context in learner.parts(context):
+            drawn = its_context.history = Drawn(
+                its_context.engine, played, seed, sampling, its_learner.block
+            )
+            if its_context.engine.has_processes:
+                its_context.history = Transformed(drawn, len(played), its_learner.samples)
         self._player = Player(context, learner, awake)
         learner.require_episodes(context, episodes)
         self.start = learner.answer(self._player.state)[0]
@@ -268,13 +270,17 @@ class Loop:
             return {}
         player, x = self._player, self.learner.answer(self.state)
         return {
-            "can_gain": excess_gains(player.context, self.learner, self.state, self.episode),
+            "can_gain": can_still_gain(player.context, self.learner, self.state, self.episode),
             "noise_drifts": any(
-                has_drifting_noise(mine.engine, some.samples, x[0], self.episode)
-                for some, mine in player.parts
+                has_drifting_noise(its_context.engine, learner.samples, x[0], self.episode)
+                for learner, its_context in player.parts
             ),
+            "delay": self.engine.longest_delay,
+            "awake": player.asynchrony.least_awake,
             "is_fixed": [bool(v.all()) for v in self.engine.layout.split(player.is_fixed).values()],
-            "has_gradients": all(some.gradients or not some.moves for some, _ in player.parts),
+            "has_gradients": all(
+                learner.gradients or not learner.moves for learner, _ in player.parts
+            ),
         }
 
     def _advance(self, stop: int) -> float:
@@ -345,9 +351,8 @@ class Loop:
             squares = (every - reference).square().sum(-1)
             trace["distance"] = squares.sqrt()[:, places]
             # Summed in order and in float64, so that where a stretch ends changes no digit.
-            sums = torch.cat([self._squares[:, None].double(), squares.double()], 1).cumsum(1)[
-                :, 1:
-            ]
+            sums = torch.cat([self._squares[:, None].double(), squares.double()], 1).cumsum(1)
+            sums = sums[:, 1:]
             self._squares = sums[:, -1]
             counts = torch.arange(first, first + len(rows), device=sums.device)
             trace["time_averaged"] = (sums / counts).to(action.dtype)[:, places]

@@ -11,6 +11,7 @@ from torchrisk.engine import Estimate
 from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.algorithm import Context
 from torchrisk.learning.steps import projection
+from torchrisk.model.agent import cost
 from torchrisk.model.game import region_of_some
 from torchrisk.noise import counters
 
@@ -36,20 +37,18 @@ class Me:
         """Episode t begins, at these actions of all agents, which pay this for limits."""
         self._joint, self._t, self._draws = joint, t, 0
         self._charge = self._group.own(charge) if isinstance(charge, Tensor) else None
-        #: The tensors that it has handed out, with their versions, which a change in place raises.
-        self._handed: dict[str, list[tuple[Tensor, int]]] = {}
+        self._played = self._group.own(joint)
+        #: The latest result of `project`, which needs no test for whether it is feasible.
+        self._projected = self._played
+        #: The samples that it has handed out, with their versions, which a change in place raises.
+        self._versions: list[tuple[Tensor, int]] = []
+        self._whole_history: Tensor | None = None
+        #: The latest estimate at the played action, and the latest gradient at any.
         self._estimate: Estimate | None = None
-        self._costs: Tensor | None = None
+        self._gradient: Tensor | None = None
 
-    def _hand(self, what: str, tensor: Tensor) -> Tensor:
-        self._handed.setdefault(what, []).append((tensor, tensor._version))
-        return tensor
-
-    def _is_unchanged(self, what: str, tensor: Tensor) -> bool:
-        """Whether it was handed out as such in this episode, and is as it was."""
-        return any(
-            v is tensor and v._version == version for v, version in self._handed.get(what, ())
-        )
+    def _has_changed_samples(self) -> bool:
+        return any(xi._version != version for xi, version in self._versions if version >= 0)
 
     @property
     def start(self) -> Tensor:
@@ -59,7 +58,8 @@ class Me:
     def project(self, x: Tensor) -> Tensor:
         """The nearest actions in the agents' domains."""
         nearest = projection(self._region, self._action("project", x).flatten(1))
-        return self._hand("feasible", nearest.reshape(self._shape))
+        self._projected = nearest.reshape(self._shape)
+        return self._projected.clone()
 
     def samples(self, last: int | None = None) -> Tensor:
         """The samples so far, or the latest `last` of them, as `[trials, agents, n, *event]`."""
@@ -67,38 +67,46 @@ class Me:
         if not stop:
             raise TorchriskError("there are no samples before the first episode; use them in step")
         count = stop if last is None else min(whole_number("last", last), stop)
-        history.least_kept = max(history.least_kept, count + self._each_episode * (count == stop))
+        # A learner that takes the whole history will want all of it in the next episode too.
+        kept = count + self._each_episode if count == stop else count
+        history.least_kept = max(history.least_kept, kept)
         xi = history.rows(stop - count, stop)[self._key]
         xi = xi.expand(*self._shape[:2], *xi.shape[2:])
-        return self._hand("history" if count == stop else "samples", xi)
+        self._versions.append((xi, -1 if xi.is_inference() else xi._version))
+        if count == stop:
+            self._whole_history = xi
+        return xi
 
     def costs(self, x: Tensor, samples: Tensor) -> Tensor:
-        """`[trials, agents, n]`: at these actions of their own, against the rivals' last ones."""
-        x, xi = self._action("costs", x), self._samples("costs", samples)
-        self._costs = self._engine.costs_at(self._key, x, self._joint, xi)
-        return self._costs.clone()
+        """`[trials, agents, n]`: at these actions of their own, against the rivals as last seen.
+
+        If `x` requires a gradient, the costs are in autograd's graph.
+        """
+        own, xi = self._action("costs", x), self._samples("costs", samples)
+        if x.requires_grad and torch.is_grad_enabled():
+            return self._group.call(cost, x.to(own), self._group.rivals(self._joint), xi)
+        return self._engine.costs_at(self._key, own, self._joint, xi).clone()
 
     def risk(self, costs: Tensor) -> Tensor:
         """`[trials, agents]`: each agent's own risk measure, of costs `[trials, agents, n]`."""
         if not isinstance(costs, Tensor) or costs.ndim != 3 or costs.shape[:2] != self._shape[:2]:
             self._refuse("risk", "costs", "n", costs)
-        return self._group.measures(costs.detach().contiguous()).risk
+        risk, _, weights = self._group.measures(costs.detach().contiguous())
+        return risk + (weights * (costs - costs.detach())).sum(-1) if costs.requires_grad else risk
 
     def gradient(self, x: Tensor, samples: Tensor) -> Tensor:
         """The VaR-masked gradient at these actions, plus that of what the agents pay for limits."""
         if not self._gradients:
             raise TorchriskError("me.gradient needs a learner whose gradients is True")
-        is_played, is_history = (
-            self._is_unchanged("played", x),
-            self._is_unchanged("history", samples),
-        )
-        own = None if is_played else self._action("gradient", x)
-        xi = self._samples("gradient", samples)
+        x, xi = self._action("gradient", x), self._samples("gradient", samples)
+        own = None if torch.equal(x, self._played) else x
+        is_history = samples is self._whole_history
         found = self._engine.estimate_of(self._key, self._joint, xi, own=own, growing=is_history)
         if self._charge is not None:
             found = found._replace(gradient=found.gradient + self._charge)
-        if is_played or self._estimate is None:
+        if own is None:
             self._estimate = found
+        self._gradient = found.gradient
         return found.gradient.clone()
 
     def rand_like(self, x: Tensor) -> Tensor:
@@ -145,15 +153,17 @@ class Me:
             f"[{self._shape[0]}, {self._shape[1]}, {rest}], with trials and agents first; got {got}"
         )
 
-    def _seen(self) -> Estimate:
-        """For the record: what the learner saw in this episode, or else this episode's samples."""
-        if self._estimate is None and self._gradients:
-            self.gradient(self._group.own(self._joint), self.samples(self._each_episode))
+    def _estimate_for_record(self) -> Estimate:
+        """At the played action, on the most samples that the learner took in this episode."""
         if self._estimate is not None:
             return self._estimate
-        if self._costs is None:
-            self.costs(self._group.own(self._joint), self.samples(self._each_episode))
-        assert self._costs is not None
-        costs = self._engine.labelled(self._key, self._costs)
-        risk, var, _ = costs.measures(costs.values)
-        return Estimate(self._joint.new_zeros(self._shape), risk, var, [self._engine.shown(costs)])
+        taken = [xi for xi, _ in self._versions] or [self.samples(self._each_episode)]
+        xi = max(taken, key=lambda xi: xi.shape[2])
+        if self._gradients and self._gradient is None:
+            self.gradient(self._played, xi)
+            return self._estimate_for_record()
+        given = self._played, self._joint, self._samples("costs", xi)
+        costs = self._engine.labelled(self._key, self._engine.costs_at(self._key, *given))
+        risk, var, _ = costs.measures(costs.values, growing=xi is self._whole_history)
+        gradient = self._joint.new_zeros(self._shape) if self._gradient is None else self._gradient
+        return Estimate(gradient, risk, var, [self._engine.shown(costs)])

@@ -25,12 +25,12 @@ from torchrisk.terminal import warn
 def prepare(game: Game, learner: Algorithm, delay: Any = 0, **options: Any) -> Engine:
     """The game as this learner needs it; `options` are those of `Engine`."""
     names, delays, roles = list(game), for_each_name(game, delay), []
-    for some, positions in learner.assignments(len(game)):
-        if some.moves:
-            _require_movable(game, some, [names[k] for k in positions])
+    for its_learner, positions in learner.assignments(len(game)):
+        if its_learner.moves:
+            _require_movable(game, its_learner, [names[k] for k in positions])
         for late in dict.fromkeys(delays[k] for k in positions):
             mine = [k for k in positions if delays[k] == late]
-            roles.append(Role(mine, some.gradients, some.methods, late))
+            roles.append(Role(mine, its_learner.gradients, its_learner.methods, late))
     engine = Engine(game, roles=roles, learning=True, **options)
     engine.require_drawn_rows()
     return engine
@@ -51,8 +51,8 @@ def _require_movable(game: Game, learner: Algorithm, names: Sequence[str]) -> No
                 f"same. To hold it still, give it the learner Fixed(), as in learn(game, "
                 f"{{{name!r}: Fixed(), ...}}); or hold one part by a Box with equal bounds."
             )
-    for what in () if learner.gradients else ("constraints", "equalities"):
-        if getattr(game, what, None) is not None:
+    for what in ("constraints", "equalities"):
+        if getattr(game, what) is not None and not learner.gradients:
             raise TorchriskError(
                 f"the game has shared {what}, which {who} cannot honour, since their prices act "
                 "through gradients; use FirstOrder or solve"
@@ -73,12 +73,14 @@ class Player:
             self.state = learner.init(self.context)
         for multipliers in context.multipliers:
             self.state |= multipliers.init(self.state["x"])
-        self._asynchrony = Asynchrony(context, awake)
-        self.state |= self._asynchrony.init(self.state["x"])
+        self.asynchrony = Asynchrony(context, awake)
+        self.state |= self.asynchrony.init(self.state["x"])
         #: `[N]`: whether an agent never moves.
         self.is_fixed = torch.zeros_like(self.engine.agents())
-        for mine in (mine for some, mine in self.parts if not some.moves):
-            self.is_fixed |= mine.engine.agents()
+        for its_context in (
+            its_context for learner, its_context in self.parts if not learner.moves
+        ):
+            self.is_fixed |= its_context.engine.agents()
         self.episode = 0
         #: The actions before the latest episode.
         self.previous = self.state["x"]
@@ -97,8 +99,8 @@ class Player:
         before, failed = (self.state, self.episode), None
         while True:
             rows, failure = list[Trace](), None
-            for k, (_, mine) in enumerate(self.parts):
-                mine.history.restore(part(f"history/{k}", self.state), self.episode)
+            for k, (_, its_context) in enumerate(self.parts):
+                its_context.history.restore(part(f"history/{k}", self.state), self.episode)
             try:
                 # `_step` looks for what NumPy would warn of.
                 with self.engine.in_step(), np.errstate(all="ignore"):
@@ -109,8 +111,10 @@ class Player:
                         self.costs = estimate.costs
             except Exception as error:
                 failure = error
-            ours = isinstance(failure, TorchriskError | None)
-            is_repeated = not self.engine.audit() if ours else self.engine.slow_down()
+            if isinstance(failure, TorchriskError | None):
+                is_repeated = not self.engine.audit()
+            else:  # the fast path may be what has raised
+                is_repeated = self.engine.slow_down()
             if (division := self.engine.division) is not None:
                 is_repeated = division.ranks.is_true_on_any(is_repeated)
                 if failure is not None and not is_repeated:
@@ -119,8 +123,8 @@ class Player:
                 state = self.learner.completed(self.context, self.state, self.episode)
                 if state is not None or not rows:
                     self.state = state or self.state
-                    for k, (_, mine) in enumerate(self.parts):
-                        stored = prefixed(f"history/{k}", mine.history.stored(self.episode))
+                    for k, (_, its_context) in enumerate(self.parts):
+                        stored = prefixed(f"history/{k}", its_context.history.stored(self.episode))
                         self.state = self.state | stored
                     return rows, failure or failed
                 stop, failed = self.episode, failure  # play again, and stop before the failure
@@ -134,11 +138,11 @@ class Player:
 
     def check_gradients(self, x: Tensor) -> str | None:
         """Warn, once, if a cost jumps or hides a term around these actions. Returns `flaw`."""
-        for k, (learner, mine) in enumerate(self.parts):
+        for k, (learner, its_context) in enumerate(self.parts):
             if self.flaw is None and learner.gradients:
                 if k not in self._checked_on or self._checked_on[k].rows < gradient_check.ROWS:
-                    self._checked_on[k] = mine.history.sample(gradient_check.ROWS)
-                self.flaw = gradient_check.flaw(mine.engine, x, self._checked_on[k])
+                    self._checked_on[k] = its_context.history.sample(gradient_check.ROWS)
+                self.flaw = gradient_check.flaw(its_context.engine, x, self._checked_on[k])
                 if self.flaw is not None:
                     warn(self.flaw)
         return self.flaw
@@ -156,7 +160,7 @@ class Player:
     def _step(self) -> Estimate:
         """Play one episode. If it fails, the state is that of the episode before."""
         t, is_late = self.episode + 1, "earlier" in self.state
-        is_asleep = self._asynchrony.is_asleep(t)
+        is_asleep = self.asynchrony.is_asleep(t)
         try:
             if is_late:
                 self.engine.see(self.state["earlier"])
@@ -174,24 +178,28 @@ class Player:
         finally:
             if is_late:
                 self.engine.see(None)
-        state = self._asynchrony.step(self.state, state)
+        state = self.asynchrony.step(self.state, state)
         self.previous, self.state, self.episode = self.state["x"], state, t
         return estimate
 
     def _begin(self, t: int, is_asleep: Tensor | None) -> None:
         """The samples of episode t arrive, and the prices are posted."""
-        for _, mine in self.parts:
-            mine.history.begin(t, self.state["x"])
+        for _, its_context in self.parts:
+            its_context.history.begin(t, self.state["x"])
         if self.own is not None:
-            rows = [xi for learner, mine in self.parts for xi in _limit_rows(learner, mine, t)]
+            rows = [
+                xi
+                for learner, its_context in self.parts
+                for xi in _limit_rows(learner, its_context, t)
+            ]
             stop = t * min(learner.samples for learner, _ in self.parts)
             self.own.begin(
                 rows, stop, self.is_fixed if is_asleep is None else self.is_fixed | is_asleep
             )
         if self.context.multipliers:
             charge = sum((some.charge(self.state) for some in self.context.multipliers), 0.0)
-            for _, mine in self.parts:
-                mine.charge = charge
+            for _, its_context in self.parts:
+                its_context.charge = charge
 
     def _blame(self, estimate: Estimate) -> None:
         region, layout = self.engine.region, self.engine.layout

@@ -38,8 +38,13 @@ _NAMED = 8  # agents that a text lists for one learner
 
 def settings_of(learner: Any) -> dict[str, Any]:
     """A learner's settings, fit for JSON."""
-    fields = dataclasses.fields(learner) if dataclasses.is_dataclass(learner) else ()
-    return {field.name: _plain(getattr(learner, field.name)) for field in fields}
+    if "__dataclass_fields__" in vars(type(learner)) or isinstance(learner, Algorithm):
+        names = [field.name for field in dataclasses.fields(learner)]
+    elif isinstance(learner, Learner):
+        names = [*getattr(learner, "__dataclass_fields__", ()), *vars(learner), "samples"]
+    else:
+        return {}
+    return {name: _plain(getattr(learner, name)) for name in names if not name.startswith("_")}
 
 
 def described(given: Any, game: Game) -> dict[str, Any]:
@@ -58,13 +63,11 @@ def _described(learner: Any) -> dict[str, Any]:
         "learner": getattr(learner, "name", kind.__name__),
         "options": settings_of(learner),
     }
-    if isinstance(learner, Learner):  # it need not be a dataclass
-        found["options"].setdefault("samples", _plain(learner.samples))
     return found | ({} if kind in LEARNERS.values() else {"learner_class": kind.__name__})
 
 
 def in_words(settings: Mapping[str, Any]) -> str:
-    """Of what is `described`."""
+    """One line on the learner in a run's settings."""
     if "learners" in settings:
         each = settings["learners"]
         return "; ".join(f"{in_words(one)} for {', '.join(one['agents'][:_NAMED])}" for one in each)
@@ -105,6 +108,8 @@ def is_as_described(given: Mapping[str, Any], stored: Mapping[str, Any]) -> bool
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.item() if math.prod(value.shape) == 1 else value.tolist()
+    if isinstance(value, Algorithm | Learner):
+        return _described(value)
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value if isinstance(value, str | int | float | None) else SCHEDULE

@@ -9,33 +9,35 @@ one. They are for gradients over all samples so far: in a small batch, a rare hu
 
 from typing import Any
 
-_OUTLIER = 100  # times both the last gradient and the usual one; noise never gives that
+_OUTLIER = 100  # times both the last gradient and the usual one
 #: Steady travel lengthens the rule's radius only if a step covers more than about 1 / t of it. A
 #: step of less than _SLOW / t has stalled, unless the gradient still falls faster than t ** -_SLOW.
 _SLOW = 16
-PERIOD, _RELIEF = 8, 8  # so many episodes apart, the step of a stalled entry grows so many times
+PERIOD = 8  # episodes between the tests for a stall
+_STEP_GROWTH = 8  # of a stalled entry, at each test
 
 
 def without_outliers(xp: Any, space: Any, gradient: Any, last: Any, norm: Any, t: int) -> Any:
     """An outlier counts as long as the last gradient. If the next is as large, that one counts."""
     size = space.magnitude(gradient)
-    if not xp.count_nonzero(size > _OUTLIER * t**-0.5 * norm):
+    # In the first episodes, noise alone can make all earlier gradients tiny.
+    if t <= PERIOD or not xp.count_nonzero(size > _OUTLIER * t**-0.5 * norm):
         return gradient
     usual = xp.maximum(space.magnitude(last), t**-0.5 * norm)
     return xp.where((size > _OUTLIER * usual) & (norm > 0), gradient * (usual / size), gradient)
 
 
-def relieved_norm(xp: Any, space: Any, arrays: dict[str, Any], t: int, delay: int) -> Any:
+def unstalled_norm(xp: Any, space: Any, arrays: dict[str, Any], t: int, delay: int) -> Any:
     """The norm, lowered where the step has stalled.
 
     Only the part of the gradient that survives the projection counts.
     """
     x, gradient, norm = arrays["x"], arrays["gradient"], arrays["norm"]
     size, change = space.magnitude(gradient), t / _SLOW * space.magnitude(gradient - arrays["last"])
-    stale = max(t / _SLOW, _RELIEF * t**0.5 / 2)  # the relief must not go below the usual norm
-    stale *= 1 + delay  # late rivals make the gradient swing slowly, which looks like a stall
-    if not xp.count_nonzero((change < size) & (norm > stale * change)):
+    threshold = max(t / _SLOW, _STEP_GROWTH * t**0.5 / 2)  # so that it stays above the usual
+    threshold *= 1 + delay  # late rivals make the gradient swing slowly, as in a stall
+    if not xp.count_nonzero((change < size) & (norm > threshold * change)):
         return norm
     rate = xp.where(size > 0, arrays["radius"] / size, 0)
     free = space.magnitude(space.project(x - rate * gradient) - x) / rate
-    return xp.where((change < free) & (norm > stale * free), norm / _RELIEF, norm)
+    return xp.where((change < free) & (norm > threshold * free), norm / _STEP_GROWTH, norm)

@@ -5,6 +5,7 @@ previous two. Every length is measured against the range that the trial covered 
 no unit matters.
 """
 
+import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ _SWING = 0.45  # of the range, in one move; independent draws give 0.2 to 0.35
 _STRETCHES, _FALSE_ALARM = 16, 0.002  # for the test of a trend, and its level over all trials
 _LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this share of the range
 _WANDERS = 0.5  # of an average's range, in its second half; one that converges gives 0.1 to 0.3
-_FOLLOWS = 0.15  # of the range, in its second half: with noise that drifts, that is no rest
+_LEAST_DELAYS = 8  # in a run, so that its second half has two moves and the rivals' answers to them
 _EVIDENCE = 8  # entries of all trials that this needs, since one may wander that far by chance
 _STEADY = 0.8  # of its most, the least of a violation that stays; 1 / sqrt(t) would give 0.7
 _STUCK = 1e-4  # of a network's outputs; at an equilibrium, noise alone moves them farther
@@ -41,8 +42,9 @@ _FAULTS = {
         "more episodes, or no lr if you gave one{solve}",
     ),
     "follows": (
-        "the actions follow noise that drifts, so they have no one resting place",
-        "the trajectory in place of the last action, or no window, which pools all times",
+        "the actions follow noise that drifts, or lag behind it, and have no one resting place",
+        "a moving equilibrium or dynamic regret to judge the trajectory; a learner with a short "
+        "window or fresh batches lags least",
     ),
     "wanders": (
         "the answer still wanders about as far as it has come, so it is mostly noise",
@@ -220,6 +222,13 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
         )
     if record.get("is_unfinished"):
         return False, "Not settled: the run has not reached its last episode. Resume it."
+    episodes, delay, awake = record["steps"][-1], record.get("delay", 0), record.get("awake", 1)
+    if episodes < (needed := max(_LEAST_DELAYS * delay, math.ceil(LEAST_POINTS / awake))):
+        cause = f"a delay of {delay:,}" if needed == _LEAST_DELAYS * delay else f"awake={awake:g}"
+        return False, (
+            f"Not settled: with {cause}, {episodes:,} episodes are too few to tell. "
+            f"Try at least {needed:,}."
+        )
     averaging = _averaging(record, layout, learner)[positions]
     move = 0 if last_move is None else last_move.cpu().numpy()
     with np.errstate(all="ignore"):  # an action that never moved gives 0 / 0, which is no fault
@@ -230,8 +239,10 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
         faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
         noisy = not drifts.any() and _wanders(decisions, averaging > 0)
         faults["wanders"] = ~circles & noisy
-        if record.get("noise_drifts"):  # which then explains those three
-            moves = (path.length(np.ptp(path.answers, axis=1)) > _FOLLOWS).any(1)
+        if record.get("noise_drifts"):  # which then explains those three, and any gain
+            answers = _in_ranges(actions, first, starts, 0)[0].answers
+            moves = (path.length(np.ptp(answers, axis=1)) > _NEGLIGIBLE).any(1)
+            moves |= record["can_gain"].any(1).cpu().numpy()
             faults = {"follows": moves} | {kind: v & ~moves for kind, v in faults.items()}
         faults["prices"] = np.zeros_like(circles)
         for values in (trace[kind] for kind in PRICES if kind in trace):

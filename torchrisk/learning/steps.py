@@ -10,11 +10,12 @@ from torch import Tensor
 from torchrisk.domains.arrays import ArrayRegion
 from torchrisk.domains.region import Region
 from torchrisk.errors import TorchriskError, positive_number, real_number, whole_number
-from torchrisk.learning.safeguards import PERIOD, relieved_norm, without_outliers
+from torchrisk.learning.safeguards import PERIOD, unstalled_norm, without_outliers
 from torchrisk.learning.state import Rate, State
 
 _FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
-_AGE_A_DELAY = 64  # with less, it forgets its radius before the shorter steps have covered that
+#: Episodes. With less, the rule forgets its radius before the shorter steps have covered that.
+_MEMORY_PER_DELAY = 64
 
 
 def check_settings(lr: Rate, samples: int, delta: float | None = None) -> None:
@@ -71,13 +72,13 @@ def projected_step(
         given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]
     if "last" in given:
         if t % PERIOD == 0:
-            given["norm"] = relieved_norm(xp, space, given, t, delay)
+            given["norm"] = unstalled_norm(xp, space, given, t, delay)
         given["gradient"] = without_outliers(
             xp, space, given["gradient"], given["last"], given["norm"], t
         )
         state = state | {"last": gradient}
     if lr is None:
-        age = (t if age is None else age) + _AGE_A_DELAY * delay
+        age = (t if age is None else age) + _MEMORY_PER_DELAY * delay
         new = _adaptive_step(xp, space, age, gain / (1 + delay) ** 0.5, **given)
     else:
         new = {"x": space.project(given["x"] - given_rate(lr, t) * given["gradient"])}

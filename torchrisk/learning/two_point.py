@@ -1,4 +1,4 @@
-"""Learning from cost values at two actions. It uses only what a user's own learner may."""
+"""Learning from cost values at two actions. It sees the game through `me` alone."""
 
 from dataclasses import KW_ONLY, dataclass
 

@@ -21,6 +21,7 @@ from torchrisk.display.labels import (
 )
 from torchrisk.display.populations import LEVELS, quantiles
 from torchrisk.display.rules import signal_texts
+from torchrisk.learning.asynchrony import SYNCHRONOUS
 from torchrisk.learning.decisions import curve_points, movement
 from torchrisk.learning.loop import Loop, Observer
 from torchrisk.learning.registry import in_words
@@ -63,7 +64,6 @@ _BANDED = (
     "error/distance",
     "metric",
 )
-_USUAL = {"delay": 0, "awake": 1}
 
 
 class _Quantile(NamedTuple):
@@ -155,7 +155,9 @@ class Board(Observer):
 
     def _about(self, loop: Loop, settings: dict[str, Any]) -> str:
         late = (
-            f", {key}={settings[key]}" for key, usual in _USUAL.items() if settings[key] != usual
+            f", {key}={settings[key]}"
+            for key, usual in SYNCHRONOUS.items()
+            if settings[key] != usual
         )
         learner = for_markdown(in_words(settings) + "".join(late))
         rows = [f"| {for_markdown(a['name'])} | {for_markdown(a['risk'])} |" for a in self._shown]

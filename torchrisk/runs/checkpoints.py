@@ -2,8 +2,10 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 from torchrisk.learning.loop import Loop, Observer
+from torchrisk.runs.fingerprint import of_processes
 from torchrisk.runs.folder import CHECKPOINT, PREVIOUS, RESULTS
 from torchrisk.runs.storage import save_tensors
 
@@ -19,7 +21,9 @@ class Checkpoints(Observer):
 
     def _save(self, loop: Loop) -> None:
         began = time.monotonic()
-        content = {"record": loop.record(), "state": loop.state}
+        content: dict[str, Any] = {"record": loop.record(), "state": loop.state}
+        if loop.engine.has_processes:
+            content["processes"] = of_processes(loop.engine, loop.episode)
         save_tensors(self._folder / CHECKPOINT, content, keep_as=self._folder / PREVIOUS)
         self._saved = loop.episode
         self._due = began + max(_SECONDS, 20 * (time.monotonic() - began))

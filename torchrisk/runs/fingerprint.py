@@ -8,12 +8,13 @@ import hashlib
 import math
 import operator
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Engine, RowLimits, given_sample
+from torchrisk.engine import Drawn, Engine, RowLimits, given_sample
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.prices import Prices
 from torchrisk.model.game import drawers
@@ -22,7 +23,9 @@ from torchrisk.noise.sampling import Stream
 from torchrisk.noise.scenarios import Rows
 from torchrisk.noise.seeds import private_randomness, seed_globally
 from torchrisk.risk.stacked import estimator_of
+from torchrisk.tensors import GOLDEN
 
+_EPISODES = 16  # at which a Process is probed
 _PARTS = ("start", "domain", "risk measure", "cost or noise")
 
 
@@ -115,19 +118,41 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
     ]
 
 
+def of_processes(engine: Engine, episode: int) -> list[float]:
+    """A number for each `Process`, at each of some episodes up to this one."""
+    if not engine.has_processes:
+        return []
+    draws, x = Drawn(engine, range(1), 0, "iid", 2).rows(0, 2), _points(engine)[1:2]
+    episodes = sorted({math.ceil(episode * (1 - k * GOLDEN % 1)) for k in range(_EPISODES)})
+    return [
+        _blend(xi.flatten().double()).item()
+        for t in episodes
+        for xi, drawn in zip(engine.transformed(draws, x, t), draws, strict=True)
+        if xi is not drawn
+    ]
+
+
+def _are_close(engine: Engine, old: Any, new: Any) -> bool:
+    old, new, rounding = old or [], new or [], torch.finfo(engine.dtype).eps ** 0.7
+    pairs = zip(old, new, strict=True)
+    return len(old) == len(new) and all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
+
+
+def require_same_processes(engine: Engine, stored: list[float], episode: int) -> None:
+    if not _are_close(engine, stored, of_processes(engine, episode)):
+        raise TorchriskError(
+            f"a Process has changed in the first {episode:,} episodes, which have been played; "
+            "restore it to resume, or start a new run"
+        )
+
+
 def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     """Raise, naming the agent and the part, unless the game is the stored run's."""
     layout, advice = engine.layout, "restore it to resume, or start a new run"
     before = [(a["name"], tuple(a["shape"]), a.get("members", 1)) for a in stored["agents"]]
     if before != list(zip(layout.names, layout.shapes, layout.counts, strict=True)):
         raise TorchriskError(f"the game's agents have changed since the run began; {advice}")
-    rounding = torch.finfo(engine.dtype).eps ** 0.7
-
-    def close(old: Any, new: Any) -> bool:
-        old, new = old or [], new or []
-        pairs = zip(old, new, strict=True)
-        return len(old) == len(new) and all(math.isclose(a, b, rel_tol=rounding) for a, b in pairs)
-
+    close = partial(_are_close, engine)
     if not close(stored.get("shared_limits", []), of_shared_limits(engine)):  # format 1 has none
         raise TorchriskError(f"the shared limits have changed since the run began; {advice}")
     for name, old, new in zip(

@@ -6,11 +6,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrisk.display.labels import Descriptions, as_tensors, descriptions, spread
 from torchrisk.errors import TorchriskError, whole_number
-from torchrisk.learning.asynchrony import checked_awake, checked_delay
+from torchrisk.learning.asynchrony import SYNCHRONOUS, checked_awake, checked_delay
 from torchrisk.learning.by_agent import Learners, as_algorithm
 from torchrisk.learning.loop import Loop, Observer
 from torchrisk.learning.metrics import Functions
@@ -21,7 +22,12 @@ from torchrisk.model.game import Game
 from torchrisk.runs import folder as folders
 from torchrisk.runs.checkpoints import Checkpoints
 from torchrisk.runs.csv_files import save_actions
-from torchrisk.runs.fingerprint import fingerprint, of_shared_limits, require_same
+from torchrisk.runs.fingerprint import (
+    fingerprint,
+    of_shared_limits,
+    require_same,
+    require_same_processes,
+)
 from torchrisk.runs.solve import solve
 from torchrisk.runs.storage import save_json, save_tensors, versions, write
 from torchrisk.runs.terminal import Progress, Signals
@@ -43,9 +49,9 @@ class Job:
         metrics: Functions | None = None,
     ) -> None:
         self._game, learner = game, as_algorithm(given, game)
-        settings = {key: value for key, value in settings.items() if key != "metrics"}
-        settings["delay"] = checked_delay(game, settings.get("delay", 0))
-        settings["awake"] = checked_awake(game, settings.get("awake", 1.0))
+        settings = {key: v for key, v in (SYNCHRONOUS | settings).items() if key != "metrics"}
+        settings["delay"] = checked_delay(game, settings["delay"])
+        settings["awake"] = checked_awake(game, settings["awake"])
         options = {key: settings[key] for key in ("delay", "batched", "dtype", "device")}
         self.engine, self.team = prepare(game, learner, **options), team
         keys = ("episodes", "trials", "seed", "sampling", "record_every", "awake")
@@ -126,7 +132,7 @@ class Job:
     def resume(self, folder: Path, stored: Mapping[str, Any], progress: bool | None) -> Run:
         """Go on from the folder's checkpoint."""
         require_same(self.engine, stored)
-        if stored["equilibrium"] is not None:
+        if self.loop.moving_equilibrium is None and stored["equilibrium"] is not None:
             self.loop.equilibrium = self.engine.start.new_tensor(stored["equilibrium"])
         with ExitStack() as held:
 
@@ -139,9 +145,20 @@ class Job:
                 return checkpoint
 
             if (checkpoint := self.team.lead(open_folder)) is not None:
+                self._require_same_past(checkpoint)
                 self.loop.restore(checkpoint["record"], checkpoint["state"])
             self.folder = folder
             return self._run(progress)
+
+    def _require_same_past(self, checkpoint: Mapping[str, Any]) -> None:
+        """A `Process` and a moving equilibrium may differ only in the episodes that are to come."""
+        record = checkpoint["record"]
+        episode, at = record["steps"][-1], self.loop.moving_equilibrium
+        require_same_processes(self.engine, checkpoint.get("processes", []), episode)
+        if at is not None and not torch.allclose(at(episode).cpu(), record["equilibrium"]):
+            raise TorchriskError(
+                f"equilibrium({episode}) is not what it was; give resume the run's own function"
+            )
 
     def _run(self, progress: bool | None) -> Run:
         loop, folder, leads = self.loop, self.folder, self.team.rank == 0

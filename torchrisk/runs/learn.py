@@ -145,11 +145,10 @@ def resume(
             f"the run's metrics are {settings.get('metrics', [])}, whose code is not stored; give "
             "resume the same metrics"
         )
-    if settings.get("equilibrium_moves", False) != (equilibrium is not None):
-        raise TorchriskError(
-            "give resume an equilibrium if, and only if, the run began with a function as that; "
-            f"this one did{' not' * (equilibrium is not None)}"
-        )
-    if equilibrium is not None:
+    if settings.get("equilibrium_moves"):
+        if equilibrium is None:
+            raise TorchriskError("this run's equilibrium moves; give resume that function again")
         job.follow(equilibrium)
+    elif equilibrium is not None:
+        raise TorchriskError("this run has no moving equilibrium; leave that argument out")
     return job.resume(path, stored, progress)

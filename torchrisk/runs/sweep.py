@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchrisk.display.frames import pandas
+from torchrisk.display.page import Page, Table, as_html, as_text
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.by_agent import Learners
 from torchrisk.learning.first_order import FirstOrder
@@ -23,6 +24,7 @@ from torchrisk.terminal import progress_bar
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ROWS, _COLUMNS = 30, 7  # the most that are printed
 _SOLVE_OPTIONS = "tol", "samples", "time_limit", "episode"
 _LEARN_OPTIONS = "trials", "sampling", "equilibrium", "delay", "awake", "metrics", "record_every"
 
@@ -66,6 +68,22 @@ class Sweep:
         keys = self._keys or settings_in(self.rows[0])
         columns = drawn(self.rows, keys, self._columns or {})
         return sweep_picture(self.rows, keys, columns, self.runs, self._seed_key)
+
+    def _page(self) -> Page:
+        header = [*dict.fromkeys(name for row in self.rows for name in row if name != "note")]
+        shown, rows = header[:_COLUMNS], self.rows[:_ROWS]
+        cells = [[row.get(name, "") for name in shown] for row in rows]
+        cells = [[f"{v:.4g}" if isinstance(v, float) else v for v in row] for row in cells]
+        cut = f"the sweep has {len(self.rows):,} rows and {len(header):,} columns"
+        is_cut = len(shown) < len(header) or len(rows) < len(self.rows)
+        notes = dict.fromkeys(row["note"] for row in rows if "note" in row)
+        return [Table([shown, *cells], cut if is_cut else ""), *notes]
+
+    def __str__(self) -> str:
+        return as_text(self._page())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._page())
 
     def best(self, by: str = "squared_error") -> Row:
         """The row with the least value in a column."""

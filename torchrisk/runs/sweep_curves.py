@@ -16,6 +16,7 @@ from torchrisk.learning.run import Run
 #: By label, runs that differ in their seed alone. Their trials are pooled.
 Families = Mapping[str, Sequence[Run]]
 
+_LEAST_DISTANCE = 1e-6  # of the largest, in a ratio: an answer on a bound can be exact
 _STANDARD_ERRORS = 2  # on each side of the mean of the paired ratios
 
 
@@ -67,8 +68,11 @@ def distances(axes: Any, families: Families, by_samples: bool = False) -> None:
 def _paired_ratios(axes: Any, families: Families) -> None:
     """Trials of one seed and number see the same samples, so their luck cancels in a ratio."""
     (first, base), *_ = families.items()
+    largest = max(float(_pooled(runs, _distance).max()) for runs in families.values())
+    least = _LEAST_DISTANCE * (largest or 1)
+    divisor = _pooled(base, _distance).clamp_min(least)
     for label, runs in families.items():
-        logs = (_pooled(runs, _distance) / _pooled(base, _distance)).log().nan_to_num(0, 0, 0).cpu()
+        logs = (_pooled(runs, _distance).clamp_min(least) / divisor).log().cpu()
         mean, error = logs.mean(0), _STANDARD_ERRORS * spread(logs) / len(logs) ** 0.5
         (line,) = axes.plot(base[0].steps, mean.exp(), linewidth=1.4, label=for_plot(label))
         ends = (mean - error).exp(), (mean + error).exp()
@@ -138,5 +142,7 @@ def curve_panels(families: Families, briefly: bool) -> tuple[Panels, str]:
     if not briefly:
         panels |= _first_agent(families, firsts[0])
     trials = sum(run._trials for run in next(iter(families.values())))
-    caption = f"Means of {trials:,} trials, with bands of one standard deviation" * (trials > 1)
+    caption = f"Curves are means of {trials:,} trials, with bands of one standard deviation" * (
+        trials > 1
+    )
     return panels, heading(caption, len(families), count, "best" if has_errors else "first")

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from statistics import median
 from typing import Any, NamedTuple
 
 from matplotlib import colormaps
@@ -42,9 +43,6 @@ def _has_failed(row: Row) -> bool:
 
 
 def _lines(rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]) -> list[_Line]:
-    families: dict[str, list[Row]] = {}
-    for row in rows:
-        families.setdefault(_label(row, keys[1:]), []).append(row)
     lines = [
         _Line(
             agent,
@@ -53,7 +51,7 @@ def _lines(rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Colum
             [math.nan if _has_failed(row) else row.get(column, math.nan) for row in members],
         )
         for column, (_, agent, entry) in columns.items()
-        for family, members in families.items()
+        for family, members in _by_label(rows, keys[1:]).items()
     ]
     return [line for line in lines if line.finite]
 
@@ -62,14 +60,18 @@ def _label(row: Row, keys: Sequence[str]) -> str:
     return ", ".join(f"{row[key]}" if key == "learner" else f"{key}={row[key]}" for key in keys)
 
 
+def _by_label(rows: Sequence[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
+    found: dict[str, list[Row]] = {}
+    for row in rows:
+        found.setdefault(_label(row, keys), []).append(row)
+    return found
+
+
 def _over_seeds(rows: Sequence[Row], keys: Sequence[str], columns: Collection[str]) -> list[Row]:
     """One row for each setting of these keys, with the means of the columns."""
-    families: dict[str, list[Row]] = {}
-    for row in rows:
-        families.setdefault(_label(row, keys), []).append(row)
     return [
         {**some[0], **{c: sum(row.get(c, math.nan) for row in some) / len(some) for c in columns}}
-        for some in families.values()
+        for some in _by_label(rows, keys).values()
     ]
 
 
@@ -81,11 +83,12 @@ def sweep_picture(
     seed_key: str | None,
 ) -> Figure:
     """The results by setting, and then the curves of any runs."""
-    families: dict[str, list[Run]] = {}
     keys = [key for key in keys if key != seed_key or not any(runs)]
-    for row, run in zip(rows, runs, strict=False):
-        if run is not None:
-            families.setdefault(_label(row, keys), []).append(run)
+    keys.sort(key=lambda key: key == "learner")  # learners are lines, and no axis
+    finished = [{**row, "": run} for row, run in zip(rows, runs, strict=False) if run is not None]
+    families = {
+        label: [row[""] for row in some] for label, some in _by_label(finished, keys).items()
+    }
     panels, title = dict[str, Any](), ""
     if not families or set(keys) - {"learner"}:
         rows = _over_seeds(rows, keys, columns) if families and seed_key else rows
@@ -140,11 +143,17 @@ def _by_setting(
         if not is_numeric and sum(map(len, {row[first] for row in rows})) > _LETTERS_ACROSS:
             texts = [textwrap.fill(label.get_text(), _LETTERS) for label in axes.get_xticklabels()]
             axes.set_xticks(axes.get_xticks(), texts, rotation=45, ha="right", size=8)
-        if is_numeric and 0 < 10 * rows[0][first] <= rows[-1][first]:
+        if is_numeric and _is_geometric(sorted({row[first] for row in rows})):
             axes.set_xscale("log")
 
     shown = {title: partial(draw, title=title) for title in titles[:_PANELS] or [""]}
     return shown, heading("Axes", _PANELS, len(titles)) if len(titles) > _PANELS else ""
+
+
+def _is_geometric(values: Sequence[float]) -> bool:
+    """Whether they span a decade, and lie nearer to even steps on a logarithmic axis."""
+    low, high = values[0], values[-1]
+    return 0 < 10 * low <= high and 2 * median(values) <= (low + high) / 2 + math.sqrt(low * high)
 
 
 def _draw(axes: Any, title: str, lines: list[_Line], colours: dict[str, Any]) -> None:

@@ -26,6 +26,7 @@ _OPTION_KEYS = {
 class Value(NamedTuple):
     given: Any
     shown: Any  # in a row: a number, a list or text
+    place: int  # among the values of its key
 
 
 class Point(NamedTuple):
@@ -35,7 +36,7 @@ class Point(NamedTuple):
     learner: Learners | None
     options: dict[str, Any]
     #: It is the same where the game is.
-    game_key: str
+    game_key: tuple[int, ...]
 
 
 def _in_words(value: Any) -> str | None:
@@ -49,15 +50,17 @@ def _in_words(value: Any) -> str | None:
     if not isinstance(value, Algorithm | Learner):
         return None
     fields: Any = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    usual = {field.name: field.default for field in fields}
-    given = (f"{k}={v}" for k, v in settings_of(value).items() if v == SCHEDULE or v != usual[k])
+    usual = {"samples": 1} | {field.name: field.default for field in fields}
+    given = (
+        f"{k}={v}" for k, v in settings_of(value).items() if v == SCHEDULE or v != usual.get(k)
+    )
     return f"{type(value).__name__}({', '.join(given)})".removesuffix("()")
 
 
 def values_of(key: str, values: Any) -> list[Value]:
     """Those with the same words are numbered. Learners may come in a dict, by their labels."""
     if key in ("learner", "learn.learner") and isinstance(values, Mapping) and values:
-        return [Value(learner, str(label)) for label, learner in values.items()]
+        return [Value(one, str(label), k) for k, (label, one) in enumerate(values.items())]
     listed = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(listed, str) or not isinstance(listed, Iterable) or not (listed := list(listed)):
         raise TorchriskError(f"the grid's {key!r} must be a list of values, got {values!r}")
@@ -68,7 +71,7 @@ def values_of(key: str, values: Any) -> list[Value]:
         if counts[text] > 1:
             seen[text] += 1
             words[identity] = f"{text} #{seen[text]}"
-    return [Value(value, words.get(id(value), value)) for value in listed]
+    return [Value(value, words.get(id(value), value), k) for k, value in enumerate(listed)]
 
 
 class Points:
@@ -118,24 +121,30 @@ class Points:
 
     def at(self, values: Mapping[str, Value]) -> Point:
         options = {name: v.given for key, v in values.items() if (name := self.option(key))}
-        for name in options.keys() & self._options.keys() - {"seed"}:
-            raise TorchriskError(f"{name} is given both in the grid and as an option")
+        # The command always gives a seed, which the grid's then replaces.
+        if twice := (options.keys() - {"seed"}) & self._options.keys():
+            raise TorchriskError(f"{twice.pop()} is given both in the grid and as an option")
         learner = options.pop("learner", self._learner)
+        if ambiguous := options.keys() & values.keys() & settings_of(learner).keys():
+            key = ambiguous.pop()
+            raise TorchriskError(f"{key!r} is ambiguous; write learn.{key} or learner.{key}")
+        of_game = []
         parts: dict[str, dict[str, Any]] = {"learner": {}, "game": {}, "risk": {}}
         for key in (key for key in values if not self.option(key)):
             kind, name = self._destination(key, list(settings_of(learner)))
             parts[kind][name] = values[key].given
+            of_game += [] if kind == "learner" else [values[key].place]
         game = self._make(**parts["game"])
         if not isinstance(game, Game):
             raise TorchriskError(f"the function must return a Game, got {type(game).__name__}")
         if parts["learner"]:
-            learner = dataclasses.replace(learner, **parts["learner"])
+            if not dataclasses.is_dataclass(learner):
+                raise TorchriskError("to sweep its settings, make the learner a dataclass")
+            learner = dataclasses.replace(learner, **parts["learner"])  # type: ignore[type-var]
         if self._learner is not None:
             as_algorithm(learner, game)
             checked_delay(game, options.get("delay", 0))
             checked_awake(game, options.get("awake", 1))
         game = sweep_risks.with_risks(game, parts["risk"]) if parts["risk"] else game
-        of_game = (parts["game"] | parts["risk"]).items()
-        game_key = repr({key: id(v) if isinstance(v, RiskMeasure) else v for key, v in of_game})
         shown = {key: value.shown for key, value in values.items()}
-        return Point(shown, game, learner, {**self._options, **options}, game_key)
+        return Point(shown, game, learner, {**self._options, **options}, tuple(of_game))

@@ -79,7 +79,7 @@ class Learning:
     """Each game is solved once, for the reference of the errors."""
 
     def __init__(self, draws_pictures: bool) -> None:
-        self._draws_pictures, self._solved = draws_pictures, dict[str, Solution | None]()
+        self._draws_pictures, self._solved = draws_pictures, dict[tuple, Solution | None]()
 
     def __call__(self, point: Point, folder: Path | None) -> Found:
         options = dict(point.options)

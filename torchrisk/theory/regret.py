@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Engine, Fixed, Role, Sample, fixed_sample
+from torchrisk.engine import Costs, Engine, Fixed, Role, RowLimits, Sample, fixed_sample, pull_back
 from torchrisk.errors import TorchriskError
+from torchrisk.learning.prices import Prices
 from torchrisk.learning.registry import samples_of
 from torchrisk.learning.run import Run
 from torchrisk.learning.steps import first_state, projected_step
@@ -12,6 +13,7 @@ from torchrisk.model.game import Game, require_game
 from torchrisk.noise.scenarios import Replay
 
 _STEPS = 300
+_LIMIT_ROWS = 1024  # that stand for a table with probabilities
 _NUMBERS = 1 << 18  # costs in one call
 
 
@@ -39,30 +41,82 @@ def _under_processes(engine: Engine, sample: Sample, played: Tensor) -> Sample:
     return Sample([Fixed(torch.cat(rows), part.p) for rows, part in columns])
 
 
-def _risks(engine: Engine, sample: Sample, own: Tensor, played: Tensor) -> tuple[Tensor, Tensor]:
-    """Each episode's risks `[T, N]` and their gradients `[T, D]`; the inputs are `[T, D]`."""
+class _Payments:
+    """What the agents pay for limits at one trial's last prices. Each one's shared limits are
+    linearised at the actions that were played, which is exact where those limits are affine.
+    """
+
+    def __init__(self, engine: Engine, run: Run, trial: int, played: Tensor) -> None:
+        self._engine, self._charge = engine, torch.zeros_like(played)
+        self._limits = RowLimits(engine) if engine.has_own_limits else None
+        posted = [values[trial] for values in (run.multipliers, run.prices) if values is not None]
+        if len(prices := Prices(engine)) != sum(map(len, posted)) or (
+            engine.has_own_limits and not run.own_multipliers
+        ):
+            raise TorchriskError("the game's limits are not those that the run had")
+        if posted:
+            with torch.enable_grad():
+                values = prices.values(leaf := played.detach().requires_grad_())
+            self._charge = pull_back(values, torch.cat(posted).to(played).expand_as(values), leaf)
+        if self._limits is not None and run.own_multipliers:
+            by_name = (values[trial].flatten() for values in run.own_multipliers.values())
+            self._multipliers = torch.cat([*by_name]).to(played)
+            self._owner = torch.repeat_interleave(torch.from_numpy(self._limits.counts)).to(
+                played.device
+            )
+
+    def __call__(
+        self, sample: Sample, own: Tensor, played: Tensor, episodes: slice
+    ) -> tuple[Tensor, Tensor]:
+        """The gradient `[T, D]` and the payments `[T, N]`, in these episodes."""
+        slope = self._charge[episodes]
+        paid = self._engine.region.total(slope * (own - played))
+        if self._limits is None:
+            return slope, paid
+        with torch.enable_grad():
+            leaf = own.detach().requires_grad_()
+            values = self._limits(leaf, [_equally_likely(part) for part in sample.parts], played)
+        slope = slope + pull_back(values, self._multipliers.expand_as(values), leaf)
+        return slope, paid.index_add(1, self._owner, values.detach() * self._multipliers)
+
+
+def _equally_likely(part: Fixed) -> Tensor:
+    """Rows in proportion to their probabilities, as a learner's limits meet them."""
+    if part.p is None:
+        return part.xi
+    marks = ((torch.arange(_LIMIT_ROWS, device="cpu") + 0.5) / _LIMIT_ROWS).to(part.p)
+    rows = torch.searchsorted(part.p.cumsum(-1), marks.repeat(len(part.p), 1))
+    return part.take(rows.clamp(max=part.p.shape[1] - 1)).xi
+
+
+def _risks(
+    engine: Engine, sample: Sample, payments: _Payments, own: Tensor, played: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each episode's risks with the payments, `[T, N]`, and their gradients, `[T, D]`."""
     size, found = max(_NUMBERS // (engine.layout.count * sample.rows), 1), []
     for first in range(0, len(played), size):
         some = slice(first, first + size)
-        parts = [Fixed(xi[some] if len(xi) > 1 else xi, p) for xi, p in sample.parts]
-        found.append(
-            engine.gradient(Costs.weights_and_risk, own[some], played[some], Sample(parts))
-        )
+        rows = Sample([Fixed(xi[some] if len(xi) > 1 else xi, p) for xi, p in sample.parts])
+        slope, risk = engine.gradient(Costs.weights_and_risk, own[some], played[some], rows)
+        charge, paid = payments(rows, own[some], played[some], some)
+        found.append((slope + charge, risk + paid))
     slopes, risks = zip(*found, strict=True)
     return torch.cat(risks), torch.cat(slopes)
 
 
-def _one_trial(engine: Engine, sample: Sample, played: Tensor, dynamic: bool) -> Tensor:
+def _one_trial(
+    engine: Engine, sample: Sample, payments: _Payments, played: Tensor, dynamic: bool
+) -> Tensor:
     def pooled(values: Tensor) -> Tensor:
         return values if dynamic else values.mean(0, keepdim=True)
 
     sample = _under_processes(engine, sample, played)
-    region, incurred = engine.region, pooled(_risks(engine, sample, played, played)[0])
+    region, incurred = engine.region, pooled(_risks(engine, sample, payments, played, played)[0])
     state = first_state(region, pooled(played), None)
     best = torch.full_like(incurred, torch.inf)
     for step in range(1, _STEPS + 1):
         y = state["x"]
-        risk, slope = map(pooled, _risks(engine, sample, y.expand_as(played), played))
+        risk, slope = map(pooled, _risks(engine, sample, payments, y.expand_as(played), played))
         # Where the domain is unbounded this holds only near y, so an earlier one is of no use.
         lowest = risk + region.total(slope * (region.vertex(slope, y, 10 * state["radius"]) - y))
         best = best.minimum(risk)
@@ -82,6 +136,8 @@ def regret(
     sample, or on that episode's own rows of a `Replay`. A `Process` is taken as in that episode, at
     `x_t`. The minimum is found by projected gradient steps: to 1 % of the regret, or the best of
     300.
+
+    With limits, C is the Lagrangian: the risk plus what the agent pays at the trial's last prices.
     """
     if len(run.steps) != int(run.steps[-1]):
         raise TorchriskError("regret needs every episode; learn with record_every=1")
@@ -94,4 +150,8 @@ def regret(
     layout, sample = engine.layout, _by_episode(engine, fixed_sample(engine, samples, seed), run)
     start = layout.pack(run.start, engine.start, "the run")
     paths = (torch.cat([start[None], x[:-1]]) for x in layout.joined(run.trajectory).to(start))
-    return layout.split(torch.stack([_one_trial(engine, sample, x, dynamic) for x in paths]))
+    by_trial = [
+        _one_trial(engine, sample, _Payments(engine, run, trial, x), x, dynamic)
+        for trial, x in enumerate(paths)
+    ]
+    return layout.split(torch.stack(by_trial))
