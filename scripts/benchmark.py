@@ -52,6 +52,7 @@ BENCHMARKS = {
     "streaming": learning.streaming,
     "agents": learning.agents,
     "ranks": learning.ranks,
+    "million-ranks": learning.million_ranks,
     "gpu": devices.gpu,
     "random-games": reliability.random_games,
     "all-families": reliability.all_families,

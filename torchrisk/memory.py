@@ -72,6 +72,12 @@ def require(size: float, device: torch.device, what: str, instead: str) -> None:
         )
 
 
+def return_free_pages() -> None:
+    """Small results that lie between freed arrays keep glibc from using those again."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 @contextmanager
 def explained_shortage(instead: str) -> Iterator[None]:
     """Turn an allocation that fails, though `require` foresaw none, into a clear error."""

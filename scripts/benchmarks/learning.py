@@ -165,11 +165,20 @@ def agents(_: Namespace) -> Iterator[str]:
         yield f"{size:,} agents against 10: time x {seconds / few:.0f}, {peak - least:.2f} GB more"
 
 
-def ranks(_: Namespace) -> Iterator[str]:
+def _on_two_ranks(*works: str) -> Iterator[str]:
     def launch(count: int) -> list[float]:
         command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}"]
-        command += ["--master-addr=127.0.0.1", str(Path(__file__).with_name("rank.py"))]
+        command += ["--master-addr=127.0.0.1", str(Path(__file__).with_name("rank.py")), *works]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
-    for name, one, two in zip(("learn", "sweep"), launch(1), launch(2), strict=True):
-        yield f"{name}: two ranks are {one / two:.2f} times as fast as one, with one thread each"
+    for name, one, two in zip(works, launch(1), launch(2), strict=True):
+        yield f"{name}: two ranks are {one / two:.2f} times as fast as one ({one:.0f} s)"
+
+
+def ranks(_: Namespace) -> Iterator[str]:
+    """With one thread each."""
+    return _on_two_ranks("learn", "sweep", "bootstrap")
+
+
+def million_ranks(_: Namespace) -> Iterator[str]:
+    return _on_two_ranks("population")

@@ -138,7 +138,7 @@ def ring(_: Namespace) -> Iterator[str]:
             )
 
 
-def _stream(size: int) -> float:
+def stream(size: int) -> float:
     game = _sellers(size, _ALPHA)
     run = tr.learn(game, tr.Streaming(), episodes=_EPISODES, progress=False)
     return float(run.actions["sellers"].mean())
@@ -188,7 +188,7 @@ def _stream_by_hand(size: int) -> float:
 
 
 def streaming(_: Namespace, size: int = 1_000_000) -> Iterator[str]:
-    (ours, mine), peak = apart(_timed, _stream, size)
+    (ours, mine), peak = apart(_timed, stream, size)
     yield f"{_EPISODES} episodes: {ours:.0f} s, {peak:.1f} GB; mean action {mine:.3f}"
     (theirs, other), peak = apart(_timed, _stream_by_hand, size)
     yield f"{theirs / ours:.2f} times the speed of NumPy ({peak:.1f} GB; mean action {other:.3f})"

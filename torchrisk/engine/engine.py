@@ -27,6 +27,7 @@ from torchrisk.engine.sample import Sample
 from torchrisk.engine.stepper import Stepper
 from torchrisk.engine.tape import OWN_BACKWARD, Tape, Unreadable, record
 from torchrisk.errors import TorchriskError, about, whole_number
+from torchrisk.memory import return_free_pages
 from torchrisk.model.agent import NO_RECOURSE, cost, has_limits, true_var
 from torchrisk.model.game import (
     Game,
@@ -54,6 +55,7 @@ Rule = Callable[[Costs], Sequence[Tensor]]
 
 _ALL = slice(None)
 _SHOWN = 64  # members of a population's chunk whose costs an estimate keeps, for histograms
+_CHUNKS_UNTIL_RETURN = 32  # each leaves up to 20 MB of freed memory behind
 _AUDITED = 6  # pairs of a trial and an agent in one audit; each costs about one traced episode
 _CALL = 128  # the work that is charged for a call of its own, so that none is made without end
 
@@ -77,6 +79,11 @@ def resolve_device(device: Any) -> torch.device:
             f'device {device!r} cannot be used here: {reason:.160}; pass device="cpu"'
         ) from None
     return torch.device(device)
+
+
+def _after_many_chunks(group: Group, key: int) -> None:
+    if group.population is not None and (key + 1) % _CHUNKS_UNTIL_RETURN == 0:
+        return_free_pages()
 
 
 class Engine:
@@ -421,6 +428,7 @@ class Engine:
 
     def _values(self, g: int, own: Tensor, joint: Tensor, sample: Sample, limits: bool) -> Costs:
         group, (xi, p) = self._groups[g], sample.parts[g]
+        _after_many_chunks(group, g)
         if not limits:
             return self.labelled(g, group.call(cost, own, joint, xi), p)
         if group.limits is None:
@@ -585,6 +593,7 @@ class Engine:
             costs = self.labelled(key, values)
             return costs, *(self._weigh(costs, growing) if rule is None else rule(costs))
 
+        _after_many_chunks(self._groups[key], key)
         slope, (costs, risk, var, _) = self._steppers[key](own, joint, xi, weigh)
         return Estimate(slope, risk, var, [self.shown(costs)])
 

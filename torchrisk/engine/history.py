@@ -58,13 +58,16 @@ class History:
     def _append(self, fresh: Sequence[Tensor]) -> None:
         """Add the same number of rows for each group."""
         self._stop += fresh[0].shape[2]
-        pairs = zip(self._kept, fresh, strict=True)
-        self._kept = [_joined(*pair) for pair in pairs] if self._kept else list(fresh)
+        if not self._kept:
+            self._kept = list(fresh)
+            return
+        for key, xi in enumerate(fresh):  # one at a time, so that they are not all held twice
+            self._kept[key] = _joined(self._kept[key], xi)
 
     @contextmanager
     def extended(self, rows: Sequence[Tensor]) -> Iterator[None]:
         """Add each name's rows `[agents or 1, m, *event]` to one trial, unless the block raises."""
-        before, engine = dict(vars(self)), self.engine
+        before, engine = vars(self) | {"_kept": list(self._kept)}, self.engine
         fresh = (of_group(group, rows) for group in engine._groups)
         try:
             self._append([engine.cast(part)[None] for part in fresh])

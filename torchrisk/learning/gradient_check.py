@@ -15,7 +15,7 @@ from torchrisk.learning.steps import natural_sizes
 from torchrisk.model.agent import HIDDEN, JUMPS
 from torchrisk.tensors import GOLDEN, brief, uneven
 
-ROWS = 64  # of the sample; a jump that is rarer than one in these may be missed
+_ROWS = 64  # of the sample; a jump that is rarer than one in these may be missed
 _NUMBERS = 1 << 20  # costs in one call; among very many agents, fewer rows are taken
 _CELLS = 8  # into which a chord is cut, and then the most suspect of those, and so on
 _ZOOMS = 7  # a smooth step that is steeper than 8 to this power counts as a jump
@@ -31,9 +31,12 @@ _ADVICE = {
 Function = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
+def rows_needed(engine: Engine) -> int:
+    return min(max(_NUMBERS // (4 * _CELLS * engine.layout.count), _CELLS), _ROWS)
+
+
 def flaw(engine: Engine, x: Tensor, sample: Sample) -> str | None:
     """In words, the first flaw that is seen in a cost or an own limit, around the actions `x`."""
-    sample = sample.thinned(max(_NUMBERS // (4 * _CELLS * engine.layout.count), _CELLS))
     for limits in (False, True)[: 1 + engine.has_own_limits]:
         try:
             with engine.in_step():
@@ -83,18 +86,29 @@ class _Chords:
         """Between neighbouring points, `[..., cells, N]` each: the change in the value, what the
         trapezoid rule leaves of it, how much the slope changes, and the rounding.
         """
+        if len(points) > 1 and points.numel() > _NUMBERS:  # a chord at a time, to save memory
+            found = [
+                points.new_empty(len(points), points.shape[1] - 1, self._region.count)
+                for _ in range(4)
+            ]
+            for k, chord in enumerate(points):
+                for whole, part in zip(found, self._cells(chord[None]), strict=True):
+                    whole[k] = part[0]
+            return tuple(found)  # type: ignore[return-value]
         values, sizes, slopes = self._function(points)
         moves, change = points.diff(dim=-2), values.diff(dim=-2)
         first, last = (self._region.total(s * moves) for s in (slopes[:, :-1], slopes[:, 1:]))
-        found = change, change - (first + last) / 2, (last - first).abs(), _ROUNDING * sizes[:, 1:]
-        return tuple(part.nan_to_num(0, 0, 0) for part in found)  # type: ignore[return-value]
+        parts = change, change - (first + last) / 2, (last - first).abs(), _ROUNDING * sizes[:, 1:]
+        return tuple(part.nan_to_num(0, 0, 0) for part in parts)  # type: ignore[return-value]
 
     def flaw(self) -> tuple[int, str, Tensor] | None:
         """The agent, the cause, and a point."""
         points = torch.lerp(self._x, self._ends[:, None], self._shares)
         change, missed, bend, rounding = self._cells(points)
-        variation = (change.abs() + (change - missed).abs()).sum(1).amax(0)
-        if not bool((missed.abs() > _LEAST_JUMP * variation + rounding).any()):
+        chords = zip(change, missed, strict=True)
+        variation = torch.stack([(c.abs() + (c - m).abs()).sum(0) for c, m in chords]).amax(0)
+        chords = zip(missed, rounding, strict=True)
+        if not any(bool((m.abs() > _LEAST_JUMP * variation + r).any()) for m, r in chords):
             return None
         return self._jump(points, missed, bend, variation) or self._hidden_term(variation)
 

@@ -140,8 +140,9 @@ class Player:
         """Warn, once, if a cost jumps or hides a term around these actions. Returns `flaw`."""
         for k, (learner, its_context) in enumerate(self.parts):
             if self.flaw is None and learner.gradients:
-                if k not in self._checked_on or self._checked_on[k].rows < gradient_check.ROWS:
-                    self._checked_on[k] = its_context.history.sample(gradient_check.ROWS)
+                rows = gradient_check.rows_needed(self.engine)
+                if k not in self._checked_on or self._checked_on[k].rows < rows:
+                    self._checked_on[k] = its_context.history.sample(rows)
                 self.flaw = gradient_check.flaw(its_context.engine, x, self._checked_on[k])
                 if self.flaw is not None:
                     warn(self.flaw)
