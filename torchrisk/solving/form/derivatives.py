@@ -71,6 +71,12 @@ class _Combination:
             return terms
         return np.bincount(self._places, terms)
 
+    def matrix(self, weights: Array, width: int) -> Any:
+        """For constant weights: the sparse matrix that takes the `width` values to the result."""
+        places = np.arange(len(self._terms)) if self._places is None else self._places
+        shape = int(places.max(initial=-1)) + 1, width
+        return sparse.csr_array((weights[self._terms], (places, self._entries)), shape)
+
 
 class Sandwich:
     """The terms of `L' W R`, where R is a Jacobian and L has its first `size` columns.
@@ -83,6 +89,7 @@ class Sandwich:
         own, counts = jacobian.below(size)[left], jacobian.counts[right]
         _require(float(own @ counts.astype(float)))
         pairs = np.arange(len(left)).repeat(own)
+        self._jacobian: Array | None = None
         self._weights = int32_if_long(pairs.repeat(counts[pairs]))
         self._left = int32_if_long(ranges(jacobian.indptr[left], own).repeat(counts[pairs]))
         self._right = int32_if_long(ranges(jacobian.indptr[right][pairs], counts[pairs]))
@@ -94,7 +101,11 @@ class Sandwich:
         )
 
     def __call__(self, jacobian: Array, weights: Array) -> Array:
-        return jacobian[self._left] * weights[self._weights] * jacobian[self._right]
+        """A constant Jacobian comes as the same array each time, and its products are kept."""
+        if jacobian is not self._jacobian:
+            self._jacobian = jacobian
+            self._products = jacobian.take(self._left) * jacobian.take(self._right)
+        return self._products * weights.take(self._weights)
 
 
 class Selection(NamedTuple):
@@ -135,17 +146,17 @@ class _RowsJacobian:
 
     def analyse(self, rows: Affine, of_symbols: Pattern, width: int) -> Pattern:
         """It returns the Jacobian's pattern."""
-        self._combine = _Combination() if rows.symbols.max(initial=0) >= width else None
-        rows = rows if self._combine else rows.merged()
-        self._coefficients = rows.coefficients
-        if self._combine is None:
+        self._matrix: Any = None
+        if rows.symbols.max(initial=0) < width:
+            self._constant = (rows := rows.merged()).coefficients
             return Pattern(rows.indptr, rows.symbols)
-        return self._combine.analyse(rows.rows, rows.symbols, len(rows), of_symbols, width)
+        combination = _Combination()
+        pattern = combination.analyse(rows.rows, rows.symbols, len(rows), of_symbols, width)
+        self._matrix = combination.matrix(rows.coefficients, len(of_symbols.columns))
+        return pattern
 
     def __call__(self, of_symbols: Array) -> Array:
-        return (
-            self._combine(self._coefficients, of_symbols) if self._combine else self._coefficients
-        )
+        return self._constant if self._matrix is None else self._matrix @ of_symbols
 
 
 class _Layer:

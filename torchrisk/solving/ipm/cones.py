@@ -5,7 +5,6 @@ equations read `dy = W dg + b`, where y are its multipliers. `scaling` gives W a
 `mu` is relative: each product of a multiplier and its slack aims at `mu * cost_unit`.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -49,8 +48,8 @@ class Cone:
         return self.degree > 0
 
     def with_state(self, *state: Array, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(changes, state=state)
+        changed = object.__new__(type(self))  # as `copy.copy`, in a fifth of the time
+        changed.__dict__ = {**self.__dict__, **changes, "state": state}
         return changed
 
     def started(self, g: Array, mu: float) -> Self:
@@ -160,14 +159,14 @@ class Orthant(Cone):
 
     def violation(self, g: Array) -> Array:
         y, s = self.state
-        return g + s - self.pull * y
+        return g + s if isinstance(self.pull, float) else g + s - self.pull * y
 
     def residual(self, g: Array) -> Array:
         return self.violation(g) / (self.size + self.state[1])
 
     def scaling(self, g: Array, weight: Array) -> Array:
         y, s = self.state
-        return 1 / (s / y + self.pull)
+        return y / s if isinstance(self.pull, float) else 1 / (s / y + self.pull)
 
     def target(self, mu: float, predicted: State | None, share: Array | float) -> Array:
         change = mu * self.cost_unit - self.state[0] * self.state[1]

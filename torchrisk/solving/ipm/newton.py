@@ -26,7 +26,6 @@ from torchrisk.solving.ipm.cones import Cone, State
 from torchrisk.solving.ipm.risk_unknowns import RiskUnknowns, without_table
 from torchrisk.solving.ipm.wide import ScenarioRows
 from torchrisk.solving.kkt.analysis import analyse
-from torchrisk.solving.kkt.batched import BatchedSchur
 from torchrisk.solving.kkt.system import Factors, Pattern, Values, times
 from torchrisk.solving.reading.affine import Array, ranges
 
@@ -113,13 +112,6 @@ class Structure:
             is_over_rows = form.rows.node[self.long] == OVER_ROWS
             first_stage = np.r_[form.variables.reach == 0, is_over_rows, risks.is_inner]
         self.system = analyse(Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage))
-
-    @property
-    def loses_digits(self) -> bool:
-        """An explicit inverse needs a larger proximal term where the answer is not unique, as the
-        level of a battery that is never full or empty is not.
-        """
-        return isinstance(self.system, BatchedSchur) and self.system.only_inverts
 
     def _pattern_of_x(
         self, form: StandardForm, weights: NodeWeights, own: Array, unknown: Array

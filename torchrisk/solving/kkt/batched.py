@@ -99,8 +99,7 @@ class BatchedSchur:
             pattern if pattern.terms <= _MOST_SPARSE_TERMS and not self.is_iterative else None
         )
         self.uses_threshold |= self._pattern is not None
-        #: Whether it inverts blocks, and has no sparse factors to fall back on.
-        self.only_inverts = self._pattern is None and any(
+        self.loses_digits = self._pattern is None and any(
             batch.unknowns.shape[2] > 1 for batch in self._batches
         )
 

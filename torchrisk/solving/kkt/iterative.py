@@ -24,7 +24,7 @@ _THRESHOLD = 1e-7
 
 
 class KrylovSchur:
-    is_iterative = True
+    is_iterative, loses_digits = True, False
 
     def __init__(
         self, pattern: Pattern, is_dense: Array, analyse: Callable[[Pattern], System]

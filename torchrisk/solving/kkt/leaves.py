@@ -66,9 +66,12 @@ class Leaves:
         self.columns, self.rows = np.divmod(keys, shape[0])
 
     def are_pivots(self, data: Array, threshold: float) -> bool:
-        """Whether each is more than this share of the other entries in its column."""
+        """Whether each is more than this share of the other entries in its column.
+
+        A very small threshold only keeps out equalities' multipliers, which are never leaves.
+        """
         d = np.abs(data[self._d])
-        if not (d.all() and threshold):
+        if not d.all() or threshold < _POOR_PIVOT:
             return bool(d.all())
         return bool((d[self._leaf_of_c] > threshold * np.abs(data[self._c])).all())
 

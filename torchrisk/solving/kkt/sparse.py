@@ -1,5 +1,10 @@
-"""The general sparse factorisation: SuperLU, in one order that is chosen once."""
+"""The general sparse factorisation, in one order that is chosen once.
 
+A symmetric matrix goes to QDLDL. Of any other, or for pivoting, the leaves of the elimination tree
+are taken out, and the rest goes to SuperLU.
+"""
+
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +15,7 @@ from scipy.sparse.linalg import splu
 from torchrisk.solving.form.derivatives import with_values
 from torchrisk.solving.kkt.graph import Graph
 from torchrisk.solving.kkt.leaves import Leaves, find_leaves
+from torchrisk.solving.kkt.symmetric import SymmetricLDL
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, Values
 
 #: SuperLU's panels and relaxed supernodes have so many columns. Its defaults suit fuller factors
@@ -39,20 +45,43 @@ def fill_reducing_order(graph: Graph) -> Array:
 
 
 class SparseLU:
-    name, uses_threshold, is_iterative = "sparse LU", True, False
+    name, uses_threshold, is_iterative = "sparse factors", True, False
+    loses_digits = False
 
     def __init__(self, pattern: Pattern, graph: Graph | None = None) -> None:
-        flat, size = pattern.flat(), pattern.size
-        self._place = fill_reducing_order(graph if graph and flat is pattern else Graph(flat))
+        self._pattern = flat = pattern.flat()
+        self._graph = graph if graph and flat is pattern else Graph(flat)
+        self.nonzeros = self._graph.links.nnz
+        self._ldl = SymmetricLDL(flat.rows, flat.columns, flat.size)
+
+    @cached_property
+    def _general(self) -> "_Ordered":
+        return _Ordered(self._pattern, self._graph)
+
+    def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
+        if (
+            self._graph.is_symmetric
+            and not threshold
+            and (found := self._ldl.factor(values.flat()))
+        ):
+            return found
+        return self._general.factor(values, threshold)
+
+
+class _Ordered:
+    """Any matrix, free of units and in the order of minimum degree."""
+
+    def __init__(self, flat: Pattern, graph: Graph) -> None:
+        size, self._place = flat.size, fill_reducing_order(graph)
         self._order = self._place.argsort()
         keys = self._place[flat.columns] * size + self._place[flat.rows]
         keys, self._places = np.unique(keys, return_inverse=True)
         self._columns, self._rows = np.divmod(keys, size)
-        self._ordered, self.nonzeros = _InOrder(self._rows, self._columns, size), len(keys)
+        self._ordered = _InOrder(self._rows, self._columns, size)
         self._diagonal = np.flatnonzero(self._rows == self._columns)
 
-    def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
-        data = np.bincount(self._places, values.flat(), self.nonzeros)
+    def factor(self, values: Values, threshold: float) -> Factors | None:
+        data = np.bincount(self._places, values.flat(), len(self._rows))
         rows, columns = values.balanced(data[self._diagonal], self._order)
         data *= rows[self._rows]
         data *= columns[self._columns]
@@ -69,6 +98,10 @@ class _InOrder:
         self._matrix = sparse.csc_array(parts, (size, size))
         self._has_sought_leaves = False
         self._leaves: Leaves | None = None
+        self._diagonal, self._ldl = (
+            np.flatnonzero(rows == columns),
+            SymmetricLDL(rows, columns, size),
+        )
 
     def _seek_leaves(self, data: Array) -> None:
         self._has_sought_leaves, rows = True, self._matrix.indices.astype(np.int64)
@@ -78,6 +111,9 @@ class _InOrder:
             self._rest = _InOrder(leaves.rows, leaves.columns, len(leaves.rest))
 
     def factor(self, data: Array, threshold: float) -> Factors | None:
+        # Only multipliers are left, as those of a network's nodes. They need no pivoting.
+        if (data[self._diagonal] < 0).all() and (found := self._ldl.factor(data)):
+            return found
         if not self._has_sought_leaves:
             self._seek_leaves(data)
         if self._leaves is not None and self._leaves.are_pivots(data, threshold):
