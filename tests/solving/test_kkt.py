@@ -24,6 +24,7 @@ from torchrisk.solving.kkt.iterative import KrylovSchur
 from torchrisk.solving.kkt.krylov import Krylov
 from torchrisk.solving.kkt.partition import with_border
 from torchrisk.solving.kkt.sparse import SparseLU
+from torchrisk.solving.kkt.symmetric import SymmetricLDL
 from torchrisk.solving.kkt.system import Pattern, Table, TableValues, Values
 from torchrisk.solving.kkt.wide import WideSchur, analyse_wide
 
@@ -161,7 +162,7 @@ def test_the_pattern_picks_the_back_end(pattern, back_end):
 
 @pytest.fixture
 def krylov_steps(monkeypatch):
-    monkeypatch.setattr("torchrisk.solving.ipm.newton.analyse", iterative)
+    monkeypatch.setattr("torchrisk.solving.kkt.analysis.analyse", iterative)
 
 
 HOURS = 160
@@ -315,6 +316,7 @@ def test_wide_tables_agree_with_a_dense_solve(seed, agents, transposed):
 def test_leaves_are_eliminated_without_changing_the_solution(monkeypatch, threshold):
     found, find = [], sparse_lu.find_leaves
     monkeypatch.setattr(sparse_lu, "find_leaves", lambda *a: found.append(find(*a)) or found[-1])
+    monkeypatch.setattr(SymmetricLDL, "factor", lambda *_: None)  # any tree is symmetric, if scaled
     # A binary tree, in which each unknown but the first has a parent.
     children, random = np.arange(1, 1200), np.random.default_rng(0)
     parents = (children - 1) // 2
@@ -328,6 +330,33 @@ def test_leaves_are_eliminated_without_changing_the_solution(monkeypatch, thresh
         np.testing.assert_allclose(matrix.T @ factors.solve(b, True), b, atol=1e-10)
         assert factors.sign() == np.linalg.slogdet(matrix).sign
     assert found[0].any()
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0, 0.2]), st.sampled_from([0, 0.2]))
+def test_a_matrix_that_scales_make_symmetric_gets_ldl_factors(seed, lone_rows, lone_columns):
+    random, size = np.random.default_rng(seed), 12
+    links = np.triu(random.random((size, size)) < 0.3)
+    rows, columns = np.nonzero(links | links.T | np.eye(size, dtype=bool))
+    ldl, earlier = SymmetricLDL(rows, columns, size), []
+    for _ in range(2):
+        half = links * random.uniform(-1, 1, links.shape)
+        matrix = (half + half.T) * (random.random((size, 1)) >= lone_rows)
+        matrix *= random.random(size) >= lone_columns
+        np.fill_diagonal(matrix, random.choice([-9, 9], size))
+        matrix *= random.choice([-1, 1], (size, 1)) * 10 ** random.uniform(-3, 3, (size, 1))
+        earlier.append((matrix, ldl.factor(matrix[rows, columns])))
+    for matrix, factors in earlier:
+        b = random.random(size)
+        np.testing.assert_allclose(factors.solve(b), np.linalg.solve(matrix, b), 1e-8, 1e-10)
+        np.testing.assert_allclose(
+            factors.solve(b, True), np.linalg.solve(matrix.T, b), 1e-8, 1e-10
+        )
+        assert factors.sign() == np.linalg.slogdet(matrix).sign
+
+
+def test_a_rotation_among_three_has_no_ldl_factors():
+    matrix, (rows, columns) = np.array([4.0, 1, 2, 2, 4, 1, 1, 2, 4]), np.indices((3, 3))
+    assert SymmetricLDL(rows.ravel(), columns.ravel(), 3).factor(matrix) is None
 
 
 def test_a_solve_gives_the_blas_threads_back():

@@ -49,7 +49,7 @@ def test_structure_gives_the_dense_answer(monkeypatch, reads, agents, size):
         equalities=lambda x: x["0"][-1] - x["1"][-2] - 0.1,
     )
     found = certified(game, tol=1e-8)
-    monkeypatch.setattr("torchrisk.solving.ipm.newton.analyse", DenseLU)
+    monkeypatch.setattr("torchrisk.solving.kkt.analysis.analyse", DenseLU)
     np.testing.assert_allclose(
         flat(found.actions), flat(certified(game, tol=1e-8).actions), atol=1e-4
     )

@@ -179,6 +179,9 @@ class Group:
         if len(joint) > 1 and joint.stride(0) == 0:  # so the rivals are added up only once
             joint = joint[:1]
 
+        # One agent at one point is not mapped, and needs no watching unless it is being recorded.
+        call = operator.call if self.settled and own.shape[:2] == (1, 1) else faithfully
+
         def member(
             x: Tensor,
             flat: Tensor,
@@ -197,7 +200,7 @@ class Group:
             if self.in_place:
                 x, xi = x.clone(), xi.clone()
             with self.constants if self.constants and xi.numel() >= LARGE else nullcontext():
-                return faithfully(method, agent, x, others, xi, *rest[: len(extras)])
+                return call(method, agent, x, others, xi, *rest[: len(extras)])
 
         def trial(x: Tensor, flat: Tensor, xi: Tensor, near: Tensor, *mine: Tensor) -> Any:
             flat = flat[None] if flat.ndim == 1 else flat

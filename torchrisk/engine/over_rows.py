@@ -235,17 +235,23 @@ class RowGrapher(Grapher):
         return np.where(self._engine.is_in_each_row(self._key), rows, -1)
 
     @cached_property
+    def at_probe(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """At a generic point: the costs and limits from one call on all rows, and this one's."""
+        engine, x = self._engine, self._engine.probes[1]
+        with torch.no_grad():
+            whole = engine.outputs(self._key, x, x, engine.sample)
+        return whole, [values.detach() for values in self(x, x, False).outputs]
+
+    @cached_property
     def _limit_places(self) -> np.ndarray:
         """`[agents, m]`: each limit's place among those of the calls on single rows, row by row.
 
         The two kinds of call are matched by the order of their values at a generic point.
         """
-        engine, x = self._engine, self._engine.probes[1]
-        if not (sizes := engine.limit_sizes(self._key)):
+        if not (sizes := self._engine.limit_sizes(self._key)):
             return np.zeros((len(self._group), 0), np.int64)
-        with torch.no_grad():
-            whole = engine.outputs(self._key, x, x, engine.sample)[1].cpu().numpy()
-        return _matched(whole, self(x, x, False).outputs[1].detach().cpu().numpy(), sizes)
+        whole, by_row = (limits.cpu().numpy() for _, limits in self.at_probe)
+        return _matched(whole, by_row, sizes)
 
 
 def _matched(whole: np.ndarray, by_row: np.ndarray, sizes: Sequence[tuple[int, int]]) -> np.ndarray:

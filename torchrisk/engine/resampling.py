@@ -17,19 +17,30 @@ def _is_table(group: Group) -> bool:
     return isinstance(group.templates[0].noise, Rows)
 
 
-def replicate(engine: Engine, used: Sample, samples: int | None, seed: int, number: int) -> Sample:
+def replicate(
+    engine: Engine, used: Sample, samples: int | None, seed: int, number: int, as_weights: bool
+) -> Sample:
     """Tables resampled with replacement, and distributions drawn afresh.
 
+    `as_weights`, a table keeps its rows, and gets the probabilities with which they were drawn.
     Tables of one length get the same rows, since they are usually columns of the same days.
     """
-    result = list(fixed_sample(engine, samples, seed, f"bootstrap {number}").parts)
+    has_draws = any(group.noisy and not _is_table(group) for group in engine._groups)
+    fresh = fixed_sample(engine, samples, seed, f"bootstrap {number}") if has_draws else used
+    result = list(fresh.parts)
     for g, sample in enumerate(used.parts):
         if _is_table(engine._groups[g]):
             n = sample.xi.shape[2]
             rows = torch.randint(
                 n, (1, n), generator=generator(seed, "bootstrap", number, n), device="cpu"
             )
-            result[g] = sample.take(rows.to(engine.device), weighted=True)
+            rows = rows.to(engine.device)
+            if as_weights:
+                counts = rows[0].bincount(minlength=n).double()[None]
+                odds = counts if sample.p is None else counts * sample.p
+                result[g] = Fixed(sample.xi, odds / odds.sum(1, keepdim=True))
+            else:
+                result[g] = sample.take(rows, weighted=True)
     return Sample(result)
 
 

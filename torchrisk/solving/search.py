@@ -152,10 +152,12 @@ class Search:
         self.history = history.before(first.mu) if fits else History(form, units)
         if self._structure is None:
             with self.monitor.timed("analysis"):
+                earlier = history.analysed if fits else None
                 self._structure = Structure(
-                    form, self.weights, first.cones, conditions.is_risk_weighted
+                    form, self.weights, first.cones, conditions.is_risk_weighted, earlier
                 )
             self.monitor.describe(form, self._structure.system)
+        self.history.analysed = self._structure.analysed
         may_fold = conditions.is_risk_weighted or attempt.is_cautious
         may_fold &= not attempt.accepts_unstable
         return Path(self._structure, Blocks(form, attempt.fewest_blocks), first, may_fold)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchrisk.errors import TorchriskError, positive_number, whole_number
 from torchrisk.model.game import Game
+from torchrisk.solving.bootstrap import Bootstrap
 from torchrisk.solving.gap import engine_for
 from torchrisk.solving.holdout import add_holdout
 from torchrisk.solving.multistart import Multistart
@@ -75,14 +75,8 @@ def equilibrium(
     if holdout is not None:
         add_holdout(solution, drawn, warm.x, tol, monitor)
 
-    def resolve(number: int) -> Tensor | None:
-        resampled = Solver(Problem(*drawn.replicate(number)), tol, monitor)
-        found = resampled.best(warm).verdict
-        if (ray := resampled.ray) is not None:
-            return torch.where(ray.direction == 0, found.x, ray.direction * torch.inf)
-        return found.x if found.converged else None
-
     if bootstrap:
+        resolve = Bootstrap(drawn, problem, warm, tol, monitor)
         add_intervals(solution, problem.engine.layout, resolve, bootstrap, monitor, warm.x)
     if differentiable and torch.is_grad_enabled():
         attach(solution, outcome, drawn.attached())

@@ -55,15 +55,21 @@ class Solver:
     """After Ctrl-C, `cut_short` has its best point.
 
     If it `needs_all_rows`, as gradients do, there is no screening and there are no cutting planes.
+    `model` is the problem's reading, if that is known.
     """
 
     def __init__(
-        self, problem: Problem, tol: float, monitor: Monitor, needs_all_rows: bool = False
+        self,
+        problem: Problem,
+        tol: float,
+        monitor: Monitor,
+        needs_all_rows: bool = False,
+        model: Model | None = None,
     ) -> None:
         self.problem, self._tol, self._monitor = problem, tol, monitor
         self._needs_all_rows = needs_all_rows
         with monitor.timed("reading"):
-            self.model = Model(problem)
+            self.model = model or Model(problem)
             self._screening = None if needs_all_rows else Screening(self.model, tol, monitor)
         self.search: Search | None = None
         self._conflict: Conflict | None = None

@@ -9,6 +9,7 @@ So it belongs to a node of its own, whose weight is that of the tie-breaks.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -69,6 +70,10 @@ class NodeWeights:
         self._of_tails = self.members[:, self._in_tails]
         #: Whether any of them depends on the iterate.
         self.vary = bool(self._of_tails.nnz or self.tie_break.any()) and not form.is_elastic
+
+    @cached_property
+    def nominal_of_rows(self) -> Array:
+        return self.nominal[self.of_rows]
 
     def __call__(self, tail_weights: Sequence[tuple[slice, Array]], epsilon: float) -> Array:
         """Given the weights of each tail's rows, and that of the tie-breaks."""

@@ -82,7 +82,7 @@ class Blocks:
 
     def ratio_test(self, iterate: Iterate, direction: Direction, fraction: float) -> Array:
         """Each block's longest step, up to 1, within this fraction of the way to the boundary."""
-        conditions, inverse = iterate.conditions, np.zeros(self.count)
+        conditions = iterate.conditions
         limits = [
             (self.of_rows[cone.rows], cone.inverse_step(change))
             for cone, change in zip(iterate.cones, direction.cones, strict=True)
@@ -93,11 +93,12 @@ class Blocks:
             moves = np.abs(direction.z) / reach
             moves[len(conditions.form.model.low) :] = 0
             limits.append((self.of_variables, moves))
+        if self.count == 1:
+            largest = np.maximum.reduce([fraction, *(values.max() for _, values in limits)])
+            return np.array([fraction / largest if largest > 0 else 0.0])  # NaN gives 0
+        inverse = np.zeros(self.count)
         for blocks, values in limits:
-            if self.count == 1:
-                inverse[0] = np.maximum(inverse[0], values.max())
-            else:
-                np.maximum.at(inverse, blocks, values)
+            np.maximum.at(inverse, blocks, values)
         lengths = np.nan_to_num(fraction / inverse.clip(fraction))
         behind = int(_BEHIND * (self.count - 1))
         lengths[0] = min(lengths[0], np.partition(lengths, behind)[behind])

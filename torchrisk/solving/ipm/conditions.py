@@ -46,11 +46,16 @@ class Iterate:
 
     @cached_property
     def row_weights(self) -> Array:
-        return self.barrier[self.conditions.weights.of_rows] + self.extra_barrier
+        weights = self.conditions.weights
+        if self.barrier is weights.nominal and isinstance(self.extra_barrier, float):
+            return weights.nominal_of_rows
+        return self.barrier[weights.of_rows] + self.extra_barrier
 
     @cached_property
     def relative_weights(self) -> Array:
         """For each row, the weight of its node over that of its barrier."""
+        if self.weights is self.barrier and isinstance(self.extra_barrier, float):
+            return np.broadcast_to(1.0, self.row_weights.shape)
         return self.weights[self.conditions.weights.of_rows] / self.row_weights
 
     def with_extra_barrier(self) -> "Iterate":
@@ -103,7 +108,8 @@ class Iterate:
 
     @cached_property
     def gradient(self) -> Array:
-        return self.symbol_adjoints[: len(self.z)] + self.pull * self.z
+        gradient = self.symbol_adjoints[: len(self.z)]
+        return gradient if self.conditions.tikhonov is None else gradient + self.pull * self.z
 
     @cached_property
     def gradient_unit(self) -> Array:
@@ -117,9 +123,8 @@ class Iterate:
     @cached_property
     def infeasibility(self) -> float:
         rows = self.point.rows
-        return float(
-            np.max([np.abs(c.residual(rows[c.rows])).max() for c in self.cones], initial=0)
-        )
+        of_cones = [np.abs(cone.residual(rows[cone.rows])).max() for cone in self.cones]
+        return float(np.maximum.reduce([0.0, *of_cones]))
 
     def residual(self, terms: Array | None = None, pulled: Array | float = 0.0) -> float:
         """The largest, as a share of its units and of the `terms` of each gradient."""

@@ -25,12 +25,13 @@ from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone, State
 from torchrisk.solving.ipm.risk_unknowns import RiskUnknowns, without_table
 from torchrisk.solving.ipm.wide import ScenarioRows
-from torchrisk.solving.kkt.analysis import analyse
+from torchrisk.solving.kkt.analysis import Analysed, analysed
 from torchrisk.solving.kkt.system import Factors, Pattern, Values, times
 from torchrisk.solving.reading.affine import Array, ranges
 
 #: An inequality is eliminated if that adds at most so many terms to the matrix.
 _SHORT_ROW = 64
+_KEPT_TERMS = 1 << 21  # of a matrix whose analysis is kept for a nearby game; that is about 0.2 GB
 _REFINEMENTS, _GAIN = 4, 5.0  # at most so many rounds, while each cuts the residual by this factor
 #: A solve that misses its accuracy by this factor, and by more than rounding, is done again with
 #: care: a pivot must then have the share `_THRESHOLD` of its column.
@@ -52,6 +53,7 @@ class Structure:
         weights: NodeWeights,
         cones: Sequence[Cone],
         is_risk_weighted: bool,
+        earlier: Analysed | None = None,
     ) -> None:
         jacobian, size = form.program.jacobian, form.size
         own, is_kept = jacobian.below(size), np.zeros(len(jacobian.counts), bool)
@@ -111,7 +113,9 @@ class Structure:
         if form.model.tree.has_recourse:
             is_over_rows = form.rows.node[self.long] == OVER_ROWS
             first_stage = np.r_[form.variables.reach == 0, is_over_rows, risks.is_inner]
-        self.system = analyse(Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage))
+        pattern = Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage)
+        found = analysed(pattern, earlier)
+        self.system, self.analysed = found.system, found if pattern.terms <= _KEPT_TERMS else None
 
     def _pattern_of_x(
         self, form: StandardForm, weights: NodeWeights, own: Array, unknown: Array

@@ -12,7 +12,7 @@ from torchrisk.solving.reading.affine import Array
 
 
 def _rest(v: Array) -> Array:
-    return np.linalg.norm(v[:, 1:], axis=1, keepdims=True)
+    return np.sqrt(_dot(v[:, 1:], v[:, 1:]))
 
 
 def _determinant(v: Array) -> Array:
@@ -20,7 +20,9 @@ def _determinant(v: Array) -> Array:
 
 
 def _reflected(v: Array) -> Array:
-    return np.hstack([v[:, :1], -v[:, 1:]])
+    found = -v
+    found[:, 0] = v[:, 0]
+    return found
 
 
 def _dot(u: Array, v: Array) -> Array:
@@ -28,19 +30,25 @@ def _dot(u: Array, v: Array) -> Array:
 
 
 def _jordan(u: Array, v: Array) -> Array:
-    return np.hstack([_dot(u, v), u[:, :1] * v[:, 1:] + v[:, :1] * u[:, 1:]])
+    found = u[:, :1] * v + v[:, :1] * u
+    found[:, :1] = _dot(u, v)
+    return found
 
 
 def _divided(v: Array, by: Array) -> Array:
     """The u with `jordan(by, u) = v`."""
     first = _dot(_reflected(by), v) / _determinant(by)
-    return np.hstack([first, (v[:, 1:] - first * by[:, 1:]) / by[:, :1]])
+    found = (v - first * by) / by[:, :1]
+    found[:, :1] = first
+    return found
 
 
 def _rotated(w: Array, v: Array) -> Array:
     """The hyperbolic rotation that takes (1, 0, ...) to w, applied to v."""
     first = _dot(w, v)
-    return np.hstack([first, v[:, 1:] + (v[:, :1] + first) / (1 + w[:, :1]) * w[:, 1:]])
+    found = v + (v[:, :1] + first) / (1 + w[:, :1]) * w
+    found[:, :1] = first
+    return found
 
 
 class _Cones(Cone):

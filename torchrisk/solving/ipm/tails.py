@@ -38,13 +38,15 @@ def decreasing_root(function: Callable, low: Array, high: Array, start: Array, t
     for _ in range(_ROOT_STEPS):
         found[some] = x
         value, slope = function(x, some)
-        low, high = np.where(value > 0, x, low), np.where(value > 0, high, x)
-        is_open = ~((np.abs(value) < tol) | (high - low <= 4 * np.spacing(np.abs(x))))[:, 0]
-        if not is_open.any():
+        if np.count_nonzero(is_solved := np.abs(value) < tol) == len(x):
+            break
+        low, high = np.where(is_above := value > 0, x, low), np.where(is_above, high, x)
+        is_open = ~(is_solved | (high - low <= 4 * np.spacing(np.abs(x))))[:, 0]
+        if not (still_open := np.count_nonzero(is_open)):
             break
         step = x - value / slope
         x = np.where((step > low) & (step < high), step, (low + high) / 2)
-        if not is_open.all():
+        if still_open < len(x):
             some = np.arange(len(found))[some][is_open]
             x, low, high = x[is_open], low[is_open], high[is_open]
     return found
@@ -52,7 +54,8 @@ def decreasing_root(function: Callable, low: Array, high: Array, start: Array, t
 
 def _central(d: Array, product: Array) -> tuple[Array, Array]:
     """The slacks `below` and `above` at which both products are as given."""
-    near = 2 * product**2 / (np.sqrt(d * d + 4 * product**2) + np.abs(d)) + product
+    twice = 2 * product * product
+    near = twice / (np.sqrt(d * d + 2 * twice) + np.abs(d)) + product
     above = np.maximum(d, 0)
     return near + (above - d), near + above
 
@@ -65,28 +68,30 @@ def _centre(
     The weights `caps * q` must sum to `total`.
     """
     (q, below, rest, above), mass = out, caps.sum(1, keepdims=True)
+    inverse_odds = (mass - total) / total
 
     def log_odds(some: Any, shares: Array, slopes: Array) -> tuple[Array, Array]:
         """Of the weights' sum over what it should be, which is nearly linear in a shift."""
-        mine, whole, wanted = caps[some], mass[some], total[some]
-        weight = np.vecdot(mine, shares)[:, None]
-        slope = -np.vecdot(mine, slopes)[:, None] * whole / (weight * (whole - weight))
-        return np.log(weight / wanted * (whole - wanted) / (whole - weight)), slope
+        mine, whole = caps[some], mass[some]
+        left = whole - (weight := np.vecdot(mine, shares)[:, None])
+        slope = np.vecdot(mine, slopes)[:, None] * whole / (weight * left)
+        return np.log(weight * inverse_odds[some] / left), -slope
 
     def surplus(shift: Array, some: Any) -> tuple[Array, Array]:
-        below[some], above[some] = first, second = _central(d[some] - shift, product[some])
-        return log_odds(some, product[some] / first, product[some] / (first**2 + second**2))
+        below[some], above[some] = first, second = _central(d[some] - shift, mine := product[some])
+        return log_odds(some, mine / first, mine / (first * first + second * second))
 
     low = d.min(1, keepdims=True) - 2 * product / (1 - total / mass)
     high = d.max(1, keepdims=True) + 2 * product * mass / total
     shift = decreasing_root(
-        surplus, low, high, np.clip(0, low, high), tol if odds is None else _ROUGH
+        surplus, low, high, np.minimum(np.maximum(low, 0), high), tol if odds is None else _ROUGH
     )
     if odds is None:
         q[:], rest[:] = product / below, product / above
         return shift
     central = above / below
-    allowed = np.where(odds > 0, odds, central).clip(central / OFF_CENTRE, central * OFF_CENTRE)
+    allowed = np.maximum(np.where(odds > 0, odds, central), central / OFF_CENTRE)
+    np.minimum(allowed, central * OFF_CENTRE, out=allowed)
 
     def of_odds(log_factor: Array, some: Any) -> tuple[Array, Array]:
         scaled = allowed[some] * np.exp(-log_factor)
@@ -228,18 +233,15 @@ class TailCone(Rows):
         """
         d, tail = self.tail.excess(g), self.tail
         odds = self.state[0] / self.state[2] if self.state else None
-        total = 1 - np.broadcast_to(tail.floor, d.shape).sum(1, keepdims=True)
+        copies = d.shape[1] // tail.floor.shape[1]
+        total = np.ones((len(d), 1)) - copies * tail.floor.sum(1, keepdims=True)
         tol = max(_SUM_ERROR * mu, _ROUNDING)
         state, shift = np.empty((4, *d.shape)), np.empty((len(d), 1))
         step = max(_CENTRED_AT_ONCE // d.shape[1], 1)
         for some in (slice(first, first + step) for first in range(0, len(d), step)):
             caps = of_agents(tail.ratio, some) * of_agents(tail.p, some)
-            given = (
-                d[some],
-                mu * self.cost_unit[some],
-                np.broadcast_to(caps, d[some].shape),
-                total[some],
-            )
+            caps = caps if len(caps) == len(d[some]) else np.broadcast_to(caps, d[some].shape)
+            given = d[some], mu * self.cost_unit[some], caps, total[some]
             shift[some] = _centre(*given, None if odds is None else odds[some], tol, state[:, some])
         return self.with_state(*state, degree=2 * d.size), shift
 
@@ -249,7 +251,7 @@ class TailCone(Rows):
     def scaling(self, g: Array, weight: Array) -> Array:
         q, below, rest, above = self.state
         self._slopes = 1 / (below / q + above / rest)
-        return self.gram(self.tail.caps * self._slopes)
+        return self.gram(self.stiffness)
 
     def target(self, mu: float, predicted: State | None, share: Any) -> tuple[Array, Array]:
         """The changes of the two slacks that would bring their products there."""
@@ -266,9 +268,12 @@ class TailCone(Rows):
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         q, below, rest, above = self.state
-        dq = self._slopes * (target[0] - target[1] + self.tail.changes(dg))
-        if not self.block:  # the solve has refined these
-            dq = np.where(self.tail.caps > 0, dy.reshape(q.shape) / self.tail.caps, dq)
+        caps = None if self.block else self.tail.caps
+        if caps is not None and caps.all():  # the solve has refined the weights
+            dq = dy.reshape(q.shape) / caps
+        else:
+            dq = self._slopes * (target[0] - target[1] + self.tail.changes(dg))
+            dq = dq if caps is None else np.where(caps > 0, dy.reshape(q.shape) / caps, dq)
         return dq, target[0] - below / q * dq, -dq, target[1] + above / rest * dq
 
     def guess(self, predicted: State) -> "ActiveTail":

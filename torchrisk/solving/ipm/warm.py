@@ -7,6 +7,7 @@ from torchrisk.solving.form.scaling import Units
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.ipm.conditions import Conditions, Iterate
 from torchrisk.solving.ipm.cones import State
+from torchrisk.solving.kkt.analysis import Analysed
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.risks import Tail
@@ -41,6 +42,8 @@ class History:
 
     def __init__(self, form: StandardForm, units: Units) -> None:
         self.units, self._signature, self._saved = units, _signature(form), list[_Saved]()
+        #: The analysis of the KKT matrix, unless that is too large to keep.
+        self.analysed: Analysed | None = None
 
     def fits(self, form: StandardForm) -> bool:
         return bool(self._saved) and self._signature == _signature(form)
@@ -61,12 +64,15 @@ class History:
     def resume(self, conditions: Conditions) -> Iterate | None:
         """The latest that is still near the central path of the new game, and inside its bounds."""
         form = conditions.form
+        least_mu = 0.0
         for saved in reversed(self._saved):
             is_inside = (form.low == form.high) | ((saved.z > form.low) & (saved.z < form.high))
-            if saved.with_mean == conditions.with_mean and is_inside.all():
+            if saved.with_mean == conditions.with_mean and saved.mu >= least_mu and is_inside.all():
                 iterate = conditions.resumed(
                     saved.z, saved.states, saved.epsilon, saved.mu, saved.extra_barrier
                 )
-                if iterate.residual() <= _NEAR * iterate.mu:
+                if (residual := iterate.residual()) <= _NEAR * iterate.mu:
                     return iterate
+                # Earlier iterates have about the same residual, or a somewhat smaller one.
+                least_mu = min(residual / _NEAR / _APART, self._saved[0].mu)
         return None

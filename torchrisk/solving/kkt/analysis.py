@@ -1,5 +1,7 @@
 """The choice of a back end, from the pattern alone."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchrisk.solving.kkt.batched import BatchedSchur
@@ -20,6 +22,18 @@ _AFFORDABLE = 1e9  # multiplications in a banded factorisation, which beats Kryl
 _MOST_LAST = 1000  # unknowns whose dense factors take as many
 #: Fewer agents are tied too closely for their own equations to be a good preconditioner.
 _MANY_AGENTS = 16
+
+
+class Analysed(NamedTuple):
+    pattern: Pattern
+    system: System
+
+
+def analysed(pattern: Pattern, earlier: Analysed | None) -> Analysed:
+    """A nearby game keeps the ordering and the symbolic factors, if only numbers have changed."""
+    if earlier is not None and pattern.equals(earlier.pattern):
+        return earlier
+    return Analysed(pattern, analyse(pattern))
 
 
 def analyse(pattern: Pattern) -> System:

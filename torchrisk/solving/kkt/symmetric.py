@@ -9,6 +9,9 @@ An inactive constraint leaves a row with only its diagonal, and a total that has
 such a column. Their unknowns are found before and after the others.
 """
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,19 +80,27 @@ class _Analysis:
         )
         self._tree: _Tree | None = None
         self._solver: Any = None
+        self._lock = threading.Lock()
         self._factored: Array | None = None
 
     def factor(self, terms: Array) -> "_Factors | None":
-        """It is None if no scales make the matrix symmetric."""
+        """It is None if no scales make the matrix symmetric, or if a pivot is zero."""
         entries = np.bincount(self._places, terms, 2 * self._count)
         entries[self._count + self._diagonal] = diagonal = entries[self._diagonal]
         if not diagonal.all():
             return None
         before, after = self._take_out_decoupled(entries)
         if self._tree is None or (found := self._scaled(entries, self._tree)) is None:
-            self._tree = self._spanning_tree(entries)
-            found = self._scaled(entries, self._tree)
-        return found and _Factors(self, *found, diagonal, before, after)
+            self._tree = tree = self._spanning_tree(entries)
+            found = self._scaled(entries, tree)
+        if found is None:
+            return None
+        with self.solver_for(found[1]) as solver:
+            pivots = solver.factors()[1]
+        if not pivots.all():  # QDLDL has then stopped there, and does not say so
+            return None
+        negatives = int(np.count_nonzero(pivots < 0) + np.count_nonzero(found[0] < 0))
+        return _Factors(self, *found, diagonal, before, after, negatives)
 
     def _take_out_decoupled(self, entries: Array) -> tuple[Any, Any]:
         """The columns of the unknowns that are found first, and the rows of those that are found
@@ -149,15 +160,19 @@ class _Analysis:
                 return None
         return scales, upper
 
-    def solver_for(self, upper: Array) -> Any:
-        """QDLDL holds the factors of one matrix, so an earlier one is factored again."""
-        if self._solver is None:
-            identity = with_values(self._upper, (self._rows == self._columns) * 1.0)
-            self._solver = qdldl.Solver(identity, upper=True)
-        if self._factored is not upper:
-            self._solver.update(with_values(self._upper, upper), upper=True)
-            self._factored = upper
-        return self._solver
+    @contextmanager
+    def solver_for(self, upper: Array) -> Iterator[Any]:
+        """QDLDL holds the factors of one matrix, so an earlier one is factored again. Nearby games
+        in other threads may share it.
+        """
+        with self._lock:
+            if self._solver is None:
+                identity = with_values(self._upper, (self._rows == self._columns) * 1.0)
+                self._solver = qdldl.Solver(identity, upper=True)
+            if self._factored is not upper:
+                self._solver.update(with_values(self._upper, upper), upper=True)
+                self._factored = upper
+            yield self._solver
 
 
 class _Factors(NamedTuple):
@@ -168,15 +183,17 @@ class _Factors(NamedTuple):
     #: See `_take_out_decoupled`.
     before: Any
     after: Any
+    #: Among the pivots and the scales.
+    negatives: int
 
     def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
-        solver, before, after = self.analysis.solver_for(self.upper), self.before, self.after
+        before, after = self.before, self.after
         if before is not None:
             before, after = (after.T, before.T) if transposed else (before, after)
             b = b - before @ (b / self.diagonal)
-        found = solver.solve(b) * self.scales if transposed else solver.solve(b * self.scales)
+        with self.analysis.solver_for(self.upper) as solver:
+            found = solver.solve(b) * self.scales if transposed else solver.solve(b * self.scales)
         return found if after is None else found - after @ found / self.diagonal
 
     def sign(self) -> float:
-        pivots = self.analysis.solver_for(self.upper).factors()[1]
-        return (-1.0) ** int(np.count_nonzero(pivots < 0) + np.count_nonzero(self.scales < 0))
+        return (-1.0) ** self.negatives

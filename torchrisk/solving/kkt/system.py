@@ -46,6 +46,14 @@ class Pattern(NamedTuple):
         in_tables = 2 * sum(len(rows) * len(columns) for rows, columns in self.tables)
         return len(self.rows) + in_tables + sum(b.size * b.shape[1] for b in self.blocks)
 
+    def equals(self, other: "Pattern") -> bool:
+        mine, its = (
+            [*p[:3], p.is_first_stage, *p.blocks, *(ends for table in p.tables for ends in table)]
+            for p in (self, other)
+        )
+        is_alike = (len(self.blocks), len(mine)) == (len(other.blocks), len(its))
+        return is_alike and all(map(np.array_equal, mine, its))  # type: ignore[arg-type]
+
     def flat(self) -> "Pattern":
         """With each entry of a block or a table as a term."""
         if not (self.blocks or self.tables):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.engine import HELD_A_ROW, Engine, Sample
+from torchrisk.engine import HELD_A_ROW, Costs, Engine, Sample
 from torchrisk.errors import TorchriskError
 from torchrisk.memory import require
 from torchrisk.solving.problem.limits import Limits
@@ -55,15 +55,16 @@ class Problem:
         self.price_gradient = self.limits.price_gradient(prices)
         #: For each `Costs.key`, the agents and their risk measures.
         self.cost_groups = engine.about(sample)
+        self._latest: tuple[Tensor | None, dict[int, Costs]] = None, {}
 
     @cached_property
-    def reported(self) -> list[int]:
+    def reported(self) -> dict[int, None]:
         """Each `Costs.key` whose costs and weights in each row a solution keeps."""
-        layout, keys = self.engine.layout, []
+        layout, keys = self.engine.layout, list[int]()
         for about, part in zip(self.cost_groups, self.sample.parts, strict=True):
             members = layout.structures[layout.position_of(about.members[0])].members or 0
             keys += [about.key] if members * part.xi.shape[2] <= MOST_BY_SCENARIO else []
-        return keys
+        return dict.fromkeys(keys)
 
     def require_memory(self, in_tails: int = 0) -> None:
         """Raise unless there is memory to read one group, and for so many rows in tails."""
@@ -90,9 +91,18 @@ class Problem:
         is_inside = self.region.total((is_outside & is_narrowed).to(x)) == 0
         return self.limits.allow(points, x) & is_inside
 
+    def costs_at(self, x: Tensor, key: int) -> Costs:
+        """Those of one `Costs.key`. They are known already if `risks_at` had the same x last."""
+        if x is self._latest[0] and key in self._latest[1]:
+            return self._latest[1][key]
+        with torch.no_grad():
+            return self.engine.costs_of(key, x, self.sample)
+
     def risks_at(self, x: Tensor) -> Risks:
-        parts = []
+        parts, self._latest = [], (x, {})
         for costs in self.engine.costs(x[None], self.rivals_at(x)[None], self.sample):
+            if self.rivals is None and costs.key in self.reported:
+                self._latest[1][costs.key] = costs
             risk, var, q = costs.exact()
             sizes = costs.values.abs().nan_to_num(0, 0, 0)
             parts.append((risk, var, torch.linalg.vecdot(q, sizes).maximum(_mean(sizes, costs.p))))

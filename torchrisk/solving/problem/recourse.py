@@ -141,9 +141,8 @@ def _differences(engine: EngineOverRows, key: int) -> tuple[Tensor, Tensor]:
     all rows and the calls on each row.
     """
     x, grapher, layout = engine.probes[1], engine.grapher(key, engine.sample), engine.layout
-    with torch.no_grad():
-        costs, limits = engine.outputs(key, x, x, engine.sample)
-        by_row = grapher.by_agent(torch.cat(list(grapher(x, x, False).outputs), 1).detach(), 1)
+    (costs, limits), outputs = grapher.at_probe
+    by_row = grapher.by_agent(torch.cat(list(outputs), 1), 1)
     structure = layout.structures[layout.position[engine.names_in(key)[0]]]
     changes = costs - by_row[0]
     if structure.is_market and not structure.is_recourse:  # only its mean counts

@@ -84,11 +84,13 @@ class Samples:
         rows = rows.to(engine.device)
         return table.take(rows[held:].sort().values), table.take(rows[:held].sort().values)
 
-    def replicate(self, number: int) -> Sampled:
-        """With recourse it is Rubin's Bayesian bootstrap, which weighs each row anew."""
+    def replicate(self, number: int, as_weights: bool = False) -> Sampled:
+        """With recourse it is Rubin's Bayesian bootstrap, which weighs each row anew. Otherwise,
+        `as_weights`, a table's rows stay too, and weigh as much as they were drawn.
+        """
         engine, sample = self.seen
         if not isinstance(engine, EngineOverRows):
-            return engine, replicate(engine, sample, self._count, self._seed, number)
+            return engine, replicate(engine, sample, self._count, self._seed, number, as_weights)
         odds = torch.empty(len(engine.table.p), dtype=torch.float64, device="cpu")
         odds = odds.exponential_(generator=generator(self._seed, "bootstrap", number))
         odds = odds.to(engine.table.p) * engine.table.p

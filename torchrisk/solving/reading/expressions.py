@@ -100,6 +100,11 @@ class Expressions:
         other.size = self.size
         return other
 
+    def copy(self) -> "Expressions":
+        other = self.without_blocks()
+        other.blocks = list(self.blocks)
+        return other
+
     def propagated(self, rule: Rule, *of_variables: Array) -> tuple[Array, ...]:
         return Propagation(self, rule, *of_variables)()
 

@@ -1,8 +1,9 @@
 """A game on its sample, as expressions: each agent's objective, its tail, and all constraints."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,14 @@ _NO_WEIGHT = 1e-6
 _LEAST_PROBABILITY = 1e-3
 
 
+class _GroupCosts(NamedTuple):
+    """The terms that are the same in all rows, and the rest, unless there is only one row."""
+
+    common: Affine
+    rest: risks.Costs | None
+    rows: int
+
+
 class Model:
     """The variables are the distinct decisions. `owner` is an agent's number, or for what the
     agents share, their count.
@@ -36,8 +45,13 @@ class Model:
     #: If screening has left out rows, the model that has them all.
     unscreened: "Model | None" = None
 
-    def __init__(self, problem: Problem, tangent_points: Tensor | None = None) -> None:
-        """With `tangent_points`, `[count, entries]`, opaque functions become cutting planes."""
+    def __init__(
+        self, problem: Problem, tangent_points: Tensor | None = None, keeps_costs: bool = False
+    ) -> None:
+        """With `tangent_points`, `[count, entries]`, opaque functions become cutting planes.
+
+        If it `keeps_costs`, it can be `weighed_as` another problem.
+        """
         self.problem, self.tangent_points, engine = problem, tangent_points, problem.engine
         self.tree, self.agents = engine.tree, engine.layout.count
         entry = self.tree.entry
@@ -53,21 +67,21 @@ class Model:
         self.sources: dict[Any, Source] = self._sources.found
         #: False if the game's equalities could only be tested for that.
         self.has_affine_equalities = True
-        #: The risks that are not linear in the costs.
-        self.tails: list[risks.Tail | Composite] = []
-        self.closed_tails: list[risks.ClosedTail] = []
-        #: For a tail whose rows screening has merged: the matrix of those means.
-        self.merged_rows: dict[int, sparse.csr_array] = {}
         #: The places among the constraints of each source's, and of the domains'.
         self.places: dict[Any, slice] = {}
         self._constraints: list[tuple[Affine, Array, Array]] = []
-        self._objectives: list[tuple[Affine, Affine, Array]] = []
-        #: `[agents, rows]` with recourse: the weights of the rows in `objective` and `tie_break`.
-        self.row_weights = np.zeros((2, self.agents, self.tree.rows))
+        self._begin_risks()
+        self._kept_costs: list[_GroupCosts] = []
         for about in problem.cost_groups:
-            self._read_group(about)
+            self._add_risks(about, costs := self._read_group(about))
+            self._kept_costs += [costs] if keeps_costs else []
         self._read_shared()
-        self._finish()
+        rows, owners, kinds = zip(*self._constraints, strict=True)
+        #: Each is at most 0, or equal to 0.
+        self.constraints = Affine.joined(rows).merged()
+        self.constraint_owner, self.is_equality = np.concatenate(owners), np.concatenate(kinds)
+        del self._constraints, rows
+        self._finish_risks()
         #: The relative rounding of the user's own code for each constraint.
         self.constraint_eps = np.full(len(self.constraints), engine.cost_eps)
         for key in self.sources.keys() & self.places.keys():
@@ -75,6 +89,16 @@ class Model:
         #: By what share of its terms the user's own call may differ from the reading.
         self.rounding = self._sources.rounding
         del self._sources
+
+    def weighed_as(self, problem: Problem) -> "Model":
+        """For a problem that differs in nothing but the probabilities of its rows."""
+        model = copy.copy(self)
+        model.problem, model.graph, model._kept_costs = problem, self.graph.copy(), []
+        model._begin_risks()
+        for about, costs in zip(problem.cost_groups, self._kept_costs, strict=True):
+            model._add_risks(about, costs)
+        model._finish_risks()
+        return model
 
     def variables_of(self, entries: Tensor) -> Array:
         return self.tree.means(as_array(entries))
@@ -97,7 +121,7 @@ class Model:
         flags = np.broadcast_to(is_equality, (len(owners), len(rows) // len(owners)))
         self._constraints.append((rows, owner, flags.ravel()))
 
-    def _read_group(self, about: Costs) -> None:
+    def _read_group(self, about: Costs) -> _GroupCosts:
         problem, engine, key = self.problem, self.problem.engine, about.key
         outputs = self._sources.read(
             key,
@@ -111,20 +135,30 @@ class Model:
         allowed = as_array(problem.limits.allowed_own[key]).ravel()
         limits = limits.with_constant(limits.constant - allowed)
         self._constrain(key, limits, members, problem.limits.is_equality(key).cpu().numpy())
-        self._add_risks(about, members, costs)
+        common, rest = (costs, None) if len(costs) == len(members) else self._split(about, costs)
         domains = domain_rows(problem, key, self.graph, self._sources.own)
         for j, (rows, is_equality) in enumerate(domains):
             self._constrain(("domain", key, j), rows, np.tile(members, self.tree.rows), is_equality)
+        return _GroupCosts(common, rest, len(costs) // len(members))
 
-    def _add_risks(self, about: Costs, members: Array, costs: Affine) -> None:
-        count, n = len(members), len(costs) // len(members)
-        nothing = Affine.of_constants(np.zeros(count))
-        if n == 1:
+    def _begin_risks(self) -> None:
+        #: The risks that are not linear in the costs.
+        self.tails: list[risks.Tail | Composite] = []
+        self.closed_tails: list[risks.ClosedTail] = []
+        #: For a tail whose rows screening has merged: the matrix of those means.
+        self.merged_rows: dict[int, sparse.csr_array] = {}
+        self._objectives: list[tuple[Affine, Affine, Array]] = []
+        #: `[agents, rows]` with recourse: the weights of the rows in `objective` and `tie_break`.
+        self.row_weights = np.zeros((2, self.agents, self.tree.rows))
+
+    def _add_risks(self, about: Costs, costs: _GroupCosts) -> None:
+        (common, rest, n), members = costs, np.asarray(about.members)
+        count, nothing = len(members), Affine.of_constants(np.zeros(len(members)))
+        if rest is None:
             self.row_weights[0, members] = 1
-            self._objectives.append((costs, nothing, members))
+            self._objectives.append((common, nothing, members))
             return
         p = np.full((1, n), 1 / n) if about.p is None else as_array(about.p)
-        common, rest = self._split(about, costs)
         add = self._add_tail if about.measures.is_cvar else self._add_composite
         neutral, least = add(about, members, rest, p)
         objective = common + rest.weighted(neutral, count) if neutral.any() else common
@@ -213,7 +247,7 @@ class Model:
         starts = np.searchsorted(owner, np.arange(self.agents + 1))
         return own.combined(as_array(self.problem.price_gradient), np.arange(len(own)), starts)
 
-    def _finish(self) -> None:
+    def _finish_risks(self) -> None:
         objectives, tie_breaks, members = zip(*self._objectives, strict=True)
         order = np.concatenate(members).argsort()
         objective = Affine.joined(objectives).take(order)
@@ -223,12 +257,9 @@ class Model:
         self.objective = objective.merged()
         #: `[agents]`: the mean cost, for an agent whose risk gives some rows no weight.
         self.tie_break = Affine.joined(tie_breaks).take(order).merged()
-        rows, owners, kinds = zip(*self._constraints, strict=True)
-        #: Each is at most 0, or equal to 0.
-        self.constraints = Affine.joined(rows).merged()
-        self.constraint_owner, self.is_equality = np.concatenate(owners), np.concatenate(kinds)
-        del self._objectives, self._constraints
-        self.graph.prune([*self.costs, self.constraints])
+        del self._objectives
+        kept = [costs.rest.rows for costs in self._kept_costs if costs.rest is not None]
+        self.graph.prune([*self.costs, *kept, self.constraints])
 
     @property
     def costs(self) -> list[Affine]:

@@ -22,8 +22,7 @@ def by_scenario(certificate: Certificate) -> dict[str, Any]:
     engine, duals = problem.engine, _duals(certificate) if problem.reported else []
     costs, weights = dict[int, Tensor](), dict[int, Tensor]()
     for key in problem.reported:
-        with torch.no_grad():
-            found = engine.costs_of(key, x, problem.sample)
+        found = problem.costs_at(x, key)
         costs[key], members = found.values[0], np.asarray(found.members)
         q = as_array(found.exact().weights[0]).copy()
         for agents, values in (pair for pair in duals if pair[0][0] in members):

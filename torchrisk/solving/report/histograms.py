@@ -24,7 +24,7 @@ def histograms(problem: Problem, x: Tensor) -> dict[str, dict[str, Tensor]]:
     shown = {layout.firsts[layout.position[n]]: n for n in islice(players, AGENTS)}
     for about in problem.cost_groups:
         mine = [i for i in shown if i in about.members]
-        costs = problem.engine.costs_of(about.key, x, problem.sample) if mine else about
+        costs = problem.costs_at(x, about.key) if mine else about
         for i in mine:
             k = costs.members.index(i)
             p = None if costs.p is None else costs.p[k % len(costs.p)]
