@@ -47,7 +47,6 @@ _ROUGH_MU = 1e-4  # above it, the predictor needs no refinement
 _ROUNDING = 1e-12  # a residual that no step has to lower
 #: The least proximal term, as a share of the KKT error, and in all. It keeps the matrix regular.
 _PROXIMAL, _LEAST_PROXIMAL = 1e-3, 1e-11
-_LEAST_FOR_INVERSES = 1e-7  # see `System.loses_digits`
 #: After trouble it is raised by this factor, from this share of the KKT error up to at most the
 #: third. A larger term would keep the actions from meeting the constraints.
 _RAISE, _FIRST_PROXIMAL, _MOST_PROXIMAL = 4.0, 0.01, 10.0
@@ -101,7 +100,7 @@ class Path:
         With recourse, it is tried on the shared variables first.
         """
         least = max(_PROXIMAL * min(self.error, 1), _LEAST_PROXIMAL)
-        least = max(least, _LEAST_FOR_INVERSES) if self.structure.system.loses_digits else least
+        least = max(least, self.structure.system.least_proximal)
         masks = [self._is_action]
         if self.iterate.conditions.is_risk_weighted:
             masks.insert(0, self._is_action & (self.blocks.of_variables == 0))

@@ -20,7 +20,7 @@ from torchrisk.solving.reading.affine import Array
 _FADE = 1e-14
 #: The proximal term, which keeps the answer near the iterate where it is not unique.
 REGULARIZATION = 1e-7
-_FOR_INVERSES = 1e-5  # the same; see `System.loses_digits`
+_OVER_THE_PATH = 100  # it is at least so many times `System.least_proximal`, as no barrier helps
 _FACTORISATIONS = 6  # a guess that needs more corrections is better made at a smaller mu
 _STEPS, _GAIN = 8, 10.0  # on one factorisation, while each cuts the residual by this factor
 _ROUNDING = 4e-16  # a residual that cannot be cut further
@@ -97,7 +97,7 @@ def _solved(newton: Newton) -> tuple[Iterate, float]:
 def polish(structure: Structure, guess: Iterate, may_go_on: Callable[[], bool]) -> Polished | None:
     """`may_go_on` is called before each factorisation."""
     found, fewest_wrong, start = None, np.inf, guess.z
-    regularization = _FOR_INVERSES if structure.system.loses_digits else REGULARIZATION
+    regularization = max(REGULARIZATION, _OVER_THE_PATH * structure.system.least_proximal)
     for _ in range(_FACTORISATIONS):
         if found is not None:
             found.newton.release()

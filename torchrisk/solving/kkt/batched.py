@@ -21,6 +21,7 @@ from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values
 from torchrisk.solving.reading.affine import int32_if_long
 
 _CHUNK = 1 << 17  # numbers in a temporary array, which then stays in the cache
+_FOR_INVERSES = 1e-7  # the least proximal term, with no sparse factors to fall back on
 _MOST_SPARSE_TERMS = 1_000_000  # beyond which sparse factors take many times as long
 
 
@@ -99,9 +100,8 @@ class BatchedSchur:
             pattern if pattern.terms <= _MOST_SPARSE_TERMS and not self.is_iterative else None
         )
         self.uses_threshold |= self._pattern is not None
-        self.loses_digits = self._pattern is None and any(
-            batch.unknowns.shape[2] > 1 for batch in self._batches
-        )
+        inverts = any(batch.unknowns.shape[2] > 1 for batch in self._batches)
+        self.least_proximal = _FOR_INVERSES if inverts and self._pattern is None else 0.0
 
     @cached_property
     def _sparse(self) -> SparseLU | None:

@@ -11,7 +11,7 @@ _THREADED = 1000  # unknowns, from which several threads pay; PyTorch has those
 
 class DenseLU:
     name, uses_threshold, is_iterative = "dense LU", False, False
-    loses_digits = False
+    least_proximal = 0.0
 
     def __init__(self, pattern: Pattern) -> None:
         pattern, self._size, self.nonzeros = pattern.flat(), pattern.size, pattern.size**2

@@ -46,7 +46,7 @@ def fill_reducing_order(graph: Graph) -> Array:
 
 class SparseLU:
     name, uses_threshold, is_iterative = "sparse factors", True, False
-    loses_digits = False
+    least_proximal = 0.0
 
     def __init__(self, pattern: Pattern, graph: Graph | None = None) -> None:
         self._pattern = flat = pattern.flat()

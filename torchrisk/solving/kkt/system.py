@@ -119,10 +119,9 @@ class System(Protocol):
     #: For the log.
     name: str
     nonzeros: int
-    #: Whether it inverts blocks, and has no sparse factors to fall back on. An explicit inverse
-    #: needs a larger proximal term where the answer is not unique, as the level of a battery that
-    #: is never full or empty is not.
-    loses_digits: bool
+    #: The proximal term that it needs to keep its digits where the answer is not unique, as the
+    #: level of a battery that is never full or empty is not.
+    least_proximal: float
     #: Whether some part of it keeps its pivots on the diagonal, as far as a threshold allows.
     uses_threshold: bool
     #: Whether a solve takes about as long as a factorisation, or longer.

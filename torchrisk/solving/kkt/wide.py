@@ -47,7 +47,7 @@ class _WrittenOut:
     def __init__(self, system: System) -> None:
         self._system, self.name, self.nonzeros = system, system.name, system.nonzeros
         self.uses_threshold, self.is_iterative = system.uses_threshold, system.is_iterative
-        self.loses_digits = False
+        self.least_proximal = 0.0
 
     def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
         flat = Values(values.flat(), values.row_scale, values.column_scale)
@@ -57,7 +57,8 @@ class _WrittenOut:
 class WideSchur:
     """`components` are those of A, as arrays `[count, k]`. The pattern has no blocks."""
 
-    uses_threshold = is_iterative = loses_digits = False
+    uses_threshold = is_iterative = False
+    least_proximal = 0.0
 
     def __init__(self, pattern: Pattern, is_border: Array, components: list[Array]) -> None:
         self.pattern, self.border, self._components = pattern, np.flatnonzero(is_border), components

@@ -384,8 +384,9 @@ class CVaR(Nonsmooth):
     def tail(self, a: Array) -> tuple[Array, Array]:
         """The VaR, `[count, 1]`, and the weights."""
         mass = self.caps.sum(1, keepdims=True)
-        given = torch.from_numpy(a), 1 / mass[:, 0], torch.from_numpy(self.caps / mass)
-        var, weights = tail(*given)
+        is_even = (self.caps == self.caps[:, :1]).all()  # a selection then replaces a sort
+        p = None if is_even else torch.from_numpy(self.caps / mass)
+        var, weights = tail(torch.from_numpy(a), 1 / mass[:, 0], p)
         return var.numpy(), weights.numpy()
 
     def values(self, a: Array) -> Array:
