@@ -45,6 +45,7 @@ def test_the_manual_shows_them_all():
     assert scripts == set(re.findall(r"images/(\w+)\.png", page)) == set(SIZES)
 
 
+@pytest.mark.slow
 def test_risk_is_traded_at_the_traders_weights(example):
     found = example("risk_markets")
     assert all(solution.certified for solution in found["solutions"].values())
@@ -144,6 +145,7 @@ def test_tolls_save_time(example):
     assert second < first
 
 
+@pytest.mark.slow
 def test_the_fitted_cost_gives_the_true_equilibrium(example):
     actions = example("fitted_cost")["solution"].actions
     np.testing.assert_allclose(list(actions.values()), [4 / 15, 7 / 15], atol=0.04)

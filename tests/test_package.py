@@ -1,4 +1,6 @@
 import ast
+import functools
+import graphlib
 import re
 
 import torchrisk as tr
@@ -40,6 +42,7 @@ SOURCES = {
 }
 
 
+@functools.cache
 def imports(path):
     nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
     return [f"{n.module}.{a.name}" for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names]
@@ -50,6 +53,19 @@ def test_imports_point_one_way():
         for name in imports(path):
             if name.startswith("torchrisk."):
                 assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCES
+    }
+    needs = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in modules.items()
+    }
+    order = list(graphlib.TopologicalSorter(needs).static_order())  # raises on a circle
+    assert order.index("torchrisk.learning.summary") < order.index("torchrisk.learning.run")
 
 
 def test_the_engine_has_one_door():

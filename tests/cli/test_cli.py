@@ -108,6 +108,7 @@ def test_a_fault_in_the_users_code_keeps_its_traceback(command, files):
         command("solve", "mine.py:broken")
 
 
+@pytest.mark.slow
 def test_the_other_commands(command):
     assert "kelly" in command("games")[1]
     assert json.loads(command("check", "cournot", "--points", 2, "--json")[1])["passed"]

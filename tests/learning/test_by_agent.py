@@ -90,6 +90,7 @@ def test_the_papers_game_converges(options):
 
 
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+@pytest.mark.slow
 def test_a_learner_moves_as_it_does_without_its_fixed_rival(learner, tmp_path):
     def cost(x, others, xi):
         return (x + 0.5 * others.sum() - xi) ** 2
@@ -128,6 +129,7 @@ def test_equal_learners_are_one():
     torch.testing.assert_close(each.trajectory, one.trajectory, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_different_learners_share_the_prices_of_limits():
     game = tr.games.river_basin()
     learners = dict(zip(game, (tr.FirstOrder(), tr.Optimistic(), tr.Streaming()), strict=True))

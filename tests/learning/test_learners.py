@@ -65,6 +65,7 @@ def test_unbiased_step_for_step():
     [{}, {"money": 1e3}, {"money": 1e-3, "unit": 1e-3}, {"unit": 1e3, "start": 0, "high": np.inf}],
     ids=str,
 )
+@pytest.mark.slow
 def test_no_tuning_reaches_the_statistical_limit(units):
     run = tr.learn(cournot(**units), episodes=500, trials=200)
     assert times_limit(run, units.get("unit", 1)) < 1.3

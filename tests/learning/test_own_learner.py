@@ -95,6 +95,7 @@ def test_a_gradient_and_costs_at_another_action_are_against_the_rivals_last_ones
 
 
 @pytest.mark.parametrize("size", [3, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_resumed_run_is_the_unbroken_one(size, tmp_path):
     whole = tr.learn(mixed(size), Shaken(), episodes=30, trials=2)
     tr.learn(mixed(size), Shaken(), episodes=11, trials=2, logdir=tmp_path / "run")
@@ -190,6 +191,7 @@ class Mine(tr.Learner):
 """
 
 
+@pytest.mark.slow
 def test_the_command_takes_it_from_a_file_and_resumes(command, tmp_path):
     (file := tmp_path / "mine.py").write_text(FILE)
     folder, options = tmp_path / "run", ["--lr", "0.05", "--trials", "2", "--episodes", "10"]

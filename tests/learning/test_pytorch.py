@@ -85,6 +85,7 @@ def in_float32(parameters):
 
 
 @pytest.mark.parametrize("optimizer", [lambda parameters: Langevin(parameters, lr=0.1), in_float32])
+@pytest.mark.slow
 def test_one_seed_gives_one_run_also_when_it_is_resumed(optimizer, tmp_path):
     before, whole = torch.get_rng_state(), actions(target(3), optimizer, trials=2)
     assert torch.equal(before, torch.get_rng_state()) and whole[0] != whole[1]
@@ -262,6 +263,7 @@ def test_signals_that_agree_in_three_digits_get_a_column_each():
 @pytest.mark.parametrize(
     "learner", [tr.FirstOrder(window=5), tr.Streaming(), tr.Minibatch("Adam(lr=0.1)", samples=1)]
 )
+@pytest.mark.slow
 def test_live_goes_on_exactly_from_a_state_dict_and_from_a_pickle(learner):
     live, rows = (
         tr.Live(tr.games.cournot(), learner),
@@ -279,6 +281,7 @@ def test_live_goes_on_exactly_from_a_state_dict_and_from_a_pickle(learner):
         tr.Live(tr.games.cournot(), tr.Optimistic()).load_state_dict(live.state_dict())
 
 
+@pytest.mark.slow
 def test_a_subclass_is_not_resumed_as_its_base(tmp_path):
     class Mine(tr.FirstOrder):
         pass

@@ -75,6 +75,7 @@ def test_the_trials_that_end_elsewhere_are_named():
     assert f"In trials {', '.join(map(str, lost))}, the actions ended far" in run.message
 
 
+@pytest.mark.slow
 def test_the_command_warns(command, no_pictures):
     arguments = "learn", "matrix", "--set", "noise=0", "--episodes", 300, "--trials", 1, "--json"
     status, out, errors = command(*arguments)
@@ -91,6 +92,7 @@ class Far(tr.Agent):
 
 
 @pytest.mark.parametrize("noise", [tr.Scenarios([0.0, 1.0]), None])
+@pytest.mark.slow
 def test_rest_from_a_step_that_died_out_is_not_settled(noise, tmp_path):
     game = tr.Game({"a": Far(0.0, noise=noise)})
     learner = tr.Minibatch("Adam(lr=0.01), StepLR(10)", samples=8)

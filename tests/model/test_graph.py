@@ -111,6 +111,7 @@ def test_gradients_follow_the_links(size, is_sparse):
     assert factor.grad == pytest.approx(0.2 * influence @ graph @ closed_form(graph), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_neighbours_and_the_mean_together():
     class Both(Node):
         def near(self, others):

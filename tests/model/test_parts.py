@@ -129,6 +129,7 @@ def test_cournot_among_agents_with_different_parts(count, alike):
     np.testing.assert_allclose(outputs, (10 + costs.sum()) / (count + 1) - costs, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_results_name_the_parts(tmp_path, solution):
     game = planners()
     stored = tr.solve(game, start=solution, bootstrap=2, logdir=tmp_path)

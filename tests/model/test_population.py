@@ -173,6 +173,7 @@ def closed_form(cvars):
     return np.linalg.solve(np.eye(n) + (1 - np.eye(n)) / (2 * (n - 1)), 60 - cvars)
 
 
+@pytest.mark.slow
 def test_each_member_may_have_noise_of_its_own(small_chunks):
     scales = torch.linspace(1, 8, 12, dtype=torch.float64, requires_grad=True)
     seller = Seller(0.0, tr.Box(0, 100), Normal(20.0, 1.0), tr.CVaR(0.5))
@@ -275,6 +276,7 @@ def test_labels_are_matched_and_kept(tmp_path):
     assert np.allclose(rows["value"], solution.actions["homes"].flatten())
 
 
+@pytest.mark.slow
 def test_a_run_shows_quantiles_and_resumes_exactly(tmp_path):
     game = tr.games.cournot(firms=11, demand=6, population=True)
     whole = tr.learn(game, episodes=60, trials=2)

@@ -83,6 +83,7 @@ def test_long_rows_against_a_sort(alpha, kind):
     torch.testing.assert_close(torch.autograd.grad(3 * value, row)[0], 3 * gradient / value)
 
 
+@pytest.mark.slow
 def test_twenty_million_costs():
     n = 20_000_000
     costs = torch.arange(n, dtype=torch.float64) * 7 % n

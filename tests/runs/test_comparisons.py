@@ -11,6 +11,7 @@ from torchrisk.runs.events import read_events
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_each_run_and_pools_the_seeds(tmp_path):
     game, learners = tr.games.cournot(), [tr.FirstOrder(), tr.FirstOrder(0.02, window=9)]
     options = {"episodes": 20, "trials": 3, "metrics": {"total": lambda x: sum(x.values())}}

@@ -19,13 +19,13 @@ from torchrisk.solving.kkt import sparse as sparse_lu
 from torchrisk.solving.kkt.analysis import analyse
 from torchrisk.solving.kkt.batched import BatchedSchur
 from torchrisk.solving.kkt.dense import DenseLU
-from torchrisk.solving.kkt.graph import Graph
+from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.iterative import KrylovSchur
 from torchrisk.solving.kkt.krylov import Krylov
 from torchrisk.solving.kkt.partition import with_border
 from torchrisk.solving.kkt.sparse import SparseLU
 from torchrisk.solving.kkt.symmetric import SymmetricLDL
-from torchrisk.solving.kkt.system import Pattern, Table, TableValues, Values
+from torchrisk.solving.kkt.system import OffDiagonal, Pattern, TableValues, Values
 from torchrisk.solving.kkt.wide import WideSchur, analyse_wide
 
 
@@ -66,7 +66,7 @@ def without_units(pattern, values):
 
 
 def batched(pattern):
-    found = with_border(pattern, Graph(pattern), pattern.owners < 0, most_batches=100)
+    found = with_border(pattern, Adjacency(pattern), pattern.owners < 0, most_batches=100)
     return BatchedSchur(pattern, found, analyse)
 
 
@@ -298,7 +298,7 @@ def test_wide_tables_agree_with_a_dense_solve(seed, agents, transposed):
     rows, columns = np.broadcast_arrays(weights[:, None], weights)
     owners = np.r_[np.arange(agents).repeat(60), np.arange(agents).repeat(4)]
     pattern = with_diagonal(rows.ravel(), columns.ravel(), owners)
-    pattern = pattern._replace(tables=list(map(Table, scenarios, weights)))
+    pattern = pattern._replace(tables=list(map(OffDiagonal, scenarios, weights)))
     terms = np.r_[random.uniform(3, 9, len(owners)), random.uniform(-0.5, 0.5, rows.size)]
     tables = [
         TableValues(random.normal(size=(4, 60)), -random.random(4), random.normal(size=60))

@@ -11,12 +11,12 @@ from scipy.optimize import linprog
 
 import torchrisk as tr
 from tests.helpers import agent, certified, flat, limited
-from torchrisk.solving.ipm.path import Path
+from torchrisk.solving.ipm.path import CentralPath
 from torchrisk.solving.kkt.dense import DenseLU
 
 
 def count_steps(monkeypatch, stop_at=None):
-    steps, step = [], Path.step
+    steps, step = [], CentralPath.step
 
     def counted(path, *directions):
         steps.append(path.iterate.mu)
@@ -24,7 +24,7 @@ def count_steps(monkeypatch, stop_at=None):
             raise KeyboardInterrupt
         return step(path, *directions)
 
-    monkeypatch.setattr(Path, "step", counted)
+    monkeypatch.setattr(CentralPath, "step", counted)
     return steps
 
 

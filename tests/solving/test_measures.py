@@ -225,6 +225,7 @@ def test_gradients_to_a_measures_parameters(make, is_nested):
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_spectral_measure_is_the_distributions():
     alpha = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     risk = 0.5 * tr.CVaR(alpha) + 0.3 * tr.CVaR(0.05) + 0.2 * tr.Mean()

@@ -79,6 +79,7 @@ def test_with_recourse_a_nested_measure_must_be_the_outermost():
         tr.solve(shop(0.5 * tr.Nested(tr.CVaR(0.5), LABELS) + 0.5 * tr.CVaR(0.25)))
 
 
+@pytest.mark.slow
 def test_a_measure_that_falls_as_a_cost_rises_is_named_as_the_cause():
     class MeanVariance(tr.RiskMeasure):
         def forward(self, costs):

@@ -12,7 +12,7 @@ from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
 from torchrisk.solving.ipm.conditions import Conditions
 from torchrisk.solving.ipm.cones import Orthant
-from torchrisk.solving.ipm.newton import Newton, Structure
+from torchrisk.solving.ipm.newton import Newton, NewtonPattern
 from torchrisk.solving.ipm.tails import TailCone
 
 TABLE = tr.Scenarios(np.random.default_rng(0).uniform(0.5, 2, (6, 2)))
@@ -94,7 +94,7 @@ def test_the_direction_solves_the_dense_system(game):
     weights = NodeWeights(form)
     conditions = Conditions(form, weights, equilibrate(form, weights, x, False), True)
     first = conditions.start(x, 1.0)
-    newton = Newton(Structure(form, weights, first.cones, conditions.is_risk_weighted), first)
+    newton = Newton(NewtonPattern(form, weights, first.cones, conditions.is_risk_weighted), first)
     assert newton.factor(0.0)
     targets = [cone.target(TARGET, None, 0.0) for cone in first.cones]
     direction = newton.direction(targets, first.epsilon, 1e-14)

@@ -27,7 +27,7 @@ _TRIALS, _SWEEP_EPISODES = 5, 1000
 _LEARNING = "episodes", "trials", "sampling", "delay", "awake"
 
 
-class Outcome(NamedTuple):
+class Result(NamedTuple):
     data: dict[str, Any]
     text: str
     status: int = 0
@@ -86,7 +86,7 @@ def _labels(agents: Descriptions) -> dict[str, list[str]]:
     return {a["name"]: a["labels"] for a in agents if a["labels"] and not a.get("is_recourse")}
 
 
-def _learned(run: tr.Run) -> Outcome:
+def _learned(run: tr.Run) -> Result:
     last = {tag: curve[:, -1] for tag, curve in run.curves.items()}
     data: dict[str, Any] = {
         "actions": run._over_trials(lambda x: x.mean(0)),
@@ -110,10 +110,10 @@ def _learned(run: tr.Run) -> Outcome:
     if not run.settled and is_first_rank():
         advice = run.message.replace("the Optimistic learner", "--learner optimistic")
         print(f"torchrisk: warning: {advice}", file=sys.stderr)
-    return Outcome(data, text.learned(run))
+    return Result(data, text.learned(run))
 
 
-def learn(args: Namespace) -> Outcome:
+def learn(args: Namespace) -> Result:
     learner, source = _learner(args), _source(args)
     settings: dict[str, Any] = {"trials": _TRIALS, "gap": args.gap and "auto"}
     settings |= _computing(args) | _given(args, *_LEARNING, "checkpoint_every")
@@ -124,7 +124,7 @@ def learn(args: Namespace) -> Outcome:
     return _learned(job.start(_logdir(args, source.title), None, source.stored()))
 
 
-def resume(args: Namespace) -> Outcome:
+def resume(args: Namespace) -> Result:
     if args.game is None and (args.set or args.data):
         raise tr.TorchriskError("--set and --data need --game; without it, the run's own are used")
     game = None if args.game is None else _source(args).build()
@@ -142,7 +142,7 @@ def _plain(solution: tr.Solution) -> dict[str, Any]:
     return data | {"logdir": solution.logdir and str(solution.logdir)}
 
 
-def solve(args: Namespace) -> Outcome:
+def solve(args: Namespace) -> Result:
     game = _source(args).build()
     options = {"tol": 1e-4} if args.dtype == "float32" else dict[str, Any]()
     options |= _given(args, "tol", "samples", "bootstrap", "holdout", "time_limit", "verbose")
@@ -158,23 +158,23 @@ def solve(args: Namespace) -> Outcome:
         if not hasattr(stop, "solution"):
             raise
         solution, status = stop.solution, 130
-    return Outcome(_plain(solution), text.solved(solution), status)
+    return Result(_plain(solution), text.solved(solution), status)
 
 
-def _all_equilibria(game: tr.Game, starts: int, options: dict[str, Any]) -> Outcome:
+def _all_equilibria(game: tr.Game, starts: int, options: dict[str, Any]) -> Result:
     if options.pop("bootstrap") or "holdout" in options:
         raise tr.TorchriskError("--all takes neither --bootstrap nor --holdout")
     found = tr.equilibria(game, starts=starts, **options)
     data = {"message": found.message, "equilibria": [*map(_plain, found)]}
-    return Outcome(data, text.compared(found), int(not found))
+    return Result(data, text.compared(found), int(not found))
 
 
-def check(args: Namespace) -> Outcome:
+def check(args: Namespace) -> Result:
     report = tr.check(_source(args).build(), **_given(args, "points", "samples", "seed", "episode"))
-    return Outcome(dataclasses.asdict(report) | {"passed": report.passed}, str(report))
+    return Result(dataclasses.asdict(report) | {"passed": report.passed}, str(report))
 
 
-def sweep(args: Namespace) -> Outcome:
+def sweep(args: Namespace) -> Result:
     source, grid = _source(args), dict(args.grid)
     known = parameters(source.function)
     if "learner" in grid and "learner" not in known:
@@ -198,17 +198,17 @@ def sweep(args: Namespace) -> Outcome:
         options = {"episodes": _SWEEP_EPISODES, "trials": _TRIALS, "learner": learner} | options
     options |= _given(args, "tol", "samples", "time_limit", "episode") | _computing(args)
     result = tr.sweep(make, grid, logdir=_logdir(args, f"{source.title}-sweep"), **options)
-    return Outcome(
+    return Result(
         {"rows": result.rows, "logdir": str(result.logdir)}, text.swept(list(grid), result)
     )
 
 
-def reproduce(args: Namespace) -> Outcome:
+def reproduce(args: Namespace) -> Result:
     result = experiment.reproduce(_logdir(args, "paper"), args.quick)
-    return Outcome(result, text.reproduced(result))
+    return Result(result, text.reproduced(result))
 
 
-def games(args: Namespace) -> Outcome:
+def games(args: Namespace) -> Result:
     data, lines = {}, []
     for name in tr.games.__all__:
         function = getattr(tr.games, name)
@@ -217,4 +217,4 @@ def games(args: Namespace) -> Outcome:
         shown = " ".join(f"{key}={text.setting(value)}" for key, value in defaults.items())
         lines += [name, f"    {data[name]['summary']}", f"    {shown}"]
     hint = "\nChange an argument with --set KEY=VALUE. An alpha of 0.05 is the worst 5 %."
-    return Outcome({"games": data}, "\n".join([*lines, hint]))
+    return Result({"games": data}, "\n".join([*lines, hint]))

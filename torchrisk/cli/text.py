@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.display.labels import printable
-from torchrisk.display.page import Table, as_text
+from torchrisk.display.page import PrintedTable, as_text
 from torchrisk.learning import summary as of_run
 from torchrisk.learning.run import Run
 from torchrisk.runs.folder import EQUILIBRIA_PICTURE, PICTURE, SOLUTION_PICTURE
@@ -22,7 +22,9 @@ _ROWS, _COLUMNS = 60, 8
 def table(rows: Sequence[Sequence[Any]]) -> str:
     """The first row is the header."""
     hidden = len(rows) - 1 - _ROWS
-    return as_text([Table(rows[: _ROWS + 1], f"and {hidden:,} more" * (hidden > 0))], "--json")
+    return as_text(
+        [PrintedTable(rows[: _ROWS + 1], f"and {hidden:,} more" * (hidden > 0))], "--json"
+    )
 
 
 def setting(value: Any) -> str:

@@ -16,7 +16,7 @@ from torchrisk.display.labels import (
     risk_title,
     shortened,
 )
-from torchrisk.display.page import WIDTH, Page, Table
+from torchrisk.display.page import WIDTH, Page, PrintedTable
 
 # A result that is cut to these fits on about one screen. `_ROWS` is for all tables of entries.
 AGENTS, _ENTRIES, _ROWS = 20, 30, 40
@@ -50,13 +50,13 @@ def by_agent(
             labels = tuple(None if is_weight else label for label, is_weight in pairs)
             alike.setdefault(labels, []).append(name)
     hidden = len(agents) - len(shown)
-    page: Page = [Table(rows, f"and {hidden:,} more agents" * bool(hidden))]
+    page: Page = [PrintedTable(rows, f"and {hidden:,} more agents" * bool(hidden))]
     tables = [part for item in alike.items() for part in _entries(*item, sizes, entry)]
     tables = tables[: sum(total <= _ROWS for total in accumulate(len(t.rows) for t in tables))]
     vectors = sum(bool(agent["shape"]) and not is_network(agent) for agent in agents)
     if tables and (hidden := vectors - sum(len(table.rows[0]) - 1 for table in tables)):
         rest = f"and the actions of {hidden:,} more agent{'s' * (hidden > 1)}"
-        tables[-1] = Table(tables[-1].rows, f"{tables[-1].cut}, {rest}".removeprefix(", "))
+        tables[-1] = PrintedTable(tables[-1].rows, f"{tables[-1].cut}, {rest}".removeprefix(", "))
     return [*page, *tables, *_notes(agents)]
 
 
@@ -74,7 +74,7 @@ def _notes(agents: Descriptions) -> Page:
 
 def _entries(
     labels: Sequence[Any], names: Sequence[str], sizes: Callable[[str], Tensor], entry: Entry
-) -> list[Table]:
+) -> list[PrintedTable]:
     """A row for each entry and a column for each agent, in tables that fit a line.
 
     Entries whose label is None are left out.
@@ -91,7 +91,7 @@ def _entries(
         if not parts or sum(map(_width, [*parts[-1], column])) > WIDTH:
             parts.append([side])
         parts[-1].append(column)
-    return [Table(list(zip(*part, strict=True)), cut) for part in parts]
+    return [PrintedTable(list(zip(*part, strict=True)), cut) for part in parts]
 
 
 def _width(column: Sequence[str]) -> int:

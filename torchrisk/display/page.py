@@ -12,14 +12,14 @@ WIDTH = 100  # characters in a line
 _WRAPPER = textwrap.TextWrapper(WIDTH, "", "  ", break_long_words=False, break_on_hyphens=False)
 
 
-class Table(NamedTuple):
+class PrintedTable(NamedTuple):
     """The first row is the header. `cut` says what was left out, if anything was."""
 
     rows: Sequence[Sequence[Any]]
     cut: str = ""
 
 
-Page = list[Table | str]
+Page = list[PrintedTable | str]
 
 
 def rounded(value: float, largest: float, digits: int) -> str:
@@ -29,7 +29,7 @@ def rounded(value: float, largest: float, digits: int) -> str:
     return f"{value:z.{max(digits - 1 - math.floor(math.log10(largest)), 0)}f}"
 
 
-def _lines(table: Table) -> list[str]:
+def _lines(table: PrintedTable) -> list[str]:
     cells = [[shortened(cell) for cell in row] for row in table.rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

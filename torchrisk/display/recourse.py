@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.display.labels import Descriptions, entry_labels, tensors_of
-from torchrisk.display.page import Page, Table, rounded
+from torchrisk.display.page import Page, PrintedTable, rounded
 
 _SHOWN = 20  # rows of the printed table
 _LEVELS = {"least": 0.0, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "most": 1.0}
@@ -109,4 +109,4 @@ def table(agents: Descriptions, actions: Mapping[str, Any], p: Tensor) -> Page:
         cells = [rounded(float(v), float(values.abs().max()), 5) for v in figures]
         rows.append([name, "x".join(map(str, shape)), *cells])
     hidden = len(found) - _SHOWN
-    return [Table(rows, f"and {hidden:,} more" * (hidden > 0))]
+    return [PrintedTable(rows, f"and {hidden:,} more" * (hidden > 0))]

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrisk.display.page import Page, Table, rounded
+from torchrisk.display.page import Page, PrintedTable, rounded
 
 #: Each is as in `Rules.described`, with its `outputs`, `[trials, size]`.
 ShownRules = Sequence[Mapping[str, Any]]
@@ -57,4 +57,4 @@ def table(rules: ShownRules | None, text: Callable[[Tensor, int], str]) -> Page:
             [name, *(text(values, k) for k in places), *blanks]
         ]
         header = titles
-    return [Table(rows)] if rows else []
+    return [PrintedTable(rows)] if rows else []

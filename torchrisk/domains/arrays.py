@@ -8,7 +8,7 @@ import torch
 from torchrisk.domains.active_sets import ActiveSets
 from torchrisk.domains.box import Box
 from torchrisk.domains.polytope import Polytopes
-from torchrisk.domains.region import Block, Region
+from torchrisk.domains.region import DomainStack, Region
 from torchrisk.errors import TorchriskError
 
 
@@ -44,7 +44,7 @@ class ArrayRegion:
         return sizes
 
 
-def _projection(block: Block) -> Callable[[np.ndarray], np.ndarray]:
+def _projection(block: DomainStack) -> Callable[[np.ndarray], np.ndarray]:
     domain = block.domain
     if not isinstance(domain, Polytopes):
         return lambda x: domain._project(torch.from_numpy(x)).numpy()

@@ -26,7 +26,7 @@ _STACKABLE = (Box, Ball, Simplex, Budget, Polytope)
 _AT_ONCE = 1 << 18  # entries, beyond which points take turns: a projection holds 30 copies of one
 
 
-class Block(NamedTuple):
+class DomainStack(NamedTuple):
     domain: Builtin  # the stack
     parts: Index  # among the parts of all actions
     columns: Index  # in the flat vector
@@ -118,7 +118,7 @@ class Region:
             elif isinstance(block.domain, Custom) and not block.domain.has_vertices():
                 self.closed[members] = False
 
-    def _block(self, given: list[int]) -> Block:
+    def _block(self, given: list[int]) -> DomainStack:
         """The stack of these given domains, which are of one kind and shape."""
         first, shape, like = self._domains[given[0]], self._shapes[given[0]], self._like
         parts, columns = self._places.parts_and_entries(given)
@@ -131,7 +131,7 @@ class Region:
         else:
             stack = first._stack([self._domains[k] for k in given], shape)._to(like)
         indices = as_index(parts, like.device), as_index(columns, like.device)
-        return Block(stack, *indices, math.prod(shape))
+        return DomainStack(stack, *indices, math.prod(shape))
 
     @property
     def bounds(self) -> tuple[Tensor, Tensor] | None:

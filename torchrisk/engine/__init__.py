@@ -7,8 +7,9 @@ the only package that touches PyTorch's private interfaces.
 from torchrisk.engine.attaching import attached_sample
 from torchrisk.engine.costs import Costs, Estimate
 from torchrisk.engine.derivatives import jacobian_rows, pull_back, pull_backs
+from torchrisk.engine.drawing import HELD_A_ROW, fixed_sample, given_sample
 from torchrisk.engine.engine import Engine
-from torchrisk.engine.graphs import Graph
+from torchrisk.engine.graphs import Evaluation
 from torchrisk.engine.grouping import Role
 from torchrisk.engine.history import Drawn, History, Transformed
 from torchrisk.engine.lowering import COPIES
@@ -16,11 +17,11 @@ from torchrisk.engine.mapping import MapOrLoop
 from torchrisk.engine.over_rows import EngineOverRows
 from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.row_limits import RowLimits
-from torchrisk.engine.rows import Table, table_of
+from torchrisk.engine.rows import JointScenarios, table_of
 from torchrisk.engine.rules import Rules
-from torchrisk.engine.sample import HELD_A_ROW, Fixed, Sample, fixed_sample, given_sample
+from torchrisk.engine.sample import GroupSample, Sample
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
-from torchrisk.engine.tape import OWN_BACKWARD, Step, Tape, Unreadable, View, record
+from torchrisk.engine.tape import OWN_BACKWARD, Operation, Tape, Unreadable, View, record
 
 __all__ = [
     "COPIES",
@@ -31,16 +32,16 @@ __all__ = [
     "Engine",
     "EngineOverRows",
     "Estimate",
-    "Fixed",
-    "Graph",
+    "Evaluation",
+    "GroupSample",
     "History",
+    "JointScenarios",
     "MapOrLoop",
+    "Operation",
     "Role",
     "RowLimits",
     "Rules",
     "Sample",
-    "Step",
-    "Table",
     "Tape",
     "Transformed",
     "Unreadable",

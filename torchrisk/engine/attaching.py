@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrisk.engine.group import Group
-from torchrisk.engine.sample import Fixed, Sample
+from torchrisk.engine.sample import GroupSample, Sample
 from torchrisk.engine.standin import tensors_in
 from torchrisk.engine.streams import batched_noise
 from torchrisk.errors import TorchriskError, about
@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 def attached_sample(engine: "Engine", sample: Sample, held_out: bool) -> Sample:
     """With the same values. If rows were `held_out`, a table's values must need no gradient."""
     pairs = zip(engine._groups, sample.parts, strict=True)
-    parts = [Fixed(_attached_group(group, xi[0], held_out)[None], p) for group, (xi, p) in pairs]
+    parts = [
+        GroupSample(_attached_group(group, xi[0], held_out)[None], p) for group, (xi, p) in pairs
+    ]
     return Sample(parts, sample.has_decisions, sample.is_whole)
 
 

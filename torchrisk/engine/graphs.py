@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchrisk.engine.coupling import Coupling
 from torchrisk.engine.group import Group
-from torchrisk.engine.sample import Fixed
+from torchrisk.engine.sample import GroupSample
 from torchrisk.model.agent import Agent, cost
 from torchrisk.model.others import Others
 from torchrisk.model.reads import Shifts
 
 
-class Graph(NamedTuple):
+class Evaluation(NamedTuple):
     """The leaves are `[instances, ...]`, so one backward pass gives a row for every instance."""
 
     own: Tensor
@@ -50,7 +50,7 @@ class Grapher:
     """
 
     def __init__(
-        self, group: Group, sample: Fixed, coupling: Coupling, entries: np.ndarray
+        self, group: Group, sample: GroupSample, coupling: Coupling, entries: np.ndarray
     ) -> None:
         self._group, self._sample, self._coupling = group, sample, coupling
         self._sizes, self._places = coupling.reading(group)
@@ -59,7 +59,7 @@ class Grapher:
         self.columns = self._entries[:, group.columns].reshape(-1, group.size)
 
     def reads(self) -> tuple[Any, np.ndarray]:
-        """A sparse matrix S, and `[instances, r]`: the rows of `S x` that are `Graph.read`."""
+        """A sparse matrix S, and `[instances, r]`: the rows of `S x` that are `Evaluation.read`."""
         matrix, entries = self._coupling.matrix, self._entries.cpu().numpy()
         if self._sizes is None:
             matrix = sparse.eye_array(matrix.shape[1], format="csr")
@@ -80,7 +80,7 @@ class Grapher:
         """The first `count` of each instance's outputs, and the others."""
         return outputs[:, :count], outputs[:, count:]
 
-    def __call__(self, x: Tensor, rivals: Tensor, moving: bool) -> Graph:
+    def __call__(self, x: Tensor, rivals: Tensor, moving: bool) -> Evaluation:
         """Unless the rivals are `moving`, the graph does not reach them."""
         group, (xi, p), pairs = self._group, self._sample, (len(self._entries), len(self._group))
         own = x[self.columns].detach().requires_grad_()
@@ -106,4 +106,4 @@ class Grapher:
             joint = read.unflatten(0, pairs) if read is not None and not sizes else joint
             extras = *probabilities, *(leaf.unflatten(0, pairs) for leaf in shifts)
             outputs = group.call(method, own.unflatten(0, pairs), joint, xi, *extras)
-            return Graph(own, mirror, read, [output.flatten(0, 1) for output in outputs])
+            return Evaluation(own, mirror, read, [output.flatten(0, 1) for output in outputs])

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
-from torchrisk.engine.sample import Fixed, Sample, of_group
+from torchrisk.engine.sample import GroupSample, Sample, of_group
 from torchrisk.engine.streams import GroupStream
 from torchrisk.errors import TorchriskError, about
 from torchrisk.model.game import drawers
@@ -155,7 +155,7 @@ class History:
 
     def sample(self, n: int) -> Sample:
         """A copy of up to n of the first trial's rows that are held now."""
-        return Sample([Fixed(xi[:1, :, :n].clone(), None) for xi in self._usable(self._kept)])
+        return Sample([GroupSample(xi[:1, :, :n].clone(), None) for xi in self._usable(self._kept)])
 
     def _first_rows(self, n: int) -> list[Tensor]:
         """The first n rows, kept for good. Ask for them before letting them go."""

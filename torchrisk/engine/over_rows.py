@@ -17,8 +17,8 @@ from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.graphs import Grapher
 from torchrisk.engine.group import Group
-from torchrisk.engine.rows import Table
-from torchrisk.engine.sample import Fixed, Sample, of_group
+from torchrisk.engine.rows import JointScenarios
+from torchrisk.engine.sample import GroupSample, Sample, of_group
 from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import aligned
 from torchrisk.memory import require
@@ -45,7 +45,7 @@ def _decisions(action: Any) -> Iterator[Recourse | None]:
         yield from [None] * len(Structure.of(action).leaves())
 
 
-def _labels(recourse: Recourse, table: Table, index: RowIndex | None) -> np.ndarray:
+def _labels(recourse: Recourse, table: JointScenarios, index: RowIndex | None) -> np.ndarray:
     """`[rows, T]`: those of the table's rows. Without any, each row has its own."""
     if recourse.given is None:
         return np.arange(len(table.p))[:, None]
@@ -91,7 +91,7 @@ def _one_tree(labels: Sequence[np.ndarray]) -> np.ndarray | None:
     return columns.T
 
 
-def _with_recourse(group: Group, table: Table, labels: Sequence[np.ndarray]) -> Measures:
+def _with_recourse(group: Group, table: JointScenarios, labels: Sequence[np.ndarray]) -> Measures:
     """The measures of agents whose decisions have these labels.
 
     The entropic measure equals itself nested on any tree. In that form each node minimises its own
@@ -115,7 +115,7 @@ class EngineOverRows(Engine):
 
     region: TreeRegion
 
-    def __init__(self, of_row: Engine, table: Table) -> None:
+    def __init__(self, of_row: Engine, table: JointScenarios) -> None:
         vars(self).update(vars(of_row))
         vars(self).pop("coupling", None)  # which is that of one row
         self.of_row, self.table, rows = of_row, table, len(table.p)
@@ -146,7 +146,9 @@ class EngineOverRows(Engine):
         self.probes = torch.stack([self.start, self.region.tidy(self.start.lerp(nearby, shares))])
         self._groups = [*map(self._whole, of_row._groups, measures)]
         self.probabilities = table.p
-        parts = [Fixed(_of_group(group, table)[None], table.p[None]) for group in self._groups]
+        parts = [
+            GroupSample(_of_group(group, table)[None], table.p[None]) for group in self._groups
+        ]
         self.sample = Sample(parts, has_decisions=True)
         self._graphers: dict[int, RowGrapher] = {}
 
@@ -189,7 +191,7 @@ class EngineOverRows(Engine):
 
     def limit_sizes(self, key: int) -> list[tuple[int, int]]:
         """For each tensor that `subject_to` returns, its entries on all rows, and on one."""
-        first_row = Sample([Fixed(xi[:, :, :1], None) for xi, _ in self.sample.parts])
+        first_row = Sample([GroupSample(xi[:, :, :1], None) for xi, _ in self.sample.parts])
         on_all, on_one = (
             [item.size for item in engine.limit_items(key, sample)]
             for engine, sample in ((self, self.sample), (self.of_row, first_row))
@@ -206,7 +208,7 @@ class EngineOverRows(Engine):
         return np.repeat(sizes[:, 0] != sizes[:, 1], sizes[:, 0])
 
 
-def _of_group(group: Group, table: Table) -> Tensor:
+def _of_group(group: Group, table: JointScenarios) -> Tensor:
     """`[agents or 1, n, *event]`."""
     first, *rest = (table.xi[k] for k in group.positions)
     is_shared = len(first) == 1 and all(xi is first for xi in rest)
@@ -218,7 +220,7 @@ class RowGrapher(Grapher):
 
     def __init__(self, engine: EngineOverRows, key: int) -> None:
         self._engine, self._key, of_row = engine, key, engine.of_row
-        rows = Fixed(engine.sample.parts[key].xi.transpose(0, 2), None)
+        rows = GroupSample(engine.sample.parts[key].xi.transpose(0, 2), None)
         super().__init__(of_row._groups[key], rows, of_row.coupling, engine.tree.entries_of_rows)
 
     def by_agent(self, outputs: Any, count: int) -> tuple[Any, Any]:

@@ -41,13 +41,13 @@ class Untraceable(Exception):
     pass
 
 
-class Value(NamedTuple):
+class Slot(NamedTuple):
     number: int
     shape: tuple[int, ...]
     kind: tuple[torch.dtype, torch.device]
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     op: Any  # an operator, or "yield"
     args: Any
     kwargs: dict[str, Any]
@@ -57,15 +57,15 @@ class Step(NamedTuple):
 def _numbers(values: Any) -> list[int]:
     if isinstance(values, list):
         return [number for item in values for number in _numbers(item)]
-    return [values.number] if isinstance(values, Value) else []
+    return [values.number] if isinstance(values, Slot) else []
 
 
-def _same_rows(step: Step) -> bool:
+def _same_rows(step: Instruction) -> bool:
     """Whether both operands are whole in the last dimension."""
-    return all(isinstance(a, Value) and a.shape[-1:] == step.results.shape[-1:] for a in step.args)
+    return all(isinstance(a, Slot) and a.shape[-1:] == step.results.shape[-1:] for a in step.args)
 
 
-def _broadcasts_short_rows(steps: Sequence[Step]) -> bool:
+def _broadcasts_short_rows(steps: Sequence[Instruction]) -> bool:
     """Whether it adds a bias or takes an outer product, as a network's layer does for each sample.
 
     NumPy starts a loop for each short row, and takes four times as long as PyTorch.
@@ -73,7 +73,7 @@ def _broadcasts_short_rows(steps: Sequence[Step]) -> bool:
     (op, args, _, result), width = steps[0], steps[0].results.shape[-1]
     if any(step.results.shape[-1] != width for step in steps) or width < _LAYER:
         return False
-    operands = [a for a in args if isinstance(a, Value | Tensor)]
+    operands = [a for a in args if isinstance(a, Slot | Tensor)]
     is_product_of_rows = op is _aten.mul.Tensor and _same_rows(steps[0])  # it may become a dot
     return any(a.shape != result.shape for a in operands) and not is_product_of_rows
 
@@ -91,7 +91,7 @@ class Writer:
     """
 
     def __init__(
-        self, sizes: Sequence[int], recordings: Sequence[list[Step]], all_numpy: bool
+        self, sizes: Sequence[int], recordings: Sequence[list[Instruction]], all_numpy: bool
     ) -> None:
         self._all_numpy = all_numpy  # also for what grows with the samples
         self._sizes, self._steps = sizes, list(zip(*recordings, strict=True))
@@ -99,7 +99,7 @@ class Writer:
         self._lines: list[_Line] = []
         self._reads: set[str] = set()
         self._known = {"n", *(f"v{k}" for k in range(_INPUTS))}
-        self._products: dict[int, Sequence[Step]] = {}
+        self._products: dict[int, Sequence[Instruction]] = {}
         self._fresh: set[int] = set()  # results of arithmetic, which share memory with nothing
         self._uses = Counter(
             n for s in recordings[0] for n in _numbers([*s.args, *s.kwargs.values()])
@@ -111,7 +111,7 @@ class Writer:
         self._table[name] = value
         return name
 
-    def _variable(self, value: Value, form: str) -> str:
+    def _variable(self, value: Slot, form: str) -> str:
         name, other = f"{form}{value.number}", f"{'a' if form == 'v' else 'v'}{value.number}"
         if name not in self._known:
             text = f"tensor({other})" if form == "v" else f"{other}.numpy()"
@@ -127,7 +127,7 @@ class Writer:
             raise Untraceable
         if isinstance(first, list):
             return f"[{', '.join(self._source(v) for v in zip(*versions, strict=True))}]"
-        if isinstance(first, Value):
+        if isinstance(first, Slot):
             if all(v.number == first.number for v in versions):
                 return self._variable(first, form)
         elif isinstance(first, Tensor):
@@ -143,13 +143,13 @@ class Writer:
                 return f"({slope} * n + {offset})"
         raise Untraceable
 
-    def _in_numpy(self, steps: Sequence[Step]) -> str | None:
+    def _in_numpy(self, steps: Sequence[Instruction]) -> str | None:
         """The step as a NumPy expression, if it is a simple one."""
         op, args, kwargs, result = steps[0]
-        if not self._pure or kwargs or not isinstance(result, Value) or not result.shape:
+        if not self._pure or kwargs or not isinstance(result, Slot) or not result.shape:
             return None
-        tensors = [a for a in args if isinstance(a, Value | Tensor)]
-        kinds = {a.kind if isinstance(a, Value) else (a.dtype, a.device) for a in tensors}
+        tensors = [a for a in args if isinstance(a, Slot | Tensor)]
+        kinds = {a.kind if isinstance(a, Slot) else (a.dtype, a.device) for a in tensors}
         if (
             result.kind[0] not in (torch.float32, torch.float64)
             or result.kind[1].type != "cpu"
@@ -198,7 +198,7 @@ class Writer:
                 return reshaped(f"row_dot({array(0)})")
         return None
 
-    def _picked(self, steps: Sequence[Step], array: str) -> str | None:
+    def _picked(self, steps: Sequence[Instruction], array: str) -> str | None:
         """Picking from the entries' numbers, which is usually done once, gives flat indices."""
         op, (source, dim, _), _, result = steps[0]
         if math.prod(source.shape) > _SMALL:
@@ -213,17 +213,17 @@ class Writer:
         self._reads = reads | {name}
         return f"{array}.take({name})"
 
-    def _is_spare(self, steps: Sequence[Step], k: int) -> bool:
+    def _is_spare(self, steps: Sequence[Instruction], k: int) -> bool:
         """Whether nothing else needs an operand, so that the result can take its memory."""
         operand = steps[0].args[k]
         return (
-            isinstance(operand, Value)
+            isinstance(operand, Slot)
             and operand.number in self._fresh
             and self._uses[operand.number] == 1
             and all(step.args[k].shape == step.results.shape for step in steps)
         )
 
-    def _in_torch(self, steps: Sequence[Step]) -> str:
+    def _in_torch(self, steps: Sequence[Instruction]) -> str:
         op, kwargs = steps[0].op, steps[0].kwargs
         given = [self._source(v) for v in zip(*(step.args for step in steps), strict=True)]
         given += [f"{key}={self._source([s.kwargs[key] for s in steps])}" for key in kwargs]
@@ -237,13 +237,13 @@ class Writer:
         if isinstance(first, list):
             parts = (self._targets(r, form, writes) for r in zip(*results, strict=True))
             return f"[{', '.join(parts)}]"
-        if not isinstance(first, Value):
+        if not isinstance(first, Slot):
             self._source(results)  # a Python number, which must not depend on the size
             return "_"
         writes.add(f"{form}{first.number}")
         return f"{form}{first.number}"
 
-    def _write(self, steps: Sequence[Step]) -> None:
+    def _write(self, steps: Sequence[Instruction]) -> None:
         op, kwargs = steps[0].op, steps[0].kwargs
         if any(step.op != op or step.kwargs.keys() != kwargs.keys() for step in steps):
             raise Untraceable

@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 
+from torchrisk.engine.drawing import fixed_sample
 from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
-from torchrisk.engine.sample import Fixed, Sample, fixed_sample
+from torchrisk.engine.sample import GroupSample, Sample
 from torchrisk.errors import TorchriskError, about, real_number
 from torchrisk.noise.scenarios import Rows, Scenarios
 from torchrisk.noise.seeds import generator
@@ -38,7 +39,7 @@ def replicate(
             if as_weights:
                 counts = rows[0].bincount(minlength=n).double()[None]
                 odds = counts if sample.p is None else counts * sample.p
-                result[g] = Fixed(sample.xi, odds / odds.sum(1, keepdim=True))
+                result[g] = GroupSample(sample.xi, odds / odds.sum(1, keepdim=True))
             else:
                 result[g] = sample.take(rows, weighted=True)
     return Sample(result)
@@ -72,7 +73,7 @@ def hold_out(engine: Engine, holdout: Any, samples: int | None, seed: int) -> tu
     return seen, Sample(test)
 
 
-def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed | None:
+def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> GroupSample | None:
     group, tables = engine._groups[g], list[Scenarios]()
     if not group.noisy:
         return None
@@ -97,7 +98,7 @@ def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> Fixed 
             tables.append(Scenarios(table))
     xi = engine.cast(torch.stack([table.values for table in tables]))[None]
     if all(table.probabilities is None for table in tables):
-        return Fixed(xi, None)
+        return GroupSample(xi, None)
     even = torch.full((xi.shape[2],), 1 / xi.shape[2], dtype=torch.float64, device="cpu")
     p = torch.stack([even if t.probabilities is None else t.probabilities for t in tables])
-    return Fixed(xi, p.to(engine.device))
+    return GroupSample(xi, p.to(engine.device))

@@ -18,7 +18,7 @@ from torchrisk.row_index import RowIndex
 _SAMPLES = 1024  # of a distribution, by default; each has unknowns of its own
 
 
-class Table(NamedTuple):
+class JointScenarios(NamedTuple):
     """The scenarios of all agents, row for row."""
 
     #: For each name, `[members or 1, n, *event]`. Agents that share their noise share the tensor.
@@ -31,7 +31,7 @@ class Table(NamedTuple):
     #: For each name, the index of those rows in its table; None if that has none.
     indexes: Sequence[RowIndex | None]
 
-    def take(self, rows: Tensor) -> "Table":
+    def take(self, rows: Tensor) -> "JointScenarios":
         taken = {id(xi): xi[:, rows] for xi in self.xi}
         places = None if self.places is None else self.places[rows]
         p = self.p[rows] / self.p[rows].sum()
@@ -47,7 +47,7 @@ class _Drawn(NamedTuple):
 
 def table_of(
     engine: Engine, samples: int | None, seed: int, purpose: str = "fixed", given: Any = None
-) -> Table:
+) -> JointScenarios:
     """Every row of the agents' tables, or of a `given` one; or points of their distributions.
 
     An agent without noise gets a zero for each row.
@@ -88,7 +88,9 @@ def table_of(
         _require_same_rows(other, first)
     drawn[None], p = first._replace(xi=torch.zeros_like(first.p)[None]), first.p
     places = None if given is not None else torch.arange(len(p), device=p.device)
-    return Table([drawn[k].xi for k in keys], p, places, len(p), [drawn[k].row_index for k in keys])
+    return JointScenarios(
+        [drawn[k].xi for k in keys], p, places, len(p), [drawn[k].row_index for k in keys]
+    )
 
 
 def _of_members(engine: Engine, k: int, count: int, seeds: tuple[int, str]) -> Tensor:

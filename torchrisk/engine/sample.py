@@ -1,44 +1,29 @@
 """One fixed sample of every agent's noise, for solving and checking."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.engine.group import Group
-from torchrisk.engine.streams import GroupStream, batched_noise
-from torchrisk.errors import TorchriskError, whole_number
-from torchrisk.memory import require
-from torchrisk.model.game import drawers
-from torchrisk.noise.sampling import has_sobol
-from torchrisk.noise.scenarios import Rows, Scenarios
 from torchrisk.noise.seeds import generator
 
-if TYPE_CHECKING:
-    from torchrisk.engine.engine import Engine
 
-_MOST_SAMPLES, _LEAST_SAMPLES, _THIN_TAIL_SAMPLES = 16384, 64, 1024
-_ALL_SAMPLES = 1 << 21  # about 2 GB in a solve
-HELD_A_ROW = 12  # the fewest numbers that a solve holds for each agent of a group and each sample
-_IN_TAIL = 4  # Sobol points, which give the CVaR of a normal cost to a few per cent
-
-
-class Fixed(NamedTuple):
+class GroupSample(NamedTuple):
     """One group's fixed sample."""
 
     xi: Tensor  # [1, agents or 1, n, *event]
     p: Tensor | None  # [agents or 1, n], or None for equally likely rows
 
-    def take(self, rows: Tensor, weighted: bool = False) -> "Fixed":
+    def take(self, rows: Tensor, weighted: bool = False) -> "GroupSample":
         """The rows `[agents or 1, m]`: equally likely, or `weighted` in their old proportions."""
         owners = torch.arange(self.xi.shape[1], device=rows.device)[:, None]
         xi = self.xi[:, owners, rows]
         if not weighted or self.p is None:
-            return Fixed(xi, None)
+            return GroupSample(xi, None)
         p = self.p[owners[: len(self.p)], rows]
-        return Fixed(xi, p / p.sum(-1, keepdim=True))
+        return GroupSample(xi, p / p.sum(-1, keepdim=True))
 
 
 class Sample:
@@ -49,7 +34,7 @@ class Sample:
     """
 
     def __init__(
-        self, parts: Sequence[Fixed], has_decisions: bool = False, is_whole: bool = False
+        self, parts: Sequence[GroupSample], has_decisions: bool = False, is_whole: bool = False
     ) -> None:
         self.parts, self.has_decisions = parts, has_decisions
         self.is_whole = is_whole or has_decisions
@@ -97,79 +82,3 @@ def of_group(group: Group, rows: Sequence[Tensor]) -> Tensor:
     if group.population is None or len(mine[0]) == 1:
         return torch.cat(mine)
     return mine[0][group.population.places.start : group.population.places.stop]
-
-
-def given_sample(engine: "Engine", rows: Sequence[Tensor]) -> Sample:
-    """Equally likely rows `[n, *event]` for each name."""
-    parts, each = [], [some[None] for some in rows]
-    for group in engine._groups:
-        xi = engine.cast(of_group(group, each))[None]
-        parts.append(Fixed(xi if group.noisy else xi[:, :, :1], None))
-    return Sample(parts)
-
-
-def default_size(engine: "Engine") -> int:
-    """Samples of a distribution: 16,384, halved until all agents together have 2 million.
-
-    The halving ends at 64, or at up to 1,024 where that leaves a tail with fewer than 4.
-    """
-    alpha = min(float(np.min(group.measures.alpha)) for group in engine._groups)
-    n, least = _MOST_SAMPLES, min(max(_LEAST_SAMPLES, _IN_TAIL / alpha), _THIN_TAIL_SAMPLES)
-    while n * engine.layout.count > _ALL_SAMPLES and n // 2 >= least:
-        n //= 2
-    return n
-
-
-def _one_draw(engine: "Engine", group: Group) -> bool:
-    """Whether the group's agents all get the same rows."""
-    return (
-        group.shares_a_table or not group.noisy or (group.shares_noise and engine.game.common_noise)
-    )
-
-
-def fixed_sample(
-    engine: "Engine", samples: int | None, seed: int, purpose: str = "fixed"
-) -> Sample:
-    """Every row of a table, or `samples` points of a distribution: Sobol where it can be."""
-    n = default_size(engine) if samples is None else whole_number("samples", samples)
-    seed = whole_number("seed", seed, 0)
-    size = held = 0
-    for group in engine._groups:
-        noise, row = group.templates[0].noise, engine.examples[group.positions[0]][0]
-        rows = len(noise) if isinstance(noise, Rows) else n if group.noisy else 1
-        copies = (
-            1
-            if _one_draw(engine, group) or (group.population and group.shares_noise)
-            else 2 * len(group)
-        )
-        held = max(held, rows * HELD_A_ROW * len(group) * engine.start.element_size())
-        size += rows * copies * row.nbytes
-    require(size + held, engine.device, "this sample", "use fewer samples, or learn with Streaming")
-    fixed, names = [], drawers(engine.game)
-    for group in engine._groups:
-        count = 1 if _one_draw(engine, group) else len(group.positions)
-        noises = [agent.noise for agent in group.templates]
-        for k, noise in zip(group.positions[:count], noises, strict=False):
-            if isinstance(noise, Scenarios) and not has_sobol(noise):
-                raise TorchriskError(
-                    f"agent {names[k]!r}: {type(noise).__name__}.sample does not draw its rows, so "
-                    "learning and solving would see different noise; put what it draws into "
-                    "Scenarios, or subclass a torch distribution"
-                )
-        tables: list[Any] = noises[:count] if isinstance(noises[0], Rows) else []
-        weighted = [p for t in tables if (p := getattr(t, "probabilities", None)) is not None]
-        if tables and group.varied_noise:
-            drawn = batched_noise(group).values
-        elif tables:
-            drawn = (
-                tables[0].values[None] if count == 1 else torch.stack([t.values for t in tables])
-            )
-        else:
-            known = {id(noise): noise for noise in noises}
-            has_points = {key: has_sobol(noise) for key, noise in known.items()}
-            sobol = [has_points[id(noise)] for noise in noises]
-            stream = GroupStream(group, names, (seed, purpose), sobol, _one_draw(engine, group))
-            drawn = stream.rows(0, n if group.noisy else 1)
-        xi = engine.cast(drawn)
-        fixed.append(Fixed(xi[None], torch.stack(weighted).to(engine.device) if weighted else None))
-    return Sample(fixed, is_whole=any(group.measures.has_fixed_rows for group in engine._groups))

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torchrisk.engine.replay import SAME_ORDER, Step, Value
+from torchrisk.engine.replay import SAME_ORDER, Instruction, Slot
 
 _aten = torch.ops.aten
 _VIEW = _aten.view.default
@@ -22,18 +22,18 @@ _BROADCASTING = (_aten.add.Tensor, _aten.sub.Tensor)
 _FIRST_NEW = 10**9  # the number of the first value that no recording has
 
 
-def simplified(recordings: Sequence[list[Step]]) -> list[list[Step]]:
+def simplified(recordings: Sequence[list[Instruction]]) -> list[list[Instruction]]:
     if any(step.op != "yield" and step.op._schema.is_mutable for step in recordings[0]):
         return list(recordings)  # a write would show that two values are now one
-    written: list[list[Step]] = [[] for _ in recordings]
+    written: list[list[Instruction]] = [[] for _ in recordings]
     #: By a value's number: the value that it is a reshape of, and the one that it equals.
-    sources: dict[int, list[Value]] = {}
-    twins: dict[int, list[Value]] = {}
+    sources: dict[int, list[Slot]] = {}
+    twins: dict[int, list[Slot]] = {}
     #: By the number of an expanded value: the smaller one that it repeats.
-    repeats: dict[int, list[Value]] = {}
+    repeats: dict[int, list[Slot]] = {}
     unused = itertools.count(_FIRST_NEW)
 
-    def write(steps: Iterable[Step]) -> None:
+    def write(steps: Iterable[Instruction]) -> None:
         for recording, step in zip(written, steps, strict=True):
             recording.append(step)
 
@@ -45,17 +45,19 @@ def simplified(recordings: Sequence[list[Step]]) -> list[list[Step]]:
             if all(v.shape == step.results.shape for v, step in zip(first, steps, strict=True)):
                 twins[number] = first
             steps = [
-                Step(_VIEW, [v, list(step.results.shape)], {}, step.results)
+                Instruction(_VIEW, [v, list(step.results.shape)], {}, step.results)
                 for v, step in zip(first, steps, strict=True)
             ]
         elif all(step.op is _aten.bmm.default and step.args[0].shape[2] == 1 for step in steps):
             steps = [step._replace(op=_aten.mul.Tensor) for step in steps]
         elif all(_scales(step) and step.args[0].number in repeats for step in steps):
             number, pairs = next(unused), zip(repeats[steps[0].args[0].number], steps, strict=True)
-            small = [Step(s.op, [v, *s.args[1:]], {}, v._replace(number=number)) for v, s in pairs]
+            small = [
+                Instruction(s.op, [v, *s.args[1:]], {}, v._replace(number=number)) for v, s in pairs
+            ]
             write(small)
             steps = [
-                Step(
+                Instruction(
                     _aten.expand.default,
                     [inner.results, list(step.results.shape)],
                     {},
@@ -67,16 +69,16 @@ def simplified(recordings: Sequence[list[Step]]) -> list[list[Step]]:
             for j in [j for j in (0, 1) if steps[0].args[j].number in repeats][:1]:
                 for step, smaller in zip(steps, repeats[steps[0].args[j].number], strict=True):
                     step.args[j] = smaller
-        if steps[0].op is _aten.expand.default and isinstance(steps[0].args[0], Value):
+        if steps[0].op is _aten.expand.default and isinstance(steps[0].args[0], Slot):
             repeats[steps[0].results.number] = [step.args[0] for step in steps]
         write(steps)
     return written
 
 
-def _scales(step: Step) -> bool:
+def _scales(step: Instruction) -> bool:
     """Whether it multiplies or divides a value by one number."""
     op, args, kwargs, result = step
-    if op not in _SCALING or kwargs or not isinstance(args[0], Value):
+    if op not in _SCALING or kwargs or not isinstance(args[0], Slot):
         return False
     is_number = all(
         type(v) in (int, float) or (isinstance(v, torch.Tensor) and not v.ndim) for v in args[1:]
@@ -84,23 +86,23 @@ def _scales(step: Step) -> bool:
     return is_number and args[0][1:] == result[1:]
 
 
-def _has_equal_operands(step: Step) -> bool:
+def _has_equal_operands(step: Instruction) -> bool:
     """In shape and dtype."""
-    return all(isinstance(v, Value) and v[1:] == step.results[1:] for v in step.args[:2])
+    return all(isinstance(v, Slot) and v[1:] == step.results[1:] for v in step.args[:2])
 
 
-def _renamed(args: Any, twins: dict[int, list[Value]], k: int) -> Any:
+def _renamed(args: Any, twins: dict[int, list[Slot]], k: int) -> Any:
     if isinstance(args, list):
         return [_renamed(item, twins, k) for item in args]
-    return twins[args.number][k] if isinstance(args, Value) and args.number in twins else args
+    return twins[args.number][k] if isinstance(args, Slot) and args.number in twins else args
 
 
-def _only_reshapes(step: Step) -> bool:
+def _only_reshapes(step: Instruction) -> bool:
     op, args, kwargs, result = step
     if (
         op == "yield"
         or kwargs
-        or not (isinstance(result, Value) and args and isinstance(args[0], Value))
+        or not (isinstance(result, Slot) and args and isinstance(args[0], Slot))
     ):
         return False
     if args[0].kind != result.kind or math.prod(args[0].shape) != math.prod(result.shape):

@@ -50,7 +50,7 @@ class View(NamedTuple):
     dtype: torch.dtype
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """`result` is `aten.<name>(*args, **kwargs)`, or the part `place` of what that returns."""
 
     name: str
@@ -68,11 +68,11 @@ class Step(NamedTuple):
 class Tape(NamedTuple):
     """The inputs are the first buffers. An output that does not depend on them is a tensor."""
 
-    steps: Sequence[Step]
+    steps: Sequence[Operation]
     outputs: Sequence[View | Tensor]
 
     @property
-    def nonsmooth_steps(self) -> list[Step]:
+    def nonsmooth_steps(self) -> list[Operation]:
         """Those that may have a kink."""
         names = "maximum", "amax", "where", "linalg_vector_norm", "cvar", "topk"
         return [step for step in self.steps if step.name in names and not step.place]
@@ -130,7 +130,7 @@ def _with_autograd() -> Iterator[None]:
 class _TapeRecorder(Recorder):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.steps: list[Step] = []
+        self.steps: list[Operation] = []
         #: Set while the one product that stands for a CVaR is being issued.
         self.is_cvar = False
         #: Set while a condition is being read, which `record` then checks in another way.
@@ -177,7 +177,7 @@ class _TapeRecorder(Recorder):
         self._count += 1
         self._kept.append(result)
         view, length = self.operand(result), _length(result)
-        self.steps.append(Step(name, args, kwargs, view, base, length, is_pointwise, place))
+        self.steps.append(Operation(name, args, kwargs, view, base, length, is_pointwise, place))
 
     def record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         about = _about(op)

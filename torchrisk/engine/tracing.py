@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrisk.engine.group import Group
 from torchrisk.engine.program import JointProgram, Program, at_joint
 from torchrisk.engine.recorder import READS, Recorder
-from torchrisk.engine.replay import Step, Untraceable, Value, Writer
+from torchrisk.engine.replay import Instruction, Slot, Untraceable, Writer
 from torchrisk.engine.simplify import simplified
 from torchrisk.engine.standin import Split
 from torchrisk.model.agent import Agent, as_costs
@@ -29,12 +29,12 @@ _THREADS_FROM = 1 << 18  # numbers in the samples
 _IDENTITIES = (_aten.detach.default, _aten.alias.default, _aten.lift_fresh.default)
 
 
-class _Recorder(Recorder):
+class _Tracer(Recorder):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.steps: list[Step] = []
+        self.steps: list[Instruction] = []
         self._kept: list[Tensor] = []  # so that no id is used twice
-        self.values: dict[int, Value] = {}
+        self.values: dict[int, Slot] = {}
         self.declare(list(inputs))
 
     def name(self, x: Any) -> Any:
@@ -47,14 +47,14 @@ class _Recorder(Recorder):
             return [self.declare(item) for item in x]
         if not isinstance(x, Tensor):
             return x
-        self.values[id(x)] = Value(len(self._kept), tuple(x.shape), (x.dtype, x.device))
+        self.values[id(x)] = Slot(len(self._kept), tuple(x.shape), (x.dtype, x.device))
         self._kept.append(x)
         return self.values[id(x)]
 
     def record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = op(*args, **kwargs)
         named = self.name(args), {key: self.name(x) for key, x in kwargs.items()}
-        if op in _IDENTITIES and isinstance(named[0][0], Value):
+        if op in _IDENTITIES and isinstance(named[0][0], Slot):
             self._kept.append(result)
             self.values[id(result)] = named[0][0]
         elif {torch.Tag.nondeterministic_seeded, torch.Tag.dynamic_output_shape} & set(
@@ -62,7 +62,7 @@ class _Recorder(Recorder):
         ) and (op is not _aten.index.Tensor):
             raise Untraceable
         else:
-            self.steps.append(Step(op, *named, self.declare(result)))
+            self.steps.append(Instruction(op, *named, self.declare(result)))
         return result
 
 
@@ -92,7 +92,9 @@ class _NoPeeking(Mode):
         return result
 
 
-def _record(kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tensor) -> list[Step]:
+def _record(
+    kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tensor
+) -> list[Instruction]:
     n = xi.shape[2]
 
     def watched(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
@@ -102,11 +104,13 @@ def _record(kind: Callable[..., Program], group: Group, joint: Tensor, xi: Tenso
         return as_costs(result, n).to(x)
 
     weights = joint.new_ones(len(joint), len(group), n)
-    recorder = _Recorder([joint, xi, weights])
+    recorder = _Tracer([joint, xi, weights])
     with recorder:
         run = at_joint(kind(group, watched), group)(joint, xi)
-        recorder.steps.append(Step("yield", [recorder.name(next(run))], {}, recorder.name(weights)))
-        recorder.steps.append(Step("yield", [recorder.name(run.send(weights))], {}, None))
+        recorder.steps.append(
+            Instruction("yield", [recorder.name(next(run))], {}, recorder.name(weights))
+        )
+        recorder.steps.append(Instruction("yield", [recorder.name(run.send(weights))], {}, None))
     return recorder.steps
 
 

@@ -12,7 +12,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Drawn, Engine, Fixed, Sample, pull_back
+from torchrisk.engine import Costs, Drawn, Engine, GroupSample, Sample, pull_back
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import natural_sizes, projection
@@ -46,10 +46,14 @@ def can_still_gain(context: Context, learner: Algorithm, state: State, episode: 
     engine, x = context.engine, learner.answer(state)
     parts = learner.parts(context)
     rows = [xi for part in parts for xi in _fresh_rows(*part, x, episode)]
-    halves = [Sample([Fixed(xi[:, :, k % xi.shape[2] :: 2], None) for xi in rows]) for k in (0, 1)]
+    halves = [
+        Sample([GroupSample(xi[:, :, k % xi.shape[2] :: 2], None) for xi in rows]) for k in (0, 1)
+    ]
     risk, spread = _risks(engine, x, x, halves[0], with_spread=True)
     error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_TRAVEL * (x - engine.start).abs()
-    search = _Search(context, parts, state, halves, error * (spread == 0)[:, engine.region.owner])
+    search = _BestResponses(
+        context, parts, state, halves, error * (spread == 0)[:, engine.region.owner]
+    )
     allowed = _ALLOWED * spread + _ROUNDINGS * engine.cost_eps * risk.abs()
     gains = search.gains(x, allowed)
     if bool((is_large := gains > allowed).any()):
@@ -107,7 +111,7 @@ def _differences(engine: Engine, x: Tensor, y: Tensor, sizes: Tensor, sample: Sa
     return slope
 
 
-class _Search:
+class _BestResponses:
     """Each agent moves by itself, against its rivals' actions in the same trial.
 
     No entry's step length is below `shortest`, `[trials, D]`.

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -28,15 +28,13 @@ from torchrisk.display.labels import (
     network_weights,
 )
 from torchrisk.display.populations import quantiles
-
-if TYPE_CHECKING:
-    from torchrisk.learning.run import Run
+from torchrisk.learning.run_data import RunData
 
 _FANS = 3  # populations with a panel, and entries in one; more bands would hide each other
 METRICS = 3  # that get a panel
 
 
-def episode_scale(run: "Run") -> str:
+def episode_scale(run: RunData) -> str:
     """Convergence shows best on a logarithmic axis, which would squeeze a drift into its end."""
     return "linear" if run._equilibria or run._noise_drifts else "log"
 
@@ -57,14 +55,14 @@ def _single(agents: Descriptions) -> Descriptions:
     return [agent for agent in agents if "members" not in agent]
 
 
-def _curve(axes: Any, run: "Run", values: Tensor, label: str, positive: bool = False) -> Any:
+def _curve(axes: Any, run: RunData, values: Tensor, label: str, positive: bool = False) -> Any:
     """Over the trials; or over a population's members, which are then the last dimension."""
     if values.ndim == 2:
         return band(axes, run.steps, values, label, positive)
     return fan(axes, run.steps, quantiles(values, -1).mean(1), label)
 
 
-def _members(axes: Any, agent: Mapping[str, Any], run: "Run") -> None:
+def _members(axes: Any, agent: Mapping[str, Any], run: RunData) -> None:
     path = as_tensors([dict(agent)], run.trajectory)[agent["name"]]
     path, tags = path.reshape(*path.shape[:3], -1), entry_tags(agent)
     shown = sorted(path[:, -1].mean((0, 1)).abs().argsort(descending=True)[:_FANS].tolist())
@@ -73,7 +71,7 @@ def _members(axes: Any, agent: Mapping[str, Any], run: "Run") -> None:
     axes.set_title(f"{title}:\n{FAN}", size=10)
 
 
-def _actions(axes: Any, agents: Descriptions, run: "Run") -> None:
+def _actions(axes: Any, agents: Descriptions, run: RunData) -> None:
     layout, lines = layout_for(agents := _single(agents)), []
     path, columns = layout.joined(run.trajectory), _plain_entries(agents)
     for column in (columns[k] for k in _largest([path[:, -1, columns]])):
@@ -91,7 +89,7 @@ def _actions(axes: Any, agents: Descriptions, run: "Run") -> None:
     legend(axes, lines)
 
 
-def _by_agent(axes: Any, agents: Descriptions, run: "Run", kind: str, title: str) -> None:
+def _by_agent(axes: Any, agents: Descriptions, run: RunData, kind: str, title: str) -> None:
     lines = []
     for agent in agents[:LINES]:
         curve = run.curves[f"{kind}/{agent['name']}"]
@@ -106,7 +104,7 @@ def _log_scale(axes: Any) -> None:
         axes.set_yscale("log")
 
 
-def _convergence(axes: Any, run: "Run") -> None:
+def _convergence(axes: Any, run: RunData) -> None:
     assert run._movement is not None
     steps = run.steps[[count - 1 for count in run._movement["counts"]]]
     band(axes, steps, run._movement["values"], "", True)
@@ -118,12 +116,12 @@ def _convergence(axes: Any, run: "Run") -> None:
     )
 
 
-def _risks(axes: Any, agents: Descriptions, run: "Run") -> None:
+def _risks(axes: Any, agents: Descriptions, run: RunData) -> None:
     _by_agent(axes, agents, run, "cvar", "Estimated risk")
     zoom(axes)
 
 
-def _error(axes: Any, agents: Descriptions, run: "Run") -> None:
+def _error(axes: Any, agents: Descriptions, run: RunData) -> None:
     if run.equilibrium:
         band(axes, run.steps, run.curves["error/distance"], "", True)
         axes.set_title("Distance from the equilibrium")
@@ -132,7 +130,7 @@ def _error(axes: Any, agents: Descriptions, run: "Run") -> None:
     _log_scale(axes)
 
 
-def _prices(axes: Any, run: "Run", every: Sequence[str], title: str) -> None:
+def _prices(axes: Any, run: RunData, every: Sequence[str], title: str) -> None:
     ends = [run.curves[tag][:, -1].reshape(run._trials, -1).mean(1, True) for tag in every]
     tags = [every[k] for k in _largest(ends)]
     labels = [tag.removeprefix("own_multiplier/") for tag in tags]
@@ -142,12 +140,12 @@ def _prices(axes: Any, run: "Run", every: Sequence[str], title: str) -> None:
     zoom(axes)
 
 
-def _metric(axes: Any, run: "Run", tag: str) -> None:
+def _metric(axes: Any, run: RunData, tag: str) -> None:
     band(axes, run.steps, run.curves[tag], "")
     axes.set_title(for_plot(tag))
 
 
-def picture(agents: Descriptions, run: "Run") -> Figure:
+def picture(agents: Descriptions, run: RunData) -> Figure:
     def by_episode(draw: Callable[..., None], *arguments: Any) -> Callable[[Any], None]:
         def drawing(axes: Any) -> None:
             draw(axes, *arguments)

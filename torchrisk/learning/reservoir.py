@@ -37,7 +37,7 @@ def gathers_until(alpha: np.ndarray, size: int, m: int) -> np.ndarray:
     return np.maximum(m * np.ceil(_IN_TAIL / (alpha * m)), size)
 
 
-class Ranks(NamedTuple):
+class OrderWeights(NamedTuple):
     """Weights on a reservoir's costs from the largest down, `[agents, size]`, and `[agents, 1]`.
 
     Agents with one alpha share one row.
@@ -51,7 +51,7 @@ class Ranks(NamedTuple):
     gathering: Tensor
 
     @classmethod
-    def of(cls, costs: Costs, size: int, m: int, samples: int) -> "Ranks":
+    def of(cls, costs: Costs, size: int, m: int, samples: int) -> "OrderWeights":
         """For these agents, once they have seen so many samples."""
         alpha = np.atleast_1d(costs.measures.alpha)[:, None]
         last = gathers_until(alpha, size, m)
@@ -68,7 +68,7 @@ class Ranks(NamedTuple):
 
 
 def _weigh(
-    costs: Costs, ranks: Ranks, m: int, t: int, score: Tensor, usual: Tensor
+    costs: Costs, ranks: OrderWeights, m: int, t: int, score: Tensor, usual: Tensor
 ) -> tuple[Weighed, Tensor, State]:
     """The model's weights, those of its error by the m fresh costs at the end, and the new state.
 
@@ -226,11 +226,11 @@ class Reservoir:
         error = None if corrected else engine.estimate_of(*given, lambda _: errors[0]).gradient
         return estimate, error, running
 
-    def _ranks(self, context: Context, costs: Costs, t: int) -> Ranks:
+    def _ranks(self, context: Context, costs: Costs, t: int) -> OrderWeights:
         """They are the same for good from the episode in which all have stopped gathering."""
         since, ranks = context.cache.get(key := f"ranks {costs.key}", (math.inf, None))
         if t < since:
-            ranks = Ranks.of(costs, self.size, self.offered, (t - 1) * self.offered)
+            ranks = OrderWeights.of(costs, self.size, self.offered, (t - 1) * self.offered)
             context.cache[key] = math.inf if bool(ranks.gathering.any()) else t, ranks
         return ranks
 

@@ -74,7 +74,7 @@ _FAULTS = {
 }
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """Two arrays `[trials, points, entries]`, in which a part begins at each of `starts`.
 
     An average moves smoothly even in pure noise, so patterns are sought in what it averages.
@@ -93,7 +93,7 @@ class Path(NamedTuple):
 
 def _in_ranges(
     values: Tensor, first: Tensor, starts: Sequence[int], averaging: float | np.ndarray
-) -> tuple[Path, np.ndarray]:
+) -> tuple[Trajectory, np.ndarray]:
     """The later path in units of each part's range, and those units, `[trials, entries]`.
 
     The k-th iterate moves an average by about `averaging / k` of the way to it. That is 0 for an
@@ -111,10 +111,10 @@ def _in_ranges(
     later = x.shape[1] // 2 + 1
     answers = (x[:, -later:] - x[:, -1:]) / unit[:, None]
     iterates = (y[:, -later:] - x[:, -1:]) / unit[:, None] if has_averages else answers
-    return Path(answers, iterates, starts), unit
+    return Trajectory(answers, iterates, starts), unit
 
 
-def _is_predictable(path: Path, moves: np.ndarray) -> np.ndarray:
+def _is_predictable(path: Trajectory, moves: np.ndarray) -> np.ndarray:
     """`[trials, parts]`: whether the two moves before each predict it, and one alone does not."""
     now, last, before = moves[:, 2:], moves[:, 1:-1], moves[:, :-2]
 
@@ -129,7 +129,7 @@ def _is_predictable(path: Path, moves: np.ndarray) -> np.ndarray:
     return (by_two > _PREDICTED) & (1 - by_two < _TURNING * (1 - by_one))
 
 
-def _trend(path: Path) -> np.ndarray:
+def _trend(path: Trajectory) -> np.ndarray:
     """`[trials, parts]`: Student's test of whether the moves of long stretches go one way."""
     from scipy.special import stdtrit
 
@@ -141,7 +141,7 @@ def _trend(path: Path) -> np.ndarray:
     return large & (path.length(moves.mean(1)) > critical * error)
 
 
-def _circles(path: Path, least: float = _NEGLIGIBLE) -> np.ndarray:
+def _circles(path: Trajectory, least: float = _NEGLIGIBLE) -> np.ndarray:
     """`[trials, parts]`: whether the moves are large and predictable, at any scale of time."""
     moves = min(_MOVES, path.answers.shape[1] - 1)
     found = np.zeros((len(path.answers), len(path.starts)), bool)
@@ -157,7 +157,7 @@ def _circles(path: Path, least: float = _NEGLIGIBLE) -> np.ndarray:
     return found
 
 
-def _swings(path: Path, move: np.ndarray) -> np.ndarray:
+def _swings(path: Trajectory, move: np.ndarray) -> np.ndarray:
     """`[trials, parts]`. The last episode's `move` shows a swing between the recorded ones."""
     usual = np.sqrt(path.total(np.square(np.diff(path.iterates, axis=1)).mean(1)))
     return np.maximum(usual, path.length(move)) > _SWING
@@ -180,7 +180,7 @@ def _averaging(record: Mapping[str, Any], layout: Layout, learner: str) -> np.nd
     return np.full(len(layout.names), averaged * record.get("averaging", 2.0))
 
 
-def _lost(path: Path, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def _lost(path: Trajectory, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """`[trials, parts]`. The usual error is that of the middle trial, and of its movement."""
     common = np.median(unit, 0)
     away = path.length((ends - np.median(ends, 0)) / common)

@@ -1,7 +1,6 @@
 """What a run prints."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -10,9 +9,7 @@ from torchrisk.display.agents import AGENTS, by_agent, listed
 from torchrisk.display.labels import Descriptions, as_tensors, spread
 from torchrisk.display.page import Page, rounded
 from torchrisk.display.populations import as_agents, by_quantile, explained, owners
-
-if TYPE_CHECKING:
-    from torchrisk.learning.run import Run
+from torchrisk.learning.run_data import RunData
 
 
 def _over_trials(values: Tensor, k: int = 0) -> str:
@@ -22,7 +19,7 @@ def _over_trials(values: Tensor, k: int = 0) -> str:
     return " ± ".join(rounded(float(part), largest, 4) for part in parts)
 
 
-def summary(agents: Descriptions, run: "Run") -> Page:
+def summary(agents: Descriptions, run: RunData) -> Page:
     gap, actions = by_quantile(agents, run.gap), as_tensors(agents, run.actions)
     actions, owner = by_quantile(agents, actions, 1), owners(agents)
     var, risk = (

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.display.labels import as_tensors, for_markdown
-from torchrisk.display.page import Table
+from torchrisk.display.page import PrintedTable
 from torchrisk.errors import TorchriskError
 from torchrisk.noise.scenarios import Rows
 from torchrisk.runs import folder as folders
@@ -96,7 +96,7 @@ def _plain(setting: Any) -> Any:
     return value if isinstance(value, int | float | None) else str(value)
 
 
-def _markdown(block: Table | str) -> str:
+def _markdown(block: PrintedTable | str) -> str:
     if isinstance(block, str):
         return for_markdown(block)
     header, *rows = ("| " + " | ".join(map(for_markdown, row)) + " |" for row in block.rows)

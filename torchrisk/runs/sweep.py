@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchrisk.display.frames import pandas
-from torchrisk.display.page import Page, Table, as_html, as_text
+from torchrisk.display.page import Page, PrintedTable, as_html, as_text
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.by_agent import Learners
 from torchrisk.learning.first_order import FirstOrder
@@ -77,7 +77,7 @@ class Sweep:
         cut = f"the sweep has {len(self.rows):,} rows and {len(header):,} columns"
         is_cut = len(shown) < len(header) or len(rows) < len(self.rows)
         notes = dict.fromkeys(row["note"] for row in rows if "note" in row)
-        return [Table([shown, *cells], cut if is_cut else ""), *notes]
+        return [PrintedTable([shown, *cells], cut if is_cut else ""), *notes]
 
     def __str__(self) -> str:
         return as_text(self._page())
@@ -169,5 +169,5 @@ def swept(
         key_of.get("seed"),
     )
     if folder is not None:
-        team.lead(lambda: save_sweep(folder, result))
+        team.lead(lambda: save_sweep(folder, result._keys, result.rows, result.runs, result.plot))
     return result

@@ -1,15 +1,16 @@
 """A sweep's folder: its table, its plot, and TensorBoard's HParams page."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchrisk.learning.run import Run
 from torchrisk.runs.csv_files import save_table
 from torchrisk.runs.storage import write, writing
 
 if TYPE_CHECKING:
-    from torchrisk.runs.sweep import Sweep
+    from matplotlib.figure import Figure
 
 _METRICS = 40  # the most columns on the HParams page
 _LETTERS = 80  # in the name of a run's folder
@@ -41,14 +42,19 @@ def run_folders(
     return found
 
 
-def save_sweep(folder: Path, result: "Sweep") -> None:
+def save_sweep(
+    folder: Path,
+    keys: Sequence[str],
+    rows: Sequence[Mapping[str, Any]],
+    runs: Sequence[Run | None],
+    plot: Callable[[], "Figure"],
+) -> None:
     from torchrisk.display.figures import png
     from torchrisk.runs import events
 
-    keys, rows = result._keys, result.rows
     save_table(folder / "sweep.csv", rows)
     columns = result_columns(keys, rows)
-    last = max((int(run.steps[-1]) for run in result.runs if run), default=0)  # where curves end
+    last = max((int(run.steps[-1]) for run in runs if run), default=0)  # where curves end
     for number, row in enumerate(rows, 1):
         place = folder / f"point-{number}"
         with writing(place):
@@ -60,4 +66,4 @@ def save_sweep(folder: Path, result: "Sweep") -> None:
         end = events.grid_point_end(bool(values))
         events.EventFile(place, [events.event(last, part) for part in ([start], values, [end])])
     if columns:
-        write(folder / "sweep.png", png(result.plot()))
+        write(folder / "sweep.png", png(plot()))

@@ -25,7 +25,7 @@ _LETTERS = 24  # in one line of a slanted label
 _STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-.", "<-", ">--"]
 
 
-class _Line(NamedTuple):
+class _Series(NamedTuple):
     agent: str
     #: What tells it from the agent's other lines: its entry, and the other keys of the grid.
     detail: str
@@ -42,9 +42,11 @@ def _has_failed(row: Row) -> bool:
     return "status" in row and "note" in row
 
 
-def _lines(rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]) -> list[_Line]:
+def _lines(
+    rows: Sequence[Row], keys: Sequence[str], columns: Mapping[str, Column]
+) -> list[_Series]:
     lines = [
-        _Line(
+        _Series(
             agent,
             f"{entry} {family}".strip(),
             [row[keys[0]] for row in members],
@@ -156,7 +158,7 @@ def _is_geometric(values: Sequence[float]) -> bool:
     return 0 < 10 * low <= high and 2 * median(values) <= (low + high) / 2 + math.sqrt(low * high)
 
 
-def _draw(axes: Any, title: str, lines: list[_Line], colours: dict[str, Any]) -> None:
+def _draw(axes: Any, title: str, lines: list[_Series], colours: dict[str, Any]) -> None:
     """An agent's lines differ in their style. Lines that are nobody's differ in their colour."""
     is_error, count, drawn = title in ERRORS.values(), len(lines), []
     if count > LINES:

@@ -23,13 +23,13 @@ _OPTION_KEYS = {
 }
 
 
-class Value(NamedTuple):
+class Setting(NamedTuple):
     given: Any
     shown: Any  # in a row: a number, a list or text
     place: int  # among the values of its key
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     #: The grid's keys, with their values as they are shown.
     settings: dict[str, Any]
     game: Game
@@ -57,10 +57,10 @@ def _in_words(value: Any) -> str | None:
     return f"{type(value).__name__}({', '.join(given)})".removesuffix("()")
 
 
-def values_of(key: str, values: Any) -> list[Value]:
+def values_of(key: str, values: Any) -> list[Setting]:
     """Those with the same words are numbered. Learners may come in a dict, by their labels."""
     if key in ("learner", "learn.learner") and isinstance(values, Mapping) and values:
-        return [Value(one, str(label), k) for k, (label, one) in enumerate(values.items())]
+        return [Setting(one, str(label), k) for k, (label, one) in enumerate(values.items())]
     listed = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(listed, str) or not isinstance(listed, Iterable) or not (listed := list(listed)):
         raise TorchriskError(f"the grid's {key!r} must be a list of values, got {values!r}")
@@ -71,7 +71,7 @@ def values_of(key: str, values: Any) -> list[Value]:
         if counts[text] > 1:
             seen[text] += 1
             words[identity] = f"{text} #{seen[text]}"
-    return [Value(value, words.get(id(value), value), k) for k, value in enumerate(listed)]
+    return [Setting(value, words.get(id(value), value), k) for k, value in enumerate(listed)]
 
 
 class Points:
@@ -119,7 +119,7 @@ class Points:
         hint = "" if self._learner else "; learners and their settings need episodes"
         raise TorchriskError(f"cannot sweep {key!r}; there are {', '.join(known)}{hint}")
 
-    def at(self, values: Mapping[str, Value]) -> Point:
+    def at(self, values: Mapping[str, Setting]) -> GridPoint:
         options = {name: v.given for key, v in values.items() if (name := self.option(key))}
         # The command always gives a seed, which the grid's then replaces.
         if twice := (options.keys() - {"seed"}) & self._options.keys():
@@ -147,4 +147,4 @@ class Points:
             checked_awake(game, options.get("awake", 1))
         game = sweep_risks.with_risks(game, parts["risk"]) if parts["risk"] else game
         shown = {key: value.shown for key, value in values.items()}
-        return Point(shown, game, learner, {**self._options, **options}, tuple(of_game))
+        return GridPoint(shown, game, learner, {**self._options, **options}, tuple(of_game))

@@ -15,7 +15,7 @@ from torchrisk.model.game import Game, joint_action
 from torchrisk.runs.learn import plan
 from torchrisk.runs.solve import solve
 from torchrisk.runs.sweep_columns import Column, columns_of
-from torchrisk.runs.sweep_points import Point
+from torchrisk.runs.sweep_points import GridPoint
 from torchrisk.solving.report.solution import Solution
 
 Row = dict[str, Any]
@@ -45,7 +45,7 @@ class Solving:
     def __init__(self) -> None:
         self._latest: tuple[Game, Solution] | None = None
 
-    def __call__(self, point: Point) -> Found:
+    def __call__(self, point: GridPoint) -> Found:
         solution = solve(point.game, **point.options, start=self._start(point.game), progress=False)
         self._latest = (point.game, solution) if solution.converged else None
         agents, actions, _ = solution._in_summary(means=True)
@@ -81,7 +81,7 @@ class Learning:
     def __init__(self, draws_pictures: bool) -> None:
         self._draws_pictures, self._solved = draws_pictures, dict[tuple, Solution | None]()
 
-    def __call__(self, point: Point, folder: Path | None) -> Found:
+    def __call__(self, point: GridPoint, folder: Path | None) -> Found:
         options = dict(point.options)
         given = options.pop("equilibrium", None)
         job = plan(point.game, point.learner, Team(), **options)
@@ -109,7 +109,7 @@ class Learning:
         }
         return Found(point.settings | row, columns, run)
 
-    def _reference(self, point: Point) -> Solution | None:
+    def _reference(self, point: GridPoint) -> Solution | None:
         if point.game.equilibrium is None and point.game_key not in self._solved:
             options = {k: v for k, v in point.options.items() if k in ("batched", "device")}
             try:

@@ -9,7 +9,7 @@ from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.problem.probes import Probes
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.report.words import listed_rows
-from torchrisk.solving.search import Found
+from torchrisk.solving.search import Checked
 from torchrisk.solving.truncation import Ray
 from torchrisk.tensors import brief
 
@@ -37,7 +37,7 @@ def require_markets_to_clear(ray: Ray) -> None:
     )
 
 
-def advice(found: Found) -> str:
+def advice(found: Checked) -> str:
     """For a search that stalled."""
     certificate: Certificate = found.verdict
     problem, x = certificate.problem, certificate.x

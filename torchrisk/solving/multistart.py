@@ -40,16 +40,16 @@ _SMALL = 1e-2  # of its usual size, below which an entry is compared with that a
 
 def _tilted(model: Model, spreads: list[Array], random: np.random.Generator) -> Model:
     tilted = copy.copy(model)
-    tilted.tails = []
-    for tail, spread in zip(model.tails, spreads, strict=True):
+    tilted.risks = []
+    for risk, spread in zip(model.risks, spreads, strict=True):
         size = spread[:, None] * _LEAST_TILT * (_MOST_TILT / _LEAST_TILT) ** random.random()
-        constants, costs = size * random.normal(size=(len(spread), tail.p.shape[1])), tail.costs
+        constants, costs = size * random.normal(size=(len(spread), risk.p.shape[1])), risk.costs
         if costs.constant is None:
             rows = costs.rows.with_constant(costs.rows.constant + constants.ravel())
-            tilted.tails.append(tail._replace(costs=costs._replace(rows=rows)))
+            tilted.risks.append(risk._replace(costs=costs._replace(rows=rows)))
         else:
             constants += costs.constant
-            tilted.tails.append(tail._replace(costs=costs._replace(constant=constants)))
+            tilted.risks.append(risk._replace(costs=costs._replace(constant=constants)))
     return tilted
 
 
@@ -68,7 +68,7 @@ class Multistart:
         if self.first.status == "infeasible" or self._solver.search is None:
             return
         for x in islice(self._random_starts(seed), starts - 1):
-            self._from(x, _FROM_NEARBY if self._solver.model.tails else [_FROM_AFAR])
+            self._from(x, _FROM_NEARBY if self._solver.model.risks else [_FROM_AFAR])
             self.tried += 1
         points = [outcome.certificate.bound.x for outcome in self.found]
         for one, other in islice(combinations(points, 2), starts):
@@ -86,7 +86,7 @@ class Multistart:
                 corners
             )
             x = model.variables_of(shares @ corners).clip(model.low, model.high)
-            if len(spreads) == len(model.tails) > 0:
+            if len(spreads) == len(model.risks) > 0:
                 form = StandardForm(_tilted(model, spreads, random), x)
                 pilot = Pilot(form, _PILOT_ERROR, self._monitor)
                 if pilot.attempt(_FROM_AFAR, x) or pilot.run(x, gives_up=lambda: True):

@@ -13,7 +13,7 @@ from torchrisk.solving.ipm.cones import ActiveSet, Orthant
 from torchrisk.solving.ipm.newton import Newton
 from torchrisk.solving.ipm.polish import REGULARIZATION
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.search import WARM, Exact, Found, Search
+from torchrisk.solving.search import WARM, Checked, Exact, Search
 
 #: Prices are not unique if they follow the centre of their proximal term by this share of its move.
 _FOLLOWS = 0.01
@@ -47,7 +47,7 @@ def _are_unique(newton: Newton, is_variable: Array, is_row: Array) -> bool:
     return not np.abs(responses).max() > _FOLLOWS
 
 
-def with_smallest_prices(search: Search, found: Found) -> tuple[Found, str]:
+def with_smallest_prices(search: Search, found: Checked) -> tuple[Checked, str]:
     """The answer with the valid prices of least norm, and `Outcome.prices`.
 
     They are the limit of a Tikhonov term on the prices. So the game is solved with a small one,

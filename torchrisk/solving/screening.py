@@ -24,7 +24,7 @@ from torchrisk.solving.reading.factors import close_tails
 from torchrisk.solving.reading.model import Model
 from torchrisk.solving.reading.smoothing import smoothed
 from torchrisk.solving.report.progress import Monitor
-from torchrisk.solving.search import WARM, Attempt, Found, Pilot, Rough, Search
+from torchrisk.solving.search import WARM, Attempt, Checked, Pilot, Rough, Search
 
 #: With fewer rows than this for all agents, a step takes little more than its fixed cost.
 _TALL = 4096
@@ -69,7 +69,7 @@ class _Band(Search):
             return True
         if count := self._rows.misplaced(x := iterate.z[: len(self.form.model.low)]):
             self.monitor.note(f"screening: {count:,} rows are on the wrong side")
-            self.best = Found(Rough(x), None, False, iterate)
+            self.best = Checked(Rough(x), None, False, iterate)
         return count > 0
 
 
@@ -103,11 +103,11 @@ class Screening:
         self._cvars = [block.atom for block in model.graph.blocks if isinstance(block.atom, CVaR)]
         self._rows = max([model.problem.sample.rows, *(atom.arity for atom in self._cvars)])
         self._is_tall = model.agents * self._rows >= _TALL and not model.tree.has_recourse
-        self._is_tall &= len(model.cvars) == len(model.tails)
+        self._is_tall &= len(model.cvars) == len(model.risks)
         if self._is_tall:
             has_kinks = any(isinstance(block.atom, Nonsmooth) for block in model.graph.blocks)
             close_tails(model)
-            self._is_tall = has_kinks or bool(model.tails)
+            self._is_tall = has_kinks or bool(model.risks)
 
     def _plan(self) -> _Plan | None:
         model, variables = self._model, int(np.bincount(self._model.owner).max())
@@ -119,7 +119,7 @@ class Screening:
             return _Plan(pilot, _SMOOTH_ERROR, _BAND * ramp)
         return _subsampled(model, variables, self._cvars)
 
-    def run(self, x: Array, is_near: bool) -> Found | None:
+    def run(self, x: Array, is_near: bool) -> Checked | None:
         """A complete answer, or the best in the time; or None, if the search needs all rows.
 
         If `x` `is_near`, as the answer of a nearby game is, it takes the place of the pilot's.
@@ -137,7 +137,7 @@ class Screening:
                 return None
             return self._on_bands(rough.verdict.x, plan.band, _BACK * plan.error)
 
-    def _on_bands(self, x: Array, band: int, mu: float) -> Found | None:
+    def _on_bands(self, x: Array, band: int, mu: float) -> Checked | None:
         rows = Aggregation(self._model, _GAIN * band)
         for _ in range(_BANDS):
             self.search = None

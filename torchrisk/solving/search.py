@@ -14,10 +14,10 @@ from torchrisk.solving.ipm.answers import answer_at
 from torchrisk.solving.ipm.blocks import MANY, Blocks
 from torchrisk.solving.ipm.conditions import Conditions, Iterate, Tikhonov
 from torchrisk.solving.ipm.loop import ACCURATE, follow_central_path
-from torchrisk.solving.ipm.newton import Direction, Newton, Structure
-from torchrisk.solving.ipm.path import Path
+from torchrisk.solving.ipm.newton import Direction, Newton, NewtonPattern
+from torchrisk.solving.ipm.path import CentralPath
 from torchrisk.solving.ipm.polish import SOLVED, Polished, guesses, polish
-from torchrisk.solving.ipm.warm import History
+from torchrisk.solving.ipm.warm import WarmStart
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.report.progress import Monitor
 
@@ -63,7 +63,7 @@ COLD = (
 )
 
 
-class Found(NamedTuple):
+class Checked(NamedTuple):
     """What a check made of an answer, and the equations that it solves if it was polished."""
 
     verdict: Any
@@ -88,14 +88,14 @@ class Search:
     ) -> None:
         self.form, self.weights, self.monitor = form, NodeWeights(form), monitor
         self.check = check
-        self.best: Found | None = None
-        self.path: Path | None = None
+        self.best: Checked | None = None
+        self.path: CentralPath | None = None
         #: For a nearby game to start from.
-        self.history: History | None = None
+        self.history: WarmStart | None = None
         #: The first iterate, and whether the iterates have run off from there.
         self.first: Iterate | None = None
         self.has_run_off = False
-        self._structure: Structure | None = None
+        self._structure: NewtonPattern | None = None
 
     def run(
         self,
@@ -103,7 +103,7 @@ class Search:
         is_warm: bool = False,
         history: Any = None,
         gives_up: Callable[[], bool] = lambda: False,
-    ) -> Found | None:
+    ) -> Checked | None:
         """From the actions `x`. After a path that fails, `gives_up` may end the search.
 
         It is None if no iterate was finite.
@@ -135,8 +135,8 @@ class Search:
                 attempt = attempt._replace(counts_large_costs=True)
         return False
 
-    def _new_path(self, attempt: Attempt, x: Array, history: Any) -> Path:
-        form, fits = self.form, isinstance(history, History) and history.fits(self.form)
+    def _new_path(self, attempt: Attempt, x: Array, history: Any) -> CentralPath:
+        form, fits = self.form, isinstance(history, WarmStart) and history.fits(self.form)
         with self.monitor.timed("scaling"):
             x = down_a_steep_slope(form, x)
             units = (
@@ -149,20 +149,20 @@ class Search:
         first = history.resume(conditions) if fits else None
         if first is None:
             first = conditions.start(x, attempt.mu)
-        self.history = history.before(first.mu) if fits else History(form, units)
+        self.history = history.before(first.mu) if fits else WarmStart(form, units)
         if self._structure is None:
             with self.monitor.timed("analysis"):
                 earlier = history.analysed if fits else None
-                self._structure = Structure(
+                self._structure = NewtonPattern(
                     form, self.weights, first.cones, conditions.is_risk_weighted, earlier
                 )
             self.monitor.describe(form, self._structure.system)
         self.history.analysed = self._structure.analysed
         may_fold = conditions.is_risk_weighted or attempt.is_cautious
         may_fold &= not attempt.accepts_unstable
-        return Path(self._structure, Blocks(form, attempt.fewest_blocks), first, may_fold)
+        return CentralPath(self._structure, Blocks(form, attempt.fewest_blocks), first, may_fold)
 
-    def _has_outgrown(self, path: Path) -> bool:
+    def _has_outgrown(self, path: CentralPath) -> bool:
         if not self._attempt.counts_large_costs and growth.has_large_multipliers(path.iterate):
             return True
         return growth.has_moved_far(path.first, path.iterate)
@@ -194,7 +194,7 @@ class Search:
             for guess in guesses(iterate, predictor)
         )
 
-    def polished(self, structure: Structure, guess: Iterate) -> Polished | None:
+    def polished(self, structure: NewtonPattern, guess: Iterate) -> Polished | None:
         with self.monitor.timed("polishing"):
             return polish(structure, guess, self.monitor.may_polish)
 
@@ -209,20 +209,20 @@ class Search:
 
     def checked(
         self, iterate: Iterate, newton: Newton | None = None, is_final: bool = False
-    ) -> Found:
+    ) -> Checked:
         assert self.path is not None
         with self.monitor.timed("final check"):
             verdict = self.check(self.weights, answer_at(iterate, is_final))
-        return Found(verdict, newton, self.path.least_error < ACCURATE, iterate)
+        return Checked(verdict, newton, self.path.least_error < ACCURATE, iterate)
 
-    def _keep(self, found: Found) -> bool:
+    def _keep(self, found: Checked) -> bool:
         if found.newton is not None and not found.verdict.is_complete:
             found.newton.release()
         if self.best is None or found.rank < self.best.rank:
             self.best = found
         return bool(found.verdict.is_complete)
 
-    def best_so_far(self) -> Found | None:
+    def best_so_far(self) -> Checked | None:
         """Also among those that were not checked yet, for a path that was cut short."""
         if self.path is not None and self.path.least_error < np.inf:
             self._keep(self.checked(self.path.best, is_final=True))

@@ -15,7 +15,7 @@ from torchrisk.solving.certify.check import Certificate
 from torchrisk.solving.certify.unboundedness import ray_of_descent
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.search import Exact, Found, Search
+from torchrisk.solving.search import Checked, Exact, Search
 
 #: The bounds lie so many of each variable's natural lengths away, each so much farther than the
 #: last. Beyond them, the model's constants would be lost in the barrier.
@@ -33,7 +33,7 @@ class Ray(NamedTuple):
     #: Whether the costs fall without end along it.
     is_of_descent: bool
     #: The equilibrium within the largest bounds.
-    far: Found
+    far: Checked
 
 
 def within_bounds(search: Search, tol: float) -> Search | Ray | None:

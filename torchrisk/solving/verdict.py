@@ -27,7 +27,7 @@ from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.report.outcome import Outcome
 from torchrisk.solving.report.progress import Monitor
 from torchrisk.solving.screening import Screening
-from torchrisk.solving.search import Attempt, Found, Search
+from torchrisk.solving.search import Attempt, Checked, Search
 from torchrisk.solving.truncation import Ray, within_bounds
 
 _SEARCHES = 3  # in all, if an agent whose cost is not convex is seen to gain by a move
@@ -36,7 +36,7 @@ _MOST_WEIGHTS = 12
 
 
 class Warm(NamedTuple):
-    """The entries of a nearby answer, and perhaps the `History` of the path to it."""
+    """The entries of a nearby answer, and perhaps the `WarmStart` of the path to it."""
 
     x: Tensor
     history: Any = None
@@ -77,7 +77,7 @@ class Solver:
         #: Where the actions ran off in the last search, if they did.
         self.ray: Ray | None = None
 
-    def best(self, warm: Warm | None) -> Found:
+    def best(self, warm: Warm | None) -> Checked:
         """The best answer of a search from `warm`, or from the game's start."""
         problem, model = self.problem, self.model
         start = problem.engine.start if problem.rivals is None else problem.rivals
@@ -87,7 +87,7 @@ class Solver:
         if self._screening and (found := self._screening.run(x, is_near)):
             self.search = self._screening.search
             return found
-        problem.require_memory(sum(len(tail.agents) * tail.p.shape[1] for tail in model.tails))
+        problem.require_memory(sum(len(risk.agents) * risk.p.shape[1] for risk in model.risks))
         with self._monitor.timed("standard form"):
             form = StandardForm(model, x)
         self.search = Search(form, partial(Certificate, form, tol=self._tol), self._monitor)
@@ -136,7 +136,7 @@ class Solver:
             best.verdict.raise_gaps(np.full(self.model.agents, np.inf))
         return Outcome(best, status)
 
-    def _at_the_start(self) -> Found:
+    def _at_the_start(self) -> Checked:
         """The game's start as an answer. All variables are fixed there, so no gain is seen."""
         engine = self.problem.engine
         fixed = Problem(engine, self.problem.sample, box=(engine.start, engine.start))
@@ -170,7 +170,7 @@ class Solver:
         advice = f"{flaw.cause}; so there was no search: train networks with Minibatch"
         return Outcome(found, "not_convex", flaw=flaw._replace(cause=advice))
 
-    def _judge(self, found: Found) -> tuple[Outcome, Tensor | None]:
+    def _judge(self, found: Checked) -> tuple[Outcome, Tensor | None]:
         """The outcome, and better actions to search from, if any were seen."""
         assert self.search is not None
         certificate: Certificate = found.verdict
@@ -195,7 +195,7 @@ class Solver:
         found, prices = with_smallest_prices(self.search, found)
         return outcome._replace(found=found, status="solved", prices=prices), None
 
-    def _without_equilibrium(self, found: Found) -> Outcome | None:
+    def _without_equilibrium(self, found: Checked) -> Outcome | None:
         """The evidence that there is none, or that time ran out before one was found."""
         if (proof := self._conflict) is not None:
             return Outcome(found._replace(verdict=proof.certificate), "infeasible", conflict=proof)

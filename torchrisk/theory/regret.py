@@ -3,7 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Costs, Engine, Fixed, Role, RowLimits, Sample, fixed_sample, pull_back
+from torchrisk.engine import (
+    Costs,
+    Engine,
+    GroupSample,
+    Role,
+    RowLimits,
+    Sample,
+    fixed_sample,
+    pull_back,
+)
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.prices import Prices
 from torchrisk.learning.registry import samples_of
@@ -25,7 +34,7 @@ def _by_episode(engine: Engine, fixed: Sample, run: Run) -> Sample:
         if xi.shape[1] < episodes * samples:
             raise TorchriskError("the game's Replay has fewer rows than the run has seen")
         rows = xi[:, : episodes * samples].unflatten(1, (episodes, samples))
-        parts[key] = Fixed(rows.transpose(0, 1), None)
+        parts[key] = GroupSample(rows.transpose(0, 1), None)
     return Sample(parts)
 
 
@@ -38,7 +47,7 @@ def _under_processes(engine: Engine, sample: Sample, played: Tensor) -> Sample:
         for t, x in enumerate(played)
     ]
     columns = zip(zip(*by_episode, strict=True), sample.parts, strict=True)
-    return Sample([Fixed(torch.cat(rows), part.p) for rows, part in columns])
+    return Sample([GroupSample(torch.cat(rows), part.p) for rows, part in columns])
 
 
 class _Payments:
@@ -80,7 +89,7 @@ class _Payments:
         return slope, paid.index_add(1, self._owner, values.detach() * self._multipliers)
 
 
-def _equally_likely(part: Fixed) -> Tensor:
+def _equally_likely(part: GroupSample) -> Tensor:
     """Rows in proportion to their probabilities, as a learner's limits meet them."""
     if part.p is None:
         return part.xi
@@ -96,7 +105,7 @@ def _risks(
     size, found = max(_NUMBERS // (engine.layout.count * sample.rows), 1), []
     for first in range(0, len(played), size):
         some = slice(first, first + size)
-        rows = Sample([Fixed(xi[some] if len(xi) > 1 else xi, p) for xi, p in sample.parts])
+        rows = Sample([GroupSample(xi[some] if len(xi) > 1 else xi, p) for xi, p in sample.parts])
         slope, risk = engine.gradient(Costs.weights_and_risk, own[some], played[some], rows)
         charge, paid = payments(rows, own[some], played[some], some)
         found.append((slope + charge, risk + paid))

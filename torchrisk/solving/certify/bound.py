@@ -66,8 +66,8 @@ class Bound:
         self.x = answer.z[: len(model.low)]
         self.z = form.completed(self.x, answer.z)
         self._point = point = program.at(self.z)
-        each = zip(form.tails, answer.tails, strict=True)
-        self.minorants = [minorant(tail, point.rows[rows], v) for (tail, rows, _), v in each]
+        each = zip(form.risks, answer.tails, strict=True)
+        self.minorants = [minorant(risk, point.rows[rows], v) for (risk, rows, _), v in each]
         self.multipliers = y = self._within_epigraphs(self._admissible(answer))
         adjoints = program.adjoints(point, y)
         jacobian, hessian = (
@@ -88,7 +88,7 @@ class Bound:
         origin = program.at(np.zeros(form.size).clip(form.low, form.high))
         at_origin = program.derivatives(origin, program.adjoints(origin, y)).jacobian
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
-        tails = [(rows, y[rows].clip(0)) for _, rows, _ in form.tails]
+        tails = [(rows, y[rows].clip(0)) for _, rows, _ in form.risks]
         self.node_weights = weights(tails, answer.epsilon)
         self.variable_weights = self.node_weights[weights.of_variables]
         self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], magnitudes)
@@ -97,9 +97,9 @@ class Bound:
     def _magnitudes(self) -> Array:
         """Of the multipliers. That of a table's column is a sum that a hedge makes cancel."""
         found = np.abs(self.multipliers)
-        for (tail, rows, _), plane in zip(self.form.tails, self.minorants, strict=True):
-            if (table := tail.costs.table) is not None:
-                of_columns = found[rows].reshape(len(tail.agents), -1)[:, : table.shape[2]]
+        for (risk, rows, _), plane in zip(self.form.risks, self.minorants, strict=True):
+            if (table := risk.costs.table) is not None:
+                of_columns = found[rows].reshape(len(risk.agents), -1)[:, : table.shape[2]]
                 of_columns[:] = times(np.abs(table).transpose(0, 2, 1), plane.weights)
         return found
 
@@ -111,7 +111,7 @@ class Bound:
         form, is_cost = self.form, np.zeros(len(magnitudes), bool)
         if not form.model.tree.has_recourse:
             return coefficients @ magnitudes
-        for rows in (form.tie_breaks, *(rows for _, rows, _ in form.tails)):
+        for rows in (form.tie_breaks, *(rows for _, rows, _ in form.risks)):
             is_cost[rows] = True
         counts, variables = np.diff(coefficients.indptr), coefficients.indices
         weights = magnitudes.repeat(counts)
@@ -126,8 +126,8 @@ class Bound:
         for k, rows in form.cones.items():
             each = y[rows].reshape(-1, k)
             each[:, 0] = np.maximum(each[:, 0], np.linalg.norm(each[:, 1:], axis=1))
-        for (tail, rows, _), plane in zip(form.tails, self.minorants, strict=True):
-            y[rows] = tail.on_rows(plane.weights)
+        for (risk, rows, _), plane in zip(form.risks, self.minorants, strict=True):
+            y[rows] = risk.on_rows(plane.weights)
         return y
 
     def _within_epigraphs(self, y: Array) -> Array:
@@ -166,7 +166,7 @@ class Bound:
                 values[rows] = np.pad(
                     values[rows].reshape(-1, k).sum(1, keepdims=True), ((0, 0), (0, k - 1))
                 ).ravel()
-        for _, rows, _ in form.tails:
+        for _, rows, _ in form.risks:
             products[rows] = 0
         if "equalities" in form.model.places:
             priced = form.origin()[0][form.model.places["equalities"]]
@@ -180,15 +180,15 @@ class Bound:
         form, g = self.form, self._point.rows
         errors, of_nodes = np.zeros((2, form.model.agents + 1))
         values = self._by_owner(form.rows.owner[form.objectives], g[form.objectives])
-        for (tail, rows, _), plane in zip(form.tails, self.minorants, strict=True):
-            sizes = self._sizes[rows].reshape(len(tail.agents), -1)
-            values[tail.agents] += plane.value
-            if (table := tail.costs.table) is not None:
+        for (risk, rows, _), plane in zip(form.risks, self.minorants, strict=True):
+            sizes = self._sizes[rows].reshape(len(risk.agents), -1)
+            values[risk.agents] += plane.value
+            if (table := risk.costs.table) is not None:
                 largest = np.maximum(table.max(1, keepdims=True), -table.min(1, keepdims=True))
                 of_columns, of_var = np.split(sizes, [table.shape[2]], axis=1)
                 sizes = times(largest, of_columns) + of_var.sum(1, keepdims=True)
-                sizes = sizes + np.abs(0 if tail.costs.constant is None else tail.costs.constant)
-            errors[tail.agents], of_nodes[tail.agents] = plane.errors(_ZERO_VALUE * sizes)
+                sizes = sizes + np.abs(0 if risk.costs.constant is None else risk.costs.constant)
+            errors[risk.agents], of_nodes[risk.agents] = plane.errors(_ZERO_VALUE * sizes)
         # A tie-break adds epsilon times the mean cost. That acts as epsilon times the risk, which
         # changes no best response, up to the difference between the two.
         rows = form.tie_breaks

@@ -145,13 +145,13 @@ class Certificate:
 
     def _tail_terms(self, sizes: Array) -> Array:
         terms = np.zeros(self.model.agents)
-        for tail in self.model.tails:
-            of_rows = terms_of(tail.costs.rows, sizes).reshape(len(tail.agents), -1)
-            if tail.costs.table is not None:
+        for risk in self.model.risks:
+            of_rows = terms_of(risk.costs.rows, sizes).reshape(len(risk.agents), -1)
+            if risk.costs.table is not None:
                 of_rows = of_rows * np.abs(
-                    tail.costs.table[:, :: 1 + tail.p.shape[1] // _TABLE_ROWS]
+                    risk.costs.table[:, :: 1 + risk.p.shape[1] // _TABLE_ROWS]
                 ).max(1)
-            terms[tail.agents] = of_rows.max(1, initial=0)
+            terms[risk.agents] = of_rows.max(1, initial=0)
         return terms
 
     def _check_markets(self) -> None:
@@ -210,8 +210,8 @@ class Certificate:
             and not self.form.is_elastic
         ):
             by_row = model.row_weights[0] + self.answer.epsilon * model.row_weights[1]
-            for tail, rows, _ in self.form.tails:
-                by_row[tail.agents] += self.bound.multipliers[rows].reshape(len(tail.agents), -1)
+            for risk, rows, _ in self.form.risks:
+                by_row[risk.agents] += self.bound.multipliers[rows].reshape(len(risk.agents), -1)
             scenario = model.scenario_of_constraints
             has_one = scenario >= 0
             weights[has_one] = by_row[model.constraint_owner[has_one], scenario[has_one]]

@@ -12,13 +12,13 @@ from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.risk_atoms import WEIGHT_ROUNDING, Entropic, EVaR
-from torchrisk.solving.reading.risks import Tail
+from torchrisk.solving.reading.risks import MeanAndTail
 
 
 class TailMinorant:
     """`shares` has each row's weight as a share of its cap."""
 
-    def __init__(self, tail: Tail, g: Array, shares: Array) -> None:
+    def __init__(self, tail: MeanAndTail, g: Array, shares: Array) -> None:
         self._tail, self._excess, self._shares = tail, tail.excess(g), shares.clip(0, 1)
         self.weights = tail.floor + tail.caps * self._shares
         #: What the risk adds to the objective, up to its error.
@@ -79,8 +79,10 @@ class CompositeMinorant:
         return errors[graph.outputs], of_nodes
 
 
-def minorant(risk: Tail | Composite, g: Array, shares: Any) -> TailMinorant | CompositeMinorant:
+def minorant(
+    risk: MeanAndTail | Composite, g: Array, shares: Any
+) -> TailMinorant | CompositeMinorant:
     """`g` has the values of its rows in the standard form."""
-    if isinstance(risk, Tail):
+    if isinstance(risk, MeanAndTail):
         return TailMinorant(risk, g, shares)
     return CompositeMinorant(risk, g, shares)

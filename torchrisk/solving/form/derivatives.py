@@ -20,7 +20,7 @@ from torchrisk.solving.reading.expressions import Block
 _BYTES_A_TERM = 60  # of a product of sparse matrices: its indices, its place and its value
 
 
-class Pattern(NamedTuple):
+class RowPattern(NamedTuple):
     """The nonzeros of a matrix by rows, with each row's columns in order."""
 
     indptr: Array
@@ -34,9 +34,9 @@ class Pattern(NamedTuple):
         """How many of each row's columns come before this one."""
         return np.diff(pointers(self.columns < column)[self.indptr])
 
-    def stacked(self, other: "Pattern") -> "Pattern":
+    def stacked(self, other: "RowPattern") -> "RowPattern":
         indptr = np.r_[self.indptr, other.indptr[1:] + self.indptr[-1]]
-        return Pattern(indptr, np.r_[self.columns, other.columns])
+        return RowPattern(indptr, np.r_[self.columns, other.columns])
 
 
 def _require(terms: float) -> None:
@@ -49,8 +49,8 @@ class _Combination:
     """Row `targets[t]` of the result gains `weights[t]` times row `sources[t]` of a matrix."""
 
     def analyse(
-        self, targets: Array, sources: Array, count: int, given: Pattern, width: int
-    ) -> Pattern:
+        self, targets: Array, sources: Array, count: int, given: RowPattern, width: int
+    ) -> RowPattern:
         """It returns the result's pattern, which no step needs."""
         counts = given.counts[sources]
         _require(counts.sum())
@@ -63,7 +63,7 @@ class _Combination:
             self._places = int32_if_long(self._places)
         self._terms, self._entries = int32_if_long(self._terms), int32_if_long(self._entries)
         rows, columns = np.divmod(keys, width)
-        return Pattern(pointers(np.bincount(rows, minlength=count)), columns)
+        return RowPattern(pointers(np.bincount(rows, minlength=count)), columns)
 
     def __call__(self, weights: Array, values: Array) -> Array:
         terms = weights[self._terms] * values[self._entries]
@@ -85,7 +85,7 @@ class Sandwich:
     terms may have one place.
     """
 
-    def __init__(self, jacobian: Pattern, size: int, left: Array, right: Array) -> None:
+    def __init__(self, jacobian: RowPattern, size: int, left: Array, right: Array) -> None:
         own, counts = jacobian.below(size)[left], jacobian.counts[right]
         _require(float(own @ counts.astype(float)))
         pairs = np.arange(len(left)).repeat(own)
@@ -94,7 +94,7 @@ class Sandwich:
         self._left = int32_if_long(ranges(jacobian.indptr[left], own).repeat(counts[pairs]))
         self._right = int32_if_long(ranges(jacobian.indptr[right][pairs], counts[pairs]))
 
-    def places(self, jacobian: Pattern, size: int) -> tuple[Array, Array]:
+    def places(self, jacobian: RowPattern, size: int) -> tuple[Array, Array]:
         """The row and the column of each term."""
         return int32_if_long(jacobian.columns[self._left]), int32_if_long(
             jacobian.columns[self._right] % size
@@ -118,7 +118,7 @@ class Selection(NamedTuple):
     variables: Array
 
     @classmethod
-    def of(cls, jacobian: Pattern, size: int, rows: Array) -> "Selection | None":
+    def of(cls, jacobian: RowPattern, size: int, rows: Array) -> "Selection | None":
         if not (jacobian.counts[rows] == 1).all():
             return None
         entries = jacobian.indptr[rows]
@@ -144,12 +144,12 @@ class _Map:
 class _RowsJacobian:
     """That of some affine rows, from that of their symbols. It is constant if they have no atom."""
 
-    def analyse(self, rows: Affine, of_symbols: Pattern, width: int) -> Pattern:
+    def analyse(self, rows: Affine, of_symbols: RowPattern, width: int) -> RowPattern:
         """It returns the Jacobian's pattern."""
         self._matrix: Any = None
         if rows.symbols.max(initial=0) < width:
             self._constant = (rows := rows.merged()).coefficients
-            return Pattern(rows.indptr, rows.symbols)
+            return RowPattern(rows.indptr, rows.symbols)
         combination = _Combination()
         pattern = combination.analyse(rows.rows, rows.symbols, len(rows), of_symbols, width)
         self._matrix = combination.matrix(rows.coefficients, len(of_symbols.columns))
@@ -159,7 +159,7 @@ class _RowsJacobian:
         return self._constant if self._matrix is None else self._matrix @ of_symbols
 
 
-class _Layer:
+class _Level:
     """Atoms that do not depend on each other."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
@@ -171,7 +171,7 @@ class _Layer:
         ends = zip(self.blocks, self.starts, self.starts[1:], strict=False)
         return [(block, block.by_instance(a[start:stop])) for block, start, stop in ends]
 
-    def analyse(self, of_symbols: Pattern, size: int) -> tuple[Pattern, tuple[Array, Array]]:
+    def analyse(self, of_symbols: RowPattern, size: int) -> tuple[RowPattern, tuple[Array, Array]]:
         """It returns the pattern of its results' Jacobian, and where its Hessian's terms are."""
         self.of_arguments, self.of_results = _RowsJacobian(), _Combination()
         given = self.of_arguments.analyse(self.arguments.rows, of_symbols, 2 * size)
@@ -209,10 +209,10 @@ class Program:
     """`rows` over `size` variables and the atoms of these layers."""
 
     def __init__(self, size: int, layers: Sequence[Sequence[Block]], rows: Affine) -> None:
-        self.size, self.layers = size, [_Layer(blocks) for blocks in layers]
+        self.size, self.layers = size, [_Level(blocks) for blocks in layers]
         self._symbols = self.layers[-1].results.stop if layers else 2 * size
         self._rows = _Map(rows, self._symbols)
-        of_symbols = Pattern(np.arange(2 * size + 1), np.arange(2 * size))
+        of_symbols = RowPattern(np.arange(2 * size + 1), np.arange(2 * size))
         places = [(np.zeros(0, np.int32),) * 2]
         for layer in self.layers:
             results, of_terms = layer.analyse(of_symbols, size)

@@ -91,9 +91,9 @@ def _owned_symbols(model: Model) -> Owned:
     of_variables = (model.owner, nobody), (node, nobody), (node, node)
     owned = Owned(*graph.propagated(largest_rule, *map(np.concatenate, of_variables)))
     owned.node.clip(0, out=owned.node)
-    for tail in model.tails:
-        if isinstance(tail, Composite) and tail.path is not None:
-            symbols, nodes = _nodes_of_kinks(model, tail.costs.rows, tail.path)
+    for risk in model.risks:
+        if isinstance(risk, Composite) and risk.path is not None:
+            symbols, nodes = _nodes_of_kinks(model, risk.costs.rows, risk.path)
             for finest in (owned.node, owned.reach):
                 finest[symbols] = np.maximum(finest[symbols], nodes)
     shared_rows = np.flatnonzero(model.constraint_owner == model.agents)

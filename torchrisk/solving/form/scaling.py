@@ -23,7 +23,7 @@ from torchrisk.solving.reading.affine import Array, pointers, reduce_runs
 from torchrisk.solving.reading.atoms import Elementwise, Exp
 from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.opaque import Opaque
-from torchrisk.solving.reading.risks import Tail, row_spreads
+from torchrisk.solving.reading.risks import MeanAndTail, row_spreads
 from torchrisk.tensors import GOLDEN
 
 _REWEIGHTINGS = 4  # of the least squares, toward least absolute deviations
@@ -81,7 +81,7 @@ def interior(form: StandardForm, x: Array, length: Array, share: float = INSIDE)
     return z + raised
 
 
-class _Linearised:
+class _Magnitudes:
     """The magnitudes of the coefficients at a point, with each risk replaced by the mean."""
 
     def __init__(self, form: StandardForm, z: Array) -> None:
@@ -89,8 +89,8 @@ class _Linearised:
         self.z, point = z, program.at(z)
         self.rows, weights = point.rows, np.zeros(len(point.rows))
         weights[form.objectives] = 1
-        for tail, rows, _ in form.tails:
-            weights[rows] = _mean_weights(tail)
+        for risk, rows, _ in form.risks:
+            weights[rows] = _mean_weights(risk)
         self.weights, adjoints = weights, program.adjoints(point, weights)
         jacobian, hessian = (
             np.nan_to_num(v, nan=0, posinf=0, neginf=0)
@@ -112,12 +112,14 @@ class _Linearised:
         return reduce_runs(np.maximum, terms, self.jacobian.indptr, 0.0)
 
 
-def _mean_weights(tail: Tail | Composite) -> Array:
+def _mean_weights(tail: MeanAndTail | Composite) -> Array:
     count, table = len(tail.agents), tail.costs.table
     if table is None:
         return np.broadcast_to(tail.p, (count, tail.p.shape[1])).ravel()
     means = np.broadcast_to((tail.p[:, None] @ table)[:, 0], (count, table.shape[2]))
-    return (np.column_stack([means, -np.ones(count)]) if isinstance(tail, Tail) else means).ravel()
+    return (
+        np.column_stack([means, -np.ones(count)]) if isinstance(tail, MeanAndTail) else means
+    ).ravel()
 
 
 def down_a_steep_slope(form: StandardForm, x: Array) -> Array:
@@ -128,7 +130,7 @@ def down_a_steep_slope(form: StandardForm, x: Array) -> Array:
     blocks = [block for layer in form.program.layers for block in layer.blocks]
     if not any(isinstance(block.atom, Exp | Opaque | Elementwise) for block in blocks):
         return x
-    near, owner, count = _Linearised(form, form.completed(x)), form.model.owner, form.model.agents
+    near, owner, count = _Magnitudes(form, form.completed(x)), form.model.owner, form.model.agents
 
     def costs(y: Array) -> Array:
         rows = near.weights * form.program.at(form.completed(y)).rows
@@ -209,13 +211,13 @@ def _fit(
 
 
 def _lengths(form: StandardForm, nominal: Array, z: Array, prior: Array, is_stated: Array) -> Array:
-    model, near = form.model, _Linearised(form, z)
+    model, near = form.model, _Magnitudes(form, z)
     actions, by_row = len(model.low), np.ones(len(near.rows))
     by_row[form.objectives] = _COST_TERM
     for ignored in (form.tie_breaks, form.bounds, form.projections):
         by_row[ignored] = 0
-    for tail, its_rows, _ in form.tails:
-        by_row[its_rows] = _COST_TERM * (tail.costs.table is None)
+    for risk, its_rows, _ in form.risks:
+        by_row[its_rows] = _COST_TERM * (risk.costs.table is None)
     rows, columns, sizes = _terms(near.jacobian, near.rows, z)
     weights, is_cost = by_row[rows], by_row[rows] == _COST_TERM
     weights[is_cost & (columns < 0)] = 0
@@ -264,7 +266,7 @@ def _lengths_around(form: StandardForm, nominal: Array, x: Array) -> tuple[Array
 
 def _short_of_steep_walls(
     form: StandardForm, nominal: Array, x: Array, length: Array
-) -> _Linearised:
+) -> _Magnitudes:
     """The coefficients at the starting point, once `length` has been cut where a cost's curvature
     makes it very large within that length.
 
@@ -273,12 +275,12 @@ def _short_of_steep_walls(
     """
     count, is_owned = len(x), form.variables.owner != NOBODY
 
-    def products(near: _Linearised, length: Array) -> Array:
+    def products(near: _Magnitudes, length: Array) -> Array:
         # A gradient's terms may cancel at the start, as two hours' prices do for a battery.
         slopes = np.maximum(near.slopes, abs(near.hessian) @ np.abs(near.z) / _STEEP)
         return np.nan_to_num(slopes * length / nominal, posinf=0) * is_owned
 
-    near = _Linearised(form, interior(form, x, length))
+    near = _Magnitudes(form, interior(form, x, length))
     for _ in range(_CUTS):
         curved = abs(near.hessian) @ length * length / nominal
         usual = _cost_units(form, products(near, length), False)
@@ -292,7 +294,7 @@ def _short_of_steep_walls(
             shorter[:count][may_cut] /= 2
         else:
             break
-        nearer = _Linearised(form, interior(form, x, shorter))
+        nearer = _Magnitudes(form, interior(form, x, shorter))
         before, after = products(near, length).sum(), products(nearer, shorter).sum()
         if not (is_steep.any() or before > 2**_LOW_DEGREE * after):
             break
@@ -300,7 +302,7 @@ def _short_of_steep_walls(
     return near
 
 
-def _shares_of_long_sums(form: StandardForm, near: _Linearised, length: Array) -> Array | None:
+def _shares_of_long_sums(form: StandardForm, near: _Magnitudes, length: Array) -> Array | None:
     """Factors on the lengths, if the starting point violates a constraint by very many terms.
 
     The fit makes each term as large as the constant, but thousands of weights share one budget.
@@ -330,7 +332,7 @@ def equilibrate(
     near = _short_of_steep_walls(form, nominal, x, length)
     if (factors := _shares_of_long_sums(form, near, length)) is not None:
         length = length * factors
-        near = _Linearised(form, interior(form, x, length))
+        near = _Magnitudes(form, interior(form, x, length))
     size = near.largest_terms(length)
     for k, rows in form.cones.items():  # the bound on a norm is as long as the norm's terms
         heads = near.jacobian[rows][::k].tocoo()
@@ -339,11 +341,11 @@ def equilibrate(
         length[heads.col[is_bound]] = wanted[is_bound]
         size = near.largest_terms(length)
     spreads = [
-        row_spreads(len(tail.agents), tail.costs, near.rows[rows], size[rows])
-        for tail, rows, _ in form.tails
+        row_spreads(len(risk.agents), risk.costs, near.rows[rows], size[rows])
+        for risk, rows, _ in form.risks
     ]
     products = length * (near.slopes + abs(near.hessian) @ length) / nominal
-    for (_, _, var), spread in zip(form.tails, spreads, strict=True):
+    for (_, _, var), spread in zip(form.risks, spreads, strict=True):
         if len(var):
             length[var] = natural[var] = spread
             products[var] = 0 if form.model.tree.has_recourse else spread
@@ -361,8 +363,8 @@ def equilibrate(
         row_cost_unit = np.where(is_small, row_cost_unit, np.maximum(row_cost_unit, of_actions))
     row_cost_unit = np.where(form.rows.owner == NOBODY, size, row_cost_unit)
     row_cost_unit[form.bounds] = (cost_unit * _toward_caps(form, length))[form.bound_variables]
-    pairs = zip(form.tails, spreads, strict=True)
-    of_tails = [_tail_cost_unit(form, tail, by_owner[tail.agents], v) for (tail, _, _), v in pairs]
+    pairs = zip(form.risks, spreads, strict=True)
+    of_tails = [_tail_cost_unit(form, risk, by_owner[risk.agents], v) for (risk, _, _), v in pairs]
     return Units(length, cost_unit, size, row_cost_unit, spreads, of_tails, natural)
 
 
@@ -380,7 +382,7 @@ def _toward_caps(form: StandardForm, length: Array) -> Array:
 
 
 def _tail_cost_unit(
-    form: StandardForm, tail: Tail | Composite, cost_unit: Array, spread: Array
+    form: StandardForm, tail: MeanAndTail | Composite, cost_unit: Array, spread: Array
 ) -> Array:
     """Mehrotra's steps are longest where all complementary pairs weigh the same.
 
@@ -392,7 +394,7 @@ def _tail_cost_unit(
             spread, cost_unit * np.bincount(model.owner)[tail.agents] / model.tree.rows
         )
     rows = min(tail.p.shape[1], _MOST_ROWS)
-    ratio = tail.ratio[:, 0].clip(1) if isinstance(tail, Tail) else 1
+    ratio = tail.ratio[:, 0].clip(1) if isinstance(tail, MeanAndTail) else 1
     return np.maximum(spread, cost_unit * rows / ratio)
 
 

@@ -21,18 +21,18 @@ from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array, pointers
 from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.model import Model
-from torchrisk.solving.reading.risks import Tail
+from torchrisk.solving.reading.risks import MeanAndTail
 
 #: Some rows, with their owners and their nodes.
 _Part = tuple[Affine, Owned]
 
 
-class TailRows(NamedTuple):
+class RiskRows(NamedTuple):
     """A risk in the standard form. With a table, the last of each agent's rows is its VaR, and
     without one, the VaR is taken from each row. A `Composite` has no VaR.
     """
 
-    tail: Tail | Composite
+    risk: MeanAndTail | Composite
     rows: slice
     var: Array
 
@@ -63,7 +63,7 @@ class StandardForm:
         owned = lift.of_rows(constraints, model.constraint_owner)
         owned.node[model.is_once_for_all_rows & (owned.reach > 0)] = OVER_ROWS
         if penalties is None:
-            tails = [_tail_rows(lift, tail) for tail in model.tails]
+            tails = [_tail_rows(lift, risk) for risk in model.risks]
             costs, matters = _objectives(model, lift, tails), lift.is_own(constraints)
             needed = np.flatnonzero(model.tie_break.counts)
         else:
@@ -79,7 +79,7 @@ class StandardForm:
         #: For each length k, the rows of the second-order cones, k at a time.
         self.cones = {k: self._add(*_joined(parts)) for k, parts in lift.cones.items()}
         self._add_own_domains()
-        self.tails = [TailRows(tail, self._add(*part), var) for tail, part, var, _ in tails]
+        self.risks = [RiskRows(risk, self._add(*part), var) for risk, part, var, _ in tails]
         rows, self.rows = _joined(self._parts)
         self.program = Program(self.size, layers, rows.merged())
         del self._parts, self._names
@@ -183,10 +183,10 @@ class StandardForm:
         return found
 
 
-class _Tail(NamedTuple):
+class _PendingRows(NamedTuple):
     """A tail's rows before they are added, with the variables of its VaRs and their rows."""
 
-    tail: Tail | Composite
+    tail: MeanAndTail | Composite
     part: _Part
     var: Array
     threshold: Affine
@@ -199,26 +199,28 @@ def _at_root(owner: Array) -> Owned:
 def _signed_costs(model: Model) -> list[tuple[Affine, Array]]:
     """The rows of the costs, and the sign with which each counts, or 0 if it may have either."""
     signed = [(rows, np.ones(len(rows))) for rows in (model.objective, model.tie_break)]
-    for tail in model.tails:
-        rows, table = tail.costs.rows, tail.costs.table
-        signs = np.ones((len(tail.agents), len(rows) // len(tail.agents)))
+    for risk in model.risks:
+        rows, table = risk.costs.rows, risk.costs.table
+        signs = np.ones((len(risk.agents), len(rows) // len(risk.agents)))
         if table is not None:
             signs *= np.select([table.min(1) >= 0, table.max(1) <= 0], [1.0, -1.0], 0.0)
         signed.append((rows, signs.ravel()))
     return signed
 
 
-def _tail_rows(lift: Epigraphs, tail: Tail | Composite) -> _Tail:
-    count, rows, has_var = len(tail.agents), tail.costs.rows, isinstance(tail, Tail)
+def _tail_rows(lift: Epigraphs, tail: MeanAndTail | Composite) -> _PendingRows:
+    count, rows, has_var = len(tail.agents), tail.costs.rows, isinstance(tail, MeanAndTail)
     var, threshold = lift.add_variables(_at_root(tail.agents if has_var else tail.agents[:0]))
     if has_var and tail.costs.table is None:
         rows = rows - threshold.take(np.arange(count).repeat(len(rows) // count))
     elif has_var:
         rows = Affine.side_by_side([rows, threshold], count)
-    return _Tail(tail, (rows, _at_root(tail.agents.repeat(len(rows) // count))), var, threshold)
+    return _PendingRows(
+        tail, (rows, _at_root(tail.agents.repeat(len(rows) // count))), var, threshold
+    )
 
 
-def _objectives(model: Model, lift: Epigraphs, tails: Sequence[_Tail]) -> _Part:
+def _objectives(model: Model, lift: Epigraphs, tails: Sequence[_PendingRows]) -> _Part:
     terms = [(model.objective, np.arange(model.agents))]
     terms += [(some.threshold, some.tail.agents) for some in tails if len(some.var)]
     return _joined([(rows, _at_root(owner)) for rows, owner in terms])

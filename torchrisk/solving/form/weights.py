@@ -28,7 +28,7 @@ class NodeWeights:
         # A last node without rows stands for the constraints over the rows.
         members = sparse.vstack([tree.members, sparse.csr_array((1, tree.rows))], "csr")
         nodes, is_inner = members.shape[0], (node > 0) & (owner >= 0) & (owner < model.agents)
-        if form.tails and (node == OVER_ROWS).any():
+        if form.risks and (node == OVER_ROWS).any():
             has_tie_break = model.row_weights[1].any(1)
             spans = (node == OVER_ROWS) & np.append(has_tie_break, has_tie_break.any())[owner]
             node, is_inner = np.where(spans, nodes - 1, node), is_inner | spans
@@ -55,9 +55,9 @@ class NodeWeights:
         #: For each of those rows, its row in a tail of the standard form, or -1.
         self.tail_row = np.full(by_row.size, -1)
         of_agents = self.tail_row.reshape(by_row.shape)
-        for tail, rows, _ in form.tails if tree.has_recourse else ():
-            by_row[tail.agents] = tail.p
-            of_agents[tail.agents] = np.arange(rows.start, rows.stop).reshape(-1, tree.rows)
+        for risk, rows, _ in form.risks if tree.has_recourse else ():
+            by_row[risk.agents] = risk.p
+            of_agents[risk.agents] = np.arange(rows.start, rows.stop).reshape(-1, tree.rows)
         self._fixed, self.tie_break = (self.members @ v.ravel() for v in model.row_weights)
         self._fixed[0] = 1
         #: Each pair's probability, but that of an impossible node is not quite zero.

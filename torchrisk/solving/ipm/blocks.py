@@ -31,7 +31,7 @@ class Blocks:
         self._is_curved = bool(form.program.layers or len(form.projected))
         self.count = 1
         # Unequal steps would upset a constraint that the agents share.
-        if form.size >= fewest and form.tails and not (form.rows.owner == form.model.agents).any():
+        if form.size >= fewest and form.risks and not (form.rows.owner == form.model.agents).any():
             self._split(form)
         if self.count < fewest:
             self.of_variables = np.zeros(form.size, np.int64)
@@ -43,7 +43,7 @@ class Blocks:
         is_local[: form.tie_breaks.stop] = False
         if model.tree.has_recourse:
             is_private = np.diff(model.tree.members.indptr)[form.variables.reach] == 1
-            for _, rows, _ in form.tails:
+            for _, rows, _ in form.risks:
                 is_local[rows] = False
             blocks = self._components(form, is_private, is_local)
         else:

@@ -18,7 +18,7 @@ from torchrisk.solving.ipm.norms import SecondOrderCones
 from torchrisk.solving.ipm.tails import RiskCone, TailCone
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.operands import as_array
-from torchrisk.solving.reading.risks import Tail
+from torchrisk.solving.reading.risks import MeanAndTail
 
 #: The tie-break weighs this many times mu, which is about a hundred times what the barrier gives
 #: a row outside the tail. So a node that is wholly outside minimises its mean cost.
@@ -157,7 +157,7 @@ class Conditions:
         with_mean: bool,
     ) -> None:
         self.form, self.weights, self.units = form, weights, units
-        self.is_risk_weighted = bool(form.tails) and weights.vary
+        self.is_risk_weighted = bool(form.risks) and weights.vary
         self.with_mean = with_mean and bool(weights.is_label.any())
         self.tikhonov: Tikhonov | None = None
 
@@ -189,11 +189,11 @@ class Conditions:
             size = np.sqrt(np.bincount(sets, units.length[form.projected] ** 2))[sets]
             cost_unit = units.row_cost_unit[form.projections]
             cones.append(Projection(form.projections, size, cost_unit, self._project, self._slope))
-        for (tail, rows, var), *sizes in zip(
-            form.tails, units.spreads, units.tail_cost_unit, strict=True
+        for (risk, rows, var), *sizes in zip(
+            form.risks, units.spreads, units.tail_cost_unit, strict=True
         ):
-            kind: type[RiskCone] = TailCone if isinstance(tail, Tail) else CompositeCone
-            cones.append(kind(rows, tail, var, *sizes))
+            kind: type[RiskCone] = TailCone if isinstance(risk, MeanAndTail) else CompositeCone
+            cones.append(kind(rows, risk, var, *sizes))
         return [cone for cone in cones if cone.rows.stop > cone.rows.start]
 
     def _whole(self, values: Array) -> torch.Tensor:

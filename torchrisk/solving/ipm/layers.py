@@ -15,7 +15,7 @@ from torchrisk.solving.ipm.cones import State
 from torchrisk.solving.ipm.tails import ActiveTail, TailCone
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array
-from torchrisk.solving.reading.risks import Costs, Tail
+from torchrisk.solving.reading.risks import MeanAndTail, RowCosts
 
 _SUM_ERROR = 1e-9  # by which the weights of a guess may miss 1, if no row ties with the VaR
 
@@ -157,8 +157,8 @@ class CVaRLayer(Layer):
         self._mass = total(atom.caps)
         super().__init__(atom, size, cost_unit / self._mass)
         count, self.degree = len(size), 2 * atom.caps.size
-        floor, ratio, rows = np.zeros((1, 1)), np.ones((1, 1)), Costs(Affine.joined([]))
-        tail = Tail(np.arange(count), rows, floor, ratio, atom.caps)
+        floor, ratio, rows = np.zeros((1, 1)), np.ones((1, 1)), RowCosts(Affine.joined([]))
+        tail = MeanAndTail(np.arange(count), rows, floor, ratio, atom.caps)
         self.cone = TailCone(slice(0), tail, tail.agents, size[:, 0], self.cost_unit[:, 0])
 
     @property

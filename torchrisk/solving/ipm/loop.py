@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from torchrisk.solving.ipm.newton import Direction, Newton
-from torchrisk.solving.ipm.path import Path
+from torchrisk.solving.ipm.path import CentralPath
 from torchrisk.solving.report.progress import Monitor
 
 #: A path has stalled after so many steps in all, or so many that have not cut its KKT error.
@@ -14,7 +14,7 @@ _LEAST_MU = 1e-24  # which resolves an agent whose action is 1e-10 of its peers'
 
 
 def follow_central_path(
-    path: Path,
+    path: CentralPath,
     must_stop: Callable[[Newton], bool],
     is_done: Callable[[Newton, Direction], bool],
     monitor: Monitor,

@@ -44,7 +44,7 @@ class Direction(NamedTuple):
     epsilon: float
 
 
-class Structure:
+class NewtonPattern:
     """The pattern of the matrix, and its analysis. It serves all iterates of one standard form."""
 
     def __init__(
@@ -144,7 +144,9 @@ class Newton:
     With `fixed_weights`, the nodes' weights count as constants, so X is zero.
     """
 
-    def __init__(self, structure: Structure, iterate: Iterate, fixed_weights: bool = False) -> None:
+    def __init__(
+        self, structure: NewtonPattern, iterate: Iterate, fixed_weights: bool = False
+    ) -> None:
         self.structure, self.iterate, conditions = structure, iterate, iterate.conditions
         program, units, weights = conditions.form.program, conditions.units, conditions.weights
         self.jacobian, self._hessian = program.derivatives(iterate.point, iterate.symbol_adjoints)

@@ -7,7 +7,7 @@ import numpy as np
 from torchrisk.solving.ipm.blocks import Blocks
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone, mean_product
-from torchrisk.solving.ipm.newton import Direction, Newton, Structure
+from torchrisk.solving.ipm.newton import Direction, Newton, NewtonPattern
 from torchrisk.solving.reading.affine import Array
 
 #: A step stops short of the boundary by the root of the KKT error, as a share of the way, within
@@ -54,7 +54,7 @@ _PROGRESS = 0.8  # the KKT error must fall to this share of its least, for a ste
 _FAILED = 4  # idle steps that a line search which fails counts for
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """What the log shows of one."""
 
     mu: float
@@ -64,11 +64,11 @@ class Step(NamedTuple):
     proximal: float
 
 
-class Path:
+class CentralPath:
     """If it `may_fold`, the sign of the determinant is watched in each step."""
 
     def __init__(
-        self, structure: Structure, blocks: Blocks, first: Iterate, may_fold: bool
+        self, structure: NewtonPattern, blocks: Blocks, first: Iterate, may_fold: bool
     ) -> None:
         self.structure, self.blocks, self._may_fold = structure, blocks, may_fold
         self.first = self.iterate = self.best = first
@@ -145,7 +145,7 @@ class Path:
         centred = min(max(centring, least), _MOST_CENTRING) * iterate.mu
         return min(max(centred, _LAG * self.residual), iterate.mu)
 
-    def step(self, newton: Newton, predictor: Direction) -> Step:
+    def step(self, newton: Newton, predictor: Direction) -> NewtonStep:
         """Correct the predictor, and search along the result."""
         iterate, blocks = self.iterate, self.blocks
         reach = blocks.ratio_test(iterate, predictor, 1.0)
@@ -166,7 +166,7 @@ class Path:
         self._is_careful = newton.is_careful
         length = self._line_search(newton, direction, lengths, mu)
         self.steps, self.idle = self.steps + 1, self.idle + 1
-        return Step(iterate.mu, iterate.infeasibility, self.residual, length, self._proximal)
+        return NewtonStep(iterate.mu, iterate.infeasibility, self.residual, length, self._proximal)
 
     def _corrected(
         self, newton: Newton, targets: list, epsilon: float, mu: float

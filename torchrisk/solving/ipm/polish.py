@@ -11,7 +11,7 @@ import numpy as np
 
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone
-from torchrisk.solving.ipm.newton import Direction, Newton, Structure
+from torchrisk.solving.ipm.newton import Direction, Newton, NewtonPattern
 from torchrisk.solving.ipm.tails import RiskCone
 from torchrisk.solving.reading.affine import Array
 
@@ -94,7 +94,9 @@ def _solved(newton: Newton) -> tuple[Iterate, float]:
     return iterate, residual
 
 
-def polish(structure: Structure, guess: Iterate, may_go_on: Callable[[], bool]) -> Polished | None:
+def polish(
+    structure: NewtonPattern, guess: Iterate, may_go_on: Callable[[], bool]
+) -> Polished | None:
     """`may_go_on` is called before each factorisation."""
     found, fewest_wrong, start = None, np.inf, guess.z
     regularization = max(REGULARIZATION, _OVER_THE_PATH * structure.system.least_proximal)

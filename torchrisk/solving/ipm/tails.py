@@ -14,7 +14,7 @@ import numpy as np
 
 from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION, Cone, State
 from torchrisk.solving.reading.affine import Array
-from torchrisk.solving.reading.risks import Tail, of_agents
+from torchrisk.solving.reading.risks import MeanAndTail, of_agents
 
 #: After a step, a row's odds of being in the tail stay within this factor of those on the central
 #: path. At 1 the steps zigzag where rows tie at the VaR.
@@ -152,14 +152,14 @@ class RiskCone(Cone):
         raise NotImplementedError
 
 
-class Rows(RiskCone):
-    """That of a `Tail`. The state is `[agents, n]`."""
+class TailState(RiskCone):
+    """That of a `MeanAndTail`. The state is `[agents, n]`."""
 
-    tail: Tail
+    tail: MeanAndTail
     _slopes: Array
 
     def __init__(
-        self, rows: slice, tail: Tail, var: Array, spread: Array, cost_unit: Array
+        self, rows: slice, tail: MeanAndTail, var: Array, spread: Array, cost_unit: Array
     ) -> None:
         super().__init__(rows, tail, var, spread, cost_unit)
         self._table = tail.costs.table
@@ -226,7 +226,7 @@ class Rows(RiskCone):
         return g.ravel()
 
 
-class TailCone(Rows):
+class TailCone(TailState):
     def centred(self, g: Array, mu: float) -> tuple[Self, Array]:
         """Each row keeps the odds of being in the tail that Newton's step gave it, as far as
         `OFF_CENTRE` allows. So a tail never shortens a step (after Chan, Golub and Mulet).
@@ -286,7 +286,7 @@ class TailCone(Rows):
         return active.with_state(np.where(is_tied, self.state[0], is_in), is_tied=is_tied)
 
 
-class ActiveTail(Rows):
+class ActiveTail(TailState):
     """Each row is in the tail, or out of it, or ties with the VaR."""
 
     is_tied: Array

@@ -10,7 +10,7 @@ from torchrisk.solving.ipm.cones import State
 from torchrisk.solving.kkt.analysis import Analysed
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.composite import Composite
-from torchrisk.solving.reading.risks import Tail
+from torchrisk.solving.reading.risks import MeanAndTail
 
 _APART = 10.0  # the fall of mu between two iterates that are kept
 _MOST_NUMBERS = 1 << 22  # in an iterate that is kept
@@ -26,18 +26,18 @@ class _Saved(NamedTuple):
     with_mean: bool
 
 
-def _form_of_risk(risk: Tail | Composite) -> tuple:
+def _form_of_risk(risk: MeanAndTail | Composite) -> tuple:
     blocks = risk.graph.blocks if isinstance(risk, Composite) else ()
     return risk.p.shape, [(type(block.atom), block.count, block.atom.arity) for block in blocks]
 
 
 def _signature(form: StandardForm) -> tuple:
-    rows = form.inequalities, form.equalities, form.cones, [rows for _, rows, _ in form.tails]
-    risks = [_form_of_risk(risk) for risk, _, _ in form.tails]
+    rows = form.inequalities, form.equalities, form.cones, [rows for _, rows, _ in form.risks]
+    risks = [_form_of_risk(risk) for risk, _, _ in form.risks]
     return form.size, rows, form.bound_variables.tobytes(), risks
 
 
-class History:
+class WarmStart:
     """It holds plain arrays, and so keeps no game alive."""
 
     def __init__(self, form: StandardForm, units: Units) -> None:
@@ -55,7 +55,7 @@ class History:
             numbers = iterate.z, states, iterate.epsilon, iterate.mu, iterate.extra_barrier
             self._saved.append(_Saved(*numbers, iterate.conditions.with_mean))
 
-    def before(self, mu: float) -> "History":
+    def before(self, mu: float) -> "WarmStart":
         """With the iterates of a larger mu alone."""
         earlier = copy.copy(self)
         earlier._saved = [saved for saved in self._saved if saved.mu > mu]

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from torchrisk.solving.form.derivatives import Pattern
+from torchrisk.solving.form.derivatives import RowPattern
 from torchrisk.solving.ipm.cones import Cone
-from torchrisk.solving.ipm.tails import Rows
-from torchrisk.solving.kkt.system import Table, TableValues
+from torchrisk.solving.ipm.tails import TailState
+from torchrisk.solving.kkt.system import OffDiagonal, TableValues
 from torchrisk.solving.reading.affine import Array
 
 
-def _wide(cones: Sequence[Cone]) -> list[Rows]:
-    return [cone for cone in cones if isinstance(cone, Rows) and cone.tail.is_wide]
+def _wide(cones: Sequence[Cone]) -> list[TailState]:
+    return [cone for cone in cones if isinstance(cone, TailState) and cone.tail.is_wide]
 
 
 class ScenarioRows:
@@ -27,12 +27,12 @@ class ScenarioRows:
     The scenarios' unknowns are numbered from `first_unknown`.
     """
 
-    def __init__(self, cones: Sequence[Cone], jacobian: Pattern, first_unknown: int) -> None:
+    def __init__(self, cones: Sequence[Cone], jacobian: RowPattern, first_unknown: int) -> None:
         self._cones = _wide(cones)
         self._count = self.stop = len(jacobian.counts)
         self._places, self._entries = dict[int, slice](), list[Array]()
         #: One for each agent. The column of its VaR is not in it, and has terms instead.
-        self.tables: list[Table] = []
+        self.tables: list[OffDiagonal] = []
         self.owners, var = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         for cone in self._cones:
             (agents, n), start = cone.state[0].shape, self.stop
@@ -41,7 +41,7 @@ class ScenarioRows:
             entries = jacobian.indptr[cone.rows].reshape(agents, -1)[:, :-1]
             unknowns = first_unknown + np.arange(start, self.stop).reshape(agents, n) - self._count
             self._entries.append(entries)
-            self.tables += map(Table, unknowns, jacobian.columns[entries])
+            self.tables += map(OffDiagonal, unknowns, jacobian.columns[entries])
             self.owners.append(cone.tail.agents.repeat(n))
             var.append(cone.var.repeat(n))
         self.rows = np.arange(self._count, self.stop)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchrisk.solving.kkt.batched import BatchedSchur
 from torchrisk.solving.kkt.dense import DenseLU
-from torchrisk.solving.kkt.graph import Graph
+from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.iterative import KrylovSchur
 from torchrisk.solving.kkt.partition import partition
 from torchrisk.solving.kkt.sparse import SparseLU
@@ -41,7 +41,7 @@ def analyse(pattern: Pattern) -> System:
         return DenseLU(pattern)
     if pattern.tables:
         return analyse_wide(pattern, analyse)
-    graph = Graph(pattern)
+    graph = Adjacency(pattern)
     if graph.degrees.sum() >= _FILLED * pattern.size**2:
         return DenseLU(pattern)
     if found := partition(pattern, graph):
@@ -51,7 +51,7 @@ def analyse(pattern: Pattern) -> System:
     return SparseLU(pattern, graph)
 
 
-def _fills_up(pattern: Pattern, graph: Graph) -> bool:
+def _fills_up(pattern: Pattern, graph: Adjacency) -> bool:
     size = float(pattern.size)
     if size**3 <= _AFFORDABLE or len(np.unique(pattern.owners)) < _MANY_AGENTS:
         return False

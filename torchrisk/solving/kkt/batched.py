@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrisk.solving.kkt.partition import Batch, Partition
+from torchrisk.solving.kkt.partition import Components, Partition
 from torchrisk.solving.kkt.sparse import SparseLU
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values, times
 from torchrisk.solving.reading.affine import int32_if_long
@@ -25,7 +25,7 @@ _FOR_INVERSES = 1e-7  # the least proximal term, with no sparse factors to fall 
 _MOST_SPARSE_TERMS = 1_000_000  # beyond which sparse factors take many times as long
 
 
-class _Layout:
+class _Storage:
     """Where an entry is stored. Each A is `[k, k]`, and the C of each set is `[r, members * k]`."""
 
     def __init__(self, partition: Partition, size: int) -> None:
@@ -71,7 +71,7 @@ class BatchedSchur:
     ) -> None:
         (self._batches, self._border), self._blocks = partition, pattern.blocks
         rows, columns, border = pattern.rows, pattern.columns, partition.border
-        self._layout = layout = _Layout(partition, pattern.size)
+        self._layout = layout = _Storage(partition, pattern.size)
         is_border = np.zeros(pattern.size, bool)
         is_border[border] = True
         below, beside = is_border[rows], is_border[columns]
@@ -164,7 +164,7 @@ def invert(matrices: Array, unknowns: Array, values: Values) -> bool:
 
 
 class _Eliminated(NamedTuple):
-    batch: Batch
+    batch: Components
     #: `[sets, members, k, k]`: the inverse of A.
     inverse: Array
     #: `[sets, r, members * k]`: B' and C.

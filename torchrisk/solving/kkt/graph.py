@@ -12,7 +12,7 @@ from torchrisk.solving.kkt.system import Array, Pattern
 _DENSE = 10.0
 
 
-class Graph:
+class Adjacency:
     """Of a dense block, it holds only the links to the first unknown, which connect the same."""
 
     def __init__(self, pattern: Pattern) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from torchrisk.solving.kkt.graph import Graph
+from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.system import Array, Pattern
 from torchrisk.solving.reading.affine import pointers
 
@@ -18,7 +18,7 @@ SMALL_COMPONENT, _LARGE_PADDING = 32, 2
 _TERMS_A_BATCH = 25_000  # below which sparse factors are as fast, and keep more digits
 
 
-class Batch(NamedTuple):
+class Components(NamedTuple):
     """Components of one size k, in sets whose members all touch the same r border unknowns."""
 
     #: `[sets, members, k]`
@@ -28,11 +28,11 @@ class Batch(NamedTuple):
 
 
 class Partition(NamedTuple):
-    batches: list[Batch]
+    batches: list[Components]
     border: Array
 
 
-def partition(pattern: Pattern, graph: Graph) -> Partition | None:
+def partition(pattern: Pattern, graph: Adjacency) -> Partition | None:
     """The one with the smallest border that has the unknowns of most links; None if none pays."""
     degrees = np.flatnonzero(np.bincount(graph.degrees))
     for most in [degrees[-1], *degrees[:-1][degrees[1:] >= _GAP * degrees[:-1]][::-1]]:
@@ -45,7 +45,7 @@ def partition(pattern: Pattern, graph: Graph) -> Partition | None:
 
 
 def with_border(
-    pattern: Pattern, graph: Graph, is_border: Array, most_batches: int
+    pattern: Pattern, graph: Adjacency, is_border: Array, most_batches: int
 ) -> Partition | None:
     """None if its dense matrices would be mostly zeros, or would be of too many shapes."""
     inner, border = np.flatnonzero(~is_border), np.flatnonzero(is_border)
@@ -77,5 +77,5 @@ def with_border(
         mine = mine[set_of[mine].argsort(kind="stable")]
         unknowns = by_component[starts[mine, None] + np.arange(k)].reshape(-1, count, k)
         links = touched.indices[touched.indptr[mine[::count], None] + np.arange(r)]
-        batches.append(Batch(unknowns, np.sort(links).astype(np.int64)))
+        batches.append(Components(unknowns, np.sort(links).astype(np.int64)))
     return Partition(batches, border)

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from torchrisk.solving.form.derivatives import with_values
-from torchrisk.solving.kkt.graph import Graph
+from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.leaves import Leaves, find_leaves
 from torchrisk.solving.kkt.symmetric import SymmetricLDL
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, Values
@@ -27,7 +27,7 @@ def _superlu(matrix: Any, order: str, threshold: float) -> Any:
     return splu(matrix, order, threshold, _PANEL, _PANEL, {"SymmetricMode": True})
 
 
-def fill_reducing_order(graph: Graph) -> Array:
+def fill_reducing_order(graph: Adjacency) -> Array:
     """Each unknown's place under minimum degree.
 
     Dense rows go last, since minimum degree would take quadratic time over them.
@@ -48,9 +48,9 @@ class SparseLU:
     name, uses_threshold, is_iterative = "sparse factors", True, False
     least_proximal = 0.0
 
-    def __init__(self, pattern: Pattern, graph: Graph | None = None) -> None:
+    def __init__(self, pattern: Pattern, graph: Adjacency | None = None) -> None:
         self._pattern = flat = pattern.flat()
-        self._graph = graph if graph and flat is pattern else Graph(flat)
+        self._graph = graph if graph and flat is pattern else Adjacency(flat)
         self.nonzeros = self._graph.links.nnz
         self._ldl = SymmetricLDL(flat.rows, flat.columns, flat.size)
 
@@ -71,7 +71,7 @@ class SparseLU:
 class _Ordered:
     """Any matrix, free of units and in the order of minimum degree."""
 
-    def __init__(self, flat: Pattern, graph: Graph) -> None:
+    def __init__(self, flat: Pattern, graph: Adjacency) -> None:
         size, self._place = flat.size, fill_reducing_order(graph)
         self._order = self._place.argsort()
         keys = self._place[flat.columns] * size + self._place[flat.rows]

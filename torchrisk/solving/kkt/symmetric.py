@@ -29,7 +29,7 @@ _ASYMMETRY, _ROUNDING = 1e-9, 1e-14
 _STRONG = 1e-3  # of the diagonal entries: all entries that are larger serve the tree equally well
 
 
-class _Tree(NamedTuple):
+class _Forest(NamedTuple):
     """A spanning forest of the entries that are nonzero on both sides of the diagonal."""
 
     #: The unknowns that have a parent; and for each, the places of `A[parent, it]` and its mirror.
@@ -78,7 +78,7 @@ class _Analysis:
         self._upper = sparse.csc_array(
             (np.empty(self._count), self._rows, self._starts), (self._size,) * 2
         )
-        self._tree: _Tree | None = None
+        self._tree: _Forest | None = None
         self._solver: Any = None
         self._lock = threading.Lock()
         self._factored: Array | None = None
@@ -121,7 +121,7 @@ class _Analysis:
             entries[taken], is_nonzero[taken] = 0, False
         return parts[0], parts[1]
 
-    def _spanning_tree(self, entries: Array) -> _Tree:
+    def _spanning_tree(self, entries: Array) -> _Forest:
         size, (upper, lower) = self._size, entries.reshape(2, -1)
         # The largest entries are taken, since a small one may be all rounding.
         sizes = np.sqrt(np.abs(upper[self._diagonal]))
@@ -144,9 +144,9 @@ class _Analysis:
         while ((further := ancestors[-1][ancestors[-1]]) != ancestors[-1]).any():
             ancestors.append(further)
         ends = places + self._count * ~is_upper, places + self._count * is_upper
-        return _Tree(children, *ends, ancestors)
+        return _Forest(children, *ends, ancestors)
 
-    def _scaled(self, entries: Array, tree: _Tree) -> tuple[Array, Array] | None:
+    def _scaled(self, entries: Array, tree: _Forest) -> tuple[Array, Array] | None:
         """The scales, and the upper triangle of the symmetric matrix; or None."""
         scales, (upper, lower) = tree.scales(entries), entries.reshape(2, -1)
         if not (np.isfinite(scales).all() and scales.all()):

@@ -8,7 +8,7 @@ import numpy as np
 Array = np.ndarray
 
 
-class Table(NamedTuple):
+class OffDiagonal(NamedTuple):
     """A dense matrix T at these rows and columns. Its transpose is at these columns and rows."""
 
     rows: Array
@@ -32,7 +32,7 @@ class Pattern(NamedTuple):
     owners: Array
     #: Each is `[count, k]`: the unknowns of so many blocks of k rows and columns, with one owner.
     blocks: Sequence[Array] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[OffDiagonal] = ()
     #: With recourse, whether each unknown is of the first stage, which ties the scenarios together.
     is_first_stage: Array | None = None
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from torchrisk.solving.form.derivatives import as_slice
 from torchrisk.solving.kkt.batched import invert
 from torchrisk.solving.kkt.dense import factor_dense
-from torchrisk.solving.kkt.graph import Graph
+from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.partition import SMALL_COMPONENT, with_border
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values
 
@@ -28,14 +28,14 @@ _CHUNK = 1 << 17  # numbers in a temporary array, which then stays in the cache
 def analyse_wide(pattern: Pattern, analyse: Callable[[Pattern], System]) -> System:
     """For a pattern with tables."""
     rest = pattern._replace(tables=()).flat()
-    is_border = Graph(rest).degrees > SMALL_COMPONENT
+    is_border = Adjacency(rest).degrees > SMALL_COMPONENT
     for table in pattern.tables:
         is_border[table.rows] = True
     has_inner_columns = not any(is_border[table.columns].any() for table in pattern.tables)
     if has_inner_columns and is_border.sum() <= _MOST_BORDER:
         is_in_a = ~(is_border[rest.rows] | is_border[rest.columns]) | (rest.rows == rest.columns)
         a = Pattern(rest.rows[is_in_a], rest.columns[is_in_a], rest.owners)
-        if found := with_border(a, Graph(a), is_border, most_batches=a.size):
+        if found := with_border(a, Adjacency(a), is_border, most_batches=a.size):
             components = [batch.unknowns[0] for batch in found.batches]
             return WideSchur(rest._replace(tables=pattern.tables), is_border, components)
     return _WrittenOut(analyse(pattern.flat()))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrisk.engine import (
     Costs,
     Engine,
-    Graph,
+    Evaluation,
     Sample,
     equality_rows,
     probed,
@@ -64,9 +64,9 @@ class Shared:
         return outputs[:, :count], outputs[:, count:]
 
     @torch.enable_grad()
-    def __call__(self, x: Tensor, rivals: Tensor, moving: bool) -> Graph:
+    def __call__(self, x: Tensor, rivals: Tensor, moving: bool) -> Evaluation:
         own = x[None].detach().requires_grad_()
-        return Graph(own, None, None, [own[:, :0], self.values(own[0])[None]])
+        return Evaluation(own, None, None, [own[:, :0], self.values(own[0])[None]])
 
 
 class Limits:

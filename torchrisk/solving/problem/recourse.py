@@ -6,7 +6,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchrisk.engine import Engine, EngineOverRows, Table, probed, pull_backs, shared_values
+from torchrisk.engine import (
+    Engine,
+    EngineOverRows,
+    JointScenarios,
+    probed,
+    pull_backs,
+    shared_values,
+)
 from torchrisk.errors import TorchriskError
 from torchrisk.model.game import drawers
 from torchrisk.model.limits import label_of
@@ -19,7 +26,7 @@ _ROUNDING_POWER = 0.5  # two calls agree if they share half of their digits
 _SHARED = ("constraints", "equalities")
 
 
-def over_rows(engine: Engine, table: Table, is_resampled: bool) -> EngineOverRows:
+def over_rows(engine: Engine, table: JointScenarios, is_resampled: bool) -> EngineOverRows:
     """The engine of all rows, after the checks that need no answer.
 
     If it `is_resampled`, the rows will get other probabilities.

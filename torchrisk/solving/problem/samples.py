@@ -13,8 +13,8 @@ from torchrisk.actions.structure import Structure
 from torchrisk.engine import (
     Engine,
     EngineOverRows,
+    JointScenarios,
     Sample,
-    Table,
     attached_sample,
     fixed_sample,
     hold_out,
@@ -66,7 +66,7 @@ class Samples:
         else:
             self.seen, self.unseen = ((engine, s) for s in hold_out(engine, holdout, count, seed))
 
-    def _tables(self, holdout: Any) -> tuple[Table, Any]:
+    def _tables(self, holdout: Any) -> tuple[JointScenarios, Any]:
         engine, count, seed = self._engine, self._count, self._seed
         table = table_of(engine, count, seed)
         if holdout is None:

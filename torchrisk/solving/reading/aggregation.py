@@ -15,7 +15,7 @@ from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.expressions import Block
 from torchrisk.solving.reading.model import Model
-from torchrisk.solving.reading.risks import Costs, Tail
+from torchrisk.solving.reading.risks import MeanAndTail, RowCosts
 from torchrisk.solving.reading.smoothing import excess
 
 #: So many random moves, each of this share of the actions, show how fast a row nears its kink.
@@ -130,15 +130,15 @@ class _Tails(Kinks):
         groups.data /= groups.sum(1).repeat(np.diff(groups.indptr))
         return groups
 
-    def reduced(self, tail: Tail, means: sparse.csr_array) -> Tail:
+    def reduced(self, tail: MeanAndTail, means: sparse.csr_array) -> MeanAndTail:
         rows, (count, kept), n = tail.costs.rows, self.kept.shape, self._p.shape[1]
-        costs = Costs(rows if tail.costs.table is not None else rows.times(means))
+        costs = RowCosts(rows if tail.costs.table is not None else rows.times(means))
         if tail.costs.table is not None:
             constant = means @ np.broadcast_to(tail.costs.constant, (count, n)).ravel()  # type: ignore[arg-type]
             if len(tail.costs.table) == 1:
                 means = sparse.csr_array((means.data, means.indices % n, means.indptr))
             table = _times(means, tail.costs.table)
-            costs = Costs(rows, table.reshape(count, kept + 2, -1), constant.reshape(count, -1))
+            costs = RowCosts(rows, table.reshape(count, kept + 2, -1), constant.reshape(count, -1))
         return tail._replace(costs=costs, floor=self.totals(tail.floor), p=self.totals(tail.p))
 
 
@@ -150,7 +150,7 @@ def _times(matrix: sparse.csr_array, table: Array) -> Array:
     return np.column_stack([matrix @ column for column in rows.T])
 
 
-def _of_tail(tail: Tail) -> _Tails:
+def _of_tail(tail: MeanAndTail) -> _Tails:
     def values(symbols: Array) -> Array:
         rows, table, constant = tail.costs
         a = rows.at(symbols).reshape(len(tail.agents), -1)
@@ -250,12 +250,12 @@ class Aggregation:
 
         model, graph = copy.copy(whole), whole.graph.without_blocks()
         graph.blocks = list(blocks())
-        model.graph, model.unscreened, model.tails = graph, whole, []
+        model.graph, model.unscreened, model.risks = graph, whole, []
         model.merged_rows = {k: rows.means() for k, rows in self._tails.items()}
         for k, tail in enumerate(whole.cvars):
             tail = self._tails[k].reduced(tail, model.merged_rows[k]) if k in self._tails else tail
             rows = rewritten(tail.costs.rows.merged())
-            model.tails.append(tail._replace(costs=tail.costs._replace(rows=rows)))
+            model.risks.append(tail._replace(costs=tail.costs._replace(rows=rows)))
         model.objective = rewritten(whole.objective)
         model.constraints = rewritten(whole.constraints)
         graph.prune([*model.costs, model.constraints])

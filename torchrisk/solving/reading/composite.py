@@ -12,7 +12,7 @@ import numpy as np
 
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.expressions import Block
-from torchrisk.solving.reading.risks import Costs
+from torchrisk.solving.reading.risks import RowCosts
 
 #: It takes the place of a slope of zero, so that a node's conditions can be divided by its weight.
 LEAST_SLOPE = 1e-30
@@ -86,11 +86,11 @@ class RiskGraph:
 class Composite(NamedTuple):
     """These agents' risk is their objective plus the outputs of the `graph`.
 
-    The solver treats it as it does a `Tail`, but it has no VaR among the variables.
+    The solver treats it as it does a `MeanAndTail`, but it has no VaR among the variables.
     """
 
     agents: Array
-    costs: Costs
+    costs: RowCosts
     #: `[agents or 1, n]`: the probabilities, none of which is quite zero on a tree.
     p: Array
     graph: RiskGraph

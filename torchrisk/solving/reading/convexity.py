@@ -12,14 +12,14 @@ def proved_convex(model: Model, x: Array) -> tuple[Array, Array]:
     """`[agents]` each: whether the rules prove it of its cost, and of the constraints on it."""
     curvature, count = Curvature(model.graph, model.hull, x), model.agents
     costs = curvature.of_rows(model.objective)[0] & curvature.of_rows(model.tie_break)[0]
-    for tail in model.tails:
-        convex, concave = np.reshape(curvature.of_rows(tail.costs.rows), (2, len(tail.agents), -1))
-        if isinstance(tail, Composite):
-            convex = tail.is_convex & convex & (concave | tail.is_increasing)
-            concave = tail.is_convex & concave
-        if (table := tail.costs.table) is not None and not (convex & concave).all():
+    for risk in model.risks:
+        convex, concave = np.reshape(curvature.of_rows(risk.costs.rows), (2, len(risk.agents), -1))
+        if isinstance(risk, Composite):
+            convex = risk.is_convex & convex & (concave | risk.is_increasing)
+            concave = risk.is_convex & concave
+        if (table := risk.costs.table) is not None and not (convex & concave).all():
             convex = (convex | (table.max(1) <= 0)) & (concave | (table.min(1) >= 0))
-        costs[tail.agents] &= convex.all(1)
+        costs[risk.agents] &= convex.all(1)
     convex, concave = curvature.of_rows(model.constraints)
     is_doubted = ~convex | (model.is_equality & ~concave)
     doubts = np.bincount(model.constraint_owner, is_doubted, count + 1)

@@ -10,7 +10,7 @@ from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.atoms import Max
 from torchrisk.solving.reading.expressions import Expressions
 from torchrisk.solving.reading.model import Model
-from torchrisk.solving.reading.risks import ClosedTail, Tail, added
+from torchrisk.solving.reading.risks import ClosedTail, MeanAndTail, added
 
 _FEW_ROWS = 16  # which show at once that most tables have several factors
 _ROUNDING = 1e-14  # of a column's largest entry
@@ -35,7 +35,7 @@ def _factor(table: Array, constant: Array) -> Array | None:
     return factor
 
 
-def _weights(tail: Tail, order: Array) -> Array:
+def _weights(tail: MeanAndTail, order: Array) -> Array:
     """`[agents or 1, n]`: those of its risk, if the costs fall in this order."""
     masses = np.minimum(np.take_along_axis(tail.p, order, 1).cumsum(1), tail.alpha[:, None])
     inside = np.empty_like(masses)
@@ -43,7 +43,7 @@ def _weights(tail: Tail, order: Array) -> Array:
     return tail.floor + tail.ratio * inside
 
 
-def _closed(graph: Expressions, tail: Tail, factor: Array) -> tuple[Affine, ClosedTail]:
+def _closed(graph: Expressions, tail: MeanAndTail, factor: Array) -> tuple[Affine, ClosedTail]:
     count, order = len(tail.agents), factor.argsort(1)
     weights = _weights(tail, order), _weights(tail, order[:, ::-1])
     means = [tail.costs.weighted(some, count) for some in weights]
@@ -58,12 +58,12 @@ def _closed(graph: Expressions, tail: Tail, factor: Array) -> tuple[Affine, Clos
 
 def close_tails(model: Model) -> None:
     """Move each tail that has one factor into the objectives."""
-    tails, model.tails, agents, terms = model.cvars, [], [], []
+    tails, model.risks, agents, terms = model.cvars, [], [], []
     groups = [model.problem.cost_groups[key].members for key in model.problem.reported]
     for tail in tails:
         _, table, constant = tail.costs
         if table is None or constant is None or (factor := _factor(table, constant)) is None:
-            model.tails.append(tail)
+            model.risks.append(tail)
             continue
         risks, closed = _closed(model.graph, tail, factor)
         agents.append(tail.agents)

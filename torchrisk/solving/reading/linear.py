@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchrisk.engine import COPIES, Step, Unreadable, View
+from torchrisk.engine import COPIES, Operation, Unreadable, View
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array, pointers
 from torchrisk.solving.reading.expressions import LONG_SUM
@@ -36,7 +36,7 @@ def _constant_index(index: View | Tensor) -> Tensor:
     return index.cpu()
 
 
-def _cast(operands: Operands, step: Step) -> Affine:
+def _cast(operands: Operands, step: Operation) -> Affine:
     """A copy keeps the values, unless it makes whole numbers or truth values of them."""
     value, dtype = step.args[0], step.result.dtype
     rows, given = operands.rows(value, step.result.shape), getattr(value, "dtype", torch.float64)
@@ -49,7 +49,7 @@ def _cast(operands: Operands, step: Step) -> Affine:
     return operands.graph.apply(atom, rows)
 
 
-def _move(operands: Operands, step: Step) -> Affine:
+def _move(operands: Operands, step: Operation) -> Affine:
     """The operation itself is run on the numbers of its inputs' rows.
 
     They count from 1, so that a place which is filled with zero shows. Padding gets the number -1.
@@ -82,7 +82,7 @@ def _move(operands: Operands, step: Step) -> Affine:
     return Affine.joined(parts).take(moved.long().flatten().numpy())
 
 
-def _scatter(operands: Operands, step: Step) -> Affine:
+def _scatter(operands: Operands, step: Operation) -> Affine:
     """`index_add`, `scatter_add` and `index_put`: the last value is added or put at indices."""
     is_put, shape = step.name == "index_put", step.result.shape
     target, *indices, source = step.args[: 3 if is_put else 4]
@@ -102,7 +102,7 @@ def _scatter(operands: Operands, step: Step) -> Affine:
     return base + values.times(matrix)
 
 
-def _add(operands: Operands, step: Step) -> Affine:
+def _add(operands: Operands, step: Operation) -> Affine:
     if not step.result.dtype.is_floating_point:
         return elementwise(operands, step)
     left, right = operands.of_step(step)
@@ -110,17 +110,17 @@ def _add(operands: Operands, step: Step) -> Affine:
     return left + (right if factor == 1 else right.scaled(float(factor)))
 
 
-def _neg(operands: Operands, step: Step) -> Affine:
+def _neg(operands: Operands, step: Operation) -> Affine:
     return -operands.rows(step.args[0])
 
 
-def _require_no_rounding(step: Step) -> None:
+def _require_no_rounding(step: Operation) -> None:
     given, dtype = step.args[0].dtype, step.result.dtype
     if dtype == torch.bool or (given.is_floating_point and not dtype.is_floating_point):
         raise Unreadable(f"it adds numbers up as {dtype}")
 
 
-def _sum(operands: Operands, step: Step) -> Affine:
+def _sum(operands: Operands, step: Operation) -> Affine:
     if not math.prod(step.args[0].shape):
         return operands.rows(0.0, step.result.shape)
     _require_no_rounding(step)
@@ -128,7 +128,7 @@ def _sum(operands: Operands, step: Step) -> Affine:
     return rows.sums(count)
 
 
-def _cumsum(operands: Operands, step: Step) -> Affine:
+def _cumsum(operands: Operands, step: Operation) -> Affine:
     _require_no_rounding(step)
     rows, count = operands.reduced(*step.args[:2])
     if count > LONG_SUM:
@@ -146,7 +146,7 @@ def _with_axes(view: View, axes: Sequence[int | None]) -> View:
     return view._replace(shape=shape, stride=stride)
 
 
-def _bmm(operands: Operands, step: Step) -> Affine:
+def _bmm(operands: Operands, step: Operation) -> Affine:
     left, right = step.args
     (batches, n, inner), m = left.shape, right.shape[2]
     if not inner:
@@ -177,7 +177,7 @@ def _matrix_times(operands: Operands, matrices: Array, vectors: View) -> Affine:
     return rows.combined(each[places], (b * m + j) * k + column, indptr)
 
 
-def _sparse_product(operands: Operands, step: Step) -> Affine:
+def _sparse_product(operands: Operands, step: Operation) -> Affine:
     """Of a constant sparse matrix and a vector or a matrix."""
     matrix, vectors = step.args
     if not isinstance(matrix, Tensor) or not isinstance(vectors, View):

@@ -1,4 +1,4 @@
-"""A game on its sample, as expressions: each agent's objective, its tail, and all constraints."""
+"""A game on its sample, as expressions: each agent's objective, its risk, and all constraints."""
 
 import copy
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -17,11 +16,11 @@ from torchrisk.solving.reading import atoms, risks
 from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.domains import domain_rows
-from torchrisk.solving.reading.expressions import Expressions, largest_rule
+from torchrisk.solving.reading.expressions import largest_rule
 from torchrisk.solving.reading.measures import RiskReader
 from torchrisk.solving.reading.operands import as_array
-from torchrisk.solving.reading.sizes import size_rule
-from torchrisk.solving.reading.sources import Source, Sources
+from torchrisk.solving.reading.sources import SourceReading, Sources
+from torchrisk.solving.reading.variables import Variables
 
 #: A row with less than this share of an even weight gets a tie-break, which decides its recourse.
 _NO_WEIGHT = 1e-6
@@ -33,14 +32,12 @@ class _GroupCosts(NamedTuple):
     """The terms that are the same in all rows, and the rest, unless there is only one row."""
 
     common: Affine
-    rest: risks.Costs | None
+    rest: risks.RowCosts | None
     rows: int
 
 
-class Model:
-    """The variables are the distinct decisions. `owner` is an agent's number, or for what the
-    agents share, their count.
-    """
+class Model(Variables):
+    """A constraint's owner is an agent's number, or for what the agents share, their count."""
 
     #: If screening has left out rows, the model that has them all.
     unscreened: "Model | None" = None
@@ -52,19 +49,11 @@ class Model:
 
         If it `keeps_costs`, it can be `weighed_as` another problem.
         """
-        self.problem, self.tangent_points, engine = problem, tangent_points, problem.engine
-        self.tree, self.agents = engine.tree, engine.layout.count
-        entry = self.tree.entry
-        self.owner = problem.region.owner.cpu().numpy()[entry]
-        layout = engine.layout
-        self.is_market = np.repeat([s.is_market for s in layout.structures], layout.counts)
-        self.low, self.high = (as_array(bound)[entry] for bound in problem.box)
-        #: Bounds that hold throughout the domains, and may be tighter.
-        self.hull = tuple(as_array(bound)[entry] for bound in problem.hull)
-        self.graph = Expressions(*self.hull)
+        super().__init__(problem, tangent_points)
+        engine = problem.engine
         self._sources = Sources(self)
         #: By `Costs.key`, or by the name of the game's function.
-        self.sources: dict[Any, Source] = self._sources.found
+        self.sources: dict[Any, SourceReading] = self._sources.found
         #: False if the game's equalities could only be tested for that.
         self.has_affine_equalities = True
         #: The places among the constraints of each source's, and of the domains'.
@@ -100,17 +89,6 @@ class Model:
         model._finish_risks()
         return model
 
-    def variables_of(self, entries: Tensor) -> Array:
-        return self.tree.means(as_array(entries))
-
-    def entries_of(self, x: Array) -> Tensor:
-        return torch.from_numpy(x[self.tree.variable]).to(self.problem.engine.start)
-
-    def sizes(self, x: Array) -> tuple[Array, ...]:
-        """Each symbol's value at these variables, and the size of its terms."""
-        self.graph.move_to(x)
-        return self.graph.propagated(size_rule, np.tile(x, 2), np.tile(np.abs(x), 2))
-
     def _constrain(self, key: Any, rows: Affine, owners: Any, is_equality: Any = False) -> None:
         """Each of the `owners` has as many consecutive rows. `is_equality` is a flag for all, or
         one for each of an owner's.
@@ -143,7 +121,7 @@ class Model:
 
     def _begin_risks(self) -> None:
         #: The risks that are not linear in the costs.
-        self.tails: list[risks.Tail | Composite] = []
+        self.risks: list[risks.MeanAndTail | Composite] = []
         self.closed_tails: list[risks.ClosedTail] = []
         #: For a tail whose rows screening has merged: the matrix of those means.
         self.merged_rows: dict[int, sparse.csr_array] = {}
@@ -171,18 +149,18 @@ class Model:
             self.row_weights[0, members], self.row_weights[1, members] = neutral, weights
         self._objectives.append((objective, tie_break, members))
 
-    def _split(self, about: Costs, costs: Affine) -> tuple[Affine, risks.Costs]:
+    def _split(self, about: Costs, costs: Affine) -> tuple[Affine, risks.RowCosts]:
         """A term that all rows share can be taken out of a measure that shifts with a constant."""
         count = len(about.members)
         if about.measures.has_custom:
-            return Affine.of_constants(np.zeros(count)), risks.Costs(costs.merged())
+            return Affine.of_constants(np.zeros(count)), risks.RowCosts(costs.merged())
         common, rest = risks.split(self.graph, costs, count, not self.tree.has_recourse)
         if rest.is_wide and not about.measures.is_cvar:
             return risks.split(self.graph, costs, count, False)
         return common, rest
 
     def _add_tail(
-        self, about: Costs, members: Array, costs: risks.Costs, p: Array
+        self, about: Costs, members: Array, costs: risks.RowCosts, p: Array
     ) -> tuple[Array, Array]:
         """It returns the rows' weights for neutral agents, and a lower bound on each weight."""
         count, measures = len(members), about.measures
@@ -191,11 +169,11 @@ class Model:
         if len(averse := np.flatnonzero(np.broadcast_to(share[:, 0] > 0, count))):
             floor = risks.shared((1 - share) * p) if share.min() < 1 else np.zeros((1, 1))
             parts = (risks.of_agents(v, averse) for v in (floor, share / alpha, p))
-            self.tails.append(risks.Tail(members[averse], costs.take(averse, count), *parts))
+            self.risks.append(risks.MeanAndTail(members[averse], costs.take(averse, count), *parts))
         return p * (share == 0), (1 - share) * p
 
     def _add_composite(
-        self, about: Costs, members: Array, costs: risks.Costs, p: Array
+        self, about: Costs, members: Array, costs: risks.RowCosts, p: Array
     ) -> tuple[Array, Array]:
         """As `_add_tail`. A nested risk needs no tie-break: each node minimises its own value."""
         reader = RiskReader(about.measures, len(members), p, self.problem.engine.start)
@@ -210,7 +188,7 @@ class Model:
         if len(graph.nodes):
             p, least = np.maximum(p, _LEAST_PROBABILITY / p.shape[1]), np.ones_like(p)
         proved, path = (reader.is_convex, reader.is_increasing), self.tree.risk_nodes.get(about.key)
-        self.tails.append(Composite(members, costs, p, graph, *proved, path))
+        self.risks.append(Composite(members, costs, p, graph, *proved, path))
         return 0 * p, least
 
     def _read_shared(self) -> None:
@@ -263,12 +241,12 @@ class Model:
 
     @property
     def costs(self) -> list[Affine]:
-        return [self.objective, self.tie_break, *(tail.costs.rows for tail in self.tails)]
+        return [self.objective, self.tie_break, *(risk.costs.rows for risk in self.risks)]
 
     @property
-    def cvars(self) -> list[risks.Tail]:
-        """The `tails` that are each one CVaR. Screening needs all of them to be."""
-        return [tail for tail in self.tails if isinstance(tail, risks.Tail)]
+    def cvars(self) -> list[risks.MeanAndTail]:
+        """The `risks` that are each one CVaR. Screening needs all of them to be."""
+        return [risk for risk in self.risks if isinstance(risk, risks.MeanAndTail)]
 
     def reads_rivals(self, rows: Affine) -> Array:
         is_read = np.arange(2 * self.graph.variables) // self.graph.variables

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from torchrisk.engine import Step, Unreadable, View
+from torchrisk.engine import Operation, Unreadable, View
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array, pointers
 from torchrisk.solving.reading.expressions import Expressions
@@ -21,19 +21,19 @@ _TIE = 64 * np.finfo(float).eps
 _DISTANCES = np.logspace(-3, 6, 19)
 
 
-def _maximum(operands: Operands, step: Step) -> Affine:
+def _maximum(operands: Operands, step: Operation) -> Affine:
     both = Affine.interleaved(list(operands.of_step(step)))
     first = operands.graph.size
     return operands.noted(step, operands.graph.maximum(both, 2), first)
 
 
-def _amax(operands: Operands, step: Step) -> Affine:
+def _amax(operands: Operands, step: Operation) -> Affine:
     rows, count = operands.reduced(step.args[0], argument(step, 1, "dim"))
     first = operands.graph.size
     return operands.noted(step, operands.graph.maximum(rows, count), first)
 
 
-def _vector_norm(operands: Operands, step: Step) -> Affine:
+def _vector_norm(operands: Operands, step: Operation) -> Affine:
     if (p := argument(step, 1, "ord", 2)) == 0:
         raise Unreadable("it counts the entries that are not zero")
     rows, count = operands.reduced(step.args[0], argument(step, 2, "dim"))
@@ -43,7 +43,7 @@ def _vector_norm(operands: Operands, step: Step) -> Affine:
     return operands.noted(step, operands.graph.apply(atoms.Norm(count), rows), first)
 
 
-def _cvar(operands: Operands, step: Step) -> Affine:
+def _cvar(operands: Operands, step: Operation) -> Affine:
     """Its terms will be added up, so the first gets its value, and the others are zeros."""
     rows, count = operands.reduced(step.args[0], -1, step.result.shape)
     caps = np.broadcast_to(as_array(step.args[1]), step.result.shape).reshape(-1, count)
@@ -53,7 +53,7 @@ def _cvar(operands: Operands, step: Step) -> Affine:
     return Affine(indptr, tails.symbols, tails.coefficients, np.zeros(len(rows)))
 
 
-def _topk(operands: Operands, step: Step) -> Affine:
+def _topk(operands: Operands, step: Operation) -> Affine:
     """The k-th largest is the sum of the first k less that of the first k - 1: two CVaRs."""
     graph, ranks, dim = operands.graph, step.args[1], argument(step, 2, "dim", -1)
     rows, count = operands.reduced(step.args[0], dim)
@@ -70,14 +70,14 @@ def _topk(operands: Operands, step: Step) -> Affine:
     return ungrouped(values, step.result.shape, dim)
 
 
-def _comparison(operands: Operands, step: Step) -> Affine:
+def _comparison(operands: Operands, step: Operation) -> Affine:
     left, right = operands.of_step(step)
     margin = (left - right).scaled(_COMPARISONS[step.name])
     operands.margins[step.result.buffer] = operands.as_buffer(step, margin)
     return elementwise(operands, step)
 
 
-def _not(operands: Operands, step: Step) -> Affine:
+def _not(operands: Operands, step: Operation) -> Affine:
     condition = step.args[0]
     margin = operands.margins.get(condition.buffer)
     if margin is not None and step.result.dtype == torch.bool:
@@ -86,7 +86,7 @@ def _not(operands: Operands, step: Step) -> Affine:
     return elementwise(operands, step)
 
 
-def _where(operands: Operands, step: Step) -> Affine:
+def _where(operands: Operands, step: Operation) -> Affine:
     graph, condition, shape = operands.graph, step.args[0], step.result.shape
     _, a, b = operands.of_step(step, 3)
     if not isinstance(condition, View):

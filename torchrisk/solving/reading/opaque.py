@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Graph, jacobian_rows, pull_backs
+from torchrisk.engine import Evaluation, jacobian_rows, pull_backs
 from torchrisk.memory import require
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import Atom, times, unbounded
@@ -16,21 +16,23 @@ from torchrisk.solving.reading.operands import as_array
 _BYTES_A_DERIVATIVE = 100  # with its places in the Jacobian and in the KKT matrix
 
 
-def _leaves(graph: Graph) -> list[Tensor]:
+def _leaves(graph: Evaluation) -> list[Tensor]:
     return [leaf for leaf in (graph.own, graph.mirror, graph.read) if leaf is not None]
 
 
 class Opaque(Atom):
     """An instance is an agent, or an agent in one row. Its results are its costs and constraints.
 
-    Its arguments are the leaves of the `Graph` that `evaluate` makes from all the variables.
+    Its arguments are the leaves of the `Evaluation` that `evaluate` makes from all the variables.
     `evaluate` may also be given a move of the owners' entries, `[instances, d]`. If the function
     `has_own_backward`, which autograd may be unable to differentiate, such moves give its Hessian.
     """
 
     is_indivisible = True
 
-    def __init__(self, evaluate: Callable[..., Graph], x: Array, has_own_backward: bool) -> None:
+    def __init__(
+        self, evaluate: Callable[..., Evaluation], x: Array, has_own_backward: bool
+    ) -> None:
         self._has_own_backward = has_own_backward
         self._evaluate, self._variables = evaluate, len(x)
         self._x: Array | None = None
@@ -116,8 +118,8 @@ class Tangent(Opaque):
     It changes with the rivals' actions as the function does there.
     """
 
-    def __init__(self, evaluate: Callable[..., Graph], x: Array) -> None:
-        self._slopes_of: Graph | None = None
+    def __init__(self, evaluate: Callable[..., Evaluation], x: Array) -> None:
+        self._slopes_of: Evaluation | None = None
         super().__init__(evaluate, x, has_own_backward=False)
 
     def move_to(self, x: Array) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Step, Unreadable, View
+from torchrisk.engine import Operation, Unreadable, View
 from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.expressions import Expressions
 
@@ -28,7 +28,7 @@ def shape_of(value: Any) -> Size:
     return tuple(value.shape) if isinstance(value, View | Tensor) else ()
 
 
-def argument(step: Step, place: int, name: str, default: Any = None) -> Any:
+def argument(step: Operation, place: int, name: str, default: Any = None) -> Any:
     return step.args[place] if place < len(step.args) else step.kwargs.get(name, default)
 
 
@@ -106,7 +106,7 @@ class Operands:
         copies = np.broadcast_to(np.arange(places.size).reshape(places.shape), shape)
         return self.graph.shortened(rows).take(copies.ravel())
 
-    def of_step(self, step: Step, count: int = 2) -> Iterator[Affine]:
+    def of_step(self, step: Operation, count: int = 2) -> Iterator[Affine]:
         """The first operands of an elementwise step, each in the shape of its result."""
         return (self.rows(value, step.result.shape) for value in step.args[:count])
 
@@ -120,7 +120,7 @@ class Operands:
         is_in_order = count == 1 or groups[0].max() == count - 1
         return rows if is_in_order else rows.take(groups.ravel()), count
 
-    def as_buffer(self, step: Step, rows: Affine) -> Affine:
+    def as_buffer(self, step: Operation, rows: Affine) -> Affine:
         """All of the step's buffer, if its result has these rows."""
         if _is_whole(step.result, step.length):
             return rows
@@ -135,7 +135,7 @@ class Operands:
         order[places.ravel()] = step.length + np.arange(len(rows))
         return Affine.joined([base, rows]).take(order)
 
-    def noted(self, step: Step, rows: Affine, first: int) -> Affine:
+    def noted(self, step: Operation, rows: Affine, first: int) -> Affine:
         """Note which of a nonsmooth step's results are atoms from the symbol `first` on."""
         symbols = rows.only(rows.symbols >= first)
         self.nonsmooth[step.result.buffer] = symbols.total(symbols.symbols + 1) - 1
@@ -143,4 +143,4 @@ class Operands:
 
 
 #: From a step to the rows of its result.
-StepRule = Callable[[Operands, Step], Affine]
+StepRule = Callable[[Operands, Operation], Affine]

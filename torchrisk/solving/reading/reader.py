@@ -9,7 +9,7 @@ import math
 import numpy as np
 import torch
 
-from torchrisk.engine import Step, Tape, Unreadable, View
+from torchrisk.engine import Operation, Tape, Unreadable, View
 from torchrisk.solving.reading import linear, nonsmooth, smooth
 from torchrisk.solving.reading.affine import Affine
 from torchrisk.solving.reading.expressions import LONG_SUM
@@ -22,7 +22,7 @@ _RULES = linear.RULES | smooth.RULES | nonsmooth.RULES
 _ACCUMULATING = ("add", "sub", "bmm")
 
 
-def needed_steps(tape: Tape) -> list[Step]:
+def needed_steps(tape: Tape) -> list[Operation]:
     """Those that the outputs depend on. The others may check an argument, for example."""
     needed = {output.buffer for output in tape.outputs if isinstance(output, View)}
 
@@ -48,7 +48,7 @@ class Reader(Operands):
                 self.buffers[step.result.buffer] = self.as_buffer(step, self._result(step))
         return [self.rows(output) for output in tape.outputs]
 
-    def _result(self, step: Step) -> Affine:
+    def _result(self, step: Operation) -> Affine:
         dtype, size = step.result.dtype, math.prod(step.result.shape)
         if dtype.is_complex or (dtype.is_floating_point and dtype.itemsize < 4):
             raise Unreadable(f"it computes in {dtype}")

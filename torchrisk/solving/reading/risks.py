@@ -15,7 +15,7 @@ _EXPANDED_ROWS = 16  # from which a product in each row takes more time than a t
 _ENOUGH_ROWS = 1000  # to measure a spread to a few per cent
 
 
-class Costs(NamedTuple):
+class RowCosts(NamedTuple):
     """The part of some agents' costs that differs between the n rows.
 
     With a `table`, `[agents or 1, n, m]`, it is `table @ rows + constant`, where `rows` has m
@@ -31,11 +31,11 @@ class Costs(NamedTuple):
         """Whether it has a table with more columns than rows, each for one variable."""
         return self.table is not None and self.table.shape[2] > self.table.shape[1]
 
-    def take(self, agents: Array, count: int) -> "Costs":
+    def take(self, agents: Array, count: int) -> "RowCosts":
         if len(agents) == count:
             return self
         places = np.arange(len(self.rows)).reshape(count, -1)[agents].ravel()
-        return Costs(self.rows.take(places), *(of_agents(v, agents) for v in self[1:]))
+        return RowCosts(self.rows.take(places), *(of_agents(v, agents) for v in self[1:]))
 
     def changes(self, of_rows: Array) -> Array:
         """`[agents, n]`: of each cost, from those of each agent's `rows`."""
@@ -58,13 +58,13 @@ class Costs(NamedTuple):
         return sums.with_constant(sums.constant + constant)
 
 
-class Tail(NamedTuple):
+class MeanAndTail(NamedTuple):
     """These agents' risk is their objective plus the most of `(floor + q) · costs`, over the
     weights `0 <= q <= ratio * p` at which `floor + q` sums to 1. All broadcast to `[agents, n]`.
     """
 
     agents: Array
-    costs: Costs
+    costs: RowCosts
     floor: Array
     ratio: Array
     p: Array
@@ -83,9 +83,9 @@ class Tail(NamedTuple):
         floor = self.floor.sum(1) if self.floor.any() else 0
         return (1 - floor) / self.ratio[:, 0]
 
-    def take(self, some: Array) -> "Tail":
+    def take(self, some: Array) -> "MeanAndTail":
         costs = self.costs.take(some, len(self.agents))
-        return Tail(self.agents[some], costs, *(of_agents(v, some) for v in self[2:]))
+        return MeanAndTail(self.agents[some], costs, *(of_agents(v, some) for v in self[2:]))
 
     def changes(self, dg: Array) -> Array:
         """`[agents, n]`: of each cost less the VaR, from those of its rows in the standard form."""
@@ -165,7 +165,7 @@ def _terms(costs: Affine, terms: Array, count: int) -> Affine:
 
 def _product_with_table(
     graph: Expressions, costs: Affine, count: int
-) -> tuple[Affine, Costs | None]:
+) -> tuple[Affine, RowCosts | None]:
     """The costs without a term `table @ expressions`, and that term, if each agent has one."""
     n = len(costs) // count
     for block, is_in in _blocks_in(graph, costs, Linear, n):
@@ -182,7 +182,7 @@ def _product_with_table(
                 table = table[instances[:, None] % len(table), rows]
             elif not np.array_equal(instances, np.arange(block.count)):
                 table = of_agents(table, instances)
-            return costs.only(~is_in), Costs(factored.scaled(factors[:, 0].repeat(k)), table)
+            return costs.only(~is_in), RowCosts(factored.scaled(factors[:, 0].repeat(k)), table)
     return costs, None
 
 
@@ -220,7 +220,9 @@ def _is_repeated(rows: Affine, places: Array) -> bool:
     return these.equals(first)
 
 
-def _bilinear(graph: Expressions, costs: Affine, count: int) -> tuple[Affine, Affine, Costs] | None:
+def _bilinear(
+    graph: Expressions, costs: Affine, count: int
+) -> tuple[Affine, Affine, RowCosts] | None:
     """The costs without terms `(a + table @ b + constant) * c`, where c is affine and a, b and c
     are the same in all rows; the sum of their `a * c`; and the rest, as a table of `b * c` and c.
     """
@@ -249,19 +251,21 @@ def _bilinear(graph: Expressions, costs: Affine, count: int) -> tuple[Affine, Af
             if table is None or constant is None or k * (table.shape[2] + 1) > n:
                 continue
             each = np.arange(count * k).repeat(table.shape[2])
-            found = Costs(graph.apply(Product(), Affine.interleaved([b, c.take(each)])), table)
+            found = RowCosts(graph.apply(Product(), Affine.interleaved([b, c.take(each)])), table)
             if constant.any():
-                found = _side_by_side(found, Costs(c, constant[:, :, None]), count * k)
+                found = _side_by_side(found, RowCosts(c, constant[:, :, None]), count * k)
             if (table := found.table) is None or not table.size:
                 continue
             table = np.broadcast_to(table, (count * k, *table.shape[1:])).reshape(count, k, n, -1)
-            found = Costs(found.rows, shared(table.transpose(0, 2, 1, 3).reshape(count, n, -1)))
+            found = RowCosts(found.rows, shared(table.transpose(0, 2, 1, 3).reshape(count, n, -1)))
             common = graph.apply(Product(), Affine.interleaved([a, c])).sums(k)
             return costs.only(~is_in), common, found
     return None
 
 
-def split(graph: Expressions, costs: Affine, count: int, may_factor: bool) -> tuple[Affine, Costs]:
+def split(
+    graph: Expressions, costs: Affine, count: int, may_factor: bool
+) -> tuple[Affine, RowCosts]:
     """`[agents]`: the terms that are the same in all rows; and the rest, as a table if it is one.
 
     `costs` has the n rows of each of `count` agents in turn.
@@ -283,14 +287,14 @@ def split(graph: Expressions, costs: Affine, count: int, may_factor: bool) -> tu
         or width > n
         or width * len(left) > _MOST_PADDING * len(left.symbols)
     ):
-        return (common, Costs(left)) if product is None else split(graph, whole, count, False)
+        return (common, RowCosts(left)) if product is None else split(graph, whole, count, False)
     table, rows = np.zeros((len(left), width)), left.rows
     table[rows, (np.cumsum(~is_common) - 1)[pair[is_left]] - varying.indptr[rows // n]] = (
         left.coefficients
     )
     indptr = pointers((np.arange(width) < varying.counts[:, None]).ravel())
     ones, zeros = np.ones(len(varying.symbols)), np.zeros(count * width)
-    found = Costs(
+    found = RowCosts(
         Affine(indptr, varying.symbols, ones, zeros), shared(table.reshape(count, n, width))
     )
     if product is not None:
@@ -303,16 +307,16 @@ def split(graph: Expressions, costs: Affine, count: int, may_factor: bool) -> tu
     return common.with_constant(level), found._replace(constant=constant)
 
 
-def _side_by_side(first: Costs, second: Costs, count: int) -> Costs:
+def _side_by_side(first: RowCosts, second: RowCosts, count: int) -> RowCosts:
     assert first.table is not None and second.table is not None
     agents = max(len(first.table), len(second.table))
     tables = [np.broadcast_to(t, (agents, *t.shape[1:])) for t in (first.table, second.table)]
     places = np.split(np.arange(len(first.rows) + len(second.rows)), [len(first.rows)])
     order = np.hstack([some.reshape(count, -1) for some in places]).ravel()
-    return Costs(Affine.joined([first.rows, second.rows]).take(order), np.concatenate(tables, 2))
+    return RowCosts(Affine.joined([first.rows, second.rows]).take(order), np.concatenate(tables, 2))
 
 
-def row_spreads(count: int, costs: Costs, values: Array, sizes: Array) -> Array:
+def row_spreads(count: int, costs: RowCosts, values: Array, sizes: Array) -> Array:
     """`[agents]`: about how much the costs differ between the rows, as the variables move.
 
     `values` and `sizes` are those of the agents' rows in the standard form.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Step, Unreadable, View
+from torchrisk.engine import Operation, Unreadable, View
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Affine, Array, pointers
 from torchrisk.solving.reading.expressions import Expressions
@@ -86,7 +86,7 @@ def product(graph: Expressions, left: Affine, right: Affine) -> Affine:
     return graph.apply_unless(is_known, known, atoms.Product(), factors).scaled(signs[0] * signs[1])
 
 
-def elementwise(operands: Operands, step: Step) -> Affine:
+def elementwise(operands: Operands, step: Operation) -> Affine:
     """An operation without a rule of its own, which PyTorch will run on the atom's arguments."""
     if not step.is_pointwise:
         raise Unreadable(f"it calls {step.name}")
@@ -115,11 +115,11 @@ def elementwise(operands: Operands, step: Step) -> Affine:
     return operands.graph.apply(atom, Affine.interleaved(variable))
 
 
-def _mul(operands: Operands, step: Step) -> Affine:
+def _mul(operands: Operands, step: Operation) -> Affine:
     return product(operands.graph, *operands.of_step(step))
 
 
-def _div(operands: Operands, step: Step) -> Affine:
+def _div(operands: Operands, step: Operation) -> Affine:
     if step.kwargs.get("rounding_mode"):
         return elementwise(operands, step)
     graph, (top, bottom) = operands.graph, (rows.merged() for rows in operands.of_step(step))
@@ -135,7 +135,7 @@ def _div(operands: Operands, step: Step) -> Affine:
     return rest.with_constant(rest.constant + whole)
 
 
-def _pow(operands: Operands, step: Step) -> Affine:
+def _pow(operands: Operands, step: Operation) -> Affine:
     base, exponent = operands.of_step(step)
     if not len(exponent.symbols) and np.isfinite(exponent.constant).all():
         return _power(operands.graph, base, exponent.constant)
@@ -144,15 +144,15 @@ def _pow(operands: Operands, step: Step) -> Affine:
     return elementwise(operands, step)
 
 
-def _exp(operands: Operands, step: Step) -> Affine:
+def _exp(operands: Operands, step: Operation) -> Affine:
     return _unary(operands.graph, atoms.Exp(), operands.rows(step.args[0]))
 
 
-def _log(operands: Operands, step: Step) -> Affine:
+def _log(operands: Operands, step: Operation) -> Affine:
     return _unary(operands.graph, atoms.Log(), operands.rows(step.args[0]))
 
 
-def _xlogy(operands: Operands, step: Step) -> Affine:
+def _xlogy(operands: Operands, step: Operation) -> Affine:
     graph, (x, y) = operands.graph, (rows.merged() for rows in operands.of_step(step))
     if not len(x.symbols):  # where x is 0, so is the result, whatever y is
         zeros = Affine.of_constants(np.zeros(len(x)))
@@ -165,12 +165,12 @@ def _xlogy(operands: Operands, step: Step) -> Affine:
     return elementwise(operands, step)
 
 
-def _huber_loss(operands: Operands, step: Step) -> Affine:
+def _huber_loss(operands: Operands, step: Operation) -> Affine:
     x, target = operands.of_step(step)
     return _unary(operands.graph, atoms.Huber(argument(step, 3, "delta", 1.0)), x - target)
 
 
-def _logsumexp(operands: Operands, step: Step) -> Affine:
+def _logsumexp(operands: Operands, step: Operation) -> Affine:
     rows, count = operands.reduced(step.args[0], argument(step, 1, "dim"))
     return operands.graph.apply(atoms.LogSumExp(count), rows)
 

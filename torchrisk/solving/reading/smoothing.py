@@ -39,11 +39,11 @@ def _ramp(d: Array, p: Array, alpha: float, width: float) -> Array:
 
 
 class SmoothTail(atoms.Atom):
-    """The risks of a `Tail` with a table, plus a last argument. The weights of the `window` rows
-    around the VaR rise in proportion to their costs.
+    """The risks of a `MeanAndTail` with a table, plus a last argument. The weights of the `window`
+    rows around the VaR rise in proportion to their costs.
     """
 
-    def __init__(self, tail: risks.Tail, window: int) -> None:
+    def __init__(self, tail: risks.MeanAndTail, window: int) -> None:
         assert tail.costs.table is not None
         self._tail, self._table, self._window = tail, tail.costs.table, window
         self.arity = self._table.shape[2] + 1
@@ -107,13 +107,13 @@ def smoothed(whole: Model, least_rows: int, window: int) -> Model:
             if costs.table is not None:
                 mass = block.atom.caps.sum(1, keepdims=True)
                 parts = costs, np.zeros((1, 1)), mass, block.atom.caps / mass
-                atom = SmoothTail(risks.Tail(np.arange(block.count), *parts), window)
+                atom = SmoothTail(risks.MeanAndTail(np.arange(block.count), *parts), window)
                 block = Block(atom, _arguments(costs.rows, common).merged(), block.first)
         graph.blocks.append(block)
-    model.tails, agents, terms = [], [], []
+    model.risks, agents, terms = [], [], []
     for tail in whole.cvars:
         if tail.costs.table is None or tail.p.shape[1] < least_rows:
-            model.tails.append(tail)
+            model.risks.append(tail)
             continue
         arguments = _arguments(tail.costs.rows, Affine.of_constants(np.zeros(len(tail.agents))))
         agents.append(tail.agents)

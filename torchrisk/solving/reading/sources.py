@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import OWN_BACKWARD, Graph, Tape, Unreadable
+from torchrisk.engine import OWN_BACKWARD, Evaluation, Tape, Unreadable
 from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.atoms import Max
 from torchrisk.solving.reading.expressions import Propagation
@@ -16,10 +16,8 @@ from torchrisk.solving.reading.hinges import with_hinges_added_up
 from torchrisk.solving.reading.opaque import Opaque, Tangent
 from torchrisk.solving.reading.reader import Reader, as_array, needed_steps
 from torchrisk.solving.reading.sizes import size_rule, terms_of
+from torchrisk.solving.reading.variables import Variables
 from torchrisk.tensors import GOLDEN
-
-if TYPE_CHECKING:
-    from torchrisk.solving.reading.model import Model
 
 #: A reading may differ from the user's own call by eps to this power of its terms.
 _ROUNDING_POWER = 0.6
@@ -31,7 +29,7 @@ _MOVES, _MARGIN, _MOST_ROUNDING = (1e-5, 2e-5, 3e-5, 4e-5), 16.0, 0.05
 Call = Callable[[Tensor, Tensor], Sequence[Tensor]]
 
 
-class Source(NamedTuple):
+class SourceReading(NamedTuple):
     """How one of the user's functions was read."""
 
     #: Its recording on any tensors of the own and of the rivals' actions.
@@ -51,7 +49,7 @@ class Sources:
     value that left PyTorch unseen, and came back as a constant, shows as a difference.
     """
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Variables) -> None:
         self._model, self._graph, problem = model, model.graph, model.problem
         #: The game's entries, where their owners use them, and where their rivals read them.
         self.own, self._rivals = self._entries(0), self._entries(model.graph.variables)
@@ -62,7 +60,7 @@ class Sources:
         x = np.tile(model.variables_of(self._probe), 2)
         self._at_probe = Propagation(model.graph, size_rule, x, np.abs(x))
         self.rounding = problem.engine.cost_eps**_ROUNDING_POWER
-        self.found: dict[Any, Source] = {}
+        self.found: dict[Any, SourceReading] = {}
 
     def _entries(self, first_symbol: int) -> Affine:
         """A fixed variable is a constant."""
@@ -90,10 +88,10 @@ class Sources:
             raise
         except (Unreadable, Exception) as obstacle:  # the first is no Exception
             self._graph.truncate(blocks, self._at_probe)
-            self.found[key] = Source(record, None, str(obstacle) or type(obstacle).__name__)
+            self.found[key] = SourceReading(record, None, str(obstacle) or type(obstacle).__name__)
             return None
         noted = [reader.nonsmooth.get(step.result.buffer) for step in tape.nonsmooth_steps]
-        self.found[key] = Source(record, noted, "", outputs != as_written, eps)
+        self.found[key] = SourceReading(record, noted, "", outputs != as_written, eps)
         self.rounding = max(self.rounding, rounding)
         return outputs
 
@@ -121,7 +119,7 @@ class Sources:
         """
         model, problem = self._model, self._model.problem
 
-        def evaluate(x: Array, move: Tensor | None = None, own: Tensor | None = None) -> Graph:
+        def evaluate(x: Array, move: Tensor | None = None, own: Tensor | None = None) -> Evaluation:
             entries = model.entries_of(x)
             own = entries if own is None else own
             if move is not None:

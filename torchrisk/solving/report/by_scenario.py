@@ -59,10 +59,10 @@ def _duals(certificate: Certificate) -> list[tuple[Array, Array]]:
     """
     form, model, found = certificate.form, certificate.model, []
     for k, plane in enumerate(certificate.bound.minorants):
-        tail, weights = form.tails[k].tail, plane.weights
+        risk, weights = form.risks[k].risk, plane.weights
         if k in model.merged_rows:
             weights = (model.merged_rows[k].T @ weights.ravel()).reshape(len(weights), -1)
-        found.append((tail.agents, weights))
+        found.append((risk.agents, weights))
     for closed in () if form.is_elastic else model.closed_tails:
         share = _share_of_the_second(certificate, closed)[:, None]
         found.append((closed.agents, (1 - share) * closed.weights[0] + share * closed.weights[1]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchrisk.display.frames import member_labels, pandas
 from torchrisk.display.labels import as_tensors, entry_labels, for_plot
-from torchrisk.display.page import Page, Table, as_html, as_text
+from torchrisk.display.page import Page, PrintedTable, as_html, as_text
 from torchrisk.errors import TorchriskError
 from torchrisk.pickles import plain_data
 from torchrisk.solving.report.solution import Solution
@@ -91,7 +91,7 @@ class Equilibria(list[Solution]):
             header = [f"{title} that differ", *(f"equilibrium {k}" for k in range(len(shown)))]
             rows = [[label, *(f"{v:z.7g}" for v in row)] for label, row in zip(labels, values)]  # noqa: B905
             if rows:
-                page.append(Table([header, *rows]))
+                page.append(PrintedTable([header, *rows]))
             if count > len(rows):
                 page.append(f"These differ most, of {count:,} that differ.")
         if len(self) > _SHOWN:

@@ -3,16 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from enum import Enum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchrisk.errors import MissingKey, TorchriskError
 from torchrisk.model.limits import Item
-
-if TYPE_CHECKING:
-    from torchrisk.solving.report.solution import Solution
+from torchrisk.solving.report.solution_data import SolutionData
 
 #: For each tensor that a function of limits returns: the keys that lead to it, and its shape.
 Shapes = list[tuple[tuple[Any, ...], tuple[int, ...]]]
@@ -37,7 +35,7 @@ def _split(shapes: Shapes, values: Tensor) -> Iterator[tuple[tuple[Any, ...], Te
         yield path, piece.reshape((*values.shape[:-1], *shape))
 
 
-def all_duals(solution: "Solution") -> Iterator[tuple[str | None, tuple[Any, ...], Tensor]]:
+def all_duals(solution: SolutionData) -> Iterator[tuple[str | None, tuple[Any, ...], Tensor]]:
     """The owner of each limit, or None for a shared one; its path; and its multipliers."""
     shapes = solution._shapes or {}
     for what, values in (("constraints", solution.multipliers), ("equalities", solution.prices)):
@@ -57,7 +55,7 @@ def _nested(found: Sequence[tuple[tuple[Any, ...], Tensor]]) -> Any:
     return {key: _nested(some) for key, some in inner.items()}
 
 
-def dual(solution: "Solution", key: Any, agent: str | None) -> Any:
+def dual(solution: SolutionData, key: Any, agent: str | None) -> Any:
     if solution._shapes is None:
         raise TorchriskError(
             "an earlier release stored this solution without the keys of its limits; read "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,9 +37,7 @@ from torchrisk.display.populations import quantiles
 from torchrisk.display.recourse import decisions, duration_curve
 from torchrisk.display.units import Unit, units
 from torchrisk.solving.report.histograms import AGENTS
-
-if TYPE_CHECKING:
-    from torchrisk.solving.report.solution import Solution
+from torchrisk.solving.report.solution_data import SolutionData
 
 _BARS = 200  # more would be too thin to see
 _TICKS, _LETTERS = 40, 100  # labels that fit across the picture: on end, and lying
@@ -126,18 +124,18 @@ def _members(axes: Any, unit: Unit) -> None:
     axes.set_title(title, size=10)
 
 
-def _members_risks(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
+def _members_risks(axes: Any, agent: Mapping[str, Any], solution: SolutionData) -> None:
     name, word = agent["name"], risk_title([agent])
     _spread(axes, torch.stack([solution._risks[name], solution.var[name]], 1), [word, "VaR"])
     axes.set_title(f"{for_plot(name)}\n{for_plot(agent['risk'])}", size=9)
     axes.set_ylabel("cost")
 
 
-def _with_costs(agents: Descriptions, solution: "Solution") -> Descriptions:
+def _with_costs(agents: Descriptions, solution: SolutionData) -> Descriptions:
     return [a for a in agents if a["name"] in solution._costs or "members" in a][:AGENTS]
 
 
-def _costs(axes: Any, agent: Mapping[str, Any], solution: "Solution") -> None:
+def _costs(axes: Any, agent: Mapping[str, Any], solution: SolutionData) -> None:
     if "members" in agent:
         return _members_risks(axes, agent, solution)
     name = agent["name"]
@@ -175,7 +173,7 @@ def _far_out(axes: Any, edges: np.ndarray, mass: np.ndarray, extremes: Any) -> I
             yield f"{'last' if k else 'first'} bar: {100 * mass[k]:.2g} % reach to {reach}"
 
 
-def _decisions(agents: Descriptions, solution: "Solution") -> tuple[Panels, int]:
+def _decisions(agents: Descriptions, solution: SolutionData) -> tuple[Panels, int]:
     """Those that fit, and how many there are."""
     rules = rule_panels(solution._rules)
     if rules and all(map(is_network, agents)):
@@ -203,14 +201,14 @@ def _duration(axes: Any, name: str, prices: Tensor, p: Any) -> None:
     axes.set_title(f"Price duration curve: {for_plot(name)}")
 
 
-def cards(agents: Descriptions, solution: "Solution") -> Figure:
+def cards(agents: Descriptions, solution: SolutionData) -> Figure:
     """The same panels, each at the size of a card in TensorBoard."""
     shown = _with_costs(agents, solution)[:_COLUMNS]
     costs = {f"costs/{a['name']}": partial(_costs, agent=a, solution=solution) for a in shown}
     return grid({**_decisions(agents, solution)[0], **costs})
 
 
-def picture(agents: Descriptions, solution: "Solution") -> Figure:
+def picture(agents: Descriptions, solution: SolutionData) -> Figure:
     shown = _with_costs(agents, solution)
     rows = math.ceil(len(shown) / _COLUMNS)
     drawings, count = _decisions(agents, solution)

@@ -71,7 +71,7 @@ class Monitor:
                 name = key if isinstance(key, str) else repr(model.problem.engine.names_in(key)[0])
                 self._print(f"opaque: {name}, since {source.obstacle}")
         cones = sum((rows.stop - rows.start) // k for k, rows in form.cones.items())
-        in_tails = sum(len(tail.agents) * tail.p.shape[1] for tail, _, _ in form.tails)
+        in_tails = sum(len(risk.agents) * risk.p.shape[1] for risk, _, _ in form.risks)
         self._print(
             f"read: {actions:,} variables and {form.size - actions:,} auxiliary ones; "
             f"{len(form.rows.owner[form.inequalities]):,} inequalities, "

@@ -1,6 +1,6 @@
 """The result of solving."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,15 +8,14 @@ import numpy as np
 from torch import Tensor
 
 from torchrisk.display.frames import frame
-from torchrisk.display.labels import Descriptions, unlabelled
 from torchrisk.display.page import as_html, as_text
-from torchrisk.display.recourse import summarised
 from torchrisk.display.scenarios import scenario_frame, scenario_table
 from torchrisk.errors import MissingKey, TorchriskError
 from torchrisk.model.game import Game, write_actions
 from torchrisk.pickles import plain_data
 from torchrisk.row_index import RowIndex
 from torchrisk.solving.report.duals import dual
+from torchrisk.solving.report.solution_data import SolutionData
 from torchrisk.solving.report.summary import summary
 from torchrisk.solving.settings import MOST_BY_SCENARIO
 
@@ -26,14 +25,10 @@ if TYPE_CHECKING:
 _STORED_EARLIER = "an earlier release stored this solution without its scenarios; solve it again"
 
 
-def _array(values: Any) -> Any:
-    return values.cpu().numpy() if isinstance(values, Tensor) else values
-
-
 class _ByScenario(dict[str, Tensor]):
     """It says why a name is missing."""
 
-    def __init__(self, solution: "Solution", what: str) -> None:
+    def __init__(self, solution: SolutionData, what: str) -> None:
         super().__init__((solution._scenarios or {}).get(what, {}))
         self._solution, self._what = solution, what
 
@@ -56,7 +51,7 @@ class _ByScenario(dict[str, Tensor]):
 
 @plain_data
 @dataclass(repr=False)
-class Solution:
+class Solution(SolutionData):
     """What `solve` returns.
 
     - `actions[name]`, `[*action]`. An action with named parts is a dict of such tensors, and so is
@@ -92,39 +87,7 @@ class Solution:
     """
 
     # What the solver leaves for a later `start` is in a slot, so that it is no part of `vars`.
-    __slots__ = ("__dict__", "__weakref__", "_history")
-
-    actions: dict[str, Any]
-    risk: dict[str, Any]
-    var: dict[str, Any]
-    gap: dict[str, Any]
-    scale: dict[str, Any]
-    converged: bool
-    certified: bool
-    multipliers: Tensor | None
-    message: str
-    intervals: dict[str, Any] | None = None
-    holdout_risk: dict[str, Any] | None = None
-    holdout_gap: dict[str, Any] | None = None
-    own_multipliers: dict[str, Tensor] | None = None
-    prices: Tensor | None = None
-    logdir: Path | None = None
-    status: str = ""
-    iterations: int | None = None
-    ray: dict[str, Any] | None = None
-    # For showing it. What earlier releases saved may lack them.
-    _agents: Descriptions | None = field(default=None, compare=False)
-    #: The histograms of the first agents' costs.
-    _costs: dict[str, dict[str, Tensor]] = field(default_factory=dict, compare=False)
-    _labels: dict[str, Any] = field(default_factory=dict, compare=False)
-    _rules: list[dict[str, Any]] | None = field(default=None, compare=False)
-    #: Those of the rows, if the game has recourse.
-    _probabilities: Tensor | None = field(default=None, compare=False)
-    convexity: dict[str, str] = field(default_factory=dict)
-    #: The `costs`, `weights` and `excess` by name, and the `tables` whose rows they belong to.
-    _scenarios: dict[str, Any] | None = field(default=None, compare=False)
-    #: The `Shapes` of the "constraints", of the "equalities", and by name of the "own" limits.
-    _shapes: dict[str, Any] | None = field(default=None, compare=False)
+    __slots__ = ("_history",)
 
     def __post_init__(self) -> None:
         self.status = self.status or self._nearest_status()
@@ -148,30 +111,6 @@ class Solution:
         )
         self.__post_init__()
         self.logdir = self.logdir and Path(self.logdir)
-
-    @property
-    def _described(self) -> Descriptions:
-        return self._agents or unlabelled(self.actions)
-
-    @property
-    def _risks(self) -> dict[str, Any]:
-        """Out of autograd's graph."""
-        tensors = {name: r.detach() for name, r in self.risk.items() if isinstance(r, Tensor)}
-        return self.risk | {name: r if r.ndim else r.item() for name, r in tensors.items()}
-
-    @property
-    def _worst_gap(self) -> float:
-        """The largest of any agent, over its scale."""
-        gap, scale = (np.hstack([*map(_array, v.values())]) for v in (self.gap, self.scale))
-        with np.errstate(invalid="ignore"):
-            return float(np.where(gap == 0, 0, gap / np.where(scale == 0, gap, scale)).max())
-
-    def _in_summary(self, means: bool) -> tuple[Descriptions, dict[str, Any], Any]:
-        """The agents, the actions and the intervals, as `summarised` leaves them."""
-        if self._probabilities is None:
-            return self._described, self.actions, self.intervals
-        ends = self.intervals and summarised(self._described, self.intervals, None, means)[1]
-        return *summarised(self._described, self.actions, self._probabilities, means), ends
 
     @property
     def costs(self) -> dict[str, Tensor]:

@@ -1,7 +1,6 @@
 """What a solution prints."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -10,16 +9,14 @@ from torchrisk.display.agents import AGENTS, by_agent, listed
 from torchrisk.display.labels import Descriptions, as_tensors
 from torchrisk.display.page import Page, rounded
 from torchrisk.display.populations import as_agents, by_quantile, explained, owners
-
-if TYPE_CHECKING:
-    from torchrisk.solving.report.solution import Solution
+from torchrisk.solving.report.solution_data import SolutionData
 
 
 def _entry(values: Tensor, k: int) -> str:
     return rounded(values.flatten()[k].item(), values.abs().max().item(), 6)
 
 
-def summary(agents: Descriptions, solution: "Solution") -> Page:
+def summary(agents: Descriptions, solution: SolutionData) -> Page:
     shown, actions, intervals = solution._in_summary(means=False)
     actions, intervals = as_tensors(shown, actions), intervals and as_tensors(shown, intervals)
     figures = {"VaR": solution.var, "{risk}": solution._risks, "gap": solution.gap}

@@ -18,7 +18,7 @@ from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.sensitivity import constraints
 from torchrisk.solving.sensitivity.composite import CompositeChanges
-from torchrisk.solving.sensitivity.kinks import Kink, Kinks
+from torchrisk.solving.sensitivity.kinks import Kink, KinkRules
 from torchrisk.solving.sensitivity.replay import replay
 from torchrisk.solving.sensitivity.response import Adjoint, Change, Response
 from torchrisk.solving.sensitivity.risks import Weights, risk_weights
@@ -68,7 +68,7 @@ class ParameterChanges:
         prepare = partial(
             self._smoothing.prepare, self._smoothing.sampled[key if is_group else None]
         )
-        kinks = Kinks(self._response, tape.nonsmooth_steps, symbols, prepare)
+        kinks = KinkRules(self._response, tape.nonsmooth_steps, symbols, prepare)
         outputs = replay(tape, [self._own, self._x], kinks)
         self._kinks += kinks.found
         return outputs

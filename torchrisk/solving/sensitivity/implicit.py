@@ -131,8 +131,8 @@ def _attach_multipliers(
         row_weights = dy.new_zeros(model.agents, model.tree.rows)
         for about in model.problem.cost_groups:
             row_weights[about.agents] = change_of(found.weights[about.key].values).to(dy)
-        for tail, rows, _ in certificate.form.tails:
-            row_weights[tail.agents] += dy[rows].view(len(tail.agents), -1)
+        for risk, rows, _ in certificate.form.risks:
+            row_weights[risk.agents] += dy[rows].view(len(risk.agents), -1)
     changes = found.stated.changes(dy, row_weights)
 
     def attached(key: Any) -> Tensor:

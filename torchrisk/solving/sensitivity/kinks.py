@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Step
+from torchrisk.engine import Operation
 from torchrisk.solving.form.epigraphs import LONGEST_CONE
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.reading import atoms
@@ -152,7 +152,7 @@ class Kink:
         return seed
 
 
-class Kinks:
+class KinkRules:
     """Overrides the nonsmooth `steps` of a replay, whose atoms have these `symbols`.
 
     `prepare` sees each kink that has epigraphs, before its result is made.
@@ -161,7 +161,7 @@ class Kinks:
     def __init__(
         self,
         response: Response,
-        steps: Sequence[Step],
+        steps: Sequence[Operation],
         symbols: Sequence[Array | None],
         prepare: Callable[[Kink], None],
     ) -> None:
@@ -170,7 +170,7 @@ class Kinks:
         #: Those that have epigraphs.
         self.found: list[Kink] = []
 
-    def __call__(self, step: Step) -> Tensor | None:
+    def __call__(self, step: Operation) -> Tensor | None:
         if (symbols := self._symbols.get(step.result.buffer)) is None:
             return None
         return getattr(self, f"_{step.name}")(step, symbols).reshape(step.result.shape)
@@ -182,25 +182,25 @@ class Kinks:
             self.found.append(kink)
         return kink
 
-    def _maximum(self, step: Step, symbols: Array) -> Tensor:
+    def _maximum(self, step: Operation, symbols: Array) -> Tensor:
         return self._kink(atoms.Max(2), _pairs(step, *step.args), symbols).result
 
-    def _where(self, step: Step, symbols: Array) -> Tensor:
+    def _where(self, step: Operation, symbols: Array) -> Tensor:
         """It was read as a maximum, or as minus one if it picks the smaller branch."""
         pairs = _pairs(step, *step.args[1:])
         first, second = pairs.unbind(-1)
         signs = torch.where(torch.where(step.args[0], first < second, second < first), -1, 1)
         return signs * self._kink(atoms.Max(2), signs[..., None] * pairs, symbols).result
 
-    def _amax(self, step: Step, symbols: Array) -> Tensor:
+    def _amax(self, step: Operation, symbols: Array) -> Tensor:
         arguments = _reduced(step.args[0], argument(step, 1, "dim"))
         return self._kink(atoms.Max(arguments.shape[-1]), arguments, symbols).result
 
-    def _linalg_vector_norm(self, step: Step, symbols: Array) -> Tensor:
+    def _linalg_vector_norm(self, step: Operation, symbols: Array) -> Tensor:
         arguments = _reduced(step.args[0], argument(step, 2, "dim"))
         return self._kink(atoms.Norm(arguments.shape[-1]), arguments, symbols).result
 
-    def _cvar(self, step: Step, symbols: Array) -> Tensor:
+    def _cvar(self, step: Operation, symbols: Array) -> Tensor:
         """As in the reading, the first of its terms has its value, and the others are zeros."""
         costs, caps = (value.expand(step.result.shape) for value in step.args)
         flat = caps.reshape(-1, caps.shape[-1])
@@ -212,7 +212,7 @@ class Kinks:
             value = value + torch.linalg.vecdot(moved.view_as(costs).to(costs), costs)
         return torch.constant_pad_nd(value[..., None], (0, costs.shape[-1] - 1))
 
-    def _topk(self, step: Step, symbols: Array) -> Tensor:
+    def _topk(self, step: Operation, symbols: Array) -> Tensor:
         """The k-th largest is the sum of the first k less that of the first k - 1."""
         ranks, dim = step.args[1], argument(step, 2, "dim", -1)
         values = _reduced(step.args[0], dim)
@@ -223,7 +223,7 @@ class Kinks:
         return torch.stack([*sums, values.sum(-1)], -1).diff()[..., :ranks].movedim(-1, dim)
 
 
-def _pairs(step: Step, first: Tensor, second: Tensor) -> Tensor:
+def _pairs(step: Operation, first: Tensor, second: Tensor) -> Tensor:
     """`[*shape, 2]`. A constant of one entry may be of another type, and on the CPU."""
     device = (first if first.ndim else second).device
     both = (v.to(device, step.result.dtype).expand(step.result.shape) for v in (first, second))

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.engine import Step, Tape, View
+from torchrisk.engine import Operation, Tape, View
 
 #: From a step whose arguments are tensors to its result, or to None if it should run as recorded.
-Override = Callable[[Step], Tensor | None]
+Override = Callable[[Operation], Tensor | None]
 
 
 def replay(tape: Tape, inputs: Sequence[Tensor], override: Override) -> list[Tensor]:
@@ -31,7 +31,7 @@ def replay(tape: Tape, inputs: Sequence[Tensor], override: Override) -> list[Ten
     return [tensors(output) for output in tape.outputs]
 
 
-def _run(step: Step, device: torch.device) -> Tensor:
+def _run(step: Operation, device: torch.device) -> Tensor:
     if step.name == "clone":  # which also stands for filling with a number
         return torch.as_tensor(step.args[0], dtype=step.result.dtype, device=device)
     result = getattr(torch.ops.aten, step.name)(*step.args, **step.kwargs)
@@ -50,7 +50,7 @@ def _viewed(buffer: Tensor, view: View) -> Tensor:
     return buffer.as_strided(view.shape, view.stride, int(buffer.storage_offset()) + view.offset)
 
 
-def _stored(result: Tensor, step: Step, base: Tensor | None) -> Tensor:
+def _stored(result: Tensor, step: Operation, base: Tensor | None) -> Tensor:
     """The step's buffer."""
     view = step.result
     flat = result.to(view.dtype).expand(view.shape).contiguous().view(-1)

@@ -12,12 +12,12 @@ from torchrisk.solving.form.epigraphs import LONGEST_CONE
 from torchrisk.solving.ipm.composite import CompositeCone
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import Cone
-from torchrisk.solving.ipm.newton import Newton, Structure
+from torchrisk.solving.ipm.newton import Newton, NewtonPattern
 from torchrisk.solving.ipm.norms import SecondOrderCones
-from torchrisk.solving.ipm.tails import Rows
+from torchrisk.solving.ipm.tails import TailState
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import Norm
-from torchrisk.solving.search import Found
+from torchrisk.solving.search import Checked
 
 #: The proximal term that keeps the matrix regular, in its units. It biases a slope by about this
 #: much. The next is tried if one is lost in the rounding of the active constraints' penalties.
@@ -75,13 +75,13 @@ def _completed(iterate: Iterate) -> Iterate:
 class Response:
     """The matrix is factored in the first backward pass. Until then its W may be changed."""
 
-    def __init__(self, found: Found) -> None:
+    def __init__(self, found: Checked) -> None:
         self.iterate = iterate = _completed(found.iterate)
         self.form, self.units = iterate.conditions.form, iterate.conditions.units
         #: How far each row has moved by that completion, as a share of its size.
         self.moved = (iterate.point.rows - found.iterate.point.rows) / self.units.size
         if found.newton is None:
-            structure = Structure(self.form, iterate.conditions.weights, iterate.cones, False)
+            structure = NewtonPattern(self.form, iterate.conditions.weights, iterate.cones, False)
         else:
             structure = found.newton.structure
         self._newton = Newton(structure, iterate, fixed_weights=True)
@@ -90,7 +90,7 @@ class Response:
             cone.rows.start: scaling
             for cone, scaling in zip(iterate.cones, self._newton.scalings, strict=True)
         }
-        self.tails = [cone for cone in iterate.cones if isinstance(cone, Rows)]
+        self.tails = [cone for cone in iterate.cones if isinstance(cone, TailState)]
         self.composites = [cone for cone in iterate.cones if isinstance(cone, CompositeCone)]
         #: For each tail, `[agents, n]`: its W over the scenarios.
         self.tail_stiffness = [cone.stiffness for cone in self.tails]

@@ -12,7 +12,7 @@ import numpy as np
 from torchrisk.engine import Costs
 from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION
 from torchrisk.solving.ipm.layers import CVaRLayer
-from torchrisk.solving.ipm.tails import Rows
+from torchrisk.solving.ipm.tails import TailState
 from torchrisk.solving.reading import atoms
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.sensitivity.kinks import TIGHT, Kink
@@ -59,7 +59,9 @@ def _density_at_var(excess: Array, alpha: Array, entries: int, size: Array) -> t
     return density, (density > 0).sum(1, keepdims=True) > _FEWEST
 
 
-def _softened(cone: Rows, excess: Array, stiffness: Array, entries: int) -> tuple[Array, Array]:
+def _softened(
+    cone: TailState, excess: Array, stiffness: Array, entries: int
+) -> tuple[Array, Array]:
     """A tail's W over its rows, and for each agent, whether its VaR is at an atom."""
     floor, caps = (np.broadcast_to(v, excess.shape) for v in (cone.tail.floor, cone.tail.caps))
     alpha = (1 - floor.sum(1, keepdims=True)) / caps.sum(1, keepdims=True)
