@@ -106,3 +106,33 @@ def brazil(args: Namespace) -> Iterator[str]:
         error = cost / published.BRAZIL_COSTS.get(years, value) - 1
         yield f"{years} years, {years**2} paths: {line}"
         yield f"  the mean cost is {cost:,.2f}, off {whose} by {error:.0e}"
+
+
+def _all_years(data: str, is_ours: bool) -> tuple[float, float, str]:
+    """The time, the cost and the status. CVXPY's default backend runs out of memory here."""
+    published = models("published")
+    warm_up(published)
+    arguments = data, 82, published.BRAZIL_JANUARY
+    if is_ours:
+        seconds, solution = timed(lambda: _solved(partial(published.brazil, *arguments)))
+        return (
+            seconds,
+            solution.risk["planner"],
+            f"{solution.status} in {solution.iterations} steps",
+        )
+    stating, program = timed(partial(published.brazil_program, *arguments))
+    solving, cost = timed(partial(program.solve, "CLARABEL", canon_backend="SCIPY"))
+    return stating + solving, cost, program.status
+
+
+def brazil_all(args: Namespace) -> Iterator[str]:
+    if not args.shared:
+        yield NEEDS_DATA
+        return
+    known, times = models("published").BRAZIL_COSTS[82], []
+    for name, is_ours in (("ours", True), ("Clarabel", False)):
+        (seconds, cost, status), peak = apart(_all_years, args.shared, is_ours)
+        times.append(seconds)
+        yield f"{name}: {status}, {seconds:.0f} s, {peak:.1f} GB"
+        yield f"  the mean cost is {cost:,.2f}, off the published one by {cost / known - 1:.0e}"
+    yield f"{times[1] / times[0]:.2f} times Clarabel's speed"

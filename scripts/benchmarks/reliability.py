@@ -1,9 +1,7 @@
 """Random games of many families, judged by CVXPY or by closed forms."""
 
-import json
 import multiprocessing
 import os
-import subprocess
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -81,54 +79,3 @@ def all_families(args: Namespace) -> Iterator[str]:
     for k, family in enumerate(families):
         yield from _report(family, [seed for _, seed in cases[k::count]], outcomes[k::count])
     yield f"all {len(outcomes):,}: {_counts(outcomes)}"
-
-
-#: The first has no recourse, and the others have.
-SMALL_GAMES = {"games": 50, "two-stage": 25, "markets": 25}
-#: It runs in a checkout's folder, where Python finds that package first. The games are this one's.
-_TIMER = """
-import json, sys, time, torch, torchrisk as tr
-sys.path[0] = sys.argv[1]
-from tests.random_programs import ALL_FAMILIES
-torch.set_num_threads(1)
-tr.solve(tr.games.cournot(), samples=64), tr.solve(ALL_FAMILIES["markets"](2).game)  # imports
-found = []
-for family, seed in json.loads(sys.argv[2]):
-    game = ALL_FAMILIES[family](seed).game
-    began = time.perf_counter()
-    try:
-        certified = tr.solve(game, time_limit=60).certified
-    except tr.TorchriskError:
-        certified = False
-    found.append([time.perf_counter() - began, certified])
-print(json.dumps(found))
-"""
-
-
-def _times(folder: Path, cases: list[tuple[str, int]]) -> list[tuple[float, bool]]:
-    """Each solve's time, and whether it was certified."""
-    command = [sys.executable, "-c", _TIMER, str(ROOT.resolve()), json.dumps(cases)]
-    alone = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    return json.loads(subprocess.check_output(command, cwd=folder, env=alone))
-
-
-def _speed(pairs: list[tuple]) -> str:
-    now, before = (sum(pair[k][0] for pair in pairs) for k in (0, 1))
-    return f"{before / now:.2f} times as fast ({now:.1f} s against {before:.1f} s)"
-
-
-def small_games(args: Namespace) -> Iterator[str]:
-    """The checkouts take turns by family, so that a busy spell slows them alike."""
-    if not args.earlier:
-        yield "needs --earlier FOLDER"
-        return
-    everything = []
-    for family, count in SMALL_GAMES.items():
-        cases = [(family, args.first_seed + k) for k in range(count)]
-        pairs = list(zip(_times(ROOT, cases), _times(Path(args.earlier), cases), strict=True))
-        everything += pairs
-        now, before = (sum(pair[k][1] for pair in pairs) for k in (0, 1))
-        yield f"{count} of {family}: {_speed(pairs)}; {now} certified against {before}"
-    yield f"all {len(everything)}: {_speed(everything)}"
-    if both := [(now, before) for now, before in everything if now[1] and before[1]]:
-        yield f"the {len(both)} that both certify: {_speed(both)}"
