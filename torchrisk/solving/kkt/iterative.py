@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from torchrisk.solving.kkt.krylov import Krylov
-from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values
+from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values, between
 
 #: A solve cuts the residual of the couplings to a share within these, whatever accuracy is asked.
 #: Less would be lost in rounding, and more would spoil a predictor.
@@ -62,9 +62,7 @@ class KrylovSchur:
 class _Complement:
     """The equations of the couplings, free of units. `links` has all that `agents` leaves out."""
 
-    def __init__(
-        self, agents: Callable[[Array], Array], links: Any, is_border: Array, scales: Any
-    ) -> None:
+    def __init__(self, agents: Factors, links: Any, is_border: Array, scales: Any) -> None:
         self._agents, self._border, inner = agents, np.flatnonzero(is_border), ~is_border
         forces = sparse.diags_array(inner * 1.0) @ links
         is_read = np.bincount(forces.indices, minlength=len(inner)) > 0
@@ -80,27 +78,49 @@ class _Complement:
 
     def _residual(self, b: Array, v: Array) -> tuple[Array, Array]:
         """What the couplings' equations miss at these couplings, and all unknowns."""
-        x, count = self._agents(b - self._forces @ v), len(self._border)
+        x, count = self._agents.solve(b - self._forces @ v), len(self._border)
         x[self._border] = v[:count]
         missed = b[self._border] - self._rows @ x, x[self._couplings[count:]] - v[count:]
         return np.concatenate(missed), x
+
+    @cached_property
+    def _product(self) -> Callable[[Array], Array]:
+        """The matrix of the couplings' equations, whose rows are those of `_residual`."""
+        identity = sparse.eye_array(self._forces.shape[0], format="csr")
+        rows = sparse.vstack([self._rows, -identity[self._couplings[len(self._border) :]]], "csr")
+        rows = sparse.diags_array(1 / self._sizes) @ rows
+        units, is_inner = sparse.diags_array(self._units), np.ones(rows.shape[1])
+        is_inner[self._border] = 0
+        through_agents = between(
+            rows @ sparse.diags_array(is_inner), self._agents, self._forces @ units
+        )
+        read = sparse.eye_array(len(self._units), format="csr")[:, len(self._border) :]
+        direct = sparse.hstack(
+            [rows[:, self._border], sparse.diags_array(1 / self._sizes) @ read], "csr"
+        )
+        direct = direct @ units
+        return lambda v: direct @ v - through_agents(v)
 
     def solve(self, b: Array, accuracy: float) -> Array:
         missed, x = self._residual(b, np.zeros(len(self._couplings)))
         if not missed.any():
             return x
-        right, zeros = missed / self._sizes, np.zeros(len(b))
-
-        def product(v: Array) -> Array:
-            return -self._residual(zeros, v * self._units)[0] / self._sizes
-
+        right = missed / self._sizes
         goal = np.clip(accuracy, *np.multiply(_REDUCTION, np.abs(right).max()))
-        v = self._krylov.solve(product, right, goal)
+        v = self._krylov.solve(self._product, right, goal)
         missed, x = self._residual(b, v * self._units)
         # A stiff row would magnify the least error, so it is solved exactly.
         stiff = np.flatnonzero(self._is_stiff)
         x[self._border[stiff]] += missed[stiff] / self._diagonal[stiff]
         return x
+
+
+class _Transposed:
+    def __init__(self, factors: Factors) -> None:
+        self._factors, self.sign = factors, factors.sign
+
+    def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
+        return self._factors.solve(b, not transposed, accuracy)
 
 
 class _Factors:
@@ -109,14 +129,12 @@ class _Factors:
 
     @cached_property
     def _forward(self) -> _Complement:
-        return _Complement(self._agents.solve, self._links, self._is_border, self._scales)
+        return _Complement(self._agents, self._links, self._is_border, self._scales)
 
     @cached_property
     def _transposed(self) -> _Complement:
-        agents, links = self._agents, self._links.T.tocsr()
-        return _Complement(
-            lambda b: agents.solve(b, True), links, self._is_border, self._scales[::-1]
-        )
+        agents, links = _Transposed(self._agents), self._links.T.tocsr()
+        return _Complement(agents, links, self._is_border, self._scales[::-1])
 
     def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
         return (self._transposed if transposed else self._forward).solve(b, accuracy)

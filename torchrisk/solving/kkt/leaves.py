@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from torchrisk.solving.form.derivatives import with_values
-from torchrisk.solving.kkt.system import Array, Factors
+from torchrisk.solving.kkt.system import Array, Factors, between
 from torchrisk.solving.reading.affine import pointers, ranges
 
 _LEAST_LEAVES, _LEAST_SHARE = 500, 0.15  # below either, SuperLU takes less time for them
@@ -108,6 +108,15 @@ class _Factors(NamedTuple):
         found[rest] = others = self.rest.solve(b[rest] - first @ mine, transposed)
         found[leaves] = mine / self.d - second @ others
         return found
+
+    def between(self, left: Any, right: Any) -> Callable[[Array], Array]:
+        leaves, rest = self.unknowns.leaves, self.unknowns.rest
+        left, right = left.tocsc(), right.tocsr()
+        from_leaves, to_leaves = left[:, leaves], right[leaves]
+        direct = from_leaves @ sparse.diags_array(1 / self.d) @ to_leaves
+        left = left[:, rest] - from_leaves @ self.beside[0]
+        through_rest = between(left, self.rest, right[rest] - self.below[0] @ to_leaves)
+        return lambda v: direct @ v + through_rest(v)
 
     def sign(self) -> float:
         return (-1.0) ** int((self.d < 0).sum()) * self.rest.sign()

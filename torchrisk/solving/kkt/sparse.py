@@ -4,6 +4,7 @@ A symmetric matrix goes to QDLDL. Of any other, or for pivoting, the leaves of t
 are taken out, and the rest goes to SuperLU.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from torchrisk.solving.form.derivatives import with_values
 from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.leaves import Leaves, find_leaves
 from torchrisk.solving.kkt.symmetric import SymmetricLDL
-from torchrisk.solving.kkt.system import Array, Factors, Pattern, Values
+from torchrisk.solving.kkt.system import Array, Factors, Pattern, Values, between
 
 #: SuperLU's panels and relaxed supernodes have so many columns. Its defaults suit fuller factors
 #: than those of a KKT matrix.
@@ -132,6 +133,11 @@ class _Permuted:
     def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
         before, after = self._scales[::-1] if transposed else self._scales
         return (self._factors.solve(b[self._order] * before, transposed) * after)[self._place]
+
+    def between(self, left: Any, right: Any) -> Callable[[Array], Array]:
+        before, after = map(sparse.diags_array, self._scales)
+        left, right = left.tocsc()[:, self._order] @ after, before @ right.tocsr()[self._order]
+        return between(left, self._factors, right)
 
 
 class _SuperLU:

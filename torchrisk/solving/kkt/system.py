@@ -1,7 +1,7 @@
 """What the interior-point method gives to a linear solver, and what it asks of one."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -133,3 +133,13 @@ class System(Protocol):
         A sparse pivot leaves the diagonal where that is below this share of its column. That keeps
         more digits, and adds fill.
         """
+
+
+def between(left: Any, factors: Factors, right: Any) -> Callable[[Array], Array]:
+    """The map `v -> left @ A⁻¹ @ right @ v`, for sparse `left` and `right`, to be called often.
+
+    Factors that begin and end with sparse maps of their own merge those into the two, once.
+    """
+    if merged := getattr(factors, "between", None):
+        return merged(left, right)
+    return lambda v: left @ factors.solve(right @ v)
