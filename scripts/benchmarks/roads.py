@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import torchrisk as tr
 from benchmarks.measure import apart, timed
+from benchmarks.published import TIME_LIMIT
 from torchrisk.games.tntp import Network, Trips, read_network, read_trips
 
 GAP = 1e-6
@@ -127,7 +128,8 @@ def _with_incidents(files: tuple[Path, Path]) -> str:
     """In each of 20 scenarios, one link in fifty has half of its capacity."""
     links = len(read_network(files[0]).tail)
     factors = np.where(np.random.RandomState(0).uniform(size=(20, links)) < 0.02, 0.5, 1)
-    solution = tr.solve(tr.games.routing(*files, alphas=0.2, scenarios=factors), progress=False)
+    game = tr.games.routing(*files, alphas=0.2, scenarios=factors)
+    solution = tr.solve(game, progress=False, time_limit=TIME_LIMIT)
     return f"{solution.status} in {solution.iterations} steps"
 
 
