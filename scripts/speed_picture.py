@@ -43,7 +43,9 @@ def picture(table: list[Row]) -> Figure:
         axes.bar_label(bars, [f"{row.speed:g}" for row in some], padding=3, fontsize=9)
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set(xscale="log", xlim=(0.04, 500), ylim=(len(some) - 0.5, -0.5))
-        axes.text(1, 1, peer, transform=axes.transAxes, ha="left", va="top", fontweight="bold")
+        axes.text(
+            1.01, 1, f"{peer}  ", transform=axes.transAxes, ha="left", va="top", fontweight="bold"
+        )
         axes.spines[["top", "right", "left"]].set_visible(False)
         axes.tick_params(which="both", left=False, bottom=axes is panels[-1])
         axes.spines["bottom"].set_color("0.8")
