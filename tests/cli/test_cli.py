@@ -31,13 +31,13 @@ def files(tmp_path):
 
 
 @pytest.mark.slow
-def test_learn_makes_a_new_folder_each_time(command):
-    for _ in range(2):
+def test_learn_makes_a_new_folder_each_time(command, monkeypatch):
+    monkeypatch.setattr("torchrisk.cli.commands.time.strftime", lambda *_: "in-one-second")
+    for board in ("runs", Path("runs").absolute()):  # a folder with a suffix is named in full
         status, out, err = command("learn", "cournot", "--episodes", 300)
         assert (status, err) == (0, "")
-    assert all(
-        words in out for words in ("worst 40 %", "VaR", "gap", "±", "tensorboard --logdir runs")
-    )
+        for words in ("worst 40 %", "VaR", "gap", "±", f"tensorboard --logdir {board}"):
+            assert words in out
     assert len(list(Path("runs").glob("*/convergence.png"))) == 2
 
 
