@@ -19,7 +19,7 @@ from torchrisk.engine.resampling import hold_out, replicate
 from torchrisk.engine.row_limits import RowLimits
 from torchrisk.engine.rows import JointScenarios, table_of
 from torchrisk.engine.rules import Rules
-from torchrisk.engine.sample import GroupSample, Sample
+from torchrisk.engine.sample import GroupSample, Sample, rows_in_proportion
 from torchrisk.engine.shared import equality_rows, probed, require_affine, shared_values
 from torchrisk.engine.tape import OWN_BACKWARD, Operation, Tape, Unreadable, View, record
 
@@ -58,6 +58,7 @@ __all__ = [
     "record",
     "replicate",
     "require_affine",
+    "rows_in_proportion",
     "shared_values",
     "table_of",
 ]

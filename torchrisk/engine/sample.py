@@ -26,6 +26,12 @@ class GroupSample(NamedTuple):
         return GroupSample(xi, p / p.sum(-1, keepdim=True))
 
 
+def rows_in_proportion(p: Tensor, size: int, shift: Tensor | float = 0.5) -> Tensor:
+    """`[len(p), size]`: the row at `shift` of the way through each of `size` equal shares of p."""
+    marks = ((torch.arange(size, device="cpu") + shift) / size).to(p).repeat(len(p), 1)
+    return torch.searchsorted(p.cumsum(-1), marks).clamp(max=p.shape[1] - 1)
+
+
 class Sample:
     """The rows of noise that each agent's risk is taken over.
 
@@ -64,8 +70,7 @@ class Sample:
                 continue
             if p is not None:
                 shift = 0.5 if source is None else torch.rand(size, generator=source, device="cpu")
-                marks = ((torch.arange(size, device="cpu") + shift) / size).to(p).repeat(len(p), 1)
-                rows[key] = torch.searchsorted(p.cumsum(-1), marks).clamp(max=n - 1)
+                rows[key] = rows_in_proportion(p, size, shift)
             else:  # not a stride, which would pick one corner of a Sobol sequence or one weekday
                 rows[key] = torch.randint(
                     n, (1, size), generator=source or generator("glance"), device="cpu"

@@ -12,6 +12,7 @@ from torchrisk.engine import (
     Sample,
     fixed_sample,
     pull_back,
+    rows_in_proportion,
 )
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.prices import Prices
@@ -93,9 +94,7 @@ def _equally_likely(part: GroupSample) -> Tensor:
     """Rows in proportion to their probabilities, as a learner's limits meet them."""
     if part.p is None:
         return part.xi
-    marks = ((torch.arange(_LIMIT_ROWS, device="cpu") + 0.5) / _LIMIT_ROWS).to(part.p)
-    rows = torch.searchsorted(part.p.cumsum(-1), marks.repeat(len(part.p), 1))
-    return part.take(rows.clamp(max=part.p.shape[1] - 1)).xi
+    return part.take(rows_in_proportion(part.p, _LIMIT_ROWS)).xi
 
 
 def _risks(

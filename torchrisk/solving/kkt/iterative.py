@@ -64,7 +64,8 @@ class _Complement:
 
     def __init__(self, agents: Factors, links: Any, is_border: Array, scales: Any) -> None:
         self._agents, self._border, inner = agents, np.flatnonzero(is_border), ~is_border
-        forces = sparse.diags_array(inner * 1.0) @ links
+        self._without_border = sparse.diags_array(inner * 1.0)
+        forces = self._without_border @ links
         is_read = np.bincount(forces.indices, minlength=len(inner)) > 0
         self._couplings = np.r_[self._border, np.flatnonzero(is_read & inner)]
         self._forces, self._rows = forces[:, self._couplings], links[self._border]
@@ -88,17 +89,11 @@ class _Complement:
         """The matrix of the couplings' equations, whose rows are those of `_residual`."""
         identity = sparse.eye_array(self._forces.shape[0], format="csr")
         rows = sparse.vstack([self._rows, -identity[self._couplings[len(self._border) :]]], "csr")
-        rows = sparse.diags_array(1 / self._sizes) @ rows
-        units, is_inner = sparse.diags_array(self._units), np.ones(rows.shape[1])
-        is_inner[self._border] = 0
-        through_agents = between(
-            rows @ sparse.diags_array(is_inner), self._agents, self._forces @ units
-        )
+        over_sizes, units = sparse.diags_array(1 / self._sizes), sparse.diags_array(self._units)
+        rows = over_sizes @ rows
+        through_agents = between(rows @ self._without_border, self._agents, self._forces @ units)
         read = sparse.eye_array(len(self._units), format="csr")[:, len(self._border) :]
-        direct = sparse.hstack(
-            [rows[:, self._border], sparse.diags_array(1 / self._sizes) @ read], "csr"
-        )
-        direct = direct @ units
+        direct = sparse.hstack([rows[:, self._border], over_sizes @ read], "csr") @ units
         return lambda v: direct @ v - through_agents(v)
 
     def solve(self, b: Array, accuracy: float) -> Array:
