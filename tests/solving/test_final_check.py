@@ -63,7 +63,7 @@ def test_wrong_weights_of_a_tail(shares):
         return (x - xi) ** 2 + xi
 
     _, passes = checker(tr.Game([agent(cost, 0.0, tr.Box(-9, 9), ROWS, 0.5)]))
-    assert not passes(tails=[np.array([shares], float)])
+    assert not passes(shares=[np.array([shares], float)])
 
 
 @pytest.mark.parametrize("row", range(4))

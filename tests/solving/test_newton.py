@@ -77,7 +77,7 @@ def conditions_at(first, unknowns):
         g, product = iterate.point.rows[cone.rows], TARGET * cone.cost_unit
         if isinstance(cone, TailCone):
             q, below, other, above = cone.state
-            equations += [cone.tail.excess(g) - above + below]
+            equations += [cone.risk.excess(g) - above + below]
             equations += [q * below - product, other * above - product]
         elif isinstance(cone, Orthant):
             equations += [g + cone.state[1], cone.state[0] * cone.state[1] - product]

@@ -256,4 +256,4 @@ def test_learners_point_to_a_module(use):
 def test_a_label_that_does_not_minimise_its_mean_cost_is_reported(monkeypatch):
     monkeypatch.setattr(search, "COLD", search.COLD[1:])
     solution = certified(tracker(0.2, np.digitize(ROWS, [300, 500])))
-    assert "its dearer rows count more" in solution.message
+    assert "its costlier rows count more" in solution.message

@@ -78,7 +78,7 @@ def with_smallest_prices(search: Search, found: Checked) -> tuple[Checked, str]:
     if (pulled := regularized.best) is not None and pulled.newton is not None:
         near, conditions = pulled.newton.iterate, copy.copy(pulled.newton.iterate.conditions)
         conditions.tikhonov = None
-        cones = [cone.with_state(*cone.state, pull=0.0) for cone in near.cones]
+        cones = [cone.with_state(*cone.state, pull=None) for cone in near.cones]
         guess = replace(near, conditions=conditions, cones=cones)
         if (polished := search.polished(pulled.newton.structure, guess)) is not None:
             smallest = search.checked(polished.newton.iterate, polished.newton)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrisk.solving.certify.minorants import minorant
-from torchrisk.solving.form.derivatives import with_values
+from torchrisk.solving.form.derivatives import finite_or_zero, with_values
 from torchrisk.solving.form.epigraphs import OVER_ROWS
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
@@ -48,10 +48,10 @@ class Answer(NamedTuple):
 
     #: All variables of the standard form.
     z: Array
-    #: The coefficient of each of its rows in the Lagrangians. A tail's rows take theirs from
-    #: `tails`, which has the weights of each as `minorant` takes them.
+    #: The coefficient of each of its rows in the Lagrangians. A risk's rows take theirs from
+    #: `shares`, which has the weights of each as `minorant` takes them.
     multipliers: Array
-    tails: list[Any]
+    shares: list[Any]
     #: The weight of the tie-breaks.
     epsilon: float
     #: How far to look for a deviation where the domain gives no limit.
@@ -66,14 +66,11 @@ class Bound:
         self.x = answer.z[: len(model.low)]
         self.z = form.completed(self.x, answer.z)
         self._point = point = program.at(self.z)
-        each = zip(form.risks, answer.tails, strict=True)
+        each = zip(form.risks, answer.shares, strict=True)
         self.minorants = [minorant(risk, point.rows[rows], v) for (risk, rows, _), v in each]
         self.multipliers = y = self._within_epigraphs(self._admissible(answer))
         adjoints = program.adjoints(point, y)
-        jacobian, hessian = (
-            np.nan_to_num(v, nan=0, posinf=0, neginf=0)
-            for v in program.derivatives(point, adjoints)
-        )
+        jacobian, hessian = map(finite_or_zero, program.derivatives(point, adjoints))
         left, right = (with_values(m, np.abs(m.data)) for m in program.matrices(jacobian))
         self._sizes = right @ np.abs(self.z) + np.abs(point.rows)
         rows, columns = program.hessian
@@ -88,8 +85,8 @@ class Bound:
         origin = program.at(np.zeros(form.size).clip(form.low, form.high))
         at_origin = program.derivatives(origin, program.adjoints(origin, y)).jacobian
         self._rounding = _within_constants(_ZERO_VALUE * self._sizes, origin.rows)
-        tails = [(rows, y[rows].clip(0)) for _, rows, _ in form.risks]
-        self.node_weights = weights(tails, answer.epsilon)
+        of_risks = [(rows, y[rows].clip(0)) for _, rows, _ in form.risks]
+        self.node_weights = weights(of_risks, answer.epsilon)
         self.variable_weights = self.node_weights[weights.of_variables]
         self._constants = self._constant_terms(program.matrices(np.abs(at_origin))[0], magnitudes)
         self._bound_gains(answer)
@@ -145,7 +142,7 @@ class Bound:
             pieces = program.matrices((jacobian < 0) * 1.0)[0]
             is_piece = np.zeros(len(y), bool)
             is_piece[form.inequalities] = True
-            cut = np.nan_to_num(excess / (pieces @ (y * is_piece)), posinf=0)
+            cut = finite_or_zero(excess / (pieces @ (y * is_piece)))
             y = np.where(is_piece, y * (1 - pieces.T @ cut).clip(0), y)
         return y
 
@@ -173,7 +170,7 @@ class Bound:
             products[priced[priced >= 0]] = 0
         return np.abs(products), sizes
 
-    def _tails(self, answer: Answer) -> tuple[Array, Array, Array]:
+    def _risk_errors(self, answer: Answer) -> tuple[Array, Array, Array]:
         """By owner: the most that its risk is above its weighted costs, the same for any node of a
         nested risk, and those costs.
         """
@@ -224,7 +221,7 @@ class Bound:
         if len(form.projected):
             near[form.projected], far[form.projected] = self._in_own_domains(reach)
         products, rounding = self._slackness()
-        errors, of_nodes, self.values = self._tails(answer)
+        errors, of_nodes, self.values = self._risk_errors(answer)
         slackness = np.where(products <= rounding, 0, products)
         #: By agent: the products that were left out as rounding, and the most that those could be.
         self.rounded, self.most_rounded = (

@@ -116,7 +116,7 @@ class Certificate:
         model, problem = self.model, self.problem
         paid = problem.region.total((self.price_gradient - problem.price_gradient) * self.x)
         difference = as_array(self.objective - paid) - self.bound.values[:-1]
-        terms = terms_of(model.objective, sizes) + self._tail_terms(sizes)
+        terms = terms_of(model.objective, sizes) + self._risk_terms(sizes)
         rounding = model.rounding * (as_array(self.risks.size) + terms)
         return _or_infinite(np.maximum(np.abs(difference) - rounding, 0))
 
@@ -143,7 +143,7 @@ class Certificate:
         worst = np.where(self.covers_domain, worst, worst_nearby)
         self.relative_gap = np.where(worst <= 0, 0, _or_infinite(worst / self.scale))
 
-    def _tail_terms(self, sizes: Array) -> Array:
+    def _risk_terms(self, sizes: Array) -> Array:
         terms = np.zeros(self.model.agents)
         for risk in self.model.risks:
             of_rows = terms_of(risk.costs.rows, sizes).reshape(len(risk.agents), -1)

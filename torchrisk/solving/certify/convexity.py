@@ -81,9 +81,8 @@ class Functions:
         for first in range(0, len(points), self.batch):
             rows = slice(first, first + self.batch)
             for values, owners in self.values(points[rows]):
-                sums[:, rows, owners] = (torch.stack([values, values.abs()]) * blend(values)).sum(
-                    -1
-                )
+                both = torch.stack([values, values.abs()])
+                sums[:, rows, owners] = (both * blend(values)).sum(-1)
         return sums[0], sums[1]
 
     def measure_noise(self, chord: Tensor) -> None:

@@ -6,6 +6,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchrisk.solving.certify.bound import Bound
+from torchrisk.solving.form.derivatives import finite_or_zero
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.reading.operands import as_array
@@ -19,7 +20,7 @@ def _hessian(form: StandardForm, z: np.ndarray, multipliers: np.ndarray) -> spar
     program, count = form.program, len(form.model.low)
     point = program.at(z)
     terms = program.derivatives(point, program.adjoints(point, multipliers)).hessian
-    terms = np.nan_to_num(terms, nan=0, posinf=0, neginf=0)
+    terms = finite_or_zero(terms)
     return sparse.csr_array((terms, program.hessian), (form.size,) * 2)[:count, :count]
 
 

@@ -117,9 +117,8 @@ class Premises:
         for functions in limits_to_test(self.problem, self.x, self.probes):
             functions.measure_noise(self._across)
             chords = self._chords(min(functions.batch, PROBING.limit_points), None)
-            if flaw := functions.above_a_chord(*chords) or self._test_slopes(
-                functions, self._across
-            ):
+            flaw = functions.above_a_chord(*chords) or self._test_slopes(functions, self._across)
+            if flaw:
                 return flaw
         return None
 

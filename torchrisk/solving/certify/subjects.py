@@ -62,10 +62,12 @@ def limits_to_test(problem: Problem, x: Tensor, probes: Probes) -> Iterator[Func
     """Own limits, and the shared ones in all actions together. Each is in its own units."""
     if problem.engine.has_own_limits or problem.limits.shared.count:
         near = torch.cat([probes.around([1]), torch.stack([x, problem.region.retract(0 * x)])])
-        yield from [_own_limits(problem, x, near, 1)] if problem.engine.has_own_limits else []
+        if problem.engine.has_own_limits:
+            yield _own_limits(problem, x, near, 1)
         if any(problem.limits.is_equality(about.key).any() for about in problem.cost_groups):
             yield _own_limits(problem, x, near, -1)
-        yield from [_shared_limits(problem, near)] if problem.limits.shared.count else []
+        if problem.limits.shared.count:
+            yield _shared_limits(problem, near)
 
 
 def _sizes(values: Tensor) -> Tensor:

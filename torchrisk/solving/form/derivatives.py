@@ -96,9 +96,8 @@ class Sandwich:
 
     def places(self, jacobian: RowPattern, size: int) -> tuple[Array, Array]:
         """The row and the column of each term."""
-        return int32_if_long(jacobian.columns[self._left]), int32_if_long(
-            jacobian.columns[self._right] % size
-        )
+        rows, columns = jacobian.columns[self._left], jacobian.columns[self._right] % size
+        return int32_if_long(rows), int32_if_long(columns)
 
     def __call__(self, jacobian: Array, weights: Array) -> Array:
         """A constant Jacobian comes as the same array each time, and its products are kept."""
@@ -300,6 +299,10 @@ class Program:
         """The transposed Jacobian in the owners' variables, and the Jacobian in all."""
         own, *patterns = self._halves
         return with_values(patterns[0], jacobian[own]), with_values(patterns[1], jacobian)
+
+
+def finite_or_zero(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def as_slice(places: Array) -> Array | slice:

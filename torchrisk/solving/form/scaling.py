@@ -10,12 +10,13 @@ norms. An owner's cost unit is the usual size of one of its variables times that
 Each product of a slack and its multiplier aims at mu times the cost unit.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from torchrisk.solving.form.derivatives import with_values
+from torchrisk.solving.form.derivatives import finite_or_zero, with_values
 from torchrisk.solving.form.epigraphs import NOBODY
 from torchrisk.solving.form.standard import StandardForm
 from torchrisk.solving.form.weights import NodeWeights
@@ -35,10 +36,11 @@ _CANCELLED = 1e-9  # a constant below this share of the other terms is their rou
 #: A variable's product with its gradient is very large from this many times its owner's median.
 _VERY_LARGE = 1e3
 _ALIKE = 3.0  # up to this many times its owner's cost unit, a variable's product keeps that unit
-_MOST_ROWS = 1000  # beyond which a tail's barrier would only slow the path
+_MOST_ROWS = 1000  # beyond which a risk's barrier would only slow the path
 _ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
-#: A length is cut as if its cost were a power of this degree, and at most so many times.
-_HIGH_DEGREE, _CUTS = 5, 10
+#: A length is cut as if its cost were a power, whose degree is measured within these bounds.
+_HIGH_DEGREE, _HIGHEST_DEGREE = 5, 20
+_CUTS = 10  # at most
 _LOW_DEGREE = 2.5  # all lengths are halved while the costs grow faster than this power of them
 _LOWERINGS = 12  # of an epigraph variable, each by a factor of 10, until its cost is finite
 _MOST_FOR_A_CAP = 10.0  # beyond which a price's barrier would only delay the path
@@ -55,10 +57,10 @@ class Units(NamedTuple):
     #: The same for each row and its multiplier.
     size: Array
     row_cost_unit: Array
-    #: For each tail, how much each agent's costs vary between the rows.
+    #: For each risk, how much each agent's costs vary between the rows.
     spreads: list[Array]
-    #: For each tail, the cost unit of each agent's rows, over their caps.
-    tail_cost_unit: list[Array]
+    #: For each risk, the cost unit of each agent's rows, over their caps.
+    risk_cost_unit: list[Array]
     #: The lengths that the coefficients alone suggest, whatever the start is.
     natural: Array
 
@@ -92,19 +94,21 @@ class _Magnitudes:
         for risk, rows, _ in form.risks:
             weights[rows] = _mean_weights(risk)
         self.weights, adjoints = weights, program.adjoints(point, weights)
-        jacobian, hessian = (
-            np.nan_to_num(v, nan=0, posinf=0, neginf=0)
-            for v in program.derivatives(point, adjoints)
-        )
+        jacobian, hessian = map(finite_or_zero, program.derivatives(point, adjoints))
         self.jacobian = program.matrices(jacobian)[1].copy()
         self.jacobian.sum_duplicates()
         self.hessian = sparse.csr_array((hessian, program.hessian), (form.size, form.size))
-        self.gradient = np.nan_to_num(adjoints[: form.size], nan=0, posinf=0, neginf=0)
+        self.gradient = finite_or_zero(adjoints[: form.size])
         self.slopes = program.matrices(np.abs(jacobian))[0] @ np.abs(weights)
+
+    @cached_property
+    def bends(self) -> Array:
+        """`|H| |z|`: how much each gradient changes if all variables double."""
+        return abs(self.hessian) @ np.abs(self.z)
 
     def degree(self, weights: Array) -> float:
         """If the costs are a power of the variables, that power. Otherwise it may be far more."""
-        return float(1 + weights @ (abs(self.hessian) @ np.abs(self.z)) / (weights @ self.slopes))
+        return float(1 + weights @ self.bends / (weights @ self.slopes))
 
     def largest_terms(self, length: Array) -> Array:
         """That of each row, if each variable has this length."""
@@ -112,13 +116,13 @@ class _Magnitudes:
         return reduce_runs(np.maximum, terms, self.jacobian.indptr, 0.0)
 
 
-def _mean_weights(tail: MeanAndTail | Composite) -> Array:
-    count, table = len(tail.agents), tail.costs.table
+def _mean_weights(risk: MeanAndTail | Composite) -> Array:
+    count, table = len(risk.agents), risk.costs.table
     if table is None:
-        return np.broadcast_to(tail.p, (count, tail.p.shape[1])).ravel()
-    means = np.broadcast_to((tail.p[:, None] @ table)[:, 0], (count, table.shape[2]))
+        return np.broadcast_to(risk.p, (count, risk.p.shape[1])).ravel()
+    means = np.broadcast_to((risk.p[:, None] @ table)[:, 0], (count, table.shape[2]))
     return (
-        np.column_stack([means, -np.ones(count)]) if isinstance(tail, MeanAndTail) else means
+        np.column_stack([means, -np.ones(count)]) if isinstance(risk, MeanAndTail) else means
     ).ravel()
 
 
@@ -134,13 +138,12 @@ def down_a_steep_slope(form: StandardForm, x: Array) -> Array:
 
     def costs(y: Array) -> Array:
         rows = near.weights * form.program.at(form.completed(y)).rows
-        return np.bincount(form.rows.owner + 1, np.where(near.weights != 0, rows, 0), count + 2)[
-            1:-1
-        ]
+        rows = np.where(near.weights != 0, rows, 0)
+        return np.bincount(form.rows.owner + 1, rows, count + 2)[1:-1]
 
     hessian = near.hessian[: len(x), : len(x)]
     move = -near.gradient[: len(x)] / (abs(hessian) @ np.ones(len(x)))
-    move, start, least = np.nan_to_num(move, posinf=0, neginf=0), x, costs(x)
+    move, start, least = finite_or_zero(move), x, costs(x)
     for length in 2.0 ** np.arange(3, 11):  # exp overflows beyond 709
         trial = (start + length * move).clip(form.model.low, form.model.high)
         has_fallen = (values := costs(trial)) * _STEEP < least
@@ -153,7 +156,7 @@ def down_a_steep_slope(form: StandardForm, x: Array) -> Array:
 
 def _terms(matrix: sparse.csr_array, values: Array, z: Array) -> tuple[Array, Array, Array]:
     """The row, the variable and the magnitude of each term. A constant has the variable -1."""
-    constant = np.nan_to_num(np.abs(values - matrix @ z), posinf=0)
+    constant = finite_or_zero(np.abs(values - matrix @ z))
     constant *= constant > _CANCELLED * (abs(matrix) @ np.abs(z))
     everyone = np.arange(len(values))
     rows = np.r_[everyone.repeat(np.diff(matrix.indptr)), everyone]
@@ -242,18 +245,18 @@ def _lengths(form: StandardForm, nominal: Array, z: Array, prior: Array, is_stat
         is_drawn = np.arange(len(repeats)) * GOLDEN % 1 < share
         weights = weights * np.where(repeats, is_drawn / share, 1)[rows]
         used = used[weights[used] > 0]
+    if not len(used):
+        return prior
     given = rows[used], of_terms[used], np.log(sizes[used]), weights[used]
-    logs = (
-        _fit(*given, np.bincount(classes, np.log(prior)) / members, belief) if len(used) else None
-    )
-    return prior if logs is None else np.exp(logs.clip(-300, 300))[classes]
+    logs = _fit(*given, np.bincount(classes, np.log(prior)) / members, belief)
+    return np.exp(logs.clip(-300, 300))[classes]
 
 
 def _lengths_around(form: StandardForm, nominal: Array, x: Array) -> tuple[Array, Array]:
     """The natural lengths, and those that are at least as long as the start."""
     width = form.hull[1] - form.hull[0]
     width = np.where(width > _CANCELLED * np.abs(form.hull[0]), width, np.inf)
-    start = np.abs(np.nan_to_num(form.completed(x), posinf=0, neginf=0))
+    start = np.abs(finite_or_zero(form.completed(x)))
     is_action = np.arange(form.size) < len(x)
     stated = np.where(np.isfinite(width) & is_action, width, start)
     prior = np.where(stated > 0, stated, 1)
@@ -277,8 +280,8 @@ def _short_of_steep_walls(
 
     def products(near: _Magnitudes, length: Array) -> Array:
         # A gradient's terms may cancel at the start, as two hours' prices do for a battery.
-        slopes = np.maximum(near.slopes, abs(near.hessian) @ np.abs(near.z) / _STEEP)
-        return np.nan_to_num(slopes * length / nominal, posinf=0) * is_owned
+        slopes = np.maximum(near.slopes, near.bends / _STEEP)
+        return finite_or_zero(slopes * length / nominal) * is_owned
 
     near = _Magnitudes(form, interior(form, x, length))
     for _ in range(_CUTS):
@@ -289,7 +292,10 @@ def _short_of_steep_walls(
         is_steep = may_cut & (excess > _VERY_LARGE) & np.isfinite(excess)
         shorter = length.copy()
         if is_steep.any():
-            shorter[:count][is_steep] /= excess[is_steep] ** (1 / _HIGH_DEGREE)
+            degree = np.fmax(1 + near.bends[:count] / near.slopes[:count], _HIGH_DEGREE)
+            shorter[:count][is_steep] /= (excess ** (1 / degree.clip(max=_HIGHEST_DEGREE)))[
+                is_steep
+            ]
         elif near.degree(length / nominal * is_owned) > _LOW_DEGREE:
             shorter[:count][may_cut] /= 2
         else:
@@ -310,7 +316,7 @@ def _shares_of_long_sums(form: StandardForm, near: _Magnitudes, length: Array) -
     violations = np.zeros(len(near.rows))
     violations[form.inequalities] = near.rows[form.inequalities]
     violations[form.equalities] = np.abs(near.rows[form.equalities])
-    terms = np.nan_to_num(violations / near.largest_terms(length), posinf=0)
+    terms = finite_or_zero(violations / near.largest_terms(length))
     terms = np.minimum(terms, np.diff(near.jacobian.indptr))
     if terms.max(initial=0) <= _MANY_TERMS:
         return None
@@ -350,22 +356,21 @@ def equilibrate(
             length[var] = natural[var] = spread
             products[var] = 0 if form.model.tree.has_recourse else spread
     size = np.where(size > 0, size, np.where(near.rows != 0, np.abs(near.rows), 1))
-    products = np.nan_to_num(products, posinf=0) * (owner != NOBODY)
+    products = finite_or_zero(products) * (owner != NOBODY)
     by_owner = _cost_units(form, products, counts_large_costs)
     cost_unit = np.maximum(np.where(owner == NOBODY, length, by_owner[owner]), products / _ALIKE)
     row_cost_unit = by_owner[form.rows.owner]
     if (is_in_cost := form.is_epigraph & (products > 0)).any():
         # Those are many and small. A constraint without them has to balance the actions' gradients.
-        of_actions = _cost_units(form, products * ~form.is_epigraph, counts_large_costs)[
-            form.rows.owner
-        ]
+        of_actions = _cost_units(form, products * ~form.is_epigraph, counts_large_costs)
+        of_actions = of_actions[form.rows.owner]
         is_small = abs(near.jacobian) @ is_in_cost > 0
         row_cost_unit = np.where(is_small, row_cost_unit, np.maximum(row_cost_unit, of_actions))
     row_cost_unit = np.where(form.rows.owner == NOBODY, size, row_cost_unit)
     row_cost_unit[form.bounds] = (cost_unit * _toward_caps(form, length))[form.bound_variables]
     pairs = zip(form.risks, spreads, strict=True)
-    of_tails = [_tail_cost_unit(form, risk, by_owner[risk.agents], v) for (risk, _, _), v in pairs]
-    return Units(length, cost_unit, size, row_cost_unit, spreads, of_tails, natural)
+    of_risks = [_risk_cost_unit(form, risk, by_owner[risk.agents], v) for (risk, _, _), v in pairs]
+    return Units(length, cost_unit, size, row_cost_unit, spreads, of_risks, natural)
 
 
 def _toward_caps(form: StandardForm, length: Array) -> Array:
@@ -381,20 +386,20 @@ def _toward_caps(form: StandardForm, length: Array) -> Array:
     return factors
 
 
-def _tail_cost_unit(
-    form: StandardForm, tail: MeanAndTail | Composite, cost_unit: Array, spread: Array
+def _risk_cost_unit(
+    form: StandardForm, risk: MeanAndTail | Composite, cost_unit: Array, spread: Array
 ) -> Array:
     """Mehrotra's steps are longest where all complementary pairs weigh the same.
 
-    So a row of a tail weighs as much as a bound; or with recourse, as all bounds in that row.
+    So a row of a risk weighs as much as a bound; or with recourse, as all bounds in that row.
     """
     model = form.model
     if model.tree.has_recourse:
         return np.maximum(
-            spread, cost_unit * np.bincount(model.owner)[tail.agents] / model.tree.rows
+            spread, cost_unit * np.bincount(model.owner)[risk.agents] / model.tree.rows
         )
-    rows = min(tail.p.shape[1], _MOST_ROWS)
-    ratio = tail.ratio[:, 0].clip(1) if isinstance(tail, MeanAndTail) else 1
+    rows = min(risk.p.shape[1], _MOST_ROWS)
+    ratio = risk.ratio[:, 0].clip(1) if isinstance(risk, MeanAndTail) else 1
     return np.maximum(spread, cost_unit * rows / ratio)
 
 

@@ -1,6 +1,6 @@
 """The standard form of a game: variables with their owner and their node, and rows in cones.
 
-    each agent minimises   objective + epsilon * tie-break + the risk of its tail's rows
+    each agent minimises   objective + epsilon * tie-break + the risk of its scenarios' costs
     subject to             inequalities <= 0,   equalities = 0,   -rows in second-order cones
 
 Every row is smooth, or is an atom that could not be lifted. It takes the rivals' variables as
@@ -63,12 +63,12 @@ class StandardForm:
         owned = lift.of_rows(constraints, model.constraint_owner)
         owned.node[model.is_once_for_all_rows & (owned.reach > 0)] = OVER_ROWS
         if penalties is None:
-            tails = [_tail_rows(lift, risk) for risk in model.risks]
-            costs, matters = _objectives(model, lift, tails), lift.is_own(constraints)
+            risks = [_risk_rows(lift, risk) for risk in model.risks]
+            costs, matters = _objectives(model, lift, risks), lift.is_own(constraints)
             needed = np.flatnonzero(model.tie_break.counts)
         else:
             constraints, costs = _elastic(lift, (constraints, owned), model.is_equality, penalties)
-            tails, matters, needed = [], penalties > 0, np.zeros(0, np.int64)
+            risks, matters, needed = [], penalties > 0, np.zeros(0, np.int64)
         self._take_variables(lift, bounds or (model.low, model.high))
         self._names, layers = numbered(lift, model.graph.variables)
         self._parts: list[_Part] = []
@@ -79,7 +79,7 @@ class StandardForm:
         #: For each length k, the rows of the second-order cones, k at a time.
         self.cones = {k: self._add(*_joined(parts)) for k, parts in lift.cones.items()}
         self._add_own_domains()
-        self.risks = [RiskRows(risk, self._add(*part), var) for risk, part, var, _ in tails]
+        self.risks = [RiskRows(risk, self._add(*part), var) for risk, part, var, _ in risks]
         rows, self.rows = _joined(self._parts)
         self.program = Program(self.size, layers, rows.merged())
         del self._parts, self._names
@@ -184,9 +184,9 @@ class StandardForm:
 
 
 class _PendingRows(NamedTuple):
-    """A tail's rows before they are added, with the variables of its VaRs and their rows."""
+    """A risk's rows before they are added, with the variables of its VaRs and their rows."""
 
-    tail: MeanAndTail | Composite
+    risk: MeanAndTail | Composite
     part: _Part
     var: Array
     threshold: Affine
@@ -208,21 +208,21 @@ def _signed_costs(model: Model) -> list[tuple[Affine, Array]]:
     return signed
 
 
-def _tail_rows(lift: Epigraphs, tail: MeanAndTail | Composite) -> _PendingRows:
-    count, rows, has_var = len(tail.agents), tail.costs.rows, isinstance(tail, MeanAndTail)
-    var, threshold = lift.add_variables(_at_root(tail.agents if has_var else tail.agents[:0]))
-    if has_var and tail.costs.table is None:
+def _risk_rows(lift: Epigraphs, risk: MeanAndTail | Composite) -> _PendingRows:
+    count, rows, has_var = len(risk.agents), risk.costs.rows, isinstance(risk, MeanAndTail)
+    var, threshold = lift.add_variables(_at_root(risk.agents if has_var else risk.agents[:0]))
+    if has_var and risk.costs.table is None:
         rows = rows - threshold.take(np.arange(count).repeat(len(rows) // count))
     elif has_var:
         rows = Affine.side_by_side([rows, threshold], count)
     return _PendingRows(
-        tail, (rows, _at_root(tail.agents.repeat(len(rows) // count))), var, threshold
+        risk, (rows, _at_root(risk.agents.repeat(len(rows) // count))), var, threshold
     )
 
 
-def _objectives(model: Model, lift: Epigraphs, tails: Sequence[_PendingRows]) -> _Part:
+def _objectives(model: Model, lift: Epigraphs, risks: Sequence[_PendingRows]) -> _Part:
     terms = [(model.objective, np.arange(model.agents))]
-    terms += [(some.threshold, some.tail.agents) for some in tails if len(some.var)]
+    terms += [(some.threshold, some.risk.agents) for some in risks if len(some.var)]
     return _joined([(rows, _at_root(owner)) for rows, owner in terms])
 
 

@@ -52,9 +52,9 @@ class NodeWeights:
             (np.ones(len(places[0])), places), (len(keys), model.agents * tree.rows)
         )
         by_row = np.zeros((model.agents, tree.rows))
-        #: For each of those rows, its row in a tail of the standard form, or -1.
-        self.tail_row = np.full(by_row.size, -1)
-        of_agents = self.tail_row.reshape(by_row.shape)
+        #: For each of those rows, its row in a risk of the standard form, or -1.
+        self.risk_row = np.full(by_row.size, -1)
+        of_agents = self.risk_row.reshape(by_row.shape)
         for risk, rows, _ in form.risks if tree.has_recourse else ():
             by_row[risk.agents] = risk.p
             of_agents[risk.agents] = np.arange(rows.start, rows.stop).reshape(-1, tree.rows)
@@ -66,21 +66,21 @@ class NodeWeights:
         self.has_constraints_over_rows = bool((node == nodes - 1).any())
         if form.is_elastic:
             self._fixed = self.nominal = np.ones(len(keys))
-        self._in_tails = np.flatnonzero(self.tail_row >= 0)
-        self._of_tails = self.members[:, self._in_tails]
+        self._in_risks = np.flatnonzero(self.risk_row >= 0)
+        self._of_risks = self.members[:, self._in_risks]
         #: Whether any of them depends on the iterate.
-        self.vary = bool(self._of_tails.nnz or self.tie_break.any()) and not form.is_elastic
+        self.vary = bool(self._of_risks.nnz or self.tie_break.any()) and not form.is_elastic
 
     @cached_property
     def nominal_of_rows(self) -> Array:
         return self.nominal[self.of_rows]
 
-    def __call__(self, tail_weights: Sequence[tuple[slice, Array]], epsilon: float) -> Array:
-        """Given the weights of each tail's rows, and that of the tie-breaks."""
+    def __call__(self, risk_weights: Sequence[tuple[slice, Array]], epsilon: float) -> Array:
+        """Given the weights of each risk's rows, and that of the tie-breaks."""
         if not self.vary:
             return self.nominal
         adjoint = np.zeros(len(self.of_rows))
-        for rows, weights in tail_weights:
+        for rows, weights in risk_weights:
             adjoint[rows] = weights
-        of_tails = self._of_tails @ adjoint[self.tail_row[self._in_tails]]
-        return self._fixed + epsilon * self.tie_break + of_tails
+        of_risks = self._of_risks @ adjoint[self.risk_row[self._in_risks]]
+        return self._fixed + epsilon * self.tie_break + of_risks

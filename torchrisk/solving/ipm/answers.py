@@ -36,8 +36,8 @@ def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
         region, x = model.problem.region, model.entries_of(z)
         if bool(x.isfinite().all() and region.outside(x).any()):
             z[: len(model.low)] = model.variables_of(region.project(x))
-    tails = [cone.shares for cone in iterate.cones if isinstance(cone, RiskCone)]
+    shares = [cone.shares for cone in iterate.cones if isinstance(cone, RiskCone)]
     units = iterate.conditions.units
     unit = units.multiplier * iterate.weights[iterate.conditions.weights.of_rows]
     y = np.where(np.abs(iterate.adjoint) < _NO_MULTIPLIER * unit, 0, iterate.adjoint)
-    return Answer(z, y, tails, iterate.epsilon, length)
+    return Answer(z, y, shares, iterate.epsilon, length)

@@ -64,19 +64,15 @@ class Blocks:
             is_in = (rows >= some.start) & (rows < some.stop)
             rows[is_in] -= (rows[is_in] - some.start) % k
         first, second = form.program.hessian
-        in_row, in_hessian = (
-            is_local[rows] & is_private[columns],
-            is_private[first] & is_private[second],
-        )
+        in_row = is_local[rows] & is_private[columns]
+        in_hessian = is_private[first] & is_private[second]
         ends = (
             np.r_[size + rows[in_row], first[in_hessian]],
             np.r_[columns[in_row], second[in_hessian]],
         )
         graph = sparse.coo_array((np.ones(len(ends[0])), ends), (size + len(is_local),) * 2)
-        component, blocks = (
-            connected_components(graph, directed=False)[1][:size],
-            np.zeros(size, np.int64),
-        )
+        component = connected_components(graph, directed=False)[1][:size]
+        blocks = np.zeros(size, np.int64)
         blocks[is_private] = np.unique(component[is_private], return_inverse=True)[1] + 1
         return blocks
 

@@ -108,18 +108,18 @@ class Linearised(NamedTuple):
 class CompositeCone(RiskCone):
     """Its state is that of each layer in turn."""
 
-    tail: Composite
+    risk: Composite
     linearised: Linearised
     #: For each symbol, the usual size of its changes.
     sizes: Array
     _weights: Array
 
     def __init__(
-        self, rows: slice, tail: Composite, var: Array, spread: Array, cost_unit: Array
+        self, rows: slice, risk: Composite, var: Array, spread: Array, cost_unit: Array
     ) -> None:
-        super().__init__(rows, tail, var, spread, cost_unit)
-        self.graph, self.layers = tail.graph, list[Layer]()
-        self.block = 0 if tail.costs.table is None else tail.costs.table.shape[2]
+        super().__init__(rows, risk, var, spread, cost_unit)
+        self.graph, self.layers = risk.graph, list[Layer]()
+        self.block = 0 if risk.costs.table is None else risk.costs.table.shape[2]
 
     @property
     def is_diagonal(self) -> bool:
@@ -138,7 +138,7 @@ class CompositeCone(RiskCone):
 
     def _evaluated(self, g: Array, method: Callable[[Layer, Array], Layer]) -> Self:
         graph, layers = self.graph, []
-        values = graph.symbols(self.tail.excess(g).ravel())
+        values = graph.symbols(self.risk.excess(g).ravel())
         for b, (layer, state) in enumerate(zip(self.layers, self._parts(self.state), strict=True)):
             layers.append(method(layer.changed(state=state), graph.arguments(b, values)))
             values[graph.blocks[b].results] = layers[b].value[:, 0]
@@ -146,7 +146,7 @@ class CompositeCone(RiskCone):
 
     def centred(self, g: Array, mu: float) -> tuple[Self, Array]:
         if not self.layers:
-            units, of_arguments = _units(self.graph, self.tail.excess(g))
+            units, of_arguments = _units(self.graph, self.risk.excess(g))
             self.sizes = units * self.size[self.graph.agent, 0]
             for block, unit in zip(self.graph.blocks, of_arguments, strict=True):
                 agents = self.graph.agent[block.results]
@@ -184,9 +184,9 @@ class CompositeCone(RiskCone):
         """With a table, W over its columns. Otherwise W is `linearised`, and this is its size."""
         slopes, hessians = ([getattr(s, v) for s in self.layers] for v in ("slopes", "hessian"))
         self.linearised = linear = Linearised(self.graph, slopes, hessians, self._weights)
-        if (table := self.tail.costs.table) is None:
+        if (table := self.risk.costs.table) is None:
             return linear.stiffness()[: self.graph.leaves]
-        shape, step = (len(self.tail.agents), *table.shape[1:]), _CHUNK // self.graph.leaves + 1
+        shape, step = (len(self.risk.agents), *table.shape[1:]), _CHUNK // self.graph.leaves + 1
         columns = (
             np.broadcast_to(table, shape)[:, :, k : k + step] for k in range(0, shape[2], step)
         )
@@ -212,12 +212,12 @@ class CompositeCone(RiskCone):
         offsets, drifts = [s.offset(t) for s, t in pairs], [s.drift(t) for s, t in pairs]
         arguments = self.linearised.upward(np.zeros((self.graph.leaves, 1)), drifts)[1]
         changes = self.linearised.downward(arguments, offsets)[:, 0]
-        return self.tail.on_rows(self.graph.by_row(changes))
+        return self.risk.on_rows(self.graph.by_row(changes))
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         pairs = self._with_targets(target)
         drifts = [layer.drift(mine) for layer, mine in pairs]
-        arguments = self.linearised.upward(self.tail.changes(dg).reshape(-1, 1), drifts)[1]
+        arguments = self.linearised.upward(self.risk.changes(dg).reshape(-1, 1), drifts)[1]
         each = zip(pairs, arguments, strict=True)
         return tuple(v for (s, mine), da in each for v in s.direction(da[:, :, 0], mine))
 

@@ -42,19 +42,21 @@ class Iterate:
     #: The barrier parameter, if no cone shows it.
     nominal_mu: float
     #: What each row's barrier weighs beyond its pair's; see `with_extra_barrier`.
-    extra_barrier: Array | float = 0.0
+    extra_barrier: Array | None = None
 
     @cached_property
     def row_weights(self) -> Array:
         weights = self.conditions.weights
-        if self.barrier is weights.nominal and isinstance(self.extra_barrier, float):
+        if self.extra_barrier is not None:
+            return self.barrier[weights.of_rows] + self.extra_barrier
+        if self.barrier is weights.nominal:
             return weights.nominal_of_rows
-        return self.barrier[weights.of_rows] + self.extra_barrier
+        return self.barrier[weights.of_rows]
 
     @cached_property
     def relative_weights(self) -> Array:
         """For each row, the weight of its node over that of its barrier."""
-        if self.weights is self.barrier and isinstance(self.extra_barrier, float):
+        if self.weights is self.barrier and self.extra_barrier is None:
             return np.broadcast_to(1.0, self.row_weights.shape)
         return self.weights[self.conditions.weights.of_rows] / self.row_weights
 
@@ -73,10 +75,8 @@ class Iterate:
         for k, cone in enumerate(cones):
             if isinstance(cone, Orthant | Equalities):
                 y, mine = self.adjoint[cone.rows], pairs[cone.rows]
-                size, p = (
-                    y / conditions.units.multiplier[cone.rows],
-                    conditions.weights.nominal[mine],
-                )
+                size = y / conditions.units.multiplier[cone.rows]
+                p = conditions.weights.nominal[mine]
                 extra_barrier[cone.rows] = (np.minimum(size**2 / p, p) - self.barrier[mine]).clip(0)
                 cones[k] = cone.with_state(
                     y / (self.barrier[mine] + extra_barrier[cone.rows]), *cone.state[1:]
@@ -141,7 +141,7 @@ class Tikhonov(NamedTuple):
 
 
 class Conditions:
-    """Where a tail weighs the nodes, each node's multipliers and barrier scale with its weight
+    """Where a risk weighs the nodes, each node's multipliers and barrier scale with its weight
     (`is_risk_weighted`), since a decision outside one agent's tail still moves the others.
     Otherwise the barrier keeps the nodes' probabilities.
 
@@ -162,9 +162,8 @@ class Conditions:
         self.tikhonov: Tikhonov | None = None
 
     def tie_break_at(self, mu: float) -> float:
-        if (
-            not self.is_risk_weighted
-        ):  # a node's own barrier is then mu over this, and must vanish too
+        if not self.is_risk_weighted:
+            # A node's own barrier is then mu over this, and must vanish too.
             return _MOST_TIE_BREAK * mu**0.5
         if self.with_mean:
             return min(_TIE_BREAK * mu, _MOST_TIE_BREAK)
@@ -190,7 +189,7 @@ class Conditions:
             cost_unit = units.row_cost_unit[form.projections]
             cones.append(Projection(form.projections, size, cost_unit, self._project, self._slope))
         for (risk, rows, var), *sizes in zip(
-            form.risks, units.spreads, units.tail_cost_unit, strict=True
+            form.risks, units.spreads, units.risk_cost_unit, strict=True
         ):
             kind: type[RiskCone] = TailCone if isinstance(risk, MeanAndTail) else CompositeCone
             cones.append(kind(rows, risk, var, *sizes))
@@ -228,7 +227,7 @@ class Conditions:
         states: Sequence[State],
         epsilon: float,
         mu: float,
-        extra_barrier: Array | float,
+        extra_barrier: Array | None,
     ) -> Iterate:
         """From an iterate of a nearby game, which must be inside the bounds of this one."""
         cones = [c.with_state(*s) for c, s in zip(self._empty_cones(), states, strict=True)]
@@ -247,7 +246,7 @@ class Conditions:
         epsilon: float,
         mu: float,
         barrier: Array | None = None,
-        extra_barrier: Array | float = 0.0,
+        extra_barrier: Array | None = None,
     ) -> Iterate:
         """On the path, the bounds hold and the risks are centred. A `barrier` fixes its weights,
         for a point that has left the path.
@@ -265,8 +264,8 @@ class Conditions:
                     cones[k], shift = cone.centred(point.rows[cone.rows], mu)
                     z[cone.var] += shift[:, 0]
                     point.rows[cone.rows] = cone.shifted(point.rows[cone.rows], shift)
-        tails = [c for c in cones if isinstance(c, RiskCone)] if self.weights.vary else []
-        weights = self.weights([(c.rows, c.admissible()) for c in tails], epsilon)
+        risks = [c for c in cones if isinstance(c, RiskCone)] if self.weights.vary else []
+        weights = self.weights([(c.rows, c.admissible()) for c in risks], epsilon)
         if barrier is None:
             barrier = weights if self.is_risk_weighted else self.weights.nominal
         if not any(cone.degree for cone in cones):

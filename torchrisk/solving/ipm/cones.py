@@ -31,7 +31,7 @@ class Cone:
     #: The number of complementary pairs.
     degree = 0
     #: A Tikhonov term on its multipliers, which selects those of least norm.
-    pull: Array | float = 0.0
+    pull: Array | None = None
     state: State
 
     def __init__(self, rows: slice, size: Array, cost_unit: Array) -> None:
@@ -128,11 +128,12 @@ class Equalities(Cone):
     regularization = DUAL_REGULARIZATION
 
     def violation(self, g: Array) -> Array:
-        return g - self.pull * self.dual
+        return g if self.pull is None else g - self.pull * self.dual
 
     def scaling(self, g: Array, weight: Array) -> Array:
         unit = np.maximum(weight * self.cost_unit / self.size, np.abs(self.dual))
-        return 1 / (self.regularization * self.size / unit + self.pull)
+        softness = self.regularization * self.size / unit
+        return 1 / (softness if self.pull is None else softness + self.pull)
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
         return scaling * self.violation(g)
@@ -159,14 +160,14 @@ class Orthant(Cone):
 
     def violation(self, g: Array) -> Array:
         y, s = self.state
-        return g + s if isinstance(self.pull, float) else g + s - self.pull * y
+        return g + s if self.pull is None else g + s - self.pull * y
 
     def residual(self, g: Array) -> Array:
         return self.violation(g) / (self.size + self.state[1])
 
     def scaling(self, g: Array, weight: Array) -> Array:
         y, s = self.state
-        return y / s if isinstance(self.pull, float) else 1 / (s / y + self.pull)
+        return y / s if self.pull is None else 1 / (s / y + self.pull)
 
     def target(self, mu: float, predicted: State | None, share: Array | float) -> Array:
         change = mu * self.cost_unit - self.state[0] * self.state[1]
@@ -175,7 +176,9 @@ class Orthant(Cone):
     def matched(self, g: Array) -> Self:
         """A curved constraint leaves its linearisation. Where it holds, its slack follows it."""
         y, s = self.state
-        is_near = (-g > s / _OUTLIER) & (-g < s * _OUTLIER) & (self.pull == 0)
+        is_near = (-g > s / _OUTLIER) & (-g < s * _OUTLIER)
+        if self.pull is not None:
+            is_near &= self.pull == 0
         return self.with_state(y, np.where(is_near, -g, s))
 
     def recentred(self, target: Array, direction: State, length: float, mu: float) -> Array:

@@ -63,7 +63,7 @@ class NewtonPattern:
         is_kept = is_diagonal & (own > 1) & (own * jacobian.counts > _SHORT_ROW)
         is_kept[form.equalities] = own[form.equalities] > 1
         if is_risk_weighted:
-            is_kept[weights.tail_row[weights.tail_row >= 0]] = True
+            is_kept[weights.risk_row[weights.risk_row >= 0]] = True
         for cone in without_table(cones):
             is_kept[cone.rows] = True
         self.is_risk_weighted, self.long = is_risk_weighted, np.flatnonzero(is_kept)
@@ -122,20 +122,18 @@ class NewtonPattern:
     ) -> tuple[Array, Array]:
         """The pattern of X: each variable of a node's rows, in the columns of its scenarios."""
         jacobian, inner = form.program.jacobian, np.flatnonzero(weights.of_rows)
-        self.node_terms, self.node_rows = (
-            ranges(jacobian.indptr[inner], own[inner]),
-            inner.repeat(own[inner]),
-        )
+        self.node_terms = ranges(jacobian.indptr[inner], own[inner])
+        self.node_rows = inner.repeat(own[inner])
         self.conditional = np.flatnonzero(weights.of_variables)
         pairs = np.r_[weights.of_rows[self.node_rows], weights.of_variables[self.conditional]]
         variables = np.r_[jacobian.columns[self.node_terms], self.conditional]
         keys, self.force_places = np.unique(pairs * form.size + variables, return_inverse=True)
         self.force_pairs, self.force_variables = np.divmod(keys, form.size)
         members = weights.members[self.force_pairs].tocoo()
-        tail_rows = weights.tail_row[members.col]
-        self.forces = members.row[tail_rows >= 0]
-        self.tail_rows = tail_rows[tail_rows >= 0]
-        return self.force_variables[self.forces], unknown[self.tail_rows]
+        risk_rows = weights.risk_row[members.col]
+        self.forces = members.row[risk_rows >= 0]
+        self.risk_rows = risk_rows[risk_rows >= 0]
+        return self.force_variables[self.forces], unknown[self.risk_rows]
 
 
 class Newton:
@@ -316,7 +314,7 @@ class Newton:
             - np.bincount(rows, self._hessian * dz[columns], size)
         )
         if self._weights_move:
-            moved = self._force[structure.forces] * dy[structure.tail_rows]
+            moved = self._force[structure.forces] * dy[structure.risk_rows]
             left -= np.bincount(structure.force_variables[structure.forces], moved, size)
         rest, kept = np.zeros(len(dy)), structure.kept
         if len(kept):

@@ -91,7 +91,7 @@ class RiskUnknowns:
                 places += terms.places(hessian, weight, value, stop)
                 symbols += [np.r_[block.results]] * len(hessian.low_rank)
                 stop += block.count * len(hessian.low_rank)
-            owners.append(cone.tail.agents[graph.agent[np.concatenate(symbols)]])
+            owners.append(cone.risk.agents[graph.agent[np.concatenate(symbols)]])
             is_inner.append(np.concatenate(symbols) >= graph.leaves)
         self.count = stop - first
         #: For each row, whether that equation is one for a value, and so lacks its W.

@@ -105,14 +105,14 @@ def _centre(
 
 
 class RiskCone(Cone):
-    """Its rows are those of a `TailRows`, and its multipliers come from the scenarios' weights."""
+    """Its rows are those of a `RiskRows`, and its multipliers come from the scenarios' weights."""
 
     limits_steps = False  # it is centred again after each step
     state: State = ()
 
-    def __init__(self, rows: slice, tail: Any, var: Array, spread: Array, cost_unit: Array) -> None:
+    def __init__(self, rows: slice, risk: Any, var: Array, spread: Array, cost_unit: Array) -> None:
         super().__init__(rows, spread[:, None], cost_unit[:, None])
-        self.tail, self.var = tail, var
+        self.risk, self.var = risk, var
 
     @property
     def weights(self) -> Array:
@@ -130,10 +130,10 @@ class RiskCone(Cone):
 
     @property
     def dual(self) -> Array:
-        return self.tail.on_rows(self.weights)
+        return self.risk.on_rows(self.weights)
 
     def admissible(self) -> Array:
-        return self.tail.on_rows(self.admissible_weights)
+        return self.risk.on_rows(self.admissible_weights)
 
     def centred(self, g: Array, mu: float) -> tuple[Self, Array]:
         """On the central path at these costs, and the change of the VaRs that this takes."""
@@ -155,15 +155,15 @@ class RiskCone(Cone):
 class TailState(RiskCone):
     """That of a `MeanAndTail`. The state is `[agents, n]`."""
 
-    tail: MeanAndTail
+    risk: MeanAndTail
     _slopes: Array
 
     def __init__(
-        self, rows: slice, tail: MeanAndTail, var: Array, spread: Array, cost_unit: Array
+        self, rows: slice, risk: MeanAndTail, var: Array, spread: Array, cost_unit: Array
     ) -> None:
-        super().__init__(rows, tail, var, spread, cost_unit)
-        self._table = tail.costs.table
-        self.block = 0 if self._table is None or tail.is_wide else self._table.shape[2] + 1
+        super().__init__(rows, risk, var, spread, cost_unit)
+        self._table = risk.costs.table
+        self.block = 0 if self._table is None or risk.is_wide else self._table.shape[2] + 1
 
     @property
     def is_diagonal(self) -> bool:
@@ -171,11 +171,11 @@ class TailState(RiskCone):
 
     @property
     def weights(self) -> Array:
-        return self.tail.floor + self.tail.caps * self.state[0]
+        return self.risk.floor + self.risk.caps * self.state[0]
 
     @property
     def admissible_weights(self) -> Array:
-        return self.tail.floor + self.tail.caps * self.state[0].clip(0, 1)
+        return self.risk.floor + self.risk.caps * self.state[0].clip(0, 1)
 
     @property
     def shares(self) -> Array:
@@ -184,7 +184,7 @@ class TailState(RiskCone):
     @property
     def stiffness(self) -> Array:
         """`[agents, n]`: the diagonal W over the scenarios, as of the last `scaling`."""
-        return self.tail.caps * self._slopes
+        return self.risk.caps * self._slopes
 
     def gram(self, weights: Array) -> Array:
         """W over its rows in Newton's equations, from a diagonal W over the scenarios."""
@@ -211,7 +211,7 @@ class TailState(RiskCone):
         return gram
 
     def _offsets(self, of_scenarios: Array) -> Array:
-        return self.tail.on_rows(of_scenarios) if self.block else of_scenarios.ravel()
+        return self.risk.on_rows(of_scenarios) if self.block else of_scenarios.ravel()
 
     def stepped(self, direction: State, lengths: Any) -> State:
         by_agent = lengths.reshape(len(self.var), -1)[:, :1] if np.ndim(lengths) else lengths
@@ -231,15 +231,15 @@ class TailCone(TailState):
         """Each row keeps the odds of being in the tail that Newton's step gave it, as far as
         `OFF_CENTRE` allows. So a tail never shortens a step (after Chan, Golub and Mulet).
         """
-        d, tail = self.tail.excess(g), self.tail
+        d, risk = self.risk.excess(g), self.risk
         odds = self.state[0] / self.state[2] if self.state else None
-        copies = d.shape[1] // tail.floor.shape[1]
-        total = np.ones((len(d), 1)) - copies * tail.floor.sum(1, keepdims=True)
+        copies = d.shape[1] // risk.floor.shape[1]
+        total = np.ones((len(d), 1)) - copies * risk.floor.sum(1, keepdims=True)
         tol = max(_SUM_ERROR * mu, _ROUNDING)
         state, shift = np.empty((4, *d.shape)), np.empty((len(d), 1))
         step = max(_CENTRED_AT_ONCE // d.shape[1], 1)
         for some in (slice(first, first + step) for first in range(0, len(d), step)):
-            caps = of_agents(tail.ratio, some) * of_agents(tail.p, some)
+            caps = of_agents(risk.ratio, some) * of_agents(risk.p, some)
             caps = caps if len(caps) == len(d[some]) else np.broadcast_to(caps, d[some].shape)
             given = d[some], mu * self.cost_unit[some], caps, total[some]
             shift[some] = _centre(*given, None if odds is None else odds[some], tol, state[:, some])
@@ -264,15 +264,15 @@ class TailCone(TailState):
         return first / q - below, second / rest - above
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
-        return self._offsets(self.tail.caps * self._slopes * (target[0] - target[1]))
+        return self._offsets(self.risk.caps * self._slopes * (target[0] - target[1]))
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         q, below, rest, above = self.state
-        caps = None if self.block else self.tail.caps
+        caps = None if self.block else self.risk.caps
         if caps is not None and caps.all():  # the solve has refined the weights
             dq = dy.reshape(q.shape) / caps
         else:
-            dq = self._slopes * (target[0] - target[1] + self.tail.changes(dg))
+            dq = self._slopes * (target[0] - target[1] + self.risk.changes(dg))
             dq = dq if caps is None else np.where(caps > 0, dy.reshape(q.shape) / caps, dq)
         return dq, target[0] - below / q * dq, -dq, target[1] + above / rest * dq
 
@@ -281,8 +281,8 @@ class TailCone(TailState):
         is_out, is_in = q < below, rest < above
         is_larger = self.state[0] > self.state[2]
         is_out, is_in = is_out & ~(is_in & is_larger), is_in & ~(is_out & ~is_larger)
-        is_tied = ~(is_in | is_out) & (self.tail.caps > 0)
-        active = ActiveTail(self.rows, self.tail, self.var, self.size[:, 0], self.cost_unit[:, 0])
+        is_tied = ~(is_in | is_out) & (self.risk.caps > 0)
+        active = ActiveTail(self.rows, self.risk, self.var, self.size[:, 0], self.cost_unit[:, 0])
         return active.with_state(np.where(is_tied, self.state[0], is_in), is_tied=is_tied)
 
 
@@ -296,33 +296,33 @@ class ActiveTail(TailState):
         return self.is_tied
 
     def residual(self, g: Array) -> Array:
-        return (np.abs(self.tail.excess(g)) * self.is_tied).max(1) / self.size[:, 0]
+        return (np.abs(self.risk.excess(g)) * self.is_tied).max(1) / self.size[:, 0]
 
     def scaling(self, g: Array, weight: Array) -> Array:
         self._slopes = self.is_tied / (DUAL_REGULARIZATION * self.size)
-        return self.gram(self.tail.caps * self._slopes)
+        return self.gram(self.risk.caps * self._slopes)
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
-        return self._offsets(self.tail.caps * self._slopes * self.tail.excess(g))
+        return self._offsets(self.risk.caps * self._slopes * self.risk.excess(g))
 
     def direction(self, g: Array, dg: Array, dy: Array, target: Any) -> State:
         if not self.block:
-            return (np.where(self.is_tied, dy.reshape(self.is_tied.shape) / self.tail.caps, 0),)
+            return (np.where(self.is_tied, dy.reshape(self.is_tied.shape) / self.risk.caps, 0),)
         # The large penalty magnifies the rounding of the costs, and the solve has refined only the
         # sums of the weights. So the tied rows take the least change that has those sums.
-        dq = self._slopes * (self.tail.excess(g) + self.tail.changes(dg))
-        missing = (dy - self.tail.on_rows(self.tail.caps * dq)).reshape(len(dq), -1, 1)
-        gram = self.gram(self.tail.caps * self.is_tied)
+        dq = self._slopes * (self.risk.excess(g) + self.risk.changes(dg))
+        missing = (dy - self.risk.on_rows(self.risk.caps * dq)).reshape(len(dq), -1, 1)
+        gram = self.gram(self.risk.caps * self.is_tied)
         scale = np.sqrt(np.diagonal(gram, axis1=1, axis2=2).clip(1e-300))[:, :, None]
         regular = gram / scale / scale.transpose(0, 2, 1) + 1e-12 * np.eye(self.block)
         return (
             dq
-            + self.is_tied * self.tail.changes(np.linalg.solve(regular, missing / scale) / scale),
+            + self.is_tied * self.risk.changes(np.linalg.solve(regular, missing / scale) / scale),
         )
 
     def corrected(self, g: Array, tol: float, weight: Array) -> Cone:
-        q, d = self.state[0], self.tail.excess(g) / self.size
-        is_on_wrong_side = (np.where(q > 0.5, -d, d) > tol) & (self.tail.caps > 0)
+        q, d = self.state[0], self.risk.excess(g) / self.size
+        is_on_wrong_side = (np.where(q > 0.5, -d, d) > tol) & (self.risk.caps > 0)
         is_wrong = np.where(self.is_tied, (q < -tol) | (q > 1 + tol), is_on_wrong_side)
         if not is_wrong.any():
             return self

@@ -22,7 +22,7 @@ class _Saved(NamedTuple):
     states: list[State]
     epsilon: float
     mu: float
-    extra_barrier: Array | float
+    extra_barrier: Array | None
     with_mean: bool
 
 

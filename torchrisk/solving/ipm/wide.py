@@ -18,7 +18,7 @@ from torchrisk.solving.reading.affine import Array
 
 
 def _wide(cones: Sequence[Cone]) -> list[TailState]:
-    return [cone for cone in cones if isinstance(cone, TailState) and cone.tail.is_wide]
+    return [cone for cone in cones if isinstance(cone, TailState) and cone.risk.is_wide]
 
 
 class ScenarioRows:
@@ -42,7 +42,7 @@ class ScenarioRows:
             unknowns = first_unknown + np.arange(start, self.stop).reshape(agents, n) - self._count
             self._entries.append(entries)
             self.tables += map(OffDiagonal, unknowns, jacobian.columns[entries])
-            self.owners.append(cone.tail.agents.repeat(n))
+            self.owners.append(cone.risk.agents.repeat(n))
             var.append(cone.var.repeat(n))
         self.rows = np.arange(self._count, self.stop)
         ends = first_unknown + np.arange(len(self.rows)), np.concatenate(var)
@@ -57,7 +57,7 @@ class ScenarioRows:
         """From changes of the standard form's rows to those of all."""
         if not self._cones:
             return changes
-        of_scenarios = [cone.tail.changes(changes[cone.rows]) for cone in self._cones]
+        of_scenarios = [cone.risk.changes(changes[cone.rows]) for cone in self._cones]
         return np.concatenate([changes, *of_scenarios], axis=None)
 
     def folded(self, multipliers: Array) -> Array:
@@ -67,7 +67,7 @@ class ScenarioRows:
         found = multipliers[: self._count].copy()
         for cone in self._cones:
             if (weights := multipliers[self.of(cone)]).any():
-                found[cone.rows] += cone.tail.on_rows(weights.reshape(len(cone.var), -1))
+                found[cone.rows] += cone.risk.on_rows(weights.reshape(len(cone.var), -1))
         return found
 
     def padded(self, offsets: Array) -> Array:
@@ -83,7 +83,7 @@ class ScenarioRows:
     def units(self, sizes: Array, dual_sizes: Array, cones: Sequence[Cone]) -> tuple[Array, Array]:
         """Those of some rows and of their multipliers, and then those of the scenarios."""
         for cone in _wide(cones):
-            shape, largest = cone.state[0].shape, cone.tail.caps.max(1, keepdims=True)
+            shape, largest = cone.state[0].shape, cone.risk.caps.max(1, keepdims=True)
             sizes = np.append(sizes, np.broadcast_to(cone.size, shape))
             dual_sizes = np.append(dual_sizes, np.broadcast_to(largest, shape))
         return sizes, dual_sizes
@@ -92,7 +92,7 @@ class ScenarioRows:
         """The terms of `pattern`, and the numbers of the tables. `diagonal` is W."""
         tables: list[TableValues] = []
         for cone, entries in zip(self._cones, self._entries, strict=True):
-            table: Any = cone.tail.costs.table
+            table: Any = cone.risk.costs.table
             each = np.broadcast_to(table, (len(entries), *table.shape[1:]))
             weights = diagonal[self.of(cone)].reshape(len(entries), -1)
             tables += map(TableValues, each, weights, jacobian[entries])

@@ -148,11 +148,9 @@ def invert(matrices: Array, unknowns: Array, values: Values) -> bool:
         is_regular = bool(matrices.all())
         np.reciprocal(matrices, out=matrices)
         return is_regular
-    matrices, unknowns, step = (
-        matrices.reshape(-1, k, k),
-        unknowns.reshape(-1, k),
-        _CHUNK // k**2 + 1,
-    )
+    matrices = matrices.reshape(-1, k, k)
+    unknowns = unknowns.reshape(-1, k)
+    step = _CHUNK // k**2 + 1
     scales = values.balanced(matrices.diagonal(0, 1, 2), unknowns)[0]  # for the choice of pivots
     for first in range(0, len(matrices), step):
         some, rows = matrices[first : first + step], scales[first : first + step]
@@ -176,10 +174,8 @@ class _Eliminated(NamedTuple):
         (sets, members, k), r = self.batch.unknowns.shape, self.beside.shape[1]
         found, step = np.zeros((sets, r, r)), max(_CHUNK // (sets * k * r), -(-r // k))
         for first in range(0, members, step):
-            some, inverse = (
-                slice(first * k, (first + step) * k),
-                self.inverse[:, first : first + step],
-            )
+            some = slice(first * k, (first + step) * k)
+            inverse = self.inverse[:, first : first + step]
             beside = self.beside[:, :, some].mT.reshape(sets, -1, k, r)
             responses = inverse * beside if k == 1 else inverse @ beside
             found -= self.below[:, :, some] @ responses.reshape(sets, -1, r)

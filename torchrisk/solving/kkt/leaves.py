@@ -84,10 +84,8 @@ class Leaves:
             return None
         b = data[self._b]
         b /= d.repeat(np.diff(self._beside[0].indptr))
-        below, beside = (
-            [with_values(m, c) for m in self._below],
-            [with_values(m, b) for m in self._beside],
-        )
+        below = [with_values(m, c) for m in self._below]
+        beside = [with_values(m, b) for m in self._beside]
         return _Factors(self, d, below, beside, rest)
 
 

@@ -1,7 +1,8 @@
 """The general sparse factorisation, in one order that is chosen once.
 
 A symmetric matrix goes to QDLDL. Of any other, or for pivoting, the leaves of the elimination tree
-are taken out, and the rest goes to SuperLU.
+are taken out. What is left goes to QDLDL too if it is symmetric and negative definite, and
+otherwise to SuperLU.
 """
 
 from collections.abc import Callable
@@ -60,11 +61,8 @@ class SparseLU:
         return _Ordered(self._pattern, self._graph)
 
     def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
-        if (
-            self._graph.is_symmetric
-            and not threshold
-            and (found := self._ldl.factor(values.flat()))
-        ):
+        may_use_ldl = self._graph.is_symmetric and not threshold
+        if may_use_ldl and (found := self._ldl.factor(values.flat())):
             return found
         return self._general.factor(values, threshold)
 
@@ -99,10 +97,8 @@ class _InOrder:
         self._matrix = sparse.csc_array(parts, (size, size))
         self._has_sought_leaves = False
         self._leaves: Leaves | None = None
-        self._diagonal, self._ldl = (
-            np.flatnonzero(rows == columns),
-            SymmetricLDL(rows, columns, size),
-        )
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._ldl = SymmetricLDL(rows, columns, size)
 
     def _seek_leaves(self, data: Array) -> None:
         self._has_sought_leaves, rows = True, self._matrix.indices.astype(np.int64)

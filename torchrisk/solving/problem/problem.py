@@ -63,13 +63,14 @@ class Problem:
         layout, keys = self.engine.layout, list[int]()
         for about, part in zip(self.cost_groups, self.sample.parts, strict=True):
             members = layout.structures[layout.position_of(about.members[0])].members or 0
-            keys += [about.key] if members * part.xi.shape[2] <= MOST_BY_SCENARIO else []
+            if members * part.xi.shape[2] <= MOST_BY_SCENARIO:
+                keys.append(about.key)
         return dict.fromkeys(keys)
 
-    def require_memory(self, in_tails: int = 0) -> None:
-        """Raise unless there is memory to read one group, and for so many rows in tails."""
+    def require_memory(self, in_risks: int = 0) -> None:
+        """Raise unless there is memory to read one group, and for so many rows under risks."""
         pairs = zip(self.cost_groups, self.sample.parts, strict=True)
-        rows = max(in_tails, *(len(about.members) * part.xi.shape[2] for about, part in pairs))
+        rows = max(in_risks, *(len(about.members) * part.xi.shape[2] for about, part in pairs))
         numbers = HELD_A_ROW * rows + _HELD_AN_ENTRY * self.region.size
         require(
             numbers * self.engine.start.element_size(),

@@ -158,9 +158,8 @@ def _differences(engine: EngineOverRows, key: int) -> tuple[Tensor, Tensor]:
     sizes = [
         v.abs().nan_to_num(0, 0, 0).amax(1, True) for v in (costs, torch.cat([limits, own], 1))
     ]
-    return (changes.abs() > rounding * sizes[0]).any(1), (
-        limits - by_row[1]
-    ).abs() > rounding * sizes[1]
+    costs_differ = (changes.abs() > rounding * sizes[0]).any(1)
+    return costs_differ, (limits - by_row[1]).abs() > rounding * sizes[1]
 
 
 def _agent(engine: Engine, key: int, a: int) -> str:

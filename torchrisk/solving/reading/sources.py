@@ -33,7 +33,7 @@ class SourceReading(NamedTuple):
     """How one of the user's functions was read."""
 
     #: Its recording on any tensors of the own and of the rivals' actions.
-    record: Callable[[Tensor, Tensor], Tape]
+    record: Callable[..., Tape]
     #: As `Reader.nonsmooth`, for each of the tape's `nonsmooth_steps`; None if it is opaque.
     nonsmooth: list[Array | None] | None
     #: Why it is opaque, if it is.

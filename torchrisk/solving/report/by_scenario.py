@@ -107,9 +107,10 @@ def _tables(engine: Engine, sample: Sample) -> list[dict[str, Any]]:
             index = taken(index or numbered(int(places.max()) + 1), places)
         mine: dict[str, Any] = {"names": [], "p": p, "index": index}
         same = next((table for table in tables if _are_same(table, mine)), None)
-        tables += [mine] if same is None else []
-        names = (same or mine)["names"]
-        names += [] if name in names[-1:] else [name]  # a population comes in chunks
+        if same is None:
+            tables.append(same := mine)
+        if same["names"][-1:] != [name]:  # a population comes in chunks
+            same["names"].append(name)
     return tables
 
 

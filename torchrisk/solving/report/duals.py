@@ -78,7 +78,7 @@ def dual(solution: SolutionData, key: Any, agent: str | None) -> Any:
     owners = [*dict.fromkeys(owner for owner, path, _ in every if path[:1] == wanted)]
     advice = f"the keys are {keys[:_NAMED]}" if keys else "return a dict to give limits keys"
     if owners:
-        advice = f"pass agent={owners[0]!r}" + f", or another of {owners[:_NAMED]}" * bool(
-            owners[1:]
-        )
+        advice = f"pass agent={owners[0]!r}"
+    if len(owners) > 1:
+        advice += f", or another of {owners[:_NAMED]}"
     raise MissingKey(f"{whose} limit with the key {key!r}; {advice}")

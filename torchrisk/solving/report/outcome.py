@@ -166,14 +166,15 @@ def message(outcome: Outcome) -> str:
             "was seen."
         )
     else:
-        sentences += [outcome.advice] if outcome.advice else []
+        if outcome.advice:
+            sentences.append(outcome.advice)
         sentences += _open_domain(certificate)
     if outcome.status == "solved":
         sentences.append(_premises(outcome))
     if outcome.status == "solved" and _lacks_mean(outcome):
         sentences.append(
-            "In a label that is wholly outside an agent's tail, its dearer rows count more than in "
-            "the mean."
+            "In a label that is wholly outside an agent's tail, its costlier rows count more than "
+            "in the mean."
         )
     if outcome.prices != "unique":
         which = "the smallest in norm" if outcome.prices == "smallest" else "one valid choice"

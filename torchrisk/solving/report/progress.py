@@ -71,12 +71,12 @@ class Monitor:
                 name = key if isinstance(key, str) else repr(model.problem.engine.names_in(key)[0])
                 self._print(f"opaque: {name}, since {source.obstacle}")
         cones = sum((rows.stop - rows.start) // k for k, rows in form.cones.items())
-        in_tails = sum(len(risk.agents) * risk.p.shape[1] for risk, _, _ in form.risks)
+        in_risks = sum(len(risk.agents) * risk.p.shape[1] for risk, _, _ in form.risks)
         self._print(
             f"read: {actions:,} variables and {form.size - actions:,} auxiliary ones; "
             f"{len(form.rows.owner[form.inequalities]):,} inequalities, "
             f"{len(form.rows.owner[form.equalities]):,} equalities, {cones:,} norm cones, "
-            f"{in_tails:,} rows in tails; {len(form.program.jacobian.columns):,} nonzeros\n"
+            f"{in_risks:,} rows in tails; {len(form.program.jacobian.columns):,} nonzeros\n"
             f"KKT system: {system.nonzeros:,} nonzeros, by {system.name}\n"
             f"{'step':>5} {'mu':>9} {'primal':>9} {'residual':>9} {'length':>7} {'proximal':>9}"
         )

@@ -49,9 +49,8 @@ def summary(agents: Descriptions, solution: SolutionData) -> Page:
         "Prices of the shared constraints", solution.multipliers, _entry, labels.get("multipliers")
     )
     page += listed("Prices", solution.prices, _entry, labels.get("prices"))
-    for name, values in list((by_quantile(agents, solution.own_multipliers) or {}).items())[
-        :AGENTS
-    ]:
+    own_multipliers = by_quantile(agents, solution.own_multipliers) or {}
+    for name, values in list(own_multipliers.items())[:AGENTS]:
         if solution._probabilities is not None and labels["own"].get(owner[name]) is None:
             continue  # one for each row would fill the screen
         page += listed(

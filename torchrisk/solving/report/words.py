@@ -8,8 +8,10 @@ _ROWS = 12  # that a message names
 
 def listed(items: Sequence[Any], total: int) -> str:
     """The first `items` of so many."""
-    return ", ".join(map(str, items)) + f" and {total - len(items):,} more" * (total > len(items))
+    text = ", ".join(map(str, items))
+    return f"{text} and {total - len(items):,} more" if total > len(items) else text
 
 
 def listed_rows(rows: Any) -> str:
-    return f"row{'s' * (len(rows) > 1)} {listed(rows[:_ROWS].tolist(), len(rows))}"
+    noun = "rows" if len(rows) > 1 else "row"
+    return f"{noun} {listed(rows[:_ROWS].tolist(), len(rows))}"

@@ -64,10 +64,10 @@ class ParameterChanges:
         if all(some is None for some in symbols):
             return call()
         call()  # the first call may start again midway, which a tape would record
-        tape = source.record(self._x.clone(), self._x.clone(), *[self._sample] * is_group)
-        prepare = partial(
-            self._smoothing.prepare, self._smoothing.sampled[key if is_group else None]
-        )
+        record = partial(source.record, sample=self._sample) if is_group else source.record
+        tape = record(self._x.clone(), self._x.clone())
+        sampled = self._smoothing.sampled[key if is_group else None]
+        prepare = partial(self._smoothing.prepare, sampled)
         kinks = KinkRules(self._response, tape.nonsmooth_steps, symbols, prepare)
         outputs = replay(tape, [self._own, self._x], kinks)
         self._kinks += kinks.found

@@ -22,7 +22,7 @@ class CompositeChanges(Evaluator):
     """Those of one group, whose `costs` are `[agents, n]`."""
 
     def __init__(self, response: Response, about: Costs, costs: Tensor) -> None:
-        firsts = [cone.tail.agents[0] for cone in response.composites]
+        firsts = [cone.risk.agents[0] for cone in response.composites]
         self._number = k = firsts.index(about.members[0])
         self._cone = cone = response.composites[k]
         self._calls = iter(cone.graph.calls)

@@ -126,14 +126,14 @@ class Response:
         force, offsets, rows = newton.solve_transposed(seed, dual_seed)
         scenarios = newton.structure.scenarios
         tails = [
-            stiffness * cone.tail.changes(offsets[cone.rows])
+            stiffness * cone.risk.changes(offsets[cone.rows])
             if cone.block
             else rows[scenarios.of(cone)].reshape(stiffness.shape)
             for cone, stiffness in zip(self.tails, self.tail_stiffness, strict=True)
         ]
         composites = []
         for cone in self.composites:
-            of_costs = cone.tail.changes(offsets[cone.rows]).reshape(-1, 1)
+            of_costs = cone.risk.changes(offsets[cone.rows]).reshape(-1, 1)
             values, arguments = cone.linearised.upward(of_costs)
             composites.append((values[:, 0], cone.linearised.downward(arguments)[:, 0]))
         dual_unit = self.iterate.row_weights * self.units.row_cost_unit / self.units.size

@@ -57,7 +57,7 @@ def risk_weights(response: Response, about: Costs, costs: Tensor) -> Weights:
     weights, shares, stiffness = p.copy(), np.ones((count, n)), np.zeros((count, n))
     tail, averse = None, members[:0]
     for k, cone in enumerate(response.tails):
-        if len(places := np.flatnonzero(np.isin(members, cone.tail.agents))):
+        if len(places := np.flatnonzero(np.isin(members, cone.risk.agents))):
             tail, averse = k, places
             weights[averse], shares[averse] = cone.weights, cone.state[0]
             stiffness[averse] = response.tail_stiffness[k]

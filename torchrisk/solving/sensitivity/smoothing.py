@@ -63,7 +63,7 @@ def _softened(
     cone: TailState, excess: Array, stiffness: Array, entries: int
 ) -> tuple[Array, Array]:
     """A tail's W over its rows, and for each agent, whether its VaR is at an atom."""
-    floor, caps = (np.broadcast_to(v, excess.shape) for v in (cone.tail.floor, cone.tail.caps))
+    floor, caps = (np.broadcast_to(v, excess.shape) for v in (cone.risk.floor, cone.risk.caps))
     alpha = (1 - floor.sum(1, keepdims=True)) / caps.sum(1, keepdims=True)
     density, is_usable = _density_at_var(excess, alpha, entries, cone.size)
     exact = stiffness * (excess > -TIGHT * cone.size)
@@ -101,13 +101,13 @@ class Smoothing:
         for about in model.problem.cost_groups:
             group_of[np.asarray(about.members)] = about.key
         for k, cone in enumerate(response.tails):
-            sampled = self.sampled[int(group_of[cone.tail.agents[0]])]
+            sampled = self.sampled[int(group_of[cone.risk.agents[0]])]
             if sampled.rows >= sampled.least:
-                excess = cone.tail.excess(response.iterate.point.rows[cone.rows])
+                excess = cone.risk.excess(response.iterate.point.rows[cone.rows])
                 given = cone, excess, response.tail_stiffness[k], sampled.entries
-                response.tail_stiffness[k], self._is_at_atom[cone.tail.agents] = _softened(*given)
+                response.tail_stiffness[k], self._is_at_atom[cone.risk.agents] = _softened(*given)
         for composite in response.composites:
-            sampled = self.sampled[int(group_of[composite.tail.agents[0]])]
+            sampled = self.sampled[int(group_of[composite.risk.agents[0]])]
             for layer in composite.layers:
                 if isinstance(layer, CVaRLayer) and layer.atom.arity >= sampled.least:
                     given = layer.cone, layer.excess, layer.cone.stiffness, sampled.entries
@@ -207,6 +207,6 @@ class Smoothing:
         response = self._response
         for cone, stiffness in zip(response.tails, response.tail_stiffness, strict=True):
             place = np.full(len(self._is_at_atom), -1)
-            place[cone.tail.agents] = np.arange(len(stiffness))
+            place[cone.risk.agents] = np.arange(len(stiffness))
             is_mine = place[agents] >= 0
             stiffness[place[agents[is_mine]], rows[is_mine]] = 0
