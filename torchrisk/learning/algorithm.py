@@ -23,21 +23,6 @@ from torchrisk.risk.stacked import Weighed
 #: A learner with constant memory keeps so many samples for limits. The CVaR of the worst 1 % of
 #: them is then too low by about 1 % of the tail's spread.
 _LIMIT_ROWS = 4096
-#: What the built-in learners' steps change in a state, each `[trials, D]`.
-_FROZEN_WHILE_ASLEEP = {
-    "x",
-    "mean",
-    "anchor",
-    "radius",
-    "norm",
-    "last",
-    "turning",
-    "momentum",
-    "power",
-}
-_FROZEN_WHILE_ASLEEP |= {"projection/normal", "projection/moves", "projection/gradients"}
-#: The samples and costs that they keep for each agent.
-_LARGE = {"kept", "recent", "past"}
 
 
 @dataclass
@@ -116,6 +101,11 @@ class Algorithm:
     block: ClassVar[int] = BLOCK
     #: Samples that each agent draws in an episode.
     samples: int
+    #: The keys of its state, each `[trials, D]`, that an agent keeps while it is asleep.
+    _step_keys: ClassVar[tuple[str, ...]] = ("x", "mean")
+    #: The keys of the samples and costs that it keeps, `[trials, agents, ...]`. If the ranks divide
+    #: the agents, each rank has only its own agents' rows.
+    _sample_keys: ClassVar[tuple[str, ...]] = ()
 
     def assignments(self, count: int) -> Sequence[tuple["Algorithm", Sequence[int]]]:
         """Which learner has the names at which positions, in a game of so many names."""
@@ -155,18 +145,19 @@ class Algorithm:
         They have still seen their samples.
         """
         stays = is_asleep[:, context.engine.region.owner]
-        keys = before.keys() & _FROZEN_WHILE_ASLEEP
+        keys = before.keys() & self._step_keys
         return after | {key: torch.where(stays, before[key], after[key]) for key in keys}
 
     def averaging_by_name(self, context: Context, state: State) -> list[float]:
         """`averaging`, or 0 for a name whose answer is its last action."""
-        return [self.averaging * ("mean" in state)] * len(context.engine.layout.names)
+        averaging = self.averaging if "mean" in state else 0
+        return [averaging] * len(context.engine.layout.names)
 
     def holders(self, context: Context, key: str) -> Tensor | None:
         """`[N]`: the agents that the second dimension of this part of the state stands for, if each
         rank has only those that it evaluates. None for a part that all ranks have whole.
         """
-        return context.engine.agents() if key in _LARGE else None
+        return context.engine.agents() if key in self._sample_keys else None
 
     def completed(self, context: Context, state: State, episode: int) -> State | None:
         """The state after that episode, with whatever the steps have kept only in the `cache`.

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchrisk.engine import Engine, Rules
 from torchrisk.learning.state import State
-from torchrisk.learning.steps import average, averaging_gain, first_state, projected_step
+from torchrisk.learning.steps import STEP_KEYS, average, averaging_gain, first_state, projected_step
 
 RECENCY = 4  # averages weigh episode t by t to this power, so they cover about the last third
 _RATE = 0.03  # for PyTorch's first weights in a layer of 32, that is Adam's lr of 0.003
@@ -26,6 +26,9 @@ _BETAS = 0.9, 0.99  # the second is below Adam's usual, so that the first large 
 
 
 class BatchSteps:
+    #: The keys of a state that `step` changes.
+    KEYS = (*STEP_KEYS, "mean", "momentum", "power")
+
     def __init__(self, engine: Engine, rules: Rules) -> None:
         self._region, self._delay = engine.region, engine.longest_delay
         #: The entries of modules that are not affine, and that are free or in a box.
@@ -46,9 +49,8 @@ class BatchSteps:
 
     def init(self, x: Tensor) -> State:
         state = first_state(self._region, x, None) if self._has_others else {"x": x}
-        return (
-            state | {"mean": x} | ({"momentum": 0 * x, "power": 0 * x} if self._has_weights else {})
-        )
+        moments = {"momentum": 0 * x, "power": 0 * x} if self._has_weights else {}
+        return state | {"mean": x} | moments
 
     def step(self, state: State, gradient: Tensor, t: int) -> State:
         changes = self._adam(state, gradient, t) if self._has_weights else {}

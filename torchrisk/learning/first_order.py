@@ -8,7 +8,7 @@ from torchrisk.engine import Estimate
 from torchrisk.errors import whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import Rate, State
-from torchrisk.learning.steps import check_settings, first_state, projected_step
+from torchrisk.learning.steps import STEP_KEYS, check_settings, first_state, projected_step
 
 _LEAST_AGE = 64  # under a short window, the step still adapts to this many episodes
 
@@ -23,6 +23,7 @@ class FirstOrder(Algorithm):
     """
 
     name = "first-order"
+    _step_keys = STEP_KEYS
 
     lr: Rate = None
     _: KW_ONLY

@@ -8,7 +8,7 @@ from torchrisk.errors import TorchriskError, whole_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.batch_steps import RECENCY, BatchSteps
 from torchrisk.learning.optimizers import Factory, Optimizers, from_text
-from torchrisk.learning.reservoir import SIZE, Reservoir
+from torchrisk.learning.reservoir import SAMPLE_KEYS, SIZE, Reservoir
 from torchrisk.learning.state import State, part, prefixed
 from torchrisk.learning.steps import average
 from torchrisk.tensors import is_finite
@@ -36,6 +36,9 @@ class Minibatch(Algorithm):
     name = "minibatch"
     averaging = RECENCY + 1
     block = 4096  # seeding takes as long as drawing this many
+    _step_keys = (*BatchSteps.KEYS, "projection/normal", "projection/moves", "projection/gradients")
+    _sample_keys = SAMPLE_KEYS
+
     optimizer: Factory | str | None = None
     _: KW_ONLY
     samples: int = 256

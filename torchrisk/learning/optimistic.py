@@ -8,7 +8,7 @@ from torchrisk.engine import Estimate
 from torchrisk.learning.algorithm import Context
 from torchrisk.learning.first_order import FirstOrder
 from torchrisk.learning.state import State
-from torchrisk.learning.steps import given_rate, least_norm, retained
+from torchrisk.learning.steps import STEP_KEYS, given_rate, least_norm, retained
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Optimistic(FirstOrder):
     """
 
     name = "optimistic"
+    _step_keys = (*STEP_KEYS, "turning")
 
     def init(self, context: Context) -> State:
         state = super().init(context)

@@ -25,6 +25,8 @@ from torchrisk.risk.tail import column
 
 #: Samples in the reservoir. With 64, the catalogue's funds and cars have a third more error.
 SIZE = 128
+#: The keys in a state of the kept samples, and of the recent costs.
+SAMPLE_KEYS = "kept", "recent"
 _IN_TAIL = 32  # a quarter of them, which leaves room for the order to change with the actions
 _FIRST = 16  # these are never dropped: a fair sample, for the mean's share of a MeanCVaR
 _LEAST_WINDOW = 4  # ranks on each side of the VaR over which it is smoothed, at the least

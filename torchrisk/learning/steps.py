@@ -13,6 +13,8 @@ from torchrisk.errors import TorchriskError, positive_number, real_number, whole
 from torchrisk.learning.safeguards import PERIOD, unstalled_norm, without_outliers
 from torchrisk.learning.state import Rate, State
 
+#: The keys of a state that `projected_step` changes.
+STEP_KEYS = "x", "anchor", "radius", "norm", "last"
 _FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
 #: Episodes. With less, the rule forgets its radius before the shorter steps have covered that.
 _MEMORY_PER_DELAY = 64
@@ -66,7 +68,7 @@ def projected_step(
     `"last"` gradient gets the safeguards.
     """
     xp, space = arithmetic(region)
-    keys = ("x",) if lr is not None else ("x", "anchor", "radius", "least", "norm", "last")
+    keys = ("x",) if lr is not None else (*STEP_KEYS, "least")
     given = {key: state[key] for key in keys if key in state} | {"gradient": gradient}
     if xp is np:
         given = {key: value.numpy() for key, value in given.items()}  # type: ignore[misc]

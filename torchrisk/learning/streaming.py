@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchrisk.engine import Estimate
 from torchrisk.learning.algorithm import Algorithm, Context
-from torchrisk.learning.reservoir import Reservoir, gathers_until
+from torchrisk.learning.reservoir import SAMPLE_KEYS, Reservoir, gathers_until
 from torchrisk.learning.state import Rate, State
-from torchrisk.learning.steps import average, check_settings, first_state, projected_step
+from torchrisk.learning.steps import STEP_KEYS, average, check_settings, first_state, projected_step
 
 # The offset is a running mean with the rate `_RATE / t`, times `(samples / those gathered)` to the
 # power `_GROWTH`. Falling more slowly than 1 / t, it outgrows a model with the wrong curvature.
@@ -28,6 +28,8 @@ class Streaming(Algorithm):
     """
 
     name = "streaming"
+    _step_keys = (*STEP_KEYS, "mean")
+    _sample_keys = SAMPLE_KEYS
 
     lr: Rate = None
     _: KW_ONLY

@@ -12,6 +12,7 @@ from torchrisk.errors import TorchriskError, about, real_number
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.state import Rate, State
 from torchrisk.learning.steps import (
+    STEP_KEYS,
     average,
     averaging_gain,
     check_settings,
@@ -45,6 +46,8 @@ class ZerothOrderMomentum(Algorithm):
 
     name = "zeroth-order"
     gradients = False
+    _step_keys = (*STEP_KEYS, "mean")
+    _sample_keys = ("past",)
 
     lr: Rate = None
     delta: float | None = None
