@@ -15,6 +15,10 @@ from torchrisk.learning.state import Rate, State
 
 #: The keys of a state that `projected_step` changes.
 STEP_KEYS = "x", "anchor", "radius", "norm", "last"
+#: The adaptive rule's first radius, as a share of the action's natural size.
+FIRST_RADIUS = 0.1
+#: The longest step that it projects, in radii.
+LONGEST_STEP = 1e4
 _FORGET = 4.0  # the rule remembers about the last 1 / _FORGET of the episodes
 #: Episodes. With less, the rule forgets its radius before the shorter steps have covered that.
 _MEMORY_PER_DELAY = 64
@@ -33,7 +37,7 @@ def first_state(region: Region, x: Tensor, lr: Rate) -> State:
     """The state of the step rule at the starting actions `x`."""
     if lr is not None:
         return {"x": x}
-    return adaptive_state(x, 0.1 * natural_sizes(region, x))
+    return adaptive_state(x, FIRST_RADIUS * natural_sizes(region, x))
 
 
 def natural_sizes(region: Region, x: Tensor) -> Tensor:
@@ -106,8 +110,8 @@ def retained(age: int) -> float:
 
 
 def least_norm(size: Any) -> Any:
-    """Keeps a step along a gradient of this size within 10,000 radii, and 0 / 0 away."""
-    return 1e-4 * size + (1e-150 if size.itemsize == 8 else 1e-19)
+    """Keeps a step along a gradient of this size within `LONGEST_STEP`, and avoids 0 / 0."""
+    return 1 / LONGEST_STEP * size + (1e-150 if size.itemsize == 8 else 1e-19)
 
 
 def averaging_gain(t: int) -> float:

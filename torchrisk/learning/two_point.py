@@ -8,12 +8,16 @@ from torch import Tensor
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.me import Me
 from torchrisk.learning.state import Rate, State
-from torchrisk.learning.steps import check_settings, given_rate
+from torchrisk.learning.steps import (
+    FIRST_RADIUS,
+    LONGEST_STEP,
+    average,
+    check_settings,
+    given_rate,
+    retained,
+)
 
-_FIRST_STEP = 0.1  # of the action's length, or of the domain's width if that is less
 _DELTA = 0.01  # of the recent moves. On the same samples, only rounding limits how small it may be.
-_FORGET = 4  # the step size remembers about the last 1 / _FORGET of the episodes
-_LONGEST = 1e4  # radii, in a step before it is shortened
 _RECENCY = 8  # the answer weighs episode t by t to this power, so it covers about the last fifth
 
 
@@ -54,20 +58,20 @@ class TwoPoint(Learner):
     def init(self, me: Me) -> State:
         x = me.start
         one, other = _ends(me, x, torch.where(_length(x) > 0, _length(x), 1))
-        radius = _FIRST_STEP * _length(one - other)
+        radius = FIRST_RADIUS * _length(one - other)
         step_size = {"anchor": x, "radius": radius, "norm": 0 * radius}
         return {"x": x, "answer": x, "slope": 0 * x} | step_size
 
     def step(self, me: Me, state: State, t: int) -> State:
         x, slope, samples = state["x"], state["slope"], me.samples()
-        keep = 1 - _FORGET / (t + 2 * _FORGET)
+        keep = retained(t)
         rounding = torch.finfo(x.dtype).eps ** 0.5 * _length(x)
         radius = torch.maximum(keep * state["radius"], _length(x - state["anchor"]) + rounding)
         one, other = _ends(me, x, self.delta or _DELTA * radius + rounding)
         change = me.risk(me.costs(one, samples)) - me.risk(me.costs(other, samples))
         chord = one - other
-        missed = change[..., None] - (slope * chord).sum(-1, keepdim=True)
-        correction = torch.where(_length(chord) > 0, missed * chord / _length(chord) ** 2, 0)
+        residual = change[..., None] - (slope * chord).sum(-1, keepdim=True)
+        correction = torch.where(_length(chord) > 0, residual * chord / _length(chord) ** 2, 0)
         # One direction of d sees 1 / d of the estimate's error, so this is unbiased.
         gradient = slope + x.shape[-1] * correction
         if self.lr is None:
@@ -76,7 +80,7 @@ class TwoPoint(Learner):
             x, norm = me.project(x - given_rate(self.lr, t) * gradient), state["norm"]
         return {
             "x": x,
-            "answer": state["answer"].lerp(x, (_RECENCY + 1) / (t + _RECENCY)),
+            "answer": average(state["answer"], x, t, _RECENCY),
             "slope": slope + correction,
             "anchor": state["anchor"].lerp(x, 1 - keep),
             "radius": radius,
@@ -87,8 +91,12 @@ class TwoPoint(Learner):
 def _adaptive_step(
     me: Me, x: Tensor, gradient: Tensor, radius: Tensor, norm: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The rule of `steps.py`, with one step size for each agent. It also returns the new norm."""
-    before = norm.hypot(_length(gradient) / _LONGEST + torch.finfo(x.dtype).tiny ** 0.5)
+    """The new action and norm, by the rule of `steps.py` with one step size for each agent.
+
+    It ends with a projection where that rule stops just short, and so rounds differently. Stored
+    runs resume exactly only with this arithmetic.
+    """
+    before = norm.hypot(_length(gradient) / LONGEST_STEP + torch.finfo(x.dtype).tiny ** 0.5)
     rate = radius / before
     end = me.project(x - rate * gradient)
     norm = before.hypot((_length(end - x) / rate).nan_to_num(0))
