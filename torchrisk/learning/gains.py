@@ -1,8 +1,8 @@
 """What each agent could still gain at a learner's answer, by a few projected gradient steps.
 
-Rest alone proves nothing: a step size can die out, and a far start makes all later movement look
-small. The steps are chosen on one half of a fresh sample, and their gain must show on both halves.
-So it is a lower bound on the agent's gap, up to the noise of that sample.
+An answer at rest need not be an equilibrium: a step size can die out, and a far start makes all
+later movement look small. The steps are chosen on a fresh training sample, and their gain must also
+show on a test sample. So it is a lower bound on the agent's Nash gap, up to sampling error.
 """
 
 import math
@@ -20,7 +20,8 @@ from torchrisk.noise.scenarios import Replay
 from torchrisk.noise.seeds import seed_of
 from torchrisk.tensors import uneven
 
-#: Of the costs' standard deviation. The steps may find only half of a gain, and a tenth must show.
+#: The gain that is allowed, in standard deviations of the cost. A gain of 0.1 should be reported,
+#: and the steps may find only half of it.
 _ALLOWED = 0.04
 #: A cost has no spread at the answer if it has no noise, or is hedged perfectly. A gain is then
 #: allowed if this error in the actions would double it: a share of their size, plus a share of
@@ -29,16 +30,17 @@ _ERROR, _ERROR_OF_THE_TRAVEL = 0.01, 1e-4
 #: An agent that pays prices, or that sets one, may be indifferent over its whole domain at the
 #: equilibrium. A small error in a price is then a large gain, so it moves only by this share.
 _PRICED_MOVE = 0.1
-_MOST_ROWS, _LEAST_ROWS = 1024, 32  # in each half of the sample
+_MOST_ROWS, _LEAST_ROWS = 1024, 32  # in the training sample, and in the test sample
 _NUMBERS = 1 << 19  # costs at one step length in all trials, unless that leaves too few rows
 _RATIO = 4.0  # between the step lengths that are tried; one of them gets 64 % of a parabola's gain
 _SHORTEST, _LONGEST = 1e-15, 1e5  # in sizes of the action
 _STEPS = 4  # at most; they end once one gains less than a tenth of what is allowed
-#: Without gradients a cost is often a slow simulator. A half then has at most one in so many of the
-#: samples that the learner drew, which keeps this test about as long as the run.
+#: Without gradients a cost is often a slow simulator. Each sample then has at most one in so many
+#: of the rows that the learner drew, which keeps this test about as long as the run.
 _SIMULATOR_SHARE = 32
-_DIFFERENCE, _MOST_DIRECTIONS = 1e-3, 32  # of finite differences: their step in sizes of the action
-_ROUNDINGS = 1e3  # of the risk, within which a gain is none
+_DIFFERENCE = 1e-3  # the step of finite differences, in sizes of the action
+_MOST_DIRECTIONS = 32  # in which they are taken
+_ROUNDINGS = 1e3  # a gain within so many rounding errors of the risk counts as zero
 
 
 def can_still_gain(context: Context, learner: Algorithm, state: State, episode: int) -> Tensor:
@@ -46,20 +48,21 @@ def can_still_gain(context: Context, learner: Algorithm, state: State, episode: 
     engine, x = context.engine, learner.answer(state)
     parts = learner.parts(context)
     rows = [xi for part in parts for xi in _fresh_rows(*part, x, episode)]
-    halves = [
+    # The even rows and the odd rows. An agent without noise has its one row in both.
+    training, test = (
         Sample([GroupSample(xi[:, :, k % xi.shape[2] :: 2], None) for xi in rows]) for k in (0, 1)
-    ]
-    risk, spread = _risks(engine, x, x, halves[0], with_spread=True)
-    error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_TRAVEL * (x - engine.start).abs()
-    search = _BestResponses(
-        context, parts, state, halves, error * (spread == 0)[:, engine.region.owner]
     )
+    risk, spread = _risks(engine, x, x, training, with_spread=True)
+    error = _ERROR * engine.region.magnitude(x) + _ERROR_OF_THE_TRAVEL * (x - engine.start).abs()
+    shortest = error * (spread == 0)[:, engine.region.owner]
+    search = _BestResponses(context, parts, state, training, test, shortest)
     allowed = _ALLOWED * spread + _ROUNDINGS * engine.cost_eps * risk.abs()
     gains = search.gains(x, allowed)
     if bool((is_large := gains > allowed).any()):
+        # A hedge is perfect if an error in the actions, of mixed signs, doubles the spread.
         error = error * (2 * uneven(x[:1]) - 3).sign()
         nearby = [projection(engine.region, x + e) for e in (error, -error)]
-        spreads = (_risks(engine, y, y, halves[0], with_spread=True)[1] for y in nearby)
+        spreads = (_risks(engine, y, y, training, with_spread=True)[1] for y in nearby)
         if bool((has_no_spread := is_large & (2 * spread <= torch.maximum(*spreads))).any()):
             sought = torch.where(has_no_spread, allowed, torch.inf)
             explained = torch.maximum(*(search.gains(y, sought) for y in nearby)) / 2
@@ -73,10 +76,10 @@ def _fresh_rows(learner: Algorithm, context: Context, x: Tensor, episode: int) -
     `Process` is taken as in the last episode, at the answer `x`.
     """
     engine = context.engine
-    half = min(_NUMBERS // (len(x) * engine.layout.count), _MOST_ROWS)
+    each = min(_NUMBERS // (len(x) * engine.layout.count), _MOST_ROWS)
     if not learner.gradients:
-        half = min(half, episode * learner.samples // _SIMULATOR_SHARE)
-    stop = count = 2 * max(half, _LEAST_ROWS)
+        each = min(each, episode * learner.samples // _SIMULATOR_SHARE)
+    stop = count = 2 * max(each, _LEAST_ROWS)
     if any(isinstance(engine.noise_of(key), Replay) for key in range(engine.group_count)):
         stop, count = episode * learner.samples, min(count, learner.limit_rows(episode))
     seed = seed_of(context.seed, "gains")
@@ -122,16 +125,14 @@ class _BestResponses:
         context: Context,
         parts: Sequence[tuple[Algorithm, Context]],
         state: State,
-        halves: list[Sample],
+        training: Sample,
+        test: Sample,
         shortest: Tensor,
     ) -> None:
         self._parts, self._shortest = parts, shortest
-        self._context, self._state, self._halves = context, state, halves
-        self._engine, self._region, layout = (
-            context.engine,
-            context.engine.region,
-            context.engine.layout,
-        )
+        self._context, self._state, self._training, self._test = context, state, training, test
+        self._engine, self._region = context.engine, context.engine.region
+        layout = context.engine.layout
         is_priced = [s.is_market or bool(context.multipliers) for s in layout.structures]
         lengths = torch.as_tensor(layout.lengths, device="cpu")
         self._is_priced = torch.tensor(is_priced, device="cpu").repeat_interleave(lengths)
@@ -156,7 +157,7 @@ class _BestResponses:
                 break
         if not bool((gained > allowed).any()):
             return gained
-        before, after = (_risks(engine, own, x, self._halves[1])[0] for own in (x, y))
+        before, after = (_risks(engine, own, x, self._test)[0] for own in (x, y))
         return gained.minimum((before - after - region.total(charge * (y - x))).nan_to_num(0))
 
     def _step(
@@ -169,12 +170,12 @@ class _BestResponses:
         least_gain: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The best point on the projected gradient's arc from y, and its gain."""
-        engine, region, sample = self._engine, self._region, self._halves[0]
+        engine, region, sample = self._engine, self._region, self._training
         slope, risk = self._slopes_and_risks(x, y, charge, sizes)
         slope = (slope * sizes).nan_to_num(0, 0, 0)
         steepness = region.norm(slope)
         direction = -(slope / steepness[:, region.owner]).nan_to_num(0, 0, 0)
-        # Along a convex risk, no shorter step could gain as much as that.
+        # Along a convex risk, no shorter step could gain `least_gain`.
         length = (least_gain / steepness).nan_to_num(0).clamp(_SHORTEST, 1)[:, region.owner] * sizes
         best, last, gain = y, y, torch.zeros_like(risk)
         rounding = _ROUNDINGS * engine.cost_eps * risk.abs()
@@ -199,7 +200,7 @@ class _BestResponses:
         self, x: Tensor, y: Tensor, charge: Tensor, sizes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """At y, against rivals at x. The slope is zero for an agent that is not to move."""
-        slopes, risks, parts = [], [], iter(self._halves[0].parts)
+        slopes, risks, parts = [], [], iter(self._training.parts)
         for learner, context in self._parts:
             engine = context.engine
             sample = Sample(list(islice(parts, engine.group_count)))
@@ -209,10 +210,10 @@ class _BestResponses:
             else:
                 risk, again = (_risks(engine, y, x, sample)[0] for _ in range(2))
                 # A simulator that draws numbers of its own would show gains by chance.
-                can_tell = ((risk == again) & learner.moves)[:, self._region.owner]
+                is_searched = ((risk == again) & learner.moves)[:, self._region.owner]
                 slope = torch.zeros_like(y)
-                if bool(can_tell.any()):
-                    slope = torch.where(can_tell, _differences(engine, x, y, sizes, sample), 0)
+                if bool(is_searched.any()):
+                    slope = torch.where(is_searched, _differences(engine, x, y, sizes, sample), 0)
             slopes.append(slope)
             risks.append(risk)
         return torch.stack(slopes).sum(0), torch.stack(risks).sum(0)
@@ -220,12 +221,12 @@ class _BestResponses:
     def _charge(self, x: Tensor) -> Tensor:
         """`[trials, D]`: the gradient of what the agents pay for limits."""
         prices, own, charge = self._context.prices, self._context.own, torch.zeros_like(x)
-        with torch.enable_grad():
-            leaf = x.detach().requires_grad_()
-            if prices is not None:
-                charge += pull_back(prices.values(leaf), prices.answer(self._state), leaf)
-            if own is not None:
-                values = own.limits(leaf, [part.xi for part in self._halves[0].parts])
-                mine = pull_back(values, own.answer(self._state), leaf)
-                charge += self._engine.of_all_ranks(mine, self._region.owner)
+        if prices is not None:
+            charge += prices.charge_at(x, prices.answer(self._state))
+        if own is not None:
+            with torch.enable_grad():
+                leaf = x.detach().requires_grad_()
+                values = own.limits(leaf, [part.xi for part in self._training.parts])
+            mine = pull_back(values, own.answer(self._state), leaf)
+            charge += self._engine.of_all_ranks(mine, self._region.owner)
         return charge

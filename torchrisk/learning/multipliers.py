@@ -72,6 +72,10 @@ class Multipliers:
         penalty = self.damping * mine["radius"] * (values / size).nan_to_num(0, 0, 0)
         return gradient_at((mine["x"] + penalty).maximum(self._region.box[0]))
 
+    def charge_at(self, x: Tensor, prices: Tensor) -> Tensor:
+        """`[trials, D]`: the gradient of `prices · values` at x, without the penalty."""
+        return self._linearized(x)[1](prices)
+
     def _linearized(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The values, and a function from prices to the gradient of `prices · values`."""
         with torch.enable_grad():

@@ -23,6 +23,7 @@ from torchrisk.model.game import Game, require_game
 from torchrisk.noise.scenarios import Replay
 
 _STEPS = 300
+_TOLERANCE = 0.01  # on the minimum, as a share of the regret
 _LIMIT_ROWS = 1024  # that stand for a table with probabilities
 _NUMBERS = 1 << 18  # costs in one call
 
@@ -60,20 +61,21 @@ class _Payments:
         self._engine, self._charge = engine, torch.zeros_like(played)
         self._limits = RowLimits(engine) if engine.has_own_limits else None
         posted = [values[trial] for values in (run.multipliers, run.prices) if values is not None]
-        if len(prices := Prices(engine)) != sum(map(len, posted)) or (
-            engine.has_own_limits and not run.own_multipliers
-        ):
+        prices, lacks_multipliers = (
+            Prices(engine),
+            engine.has_own_limits and not run.own_multipliers,
+        )
+        if len(prices) != sum(map(len, posted)) or lacks_multipliers:
             raise TorchriskError("the game's limits are not those that the run had")
         if posted:
-            with torch.enable_grad():
-                values = prices.values(leaf := played.detach().requires_grad_())
-            self._charge = pull_back(values, torch.cat(posted).to(played).expand_as(values), leaf)
+            self._charge = prices.charge_at(
+                played, torch.cat(posted).to(played).expand(len(played), -1)
+            )
         if self._limits is not None and run.own_multipliers:
             by_name = (values[trial].flatten() for values in run.own_multipliers.values())
             self._multipliers = torch.cat([*by_name]).to(played)
-            self._owner = torch.repeat_interleave(torch.from_numpy(self._limits.counts)).to(
-                played.device
-            )
+            counts = torch.from_numpy(self._limits.counts)
+            self._owner = torch.repeat_interleave(counts).to(played.device)
 
     def __call__(
         self, sample: Sample, own: Tensor, played: Tensor, episodes: slice
@@ -125,10 +127,11 @@ def _one_trial(
     for step in range(1, _STEPS + 1):
         y = state["x"]
         risk, slope = map(pooled, _risks(engine, sample, payments, y.expand_as(played), played))
-        # Where the domain is unbounded this holds only near y, so an earlier one is of no use.
+        # The Frank-Wolfe lower bound. In an unbounded domain it holds only near y, so the bounds of
+        # earlier steps are not kept.
         lowest = risk + region.total(slope * (region.vertex(slope, y, 10 * state["radius"]) - y))
         best = best.minimum(risk)
-        if bool(((best - lowest).mean(0) <= 0.01 * (incurred - best).mean(0).abs()).all()):
+        if bool(((best - lowest).mean(0) <= _TOLERANCE * (incurred - best).mean(0).abs()).all()):
             break
         state = projected_step(region, state, slope, None, step)
     return len(played) * (incurred - best).mean(0)
