@@ -68,6 +68,13 @@ def test_check_on_the_papers_example(alpha, modulus):
     assert not report.split.passed
 
 
+def test_one_agents_small_sample_is_no_atom_of_anothers_table():
+    table = tr.Scenarios(np.linspace(0, 1, 1000))
+    agents = [agent(lambda x, o, xi: x * x + xi), agent(lambda x, o, xi: x * x - xi, noise=table)]
+    atoms = tr.check(tr.Game(agents), points=2, samples=64).atoms
+    assert (atoms.passed, atoms.value) == (True, pytest.approx(1 / 64))
+
+
 def test_check_gives_witnesses():
     report = tr.check(
         tr.Game([agent(lambda x, o, xi: xi * x - x * x, noise=Bernoulli(0.3))]), points=4

@@ -169,17 +169,19 @@ def _atoms(problem: Problem, inside: Tensor) -> Finding:
             masses = torch.zeros_like(p).scatter_add_(-1, runs, p.gather(-1, order))
             masses *= needs_var.to(masses)[:, None]
             a, run = divmod(int(masses.argmax()), n)
-            heaviest = max(heaviest, float(masses[a, run]))
-            name = problem.engine.layout.name_of(found.members[a])
-            is_table = problem.engine.has_table(found.key)
-            if heaviest > max(0.01, 0 if is_table else 3 / n):
+            mass = float(masses[a, run])
+            heaviest = max(heaviest, mass)
+            # Each point of a drawn sample has the mass 1 / n, and a few may tie by chance.
+            by_chance = 0 if problem.engine.has_table(found.key) else 3 / n
+            if mass > max(0.01, by_chance):
+                name = problem.engine.layout.name_of(found.members[a])
                 value = float(costs[a, runs[a] == run][0])
                 message = (
                     f"agent {name!r}: at {_brief(x[0])} its cost is exactly {value:.6g} "
-                    f"with probability {heaviest:.3g}, so it has no density (Assumption 3)"
+                    f"with probability {mass:.3g}, so it has no density (Assumption 3)"
                 )
                 witness = {"agent": name, "actions": _plain(problem, x[0]), "cost": value}
-                return Finding(False, heaviest, message, witness)
+                return Finding(False, mass, message, witness)
     return Finding(
         True, heaviest, "no cost of a risk-averse agent has an atom above 1 % (Assumption 3)"
     )
