@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.distributions import Beta
@@ -173,6 +174,16 @@ def test_live_equals_a_replay(learner):
     run = tr.learn(cournot(noises=(rows, rows)), learner, episodes=60)
     assert live.episode == 60
     np.testing.assert_allclose(flat(live.actions), flat(run.actions), atol=1e-12)
+
+
+def test_a_refused_observation_leaves_no_labels_behind():
+    game = tr.Game([agent(lambda x, o, xi: (x - xi[:, 0]) ** 2, noise=None)])
+    live = tr.Live(game, tr.FirstOrder(0.5))
+    with pytest.raises(tr.TorchriskError, match="NaN"):
+        live.observe(pd.Series({"b": math.nan, "a": 0.2}))
+    assert live.observe(pd.Series({"a": 0.2, "b": 0.9}))["0"] == pytest.approx(0.2)
+    live.load_state_dict(tr.Live(game, tr.FirstOrder(0.5)).state_dict())
+    assert live.observe(pd.Series({"c": 0.7, "d": 0.1}))["0"] == pytest.approx(0.7)
 
 
 def test_a_window_follows_a_change_of_regime():

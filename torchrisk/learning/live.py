@@ -34,6 +34,7 @@ class Live:
     first observation, and is never changed.
     """
 
+    #: By name, the labels of the first observation that had any.
     _seen: Mapping[str, Axes] = MappingProxyType({})
 
     def __init__(
@@ -63,6 +64,11 @@ class Live:
                 f"{sorted(counts)}"
             )
         return counts.pop()
+
+    @property
+    def _sample_dims(self) -> int:
+        """An observation has a dimension for its samples only if it has several."""
+        return 1 if self._samples > 1 else 0
 
     @property
     def episode(self) -> int:
@@ -113,10 +119,9 @@ class Live:
         """Whether what a mapping gives to this name has a first dimension of members."""
         if not isinstance(entry := self._game[name], Population):
             return False
-        lead = self._samples > 1
         if not isinstance(noise := entry.agent.noise, Process | None):
             event = noise.values.shape[1:] if isinstance(noise, Rows) else noise._extended_shape()
-            if rows.shape[lead:] == event:
+            if rows.shape[self._sample_dims :] == event:
                 return False
         if rows.shape[:1] != (entry.size,):
             raise TorchriskError(
@@ -143,7 +148,7 @@ class Live:
             elif (labels := self._game[name]._labels) and len(axes_of(xi)) == rows.ndim:
                 wanted = (labels, *[None] * (rows.ndim - 1))
                 rows = aligned("the observation", rows, axes_of(xi), wanted, "the members'")
-            if have := axes_of(xi)[-1:] * (rows.ndim > 1 + (self._samples > 1)):
+            if rows.ndim > 1 + self._sample_dims and (have := axes_of(xi)[-1:]):
                 rows = aligned(
                     "the observation", rows, have, self._labels(name, have), "its columns"
                 )
@@ -196,7 +201,7 @@ class Live:
             if state[key] != mine:
                 raise TorchriskError(f"the state's {key} must be {mine}, got {state[key]}")
         if not state["episode"]:
-            self._player = None
+            self._player, self._seen = None, {}
             return
         other = self._blank()
         player = other._first_player(state["examples"])
@@ -229,6 +234,19 @@ class Live:
         one for each member, `[size, ...]`. An observation that raises an error
         leaves the learner as it was.
         """
+        labels = self._seen
+        try:
+            player = self._play(xi)
+        except BaseException:
+            self._seen = labels
+            raise
+        self._player = player
+        if player.episode in _CHECKED_AT:
+            player.check_gradients(player.state["x"][0])
+        return self.actions
+
+    def _play(self, xi: Any) -> Player:
+        """Check the observation, and play one episode on it."""
         for name in xi if isinstance(xi, Mapping) else ():
             if name not in self._game:
                 raise TorchriskError(f"the observation names {name!r}, which is not an agent")
@@ -239,22 +257,18 @@ class Live:
             player = self._first_player([None if r is None else r[0].clone() for r in rows])
         for name, given, first in zip(self._game, shapes, self._examples, strict=True):
             expected = None if first is None else list(first.shape[1:])
-            if given != expected or (
-                given is None and template(self._game[name]).noise is not None
-            ):
+            is_missing = given is None and template(self._game[name]).noise is not None
+            if given != expected or is_missing:
                 raise TorchriskError(
                     f"agent {name!r}: expected a sample of shape {expected or '[*event]'}, "
                     f"got {given}"
                 )
         blank = torch.zeros(1, self._samples, device="cpu")
+        fresh = [blank if r is None else r for r in rows]
         with ExitStack() as until_played:
             for _, mine in player.parts:
-                fresh = [blank if r is None else r for r in rows]
                 until_played.enter_context(mine.history.extended(fresh))
             _, failure = player.play(player.episode + 1)
             if failure is not None:
                 raise failure
-        self._player = player
-        if player.episode in _CHECKED_AT:
-            player.check_gradients(player.state["x"][0])
-        return self.actions
+        return player
