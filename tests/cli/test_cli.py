@@ -50,6 +50,13 @@ def test_json_is_alone_on_standard_output(command, files):
     assert "3 rows, 2 columns (A, B)" in err
 
 
+def test_data_go_past_an_argument_whose_default_is_an_array(command, files):
+    source = GAME.replace("(table, alpha=1.0)", "(unused=np.ones(2), table=None, alpha=1.0)")
+    Path("mine.py").write_text(f"import numpy as np{source}")
+    found = json.loads(command("solve", "mine.py", "--data", "d.csv", "--json")[1])
+    assert found["actions"]["me"] == pytest.approx(3, abs=1e-3)
+
+
 def test_weights_are_printed_by_ticker(command, files):
     status, out, _ = command(
         "learn", "portfolio", "--data", "d.csv", "--prices", "--episodes", 20, "--no-gap"

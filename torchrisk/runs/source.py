@@ -115,18 +115,12 @@ class Source:
             for key in arguments.keys() - names:
                 raise TorchriskError(f"the game {self.title} has no argument {key!r}; {takes}")
         if self.data is not None:
-            free = [key for key in names if key not in arguments]
-            places = [key for key in _DATA_NAMES if key in free] or [
-                key
-                for key in free
-                if known[key].default in (None, inspect.Parameter.empty)
-                and self._parts()[0] is not None
-            ]
-            if not places:
+            free = {key: known[key].default for key in names if key not in arguments}
+            if (place := self._argument_for_data(free)) is None:
                 raise TorchriskError(
                     f"the game {self.title} has no argument for scenarios; {takes}"
                 )
-            arguments[places[0]] = self.scenarios
+            arguments[place] = self.scenarios
         for key in names:
             if key not in arguments and known[key].default is inspect.Parameter.empty:
                 raise TorchriskError(f"the game {self.title} needs {key}; use --set or --data")
@@ -136,6 +130,13 @@ class Source:
         if not isinstance(game, Game):
             raise TorchriskError(f"{self.game} must give a Game, got {type(game).__name__}")
         return game
+
+    def _argument_for_data(self, defaults: Mapping[str, Any]) -> str | None:
+        """One with a usual name; or in a user's file, the first that has no value by default."""
+        keys = [key for key in _DATA_NAMES if key in defaults]
+        if self._parts()[0] is not None:
+            keys += [k for k, v in defaults.items() if v is None or v is inspect.Parameter.empty]
+        return keys[0] if keys else None
 
     def stored(self) -> dict[str, Any]:
         """Plain data that works from any folder, with hashes of the code and of the scenarios."""
