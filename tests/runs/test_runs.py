@@ -117,6 +117,19 @@ def test_a_damaged_checkpoint_costs_nothing(damage, tmp_path, no_pictures):
     assert_no_doubled_steps(tmp_path)
 
 
+def test_a_killed_extension_loads_as_far_as_it_got(tmp_path, monkeypatch, no_pictures):
+    game = cournot()
+    tr.learn(game, episodes=40, logdir=tmp_path)
+    # A process that is killed has written its checkpoints, and no results.
+    monkeypatch.setattr("torchrisk.runs.checkpoints.Checkpoints.close", lambda *_: None)
+    tr.resume(tmp_path, game, episodes=100, checkpoint_every=30)
+    run = tr.load_run(tmp_path)
+    assert (run.steps[-1], run.settled) == (90, False)
+    assert torch.equal(run.actions["a"], tr.learn(game, episodes=90).actions["a"])
+    (tmp_path / "checkpoint.pt").write_bytes(b"damaged")
+    assert tr.load_run(tmp_path).steps[-1] == 40
+
+
 def test_a_full_disk_costs_nothing(tmp_path, monkeypatch, no_pictures):
     def fill_up(t):
         if t == 25 and full:

@@ -4,8 +4,8 @@ import errno
 import itertools
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +90,11 @@ def read_checkpoint(folder: Path) -> dict[str, Any] | None:
         ) from None
 
 
+def episodes_in(content: Mapping[str, Any]) -> int:
+    """How many episodes a checkpoint or a file of results has."""
+    return content["record"]["steps"][-1]
+
+
 def load_run(folder: Place) -> Run:
     """The `Run` stored in a folder, as far as it got. It executes no code, and needs no game."""
     path = Path(folder).expanduser()
@@ -98,7 +103,13 @@ def load_run(folder: Place) -> Run:
         content = load_tensors(path / RESULTS, "record") if (path / RESULTS).exists() else None
     except Damaged as error:
         raise Damaged(f"{error}; resume the run to write it again") from None
-    content = content or read_checkpoint(path)
+    if content is None:
+        content = read_checkpoint(path)
+    elif (done := episodes_in(content)) < stored["settings"]["episodes"]:
+        # A resumed run that is killed leaves a checkpoint that is later than its results.
+        with suppress(Damaged):
+            if (checkpoint := read_checkpoint(path)) and episodes_in(checkpoint) > done:
+                content = checkpoint
     if content is None:
         raise TorchriskError(f"the run {path} has no results yet; resume it")
     run = make_run(stored["agents"], content["record"], stored["settings"])

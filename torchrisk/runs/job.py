@@ -139,7 +139,7 @@ class Job:
             def open_folder() -> dict[str, Any] | None:
                 held.enter_context(folders.locked(folder))
                 checkpoint = folders.read_checkpoint(folder)
-                if checkpoint and (done := checkpoint["record"]["steps"][-1]) > self.loop.episodes:
+                if checkpoint and (done := folders.episodes_in(checkpoint)) > self.loop.episodes:
                     raise TorchriskError(f"the run has {done} episodes already, and cannot be cut")
                 save_json(folder / folders.SETTINGS, {**stored, "settings": self.settings})
                 return checkpoint
@@ -152,10 +152,10 @@ class Job:
 
     def _require_same_past(self, checkpoint: Mapping[str, Any]) -> None:
         """A `Process` and a moving equilibrium may differ only in the episodes that are to come."""
-        record = checkpoint["record"]
-        episode, at = record["steps"][-1], self.loop.moving_equilibrium
+        episode, at = folders.episodes_in(checkpoint), self.loop.moving_equilibrium
         require_same_processes(self.engine, checkpoint.get("processes", []), episode)
-        if at is not None and not torch.allclose(at(episode).cpu(), record["equilibrium"]):
+        stored = checkpoint["record"]["equilibrium"]
+        if at is not None and not torch.allclose(at(episode).cpu(), stored):
             raise TorchriskError(
                 f"equilibrium({episode}) is not what it was; give resume the run's own function"
             )
