@@ -78,7 +78,8 @@ def _moving(optimizer: Optimizer, known: dict[tuple, _Action]) -> list[_Action]:
             if key not in known:
                 known[key] = _Action(parameters, group)
             known[key].group = group  # loading a state dict makes new groups
-            actions += [known[key]] * any(p.grad is not None for p in parameters)
+            if any(p.grad is not None for p in parameters):
+                actions.append(known[key])
     for action in actions:
         if not bool(action.gradient().isfinite().all()):
             who = f"agent {action.group['name']!r}: " if "name" in action.group else ""

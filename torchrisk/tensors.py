@@ -134,6 +134,11 @@ def _uneven(size: int, turn: int) -> Tensor:
     return 1 + (places * (places + turn) * GOLDEN + turn / 3) % 1
 
 
+def late_shares(count: int) -> np.ndarray:
+    """Numbers in (1/2, 1], from 1. Evenly spaced ones could all meet a cycle in the same phase."""
+    return 1 - np.arange(count) * GOLDEN % 1 / 2
+
+
 def positive(values: Tensor) -> Tensor:
     """Zeros replaced by the others' typical value."""
     found = values[values > 0]

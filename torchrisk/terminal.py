@@ -1,4 +1,4 @@
-"""Progress bars, and keeping other libraries' warnings from the user's terminal."""
+"""What reaches the user's terminal: progress bars, warnings, and counts in words."""
 
 import inspect
 import os
@@ -13,6 +13,11 @@ from typing import Any
 from tqdm import tqdm
 
 _QUICK = 1.0  # seconds within which work shows no progress, unless it is asked to
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" and "2,000 rows"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _is_terminal() -> bool:

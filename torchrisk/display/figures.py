@@ -55,9 +55,8 @@ def grid(drawings: Panels, title: str = "") -> Figure:
     """Panels that can each be cut out, and read at the size of a card in TensorBoard."""
     rows = math.ceil(len(drawings) / _COLUMNS)
     columns = math.ceil(len(drawings) / rows)
-    figure = Picture(
-        figsize=(_CARD[0] * columns, _CARD[1] * rows + 0.3 * bool(title)), layout="constrained"
-    )
+    height = _CARD[1] * rows + (0.3 if title else 0)
+    figure = Picture(figsize=(_CARD[0] * columns, height), layout="constrained")
     cells = figure.subfigures(rows, columns, squeeze=False).flat
     for cell, (name, draw) in zip(cells, drawings.items(), strict=False):
         cell.set_label(name)
@@ -103,11 +102,16 @@ def rule_panels(rules: ShownRules | None) -> Panels:
     return {f"rules/{part}".rstrip("/"): partial(draw, part=part) for part in parts}
 
 
+def _line(axes: Any, x: Any, y: Tensor, label: str) -> Any:
+    (line,) = axes.plot(x, y, linewidth=1.4, marker="o" if len(x) == 1 else None)
+    line.set_label(for_plot(label))
+    return line
+
+
 def band(axes: Any, x: Any, values: Tensor, label: str, positive: bool = False) -> Any:
     """The mean over trials, with a band of one standard deviation."""
     mean, deviation = values.mean(0).cpu(), spread(values).cpu()
-    (line,) = axes.plot(x, mean, linewidth=1.4, marker="o" if len(x) == 1 else None)
-    line.set_label(for_plot(label))
+    line = _line(axes, x, mean, label)
     low = (mean - deviation).maximum(mean / 10) if positive else mean - deviation
     axes.fill_between(x, low, mean + deviation, color=line.get_color(), alpha=0.18, linewidth=0)
     return line
@@ -116,8 +120,7 @@ def band(axes: Any, x: Any, values: Tensor, label: str, positive: bool = False) 
 def fan(axes: Any, x: Any, levels: Tensor, label: str) -> Any:
     """A population's `quantiles`: the median, in bands that hold 80 % of it and all of it."""
     least, low, median, high, most = levels
-    (line,) = axes.plot(x, median, linewidth=1.4, marker="o" if len(x) == 1 else None)
-    line.set_label(for_plot(label))
+    line = _line(axes, x, median, label)
     for ends, shade in (((low, high), 0.25), ((least, most), 0.1)):
         axes.fill_between(x, *ends, color=line.get_color(), alpha=shade, linewidth=0)
     return line
@@ -130,6 +133,12 @@ def zoom(axes: Any) -> None:
     if high > low and len(axes.collections) <= len(axes.lines):  # a population's bands stay whole
         bottom, top = axes.get_ylim()
         axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+
+
+def log_scale(axes: Any) -> None:
+    """For the y axis, unless a line has no value above 0."""
+    if all((line.get_ydata() > 0).any() for line in axes.lines):
+        axes.set_yscale("log")
 
 
 def legend(axes: Any, lines: Sequence[Any], below: bool = True) -> None:

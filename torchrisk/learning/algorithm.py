@@ -36,14 +36,17 @@ class Context:
     cache: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        #: It is fed its samples, unless the loop puts one here that draws them.
+        #: `Live` feeds this one. The loop replaces it with one that draws its samples.
         self.history = History(self.engine)
         #: The gradient of what the agents pay for limits in this episode, `[trials, D]`.
         self.charge: Tensor | float = 0.0
-        #: Those of the shared limits and of the agents' own, if the game has any.
+        #: The multipliers of the shared limits and of the agents' own; None if there are none.
         self.prices = Prices(self.engine) or None
-        self.own = (OwnMultipliers(self.engine) or None) if self.engine.has_own_limits else None
-        self.multipliers = [some for some in (self.prices, self.own) if some is not None]
+        own = OwnMultipliers(self.engine) if self.engine.has_own_limits else None
+        self.own_multipliers = own or None
+        self.multipliers = [
+            some for some in (self.prices, self.own_multipliers) if some is not None
+        ]
 
     def only(self, positions: Sequence[int]) -> "Context":
         """For the learner of the names at these positions. The prices are the same."""
@@ -154,8 +157,8 @@ class Algorithm:
         return [averaging] * len(context.engine.layout.names)
 
     def holders(self, context: Context, key: str) -> Tensor | None:
-        """`[N]`: the agents that the second dimension of this part of the state stands for, if each
-        rank has only those that it evaluates. None for a part that all ranks have whole.
+        """For a tensor of the state that is sharded by agent: a mask `[N]` of the agents in its
+        second dimension. None for a tensor that every rank has whole.
         """
         return context.engine.agents() if key in self._sample_keys else None
 

@@ -1,5 +1,6 @@
 """What the agents have decided in a run, and how much that still moves."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -9,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
-from torchrisk.tensors import GOLDEN
+from torchrisk.tensors import late_shares
 
-PRICES = ("multiplier", "price", "own_multiplier")
-_LOOKS = 16  # recorded points from which a range is taken, in the later half and before it
+PRICE_CURVES = ("multiplier", "price", "own_multiplier")
+_POINTS = 16  # recorded points from which a range is taken, in the later half and before it
 _MOST_NUMBERS = 4096  # of one recorded point, over all trials, that the movement is taken from
-_FIRST = 4  # recorded points, of which fewer have no later half to speak of
+_FIRST = 4  # the fewest recorded points after which the movement is shown
 _GEOMETRIC, _EVEN = 32, 32  # points of the curve, which falls fastest at first
 
 
@@ -67,19 +68,21 @@ def movement(record: Mapping[str, Any], layout: Layout, counts: Sequence[int]) -
     falls to 0 as a run converges, and stays near 0.5 in a drift and near 1 in a cycle.
     """
     trace, ends = record["trace"], np.array(counts)[:, None]
-    earlier = ends ** np.linspace(0, 1, _LOOKS) - 1
-    # Uneven places, since even ones could all meet a cycle in the same phase.
-    later = (ends - 1) * (1 - np.arange(_LOOKS) * GOLDEN % 1 / 2)
+    earlier = ends ** np.linspace(0, 1, _POINTS) - 1
+    later = (ends - 1) * late_shares(_POINTS)
     places = np.concatenate([earlier, later], 1).astype(int)
     places, where = np.unique(places, return_inverse=True)
-    looked = {
-        kind: trace[kind][:, places] for kind in ("action", "output", *PRICES) if kind in trace
+    sampled = {
+        kind: trace[kind][:, places]
+        for kind in ("action", "output", *PRICE_CURVES)
+        if kind in trace
     }
-    path, first, _, starts, _ = Decisions.of({**record, "trace": looked}, layout)
-    for prices in (looked[kind] for kind in PRICES if kind in looked):
+    path, first, _, starts, _ = Decisions.of({**record, "trace": sampled}, layout)
+    for prices in (sampled[kind] for kind in PRICE_CURVES if kind in sampled):
         starts = [*starts, len(first)]
         path, first = torch.cat([path, prices], -1), torch.cat([first, 0 * prices[0, 0]])
-    columns = np.arange(0, len(first), -(-len(first) // max(_MOST_NUMBERS // len(path), _LOOKS)))
+    most_columns = max(_MOST_NUMBERS // len(path), _POINTS)
+    columns = np.arange(0, len(first), math.ceil(len(first) / most_columns))
     parts = np.unique(np.searchsorted(starts, columns, "right"), return_index=True)[1]
     x = path[..., columns].cpu().numpy()[:, where.reshape(len(ends), -1)].astype(float)
     origin = first[columns].cpu().numpy()
@@ -87,7 +90,7 @@ def movement(record: Mapping[str, Any], layout: Layout, counts: Sequence[int]) -
     rounding = torch.finfo(path.dtype).eps ** 0.7 * np.maximum(high, -low)
     whole, recent = (
         np.add.reduceat((span * (span > rounding)) ** 2, parts, -1)
-        for span in (high - low, np.ptp(x[:, :, _LOOKS:], axis=2))
+        for span in (high - low, np.ptp(x[:, :, _POINTS:], axis=2))
     )
     squares = (recent / np.where(whole > 0, whole, 1)).sum(-1)
     return torch.from_numpy(np.sqrt(squares / (whole > 0).sum(-1).clip(1)))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrisk.engine import Drawn, Engine
 from torchrisk.noise.scenarios import Replay
-from torchrisk.tensors import GOLDEN
+from torchrisk.tensors import late_shares
 
 _STRETCHES = 16  # they show any cycle that is longer than about an eighth of the rows
 _FALSE_ALARM = 1e-4  # over all entries of one Replay
@@ -30,15 +30,13 @@ def _replay_drifts(noise: Replay, rows: int) -> bool:
     later = noise.values[rows - length * _STRETCHES : rows].detach().cpu().double()
     later = later.reshape(_STRETCHES, length, -1)
     ratio = length * later.mean(1).var(0) / later.var(1).mean(0)
-    levels = fdtrc(_STRETCHES - 1, _STRETCHES * (length - 1), ratio.numpy())
-    return bool((levels < _FALSE_ALARM / len(levels)).any())
+    p_values = fdtrc(_STRETCHES - 1, _STRETCHES * (length - 1), ratio.numpy())
+    return bool((p_values < _FALSE_ALARM / len(p_values)).any())
 
 
 def _process_drifts(engine: Engine, x: Tensor, episodes: int) -> bool:
-    """Whether the same draws give other samples in other episodes. Those are unevenly spaced,
-    since even ones could all meet a cycle in the same phase.
-    """
+    """Whether the same draws give other samples in other episodes."""
     draws = Drawn(engine, range(1), 0, "iid", _DRAWS).rows(0, _DRAWS)
-    times = (round(episodes * (1 - k * GOLDEN % 1 / 2)) for k in range(_EPISODES))
+    times = (round(episodes * share) for share in late_shares(_EPISODES).tolist())
     last, *earlier = (engine.transformed(draws, x[None], t) for t in times)
     return not all(all(map(torch.equal, last, rows)) for rows in earlier)

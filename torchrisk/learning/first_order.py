@@ -43,8 +43,9 @@ class FirstOrder(Algorithm):
 
     def init(self, context: Context) -> State:
         state = first_state(context.engine.region, context.start(), self.lr)
-        is_guarded = self.lr is None and self.window is None
-        return state | {"last": state["norm"]} if is_guarded else state
+        if self.lr is None and self.window is None:
+            state["last"] = state["norm"]  # zeros; this key turns on the step's safeguards
+        return state
 
     def age(self, t: int) -> int:
         held = self.rows_held(t)

@@ -220,7 +220,11 @@ class _BestResponses:
 
     def _charge(self, x: Tensor) -> Tensor:
         """`[trials, D]`: the gradient of what the agents pay for limits."""
-        prices, own, charge = self._context.prices, self._context.own, torch.zeros_like(x)
+        prices, own, charge = (
+            self._context.prices,
+            self._context.own_multipliers,
+            torch.zeros_like(x),
+        )
         if prices is not None:
             charge += prices.charge_at(x, prices.answer(self._state))
         if own is not None:

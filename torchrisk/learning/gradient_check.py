@@ -37,7 +37,7 @@ def rows_needed(engine: Engine) -> int:
 
 def flaw(engine: Engine, x: Tensor, sample: Sample) -> str | None:
     """In words, the first flaw that is seen in a cost or an own limit, around the actions `x`."""
-    for limits in (False, True)[: 1 + engine.has_own_limits]:
+    for limits in (False, True) if engine.has_own_limits else (False,):
         try:
             with engine.in_step():
                 seen = _Chords(engine, x, _weighted_sum(engine, x, sample, limits)).flaw()

@@ -95,7 +95,7 @@ class Live:
     @property
     def own_multipliers(self) -> dict[str, Tensor] | None:
         """Those of each agent's own limits, `[m]` by name, likewise."""
-        if self._player is None or (own := self._player.own) is None:
+        if self._player is None or (own := self._player.own_multipliers) is None:
             return None
         return own.limits.by_name(own.answer(self._player.state)[0].clone())
 

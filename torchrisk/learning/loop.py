@@ -79,19 +79,23 @@ class Loop:
         self.metrics = Metrics(engine, metrics) if metrics else None
         #: With more ranks than trials, each rank plays all trials for its share of any populations.
         self._is_divided = self.team.size > trials and engine.is_divisible
-        self._mine = range(trials) if self._is_divided else self.team.share(trials)
+        self._my_trials = range(trials) if self._is_divided else self.team.share(trials)
         engine = engine.divided(self.team) if self._is_divided else engine
         # A rank without trials plays trial 0 and reports none of it.
-        played = self._mine or range(1)
+        played = self._my_trials or range(1)
         context = Context(engine, played, seed)
-        self.prices, self.own = context.prices, context.own
+        self.prices, self.own_multipliers = context.prices, context.own_multipliers
         self.rules = context.rules
         limits = sum(map(len, context.multipliers))
         outputs = sum(rule["size"] for rule in self.rules.described)
-        self._width = trials * (
-            engine.layout.size + outputs + 3 * engine.layout.count + 2 * limits + 2
+        # The actions and the rules' outputs; three curves an agent, two a limit, and two errors.
+        a_trial = engine.layout.size + outputs + 3 * engine.layout.count + 2 * limits + 2
+        self._numbers_a_point = trials * a_trial
+        stride = (
+            default_stride(episodes, self._numbers_a_point)
+            if record_every is None
+            else record_every
         )
-        stride = default_stride(episodes, self._width) if record_every is None else record_every
         self.recording = Recording(self.episodes, whole_number("record_every", stride))
         self.team.each(lambda: self._check_memory(learner.parts(context), seed, sampling))
         for its_learner, its_context in learner.parts(context):
@@ -107,15 +111,16 @@ class Loop:
         #: The reference for the errors, `[D]`. If it moves, that of the latest episode.
         self.equilibrium: Tensor | None = None
         self.moving_equilibrium: Callable[[int], Tensor] | None = None
-        self._squares = self.start.new_zeros(len(played))
+        #: `[trials]`: the sum of the squared distances from it, over the episodes so far.
+        self._squared_errors = self.start.new_zeros(len(played))
         #: As of `episode`: all trials' state, and the costs that rank 0's trials saw last.
         self.episode = 0
         self.state: State = {}
         #: Whether `state` is whole. If the ranks divide the agents, it is only when asked for.
         self.has_whole_state = True
         self.costs: Sequence[Costs] = []
-        #: What the verdict needs, and only a finished run is examined for.
-        self._findings: dict[str, Any] = {"is_unfinished": True}
+        #: What the verdict needs besides the curves. It is computed only when the run has finished.
+        self._diagnostics: dict[str, Any] = {"is_unfinished": True}
 
     def _require_replays(self) -> None:
         entries = list(self.engine.game.items())
@@ -131,19 +136,16 @@ class Loop:
     def _check_memory(
         self, parts: Sequence[tuple[Algorithm, Context]], seed: int, sampling: str
     ) -> None:
-        engine, trials = self.engine, max(len(self._mine), 1)
+        engine, trials = self.engine, max(len(self._my_trials), 1)
         number = engine.start.element_size()
-        needed = number * self._width * (self.episodes // self.recording.stride + 1)
+        needed = number * self._numbers_a_point * (self.episodes // self.recording.stride + 1)
         require(needed, engine.device, "the record of this run", "raise record_every")
         if delay := engine.longest_delay:
             needed += 3 * number * trials * engine.layout.size * delay
             require(needed, engine.device, f"a delay of {delay:,}", "use fewer trials")
         for learner, context in parts:
-            rows, agents = (
-                learner.rows_held(self.episodes),
-                context.history.count,
-            )
-            rows = max(rows, learner.limit_rows(self.episodes) if self.own else 0)
+            rows, agents = learner.rows_held(self.episodes), context.history.count
+            rows = max(rows, learner.limit_rows(self.episodes) if self.own_multipliers else 0)
             one_trial = Drawn(context.engine, range(1), seed, sampling, learner.block)
             # The samples, twice while they grow, and about six tensors of costs in a step.
             needed += 2 * (rows + one_trial.block) * one_trial.bytes_a_row(trials)
@@ -156,7 +158,7 @@ class Loop:
             )
 
     def is_whole(self) -> bool:
-        """Whether there are results, and an interrupt did not come between record and state."""
+        """Whether there are results, and the record and the state end at the same episode."""
         return self.recording.steps[-1:] == [self.episode]
 
     def record(self) -> dict[str, Any]:
@@ -169,12 +171,12 @@ class Loop:
             "move": self.state.get("move"),
             "averaging_by_name": self.learner.averaging_by_name(self._player.context, self.state),
             "flaw": self._player.flaw,
-            **self._findings,
+            **self._diagnostics,
         }
         if self.metrics is not None:
             record["metrics"] = self.metrics.tags
-        if self.own is not None:
-            record["own_limits"] = self.own.limits.labels
+        if self.own_multipliers is not None:
+            record["own_limits"] = self.own_multipliers.limits.labels
         if self.rules:
             record["rules"], record["output_start"] = self.rules.described, self._output_start
             record["output_move"] = self.state.get("output_move")
@@ -182,7 +184,7 @@ class Loop:
 
     def restore(self, record: dict[str, Any], state: State) -> None:
         """Go on from a stored `record` and `state`."""
-        device, mine = self.engine.device, self._mine or range(1)
+        device, mine = self.engine.device, self._my_trials or range(1)
         self.recording.extend(
             record["steps"], {k: v.to(device) for k, v in record["trace"].items()}
         )
@@ -195,7 +197,7 @@ class Loop:
                     self._player.state[key] = value[:, on_this_rank[holders]]
             self.state = dict(self._player.state)
             self.has_whole_state = False
-        self._squares = self._player.state.pop("squares")
+        self._squared_errors = self._player.state.pop("squares")
         self._player.state.pop("move", None)  # format 1 has none
         self._player.state.pop("output_move", None)
         self._player.flaw = record.get("flaw")
@@ -208,9 +210,13 @@ class Loop:
         periods = self.team.lead(lambda: [o.every for o in observers if o.every])
         length = 1
 
-        def tell(event: str) -> None:
+        def update() -> None:
             for observer in observers:
-                getattr(observer, event)(self)
+                observer.update(self)
+
+        def close() -> None:
+            for observer in observers:
+                observer.close(self)
 
         def needs_state() -> bool:
             return any(observer.needs_state(self) for observer in observers)
@@ -225,16 +231,16 @@ class Loop:
                         self._check_gradients()
                     if self._is_divided and self.team.lead(needs_state):
                         self._gather_state()
-                    self.team.lead(lambda: tell("update"))
-                    longest = max(_STRETCH_NUMBERS // self._width, 8)
+                    self.team.lead(update)
+                    longest = max(_STRETCH_NUMBERS // self._numbers_a_point, 8)
                     length = max(1, min(4 * length, longest, int(_REPORT_SECONDS / seconds)))
-                self._findings = self._once(self._examine)
+                self._diagnostics = self._once(self._examine)
         except BaseException:
             for observer in observers:
                 with suppress(TorchriskError):  # the first failure is the one to report
                     observer.close(self)
             raise
-        self.team.lead(lambda: tell("close"))
+        self.team.lead(close)
 
     def _once(self, work: Callable[[], T]) -> T:
         """By rank 0; or if the ranks divide the agents, by all together."""
@@ -298,11 +304,14 @@ class Loop:
                 failures.append(failure)
             trace = self._trace(rows, first)
             state = self._player.state
-            state = state | {"squares": self._squares, "move": state["x"] - self._player.previous}
+            state = state | {
+                "squares": self._squared_errors,
+                "move": state["x"] - self._player.previous,
+            }
             if self.rules:
                 ends = self.rules.outputs(torch.stack([state["x"], self._player.previous]))
                 state["output_move"] = ends[0] - ends[1]
-            count = len(self._mine)
+            count = len(self._my_trials)
             trace, state = ({k: v[:count] for k, v in part.items()} for part in (trace, state))
             return _Stretch(self._player.episode, trace, state, time.perf_counter() - began)
 
@@ -351,9 +360,11 @@ class Loop:
             squares = (every - reference).square().sum(-1)
             trace["distance"] = squares.sqrt()[:, places]
             # Summed in order and in float64, so that where a stretch ends changes no digit.
-            sums = torch.cat([self._squares[:, None].double(), squares.double()], 1).cumsum(1)
+            sums = torch.cat([self._squared_errors[:, None].double(), squares.double()], 1).cumsum(
+                1
+            )
             sums = sums[:, 1:]
-            self._squares = sums[:, -1]
+            self._squared_errors = sums[:, -1]
             counts = torch.arange(first, first + len(rows), device=sums.device)
             trace["time_averaged"] = (sums / counts).to(action.dtype)[:, places]
         return trace

@@ -18,7 +18,9 @@ from torchrisk.tensors import is_finite
 _SURGE = 0.1  # a violation far above the usual is penalised as one of 1 / _SURGE times that
 _MEMORY = 4  # the usual violation is that of about the last 1 / _MEMORY of the episodes
 RECENCY = 4  # the reported price weighs episode t by t to this power, which lags little
-_RUNAWAY = 1e21  # times its least step, 1e12 times its first: the costs are then lost in rounding
+#: A price has diverged at this multiple of its least step, which is 1e12 times its first step.
+#: Beside such a price, the costs are lost in rounding.
+_RUNAWAY = 1e21
 
 
 class Multipliers:
@@ -47,7 +49,7 @@ class Multipliers:
         """`[trials, m]`, with the graph along which the agents pay."""
         raise NotImplementedError
 
-    def _share(self, money: Tensor) -> Tensor:
+    def _share(self, amount: Tensor) -> Tensor:
         """`[trials, m]`: each limit's share of an amount by agent, `[trials, N]`."""
         raise NotImplementedError
 
@@ -84,15 +86,15 @@ class Multipliers:
         return values.detach(), lambda prices: pull_back(values, prices, leaf)
 
     def _unit(self, x: Tensor, estimate: Estimate) -> Tensor:
-        """`[trials, m]`: the price at which a limit pulls as hard as the costs do."""
+        """`[trials, m]`: the price at which a limit's gradient is as large as the costs'."""
         engine = self._engine
-        reach = first_state(engine.region, x, None)["radius"]
+        radius = first_state(engine.region, x, None)["radius"]
         with torch.no_grad():
             moved = engine.region.retract(x + (engine.probes[1] - engine.probes[0]))
             here = self.values(x)
             change = (self.values(moved) - here).abs() + here.abs()
-        money = self._share(engine.region.total(estimate.gradient.abs() * reach))
-        unit = torch.where(money > 0, money, self._share(estimate.risk.abs())) / change
+        amount = self._share(engine.region.total(estimate.gradient.abs() * radius))
+        unit = torch.where(amount > 0, amount, self._share(estimate.risk.abs())) / change
         return torch.where(unit.isfinite() & (unit > 0), unit, 1)
 
     def step(self, state: State, estimate: Estimate, t: int, age: int) -> State:

@@ -34,13 +34,11 @@ class Optimistic(FirstOrder):
         ahead has changed the gradient lately. So it settles near one over the game's curvature.
         Prices are posted once an episode, and both gradients pay the same.
         """
-        engine, region, x = context.engine, context.engine.region, state["x"]
-        rows, charge = self._rows(context, t), context.charge
-        here = engine.estimate(x, rows)
-        here = here._replace(gradient=here.gradient + charge)
+        region, x, rows = context.engine.region, state["x"], self._rows(context, t)
+        here = context.estimate(state, rows)
         if self.lr is not None:
             ahead = region.project(x - given_rate(self.lr, t) * here.gradient)
-            gradient = engine.estimate(ahead, rows).gradient + charge
+            gradient = context.estimate({"x": ahead}, rows).gradient
         else:
             keep = retained(self.age(t))
             turning, typical = keep**0.5 * state["turning"], (1 - keep) ** 0.5 * state["norm"]
@@ -48,7 +46,7 @@ class Optimistic(FirstOrder):
             rate = state["radius"] / size
             move = region.project(x - rate * here.gradient) - x
             share = (1 - 1e-6) * size / torch.hypot(size, region.magnitude(move) / rate)
-            gradient = engine.estimate(x + share * move, rows).gradient + charge
+            gradient = context.estimate({"x": x + share * move}, rows).gradient
             turn = region.magnitude(region.project(x - rate * gradient) - x - move) / rate
             state = state | {"turning": turning.hypot(turn)}
         return self._move(context, state, gradient, t), here

@@ -113,7 +113,8 @@ class Optimizers:
     def _runner(self, x: Tensor, trial: int) -> _Runner:
         parameters, start = list[tuple[Any, Any]](), 0
         for shape in self._layout.tensor_shapes():
-            columns = slice(start, start := start + torch.Size(shape).numel())
+            columns = slice(start, start + math.prod(shape))
+            start = columns.stop
             if self._is_mine[columns.start]:
                 parameters.append((nn.Parameter(x[trial, columns].reshape(shape).clone()), columns))
         with self._seeded(trial, 0):
@@ -135,9 +136,10 @@ class Optimizers:
                 f"the optimizer must hold just the parameters that it is given, {_EXAMPLE}. To "
                 "keep one of a module's fixed, call requires_grad_(False) on it"
             )
-        if schedulers and getattr(schedulers[0], "optimizer", None) is not optimizer:
+        scheduler = schedulers[0] if schedulers else None
+        if schedulers and getattr(scheduler, "optimizer", None) is not optimizer:
             raise TorchriskError("the second result must be a scheduler of the optimizer before it")
-        return _Runner(optimizer, next(iter(schedulers), None), slice(trial, trial + 1), parameters)
+        return _Runner(optimizer, scheduler, slice(trial, trial + 1), parameters)
 
     def step(self, x: Tensor, gradient: Tensor, risk: Tensor, t: int) -> Tensor:
         """Where the optimizers move from `x` in episode t, `[trials, D]`.
@@ -167,17 +169,13 @@ class Optimizers:
         for runner in self._runners:
             count = runner.trials.stop - runner.trials.start
             for path, value in _numbers(_state_dicts(runner)):
-                is_tensor = isinstance(value, Tensor)
-                tensor = (
-                    value.detach()
-                    if is_tensor
-                    else torch.tensor(float(value), dtype=torch.float64, device="cpu")
-                )
+                if isinstance(value, Tensor):
+                    tensor = value.detach()
+                else:
+                    tensor = torch.tensor(float(value), dtype=torch.float64, device="cpu")
                 if not (self._is_shared and path[1] == "state" and tensor.ndim):
                     tensor = tensor.expand(count, *tensor.shape)
-                # A NumPy number rounds in its own dtype, so that is kept.
-                kind = is_tensor if isinstance(value, Tensor | int | float) else value.dtype.name
-                rows.setdefault(json.dumps([kind, *path]), []).append(tensor)
+                rows.setdefault(json.dumps([_kind_of(value), *path]), []).append(tensor)
         return {key: torch.cat(tensors) for key, tensors in rows.items()}
 
     def load(self, state: State) -> None:
@@ -233,6 +231,15 @@ def _numbers(value: Any, path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
     elif isinstance(value, list | tuple):
         for k, item in enumerate(value):
             yield from _numbers(item, (*path, [k]))
+
+
+def _kind_of(value: Any) -> bool | str:
+    """True for a tensor and False for a Python number. A NumPy number rounds in its own dtype, so
+    for that it is the dtype's name.
+    """
+    if isinstance(value, Tensor):
+        return True
+    return False if isinstance(value, int | float) else value.dtype.name
 
 
 def _put(container: Any, path: Sequence[Any], value: Any) -> Any:

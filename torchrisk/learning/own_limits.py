@@ -11,9 +11,9 @@ from torchrisk.learning.multipliers import RECENCY, Multipliers
 from torchrisk.learning.state import State
 from torchrisk.learning.steps import average, natural_sizes
 
-#: An agent's limits may pull so many times as hard as its cost, and this much more for each sample
-#: seen. At an equilibrium they pull as hard, unless the domain takes up most of their force.
-_FIRST_PULL, _PULL_A_SAMPLE = 4.0, 1 / 32
+#: The gradient of what an agent pays for its limits may be so many times that of its cost, and this
+#: much more for each sample seen. At an equilibrium inside the domain, the ratio is 1.
+_FIRST_RATIO, _RATIO_A_SAMPLE = 4.0, 1 / 32
 
 
 class OwnMultipliers(Multipliers):
@@ -28,12 +28,12 @@ class OwnMultipliers(Multipliers):
         self._counts = torch.from_numpy(self.limits.counts).to(engine.device)
         self._owner = torch.repeat_interleave(self._counts)
         self._rows: Sequence[Tensor] = []
-        self._is_too_early, self._most_pull = False, 0.0
+        self._is_too_early, self._largest_ratio = False, 0.0
         self._is_noisy = torch.from_numpy(
             np.repeat([len(xi) > 1 for xi in engine.examples], engine.layout.counts)
         ).to(engine.device)
         self._is_resting = torch.zeros_like(self._is_noisy)
-        self._reach = natural_sizes(engine.region, engine.start)
+        self._sizes = natural_sizes(engine.region, engine.start)
         self._charge = torch.zeros_like(engine.start)
 
     def begin(self, rows: Sequence[Tensor], stop: int, is_resting: Tensor) -> None:
@@ -44,7 +44,7 @@ class OwnMultipliers(Multipliers):
         self._rows, self._is_resting = rows, is_resting
         # One sample has no spread, which a limit may need.
         self._is_too_early = stop == 1 and bool(self._is_noisy.any())
-        self._most_pull = _FIRST_PULL + _PULL_A_SAMPLE * stop
+        self._largest_ratio = _FIRST_RATIO + _RATIO_A_SAMPLE * stop
 
     def values(self, x: Tensor) -> Tensor:
         mine = self.limits(x, self._rows)
@@ -73,14 +73,14 @@ class OwnMultipliers(Multipliers):
 
     def _ascend(self, mine: State, values: Tensor, estimate: Estimate, t: int, age: int) -> State:
         """After one very bad early sample, no action may meet a limit until more have come. The
-        multipliers would grow without bound meanwhile, so they stop rising once they pull far
-        harder than the agent's cost does.
+        multipliers would grow without bound meanwhile, so they stop rising once their gradient is
+        far larger than that of the agent's cost.
         """
         limits, cost = (
-            self._engine.region.total(force.abs() * self._reach)
-            for force in (self._charge, estimate.gradient - self._charge)
+            self._engine.region.total(gradient.abs() * self._sizes)
+            for gradient in (self._charge, estimate.gradient - self._charge)
         )
-        is_held = (self._is_noisy & (limits > self._most_pull * cost))[:, self._owner]
+        is_held = (self._is_noisy & (limits > self._largest_ratio * cost))[:, self._owner]
         is_rising = torch.where(self._is_equality, values * mine["x"], values) > 0
         allowed = torch.where((is_held & is_rising) | self._is_resting[..., self._owner], 0, values)
         recent = average(mine["value"], values, age, RECENCY)

@@ -16,6 +16,7 @@ from torchrisk.display.figures import (
     grid,
     heading,
     legend,
+    log_scale,
     rule_panels,
     zoom,
 )
@@ -99,15 +100,8 @@ def _by_agent(axes: Any, agents: Descriptions, run: RunData, kind: str, title: s
     axes.set_title(heading(title, len(lines), len(agents)))
 
 
-def _log_scale(axes: Any) -> None:
-    if all((line.get_ydata() > 0).any() for line in axes.lines):
-        axes.set_yscale("log")
-
-
 def _convergence(axes: Any, run: RunData) -> None:
-    assert run._movement is not None
-    steps = run.steps[[count - 1 for count in run._movement["counts"]]]
-    band(axes, steps, run._movement["values"], "", True)
+    band(axes, *run._movement_curve(), "", positive=True)
     axes.set(ylim=(0, 1.05), ylabel="recent range / whole range")
     axes.set_title(
         "Settled" if run.settled else "Not settled",
@@ -123,11 +117,11 @@ def _risks(axes: Any, agents: Descriptions, run: RunData) -> None:
 
 def _error(axes: Any, agents: Descriptions, run: RunData) -> None:
     if run.equilibrium:
-        band(axes, run.steps, run.curves["error/distance"], "", True)
+        band(axes, run.steps, run.curves["error/distance"], "", positive=True)
         axes.set_title("Distance from the equilibrium")
     else:
         _by_agent(axes, agents, run, "grad_norm", "Length of the gradient")
-    _log_scale(axes)
+    log_scale(axes)
 
 
 def _prices(axes: Any, run: RunData, every: Sequence[str], title: str) -> None:

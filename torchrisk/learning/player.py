@@ -1,4 +1,4 @@
-"""A learner at play: its state, advanced one checked episode at a time."""
+"""A learner with its state, which advances one episode at a time and checks each step."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from torchrisk.learning.adapter import Adapter
 from torchrisk.learning.algorithm import Algorithm, Context
 from torchrisk.learning.asynchrony import Asynchrony, for_each_name
 from torchrisk.learning.run import Trace
-from torchrisk.learning.state import part, prefixed
+from torchrisk.learning.state import State, part, prefixed
 from torchrisk.model.agent import action_tensors, has_limits
 from torchrisk.model.game import Game
 from torchrisk.model.population import template
@@ -68,7 +68,8 @@ def _limit_rows(learner: Algorithm, context: Context, t: int) -> list[Tensor]:
 class Player:
     def __init__(self, context: Context, learner: Algorithm, awake: Any = 1.0) -> None:
         self.context, self.learner, self.parts = context, learner, learner.parts(context)
-        self.engine, self.prices, self.own = context.engine, context.prices, context.own
+        self.engine = context.engine
+        self.prices, self.own_multipliers = context.prices, context.own_multipliers
         with self.engine.in_step():
             self.state = learner.init(self.context)
         for multipliers in context.multipliers:
@@ -77,14 +78,13 @@ class Player:
         self.state |= self.asynchrony.init(self.state["x"])
         #: `[N]`: whether an agent never moves.
         self.is_fixed = torch.zeros_like(self.engine.agents())
-        for its_context in (
-            its_context for learner, its_context in self.parts if not learner.moves
-        ):
-            self.is_fixed |= its_context.engine.agents()
+        for its_learner, its_context in self.parts:
+            if not its_learner.moves:
+                self.is_fixed |= its_context.engine.agents()
         self.episode = 0
         #: The actions before the latest episode.
         self.previous = self.state["x"]
-        #: What the latest episode weighed.
+        #: The samples' costs in the latest episode.
         self.costs: Sequence[Costs] = []
         #: Why the gradients are not to be trusted, if `check_gradients` has seen a reason.
         self.flaw: str | None = None
@@ -96,39 +96,48 @@ class Player:
         For each episode it gives what is to be recorded, `[trials, ...]` by kind. If the engine's
         fast path is then found to have gone wrong, all are played again on a slower one.
         """
-        before, failed = (self.state, self.episode), None
+        before, earlier_failure = (self.state, self.episode), None
         while True:
-            rows, failure = list[Trace](), None
-            for k, (_, its_context) in enumerate(self.parts):
-                its_context.history.restore(part(f"history/{k}", self.state), self.episode)
-            try:
-                # `_step` looks for what NumPy would warn of.
-                with self.engine.in_step(), np.errstate(all="ignore"):
-                    np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
-                    while self.episode < stop:
-                        estimate = self._step()
-                        rows.append(self._row(estimate))
-                        self.costs = estimate.costs
-            except Exception as error:
-                failure = error
+            rows, failure = self._try_to_play(stop)
             if isinstance(failure, TorchriskError | None):
-                is_repeated = not self.engine.audit()
+                must_replay = not self.engine.audit()
             else:  # the fast path may be what has raised
-                is_repeated = self.engine.slow_down()
+                must_replay = self.engine.slow_down()
             if (division := self.engine.division) is not None:
-                is_repeated = division.ranks.is_true_on_any(is_repeated)
-                if failure is not None and not is_repeated:
+                must_replay = division.ranks.is_true_on_any(must_replay)
+                if failure is not None and not must_replay:
                     return [], failure
-            if not is_repeated:
+            if not must_replay:
                 state = self.learner.completed(self.context, self.state, self.episode)
                 if state is not None or not rows:
-                    self.state = state or self.state
-                    for k, (_, its_context) in enumerate(self.parts):
-                        stored = prefixed(f"history/{k}", its_context.history.stored(self.episode))
-                        self.state = self.state | stored
-                    return rows, failure or failed
-                stop, failed = self.episode, failure  # play again, and stop before the failure
+                    self.state = (state or self.state) | self._histories()
+                    return rows, failure or earlier_failure
+                # The failed step has changed the learner's cache. Play again, and stop before it.
+                stop, earlier_failure = self.episode, failure
             self.state, self.episode = before
+
+    def _try_to_play(self, stop: int) -> tuple[list[Trace], Exception | None]:
+        rows = list[Trace]()
+        for k, (_, its_context) in enumerate(self.parts):
+            its_context.history.restore(part(f"history/{k}", self.state), self.episode)
+        try:
+            # `_step` looks for what NumPy would warn of.
+            with self.engine.in_step(), np.errstate(all="ignore"):
+                np.setbufsize(256)  # until the block ends; more makes NumPy copy short rows
+                while self.episode < stop:
+                    estimate = self._step()
+                    rows.append(self._row(estimate))
+                    self.costs = estimate.costs
+        except Exception as error:
+            return rows, error
+        return rows, None
+
+    def _histories(self) -> State:
+        """The samples that cannot be drawn again from the seed, as a part of the state."""
+        state = State()
+        for k, (_, its_context) in enumerate(self.parts):
+            state |= prefixed(f"history/{k}", its_context.history.stored(self.episode))
+        return state
 
     def holders(self, key: str) -> Tensor | None:
         """As `Algorithm.holders`, for the whole state."""
@@ -153,9 +162,9 @@ class Player:
         row["cvar"], row["var"] = estimate.risk, estimate.var
         if self.prices is not None:
             row["prices"] = self.prices.answer(self.state)
-        if self.own is not None:
-            row["own_multiplier"] = self.own.answer(self.state)
-            row["violation/own"] = self.own.violation(self.state)
+        if self.own_multipliers is not None:
+            row["own_multiplier"] = self.own_multipliers.answer(self.state)
+            row["violation/own"] = self.own_multipliers.violation(self.state)
         return row
 
     def _step(self) -> Estimate:
@@ -168,7 +177,7 @@ class Player:
             self._begin(t, is_asleep)
             state, estimate = self.learner.step(self.context, self.state, t)
             if not (is_finite(estimate.risk) and is_finite(estimate.gradient)):
-                self._blame(estimate)
+                self._raise_for_non_finite(estimate)
             if is_asleep is not None:
                 state = self.learner.with_sleepers(self.context, self.state, state, is_asleep)
             for multipliers in self.context.multipliers:
@@ -187,22 +196,21 @@ class Player:
         """The samples of episode t arrive, and the prices are posted."""
         for _, its_context in self.parts:
             its_context.history.begin(t, self.state["x"])
-        if self.own is not None:
+        if self.own_multipliers is not None:
             rows = [
                 xi
                 for learner, its_context in self.parts
                 for xi in _limit_rows(learner, its_context, t)
             ]
             stop = t * min(learner.samples for learner, _ in self.parts)
-            self.own.begin(
-                rows, stop, self.is_fixed if is_asleep is None else self.is_fixed | is_asleep
-            )
+            is_resting = self.is_fixed if is_asleep is None else self.is_fixed | is_asleep
+            self.own_multipliers.begin(rows, stop, is_resting)
         if self.context.multipliers:
             charge = sum((some.charge(self.state) for some in self.context.multipliers), 0.0)
             for _, its_context in self.parts:
                 its_context.charge = charge
 
-    def _blame(self, estimate: Estimate) -> None:
+    def _raise_for_non_finite(self, estimate: Estimate) -> None:
         region, layout = self.engine.region, self.engine.layout
         sizes = {"cost": estimate.risk, "gradient": region.total(estimate.gradient.abs())}
         for what, values in sizes.items():

@@ -65,9 +65,8 @@ class Prices(Multipliers):
     @property
     def curves(self) -> dict[str, int]:
         """How many curves of each kind `trace` gives."""
-        counts = {
-            key: len(part) for key, part in self.split(torch.empty(len(self), device="cpu")).items()
-        }
+        parts = self.split(torch.empty(len(self), device="cpu"))
+        counts = {key: len(part) for key, part in parts.items()}
         return counts | {_VIOLATIONS[key]: count for key, count in counts.items()}
 
     def trace(self, actions: Tensor, prices: Tensor) -> dict[str, Tensor]:
@@ -79,6 +78,6 @@ class Prices(Multipliers):
 
     def step(self, state: State, estimate: Estimate, t: int, age: int) -> State:
         # The rows stand for the equalities, which must agree with them wherever the agents go.
-        if self._rows is not None and t.bit_count() == 1:
+        if self._rows is not None and t.bit_count() == 1:  # in episodes 1, 2, 4, 8, ...
             require_affine(self._engine, self._rows, self._markets, state["x"][0])
         return super().step(state, estimate, t, age)

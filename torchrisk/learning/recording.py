@@ -1,5 +1,6 @@
 """The record of a run, thinned so that its size is bounded."""
 
+import math
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -14,7 +15,7 @@ _MOST_NUMBERS = 1 << 23
 def default_stride(episodes: int, numbers_a_point: int) -> int:
     """A power of two, so that a longer run records a subset of a shorter one's episodes."""
     points = max(2 * LEAST_POINTS, min(_MOST_POINTS, _MOST_NUMBERS // numbers_a_point))
-    return 1 << (-(-episodes // points) - 1).bit_length()
+    return 2 ** math.ceil(math.log2(math.ceil(episodes / points)))
 
 
 class Recording:

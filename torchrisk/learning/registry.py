@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from dataclasses import MISSING
 from typing import Any
 
 from torchrisk.errors import TorchriskError
@@ -51,12 +52,12 @@ def described(given: Any, game: Game) -> dict[str, Any]:
     """What a run's settings say of one learner, or of those by name."""
     (first, _), *rest = found = distinct(given, game)
     if not rest:
-        return _described(first)
-    learners = [_described(learner) | {"agents": names} for learner, names in found]
+        return _described_alone(first)
+    learners = [_described_alone(learner) | {"agents": names} for learner, names in found]
     return {"learner": ByAgent.name, "options": {}, "learners": learners}
 
 
-def _described(learner: Any) -> dict[str, Any]:
+def _described_alone(learner: Any) -> dict[str, Any]:
     """A user's subclass has the `name` of its base, so its own is added."""
     kind = type(learner)
     found: dict[str, Any] = {
@@ -109,7 +110,7 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.item() if math.prod(value.shape) == 1 else value.tolist()
     if isinstance(value, Algorithm | Learner):
-        return _described(value)
+        return _described_alone(value)
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value if isinstance(value, str | int | float | None) else SCHEDULE
@@ -126,8 +127,8 @@ def with_settings(kind: Any, name: str, settings: Mapping[str, Any]) -> Any:
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     known = [field.name for field in fields]
     for field in fields:
-        has_default = (field.default, field.default_factory) != (dataclasses.MISSING,) * 2
-        if not has_default and field.name not in settings:
+        is_required = field.default is MISSING and field.default_factory is MISSING
+        if is_required and field.name not in settings:
             raise TorchriskError(f"the {name} learner needs the setting {field.name!r}")
     for key in settings:
         if key not in known:

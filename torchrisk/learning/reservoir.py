@@ -28,7 +28,7 @@ SIZE = 128
 #: The keys in a state of the kept samples, and of the recent costs.
 SAMPLE_KEYS = "kept", "recent"
 _IN_TAIL = 32  # a quarter of them, which leaves room for the order to change with the actions
-_FIRST = 16  # these are never dropped: a fair sample, for the mean's share of a MeanCVaR
+_FIRST = 16  # these are never dropped: a random sample, for the mean's share of a MeanCVaR
 _LEAST_WINDOW = 4  # ranks on each side of the VaR over which it is smoothed, at the least
 _VAR_DECAY = 0.7  # the VaR's step falls as samples to this power; below 1 it needs no exact slope
 _FLAT = 1e-9  # a spread below this share of the usual deviation is rounding within one atom
@@ -50,7 +50,7 @@ class OrderWeights(NamedTuple):
     slope: Tensor  # gives the spread: how much the costs fall over half of that window
     window: Tensor  # the probability of that half
     alpha: Tensor
-    gathering: Tensor
+    gathering: Tensor  # whether the reservoir still takes in worse samples
 
     @classmethod
     def of(cls, costs: Costs, size: int, m: int, samples: int) -> "OrderWeights":
@@ -70,20 +70,20 @@ class OrderWeights(NamedTuple):
 
 
 def _weigh(
-    costs: Costs, ranks: OrderWeights, m: int, t: int, score: Tensor, usual: Tensor
+    costs: Costs, by_rank: OrderWeights, m: int, t: int, score: Tensor, usual: Tensor
 ) -> tuple[Weighed, Tensor, State]:
     """The model's weights, those of its error by the m fresh costs at the end, and the new state.
 
     The running VaR is `score` spreads above the reservoir's, so it moves at once with the costs
     and has no unit. Where the spread is 0, the `usual` deviation stands in.
     """
-    kept, fresh, alpha = costs.values[..., :-m], costs.values[..., -m:], ranks.alpha
-    order, corrects = descending(kept), ~ranks.gathering
+    kept, fresh, alpha = costs.values[..., :-m], costs.values[..., -m:], by_rank.alpha
+    order, corrects = descending(kept), ~by_rank.gathering
     ordered = kept.gather(-1, order)
     top = ordered[..., :1]
     level, spread, modelled = (
         ((ordered - top) * weights).sum(-1, keepdim=True)  # exact zeros where the costs tie
-        for weights in (ranks.edge, ranks.slope, ranks.tail)
+        for weights in (by_rank.edge, by_rank.slope, by_rank.tail)
     )
     usual = average(usual, (fresh - top - level).abs().mean(-1, keepdim=True), t)
     var = top + level + score * torch.where(spread > _FLAT * usual, spread, usual)
@@ -92,12 +92,12 @@ def _weigh(
     # What the fresh weights lack of 1 goes to the samples at the VaR. An error in the VaR then
     # changes the gradient only in the second order, and an episode without a tail sample counts.
     model, error = torch.zeros_like(costs.values), torch.zeros_like(costs.values)
-    model.scatter_(-1, order, ranks.tail.expand_as(kept))
-    error.scatter_(-1, order, corrects * (missing * ranks.edge - ranks.tail))
+    model.scatter_(-1, order, by_rank.tail.expand_as(kept))
+    error.scatter_(-1, order, corrects * (missing * by_rank.edge - by_rank.tail))
     error[..., -m:] = corrects * beyond
     # `alpha / window` is Newton's step on the paper's L(x, nu), in spreads.
-    damping = (ranks.window * m * (ranks.window * m * t + 1) ** -_VAR_DECAY).clamp_max(0.5)
-    score = score - corrects * damping * alpha / ranks.window * missing
+    damping = (by_rank.window * m * (by_rank.window * m * t + 1) ** -_VAR_DECAY).clamp_max(0.5)
+    score = score - corrects * damping * alpha / by_rank.window * missing
     risk = torch.where(corrects, var + (beyond * (fresh - var)).sum(-1, True), top + modelled)
     share = column(costs.measures.share, kept)
     if isinstance(share, Tensor) or share != 1:
@@ -132,23 +132,20 @@ class Reservoir:
     def init(self, context: Context) -> State:
         engine = context.engine
         zeros = engine.start.new_zeros(len(context.trials), engine.layout.count)
-        copies, sample = 4, max(xi[0].numel() for xi in engine.examples) * zeros.element_size()
-        of_costs = engine.has_composites * RECENT * zeros.element_size()
+        agents = context.history.count
+        # For each agent in each trial, with about four copies alive during a step.
+        numbers = (self.size + self.samples) * max(xi[0].numel() for xi in engine.examples)
+        state = {"score": zeros, "usual": zeros}
+        if engine.has_composites:
+            numbers += RECENT
+            state["recent"] = zeros.new_zeros(len(zeros), agents, 0)
         require(
-            copies
-            * len(zeros)
-            * context.history.count
-            * ((self.size + self.samples) * sample + of_costs),
+            4 * len(zeros) * agents * numbers * zeros.element_size(),
             engine.device,
-            f"keeping {self.size:,} samples for each of {context.history.count:,} agents",
+            f"keeping {self.size:,} samples for each of {agents:,} agents",
             "use fewer trials, or FirstOrder with a window",
         )
-        recent = (
-            {"recent": zeros.new_zeros(len(zeros), context.history.count, 0)}
-            if engine.has_composites
-            else {}
-        )
-        return {"score": zeros, "usual": zeros} | recent
+        return state
 
     def is_filling(self, t: int) -> bool:
         return t * self.offered <= self.size
@@ -201,14 +198,14 @@ class Reservoir:
             running.update({k: state[k][:, costs.agents, None] for k in ("score", "usual")})
             gathering, error = None, None
             if costs.noisy and costs.measures.is_cvar:
-                ranks = self._ranks(context, costs, t)
-                weighed, error, after = _weigh(costs, ranks, m, t, **running)
+                by_rank = self._order_weights(context, costs, t)
+                weighed, error, after = _weigh(costs, by_rank, m, t, **running)
                 running.update(after)
-                gathering = ranks.gathering
+                gathering = by_rank.gathering
             elif costs.noisy and costs.measures.is_other_built_in:
                 gathering = torch.tensor(has_worst_case(costs), device=engine.device)
-                fair = _FIRST if gathering else self.size
-                weighed, scores = with_recent(costs, m, fair, state["recent"][:, places])
+                n_random = _FIRST if gathering else self.size
+                weighed, scores = with_recent(costs, m, n_random, state["recent"][:, places])
                 if "recent" not in new:
                     new["recent"] = scores.new_zeros(len(scores), history.count, scores.shape[2])
                 new["recent"][:, places] = scores
@@ -228,13 +225,13 @@ class Reservoir:
         error = None if corrected else engine.estimate_of(*given, lambda _: errors[0]).gradient
         return estimate, error, running
 
-    def _ranks(self, context: Context, costs: Costs, t: int) -> OrderWeights:
+    def _order_weights(self, context: Context, costs: Costs, t: int) -> OrderWeights:
         """They are the same for good from the episode in which all have stopped gathering."""
-        since, ranks = context.cache.get(key := f"ranks {costs.key}", (math.inf, None))
+        since, by_rank = context.cache.get(key := f"ranks {costs.key}", (math.inf, None))
         if t < since:
-            ranks = OrderWeights.of(costs, self.size, self.offered, (t - 1) * self.offered)
-            context.cache[key] = math.inf if bool(ranks.gathering.any()) else t, ranks
-        return ranks
+            by_rank = OrderWeights.of(costs, self.size, self.offered, (t - 1) * self.offered)
+            context.cache[key] = math.inf if bool(by_rank.gathering.any()) else t, by_rank
+        return by_rank
 
 
 def _on_the_last(costs: Costs, m: int) -> Weighed:

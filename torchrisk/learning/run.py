@@ -99,10 +99,10 @@ def make_run(agents: Descriptions, record: dict[str, Any], settings: dict[str, A
         curves |= {f"{kind}/{k}": curve for k, curve in enumerate(trace[kind].unbind(-1))}
     last = {kind: trace[kind][:, -1].clone() for kind in ("multiplier", "price") if kind in trace}
     own, labels = None, dict(zip(layout.names, record.get("own_limits", ()), strict=False))
-    for kind in OWN_CURVES if labels else ():
-        for name, values in layout.split_limits(trace[kind], record["own_limits"]).items():
-            curves |= {f"{kind}/{name}/{k}": curve for k, curve in enumerate(values.unbind(-1))}
     if labels:
+        for kind in OWN_CURVES:
+            for name, values in layout.split_limits(trace[kind], record["own_limits"]).items():
+                curves |= {f"{kind}/{name}/{k}": v for k, v in enumerate(values.unbind(-1))}
         own = layout.split_limits(trace["own_multiplier"][:, -1].clone(), record["own_limits"])
     curves |= {tag: trace["metric"][..., k] for k, tag in enumerate(record.get("metrics", ()))}
     settled, message = verdict(record, layout, settings["learner"])

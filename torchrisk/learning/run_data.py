@@ -53,6 +53,12 @@ class RunData:
     def _has_networks(self) -> bool:
         return not all(rule["is_affine"] for rule in self._rules or ())
 
+    def _movement_curve(self) -> tuple[Tensor, Tensor]:
+        """The episodes at which the movement is known, and its values, `[trials, points]`."""
+        assert self._movement is not None
+        places = [count - 1 for count in self._movement["counts"]]
+        return self.steps[places], self._movement["values"]
+
     def _over_trials(self, statistic: Callable[[Tensor], Tensor]) -> dict[str, Any]:
         """The actions by name, each entry reduced over the trials."""
         layout = layout_for(self._described)

@@ -14,21 +14,21 @@ import numpy as np
 from torch import Tensor
 
 from torchrisk.domains.layout import Layout
-from torchrisk.learning.decisions import PRICES, Decisions
+from torchrisk.learning.decisions import PRICE_CURVES, Decisions
 
 LEAST_POINTS = 32  # in the second half of fewer, chance would make patterns
 _MOVES = 32  # the most moves in a row that are examined together
 _PREDICTED = 0.8  # the share of their squares that the two moves before each must explain
-_TURNING = 0.5  # of what one move leaves unexplained, the most that two may; in smooth noise, all
+_TURNING = 0.5  # in a cycle, two moves leave at most this share of the residual that one leaves
 _NEGLIGIBLE = 0.03  # of the range: a movement below this is at rest, whatever its pattern
 _RIPPLE = 0.1  # of the range: momentum turns noise into smooth waves, which stay below this
 _SWING = 0.45  # of the range, in one move; independent draws give 0.2 to 0.35
 _STRETCHES, _FALSE_ALARM = 16, 0.002  # for the test of a trend, and its level over all trials
-_LOST, _APART = 10, 0.1  # a lost trial is this many usual errors away, and this share of the range
+_OUTLIER, _APART = 10, 0.1  # an outlying trial's distance, in usual errors and in ranges
 _WANDERS = 0.5  # of an average's range, in its second half; one that converges gives 0.1 to 0.3
+_LEAST_ENTRIES = 8  # of all trials, for that test, since one may wander so far by chance
 _LEAST_DELAYS = 8  # in a run, so that its second half has two moves and the rivals' answers to them
-_EVIDENCE = 8  # entries of all trials that this needs, since one may wander that far by chance
-_STEADY = 0.8  # of its most, the least of a violation that stays; 1 / sqrt(t) would give 0.7
+_STEADY = 0.8  # a violation persists if min / max is above this; 1 / sqrt(t) would give 0.7
 _STUCK = 1e-4  # of a network's outputs; at an equilibrium, noise alone moves them farther
 _NAMED = 8  # trials that a message lists
 
@@ -67,7 +67,7 @@ _FAULTS = {
         "more episodes or samples, a nearer start, or no lr, schedule or weight decay if you gave "
         "one{solve}",
     ),
-    "lost": (
+    "outlier": (
         "the actions ended far from those of the other trials",
         "more episodes or samples, unless the game has several equilibria",
     ),
@@ -165,7 +165,7 @@ def _swings(path: Trajectory, move: np.ndarray) -> np.ndarray:
 
 def _wanders(decisions: Decisions, is_average: np.ndarray) -> bool:
     """Whether the averages, whose noise should die out, have not begun to converge."""
-    if len(decisions.path) * is_average.sum() < _EVIDENCE:
+    if len(decisions.path) * is_average.sum() < _LEAST_ENTRIES:
         return False
     path = _in_ranges(decisions.path, decisions.first, decisions.starts, 0)[0]
     ranges = path.length(np.ptp(path.answers, axis=1))
@@ -177,15 +177,15 @@ def _averaging(record: Mapping[str, Any], layout: Layout, learner: str) -> np.nd
     if "averaging_by_name" in record:
         return np.array(record["averaging_by_name"], float)
     averaged = record.get("averaged", learner in ("streaming", "zeroth-order"))
-    return np.full(len(layout.names), averaged * record.get("averaging", 2.0))
+    return np.full(len(layout.names), record.get("averaging", 2.0) if averaged else 0.0)
 
 
-def _lost(path: Trajectory, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def _is_outlier(path: Trajectory, ends: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """`[trials, parts]`. The usual error is that of the middle trial, and of its movement."""
     common = np.median(unit, 0)
     away = path.length((ends - np.median(ends, 0)) / common)
     usual = np.median(away + path.length(path.answers.std(1) * unit / common), 0)
-    return (away > _LOST * usual) & (away > _APART)
+    return (away > _OUTLIER * usual) & (away > _APART)
 
 
 def _stays_exceeded(violations: np.ndarray) -> np.ndarray:
@@ -234,7 +234,8 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
     with np.errstate(all="ignore"):  # an action that never moved gives 0 / 0, which is no fault
         path, unit = _in_ranges(actions, first, starts, averaging)
         drifts = _trend(path)
-        least = _RIPPLE if "can_gain" in record else _NEGLIGIBLE  # that test catches what matters
+        # Small cycles may pass if the gains were tested, since a harmful one shows as a gain.
+        least = _RIPPLE if "can_gain" in record else _NEGLIGIBLE
         circles = ((_circles(path, least) & ~drifts) | _swings(path, move / unit)).any(1)
         faults = {"circles": circles, "drifts": drifts.any(1) & ~circles}
         noisy = not drifts.any() and _wanders(decisions, averaging > 0)
@@ -245,14 +246,14 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
             moves |= record["can_gain"].any(1).cpu().numpy()
             faults = {"follows": moves} | {kind: v & ~moves for kind, v in faults.items()}
         faults["prices"] = np.zeros_like(circles)
-        for values in (trace[kind] for kind in PRICES if kind in trace):
+        for values in (trace[kind] for kind in PRICE_CURVES if kind in trace):
             prices = _in_ranges(values, 0 * values[:, 0], [0], 2)[0]
             faults["prices"] |= (_trend(prices) | _circles(prices))[:, 0]
         if "violation/own" in trace:
             faults["unmet"] = _stays_exceeded(trace["violation/own"].cpu().numpy())
         if "rules" in record:
             faults["stuck"] = _never_moved(record, layout)
-        faults["lost"] = _lost(path, actions[:, -1].cpu().numpy(), unit).any(1)
+        faults["outlier"] = _is_outlier(path, actions[:, -1].cpu().numpy(), unit).any(1)
     words = _advice(record, layout, learner)
     if "can_gain" in record:
         can_gain = record["can_gain"].cpu().numpy() & ~np.any([*faults.values()], 0)[:, None]
@@ -271,22 +272,19 @@ def verdict(record: Mapping[str, Any], layout: Layout, learner: str) -> tuple[bo
 def _advice(record: Mapping[str, Any], layout: Layout, learner: str) -> dict[str, str]:
     """The parts of a message that depend on what works for this game."""
     has_networks = not all(rule["is_affine"] for rule in record.get("rules", ()))
-    has_gradients, has_rivals = (
-        record.get("has_gradients", learner != "zeroth-order"),
-        layout.count > 1,
-    )
+    has_gradients = record.get("has_gradients", learner != "zeroth-order")
     can_solve = has_gradients and not has_networks
-    can_look_ahead = can_solve and has_rivals and learner != "optimistic"
+    can_check = can_solve and layout.count > 1
+    can_look_ahead = can_check and learner != "optimistic"
     return {
         "remedy": "the Optimistic learner" if can_look_ahead else "more episodes",
-        "check": "; check examines whether the game is monotone"
-        if can_solve and has_rivals
-        else "",
+        "check": "; check examines whether the game is monotone" if can_check else "",
         "solve": "; solve tells whether there is an equilibrium" if can_solve else "",
     }
 
 
 def _trials(marked: np.ndarray) -> str:
     numbers = np.flatnonzero(marked).tolist()
-    more = f" and {len(numbers) - _NAMED:,} more" * (len(numbers) > _NAMED)
-    return f"In trial{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_NAMED]))}{more}, "
+    noun = "trials" if len(numbers) > 1 else "trial"
+    more = f" and {len(numbers) - _NAMED:,} more" if len(numbers) > _NAMED else ""
+    return f"In {noun} {', '.join(map(str, numbers[:_NAMED]))}{more}, "

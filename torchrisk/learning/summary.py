@@ -12,10 +12,10 @@ from torchrisk.display.populations import as_agents, by_quantile, explained, own
 from torchrisk.learning.run_data import RunData
 
 
-def _over_trials(values: Tensor, k: int = 0) -> str:
+def _mean_and_spread(values: Tensor, k: int = 0) -> str:
     """The mean and the deviation of entry k of `[trials, ...]`."""
     entry, largest = values.reshape(len(values), -1)[:, k], float(values.abs().max())
-    parts = [entry.mean(), spread(entry)][: len(values)]
+    parts = [entry.mean(), spread(entry)] if len(values) > 1 else [entry.mean()]
     return " ± ".join(rounded(float(part), largest, 4) for part in parts)
 
 
@@ -27,38 +27,38 @@ def summary(agents: Descriptions, run: RunData) -> Page:
         for kind in ("var", "cvar")
     )
     columns: dict[str, Callable[[str], str]] = {
-        "VaR": lambda name: _over_trials(var[name]),
-        "{risk}": lambda name: _over_trials(risk[name]),
+        "VaR": lambda name: _mean_and_spread(var[name]),
+        "{risk}": lambda name: _mean_and_spread(risk[name]),
     }
     if gap is not None:
         columns["gap"] = lambda name: f"{gap[name]:.2g}"
     title = f"After {int(run.steps[-1]):,} episodes"
-    if run.settings:
-        is_mixed = "learners" in run.settings
-        title += (
-            " of the agents' learners" if is_mixed else f" of the {run.settings['learner']} learner"
-        )
-    title += f", mean ± standard deviation of {run._trials:,} trials" * (run._trials > 1)
+    if "learners" in run.settings:
+        title += " of the agents' learners"
+    elif run.settings:
+        title += f" of the {run.settings['learner']} learner"
+    if run._trials > 1:
+        title += f", mean ± standard deviation of {run._trials:,} trials"
     page: Page = [f"{title}:"]
     page += by_agent(
         as_agents(agents),
         lambda name: actions[name].mean(0),
-        lambda n, k: _over_trials(actions[n], k),
+        lambda n, k: _mean_and_spread(actions[n], k),
         columns,
     )
     page += explained(agents)
-    page += rules.table(run._rules, _over_trials)
-    page += listed("Prices of the shared constraints", run.multipliers, _over_trials)
-    page += listed("Prices", run.prices, _over_trials)
+    page += rules.table(run._rules, _mean_and_spread)
+    page += listed("Prices of the shared constraints", run.multipliers, _mean_and_spread)
+    page += listed("Prices", run.prices, _mean_and_spread)
     for name, values in list((by_quantile(agents, run.own_multipliers, 1) or {}).items())[:AGENTS]:
         labels = (run._own_labels or {}).get(owner[name])
-        page += listed(f"Multipliers of the limits of {name}", values, _over_trials, labels)
+        page += listed(f"Multipliers of the limits of {name}", values, _mean_and_spread, labels)
     if gap is not None and run._has_networks:
         page.append("gap: what a trained best response gained. The agent may gain still more.")
     elif gap is not None:
         page.append("gap: the most that the agent could gain by changing its action alone.")
-    page += [f"{tag}: {_over_trials(run.curves[tag][:, -1])}" for tag in run._metrics or ()]
+    page += [f"{tag}: {_mean_and_spread(run.curves[tag][:, -1])}" for tag in run._metrics or ()]
     if run.equilibrium is not None:
-        distance = _over_trials(run.curves["error/distance"][:, -1])
+        distance = _mean_and_spread(run.curves["error/distance"][:, -1])
         page.append(f"Distance from the equilibrium: {distance}")
     return [*page, run.message]

@@ -17,18 +17,18 @@ from torchrisk.errors import TorchriskError
 T = TypeVar("T")
 
 
-_PATIENCE = timedelta(days=365)  # a rank that dies is noticed at once, by its closed connection
+_TIMEOUT = timedelta(days=365)  # a rank that dies is noticed at once, by its closed connection
 
 
 @functools.lru_cache(maxsize=1)
-def _patient_group(world: Any) -> Any:
+def _group_without_timeout(world: Any) -> Any:
     """All ranks of this world, without Gloo's limit of 30 minutes on waiting for the slowest."""
-    return dist.new_group(backend="gloo", timeout=_PATIENCE)
+    return dist.new_group(backend="gloo", timeout=_TIMEOUT)
 
 
 def _leave() -> None:
     """A group's threads end only with its last reference. One that outlives Python aborts it."""
-    _patient_group.cache_clear()
+    _group_without_timeout.cache_clear()
     if dist.is_initialized():
         dist.destroy_process_group()
 
@@ -60,7 +60,7 @@ class Team:
         """Every rank's result of `work`. If it raises on one rank, it raises on all."""
         if self.size == 1:
             return [work()]
-        failure, group = None, _patient_group(dist.group.WORLD)
+        failure, group = None, _group_without_timeout(dist.group.WORLD)
         try:
             mine: tuple[Any, str | None] = work(), None
         except _Abandoned:
@@ -68,7 +68,7 @@ class Team:
         except Exception as error:
             failure, mine = error, (None, str(error) or type(error).__name__)
         everyone: list[Any] = [None] * self.size
-        with self._contact():
+        with self._explained_disconnection():
             dist.all_gather_object(everyone, mine, group)
         if failure is not None:
             raise failure
@@ -78,7 +78,7 @@ class Team:
         return [result for result, _ in everyone]
 
     @contextmanager
-    def _contact(self) -> Iterator[None]:
+    def _explained_disconnection(self) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
@@ -89,17 +89,21 @@ class Team:
 
     def _sum(self, values: Tensor) -> Tensor:
         found = values.to("cpu", memory_format=torch.contiguous_format, copy=True)
-        with self._contact():
-            dist.all_reduce(found, group=_patient_group(dist.group.WORLD))
+        with self._explained_disconnection():
+            dist.all_reduce(found, group=_group_without_timeout(dist.group.WORLD))
         return found.to(values.device)
 
     def is_true_on_any(self, mine: bool) -> bool:
         return bool(self._sum(torch.tensor([int(mine)], device="cpu")))
 
-    def total(self, values: Tensor) -> Tensor:
-        """The sum over the ranks, on every rank. Call it inside `in_step`."""
+    def _raise_if_another_failed(self) -> None:
+        """All ranks say whether they have failed. One that has says so in `in_step`."""
         if self.is_true_on_any(False):
             raise _Abandoned("another rank has failed")
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over the ranks, on every rank. Call it inside `in_step`."""
+        self._raise_if_another_failed()
         return self._sum(values)
 
     @contextmanager
@@ -111,8 +115,7 @@ class Team:
             if not isinstance(error, _Abandoned):
                 self.is_true_on_any(True)
             raise
-        if self.is_true_on_any(False):
-            raise _Abandoned("another rank has failed")
+        self._raise_if_another_failed()
 
     def each(self, work: Callable[[], T]) -> T:
         """This rank's own result of `work`. If it raises on one rank, it raises on all."""

@@ -105,11 +105,13 @@ class Board(Observer):
         self._limits = loop.prices.curves if loop.prices else {}
         for kind, count in self._limits.items():
             self._curves += [(f"{kind}/{k}", kind, kind, k) for k in range(min(count, _LIMITS))]
-        if loop.own is not None:
+        if loop.own_multipliers is not None:
             for kind in OWN_CURVES:
-                for limit in itertools.islice(_own_limits(agents, loop.own.limits.labels), _LIMITS):
+                for limit in itertools.islice(
+                    _own_limits(agents, loop.own_multipliers.limits.labels), _LIMITS
+                ):
                     self._add(limit[0], kind, *limit[1:])
-            self._limits = self._limits | {"own": len(loop.own)}
+            self._limits = self._limits | {"own": len(loop.own_multipliers)}
         first = 0
         for k, rule in enumerate(loop.rules.described):
             signals = (

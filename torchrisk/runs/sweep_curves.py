@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.display.figures import LINES, Panels, band, heading, zoom
+from torchrisk.display.figures import LINES, Panels, band, heading, log_scale, zoom
 from torchrisk.display.labels import entry_tags, for_plot, layout_for, network_weights, spread
 from torchrisk.learning.picture import METRICS, episode_scale
 from torchrisk.learning.registry import samples_of
@@ -49,10 +49,10 @@ def _bands(
         band(axes, steps(runs[0]), _pooled(runs, curve), label, positive)
         axes.set(xscale=episode_scale(runs[0]))
     axes.set(title=title, xlabel="episode")
-    if not positive:
+    if positive:
+        log_scale(axes)
+    else:
         zoom(axes)
-    elif all((line.get_ydata() > 0).any() for line in axes.lines):
-        axes.set_yscale("log")
 
 
 def distances(axes: Any, families: Families, by_samples: bool = False) -> None:
@@ -91,11 +91,11 @@ def _can_be_paired(families: Families) -> bool:
 
 
 def _movement(axes: Any, families: Families) -> None:
-    def steps(run: Any) -> Tensor:
-        return run.steps[[count - 1 for count in run._movement["counts"]]]
+    def steps(run: Run) -> Tensor:
+        return run._movement_curve()[0]
 
-    def curve(run: Any) -> Tensor:
-        return run._movement["values"]
+    def curve(run: Run) -> Tensor:
+        return run._movement_curve()[1]
 
     _bands(axes, families, "Recent range of the actions / whole range", curve, steps, positive=True)
 
@@ -142,7 +142,7 @@ def curve_panels(families: Families, briefly: bool) -> tuple[Panels, str]:
     if not briefly:
         panels |= _first_agent(families, firsts[0])
     trials = sum(run._trials for run in next(iter(families.values())))
-    caption = f"Curves are means of {trials:,} trials, with bands of one standard deviation" * (
-        trials > 1
-    )
+    caption = ""
+    if trials > 1:
+        caption = f"Curves are means of {trials:,} trials, with bands of one standard deviation"
     return panels, heading(caption, len(families), count, "best" if has_errors else "first")
