@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torchrisk as tr
 from torchrisk.cli import reproduce as experiment
 from torchrisk.cli import text
-from torchrisk.cli.parser import READER, is_first_rank, with_flags
+from torchrisk.cli.parser import READER, SWEEP_EPISODES, TRIALS, flag_of, is_first_rank, with_flags
 from torchrisk.display.labels import Descriptions, printable, spread
 from torchrisk.learning.algorithm import Algorithm
 from torchrisk.learning.learner import Learner
@@ -23,7 +23,6 @@ from torchrisk.runs.learner_file import LearnerFile
 from torchrisk.runs.source import Source, parameters
 from torchrisk.solving.report.duals import all_duals
 
-_TRIALS, _SWEEP_EPISODES = 5, 1000
 _LEARNING = "episodes", "trials", "sampling", "delay", "awake"
 
 
@@ -42,7 +41,7 @@ def _source(args: Namespace) -> Source:
     options |= {flag: True for flag in ("prices", "percent") if getattr(args, flag)}
     if args.data is None:
         for name in options:
-            raise tr.TorchriskError(f"--{name.replace('_', '-')} needs --data FILE")
+            raise tr.TorchriskError(f"{flag_of(name)} needs --data FILE")
         return Source(args.game, dict(args.set))
     if "columns" in options:
         options["columns"] = [name.strip() for name in options["columns"].split(",")]
@@ -60,12 +59,16 @@ def _logdir(args: Namespace, title: str) -> Path:
     return Path(args.logdir or f"runs/{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
 
 
+def _learner_settings(args: Namespace) -> dict[str, Any]:
+    return _given(args, "lr") | dict(args.option)
+
+
 def _learner_file(args: Namespace) -> LearnerFile | None:
-    return LearnerFile.of(args.learner or "", _given(args, "lr") | dict(args.option))
+    return LearnerFile.of(args.learner or "", _learner_settings(args))
 
 
 def _learner(args: Namespace) -> Algorithm | Learner:
-    return _named_learner(args.learner or "first-order", _given(args, "lr") | dict(args.option))
+    return _named_learner(args.learner or "first-order", _learner_settings(args))
 
 
 def _named_learner(name: str, settings: dict[str, Any]) -> Algorithm | Learner:
@@ -115,12 +118,12 @@ def _learned(run: tr.Run) -> Result:
 
 def learn(args: Namespace) -> Result:
     learner, source = _learner(args), _source(args)
-    settings: dict[str, Any] = {"trials": _TRIALS, "gap": args.gap and "auto"}
+    settings: dict[str, Any] = {"trials": TRIALS, "gap": "auto" if args.gap else False}
     settings |= _computing(args) | _given(args, *_LEARNING, "checkpoint_every")
     if (file := _learner_file(args)) is not None:
         settings["learner_file"] = file.stored()
     job = plan(source.build(), learner, Team.current(), **settings)
-    job.aim_at("solve" if args.solve else None)
+    job.set_equilibrium("solve" if args.solve else None)
     return _learned(job.start(_logdir(args, source.title), None, source.stored()))
 
 
@@ -178,9 +181,9 @@ def sweep(args: Namespace) -> Result:
     source, grid = _source(args), dict(args.grid)
     known = parameters(source.function)
     if "learner" in grid and "learner" not in known:
-        given = _given(args, "lr") | dict(args.option)
         grid["learner"] = {
-            name: _named_learner(name, {**given}) for name in map(str, grid["learner"])
+            name: _named_learner(name, _learner_settings(args))
+            for name in map(str, grid["learner"])
         }
         learner = next(iter(grid["learner"].values()))
     else:
@@ -190,12 +193,16 @@ def sweep(args: Namespace) -> Result:
         return source.build(**arguments)
 
     make.__signature__ = inspect.signature(source.function)  # type: ignore[attr-defined]
-    options, ours = _given(args, *_LEARNING), {*settings_of(learner), *_LEARNING, "learner"}
-    tuned = any(
-        k.startswith(("learner.", "learn.")) or (k in ours and k not in known) for k in grid
+    options, learning_keys = (
+        _given(args, *_LEARNING),
+        {*settings_of(learner), *_LEARNING, "learner"},
     )
-    if options or tuned or args.learner or args.lr or args.option:
-        options = {"episodes": _SWEEP_EPISODES, "trials": _TRIALS, "learner": learner} | options
+    tunes_learning = any(
+        k.startswith(("learner.", "learn.")) or (k in learning_keys and k not in known)
+        for k in grid
+    )
+    if options or tunes_learning or args.learner or args.lr or args.option:
+        options = {"episodes": SWEEP_EPISODES, "trials": TRIALS, "learner": learner} | options
     options |= _given(args, "tol", "samples", "time_limit", "episode") | _computing(args)
     result = tr.sweep(make, grid, logdir=_logdir(args, f"{source.title}-sweep"), **options)
     return Result(

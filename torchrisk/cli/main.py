@@ -56,13 +56,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except (KeyboardInterrupt, SystemExit) as stop:
         notes = getattr(stop, "__notes__", [])
-        if notes or isinstance(stop, KeyboardInterrupt):
-            print(
-                "Stopped.",
-                *notes,
-                *["`torchrisk resume` goes on with it."][: len(notes)],
-                file=sys.stderr,
-            )
+        if notes:  # they name the folder in which the run is kept
+            print("Stopped.", *notes, "`torchrisk resume` goes on with it.", file=sys.stderr)
+        elif isinstance(stop, KeyboardInterrupt):
+            print("Stopped.", file=sys.stderr)
         if isinstance(stop, SystemExit):
             raise
         return 130

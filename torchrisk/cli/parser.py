@@ -9,6 +9,9 @@ from typing import Any
 
 from torchrisk.version import __version__
 
+#: The default trials of `learn` and `sweep`, and the default episodes of a sweep that learns.
+TRIALS, SWEEP_EPISODES = 5, 1000
+_PAIRS: dict[str, Any] = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
 _WORDS = {"true": True, "false": False, "none": None}
 #: The reader's options, and their help.
 READER = {
@@ -27,10 +30,14 @@ READER = {
 }
 
 
+def flag_of(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')}"
+
+
 def with_flags(text: str) -> str:
     """A message with flags in place of the reader's keywords."""
     keyword = rf"(?<=[ (])({'|'.join(READER)})=(?=[\".'\d])"
-    return re.sub(keyword, lambda match: f"--{match[1].replace('_', '-')} ", text)
+    return re.sub(keyword, lambda match: f"{flag_of(match[1])} ", text)
 
 
 def is_first_rank() -> bool:
@@ -70,18 +77,17 @@ def _axis(text: str) -> tuple[str, list[Any]]:
 def _game(parser: argparse.ArgumentParser, flag: str = "game") -> None:
     parser.add_argument(flag, metavar="GAME", help="a catalogue name, FILE.py or FILE.py:FUNCTION")
     add = parser.add_argument_group("the game's arguments and data").add_argument
-    pairs: dict[str, Any] = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
     add(
         "--set",
         type=_setting,
-        **pairs,
+        **_PAIRS,
         help="an argument; alphas=0.05,0.2 is the worst 5 and 20 %%",
     )
     add("--data", metavar="FILE", help="its scenarios: CSV, TSV, xlsx, Parquet or npy")
     add("--prices", action="store_true", help="the file holds prices; use their returns")
     add("--percent", action="store_true", help="its values are in percent; divide them by 100")
     for name, text in READER.items():
-        add(f"--{name.replace('_', '-')}", type=int if name == "header" else str, help=text)
+        add(flag_of(name), type=int if name == "header" else str, help=text)
 
 
 def _computing(add: Any) -> None:
@@ -97,15 +103,10 @@ def _learning(add: Any, episodes: int | None) -> None:
         help="first-order (default), optimistic, streaming, minibatch, unbiased, two-point, "
         "zeroth-order, or your own as my_file.py:Mine",
     )
-    add(
-        "--lr",
-        type=float,
-        help="a constant step (in minibatch, Adam's); default: it adapts",
-    )
-    pairs: dict[str, Any] = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
-    add("--option", type=_setting, **pairs, help="a learner's setting, such as window=200")
-    add("--episodes", type=int, default=episodes, help=f"default: {episodes or 1000}")
-    add("--trials", type=int, help="independent repeats; default: 5")
+    add("--lr", type=float, help="a constant step (in minibatch, Adam's); default: it adapts")
+    add("--option", type=_setting, **_PAIRS, help="a learner's setting, such as window=200")
+    add("--episodes", type=int, default=episodes, help=f"default: {episodes or SWEEP_EPISODES}")
+    add("--trials", type=int, help=f"independent repeats; default: {TRIALS}")
     add("--sampling", choices=["iid", "sobol"], help="default: iid")
     add("--delay", type=int, help="agents see their rivals so many episodes late; default: 0")
     add("--awake", type=float, help="the probability that an agent takes a step; default: 1")

@@ -27,7 +27,7 @@ from torchrisk.runs.sweep import sweep, swept
 
 _STEPS = [0.03, 0.06, 0.12, 0.25, 0.5, 1.0]
 #: Each learner's label, and its grid.
-METHODS: dict[str, tuple[str, dict[str, list[float]]]] = {
+_METHODS: dict[str, tuple[str, dict[str, list[float]]]] = {
     "unbiased": ("unbiased first-order", {"lr": _STEPS}),
     "first-order": ("Algorithm 1", {"lr": _STEPS}),
     "zeroth-order": (
@@ -39,9 +39,13 @@ METHODS: dict[str, tuple[str, dict[str, list[float]]]] = {
         },
     ),
 }
-_QUICK_GRIDS = {"lr": [0.03, 0.25, 1.0]}, {"lr": [0.003, 0.03, 0.3]}
+_QUICK_GRIDS = {
+    "unbiased": {"lr": [0.03, 0.25, 1.0]},
+    "first-order": {"lr": [0.03, 0.25, 1.0]},
+    "zeroth-order": {"lr": [0.003, 0.03, 0.3]},
+}
 _SPAN = (0.0, 2.25)  # the paper's [0, U]; no cost of its game is above 2.2
-_LIMIT = 1 / 3  # the statistical limit of the distance, times the root of the samples
+_LIMIT = 3  # the statistical limit of the distance is 1 / (_LIMIT * sqrt(samples))
 _REPORTED_SEED, _TUNING_SEED = 0, 1
 # For the paper's game, the gradient 2 x_i + x_j - 1.8 + xi is at most 2.2 on [0, 1]².
 _DIAMETER, _GRADIENT_BOUND, _MODULUS, _ALPHAS = 1.0, 2.2, 1.0, (0.4, 0.8)
@@ -60,8 +64,8 @@ def reproduce(logdir: Place, quick: bool = False) -> dict[str, Any]:
     folder = team.lead(lambda: claim(logdir))
     shared: dict[str, Any] = {"episodes": size.episodes, "trials": size.trials}
     grids, settings, runs, methods = {}, {}, {}, {}
-    for name, (_, grid) in METHODS.items():
-        grids[name] = grid = _QUICK_GRIDS[name == "zeroth-order"] if quick else grid
+    for name, (_, grid) in _METHODS.items():
+        grids[name] = grid = _QUICK_GRIDS[name] if quick else grid
         place = folder / "tuning" / name
         best = sweep(game, grid, build(name, {}), seed=_TUNING_SEED, logdir=place, **shared)
         settings[name] = {key: best.best("time_averaged")[key] for key in grid}
@@ -71,7 +75,7 @@ def reproduce(logdir: Place, quick: bool = False) -> dict[str, Any]:
         game, {"learner": learners}, None, size.episodes, lambda: folder, None, options
     )
     for (name, (label, _)), row, run in zip(
-        METHODS.items(), compared.rows, compared.runs, strict=True
+        _METHODS.items(), compared.rows, compared.runs, strict=True
     ):
         if run is None:
             raise TorchriskError(row["note"])
@@ -85,7 +89,7 @@ def reproduce(logdir: Place, quick: bool = False) -> dict[str, Any]:
             ],
             "distance": float(distance.mean()),
             "distance_std": float(distance.std()),
-            "times_limit": float(distance.square().mean()) * 9 * size.episodes,
+            "times_limit": float(distance.square().mean()) * _LIMIT**2 * size.episodes,
             "time_averaged": float(run.curves["error/time_averaged"][:, -1].mean()),
             "actions": {agent: float(x.mean()) for agent, x in run.actions.items()},
         }
@@ -169,6 +173,6 @@ def _figure(runs: dict[str, Run]) -> bytes:
         distances(axes, {label: [run] for label, run in runs.items()}, by_samples)
         most = max(float(line.get_xdata()[-1]) for line in axes.lines)
         label = "statistical limit" + ("" if by_samples else ", one sample an episode")
-        axes.plot([1, most], [_LIMIT, _LIMIT / most**0.5], "k--", lw=1, label=label)
+        axes.plot([1, most], [1 / _LIMIT, 1 / _LIMIT / most**0.5], "k--", lw=1, label=label)
         figures.legend(axes, axes.lines)
     return figures.png(figure)

@@ -6,10 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.display.labels import printable
-from torchrisk.display.page import PrintedTable, as_text
+from torchrisk.display.page import PrintedTable, and_more, as_text
 from torchrisk.learning import summary as of_run
 from torchrisk.learning.run import Run
-from torchrisk.runs.folder import EQUILIBRIA_PICTURE, PICTURE, SOLUTION_PICTURE
+from torchrisk.runs.folder import (
+    EQUILIBRIA_PICTURE,
+    PICTURE,
+    SOLUTION_PICTURE,
+    SWEEP_PICTURE,
+    SWEEP_TABLE,
+)
 from torchrisk.runs.sweep import Sweep
 from torchrisk.runs.sweep_folder import result_columns
 from torchrisk.solving.report import summary as of_solution
@@ -21,16 +27,16 @@ _ROWS, _COLUMNS = 60, 8
 
 def table(rows: Sequence[Sequence[Any]]) -> str:
     """The first row is the header."""
-    hidden = len(rows) - 1 - _ROWS
-    return as_text(
-        [PrintedTable(rows[: _ROWS + 1], f"and {hidden:,} more" * (hidden > 0))], "--json"
-    )
+    cut = and_more(len(rows) - 1 - _ROWS)
+    return as_text([PrintedTable(rows[: _ROWS + 1], cut)], "--json")
 
 
 def setting(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ",".join(map(setting, value))
-    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
+    if value is None:
+        return "none"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _board(folder: Path) -> str:
@@ -72,11 +78,11 @@ def swept(keys: list[str], result: Sweep) -> str:
         return " ".join(f"{key}={setting(row[key])}" for key in keys)
 
     lines += [printable(f"{point(row)}: {row['note']}") for row in result.rows if "note" in row]
-    if restless := [point(row) for row in result.rows if row.get("settled") is False]:
-        lines.append(as_text([f"Not settled: {'; '.join(restless[:_ROWS])}"]))
+    if unsettled := [point(row) for row in result.rows if row.get("settled") is False]:
+        lines.append(as_text([f"Not settled: {'; '.join(unsettled[:_ROWS])}"]))
     if "squared_error" in found:
         lines.append(f"Least final error: {point(result.best())}")
-    files = f"Table:   {result.logdir / 'sweep.csv'}\nPicture: {result.logdir / 'sweep.png'}"
+    files = f"Table:   {result.logdir / SWEEP_TABLE}\nPicture: {result.logdir / SWEEP_PICTURE}"
     return "\n".join(
         [*lines, files, f"{'Curves: ' if result.runs else 'HParams:'} {_board(result.logdir)}"]
     )

@@ -16,7 +16,8 @@ from torchrisk.display.labels import (
     risk_title,
     shortened,
 )
-from torchrisk.display.page import WIDTH, Page, PrintedTable
+from torchrisk.display.page import WIDTH, Page, PrintedTable, and_more
+from torchrisk.terminal import counted
 
 # A result that is cut to these fits on about one screen. `_ROWS` is for all tables of entries.
 AGENTS, _ENTRIES, _ROWS = 20, 30, 40
@@ -41,23 +42,28 @@ def by_agent(
     rows = [["agent", "minimises", "action", *titles]]
     for agent in shown:
         name = agent["name"]
-        action = entry(name, 0) if not agent["shape"] else "x".join(map(str, agent["shape"]))
-        unit = " weight" if agent.get("is_module") else " value" * bool(agent["shape"])
-        action += unit + "s" * (bool(unit) and action != "1")
+        action = _size_in_words(agent) if agent["shape"] else entry(name, 0)
         rows.append([name, agent["risk"], action, *(cell(name) for cell in columns.values())])
         if agent["shape"] and not is_network(agent):
             pairs = zip(entry_labels(agent), network_weights(agent), strict=True)
             labels = tuple(None if is_weight else label for label, is_weight in pairs)
             alike.setdefault(labels, []).append(name)
     hidden = len(agents) - len(shown)
-    page: Page = [PrintedTable(rows, f"and {hidden:,} more agents" * bool(hidden))]
+    page: Page = [PrintedTable(rows, and_more(hidden, "more agents"))]
     tables = [part for item in alike.items() for part in _entries(*item, sizes, entry)]
-    tables = tables[: sum(total <= _ROWS for total in accumulate(len(t.rows) for t in tables))]
+    totals = accumulate(len(table.rows) for table in tables)
+    tables = [table for table, total in zip(tables, totals, strict=True) if total <= _ROWS]
     vectors = sum(bool(agent["shape"]) and not is_network(agent) for agent in agents)
     if tables and (hidden := vectors - sum(len(table.rows[0]) - 1 for table in tables)):
-        rest = f"and the actions of {hidden:,} more agent{'s' * (hidden > 1)}"
+        rest = f"and the actions of {counted(hidden, 'more agent')}"
         tables[-1] = PrintedTable(tables[-1].rows, f"{tables[-1].cut}, {rest}".removeprefix(", "))
     return [*page, *tables, *_notes(agents)]
+
+
+def _size_in_words(agent: Mapping[str, Any]) -> str:
+    shape = "x".join(map(str, agent["shape"]))
+    noun = "weight" if agent.get("is_module") else "value"
+    return f"1 {noun}" if shape == "1" else f"{shape} {noun}s"
 
 
 def _notes(agents: Descriptions) -> Page:
@@ -66,10 +72,11 @@ def _notes(agents: Descriptions) -> Page:
     for agent in agents:
         for note in agent.get("notes", ()):
             names.setdefault(note, []).append(agent["name"])
-    return [
-        f"Note on {first}{f' and {len(rest):,} more' * bool(rest)}: {note}."
-        for note, (first, *rest) in list(names.items())[:AGENTS]
-    ]
+    page: Page = []
+    for note, (first, *rest) in list(names.items())[:AGENTS]:
+        who = f"{first} and {len(rest):,} more" if rest else first
+        page.append(f"Note on {who}: {note}.")
+    return page
 
 
 def _entries(
@@ -84,7 +91,9 @@ def _entries(
         k for k in largest.argsort(descending=True, stable=True).tolist() if labels[k] is not None
     ]
     places = sorted(ranked[:_ENTRIES])
-    cut = f"the {len(places)} largest of {len(ranked):,} entries" * (len(places) < len(ranked))
+    cut = (
+        f"the {len(places)} largest of {len(ranked):,} entries" if len(places) < len(ranked) else ""
+    )
     side, parts = ["action", *(labels[k] for k in places)], list[list[list[str]]]()
     for name in names:
         column = [name, *(entry(name, k) for k in places)]
@@ -114,7 +123,8 @@ def listed(
     for k in range(min(count, PRICES)):
         label = labels[k] if labels else ""
         is_first = label and not label.isdigit() and not re.search(r"\[[1-9]\d*\]$", label)
-        key = f"{label.removesuffix('[0]')} = " * bool(is_first)
+        key = f"{label.removesuffix('[0]')} = " if is_first else ""
         cells.append(key + text(values, k).replace(" ± ", "±"))
-    cells += [f"... and {count - PRICES:,} more"] * (count > PRICES)
+    if count > PRICES:
+        cells.append(f"... and {count - PRICES:,} more")
     return [f"{title}: {', '.join(cells)}"]

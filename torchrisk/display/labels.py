@@ -78,11 +78,17 @@ def has_tail(agent: Mapping[str, Any]) -> bool:
     return bool(re.fullmatch(r"mean|(\S+ mean \+ \S+ )?worst \S+ %", agent["risk"]))
 
 
+def _label_in_part(name: str, part: Mapping[str, Any], label: str) -> str:
+    if "parts" in part:
+        return f"{name}.{label}"
+    return f"{name}[{label}]" if label else name
+
+
 def entry_labels(agent: Mapping[str, Any]) -> list[str]:
     """A label for each entry of the flattened action; a scalar's is empty."""
     if "parts" in agent:
         return [
-            f"{name}.{label}" if "parts" in part else f"{name}[{label}]" if label else name
+            _label_in_part(name, part, label)
             for name, part in agent["parts"].items()
             for label in entry_labels(part)
         ]
@@ -114,9 +120,14 @@ def network_weights(agent: Mapping[str, Any]) -> list[bool]:
     return [flag for part in agent["parts"].values() for flag in network_weights(part)]
 
 
+def slashed(name: str, *more: str) -> str:
+    """A tag such as `firm/output/3`, without the parts that are empty."""
+    return "/".join([name, *filter(None, more)])
+
+
 def entry_tags(agent: Mapping[str, Any]) -> list[str]:
     """`name` for a scalar, and `name/label` for each entry of anything else."""
-    return [f"{agent['name']}/{label}" if label else agent["name"] for label in entry_labels(agent)]
+    return [slashed(agent["name"], label) for label in entry_labels(agent)]
 
 
 def entries(agents: Descriptions, actions: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:

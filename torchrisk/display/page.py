@@ -18,8 +18,17 @@ class PrintedTable(NamedTuple):
     rows: Sequence[Sequence[Any]]
     cut: str = ""
 
+    def footnote(self, whole: str = "to_frame()") -> str:
+        """For a table that was cut. `whole` names what gives the rest."""
+        return f"... {self.cut}; {whole} gives them all"
+
 
 Page = list[PrintedTable | str]
+
+
+def and_more(hidden: int, what: str = "more") -> str:
+    """The `cut` of a table from which so many rows were left out, if any were."""
+    return f"and {hidden:,} {what}" if hidden > 0 else ""
 
 
 def rounded(value: float, largest: float, digits: int) -> str:
@@ -42,13 +51,21 @@ def as_text(page: Page, whole: str = "to_frame()") -> str:
         if isinstance(block, str):
             lines += _WRAPPER.wrap(printable(block))
             continue
-        lines += [""] * bool(lines and lines[-1]) + _lines(block)
-        lines += [f"... {block.cut}; {whole} gives them all"] * bool(block.cut) + [""]
+        if lines and lines[-1]:
+            lines.append("")
+        lines += _lines(block)
+        if block.cut:
+            lines.append(block.footnote(whole))
+        lines.append("")
     return "\n".join(lines).rstrip()
 
 
 def _escaped(text: Any) -> str:
     return html.escape(printable(text))
+
+
+def _html_row(cells: Sequence[Any], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def as_html(page: Page) -> str:
@@ -57,12 +74,10 @@ def as_html(page: Page) -> str:
         if isinstance(block, str):
             parts.append(f"<p>{_escaped(block)}</p>")
             continue
-        header, *body = (
-            "<tr>" + "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in row) + "</tr>"
-            for k, row in enumerate(block.rows)
-            for tag in ["td" if k else "th"]
-        )
-        parts.append(f"<table><thead>{header}</thead><tbody>{''.join(body)}</tbody></table>")
-        parts += [f"<p>... {block.cut}; to_frame() gives them all</p>"] * bool(block.cut)
+        header = _html_row(block.rows[0], "th")
+        body = "".join(_html_row(row, "td") for row in block.rows[1:])
+        parts.append(f"<table><thead>{header}</thead><tbody>{body}</tbody></table>")
+        if block.cut:
+            parts.append(f"<p>{block.footnote()}</p>")
     # The classes keep a notebook's MathJax from reading names with dollar signs as formulas.
     return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])

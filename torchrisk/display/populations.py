@@ -62,5 +62,5 @@ def owners(agents: Descriptions) -> dict[str, str]:
 
 def explained(agents: Descriptions) -> Page:
     sizes = [f"the {a['members']:,} members of {a['name']}" for a in agents if "members" in a]
-    shown = ", and over ".join(sizes[:4]) + ", ..." * (len(sizes) > 4)
+    shown = ", and over ".join(sizes[:4]) + (", ..." if len(sizes) > 4 else "")
     return [f"Each quantile is taken by itself, over {shown}."] if sizes else []

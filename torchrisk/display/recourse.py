@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.display.labels import Descriptions, entry_labels, tensors_of
-from torchrisk.display.page import Page, PrintedTable, rounded
+from torchrisk.display.labels import Descriptions, entry_labels, slashed, tensors_of
+from torchrisk.display.page import Page, PrintedTable, and_more, rounded
 
 _SHOWN = 20  # rows of the printed table
 _LEVELS = {"least": 0.0, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "most": 1.0}
@@ -36,7 +36,9 @@ def summarised(
         if "parts" not in part:
             return dict(part), value
         inner = {
-            "mean " * child.get("is_recourse", False) + name: reduce(child, value[name], keeps)
+            (f"mean {name}" if child.get("is_recourse") else name): reduce(
+                child, value[name], keeps
+            )
             for name, child in part["parts"].items()
             if keeps or _has_first_stage(child)
         }
@@ -67,7 +69,7 @@ class Decision(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.agent["name"] + f"/{self.part}" * bool(self.part)
+        return slashed(self.agent["name"], self.part)
 
 
 def _in_one_row(part: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,7 +83,7 @@ def decisions(agents: Descriptions, actions: Mapping[str, Any]) -> Iterator[Deci
     for agent in agents:
         for path, part, value in tensors_of(agent, actions[agent["name"]]):
             if part.get("is_recourse"):
-                by_row = value.detach().cpu().movedim(int("members" in agent), 0)
+                by_row = value.detach().cpu().movedim(1 if "members" in agent else 0, 0)
                 labels = entry_labels(_in_one_row(part))
                 yield Decision(agent, path, labels, by_row.reshape(len(by_row), -1))
 
@@ -108,5 +110,4 @@ def table(agents: Descriptions, actions: Mapping[str, Any], p: Tensor) -> Page:
         figures = [p.to(values) @ values.mean(1), *ordered[places.clamp(max=len(shares) - 1)]]
         cells = [rounded(float(v), float(values.abs().max()), 5) for v in figures]
         rows.append([name, "x".join(map(str, shape)), *cells])
-    hidden = len(found) - _SHOWN
-    return [PrintedTable(rows, f"and {hidden:,} more" * (hidden > 0))]
+    return [PrintedTable(rows, and_more(len(found) - _SHOWN))]

@@ -24,17 +24,18 @@ def curves(rules: ShownRules | None) -> list[tuple[str, list[float], Tensor]]:
     for rule in (rule for rule in rules or () if rule["signal"]):
         outputs = rule["outputs"].unflatten(1, (len(rule["signal"]), -1)).unbind(2)
         for k, values in enumerate(outputs):
-            found.append((rule["name"] + f"[{k}]" * (len(outputs) > 1), rule["signal"], values))
+            name = f"{rule['name']}[{k}]" if len(outputs) > 1 else rule["name"]
+            found.append((name, rule["signal"], values))
     return found
 
 
-def some_places(signals: Sequence[float]) -> list[int]:
+def _shown_places(signals: Sequence[float]) -> list[int]:
     return sorted({k * (len(signals) - 1) // (_SIGNALS - 1) for k in range(_SIGNALS)})
 
 
 def signal_texts(signals: Sequence[float]) -> dict[int, str]:
-    """For `some_places`: each signal to 3 digits, or to as many as tell them apart."""
-    places = some_places(signals) if signals else []
+    """For `_shown_places`: each signal to 3 digits, or to as many as tell them apart."""
+    places = _shown_places(signals) if signals else []
     for digits in range(3, 18):
         texts = {k: f"{signals[k]:.{digits}g}" for k in places}
         if len(set(texts.values())) == len({signals[k] for k in texts}):
@@ -46,15 +47,14 @@ def table(rules: ShownRules | None, text: Callable[[Tensor, int], str]) -> Page:
     """Each curve at a few signals. Rules whose signals differ get a header each."""
     rows, header = list[list[str]](), None
     for name, signals, values in curves(rules)[:_SHOWN]:
-        places = some_places(signals)
+        places = _shown_places(signals)
         blanks, largest = [""] * (_SIGNALS - len(places)), max(map(abs, signals))
         titles = [
             "rule, at the signal",
             *(rounded(signals[k], largest, 3) for k in places),
             *blanks,
         ]
-        rows += [titles] * (titles != header) + [
-            [name, *(text(values, k) for k in places), *blanks]
-        ]
-        header = titles
+        if titles != header:
+            rows.append(header := titles)
+        rows.append([name, *(text(values, k) for k in places), *blanks])
     return [PrintedTable(rows)] if rows else []

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.display.frames import member_labels, pandas
-from torchrisk.display.labels import Descriptions
+from torchrisk.display.labels import Descriptions, slashed
 from torchrisk.display.recourse import decisions
 from torchrisk.memory import require
 from torchrisk.row_index import RowIndex, as_pandas, numbered
@@ -35,8 +35,11 @@ def _columns(
         ("price" if d.agent.get("is_market") else "action", d) for d in decisions(agents, actions)
     ]
     for title, found in titled + [("excess", d) for d in decisions(markets, scenarios["excess"])]:
-        ends = [f"/{found.part}" * bool(found.part) + f"/{e}" * bool(e) for e in found.labels]
-        names = [f"{title}/{name}{end}" for name in _names(found.agent) for end in ends]
+        names = [
+            slashed(f"{title}/{name}", found.part, label)
+            for name in _names(found.agent)
+            for label in found.labels
+        ]
         yield found.agent["name"], (names, found.values)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchrisk.display.labels import Descriptions, for_plot, tensors_of
+from torchrisk.display.labels import Descriptions, for_plot, slashed, tensors_of
 from torchrisk.display.recourse import mean_row
 
 
@@ -26,7 +26,7 @@ def unit_title(agent: Mapping[str, Any], path: str, is_mean: bool) -> str:
     if agent.get("is_market"):
         return f"{'Mean price' if is_mean else 'Price'}: {for_plot(agent['name'])}"
     if path:
-        return "mean " * is_mean + for_plot(path)
+        return f"mean {for_plot(path)}" if is_mean else for_plot(path)
     return "Mean decisions" if is_mean else "Actions"
 
 
@@ -48,11 +48,13 @@ def units(
             if is_mean and p is not None:
                 (part, values), end = mean_row(part, values, p), None
             owner = name if "members" in agent or agent.get("is_market") else ""
-            words = "prices" if agent.get("is_market") else "actions", "mean" * is_mean, owner, path
-            tag, title = "/".join(filter(None, words)), unit_title(agent, path, is_mean)
+            kind = "prices" if agent.get("is_market") else "actions"
+            tag = slashed(kind, "mean" if is_mean else "", owner, path)
+            title = unit_title(agent, path, is_mean)
             unit = found.setdefault((is_mean, owner, path), Unit(tag, title, [], {}, {}))
             kept: dict[str, Any] = {key: agent[key] for key in ("name", "members") if key in agent}
             unit.agents.append({**part, **kept})
             unit.actions[name] = values
-            unit.intervals.update({} if end is None else {name: end})
+            if end is not None:
+                unit.intervals[name] = end
     return [unit for _, unit in sorted(found.items(), key=lambda item: item[0][0])]

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -20,13 +21,15 @@ from torchrisk.display.labels import (
     spread,
 )
 from torchrisk.display.populations import LEVELS, quantiles
-from torchrisk.display.rules import signal_texts
+from torchrisk.display.rules import ShownRules, signal_texts
+from torchrisk.domains.layout import Layout
 from torchrisk.learning.asynchrony import SYNCHRONOUS
-from torchrisk.learning.decisions import curve_points, movement
+from torchrisk.learning.decisions import PRICE_CURVES, curve_points, movement
 from torchrisk.learning.loop import Loop, Observer
 from torchrisk.learning.registry import in_words
 from torchrisk.learning.run import AGENT_CURVES, ERROR_CURVES, OWN_CURVES, Run
 from torchrisk.runs import events
+from torchrisk.terminal import counted
 
 _AGENTS, _ENTRIES, _LIMITS = 12, 64, 24  # the most that get curves of their own
 _POINTS, _VALUES = 1024, 60_000  # the most on one curve, and on all together
@@ -54,16 +57,8 @@ _MEANINGS = {
     "error/distance": "The distance from the equilibrium",
     "error/time_averaged": "The squared distance, averaged over the episodes so far",
 }
-_BANDED = (
-    "action",
-    "rule",
-    "cvar",
-    "multiplier",
-    "price",
-    "own_multiplier",
-    "error/distance",
-    "metric",
-)
+#: The kinds of curves that get a band of one standard deviation.
+_BANDED = ("action", "rule", "cvar", *PRICE_CURVES, "error/distance", "metric")
 
 
 class _Quantile(NamedTuple):
@@ -71,12 +66,17 @@ class _Quantile(NamedTuple):
     level: int  # its place among the `LEVELS`
 
 
-#: A tag, its kind, the key in the trace, and the column there.
-_Curve = tuple[str, str, str, int | _Quantile | None]
+class _Curve(NamedTuple):
+    tag: str
+    kind: str  # its key in `_MEANINGS`
+    key: str  # in the trace
+    column: int | _Quantile | None  # in the last dimension there
 
 
-def _own_limits(agents: Descriptions, labels: Sequence[Sequence[str]]) -> Iterator[tuple]:
-    """The arguments of `Board._add` for each, but for the kind."""
+def _own_limits(
+    agents: Descriptions, labels: Sequence[Sequence[str]]
+) -> Iterator[tuple[Mapping[str, Any], str, int, int]]:
+    """For each: its agent, its tag, its column in the trace, and that agent's number of limits."""
     first = 0
     for agent, some in zip(agents, labels, strict=True):
         yield from ((agent, f"{agent['name']}/{k}", first + k, len(some)) for k in range(len(some)))
@@ -90,7 +90,36 @@ class Board(Observer):
         self, folder: Path, loop: Loop, agents: Descriptions, settings: dict[str, Any]
     ) -> None:
         self._agents, self._shown = agents, agents[:_AGENTS]
-        self._curves, layout = list[_Curve](), loop.engine.layout
+        self._curves: list[_Curve] = []
+        self._add_agents(loop.engine.layout)
+        self._cuts_limits = False
+        self._add_limits(loop)
+        self._add_rules(loop.rules.described)
+        for k, tag in enumerate(loop.metrics.tags if loop.metrics else ()):
+            self._curves.append(_Curve(tag, "metric", "metric", k))
+        for key in ERROR_CURVES if loop.equilibrium is not None else ():
+            self._curves.append(_Curve(f"error/{key}", f"error/{key}", key, None))
+        actions = (curve.column for curve in self._curves if curve.kind == "action")
+        self._entries = len({getattr(column, "columns", column) for column in actions})
+        points = min(_POINTS, _VALUES // (3 * len(self._curves)))
+        self._stride = loop.recording.stride
+        while loop.episodes > points * self._stride:
+            self._stride *= 2
+        self.every = math.ceil(loop.episodes / _HISTOGRAMS)
+        #: The last episode that has its scalars, and whether their descriptions have been written.
+        self._logged, self._has_descriptions = 0, False
+        #: The lengths of the record at which the movement is still to be logged.
+        self._due = curve_points(math.ceil(loop.episodes / loop.recording.stride))
+        about = events.blob("about", "text", self._about(loop, settings).encode(errors="replace"))
+        kept = {
+            item.step: item
+            for item in events.read_events(folder)
+            if item.step <= loop.episode and any(v.HasField("histo") for v in item.summary.value)
+        }
+        past = sorted([*self._scalars(loop), *kept.values()], key=lambda item: item.step)
+        self._file = events.EventFile(folder, [events.event(0, [about, self._layout(loop)]), *past])
+
+    def _add_agents(self, layout: Layout) -> None:
         for k, agent in enumerate(self._shown):
             each = len(LEVELS) if "members" in agent else 1
             tags = enumerate(entry_tags(agent), layout.starts[k])
@@ -102,58 +131,40 @@ class Board(Observer):
             if risk_title([agent]) != "CVaR":
                 tag = f"{agent['name']}/{agent['risk']}"
                 self._add(agent, "risk", tag, layout.firsts[k], 1, key="cvar")
-        self._limits = loop.prices.curves if loop.prices else {}
-        for kind, count in self._limits.items():
-            self._curves += [(f"{kind}/{k}", kind, kind, k) for k in range(min(count, _LIMITS))]
-        if loop.own_multipliers is not None:
-            for kind in OWN_CURVES:
-                for limit in itertools.islice(
-                    _own_limits(agents, loop.own_multipliers.limits.labels), _LIMITS
-                ):
-                    self._add(limit[0], kind, *limit[1:])
-            self._limits = self._limits | {"own": len(loop.own_multipliers)}
+
+    def _add_limits(self, loop: Loop) -> None:
+        for kind, count in loop.prices.curves.items() if loop.prices else ():
+            self._curves += [
+                _Curve(f"{kind}/{k}", kind, kind, k) for k in range(min(count, _LIMITS))
+            ]
+            self._cuts_limits |= count > _LIMITS
+        if (own := loop.own_multipliers) is not None:
+            shown = list(itertools.islice(_own_limits(self._agents, own.limits.labels), _LIMITS))
+            for kind, (agent, tag, column, step) in itertools.product(OWN_CURVES, shown):
+                self._add(agent, kind, tag, column, step)
+            self._cuts_limits |= len(own) > _LIMITS
+
+    def _add_rules(self, rules: ShownRules) -> None:
+        """Those with one signal and one output, each at a few signals."""
         first = 0
-        for k, rule in enumerate(loop.rules.described):
-            signals = (
-                rule["signal"] if k < _AGENTS and rule["size"] == len(rule["signal"] or ()) else []
-            )
-            for place, text in signal_texts(signals).items():
-                tag = f"rule/{rule['name']}/at {text}"
-                self._curves.append((tag, "rule", "output", first + place))
+        for rule in rules[:_AGENTS]:
+            if rule["size"] == len(rule["signal"] or ()):
+                for place, text in signal_texts(rule["signal"]).items():
+                    tag = f"rule/{rule['name']}/at {text}"
+                    self._curves.append(_Curve(tag, "rule", "output", first + place))
             first += rule["size"]
-        for k, tag in enumerate(loop.metrics.tags if loop.metrics else ()):
-            self._curves.append((tag, "metric", "metric", k))
-        if loop.equilibrium is not None:
-            self._curves += [(f"error/{key}", f"error/{key}", key, None) for key in ERROR_CURVES]
-        actions = (column for _, kind, _, column in self._curves if kind == "action")
-        self._entries = len({getattr(column, "columns", column) for column in actions})
-        points = min(_POINTS, _VALUES // (3 * len(self._curves)))
-        self._stride = loop.recording.stride
-        while loop.episodes > points * self._stride:
-            self._stride *= 2
-        self.every = -(-loop.episodes // _HISTOGRAMS)
-        self._logged, self._described = 0, False
-        #: The lengths of the record at which the movement is still to be logged.
-        self._due = curve_points(-(-loop.episodes // loop.recording.stride))
-        about = events.blob("about", "text", self._about(loop, settings).encode(errors="replace"))
-        kept = {
-            item.step: item
-            for item in events.read_events(folder)
-            if item.step <= loop.episode and any(v.HasField("histo") for v in item.summary.value)
-        }
-        past = sorted([*self._scalars(loop), *kept.values()], key=lambda item: item.step)
-        self._file = events.EventFile(folder, [events.event(0, [about, self._layout(loop)]), *past])
 
     def _add(
         self, agent: Mapping[str, Any], kind: str, tag: str, column: int, step: int, key: str = ""
     ) -> None:
         """One curve; or for a population, whose members are `step` apart, one for each quantile."""
         if "members" not in agent:
-            self._curves.append((f"{kind}/{tag}", kind, key or kind, column))
+            self._curves.append(_Curve(f"{kind}/{tag}", kind, key or kind, column))
             return
         columns = range(column, column + step * agent["members"], step)
         for k, level in enumerate(LEVELS):
-            self._curves.append((f"{kind}/{tag}/{level}", kind, key or kind, _Quantile(columns, k)))
+            quantile = _Quantile(columns, k)
+            self._curves.append(_Curve(f"{kind}/{tag}/{level}", kind, key or kind, quantile))
 
     def _about(self, loop: Loop, settings: dict[str, Any]) -> str:
         late = (
@@ -163,12 +174,12 @@ class Board(Observer):
         )
         learner = for_markdown(in_words(settings) + "".join(late))
         rows = [f"| {for_markdown(a['name'])} | {for_markdown(a['risk'])} |" for a in self._shown]
-        kinds = {kind for _, kind, _, _ in self._curves}
+        kinds = {curve.kind for curve in self._curves}
         meanings = [f"- `{kind}`: {text}." for kind, text in _MEANINGS.items() if kind in kinds]
-        cut = f", and {_LIMITS} limits of each kind" * any(
-            count > _LIMITS for count in self._limits.values()
-        )
-        layout, trials = loop.engine.layout, f"{loop.trials:,} trial{'s' * (loop.trials > 1)}"
+        cut = f", and {_LIMITS} limits of each kind" if self._cuts_limits else ""
+        layout, trials = loop.engine.layout, counted(loop.trials, "trial")
+        if layout.has_populations:
+            meanings.append("- A population's tags end in a quantile over its members.")
         who = "agents and populations" if layout.has_populations else "agents"
         entries = sum(s.size for s in layout.structures)  # a population's members share a curve
         return "\n".join(
@@ -181,8 +192,6 @@ class Board(Observer):
                 "Scalars** page adds a band of one standard deviation, and the equilibrium.\n",
                 f"- `{_MOVEMENT}`: {_CONVERGES}",
                 *meanings,
-                *["- A population's tags end in a quantile over its members."]
-                * layout.has_populations,
                 "- `costs`: the sample of costs that the agent weighed in that episode.",
                 f"\nShown: {len(self._shown)} of {len(self._agents):,} {who}, {self._entries} of "
                 f"{entries:,} entries of actions{cut}. `load_run` gives them all.",
@@ -193,7 +202,7 @@ class Board(Observer):
         categories = []
         for kind in _BANDED:
             charts = []
-            for tag in (tag for tag, other, _, _ in self._curves if other == kind):
+            for tag in (curve.tag for curve in self._curves if curve.kind == kind):
                 band = [
                     f"band/{side}/{tag}" if loop.trials > 1 else tag for side in ("low", "high")
                 ]
@@ -239,8 +248,9 @@ class Board(Observer):
                 values[..., columns.start : columns.stop : columns.step][:, places], -1
             )
 
-        known = loop.equilibrium is not None and loop.equilibrium.expand(1, len(steps), -1)
-        known = trace.get("equilibrium", known)
+        reference = trace.get("equilibrium")  # the trace has one that moves
+        if reference is None and loop.equilibrium is not None:
+            reference = loop.equilibrium.expand(1, len(steps), -1)
 
         def read(values: Tensor, column: Any) -> Tensor:
             if isinstance(column, _Quantile):
@@ -253,16 +263,16 @@ class Board(Observer):
             if kind in _BANDED and loop.trials > 1:
                 series[f"band/low/{tag}"] = series[tag] - spread(values)
                 series[f"band/high/{tag}"] = series[tag] + spread(values)
-            if kind == "action" and known is not False:
-                series[f"reference/{tag}"] = read(known, column)[0]
+            if kind == "action" and reference is not None:
+                series[f"reference/{tag}"] = read(reference, column)[0]
         result = []
         for k, row in zip(places, torch.stack(list(series.values()), 1).tolist(), strict=True):
-            told = {} if self._described else meanings
+            texts = {} if self._has_descriptions else meanings
             pairs = zip(series, row, strict=True)
             result.append(
-                events.event(steps[k], [events.scalar(t, v, told.get(t, "")) for t, v in pairs])
+                events.event(steps[k], [events.scalar(t, v, texts.get(t, "")) for t, v in pairs])
             )
-            self._logged, self._described = steps[k], True
+            self._logged, self._has_descriptions = steps[k], True
         return result
 
     def _histograms(self, loop: Loop) -> Any:
@@ -298,10 +308,10 @@ class Board(Observer):
         ]
         if run.gap is not None:
             for agent in self._shown:
-                gap = run.gap[agent["name"]]
-                tags = (
-                    {f"/{level}": k for k, level in enumerate(LEVELS)} if "members" in agent else {}
-                )
-                gaps = {end: float(quantiles(gap, 0)[k]) for end, k in tags.items()} or {"": gap}
-                values += [events.scalar(f"gap/{agent['name']}{e}", v) for e, v in gaps.items()]
+                tag, gap = f"gap/{agent['name']}", run.gap[agent["name"]]
+                if "members" in agent:
+                    levels = zip(LEVELS, quantiles(gap, 0).tolist(), strict=True)
+                    values += [events.scalar(f"{tag}/{level}", value) for level, value in levels]
+                else:
+                    values.append(events.scalar(tag, gap))
         self._file.add([events.event(int(run.steps[-1]), values)])

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, product
 from pathlib import Path
@@ -38,12 +39,11 @@ def save_actions(
     has_members = any("members" in agent for agent in agents)
 
     def lines() -> Iterator[Iterable[Any]]:
-        yield ["agent", *["member"] * has_members, "entry", *columns]
+        yield ["agent", *(["member"] if has_members else []), "entry", *columns]
         for agent in agents:
             cells = (column[agent["name"]].flatten().tolist() for column in columns.values())
-            keys = product(
-                [agent["name"]], *[member_labels(agent)] * has_members, entry_labels(agent)
-            )
+            members = [member_labels(agent)] if has_members else []
+            keys = product([agent["name"]], *members, entry_labels(agent))
             yield from map(chain, keys, zip(*cells, strict=True))
 
     _save(path, lines())
@@ -60,7 +60,7 @@ def save_scenarios(
         for index in indexes
         for row in zip(*columns_of(index), strict=True)
     )
-    cells = ((None if v != v else v for v in row.tolist()) for row in values)
+    cells = ((None if math.isnan(v) else v for v in row.tolist()) for row in values)
     _save(path, chain([[*header, *names]], map(chain, labels, cells)))
 
 

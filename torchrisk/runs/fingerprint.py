@@ -25,6 +25,8 @@ from torchrisk.noise.seeds import private_randomness, seed_globally
 from torchrisk.risk.stacked import estimator_of
 from torchrisk.tensors import GOLDEN
 
+#: What to do about anything that has changed since a run began.
+RESTORE_ADVICE = "restore it to resume, or start a new run"
 _EPISODES = 16  # at which a Process is probed
 _PARTS = ("start", "domain", "risk measure", "cost or noise")
 
@@ -42,7 +44,7 @@ def _wave(size: int, like: Tensor) -> Tensor:
     return (2.4 * torch.arange(1, size + 1, dtype=torch.float64, device="cpu")).sin().to(like)
 
 
-def _blend(values: Tensor) -> Tensor:
+def _checksum(values: Tensor) -> Tensor:
     """One number from the last dimension, which changes if any entry does."""
     return (values.nan_to_num(0, 0, 0) * (2 + _wave(values.shape[-1], values))).sum(-1)
 
@@ -61,7 +63,7 @@ def of_shared_limits(engine: Engine) -> list[float]:
         return []
     with torch.no_grad():
         parts = prices.split(prices.values(_points(engine)[:3]))
-    return [prices.inequalities, *torch.cat([_blend(part) for part in parts.values()]).tolist()]
+    return [prices.inequalities, *torch.cat([_checksum(part) for part in parts.values()]).tolist()]
 
 
 def _of_own_limits(engine: Engine, points: Tensor, rows: list[Tensor]) -> dict[str, list[float]]:
@@ -71,19 +73,19 @@ def _of_own_limits(engine: Engine, points: Tensor, rows: list[Tensor]) -> dict[s
     with torch.no_grad():
         values = limits(points, [part.xi for part in given_sample(engine, rows).parts])
     by_name = limits.by_name(values).items()
-    return {name: _blend(part.flatten(1)).tolist() for name, part in by_name if part.numel()}
+    return {name: _checksum(part.flatten(1)).tolist() for name, part in by_name if part.numel()}
 
 
 def _by_name(engine: Engine, values: Tensor) -> list[list[float]]:
-    """From `[numbers, N]`. Those of a population's members are blended."""
+    """From `[numbers, N]`. Those of a population's members become one checksum."""
     parts = engine.layout.split(values.nan_to_num(0, 0, 0)).values()
-    return [(part if part.ndim == 1 else _blend(part)).tolist() for part in parts]
+    return [(part if part.ndim == 1 else _checksum(part)).tolist() for part in parts]
 
 
 def _of_members_noise(entry: Any) -> dict[str, list[float]]:
     """The probes' rows come from the agent that a population's members are like."""
     varied = entry.vary.items() if isinstance(entry, Population) else ()
-    numbers = [_blend(v.detach().flatten()).item() for k, v in varied if k.startswith("noise.")]
+    numbers = [_checksum(v.detach().flatten()).item() for k, v in varied if k.startswith("noise.")]
     return {"noise": numbers} if numbers else {}
 
 
@@ -97,7 +99,7 @@ def fingerprint(engine: Engine) -> list[dict[str, Any]]:
         rows = [engine.at_start(k, xi) for k, xi in enumerate(draws)]
         seed_globally(0)  # for a simulator that draws noise of its own
         for found in engine.costs(points[:3], points[:3], given_sample(engine, rows)):
-            costs.append(_blend(found.values))
+            costs.append(_checksum(found.values))
             ramp = _wave(101, start).expand(1, len(found.members), -1).contiguous()
             risks.append(found.measures(ramp, exact=True).risk)
             seed_globally(0)
@@ -125,7 +127,7 @@ def of_processes(engine: Engine, episode: int) -> list[float]:
     draws, x = Drawn(engine, range(1), 0, "iid", 2).rows(0, 2), _points(engine)[1:2]
     episodes = sorted({math.ceil(episode * (1 - k * GOLDEN % 1)) for k in range(_EPISODES)})
     return [
-        _blend(xi.flatten().double()).item()
+        _checksum(xi.flatten().double()).item()
         for t in episodes
         for xi, drawn in zip(engine.transformed(draws, x, t), draws, strict=True)
         if xi is not drawn
@@ -142,13 +144,13 @@ def require_same_processes(engine: Engine, stored: list[float], episode: int) ->
     if not _are_close(engine, stored, of_processes(engine, episode)):
         raise TorchriskError(
             f"a Process has changed in the first {episode:,} episodes, which have been played; "
-            "restore it to resume, or start a new run"
+            f"{RESTORE_ADVICE}"
         )
 
 
 def require_same(engine: Engine, stored: Mapping[str, Any]) -> None:
     """Raise, naming the agent and the part, unless the game is the stored run's."""
-    layout, advice = engine.layout, "restore it to resume, or start a new run"
+    layout, advice = engine.layout, RESTORE_ADVICE
     before = [(a["name"], tuple(a["shape"]), a.get("members", 1)) for a in stored["agents"]]
     if before != list(zip(layout.names, layout.shapes, layout.counts, strict=True)):
         raise TorchriskError(f"the game's agents have changed since the run began; {advice}")

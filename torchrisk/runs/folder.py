@@ -3,7 +3,6 @@
 import errno
 import itertools
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +13,7 @@ from filelock import FileLock, Timeout
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.run import Run, make_run
 from torchrisk.runs.storage import Damaged, load_json, load_tensors, writing
+from torchrisk.terminal import warn
 
 SETTINGS, RESULTS = "run.json", "results.pt"
 CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
@@ -21,14 +21,15 @@ PICTURE, ACTIONS = "convergence.png", "actions.csv"
 SCENARIOS, DUALS = "by_scenario.csv", "duals.csv"
 SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE = "solve.json", "solution.pt", "solution.png"
 EQUILIBRIA_PICTURE = "equilibria.png"
+SWEEP_TABLE, SWEEP_PICTURE = "sweep.csv", "sweep.png"
 _LOCK = ".lock"
 #: How some network file systems refuse a lock. 524 is Linux's internal ENOTSUPP, which leaks out.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524)
 #: What a run, a solve, a sweep or the paper's experiment writes.
-_OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, "*tfevents*", "summary.json"]
-_OURS += [ACTIONS, "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
-_OURS += [SCENARIOS, DUALS]
-_OURS += ["sweep.csv", "sweep.png", SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE, EQUILIBRIA_PICTURE]
+_OURS = [SETTINGS, RESULTS, CHECKPOINT, PREVIOUS, PICTURE, ACTIONS, "*tfevents*"]
+_OURS += [SOLVE_SETTINGS, SOLUTION, SOLUTION_PICTURE, SCENARIOS, DUALS, EQUILIBRIA_PICTURE]
+_OURS += [SWEEP_TABLE, SWEEP_PICTURE]
+_OURS += ["summary.json", "distance.csv", "rates.csv", "coverage.csv", "figure.png"]
 
 Place = str | os.PathLike[str]
 
@@ -62,8 +63,7 @@ def locked(folder: Path) -> Iterator[None]:
         except (OSError, NotImplementedError) as error:
             if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
                 raise
-            message = f"the file system of {folder} has no locks; let only one process write there"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            warn(f"the file system of {folder} has no locks; let only one process write there")
     try:
         yield
     finally:
@@ -72,7 +72,8 @@ def locked(folder: Path) -> Iterator[None]:
 
 def read_settings(folder: Path) -> dict[str, Any]:
     if not (folder / SETTINGS).is_file():
-        hint = "; it holds a solution, which load_solution opens" * (folder / SOLUTION).is_file()
+        has_solution = (folder / SOLUTION).is_file()
+        hint = "; it holds a solution, which load_solution opens" if has_solution else ""
         raise TorchriskError(f"{folder} is not a run's folder: it has no {SETTINGS}{hint}")
     return load_json(folder / SETTINGS, "settings", "agents", "equilibrium", "fingerprint")
 

@@ -72,10 +72,10 @@ class Job:
     def _agents(self) -> Descriptions:
         return descriptions(self.engine.game)
 
-    def aim_at(self, equilibrium: Any) -> None:
+    def set_equilibrium(self, equilibrium: Any) -> None:
         """Take the reference for the error curves."""
         if callable(equilibrium):
-            self.follow(equilibrium)
+            self.set_moving_equilibrium(equilibrium)
             return
         if isinstance(equilibrium, str) and equilibrium == "solve":
             options = {"batched": self.settings["batched"], "device": self.engine.device}
@@ -84,7 +84,7 @@ class Job:
         if equilibrium is not None:
             self.loop.equilibrium = self._packed(equilibrium, "equilibrium")
 
-    def follow(self, equilibrium: Callable[[int], Any]) -> None:
+    def set_moving_equilibrium(self, equilibrium: Callable[[int], Any]) -> None:
         """Take a reference that moves with the episode."""
 
         def at(t: int) -> Tensor:

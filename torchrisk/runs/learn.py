@@ -93,7 +93,7 @@ def learn(
         dtype=dtype,
         device=device,
     )
-    job.aim_at(equilibrium)
+    job.set_equilibrium(equilibrium)
     return job.start(logdir, progress)
 
 
@@ -148,7 +148,7 @@ def resume(
     if settings.get("equilibrium_moves"):
         if equilibrium is None:
             raise TorchriskError("this run's equilibrium moves; give resume that function again")
-        job.follow(equilibrium)
+        job.set_moving_equilibrium(equilibrium)
     elif equilibrium is not None:
         raise TorchriskError("this run has no moving equilibrium; leave that argument out")
     return job.resume(path, stored, progress)

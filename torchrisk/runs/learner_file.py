@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torchrisk.errors import TorchriskError
 from torchrisk.learning.learner import Learner
 from torchrisk.learning.registry import with_settings
+from torchrisk.runs.fingerprint import RESTORE_ADVICE
 from torchrisk.runs.source import hash_of_code, module_at
 
 
@@ -44,7 +45,6 @@ class LearnerFile(NamedTuple):
         assert found is not None
         if hash_of_code(found.path) != content["hash"]:
             raise TorchriskError(
-                f"the learner file {found.path} has changed since the run began; restore it to "
-                "resume, or start a new run"
+                f"the learner file {found.path} has changed since the run began; {RESTORE_ADVICE}"
             )
         return found

@@ -73,13 +73,13 @@ class SolutionFolder:
             intervals = as_tensors(agents, solution.intervals)
             for k, end in enumerate(("low", "high")):
                 columns[end] = {name: ends[k] for name, ends in intervals.items()}
-        save_actions(self._path / folders.ACTIONS, solution._described, columns)
+        save_actions(self._path / folders.ACTIONS, agents, columns)
         save_scenarios(self._path / folders.SCENARIOS, *solution._scenario_table())
         if duals := list(all_duals(solution)):
             save_duals(self._path / folders.DUALS, duals)
         write(self._path / folders.SOLUTION_PICTURE, png(solution.plot()))
         (_, first), *rest = with_cards(cards(agents, solution))[1].items()
-        about = "\n\n".join(map(_markdown, summary(solution._described, solution)))
+        about = "\n\n".join(map(_markdown, summary(agents, solution)))
         self._log(
             solution._worst_gap,
             events.blob("about", "text", about.encode(errors="replace")),
@@ -100,7 +100,7 @@ def _markdown(block: PrintedTable | str) -> str:
     if isinstance(block, str):
         return for_markdown(block)
     header, *rows = ("| " + " | ".join(map(for_markdown, row)) + " |" for row in block.rows)
-    rest = [f"\n... {block.cut}; `actions.csv` gives them all"] * bool(block.cut)
+    rest = ["", block.footnote("`actions.csv`")] if block.cut else []
     return "\n".join([header, "|" + " --- |" * len(block.rows[0]), *rows, *rest])
 
 
@@ -110,7 +110,8 @@ def load_solution(folder: folders.Place) -> Solution:
     if not (path / folders.SOLUTION).is_file():
         if (path / folders.SOLVE_SETTINGS).is_file():
             raise TorchriskError(f"the solve in {path} has not finished, so it has no solution")
-        hint = "; it holds a run, which load_run opens" * (path / folders.SETTINGS).is_file()
+        has_run = (path / folders.SETTINGS).is_file()
+        hint = "; it holds a run, which load_run opens" if has_run else ""
         raise TorchriskError(
             f"{path} is not a solution's folder: it has no {folders.SOLUTION}{hint}"
         )

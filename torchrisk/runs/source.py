@@ -17,7 +17,7 @@ from torchrisk.errors import TorchriskError
 from torchrisk.model.game import Game
 from torchrisk.noise.scenarios import Scenarios
 from torchrisk.noise.seeds import private_randomness, seed_globally
-from torchrisk.runs.fingerprint import digest
+from torchrisk.runs.fingerprint import RESTORE_ADVICE, digest
 from torchrisk.tables.read import read_scenarios
 
 _DATA_NAMES = ("scenarios", "data", "returns")
@@ -58,10 +58,12 @@ class Source:
     arguments: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] | None = None
 
-    def _parts(self) -> tuple[Path | None, str]:
+    def _file_and_name(self) -> tuple[Path | None, str]:
+        """The file, or None for a game of the catalogue; and the function's name, if any."""
         path, _, name = self.game.rpartition(":")
-        if self.game.endswith(".py") or path.endswith(".py"):
-            path, name = (self.game, "") if self.game.endswith(".py") else (path, name)
+        if self.game.endswith(".py"):
+            path, name = self.game, ""
+        if path.endswith(".py"):
             if not Path(path).expanduser().is_file():
                 raise TorchriskError(f"there is no game file {path}")
             return Path(path).expanduser().resolve(), name
@@ -74,7 +76,7 @@ class Source:
 
     @property
     def title(self) -> str:
-        path, name = self._parts()
+        path, name = self._file_and_name()
         return name if path is None else path.stem
 
     @cached_property
@@ -83,7 +85,7 @@ class Source:
 
     @cached_property
     def function(self) -> Callable[..., Game]:
-        path, name = self._parts()
+        path, name = self._file_and_name()
         if path is None:
             return getattr(tr.games, name)  # by its public name, as a user's file would
         module = module_at(path, "game")
@@ -134,13 +136,13 @@ class Source:
     def _argument_for_data(self, defaults: Mapping[str, Any]) -> str | None:
         """One with a usual name; or in a user's file, the first that has no value by default."""
         keys = [key for key in _DATA_NAMES if key in defaults]
-        if self._parts()[0] is not None:
+        if self._file_and_name()[0] is not None:
             keys += [k for k, v in defaults.items() if v is None or v is inspect.Parameter.empty]
         return keys[0] if keys else None
 
     def stored(self) -> dict[str, Any]:
         """Plain data that works from any folder, with hashes of the code and of the scenarios."""
-        path, name = self._parts()
+        path, name = self._file_and_name()
         content: dict[str, Any] = dataclasses.asdict(self) | {"hashes": {}}
         if path is not None:
             content["game"] = f"{path}:{name}" if name else str(path)
@@ -159,7 +161,6 @@ class Source:
             if now[what] != before:
                 path = source.game if what == "game file" else content["data"]["path"]
                 raise TorchriskError(
-                    f"the {what} {path} has changed since the run began; restore it to resume, "
-                    "or start a new run"
+                    f"the {what} {path} has changed since the run began; {RESTORE_ADVICE}"
                 )
         return source

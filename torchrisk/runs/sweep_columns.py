@@ -41,6 +41,10 @@ def settings_in(row: Mapping[str, Any]) -> list[str]:
     return list(takewhile(lambda name: name not in _FIRST, row))
 
 
+def is_numeric(rows: Sequence[Mapping[str, Any]], key: str) -> bool:
+    return all(type(row[key]) in (int, float) for row in rows)
+
+
 def drawn(
     rows: Sequence[Mapping[str, Any]], keys: Sequence[str], known: Mapping[str, Column | None]
 ) -> dict[str, Column]:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from torchrisk.learning.run import Run
 from torchrisk.runs.csv_files import save_table
+from torchrisk.runs.folder import SWEEP_PICTURE, SWEEP_TABLE
 from torchrisk.runs.storage import write, writing
+from torchrisk.runs.sweep_columns import is_numeric
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,11 +22,8 @@ _RESERVED = re.compile(r"point-\d+|sweep\..*|(con|prn|aux|nul|com\d|lpt\d)(\..*)
 
 def result_columns(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> list[str]:
     """The columns that hold numbers found, and neither the grid's settings nor a verdict."""
-    return list(
-        dict.fromkeys(
-            c for row in rows for c in row if c not in (*keys, "note", "settled", "status")
-        )
-    )
+    others = {*keys, "note", "settled", "status"}
+    return list(dict.fromkeys(column for row in rows for column in row if column not in others))
 
 
 def run_folders(
@@ -52,18 +51,18 @@ def save_sweep(
     from torchrisk.display.figures import png
     from torchrisk.runs import events
 
-    save_table(folder / "sweep.csv", rows)
+    save_table(folder / SWEEP_TABLE, rows)
     columns = result_columns(keys, rows)
+    numeric = [key for key in keys if is_numeric(rows, key)]
     last = max((int(run.steps[-1]) for run in runs if run), default=0)  # where curves end
     for number, row in enumerate(rows, 1):
         place = folder / f"point-{number}"
         with writing(place):
             place.mkdir(exist_ok=True)
-        numeric = [key for key in keys if all(type(r[key]) in (int, float) for r in rows)]
         settings = {key: row[key] if key in numeric else str(row[key]) for key in keys}
         values = [events.scalar(c, row[c]) for c in columns[:_METRICS] if c in row]
         start = events.grid_point(settings, f"{folder.name}/{place.name}")
         end = events.grid_point_end(bool(values))
         events.EventFile(place, [events.event(last, part) for part in ([start], values, [end])])
     if columns:
-        write(folder / "sweep.png", png(plot()))
+        write(folder / SWEEP_PICTURE, png(plot()))

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from torchrisk.display.figures import LINES, Picture, heading, legend, plain
 from torchrisk.display.labels import for_plot
 from torchrisk.learning.run import Run
-from torchrisk.runs.sweep_columns import ERRORS, Column
+from torchrisk.runs.sweep_columns import ERRORS, Column, is_numeric
 from torchrisk.runs.sweep_curves import curve_panels
 
 Row = Mapping[str, Any]
@@ -87,10 +87,10 @@ def sweep_picture(
     """The results by setting, and then the curves of any runs."""
     keys = [key for key in keys if key != seed_key or not any(runs)]
     keys.sort(key=lambda key: key == "learner")  # learners are lines, and no axis
-    finished = [{**row, "": run} for row, run in zip(rows, runs, strict=False) if run is not None]
-    families = {
-        label: [row[""] for row in some] for label, some in _by_label(finished, keys).items()
-    }
+    families: dict[str, list[Run]] = {}
+    for row, run in zip(rows, runs, strict=False):
+        if run is not None:
+            families.setdefault(_label(row, keys), []).append(run)
     panels, title = dict[str, Any](), ""
     if not families or set(keys) - {"learner"}:
         rows = _over_seeds(rows, keys, columns) if families and seed_key else rows
@@ -125,9 +125,10 @@ def _by_setting(
     a title if some are left out.
     """
     first, panels = keys[0], dict[str, dict[str, Column]]()
-    is_numeric = all(type(row[first]) in (int, float) for row in rows)
-    rows = sorted(rows, key=lambda row: row[first]) if is_numeric else rows
-    rows = rows if is_numeric else [{**row, first: for_plot(row[first])} for row in rows]
+    if has_numbers := is_numeric(rows, first):
+        rows = sorted(rows, key=lambda row: row[first])
+    else:
+        rows = [{**row, first: for_plot(row[first])} for row in rows]
     for column, about in columns.items():
         panels.setdefault(about[0], {})[column] = about
     titles = sorted(panels, key=lambda title: title not in ERRORS.values())
@@ -142,10 +143,10 @@ def _by_setting(
             place = {"transform": axes.get_xaxis_transform(), "rotation": 90, "ha": "right"}
             axes.text(x, 0.02, status.replace("_", " "), color="C3", size=8, **place)
         axes.set_xlabel(for_plot(first))
-        if not is_numeric and sum(map(len, {row[first] for row in rows})) > _LETTERS_ACROSS:
+        if not has_numbers and sum(map(len, {row[first] for row in rows})) > _LETTERS_ACROSS:
             texts = [textwrap.fill(label.get_text(), _LETTERS) for label in axes.get_xticklabels()]
             axes.set_xticks(axes.get_xticks(), texts, rotation=45, ha="right", size=8)
-        if is_numeric and _is_geometric(sorted({row[first] for row in rows})):
+        if has_numbers and _is_geometric(sorted({row[first] for row in rows})):
             axes.set_xscale("log")
 
     shown = {title: partial(draw, title=title) for title in titles[:_PANELS] or [""]}
@@ -161,8 +162,10 @@ def _is_geometric(values: Sequence[float]) -> bool:
 def _draw(axes: Any, title: str, lines: list[_Series], colours: dict[str, Any]) -> None:
     """An agent's lines differ in their style. Lines that are nobody's differ in their colour."""
     is_error, count, drawn = title in ERRORS.values(), len(lines), []
-    if count > LINES:
-        lines.sort(key=lambda line: min(line.finite) - (0 if is_error else max(line.finite)))
+    if count > LINES and is_error:
+        lines.sort(key=lambda line: min(line.finite))
+    elif count > LINES:
+        lines.sort(key=lambda line: max(line.finite) - min(line.finite), reverse=True)
     pairs, lines = [*map(colormaps["tab20"], range(20))], lines[:LINES]
     palette, styles = [*pairs[::2], *pairs[1::2]], dict[str, str]()
     by_agent = any(line.agent for line in lines)

@@ -30,9 +30,10 @@ class Found(NamedTuple):
 def _by_agent(agents: Descriptions, actions: Any, risks: Any, shown_rules: Any) -> Row:
     actions, risks, row = by_quantile(agents, actions), by_quantile(agents, risks), Row()
     agents = as_agents(agents)
-    is_weight = (flag for agent in agents for flag in network_weights(agent))
-    for (tag, value), skipped in zip(entries(agents, actions), is_weight, strict=True):
-        row |= {} if skipped else {f"action/{tag}": float(value)}
+    weights = (flag for agent in agents for flag in network_weights(agent))
+    for (tag, value), is_weight in zip(entries(agents, actions), weights, strict=True):
+        if not is_weight:
+            row[f"action/{tag}"] = float(value)
     for name, signals, values in rules.curves(shown_rules):
         for k, text in rules.signal_texts(signals).items():
             row[f"action/{name}({text})"] = float(values[:, k].mean())
@@ -88,7 +89,7 @@ class Learning:
         if given is None or (isinstance(given, str) and given == "solve"):
             # A network's weights are not unique, so they are no reference.
             given = None if job.loop.rules.has_networks else self._reference(point)
-        job.aim_at(given)
+        job.set_equilibrium(given)
         job.draws_picture = self._draws_pictures
         try:
             run = job.start(folder, False)

@@ -41,19 +41,17 @@ class Signals(Observer):
         for number, handler in self._before.items():
             signal.signal(number, handler)
         if kind is None:
-            self._stop()
+            self._raise_if_caught()
 
     def _catch(self, number: int, _: Any) -> None:
-        self._stop()
+        self._raise_if_caught()
         self._caught = number
 
-    def _stop(self) -> None:
+    def _raise_if_caught(self) -> None:
+        if self._caught == signal.SIGINT:
+            raise KeyboardInterrupt
         if self._caught is not None:
-            raise (
-                KeyboardInterrupt
-                if self._caught == signal.SIGINT
-                else SystemExit(128 + self._caught)
-            )
+            raise SystemExit(128 + self._caught)
 
     def update(self, loop: Loop) -> None:
-        self._stop()
+        self._raise_if_caught()

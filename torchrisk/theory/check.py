@@ -99,7 +99,8 @@ def _plain(problem: Problem, x: Tensor) -> dict[str, Any]:
 
 
 def _brief(x: Tensor) -> str:
-    return f"({', '.join(f'{v:.4g}' for v in x[:6].tolist())}{', ...' * (len(x) > 6)})"
+    entries = ", ".join(f"{v:.4g}" for v in x[:6].tolist())
+    return f"({entries}, ...)" if len(x) > 6 else f"({entries})"
 
 
 def _convexity(problem: Problem, inside: Tensor, directions: list[Tensor | None]) -> Finding:
@@ -124,9 +125,8 @@ def _split(problem: Problem, inside: Tensor) -> Finding:
             here, there = costs.values[0], moved.values[0]
             change = (there - here).nan_to_num(0, 0, 0)
             uneven = change.amax(-1) - change.amin(-1)
-            for a in (
-                (uneven > 1e-9 * (here.abs() + there.abs()).amax(-1)).nonzero()[:1, 0].tolist()
-            ):
+            rounding = 1e-9 * (here.abs() + there.abs()).amax(-1)
+            for a in (uneven > rounding).nonzero()[:1, 0].tolist():
                 name = problem.engine.layout.name_of(costs.members[a])
                 message = (
                     f"agent {name!r}: its rivals change what the noise does (Assumption "
