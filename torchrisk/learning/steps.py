@@ -14,7 +14,7 @@ from torchrisk.learning.safeguards import PERIOD, unstalled_norm, without_outlie
 from torchrisk.learning.state import Rate, State
 
 #: The keys of a state that `projected_step` changes.
-STEP_KEYS = "x", "anchor", "radius", "norm", "last"
+STEP_KEYS: tuple[str, ...] = "x", "anchor", "radius", "norm", "last"
 #: The adaptive rule's first radius, as a share of the action's natural size.
 FIRST_RADIUS = 0.1
 #: The longest step that it projects, in radii.
