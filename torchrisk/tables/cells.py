@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Generator, Sequence
+from statistics import median_high
 from typing import Any, NamedTuple
 
 from torchrisk.errors import TorchriskError
-from torchrisk.tables.moments import is_date
 from torchrisk.tables.numbers import MISSING, is_number
+from torchrisk.tables.timestamps import is_date
 
 #: The row's number in the file, from 1, and its cells.
 Row = tuple[int, list[Any]]
@@ -54,6 +55,10 @@ def is_name(cell: Any) -> bool:
 
 def filled(cells: Sequence[Any]) -> list[Any]:
     return [cell for cell in cells if str(cell).strip()]
+
+
+def median_width(rows: Sequence[Row]) -> int:
+    return median_high(width_of(cells) for _, cells in rows)
 
 
 def width_of(cells: Sequence[Any]) -> int:

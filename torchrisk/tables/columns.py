@@ -10,8 +10,8 @@ from torchrisk.errors import TorchriskError
 from torchrisk.tables.cells import Stored, filled, is_name, is_word
 from torchrisk.tables.fields import choose_prices, fold
 from torchrisk.tables.header import Header
-from torchrisk.tables.moments import is_date
 from torchrisk.tables.numbers import MISSING, is_number
+from torchrisk.tables.timestamps import is_date
 
 _TIME = re.compile(
     r"(.*[ _])?(date|datum|fecha|datetime|timestamp)s?([ _].*)?|time|year|month|week|day|period"
@@ -33,7 +33,7 @@ class Roles:
     names: list[str]
     values: dict[int, str] = field(default_factory=dict)  # with the names that they are given
     date: int | None = None
-    counts: bool = False  # the dates are plain numbers
+    has_numeric_dates: bool = False  # such as years or serial days
     labels: int | None = None
     probability: int | None = None
     blank: list[int] = field(default_factory=list)  # without a name or, so far, a value
@@ -139,11 +139,12 @@ def _classify(
     for k, (title, column) in enumerate(zip(roles.names, table, strict=True)):
         name, cells = fold(" ".join(header[k])) if header else "", filled(column)
         leading, skipped = not values and k < len(table) - 1, None
-        named = _TIME.fullmatch(name) and (leading or "date" in name)
         if k in (roles.date, roles.probability, roles.series):
             continue
-        if (k not in chosen or not all(map(is_number, cells))) and (
-            k in stored.periods or _is_dated(name, cells, leading) or (named and k not in chosen)
+        is_chosen_number = k in chosen and all(map(is_number, cells))
+        is_named_as_time = _TIME.fullmatch(name) and (leading or "date" in name) and k not in chosen
+        if not is_chosen_number and (
+            k in stored.periods or _is_dated(name, cells, leading) or is_named_as_time
         ):
             if roles.date is None:
                 roles.date = k
@@ -157,7 +158,8 @@ def _classify(
             roles.blank.append(k)
         elif (is_text := _is_text(name, cells, leading)) or (cells and _TICKER.fullmatch(name)):
             roles.labels = k if leading and is_text else roles.labels
-            roles.tickers += [k] * bool(_TICKER.fullmatch(name))
+            if _TICKER.fullmatch(name):
+                roles.tickers.append(k)
             skipped = f"text such as {str(cells[0])[:20]!r}"
         elif chosen:
             continue
@@ -185,8 +187,9 @@ def assign(
     )
     chosen, several = _chosen(levels, roles, choice.columns or ())
     values = _classify(roles, header and levels, table, chosen, choice.stored, notes)
-    for name in roles.wanted_series if roles.series is None and not roles.keys else ():
-        find(roles.names, name, "columns")
+    if roles.series is None and not roles.keys:
+        for name in roles.wanted_series:
+            find(roles.names, name, "columns")  # raises, since no column has this name
     for k in set(chosen) - set(values):
         raise TorchriskError(f"columns: {roles.names[k]!r} holds the dates or the probabilities")
     if not (values := chosen or values):
@@ -198,6 +201,6 @@ def assign(
     roles.values = {values[k]: title for k, title in titles.items()}
     if roles.date is not None:
         cells = filled(table[roles.date])
-        roles.counts = all(map(is_number, cells)) and not all(map(is_date, cells))
-        roles.counts |= roles.date in choice.stored.periods
+        roles.has_numeric_dates = all(map(is_number, cells)) and not all(map(is_date, cells))
+        roles.has_numeric_dates |= roles.date in choice.stored.periods
     return roles

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from torchrisk.tables.cells import Row, filled, is_value, is_word, width_of
 from torchrisk.tables.header import names_columns
 from torchrisk.tables.numbers import is_number
+from torchrisk.terminal import counted
 
 _TOTALS = {
     case(word) for word in ("total", "totals", "sum") for case in (str, str.title, str.upper)
@@ -16,15 +17,17 @@ _PREAMBLE = 12  # lines that may stand between a table and the next one's first 
 
 
 def non_empty(rows: Iterable[Row], notes: list[str]) -> Iterator[Row]:
-    seen = pending = skipped = 0
+    """Only the empty rows between others get a note."""
+    has_begun, pending, skipped = False, 0, 0
     for row in rows:
         if row[1] and (str(row[1][0]).strip() or filled(row[1])):
-            skipped, pending, seen = skipped + pending * seen, 0, 1
+            skipped += pending
+            has_begun, pending = True, 0
             yield row
-        else:
+        elif has_begun:
             pending += 1
     if skipped:
-        notes.append(f"skipped {skipped:,} empty row{'s' * (skipped > 1)}")
+        notes.append(f"skipped {counted(skipped, 'empty row')}")
 
 
 def _is_lone(cells: list) -> bool:
@@ -86,13 +89,12 @@ def _next_table(rows: list[Row], data: list, apart: bool) -> int | None:
     for k, (number, cells) in enumerate(rows[:-1]):
         below = rows[k + 1][1]
         if not _is_lone(cells):
-            return (
-                number
-                if any(map(is_number, below))
+            is_header = (
+                any(map(is_number, below))
                 and names_columns(cells, below)
                 and names_columns(cells, data)
-                else None
             )
+            return number if is_header else None
         if not is_word(cells[0]):
             return None
         if (

@@ -6,18 +6,30 @@ from torchrisk.errors import TorchriskError
 from torchrisk.noise.scenarios import Scenarios
 from torchrisk.tables.fields import listed
 from torchrisk.tables.grid import Grid
+from torchrisk.terminal import counted
 
 #: What data vendors write for a missing value.
-_CODES = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+_SENTINELS = (
+    -99.9,
+    -99.99,
+    -999.0,
+    -999.9,
+    -999.99,
+    -9999.0,
+    -9999.9,
+    -9999.99,
+    -99999.0,
+    -999999.0,
+)
 
 
-def _coded(values: np.ndarray) -> np.ndarray:
-    """Where a value is such a code, and nothing else in its column is as low."""
+def _is_sentinel(values: np.ndarray) -> np.ndarray:
+    """Where a value is a sentinel, and nothing else in its column is as low."""
     found = np.zeros(values.shape, bool)
-    for c in np.flatnonzero((values <= max(_CODES)).any(0)):
-        # In float32 a code is off in its eighth digit.
-        coded = np.isin(values[:, c].astype(np.float32), np.array(_CODES, np.float32))
-        found[:, c] = coded & (values[:, c] < np.nanmin(values[~coded, c], initial=0))
+    for c in np.flatnonzero((values <= max(_SENTINELS)).any(0)):
+        # In float32 a sentinel is off in its eighth digit.
+        is_sentinel = np.isin(values[:, c].astype(np.float32), np.array(_SENTINELS, np.float32))
+        found[:, c] = is_sentinel & (values[:, c] < np.nanmin(values[~is_sentinel, c], initial=0))
     return found
 
 
@@ -35,15 +47,15 @@ def without_empty_columns(grid: Grid, notes: list[str]) -> Grid:
 def _whole_rows(grid: Grid, prices: bool, missing: str, notes: list[str]) -> np.ndarray:
     """The rows that have no hole. Unless those are to be dropped, one is an error."""
     values = grid.values
-    coded = _coded(values) & (missing != "keep")
-    holes = ~np.isfinite(values) | coded | ((values <= 0) if prices else False)
+    is_sentinel = _is_sentinel(values) & (missing != "keep")
+    holes = ~np.isfinite(values) | is_sentinel | ((values <= 0) if prices else False)
     broken = np.flatnonzero(holes.any(1))
     if len(broken):
         row = broken[grid.lines[broken].argmin()]
         column = int(holes[row].argmax())
         value, keep = values[row, column], ""
         fault = "the value is missing" if np.isnan(value) else f"the value is {value:g}"
-        if coded[row, column]:
+        if is_sentinel[row, column]:
             fault += ", a code for a missing value"
             keep = "" if prices else '; if it is a true value, set missing="keep"'
         elif np.isfinite(value):
@@ -72,17 +84,25 @@ def _probabilities(grid: Grid, rows: np.ndarray, name: str, notes: list[str]) ->
 
 
 def finish(
-    grid: Grid, odds: str | None, prices: bool, percent: bool, missing: str, notes: list[str]
+    grid: Grid,
+    probability_column: str | None,
+    prices: bool,
+    percent: bool,
+    missing: str,
+    notes: list[str],
 ) -> Scenarios:
-    """`odds` is the name of the column of probabilities, if there is one."""
-    if prices and odds is not None:
+    if prices and probability_column is not None:
         raise TorchriskError(
             "a return lies between two prices, so their rows have no probabilities"
         )
     rows, names = _whole_rows(grid, prices, missing, notes), grid.names
-    if len(rows) < 1 + prices:
-        raise TorchriskError(f"it has {len(rows)} usable rows, and needs {1 + prices}")
-    p = None if odds is None else _probabilities(grid, rows, odds, notes)
+    if len(rows) < (needed := 2 if prices else 1):
+        raise TorchriskError(f"it has {len(rows)} usable rows, and needs {needed}")
+    p = (
+        None
+        if probability_column is None
+        else _probabilities(grid, rows, probability_column, notes)
+    )
     values = (grid.values if len(rows) == len(grid.values) else grid.values[rows])[:, : len(names)]
     if prices:
         values = values[1:] / values[:-1] - 1
@@ -91,6 +111,6 @@ def finish(
         notes.append("values are in percent, and were divided by 100")
     scenarios = Scenarios(values, p, columns=names)
     what = f"returns from {len(rows):,} rows of prices" if prices else "rows"
-    columns = f"{len(names):,} column{'s' * (len(names) > 1)} ({listed(names)})"
+    columns = f"{counted(len(names), 'column')} ({listed(names)})"
     scenarios.notes = [f"{len(values):,} {what}, {columns}", *notes]
     return scenarios

@@ -28,10 +28,10 @@ def arrange(
     notes: list[str],
 ) -> Grid:
     roles = table.roles
-    if (key := _key(table, dates, prices or order is None, prices)) is not None:
+    if (key := _series_column(table, dates, prices or order is None, prices)) is not None:
         return _pivot(table, values, key, _ranks(table, key, dates, order, notes), notes)
     for name in roles.wanted_series:
-        find(roles.names, name, "columns")
+        find(roles.names, name, "columns")  # raises, since no column has this name
     if dates:
         rows = dates.ranks(notes).argsort()
     else:
@@ -41,10 +41,10 @@ def arrange(
                 "returns need an order; set date and date_format, "
                 'or order="oldest" or order="newest"'
             )
-        if prices or order:
-            notes.append(
-                f"{'no dates read; ' * (not order)}rows taken as {order or 'oldest'} first"
-            )
+        if order:
+            notes.append(f"rows taken as {order} first")
+        elif prices:
+            notes.append("no dates read; rows taken as oldest first")
         rows = np.arange(len(values))[:: -1 if order == "newest" else 1]
     lines = np.asarray(table.lines)[rows]
     return Grid(
@@ -55,7 +55,7 @@ def arrange(
     )
 
 
-def _key(table: Table, dates: Dates | None, wanted: bool, prices: bool) -> int | None:
+def _series_column(table: Table, dates: Dates | None, wanted: bool, prices: bool) -> int | None:
     """The column that tells several series apart, if the table is in long form."""
     roles = table.roles
     if roles.series is not None:

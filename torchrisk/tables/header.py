@@ -5,8 +5,8 @@ from typing import Any
 
 from torchrisk.errors import TorchriskError
 from torchrisk.tables.cells import Row, filled, is_name, is_value, is_word, width_of
-from torchrisk.tables.moments import is_date
 from torchrisk.tables.numbers import is_number
+from torchrisk.tables.timestamps import is_date
 
 #: Each column's name, which has two parts under a header of two rows, and none if it is empty.
 Header = list[tuple[str, ...]]

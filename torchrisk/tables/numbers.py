@@ -10,8 +10,10 @@ from torchrisk.errors import TorchriskError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", ".", "?", "#nv", "n.a."}
 MISSING |= {"#div/0!", "#value!", "#ref!", "#num!"}
-_CODES = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|RUB|ZAR|MXN|HKD"
-_CURRENCY = re.compile(rf"(?:US|[RCA]|HK|NZ)?[$¢-¥₠-₿￥]|{_CODES}|kr\.?|zł|Kč|Fr\.")
+_CURRENCY_CODES = (
+    "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|RUB|ZAR|MXN|HKD"
+)
+_CURRENCY = re.compile(rf"(?:US|[RCA]|HK|NZ)?[$¢-¥₠-₿￥]|{_CURRENCY_CODES}|kr\.?|zł|Kč|Fr\.")
 _SHAPE = re.compile(
     r"(?P<open>\()?\s*(?P<sign>[-+])?\s*(?P<body>[.,]?\d(?:[\d.,'’\s]*[\d.])?)"
     r"(?:[eE](?P<power>[-+]?\d+))?\s*(?P<unit>%|[kKMBT]|bn|mn)?\s*(?P<after>-)?(?(open)\))",
@@ -58,11 +60,13 @@ class Numbers:
         if mark not in (None, ".", ","):
             raise TorchriskError(f'decimal must be "." or ",", got {mark!r}')
         self.mark, self._evidence = mark, "the option decimal"
-        self._doubt: dict[str, str] = {}  # the first cell that depends on the mark, by separator
+        self._ambiguous: dict[
+            str, str
+        ] = {}  # the first cell that depends on the mark, by separator
         self._undecided: list[tuple[np.ndarray, np.ndarray]] = []
         #: Where a cell first had a percent sign, and a suffix such as K.
         self.percent = self.suffix = ""
-        self._bare = False  # whether some cell has no separator at all
+        self._has_bare_cell = False  # whether some cell has no separator at all
 
     def _plain(self, cells: Sequence[Any]) -> np.ndarray | None:
         """NumPy's own parser, where it cannot be misled."""
@@ -76,7 +80,7 @@ class Numbers:
             values = np.array(text.replace(",", ".").split("\0"), dtype=np.float64)
         except ValueError:
             return None
-        self._bare = True
+        self._has_bare_cell = True
         return values if len(values) == len(cells) and np.isfinite(values).all() else None
 
     def parse(self, cells: Sequence[Any], where: Callable[[int], str]) -> np.ndarray:
@@ -109,10 +113,10 @@ class Numbers:
             values[k] = found[self.mark or "."]
             if self.mark is None and found["."] != found[","]:
                 by_comma[k], separator = found[","], "," if "," in cell else "."
-                if separator not in self._doubt:
-                    self._doubt[separator] = f"{where(k)}: {cell!r}"
+                if separator not in self._ambiguous:
+                    self._ambiguous[separator] = f"{where(k)}: {cell!r}"
             else:
-                self._bare = True
+                self._has_bare_cell = True
         if np.isnan(by_comma).all():
             return values.copy()
         self._undecided.append((values, by_comma))
@@ -121,10 +125,10 @@ class Numbers:
     def finish(self, delimiter: str | None) -> None:
         """Settle cells such as `1,234`, by what the rest of the file has shown."""
         # `1.234` has a decimal point, unless the file looks as if it came from where it has not.
-        usual = delimiter != ";" and (delimiter != "\t" or not self._bare)
-        if self.mark is None and self._doubt and not (usual and "," not in self._doubt):
+        usual = delimiter != ";" and (delimiter != "\t" or not self._has_bare_cell)
+        if self.mark is None and self._ambiguous and not (usual and "," not in self._ambiguous):
             raise TorchriskError(
-                f"{self._doubt.get(',') or self._doubt['.']} may have a decimal mark or a "
+                f"{self._ambiguous.get(',') or self._ambiguous['.']} may have a decimal mark or a "
                 'thousands separator, and no other cell tells; set decimal="." or decimal=","'
             )
         for values, by_comma in self._undecided if self.mark == "," else ():

@@ -98,17 +98,23 @@ def read_scenarios(
                     names, rows = _find_table(rows, header, notes)
                 table, rows = _open_table(names, rows, choice, percent, notes)
                 if order is None and (at := table.roles.date) is not None:
-                    dates = Dates(date_format, table.roles.counts, lambda k: table.where(k, at))
+                    dates = Dates(
+                        date_format, table.roles.has_numeric_dates, lambda k: table.where(k, at)
+                    )
                 values = table.read(rows, numbers, dates, delimiter)
         if percent and numbers.percent:
             raise TorchriskError(f"{numbers.percent} has a % sign already; leave out percent")
-        notes += ["decimal commas"] * (numbers.mark == ",")
-        notes += [f"K, M, B and T multiply, as in {numbers.suffix}"] * bool(numbers.suffix)
+        if numbers.mark == ",":
+            notes.append("decimal commas")
+        if numbers.suffix:
+            notes.append(f"K, M, B and T multiply, as in {numbers.suffix}")
         grid = arrange(table, values, dates, order, prices, notes)
         del values
         grid = grid if wanted else without_empty_columns(grid, notes)
-        odds = None if (c := table.roles.probability) is None else table.roles.names[c]
-        return finish(grid, odds, prices, percent, missing, notes)
+        probability_column = (
+            None if (c := table.roles.probability) is None else table.roles.names[c]
+        )
+        return finish(grid, probability_column, prices, percent, missing, notes)
     except OSError as error:
         raise TorchriskError(f"cannot read {file}: {error.strerror or error}") from None
     except TorchriskError as error:
@@ -124,8 +130,8 @@ def _find_table(
     rows = first_table(non_empty((r for r in source if r[0] >= (header or 0)), notes), notes)
     head = list(itertools.islice(rows, cells.HEAD))
     names, start = find_header(head, header, notes)
-    if names and (widths := sorted(cells.width_of(row) for _, row in head[start:])):
-        width = widths[len(widths) // 2]
+    if names and head[start:]:
+        width = cells.median_width(head[start:])
         if width > len(names) and len(head[start - 1][1]) < width:
             raise TorchriskError(
                 f"row {head[start][0]}, column {len(names) + 1}: the header has {len(names)} "
@@ -140,8 +146,7 @@ def _open_table(
     head = list(itertools.islice(rows, cells.HEAD))
     if not head:
         raise TorchriskError("it has no rows below its header")
-    widths = sorted(cells.width_of(row) for _, row in head)
-    width = max(len(names or ()), widths[len(widths) // 2])
+    width = max(len(names or ()), cells.median_width(head))
     first = [[row[k] if k < len(row) else "" for _, row in head] for k in range(width)]
     return Table(assign(names, first, choice, notes), percent), itertools.chain(head, rows)
 

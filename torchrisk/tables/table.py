@@ -38,9 +38,7 @@ class Table:
         self.roles, self.lines, self._percent = roles, array("q"), percent
         self.used = [*roles.values, *([] if roles.probability is None else [roles.probability])]
         #: The columns that may tell series apart.
-        self.codes = {
-            c: Codes() for c in ([] if roles.series is None else [roles.series]) or roles.keys
-        }
+        self.codes = {c: Codes() for c in (roles.keys if roles.series is None else [roles.series])}
 
     def where(self, row: int, column: int) -> str:
         return f"row {self.lines[row]}, column {self.roles.names[column]!r}"

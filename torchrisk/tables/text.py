@@ -13,12 +13,14 @@ from torchrisk.errors import TorchriskError
 from torchrisk.tables.cells import HEAD, Rows, is_value
 from torchrisk.tables.numbers import is_number
 
-_MARKS = {
+#: That of UTF-32 begins with that of UTF-16, and so comes first.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
 }
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 def _decodes(path: Path, encoding: str) -> bool:
@@ -34,7 +36,7 @@ def _decodes(path: Path, encoding: str) -> bool:
 def find_encoding(path: Path, given: str | None, notes: list[str]) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
-    candidates = [name for mark, name in _MARKS.items() if start.startswith(mark)][:1]
+    candidates = [name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)][:1]
     if given is not None:
         try:
             candidates = ["utf-8-sig" if codecs.lookup(given).name == "utf-8" else given]
@@ -86,10 +88,10 @@ def find_delimiter(path: Path, encoding: str, decimal: str | None) -> str:
     body = [line for line in lines if re.search(r"\d", line)]
     body = body[len(body) // 2 :]  # clear of any title
     for delimiter in "\t;|,":
-        widths = Counter(len(next(_split([line], delimiter))) > 1 for line in body)
-        if delimiter == "," and widths[True] and all(map(is_number, body)):
+        is_split = Counter(len(next(_split([line], delimiter))) > 1 for line in body)
+        if delimiter == "," and is_split[True] and all(map(is_number, body)):
             return _one_column_or_two(lines, decimal)
-        if widths[True] > widths[False]:
+        if is_split[True] > is_split[False]:
             return delimiter
     spaced = any(_is_spaced(line) for line in body)
     return " " if spaced else "\t"

@@ -54,15 +54,18 @@ _WORDS = _Words()
 
 @functools.lru_cache(maxsize=4096)
 def _clock(text: str) -> timedelta:
-    return _plain(parser.parse(text, default=EPOCH)) - EPOCH
+    return _naive_utc(parser.parse(text, default=EPOCH)) - EPOCH
 
 
-def _plain(moment: datetime) -> datetime:
-    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+def _naive_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
 
 def _year(digits: str) -> int:
-    return int(digits) + (0 if len(digits) > 2 else 1900 if int(digits) > 68 else 2000)
+    year = int(digits)
+    if len(digits) > 2:
+        return year
+    return year + (1900 if year > 68 else 2000)
 
 
 def _valid(
@@ -88,44 +91,43 @@ def local_time(cell: Any) -> tuple[str, timedelta | str | None]:
     if found["sign"]:
         offset = timedelta(hours=int(found["hours"]), minutes=int(found["minutes"] or 0))
         return text, offset if found["sign"] == "+" else -offset
-    return text, timedelta(hours=_ZONES[found["name"]]) if found["name"] in _ZONES else found[
-        "name"
-    ]
+    name = found["name"]
+    return text, timedelta(hours=_ZONES[name]) if name in _ZONES else name
 
 
-def spelled(text: str, spelling: str) -> datetime | None:
+def parse_as(text: str, date_format: str) -> datetime | None:
     try:
-        return _plain(datetime.strptime(text, spelling))
+        return _naive_utc(datetime.strptime(text, date_format))
     except ValueError:
         return None
 
 
-def moments(text: str) -> tuple[datetime | None, datetime | None]:
+def both_readings(text: str) -> tuple[datetime | None, datetime | None]:
     """A local time read with the day first, and with the month first; None where it is no date."""
-    moment = None
+    time = None
     if triple := _TRIPLE.fullmatch(text):
         a, _, b, c, clock = triple.groups()
         if len(a) < 3 and len(c) > 1:
             return _valid(_year(c), b, a, clock), _valid(_year(c), a, b, clock)
         if len(a) == 4:
             try:
-                moment = _plain(datetime.fromisoformat(text))
+                time = _naive_utc(datetime.fromisoformat(text))
             except ValueError:
-                moment = _valid(int(a), b, c, clock)
+                time = _valid(int(a), b, c, clock)
     elif month := _MONTH.fullmatch(text):
         number = month[2] or month[3] or 3 * int(month[6]) - 2
-        moment = _valid(int(month[1] or month[4] or month[5]), number, 1)
+        time = _valid(int(month[1] or month[4] or month[5]), number, 1)
     elif re.fullmatch(r"(18|19|20)\d{4}(\d\d)?", text):
-        moment = _valid(int(text[:4]), text[4:6], text[6:] or 1)
+        time = _valid(int(text[:4]), text[4:6], text[6:] or 1)
     elif re.search(r"\d\d", text) and any(map(_WORDS.month, re.findall(r"[^\W\d]+", text))):
         if short := re.fullmatch(r"(\D+)(\d\d)", text):  # Excel's "Jan-24" is a month
             text = f"{short[1]}{_year(short[2])}"
         try:
-            moment = _plain(parser.parse(text, _WORDS, default=EPOCH, dayfirst=True))
+            time = _naive_utc(parser.parse(text, _WORDS, default=EPOCH, dayfirst=True))
         except (ValueError, OverflowError):
-            moment = None
-    return moment, moment
+            time = None
+    return time, time
 
 
 def is_date(cell: Any) -> bool:
-    return moments(local_time(cell)[0]) != (None, None)
+    return both_readings(local_time(cell)[0]) != (None, None)
