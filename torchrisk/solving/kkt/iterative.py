@@ -26,7 +26,7 @@ _THRESHOLD = 1e-7
 class KrylovSchur:
     is_iterative = True
     #: An agent's normal equations lose digits, and pivoting makes each of its many solves slow.
-    least_proximal = 1e-7
+    least_proximal = 1e-8
 
     def __init__(
         self, pattern: Pattern, is_dense: Array, analyse: Callable[[Pattern], System]

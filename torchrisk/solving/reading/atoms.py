@@ -6,6 +6,7 @@ One object stands for many instances of its function. Arguments are `[count, ari
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -92,12 +93,21 @@ class Linear(Atom):
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, (self.width, self.arity) = matrix, matrix.shape[1:]
+        self._latest = np.zeros(0), np.zeros(0)
+
+    @cached_property
+    def extremes(self) -> tuple[Array, Array]:
+        """The least and the largest entry of each column, `[count or 1, arity]`."""
+        return self.matrix.min(1), self.matrix.max(1)
 
     def take(self, instances: Array) -> Self:
         return self if len(self.matrix) == 1 else type(self)(self.matrix[instances])
 
     def values(self, a: Array) -> Array:
-        return times(self.matrix, a)
+        """The latest product is kept, since each part of the final check asks for it."""
+        if not np.array_equal(a, self._latest[0]):
+            self._latest = a.copy(), times(self.matrix, a)
+        return self._latest[1]
 
     def slopes(self, a: Array) -> Array:
         return np.broadcast_to(self.matrix, (len(a), self.width, self.arity))
@@ -106,10 +116,10 @@ class Linear(Atom):
         return times(self.matrix.transpose(0, 2, 1), adjoint)
 
     def shape(self, low: Array, high: Array) -> Shape:
-        return Shape(True, True, self.matrix.min(1) >= 0, self.matrix.max(1) <= 0)
+        return Shape(True, True, self.extremes[0] >= 0, self.extremes[1] <= 0)
 
     def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
-        if self.matrix.min() >= 0:  # an open end of the arguments then leaves the other end known
+        if self.extremes[0].min() >= 0:  # an open end of an argument then leaves the other known
             least, most = (self.values(np.where(np.isinf(v), 0, v)) for v in (low, high))
             falls, rises = (self.values(np.isinf(v) * 1.0) > 0 for v in (low, high))
             return np.where(falls, -np.inf, least), np.where(rises, np.inf, most)

@@ -18,7 +18,8 @@ def size_rule(block: Block, values: Array, sizes: Array) -> tuple[Array, Array]:
     a, terms = block.by_instance(rows.at(values)), block.by_instance(terms_of(rows, sizes))
     results = atom.values(a)
     if isinstance(atom, atoms.Linear):  # a bound that needs no copy of the table
-        passed = terms @ np.maximum(atom.matrix.max((0, 1)), -atom.matrix.min((0, 1)))[:, None]
+        least, most = atom.extremes
+        passed = terms @ np.maximum(most, -least).max(0)[:, None]
     elif isinstance(atom, atoms.RunningSum):
         passed = atom.values(terms)
     else:
