@@ -422,7 +422,8 @@ class Engine:
         work = 0
         for group, (xi, _) in zip(self._groups, sample.parts, strict=True):
             rows = 1 if sample.has_decisions else xi.shape[2]  # its size counts them already
-            work += len(group) * (rows * group.size + (0 if group.mapped else _CALL))
+            is_mapped = group.mapped and group.measures.is_mappable
+            work += len(group) * (rows * group.size + (0 if is_mapped else _CALL))
             work += group.neighbors.work if group.neighbors else 0
         return max(numbers // work, 1)
 
@@ -469,26 +470,21 @@ class Engine:
     def outputs(
         self, key: int, own: Tensor, joint: Tensor, sample: Sample
     ) -> tuple[Tensor, Tensor]:
-        """The costs `[agents, n]` and own limits `[agents, m]` of one `Costs.key`, at `[D]` each.
-
-        Without recourse a user's own measure is applied, which leaves one cost.
-        """
+        """The costs `[agents, n]` and own limits `[agents, m]` of one group, at `[D]` each."""
         group, (xi, p) = self._groups[key], sample.parts[key]
         given_p = [] if p is None else [p[None]]
-        if group.applies_risk and p is not None:
-            group.measures.require_probabilities()
         method: Any = partial(costs_and_limits, group)
         costs, limits = group.call(method, group.own(own[None]), joint[None], xi, *given_p)
         return costs[0], limits[0]
 
-    def tape(self, key: int, own: Tensor, joint: Tensor, sample: Sample) -> Tape:
-        """A recording of `outputs`, or else `Unreadable`."""
+    def tape(self, key: int, call: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Tape:
+        """A recording of a `call` that takes this group's `outputs`, or else `Unreadable`."""
         group = self._groups[key]
         if group.has_custom_function:
             raise Unreadable(OWN_BACKWARD)
         settled, group.settled = group.settled, False  # a failure here is no reason to stop mapping
         try:
-            return record(lambda mine, all_: self.outputs(key, mine, all_, sample), [own, joint])
+            return record(call, inputs)
         finally:
             group.settled = settled
 

@@ -30,16 +30,14 @@ class Evaluation(NamedTuple):
 def costs_and_limits(
     group: Group, agent: Agent, x: Tensor, others: Others, xi: Tensor, *given_p: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A `Method` for one of the group's agents. See `Group.applies_risk`."""
+    """A `Method` for one of the group's agents."""
     if group.limits is not None and (group.in_place or not group.mapped):
         costs = cost(agent, x.clone(), others, xi.clone())
     else:
         costs = cost(agent, x, others, xi)
-    if group.applies_risk:
-        costs = agent.risk(costs.clone(), *(p.clone() for p in given_p)).reshape(1)
-    return costs, costs[:0] if group.limits is None else group.limits(
-        agent, x, others, xi, *given_p
-    )
+    if group.limits is None:
+        return costs, costs[:0]
+    return costs, group.limits(agent, x, others, xi, *given_p)
 
 
 class Grapher:

@@ -76,9 +76,6 @@ class Group:
         self.index = as_index(members, like.device)
         self.columns = layout.columns(members, like.device)
         self.measures = self.measures_on(getattr(self.templates[0].noise, "_index", None))
-        #: Whether the solver takes its risk as a part of the user's function, as it does a user's
-        #: own measure. With recourse it needs the weight of each row, and so never does.
-        self.applies_risk = self.measures.custom and not layout.has_recourse
         self.attach(False, like)
         first = self.templates[0].noise
         #: The noise's parameters that differ between a population's members, `[agents, ...]`.
@@ -105,7 +102,11 @@ class Group:
         """The agents' measures, for scenarios with this pandas index."""
         risks = [agent.risk for agent in self.templates]
         if not is_built_in(risks[0]) and self.varied("risk"):
-            return Measures([agent.risk for agent in self.agents])
+
+            def of_members() -> list[RiskMeasure]:
+                return [agent.risk for agent in self.agents]
+
+            return Measures(of_members(), stacked=lambda: stacked_measure(of_members(), {}, None))
 
         def stacked() -> RiskMeasure:
             members = below(self.population.values, ["risk"]) if self.population else {}

@@ -15,7 +15,6 @@ from torch.autograd.function import FunctionCtx
 
 from torchrisk.engine.derivatives import pull_back
 from torchrisk.engine.group import Group
-from torchrisk.engine.limits import custom_risk
 from torchrisk.engine.processes import Transform
 from torchrisk.engine.standin import Split, architecture
 from torchrisk.errors import TorchriskError, about
@@ -25,6 +24,7 @@ from torchrisk.model.others import Others, Profile
 from torchrisk.model.population import Members, Population, template
 from torchrisk.noise.members import CHUNK
 from torchrisk.noise.scenarios import Noise, Rows
+from torchrisk.risk.base import is_built_in
 from torchrisk.risk.by_row import on_fixed_rows
 from torchrisk.risk.stacked import kind
 from torchrisk.terminal import no_warnings, warn
@@ -124,6 +124,8 @@ class Grouping:
             type(agent),
             architecture(agent.action, self._decided[k]),
             kind(agent.risk),
+            # The solver reads a group's measures together, so one that is opaque makes all so.
+            type(agent.risk) if self.solving and not is_built_in(agent.risk) else None,
             _index_of_rows(agent),
             _noise_kind(agent.noise),
             self.transforms[k],
@@ -168,10 +170,8 @@ class Grouping:
             )
 
     def _methods(self, group: Group) -> list[Method]:
-        methods = list(self.methods)
-        if self.solving and group.applies_risk:
-            methods.append(custom_risk)
-        return methods + ([group.limits] if self.gradients and group.limits else [])
+        limits = [group.limits] if self.gradients and group.limits else []
+        return [*self.methods, *limits]
 
     def _call(self, group: Group, method: Method, own: Tensor | None = None) -> Tensor:
         xi = torch.stack([self.examples[k] for k in group.positions])

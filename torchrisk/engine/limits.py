@@ -1,4 +1,4 @@
-"""The agents' own limits and their own risk measures, as methods that the engine can call."""
+"""The agents' own limits, as a method that the engine can call."""
 
 from itertools import accumulate
 from typing import Any
@@ -7,14 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import TorchriskError
-from torchrisk.model.agent import Agent, cost
+from torchrisk.model.agent import Agent
 from torchrisk.model.limits import CVaRCalls, Item, WithProbabilities, flattened, items_of
 from torchrisk.model.others import Others
-
-
-def custom_risk(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
-    """Agents can share a call for the solver only if their own measures can."""
-    return agent.risk(cost(agent, x, others, xi).clone()).reshape(1)
 
 
 def _places_of_equalities(items: list[Item]) -> list[tuple[int, int]]:

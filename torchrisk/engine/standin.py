@@ -151,6 +151,33 @@ def _all_equal(column: Sequence, attached: bool) -> bool:
     return all(v == first for v in column)
 
 
+def _stacked(column: Sequence, like: Tensor) -> Tensor:
+    if isinstance(column[0], Tensor):
+        return torch.stack(list(column))
+    # Integers too: as integer tensors they would divide to float32.
+    return torch.from_numpy(np.array(column, dtype=np.float64)).to(like)
+
+
+def stacked_numbers(objects: Sequence[Any], like: Tensor) -> tuple[list[Tensor], Callable]:
+    """The numbers in which these objects differ, `[objects, ...]` each, and a function that makes
+    one object from its own. It raises `Split` if they differ in anything else.
+    """
+    leaves: list[list] = [[] for _ in objects]
+    keys = [_structure(value, some) for value, some in zip(objects, leaves, strict=True)]
+    if any(key != keys[0] for key in keys):
+        raise Split(keys)
+    columns = enumerate(zip(*leaves, strict=True))
+    differing = {k: _stacked(c, like) for k, c in columns if not _all_equal(c, attached=True)}
+
+    def rebuilt(*numbers: Tensor) -> Any:
+        own = iter(
+            (dict(enumerate(leaves[0])) | dict(zip(differing, numbers, strict=True))).values()
+        )
+        return _rebuild(objects[0], lambda _: next(own))
+
+    return list(differing.values()), rebuilt
+
+
 @functools.lru_cache(maxsize=256)
 def _proxy_class(base: type) -> type:
     def read(self: Any, name: str) -> Any:
@@ -227,7 +254,10 @@ class StandIn:
                     shared[k] = Name(marked(column))
                 else:
                     places[k] = len(self.stacked)
-                    self.stacked.append(self._stack(column))
+                    stacked = _stacked(column, self._like)
+                    self.stacked.append(
+                        self._own(stacked) if torch.is_tensor(column[0]) else stacked
+                    )
             if places or names is not _NO_NAMES:
                 self._templates[name] = values[0], shared, places, names
                 raise Retry
@@ -235,12 +265,6 @@ class StandIn:
             raise AttributeError(name)
         self.values[name] = _rebuild(values[0], self._own)
         return self.values[name]
-
-    def _stack(self, column: Sequence) -> Tensor:
-        if isinstance(column[0], Tensor):
-            return self._own(torch.stack(list(column)))
-        # Integers too: as integer tensors they would divide to float32.
-        return torch.from_numpy(np.array(column, dtype=np.float64)).to(self._like)
 
     def bind(self, action: Callable[[], Any], stacked: Sequence[Tensor]) -> Agent:
         """The agent whose differing numbers are `stacked`. `action` is called if it reads that."""

@@ -65,7 +65,7 @@ def cvar(costs: Any, alpha: float, dim: int = -1, probabilities: Any = None) -> 
     `alpha n < 1`. `probabilities` has one entry for each sample, or the shape of `costs`.
     The result is differentiable in the costs, alpha and the probabilities. A NaN cost gives NaN.
     """
-    if has_torch_function((costs,)):  # lets the solver round it off inside a user's own measure
+    if has_torch_function((costs,)):  # lets the solver see the call as one operation
         return handle_torch_function(cvar, (costs,), costs, alpha, dim, probabilities)
     level = check_alpha(alpha)
     if is_tracked(alpha):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrisk.errors import real_number
 from torchrisk.risk.base import (
+    BuiltIn,
     Evaluator,
     Mean,
     Probabilities,
@@ -18,7 +19,6 @@ from torchrisk.risk.base import (
     arguments_for,
     is_built_in,
     measures_in,
-    require_probabilities,
 )
 from torchrisk.risk.by_row import on_fixed_rows
 from torchrisk.risk.cvar import check_alpha
@@ -84,6 +84,24 @@ def _of_members(values: Tensor) -> Alpha:
     return float(array[0]) if (array == array[0]).all() else array
 
 
+class OwnMeasures(BuiltIn):
+    """A user's own measure for each agent, as one measure on costs `[agents, n]`.
+
+    `mapped` applies them all in one call, or returns None.
+    """
+
+    def __init__(self, risks: Sequence[RiskMeasure], mapped: Callable[..., Tensor | None]) -> None:
+        super().__init__()
+        self.risks, self._mapped = risks, mapped
+
+    def _formula(self, costs: Tensor, p: Tensor | None) -> Tensor:
+        given = [v.to(costs).expand_as(costs) for v in arguments_for(self.risks[0], p)]
+        if (risks := self._mapped(costs, *given)) is not None:
+            return risks
+        each = given[0] if given else [None] * len(costs)
+        return torch.stack([*map(Evaluator().apply, self.risks, costs, each)])
+
+
 class Measures:
     """One measure for each agent, all of one `kind`.
 
@@ -114,7 +132,8 @@ class Measures:
             if (values := varied().get(name)) is not None:
                 setattr(self, attribute, _of_members(values))
         self._running = RunningTail(self.alpha, self.is_cvar and self._options[0] == "exact")
-        self._mappable = True
+        #: False once a user's own measure has failed under `vmap`.
+        self.is_mappable = True
 
     def __call__(
         self, costs: Tensor, p: Tensor | None = None, *, exact: bool = False, growing: bool = False
@@ -133,6 +152,14 @@ class Measures:
             return self._with_mean(Weighed(*self._running(costs)), costs, None)
         var, weights = tail(costs, self.alpha, p, estimator, bins, span)
         return self.blend(costs, var, weights, p)
+
+    @torch.no_grad()
+    def risk(self, costs: Tensor, p: Tensor | None) -> Tensor:
+        """`[trials, agents]`, without the backward pass that the weights take."""
+        if not self.custom or len(self.risks) == 1:
+            return Evaluator().reduce(self.for_all, costs, Probabilities(p))
+        each = [None if p is None else p[a % len(p)] for a in range(len(self.risks))]
+        return torch.stack([*map(Evaluator().apply, self.risks, costs.unbind(1), each)], 1)
 
     def nested_on(self, labels: np.ndarray) -> "Measures":
         """With each agent's measure nested on this tree."""
@@ -179,10 +206,6 @@ class Measures:
         risk = (share * pure.risk[..., None] + (1 - share) * mean)[..., 0]
         return Weighed(risk, pure.var, share * pure.weights + (1 - share) * mass)
 
-    def require_probabilities(self) -> None:
-        """Raise unless a user's own measure can be given probabilities."""
-        require_probabilities(self.risks[0])
-
     def given(self, agent: int, p: Tensor | None) -> tuple[Tensor, ...]:
         """The arguments after `costs` for one agent's custom measure."""
         mine = None if p is None else p[agent % len(p)]
@@ -200,12 +223,12 @@ class Measures:
                 value = m(row.clone(), *given).detach()  # the copies are the measure's to change
                 return value.reshape(()), m.weights(row.clone(), *given).detach()
 
-            if self._mappable and len(costs) > 1:
+            if self.is_mappable and len(costs) > 1:
                 try:
                     risk[:, a], weights[:, a] = torch.func.vmap(both)(costs[:, a])
                     continue
                 except Exception:  # the loop raises it again if mapping was not the cause
-                    self._mappable = False
+                    self.is_mappable = False
             for trial in range(len(costs)):
                 risk[trial, a], weights[trial, a] = both(costs[trial, a])
         return risk, weights

@@ -31,7 +31,7 @@ def costs_to_test(problem: Problem, x: Tensor, sample: Sample, scale: Tensor) ->
         of_rows = torch.where(_counts(costs, sample), costs.values, 0)
         if not costs.measures.has_custom:
             return of_rows
-        risk = costs.exact().risk[..., None]
+        risk = costs.measures.risk(costs.values, costs.p)[..., None]
         return torch.cat([of_rows, risk], -1) if sample.has_decisions else risk
 
     def values(points: Tensor) -> Iterator[Values]:

@@ -16,7 +16,6 @@ from torchrisk.risk.base import (
     Mean,
     Probabilities,
     RiskMeasure,
-    arguments_for,
     by_agent,
     is_built_in,
 )
@@ -34,6 +33,7 @@ from torchrisk.tensors import uneven
 
 #: The worst case is a CVaR whose caps no weight can reach.
 _LOOSE_CAP = 2.0
+_CANCELLED = 1e-12  # a sum below this share of its terms is zero but for rounding
 
 #: From a measure, probabilities `[count, k]` and a function that gives a parameter `[count, 1]`,
 #: to an atom, and whether each instance is just the mean.
@@ -50,26 +50,42 @@ _RULES: dict[type, _Rule] = {
 
 def reduced(evaluator: Evaluator, measures: Measures, costs: Tensor, p: Tensor | None) -> Tensor:
     """`[agents, n]` to `[agents]`. Each evaluator meets the same calls, in the same order."""
-    if len(set(map(id, measures.risks))) == 1 or not measures.custom:
-        return evaluator.reduce(measures.stacked(), costs, Probabilities(p))
-    each = [None if p is None else p[a % len(p)] for a in range(len(costs))]
-    return torch.stack([*map(evaluator.apply, measures.risks, costs, each)])
+    return evaluator.reduce(measures.stacked(), costs, Probabilities(p))
+
+
+class _SparseExpressions(Expressions):
+    """A long sum inside a curved atom gets a symbol, or each pair of its terms would meet in the
+    Hessian, as all rows would in the logarithm of a mean.
+    """
+
+    def apply(self, atom: atoms.Atom, arguments: Affine) -> Affine:
+        is_curved = len(atom.pairs) or isinstance(atom, atoms.Nonsmooth)
+        return super().apply(atom, self.shortened(arguments) if is_curved else arguments)
 
 
 class RiskReader(Evaluator):
-    """Its tensors hold symbols. A user's own measure is given tensors `like` this one."""
+    """Its tensors hold symbols. A user's own measure is given tensors `like` this one.
 
-    def __init__(self, measures: Measures, count: int, p: Array, like: Tensor) -> None:
-        self._like, self._rows, free = like, p.shape[1], np.full(count * p.shape[1], np.inf)
-        self._graph, self._calls = Expressions(-free, free), list[Call]()
+    If that cannot be read, it becomes an `OpaqueMeasure` if it `may_be_opaque`, and otherwise
+    `Unreadable` is raised.
+    """
+
+    def __init__(
+        self, measures: Measures, count: int, p: Array, like: Tensor, may_be_opaque: bool = True
+    ) -> None:
+        self._like, self._may_be_opaque, self._needs_gradient = like, may_be_opaque, False
+        self._rows, free = p.shape[1], np.full(count * p.shape[1], np.inf)
+        self._graph, self._calls = _SparseExpressions(-free, free), list[Call]()
         self._nodes = [np.zeros(0, np.int64)]
         costs = torch.arange(len(free), device="cpu").view(count, -1)
         with torch.no_grad():
             self._outputs = reduced(self, measures, costs, torch.from_numpy(p)).numpy()
-        #: Built-in measures are convex and increasing. The rules must prove that of a user's own.
-        self.is_convex = self.is_increasing = True
+        #: Built-in measures have all three. The rules must prove them of a user's own.
+        self.is_convex = self.is_increasing = self.is_translation_equivariant = True
         if measures.has_custom:
             self._prove()
+            # A parameter that is being trained may keep this property only at its present value.
+            self.is_translation_equivariant = not self._needs_gradient and self._is_equivariant()
 
     def node(self, values: Tensor) -> Tensor:
         self._nodes.append(values.numpy().ravel())
@@ -105,20 +121,22 @@ class RiskReader(Evaluator):
 
     def _read(self, measure: RiskMeasure, costs: Affine, probabilities: Array) -> Affine:
         graph, p = self._graph, torch.from_numpy(probabilities).to(self._like)
-        arguments_for(measure, p)  # which raises if it cannot be given those
 
         def call(flat: Tensor) -> list[Tensor]:
             return [Evaluator().apply(measure, flat.view(p.shape), p)]
 
         blocks, probe = len(graph.blocks), uneven(p[None]).flatten().clone()
-        call(probe.clone())  # any error of the user's own is raised from here
+        with torch.enable_grad():  # any error of the user's own is raised from here
+            self._needs_gradient |= call(probe.clone())[0].requires_grad
         try:
             (rows,) = Reader(graph, [costs], p.shape[1]).read(record(call, [probe]))
             if any(block.atom.width > 1 for block in graph.blocks[blocks:]):
                 raise Unreadable("it has an operation with several results")
         except MemoryError:
             raise
-        except (Unreadable, Exception):  # the first is no Exception
+        except (Unreadable, Exception) as obstacle:  # the first is no Exception
+            if not self._may_be_opaque:
+                raise Unreadable(str(obstacle) or type(obstacle).__name__) from None
             graph.truncate(blocks)
             return graph.apply(risk_atoms.OpaqueMeasure(measure, probabilities, self._like), costs)
         return rows
@@ -133,6 +151,17 @@ class RiskReader(Evaluator):
             rises = np.all(block.atom.shape(*ends).is_increasing)
             self.is_increasing &= bool(rises and (block.arguments.coefficients > 0).all())
 
+    @property
+    def has_norm(self) -> bool:
+        return any(isinstance(block.atom, atoms.Norm) for block in self._graph.blocks)
+
+    def _is_equivariant(self) -> bool:
+        """Whether the risk rises by c if each cost does."""
+        shifts = np.ones(self._graph.size)
+        for block in self._graph.blocks:
+            shifts[block.results] = _shifts(block, shifts)
+        return bool((np.abs(shifts[self._outputs] - 1) <= _CANCELLED).all())
+
     def graph(self) -> RiskGraph:
         """With its symbols numbered without gaps."""
         names, blocks = np.arange(self._graph.size), list[Block]()
@@ -144,6 +173,19 @@ class RiskReader(Evaluator):
         calls = [Call(names[inputs], names[outputs]) for inputs, outputs in self._calls]
         nodes = names[np.concatenate(self._nodes)]
         return RiskGraph(blocks, self._rows, names[self._outputs], nodes, calls)
+
+
+def _shifts(block: Block, of_symbols: Array) -> Array:
+    """What is added to its results if these are added to the symbols; NaN unless it is constant."""
+    atom, rows = block.atom, block.arguments
+    terms = rows.coefficients * of_symbols[rows.symbols]
+    sums, sizes = (block.by_instance(rows.total(v)) for v in (terms, np.abs(terms)))
+    sums = np.where(np.abs(sums) <= _CANCELLED * sizes, 0, sums)
+    if isinstance(atom, atoms.Linear | atoms.RunningSum):
+        return atom.values(sums).ravel()
+    is_measure = isinstance(atom, atoms.Max | atoms.CVaR | atoms.LogSumExp | risk_atoms.Exponential)
+    shift = sums[:, :1] if is_measure else np.zeros((block.count, 1))
+    return np.where((np.abs(sums - shift) <= _CANCELLED * sizes).all(1), shift[:, 0], np.nan)
 
 
 def _as_measure(atom: atoms.Atom, arguments: Affine, first: int) -> Block:

@@ -1,15 +1,16 @@
 """A game on its sample, as expressions: each agent's objective, its risk, and all constraints."""
 
 import copy
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from torchrisk.engine import Costs, EngineOverRows, record
+from torchrisk.engine import Costs, EngineOverRows, Sample, Tape, Unreadable, record
+from torchrisk.risk.base import Evaluator
 from torchrisk.solving.problem.problem import Problem
 from torchrisk.solving.problem.recourse import require_no_limit_over_rows
 from torchrisk.solving.reading import atoms, risks
@@ -17,7 +18,7 @@ from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.domains import domain_rows
 from torchrisk.solving.reading.expressions import largest_rule
-from torchrisk.solving.reading.measures import RiskReader
+from torchrisk.solving.reading.measures import RiskReader, reduced
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.reading.sources import SourceReading, Sources
 from torchrisk.solving.reading.variables import Variables
@@ -34,6 +35,13 @@ class _GroupCosts(NamedTuple):
     common: Affine
     rest: risks.RowCosts | None
     rows: int
+    #: The reading of a measure that has a part of the user's own.
+    measure: RiskReader | None = None
+
+
+def _probabilities(about: Costs, n: int) -> Array:
+    """`[agents or 1, n]`."""
+    return np.full((1, n), 1 / n) if about.p is None else as_array(about.p)
 
 
 class Model(Variables):
@@ -58,6 +66,8 @@ class Model(Variables):
         self.has_affine_equalities = True
         #: The places among the constraints of each source's, and of the domains'.
         self.places: dict[Any, slice] = {}
+        #: The keys of the groups whose measure and costs are read together, as one function.
+        self.composed: set[int] = set()
         self._constraints: list[tuple[Affine, Array, Array]] = []
         self._begin_risks()
         self._kept_costs: list[_GroupCosts] = []
@@ -99,25 +109,64 @@ class Model(Variables):
         flags = np.broadcast_to(is_equality, (len(owners), len(rows) // len(owners)))
         self._constraints.append((rows, owner, flags.ravel()))
 
+    def outputs(self, key: int, own: Tensor, rivals: Tensor, sample: Sample) -> Sequence[Tensor]:
+        """A group's costs and own constraints; with its risks as the costs, if it is `composed`."""
+        return self._with_measure(key, self.problem.engine.outputs(key, own, rivals, sample))
+
+    def _with_measure(self, key: int, outputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        if key not in self.composed:
+            return outputs
+        (costs, limits), about = outputs, self.problem.cost_groups[key]
+        return reduced(Evaluator(), about.measures, costs, about.p)[:, None], limits
+
+    def _read_outputs(self, key: int) -> list[Affine] | None:
+        engine, sample = self.problem.engine, self.problem.sample
+
+        def recorded(own: Tensor, rivals: Tensor, sample: Sample = sample) -> Tape:
+            return engine.tape(key, partial(self.outputs, key, sample=sample), own, rivals)
+
+        return self._sources.read(key, recorded, partial(self.outputs, key, sample=sample))
+
+    def _read_measure(self, about: Costs, outputs: list[Affine] | None) -> RiskReader | None:
+        """None if it is to be `composed` with the costs, which are the first of these outputs.
+
+        A `Composite` has a dense Hessian over the rows for an opaque measure, and no cone for a
+        norm. But only a `Composite` lets kinks in the costs have epigraphs under any measure.
+        """
+        engine, rows = self.problem.engine, self.problem.sample.parts[about.key].xi.shape[2]
+        given = about.measures, len(about.members), _probabilities(about, rows), engine.start
+        if engine.layout.has_recourse or not about.measures.custom:
+            return RiskReader(*given)
+        try:
+            reader = RiskReader(*given, may_be_opaque=False)
+        except Unreadable:
+            return None
+        blocks = self.graph.blocks_under(outputs[:1] if outputs else [])
+        has_kinks = any(isinstance(block.atom, atoms.Nonsmooth) for block in blocks)
+        return None if reader.has_norm and not has_kinks else reader
+
     def _read_group(self, about: Costs) -> _GroupCosts:
         problem, engine, key = self.problem, self.problem.engine, about.key
-        outputs = self._sources.read(
-            key,
-            lambda own, rivals, sample=problem.sample: engine.tape(key, own, rivals, sample),
-            lambda own, rivals: engine.outputs(key, own, rivals, problem.sample),
-        )
+        outputs, measure = self._read_outputs(key), None
+        if about.measures.has_custom and not (measure := self._read_measure(about, outputs)):
+            self.composed.add(key)
+            outputs = self._read_outputs(key)
         if outputs is None:
             require_no_limit_over_rows(engine, key, self.sources[key].obstacle)
-        costs, limits = outputs or self._sources.opaque(key, engine.grapher(key, problem.sample))
+            grapher = engine.grapher(key, problem.sample)
+            outputs = self._sources.opaque(key, grapher, partial(self._with_measure, key))
+        costs, limits = outputs
         members = np.asarray(about.members)
         allowed = as_array(problem.limits.allowed_own[key]).ravel()
         limits = limits.with_constant(limits.constant - allowed)
         self._constrain(key, limits, members, problem.limits.is_equality(key).cpu().numpy())
-        common, rest = (costs, None) if len(costs) == len(members) else self._split(about, costs)
         domains = domain_rows(problem, key, self.graph, self._sources.own)
         for j, (rows, is_equality) in enumerate(domains):
             self._constrain(("domain", key, j), rows, np.tile(members, self.tree.rows), is_equality)
-        return _GroupCosts(common, rest, len(costs) // len(members))
+        n = len(costs) // len(members)
+        if n == 1 and measure is None:
+            return _GroupCosts(costs, None, n)
+        return _GroupCosts(*self._split(about, costs, measure), n, measure)
 
     def _begin_risks(self) -> None:
         #: The risks that are not linear in the costs.
@@ -130,15 +179,18 @@ class Model(Variables):
         self.row_weights = np.zeros((2, self.agents, self.tree.rows))
 
     def _add_risks(self, about: Costs, costs: _GroupCosts) -> None:
-        (common, rest, n), members = costs, np.asarray(about.members)
+        (common, rest, n, measure), members = costs, np.asarray(about.members)
         count, nothing = len(members), Affine.of_constants(np.zeros(len(members)))
         if rest is None:
             self.row_weights[0, members] = 1
             self._objectives.append((common, nothing, members))
             return
-        p = np.full((1, n), 1 / n) if about.p is None else as_array(about.p)
-        add = self._add_tail if about.measures.is_cvar else self._add_composite
-        neutral, least = add(about, members, rest, p)
+        p = _probabilities(about, n)
+        if about.measures.is_cvar:
+            neutral, least = self._add_tail(about, members, rest, p)
+        else:
+            measure = measure or RiskReader(about.measures, count, p, self.problem.engine.start)
+            neutral, least = self._add_composite(about, members, rest, p, measure)
         objective = common + rest.weighted(neutral, count) if neutral.any() else common
         tie_break = nothing
         if self.tree.has_recourse:
@@ -149,15 +201,17 @@ class Model(Variables):
             self.row_weights[0, members], self.row_weights[1, members] = neutral, weights
         self._objectives.append((objective, tie_break, members))
 
-    def _split(self, about: Costs, costs: Affine) -> tuple[Affine, risks.RowCosts]:
-        """A term that all rows share can be taken out of a measure that shifts with a constant."""
+    def _split(
+        self, about: Costs, costs: Affine, measure: RiskReader | None
+    ) -> tuple[Affine, risks.RowCosts]:
+        """The terms that all rows share are taken out of a translation-equivariant measure."""
         count = len(about.members)
-        if about.measures.has_custom:
-            return Affine.of_constants(np.zeros(count)), risks.RowCosts(costs.merged())
         common, rest = risks.split(self.graph, costs, count, not self.tree.has_recourse)
         if rest.is_wide and not about.measures.is_cvar:
-            return risks.split(self.graph, costs, count, False)
-        return common, rest
+            common, rest = risks.split(self.graph, costs, count, False)
+        if measure is None or measure.is_translation_equivariant:
+            return common, rest
+        return Affine.of_constants(np.zeros(count)), rest.plus(common)
 
     def _add_tail(
         self, about: Costs, members: Array, costs: risks.RowCosts, p: Array
@@ -173,10 +227,9 @@ class Model(Variables):
         return p * (share == 0), (1 - share) * p
 
     def _add_composite(
-        self, about: Costs, members: Array, costs: risks.RowCosts, p: Array
+        self, about: Costs, members: Array, costs: risks.RowCosts, p: Array, reader: RiskReader
     ) -> tuple[Array, Array]:
         """As `_add_tail`. A nested risk needs no tie-break: each node minimises its own value."""
-        reader = RiskReader(about.measures, len(members), p, self.problem.engine.start)
         graph = reader.graph()
         linear = [
             block.atom.matrix[:, 0] if isinstance(block.atom, atoms.Linear) else np.zeros((1, 1))
@@ -247,6 +300,11 @@ class Model(Variables):
     def cvars(self) -> list[risks.MeanAndTail]:
         """The `risks` that are each one CVaR. Screening needs all of them to be."""
         return [risk for risk in self.risks if isinstance(risk, risks.MeanAndTail)]
+
+    def has_composite(self, about: Costs) -> bool:
+        """Whether the risk of these agents is among the `risks`, as a `Composite`."""
+        first = about.members[0]
+        return any(isinstance(risk, Composite) and risk.agents[0] == first for risk in self.risks)
 
     def reads_rivals(self, rows: Affine) -> Array:
         is_read = np.arange(2 * self.graph.variables) // self.graph.variables

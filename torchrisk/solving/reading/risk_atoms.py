@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrisk.memory import require
 from torchrisk.risk.base import Evaluator, RiskMeasure, arguments_for
 from torchrisk.risk.entropic import entropic, evar
+from torchrisk.risk.stacked import OwnMeasures
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import Atom, Shape, unbounded
 from torchrisk.solving.reading.operands import as_array
@@ -78,7 +79,10 @@ class OpaqueMeasure(Atom):
 
     def __init__(self, measure: RiskMeasure, p: Array, like: Tensor) -> None:
         self._measure, self.p, self._like, self.arity = measure, p, like, p.shape[1]
-        what = f"the Hessian of {type(measure).__name__}, which cannot be read,"
+        self._of_instances = (
+            measure.risks if isinstance(measure, OwnMeasures) else [measure] * len(p)
+        )
+        what = f"the Hessian of {type(self._of_instances[0]).__name__}, which cannot be read,"
         instead = "write it with plain torch operations, or use fewer scenarios"
         require(_BYTES_A_DERIVATIVE * p.size * self.arity, torch.device("cpu"), what, instead)
         self.pairs = np.indices((self.arity,) * 2).reshape(2, -1).T
@@ -90,8 +94,10 @@ class OpaqueMeasure(Atom):
         return as_array(Evaluator().apply(self._measure, *map(self._tensor, (a, self.p))))[:, None]
 
     def slopes(self, a: Array) -> Array:
-        measure, pairs = self._measure, zip(self._tensor(a), self._tensor(self.p), strict=True)
-        rows = [measure.weights(row.clone(), *arguments_for(measure, p)) for row, p in pairs]
+        each = zip(self._of_instances, self._tensor(a), self._tensor(self.p), strict=True)
+        rows = [
+            measure.weights(row.clone(), *arguments_for(measure, p)) for measure, row, p in each
+        ]
         return as_array(torch.stack(rows))
 
     def curvatures(self, a: Array, adjoint: Array) -> Array:

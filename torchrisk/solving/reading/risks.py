@@ -37,6 +37,15 @@ class RowCosts(NamedTuple):
         places = np.arange(len(self.rows)).reshape(count, -1)[agents].ravel()
         return RowCosts(self.rows.take(places), *(of_agents(v, agents) for v in self[1:]))
 
+    def plus(self, common: Affine) -> "RowCosts":
+        """With a term for each agent, in all its rows."""
+        count = len(common)
+        if self.table is None:
+            in_rows = common.take(np.arange(count).repeat(len(self.rows) // count))
+            return RowCosts((self.rows + in_rows).merged())
+        ones = RowCosts(common, np.ones((1, self.table.shape[1], 1)))
+        return _side_by_side(self, ones, count)._replace(constant=self.constant)
+
     def changes(self, of_rows: Array) -> Array:
         """`[agents, n]`: of each cost, from those of each agent's `rows`."""
         return of_rows if self.table is None else times(self.table, of_rows)

@@ -113,9 +113,11 @@ class Sources:
                 return float(_MARGIN * np.abs(nearby).max())
         raise Unreadable("its recording differs from its own call")
 
-    def opaque(self, key: Any, grapher: Any) -> list[Affine]:
+    def opaque(
+        self, key: Any, grapher: Any, then: Callable[[Sequence[Tensor]], Sequence[Tensor]] = tuple
+    ) -> list[Affine]:
         """The costs and the limits of a `Grapher`, as the results of one atom; or as the largest of
-        their tangents, if the model has points for those.
+        their tangents, if the model has points for those. `then` is applied to both first.
         """
         model, problem = self._model, self._model.problem
 
@@ -124,7 +126,8 @@ class Sources:
             own = entries if own is None else own
             if move is not None:
                 own = own.index_put((grapher.columns,), own[grapher.columns] + move)
-            return grapher(own, problem.rivals_at(entries), problem.rivals is None)
+            found = grapher(own, problem.rivals_at(entries), problem.rivals is None)
+            return found._replace(outputs=then(found.outputs))
 
         probe = model.variables_of(self._probe)
         if model.tangent_points is None:

@@ -75,9 +75,9 @@ class ParameterChanges:
 
     def _add_group(self, about: Costs) -> None:
         model, key = self._model, about.key
-        call = partial(model.problem.engine.outputs, key, self._own, self._x, self._sample)
+        call = partial(model.outputs, key, self._own, self._x, self._sample)
         costs, limits = self._outputs(key, call)
-        if about.measures.is_cvar or costs.shape[1] == 1:
+        if not model.has_composite(about):
             weights = risk_weights(self._response, about, costs)
         else:
             found = CompositeChanges(self._response, about, costs)

@@ -109,7 +109,7 @@ def attach(solution: Solution, outcome: Outcome, sample: Sample) -> None:
         dx, dy = _Implicit.apply(backward, anchor, *(change.values for change in changes))
         x = certificate.x + dx[model.tree.variable]
         risks = [
-            torch.linalg.vecdot(engine.outputs(key, x, x, sample)[0], weights.values)
+            torch.linalg.vecdot(model.outputs(key, x, x, sample)[0], weights.values)
             + found.of_measures.get(key, 0)
             for key, weights in found.weights.items()
         ]

@@ -49,7 +49,7 @@ class Weights(NamedTuple):
 
 
 def risk_weights(response: Response, about: Costs, costs: Tensor) -> Weights:
-    """`costs` are `[agents, n]`. Without recourse, a user's own measure was applied to them."""
+    """`costs` are `[agents, n]`."""
     measures, members, (count, n) = about.measures, np.asarray(about.members), costs.shape
     if n == 1:
         return Weights(torch.ones_like(costs), None, members[:0])
