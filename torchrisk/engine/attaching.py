@@ -36,7 +36,7 @@ def _attached_group(group: Group, xi: Tensor, held_out: bool) -> Tensor:
         return xi if all(map(operator.is_, attached, rows)) else torch.stack(attached)
     name, varied = group.names[0], batched_noise(group, attached=True)
     if varied is None:  # the members share one noise, or each has its own draws of it
-        return _attached(name, group.templates[0].noise, xi, held_out)
+        return _attached(name, group.noise, xi, held_out)
     if isinstance(varied, Distribution):  # its parameters have the members first
         return _attached(name, varied, xi.transpose(0, 1), held_out).transpose(0, 1)
     tracked = {"values": varied.values} if is_tracked(varied.values) else {}

@@ -24,7 +24,7 @@ class Constants(Mode):
 
     def __init__(self) -> None:
         self._known = WeakIdKeyDictionary()
-        #: The most entries in an operand so far, which tells how dear the function is.
+        #: The most entries in an operand so far, which tells how costly the function is.
         self.largest = 0
 
     def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:

@@ -11,11 +11,11 @@ from torchrisk.engine.engine import Engine
 from torchrisk.engine.group import Group
 from torchrisk.engine.sample import GroupSample, Sample, of_group
 from torchrisk.engine.streams import GroupStream, batched_noise
-from torchrisk.errors import TorchriskError, whole_number
+from torchrisk.errors import about, whole_number
 from torchrisk.memory import require
 from torchrisk.model.game import drawers
-from torchrisk.noise.sampling import has_sobol
-from torchrisk.noise.scenarios import Rows, Scenarios
+from torchrisk.noise.sampling import has_sobol, require_own_rows
+from torchrisk.noise.scenarios import Rows
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _THIN_TAIL_SAMPLES = 16384, 64, 1024
 _ALL_SAMPLES = 1 << 21  # about 2 GB in a solve
@@ -57,13 +57,10 @@ def fixed_sample(engine: Engine, samples: int | None, seed: int, purpose: str = 
     seed = whole_number("seed", seed, 0)
     size = held = 0
     for group in engine._groups:
-        noise, row = group.templates[0].noise, engine.examples[group.positions[0]][0]
+        noise, row = group.noise, engine.examples[group.positions[0]][0]
         rows = len(noise) if isinstance(noise, Rows) else n if group.noisy else 1
-        copies = (
-            1
-            if _one_draw(engine, group) or (group.population and group.shares_noise)
-            else 2 * len(group)
-        )
+        is_shared = _one_draw(engine, group) or (group.population and group.shares_noise)
+        copies = 1 if is_shared else 2 * len(group)
         held = max(held, rows * HELD_A_ROW * len(group) * engine.start.element_size())
         size += rows * copies * row.nbytes
     require(size + held, engine.device, "this sample", "use fewer samples, or learn with Streaming")
@@ -72,13 +69,9 @@ def fixed_sample(engine: Engine, samples: int | None, seed: int, purpose: str = 
         count = 1 if _one_draw(engine, group) else len(group.positions)
         noises = [agent.noise for agent in group.templates]
         for k, noise in zip(group.positions[:count], noises, strict=False):
-            if isinstance(noise, Scenarios) and not has_sobol(noise):
-                raise TorchriskError(
-                    f"agent {names[k]!r}: {type(noise).__name__}.sample does not draw its rows, so "
-                    "learning and solving would see different noise; put what it draws into "
-                    "Scenarios, or subclass a torch distribution"
-                )
-        tables: list[Any] = noises[:count] if isinstance(noises[0], Rows) else []
+            with about(names[k]):
+                require_own_rows(noise)
+        tables: list[Any] = noises[:count] if group.has_table else []
         weighted = [p for t in tables if (p := getattr(t, "probabilities", None)) is not None]
         if tables and group.varied_noise:
             drawn = batched_noise(group).values

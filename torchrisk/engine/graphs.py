@@ -80,7 +80,8 @@ class Grapher:
 
     def __call__(self, x: Tensor, rivals: Tensor, moving: bool) -> Evaluation:
         """Unless the rivals are `moving`, the graph does not reach them."""
-        group, (xi, p), pairs = self._group, self._sample, (len(self._entries), len(self._group))
+        group, pairs = self._group, (len(self._entries), len(self._group))
+        xi, *probabilities = self._sample.arguments
         own = x[self.columns].detach().requires_grad_()
         joint, mirror, read = rivals[self._entries], None, None
         if moving and self._sizes is None:
@@ -90,7 +91,6 @@ class Grapher:
             mirror = torch.zeros_like(own, requires_grad=True) if "sum" in group.reads else None
         sizes = self._sizes or {}
         shifts = [leaf for leaf in (read, mirror) if leaf is not None and sizes]
-        probabilities = [] if p is None else [p[None]]
 
         def method(agent: Agent, x: Tensor, others: Others, xi: Tensor, *given: Any) -> Any:
             given_p, mine = given[: len(probabilities)], given[len(probabilities) :]

@@ -1,8 +1,8 @@
 """Agents that share one call of their cost."""
 
 import operator
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from torchrisk.engine.measures import stacked_measure
 from torchrisk.engine.names import each_of
 from torchrisk.engine.standin import MembersStandIn, Retry, Split, StandIn
 from torchrisk.errors import about
+from torchrisk.memory import return_free_pages
 from torchrisk.model.agent import Agent, Method, has_limits
 from torchrisk.model.links import Neighbors
 from torchrisk.model.others import Others, Profile
@@ -28,6 +29,8 @@ from torchrisk.risk.base import RiskMeasure, is_built_in
 from torchrisk.risk.stacked import Measures
 from torchrisk.row_index import RowIndex
 from torchrisk.tensors import as_index
+
+_CHUNKS_UNTIL_RELEASE = 32  # each leaves up to 20 MB of freed memory behind
 
 
 class Group:
@@ -52,7 +55,8 @@ class Group:
         self.layout, self.members, self.agents, self.mapped = layout, members, agents, mapped
         self.noisy = noisy  # if not, its one sample is a zero that means nothing
         self.cast = cast  # whether the agents' tensors could be cast to the working dtype
-        self.settled = False  # while it is not, a mapped call's failure goes to whoever is grouping
+        #: Whether a mapped call that fails is replaced by a loop. Otherwise it raises.
+        self.falls_back = False
         self.in_place = True  # whether the cost may write to its arguments, and so needs copies
         self.has_custom_function = False  # whether its backward pass runs the user's Python
         self.constants: Constants | None = None  # for a sample that stays the same
@@ -75,16 +79,17 @@ class Group:
         self.shape, self.size = layout.shapes[k], layout.sizes[k]
         self.index = as_index(members, like.device)
         self.columns = layout.columns(members, like.device)
-        self.measures = self.measures_on(getattr(self.templates[0].noise, "_index", None))
+        self.has_table = isinstance(self.noise, Rows)
+        self.measures = self.measures_on(getattr(self.noise, "_index", None))
         self.attach(False, like)
-        first = self.templates[0].noise
         #: The noise's parameters that differ between a population's members, `[agents, ...]`.
         self.varied_noise = self.varied("noise")
-        self.shares_noise = not self.varied_noise and all(a.noise is first for a in self.templates)
-        self.shares_a_table = self.shares_noise and isinstance(first, Rows)
+        is_one_object = all(agent.noise is self.noise for agent in self.templates)
+        self.shares_noise = is_one_object and not self.varied_noise
+        self.shares_a_table = self.shares_noise and self.has_table
         #: How its costs and limits were seen to read the rivals.
         self.reads: Reads = {}
-        weighted = getattr(first, "probabilities", None) is not None
+        weighted = getattr(self.noise, "probabilities", None) is not None
         self.limits = OwnLimits(weighted) if has_limits(self.templates[0]) else None
         self._places = torch.arange(len(members), device=like.device)
         if self.population:
@@ -92,6 +97,11 @@ class Group:
         else:
             self._slots = self._places.new_tensor([layout.slot[k] for k in self.positions])
         self._named: dict[str, tuple[Named, Tensor]] = {}
+
+    @property
+    def noise(self) -> Any:
+        """That of the first agent. The others' is of the same kind."""
+        return self.templates[0].noise
 
     def varied(self, attribute: str) -> dict[str, Tensor]:
         """What differs within it between a population's members, as the user's tensors are now."""
@@ -132,6 +142,20 @@ class Group:
 
     def __len__(self) -> int:
         return len(self.members)
+
+    @contextmanager
+    def without_fallback(self) -> Iterator[None]:
+        """For a recording, whose failure is no reason to stop mapping."""
+        before, self.falls_back = self.falls_back, False
+        try:
+            yield
+        finally:
+            self.falls_back = before
+
+    def release_memory(self, key: int) -> None:
+        """Before a call, given its `Costs.key`: now and then, free what a population left."""
+        if self.population is not None and (key + 1) % _CHUNKS_UNTIL_RELEASE == 0:
+            return_free_pages()
 
     def own(self, x: Tensor) -> Tensor:
         """The members' part of the joint actions: `[trials, D]` to `[trials, agents, d]`."""
@@ -181,8 +205,9 @@ class Group:
             joint = joint[:1]
 
         # One agent at one point is not mapped, and needs no watching unless it is being recorded.
-        call = operator.call if self.settled and own.shape[:2] == (1, 1) else faithfully
+        call = operator.call if self.falls_back and own.shape[:2] == (1, 1) else faithfully
 
+        # `near` has the sum over its neighbours, and `a` is its place in the group.
         def member(
             x: Tensor,
             flat: Tensor,
@@ -215,22 +240,17 @@ class Group:
             except Retry:
                 continue
             except (Split, Exception):
-                if not self.settled:
+                if not self.falls_back:
                     raise
                 self.mapped = False  # the loop raises it again if mapping was not the cause
         joint = joint[:, None] if joint.ndim == 2 else joint
         inputs = [v.expand(*own.shape[:2], *v.shape[2:]) for v in (own, joint, xi, *extras)]
-        return _stacked(
-            [
-                _stacked(
-                    [
-                        self.alone(method, a, *given)
-                        for a, given in enumerate(zip(*row, strict=True))
-                    ]
-                )
-                for row in zip(*inputs, strict=True)
-            ]
-        )
+
+        def looped(*of_trial: Tensor) -> Any:
+            by_agent = enumerate(zip(*of_trial, strict=True))
+            return _stacked([self.alone(method, a, *given) for a, given in by_agent])
+
+        return _stacked([looped(*of_trial) for of_trial in zip(*inputs, strict=True)])
 
     def alone(
         self,

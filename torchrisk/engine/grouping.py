@@ -68,7 +68,6 @@ class _Alone(NamedTuple):
     group: Group
     results: list[Tensor]  # of each method, and then the gradient
     in_place: bool  # whether it writes to its arguments
-    opaque: bool  # whether its backward pass runs Python code, which may branch on values
 
 
 class Role(NamedTuple):
@@ -110,7 +109,7 @@ class Grouping:
             if isinstance(self._entries[k], Population):
                 groups += self._of_population(range(firsts[k], firsts[k + 1]))
             else:
-                groups += self._settle(members)
+                groups += self._of_agents(members)
         for group in groups:
             group.delay = self.role.delay
         return groups
@@ -147,18 +146,19 @@ class Grouping:
         """In chunks. Together they compare about as many members as one group of agents does."""
         chunks = [members[k : k + CHUNK] for k in range(0, len(members), CHUNK)]
         first, compared = self._separately(members[0]), max(_COMPARED // len(chunks), 1)
-        ways = [False, True] if self.batched and not first.opaque else []
+        # The values of `keeps_integers` that have not failed yet, in the order to try them.
+        ways = [False, True] if self.batched and not first.group.has_custom_function else []
         for chunk in chunks:
             while ways:
                 group = self._make(chunk, True, first.group.cast, keeps_integers=ways[0])
                 with suppress(Split):
                     if self._agrees(group, compared):
-                        group.settled = True
+                        group.falls_back = True
                         break
                 del ways[0]
             else:
                 group = self._make(chunk, False, first.group.cast)
-                group.has_custom_function = first.opaque
+                group.has_custom_function = first.group.has_custom_function
                 for method in self._methods(group):
                     self._call(group, method)  # which shows how each member reads its rivals
             yield group
@@ -211,24 +211,20 @@ class Grouping:
             if self.solving and group.limits and group.limits.weighted:
                 self._call(group, group.limits.check_weights)
         if not self.gradients:
-            return _Alone(group, results, any(writes), False)
+            return _Alone(group, results, any(writes))
         with about(self._layout.name_of(i)), torch.enable_grad():
-            gradient, opaque = self._check_gradient(group, results[0])
-        group.has_custom_function = opaque
-        return _Alone(group, [*results, gradient], any(writes), opaque)
+            gradient = self._check_gradient(group, results[0])
+        return _Alone(group, [*results, gradient], any(writes))
 
     @torch.enable_grad()
     def _gradient(self, group: Group) -> tuple[Tensor, Tensor, Tensor]:
         """The own actions as a leaf, the costs, and uneven weights for them."""
         own = group.own(self.points).detach().requires_grad_()
         costs = self._call(group, cost, own)
-        return (
-            own,
-            costs,
-            torch.linspace(1, 2, costs.shape[-1], device="cpu").to(costs).expand_as(costs),
-        )
+        weights = torch.linspace(1, 2, costs.shape[-1], device="cpu").to(costs)
+        return own, costs, weights.expand_as(costs)
 
-    def _check_gradient(self, group: Group, expected: Tensor) -> tuple[Tensor, bool]:
+    def _check_gradient(self, group: Group, expected: Tensor) -> Tensor:
         try:
             own, costs, weights = self._gradient(group)
         except RuntimeError as error:
@@ -249,17 +245,18 @@ class Grouping:
                 "forward gives different costs for the same arguments; take all randomness from "
                 "xi, and call .eval() on a network with dropout"
             )
-        opaque = any(isinstance(node, FunctionCtx) for node in nodes)
-        return pull_back(costs, weights, own), opaque
+        group.has_custom_function = any(isinstance(node, FunctionCtx) for node in nodes)
+        return pull_back(costs, weights, own)
 
-    def _settle(self, members: list[int]) -> list[Group]:
+    def _of_agents(self, members: list[int]) -> list[Group]:
+        """One group, if these agents can share a call; or else the groups of their parts."""
         first = self._separately(members[0])
-        if not self.batched or first.opaque:
+        if not self.batched or first.group.has_custom_function:
             return [self._separately(i).group for i in members]
         group = self._make(members, True, first.group.cast)
         try:
             if self._agrees(group):
-                group.settled = True
+                group.falls_back = True
                 return [group]
             ways = group.stand_in.ways_to_split()
         except Split as split:
@@ -267,7 +264,7 @@ class Grouping:
         for keys in ways:
             parts = _partition(members, keys)
             if len(parts) > 1:
-                return [found for part in parts for found in self._settle(part)]
+                return [found for part in parts for found in self._of_agents(part)]
         return [first.group]
 
     def _agrees(self, group: Group, most: int = _COMPARED) -> bool:

@@ -22,7 +22,7 @@ from torchrisk.tensors import Index, as_index, is_finite
 
 
 def _same_in_every_trial(group: Group) -> bool:
-    return not group.noisy or isinstance(group.templates[0].noise, Replay)
+    return not group.noisy or isinstance(group.noise, Replay)
 
 
 def _joined(kept: Tensor, fresh: Tensor) -> Tensor:
@@ -109,9 +109,8 @@ class History:
     def _packing(self) -> tuple[int, torch.dtype]:
         examples = self.engine.examples
         is_floating = all(xi.is_floating_point() for xi in examples)
-        return max(
-            xi[0].numel() for xi in examples
-        ), self.engine.dtype if is_floating else torch.float64
+        size = max(xi[0].numel() for xi in examples)
+        return size, self.engine.dtype if is_floating else torch.float64
 
     def packed(self, rows: Sequence[Tensor], trials: int) -> Tensor:
         """`[trials, count, n, E]`: rows in a form for a learner's state, whatever the groups are.

@@ -157,7 +157,7 @@ class EngineOverRows(Engine):
         options |= {"keeps_integers": group.keeps_integers, "transform": group.transform}
         whole = Group(self.layout, group.members, group.agents, self.start, **options)
         whole.measures = measures
-        whole.settled, whole.in_place = True, group.in_place
+        whole.falls_back, whole.in_place = True, group.in_place
         whole.has_custom_function, whole.limits = group.has_custom_function, group.limits
         return whole
 

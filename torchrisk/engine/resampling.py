@@ -7,15 +7,11 @@ import torch
 
 from torchrisk.engine.drawing import fixed_sample
 from torchrisk.engine.engine import Engine
-from torchrisk.engine.group import Group
+from torchrisk.engine.rows import held_out_table
 from torchrisk.engine.sample import GroupSample, Sample
 from torchrisk.errors import TorchriskError, about, real_number
 from torchrisk.noise.scenarios import Rows, Scenarios
 from torchrisk.noise.seeds import generator
-
-
-def _is_table(group: Group) -> bool:
-    return isinstance(group.templates[0].noise, Rows)
 
 
 def replicate(
@@ -26,11 +22,11 @@ def replicate(
     `as_weights`, a table keeps its rows, and gets the probabilities with which they were drawn.
     Tables of one length get the same rows, since they are usually columns of the same days.
     """
-    has_draws = any(group.noisy and not _is_table(group) for group in engine._groups)
+    has_draws = any(group.noisy and not group.has_table for group in engine._groups)
     fresh = fixed_sample(engine, samples, seed, f"bootstrap {number}") if has_draws else used
     result = list(fresh.parts)
     for g, sample in enumerate(used.parts):
-        if _is_table(engine._groups[g]):
+        if engine._groups[g].has_table:
             n = sample.xi.shape[2]
             rows = torch.randint(
                 n, (1, n), generator=generator(seed, "bootstrap", number, n), device="cpu"
@@ -57,7 +53,7 @@ def hold_out(engine: Engine, holdout: Any, samples: int | None, seed: int) -> tu
         raise TorchriskError(f"holdout must be Scenarios, or a share in (0, 1); got {holdout}")
     places = {}
     for g, sample in enumerate(train):
-        if _is_table(engine._groups[g]):
+        if engine._groups[g].has_table:
             n = sample.xi.shape[2]
             count = round(share * n)
             if not 0 < count < n:
@@ -79,22 +75,13 @@ def _given(engine: Engine, g: int, holdout: Rows | Mapping[str, Rows]) -> GroupS
         return None
     for name, i, agent in zip(group.names, group.positions, group.templates, strict=True):
         with about(name):
-            if group.varied_noise:
+            is_varied = bool(group.varied_noise)
+            table = held_out_table(holdout, name, agent.noise, engine.examples[i], is_varied)
+            if tables and len(table) != len(tables[0]):
                 raise TorchriskError(
-                    "its members differ in their noise, so holdout must be a share"
+                    f"its held-out scenarios must have shape {list(tables[0].values.shape)}, got "
+                    f"{list(table.values.shape)}"
                 )
-            table = holdout.get(name) if isinstance(holdout, Mapping) else holdout
-            if not isinstance(table, Rows):
-                raise TorchriskError("holdout has no Scenarios for it")
-            shape = (tables[0] if tables else table).values.shape[:1]
-            if table.values.shape != (*shape, *engine.examples[i].shape[1:]):
-                raise TorchriskError(
-                    f"its held-out scenarios must have shape "
-                    f"{[*shape, *engine.examples[i].shape[1:]]}, got {list(table.values.shape)}"
-                )
-            columns = getattr(agent.noise, "columns", None)
-            if columns and table.columns and columns != table.columns:
-                raise TorchriskError(f"its held-out columns must be {columns}, got {table.columns}")
             tables.append(Scenarios(table))
     xi = engine.cast(torch.stack([table.values for table in tables]))[None]
     if all(table.probabilities is None for table in tables):

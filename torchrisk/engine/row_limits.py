@@ -79,7 +79,7 @@ class RowLimits:
         for k in group.positions:
             self._items[k] = items
         if lengths := limits.cvars.own_lengths:
-            noise = group.templates[0].noise
+            noise = group.noise
             is_fixed = isinstance(noise, Rows) and engine._transforms[group.positions[0]] is None
             if not (is_fixed and lengths == {len(noise)}):
                 raise TorchriskError(

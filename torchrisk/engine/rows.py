@@ -11,8 +11,8 @@ from torchrisk.engine.streams import GroupStream, batched_noise
 from torchrisk.errors import TorchriskError, about, whole_number
 from torchrisk.model.game import drawers
 from torchrisk.model.population import template
-from torchrisk.noise.sampling import Stream, has_sobol
-from torchrisk.noise.scenarios import Rows, Scenarios
+from torchrisk.noise.sampling import Stream, has_sobol, require_own_rows
+from torchrisk.noise.scenarios import Rows
 from torchrisk.row_index import RowIndex
 
 _SAMPLES = 1024  # of a distribution, by default; each has unknowns of its own
@@ -61,14 +61,15 @@ def table_of(
         noise: Any = template(entry).noise
         with about(name):
             if noise is not None and given is not None:
-                noise = _held_out(given, name, noise, engine.examples[k], k in varied)
-            if isinstance(noise, Scenarios) and not has_sobol(noise):
-                raise TorchriskError(
-                    f"{type(noise).__name__}.sample does not draw its rows; put what it draws "
-                    "into Scenarios, or subclass a torch distribution"
-                )
-        key = id(noise) if isinstance(noise, Rows) else names[k]
-        keys.append(None if noise is None else (name,) if k in varied else key)
+                noise = held_out_table(given, name, noise, engine.examples[k], k in varied)
+            require_own_rows(noise)
+        # Agents with the same key get the same rows.
+        if noise is None:
+            keys.append(None)
+        elif k in varied:
+            keys.append((name,))
+        else:
+            keys.append(id(noise) if isinstance(noise, Rows) else names[k])
         if noise is None or keys[-1] in drawn:
             continue
         if k in varied:
@@ -97,7 +98,7 @@ def _of_members(engine: Engine, k: int, count: int, seeds: tuple[int, str]) -> T
     """For the population at this position, whose members differ in their noise."""
     chunks = []
     for group in (group for group in engine._groups if group.positions[0] == k):
-        if isinstance(noise := group.templates[0].noise, Rows):
+        if isinstance(noise := group.noise, Rows):
             chunks.append(batched_noise(group).values)
         else:
             how = [has_sobol(noise)], engine.game.common_noise
@@ -114,7 +115,8 @@ def _require_same_rows(other: _Drawn, first: _Drawn) -> None:
         )
 
 
-def _held_out(given: Any, name: str, noise: Any, example: Tensor, is_varied: bool) -> Rows:
+def held_out_table(given: Any, name: str, noise: Any, example: Tensor, is_varied: bool) -> Rows:
+    """The agent's table in the argument `holdout`, checked against its own noise."""
     if is_varied:
         raise TorchriskError("its members differ in their noise, so holdout must be a share")
     table = given if isinstance(given, Rows) else given.get(name)

@@ -28,7 +28,7 @@ _BATCH = 256  # sets of weights in one call, which bounds its memory
 _AFFINE = 1e-5  # outputs that bend by less than this share of their change are affine
 
 
-class Rule(NamedTuple):
+class DecisionRule(NamedTuple):
     agent: int
     path: tuple[str, ...]  # of its part; empty if it is the whole action
     structure: Structure
@@ -89,19 +89,18 @@ class Rules:
     """Each module that its own agent's `forward` calls, with inputs like those of that call."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._rules, self._sizes = engine, list[Rule](), list[int]()
+        self._engine, self._rules, self._sizes = engine, list[DecisionRule](), list[int]()
         for group in engine._groups if engine.layout.has_modules else ():
             for a, i in enumerate(group.positions):
-                self._rules += (
-                    self._of_agent(group, a) if engine.layout.structures[i].has_module else []
-                )
+                if engine.layout.structures[i].has_module:
+                    self._rules += self._of_agent(group, a)
         self._rules.sort(key=lambda rule: rule.columns.start)
         self._sizes = [r.outputs(engine.start[None, r.columns]).shape[1] for r in self._rules]
 
     def __len__(self) -> int:
         return len(self._rules)
 
-    def _of_agent(self, group: Group, a: int) -> Iterator[Rule]:
+    def _of_agent(self, group: Group, a: int) -> Iterator[DecisionRule]:
         engine, i = self._engine, group.positions[a]
         xi = engine.examples[i]
         if group.agents[a].noise is not None:
@@ -113,12 +112,11 @@ class Rules:
         ):
             if path not in few or path not in many:
                 continue
-            plain, weights = (
-                Rule(i, path, structure, columns, few[path]),
-                engine.start[None, columns],
-            )
+            plain = DecisionRule(i, path, structure, columns, few[path])
             candidates = [*_on_grids(plain, many[path], len(xi)), plain]
-            yield from islice((rule for rule in candidates if rule.is_usable(weights[0])), 1)
+            yield from islice(
+                (rule for rule in candidates if rule.is_usable(engine.start[columns])), 1
+            )
 
     def _inputs(self, group: Group, a: int, xi: Tensor) -> dict[tuple[str, ...], tuple]:
         """By each module's path, the arguments of its first call."""
@@ -172,7 +170,7 @@ class Rules:
         ]
 
 
-def _on_grids(rule: Rule, inputs: tuple, rows: int) -> list[Rule]:
+def _on_grids(rule: DecisionRule, inputs: tuple, rows: int) -> list[DecisionRule]:
     """If it takes one number for each sample, the rule on grids over that signal's range.
 
     The first has round ends, so that rivals share it; the rule may not be defined there.

@@ -16,6 +16,11 @@ class GroupSample(NamedTuple):
     xi: Tensor  # [1, agents or 1, n, *event]
     p: Tensor | None  # [agents or 1, n], or None for equally likely rows
 
+    @property
+    def arguments(self) -> tuple[Tensor, ...]:
+        """The last of `Group.call`: `xi`, and any probabilities."""
+        return (self.xi,) if self.p is None else (self.xi, self.p[None])
+
     def take(self, rows: Tensor, weighted: bool = False) -> "GroupSample":
         """The rows `[agents or 1, m]`: equally likely, or `weighted` in their old proportions."""
         owners = torch.arange(self.xi.shape[1], device=rows.device)[:, None]

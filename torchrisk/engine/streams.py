@@ -15,7 +15,7 @@ from torchrisk.noise.scenarios import Rows
 
 def batched_noise(group: Group, attached: bool = False) -> Any:
     """That of a population's members, with them as a first dimension; None if they share one."""
-    noise: Any = group.templates[0].noise
+    noise = group.noise
     if not (varied := group.varied("noise")):
         return None
     varied = varied if attached else {key: value.detach() for key, value in varied.items()}
@@ -46,7 +46,7 @@ class GroupStream:
             return
         key = (*key, drawers[group.positions[0]])
         key += () if is_common or sobol[0] else (group.population.places.start,)
-        noise = group.templates[0].noise, batched_noise(group)
+        noise = group.noise, batched_noise(group)
         self._members = MemberStream(*noise, len(group), key, sobol[0], is_common, block)
         self.count, self.block = 1 if self._members.is_shared else len(group), self._members.block
 

@@ -26,6 +26,7 @@ from torchrisk.modes import Mode
 _aten = torch.ops.aten
 _SIZES = (23, 29, 43)
 _THREADS_FROM = 1 << 18  # numbers in the samples
+_UNREPEATABLE = {torch.Tag.nondeterministic_seeded, torch.Tag.dynamic_output_shape}
 _IDENTITIES = (_aten.detach.default, _aten.alias.default, _aten.lift_fresh.default)
 
 
@@ -57,16 +58,14 @@ class _Tracer(Recorder):
         if op in _IDENTITIES and isinstance(named[0][0], Slot):
             self._kept.append(result)
             self.values[id(result)] = named[0][0]
-        elif {torch.Tag.nondeterministic_seeded, torch.Tag.dynamic_output_shape} & set(
-            op.tags
-        ) and (op is not _aten.index.Tensor):
+        elif _UNREPEATABLE.intersection(op.tags) and op is not _aten.index.Tensor:
             raise Untraceable
         else:
             self.steps.append(Instruction(op, *named, self.declare(result)))
         return result
 
 
-class _NoPeeking(Mode):
+class _NoBranching(Mode):
     """Refuses a cost that reads a value or the number of samples: its Python could branch."""
 
     def __init__(self, n: int) -> None:
@@ -99,7 +98,7 @@ def _record(
 
     def watched(agent: Agent, x: Tensor, others: Others, xi: Tensor) -> Tensor:
         action = others._own.bind(x)
-        with _NoPeeking(n if group.noisy else sys.maxsize):
+        with _NoBranching(n if group.noisy else sys.maxsize):
             result = agent(action, others, xi)
         return as_costs(result, n).to(x)
 
@@ -126,10 +125,8 @@ def traced(
     def outputs(program: JointProgram, rows: Tensor) -> list[Tensor]:
         run = program(joint, rows)
         costs = next(run)
-        return [
-            costs,
-            run.send(torch.arange(costs.shape[-1], device="cpu").to(costs).expand_as(costs) + 1),
-        ]
+        weights = torch.arange(costs.shape[-1], device="cpu").to(costs).expand_as(costs) + 1
+        return [costs, run.send(weights)]
 
     def agrees(program: JointProgram, rows: Tensor) -> bool:
         rounding = 1e3 * torch.finfo(joint.dtype).eps
@@ -141,15 +138,12 @@ def traced(
 
     sizes, some = (_SIZES, sample(12)) if group.noisy else ((1, 1), xi)
     try:
-        # Until it is settled again, a failure to record raises, and does not slow the group down.
-        group.settled = False
-        recordings = simplified([_record(kind, group, joint.clone(), sample(n)) for n in sizes])
-        small, large = (Writer(sizes, recordings, numpy).program() for numpy in (True, False))
-        if not (agrees(small, sample(1)) and agrees(small, some) and agrees(large, some)):
-            return None
+        with group.without_fallback():
+            recordings = simplified([_record(kind, group, joint.clone(), sample(n)) for n in sizes])
+            small, large = (Writer(sizes, recordings, numpy).program() for numpy in (True, False))
+            if not (agrees(small, sample(1)) and agrees(small, some) and agrees(large, some)):
+                return None
     except (Exception, Split):  # whatever the cause, the agents' own code is a right answer
         return None
-    finally:
-        group.settled = True
     limit = _THREADS_FROM // (len(joint) * len(group) * xi[0, 0, 0].numel())
     return lambda joint, xi: (small if xi.shape[2] <= limit else large)(joint, xi)

@@ -31,6 +31,16 @@ def has_sobol(noise: Noise) -> bool:
     return found is not None and found.shape.numel() <= SobolEngine.MAXDIM
 
 
+def require_own_rows(noise: Noise) -> None:
+    """A solver takes the rows of `Scenarios`, and a subclass's `sample` may draw something else."""
+    if isinstance(noise, Scenarios) and not noise._draws_its_rows():
+        raise TorchriskError(
+            f"{type(noise).__name__}.sample does not draw its rows, so learning and solving would "
+            "see different noise; put what it draws into Scenarios, or subclass a torch "
+            "distribution"
+        )
+
+
 class Stream:
     """The samples of one noise source under one key."""
 
