@@ -105,9 +105,9 @@ class OwnMeasures(BuiltIn):
 class Measures:
     """One measure for each agent, all of one `kind`.
 
-    If it `is_cvar`, they are `(1 - share) * mean + share * CVaR(alpha)`. A user's own is `custom`,
-    and is called on one row of costs at a time, under `vmap` where it allows that. Any other
-    `is_other_built_in`, and is `stacked`: one measure whose parameters have a value for each agent.
+    If it `is_cvar`, they are `(1 - share) * mean + share * CVaR(alpha)`. A user's own
+    `is_custom`, and is called on one row of costs at a time, under `vmap` where it allows that. Any
+    other `is_other_built_in`. `stacked` gives one measure that stands for all of them.
     """
 
     def __init__(
@@ -119,8 +119,8 @@ class Measures:
         """Members of a population have one of `risks` for all, but for what `varied` returns."""
         self.risks, self._varied = risks, varied
         self._options = estimator_of(risks[0]) or ()
-        self.is_cvar, self.custom = bool(self._options), not is_built_in(risks[0])
-        self.is_other_built_in = not (self.is_cvar or self.custom)
+        self.is_cvar, self.is_custom = bool(self._options), not is_built_in(risks[0])
+        self.is_other_built_in = not (self.is_cvar or self.is_custom)
         #: Each call reads the parameters anew, and so keeps them in autograd's graph.
         self.stacked = stacked or (lambda: risks[0])
         self.has_fixed_rows = bool(on_fixed_rows(risks[0]))
@@ -144,7 +144,7 @@ class Measures:
         that the last call saw much the same ones with fewer samples.
         """
         if not self.is_cvar:
-            weigh = self._custom if self.custom else partial(value_and_weights, self.for_all)
+            weigh = self._custom if self.is_custom else partial(value_and_weights, self.for_all)
             risk, weights = weigh(costs, p)
             return Weighed(risk, quantile(costs, self.alpha, p)[..., 0], weights)
         estimator, bins, span = ("exact", None, None) if exact else self._options
@@ -156,7 +156,7 @@ class Measures:
     @torch.no_grad()
     def risk(self, costs: Tensor, p: Tensor | None) -> Tensor:
         """`[trials, agents]`, without the backward pass that the weights take."""
-        if not self.custom or len(self.risks) == 1:
+        if not self.is_custom or len(self.risks) == 1:
             return Evaluator().reduce(self.for_all, costs, Probabilities(p))
         each = [None if p is None else p[a % len(p)] for a in range(len(self.risks))]
         return torch.stack([*map(Evaluator().apply, self.risks, costs.unbind(1), each)], 1)
@@ -206,18 +206,15 @@ class Measures:
         risk = (share * pure.risk[..., None] + (1 - share) * mean)[..., 0]
         return Weighed(risk, pure.var, share * pure.weights + (1 - share) * mass)
 
-    def given(self, agent: int, p: Tensor | None) -> tuple[Tensor, ...]:
-        """The arguments after `costs` for one agent's custom measure."""
-        mine = None if p is None else p[agent % len(p)]
-        return arguments_for(self.risks[agent % len(self.risks)], mine)
-
     def _custom(self, costs: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
         risk, weights = costs.new_empty(costs.shape[:2]), torch.empty_like(costs)
-        if len(self.risks) == 1 < costs.shape[1] and (p is None or len(p) == 1):
+        are_alike = len(self.risks) == 1 and (p is None or len(p) == 1)
+        if are_alike and costs.shape[1] > 1:  # the agents then count as more trials
             risk, weights = self._custom(costs.flatten(0, 1)[:, None], p)
             return risk.view(costs.shape[:2]), weights.view(costs.shape)
         for a in range(costs.shape[1]):
-            measure, given = self.risks[a % len(self.risks)], self.given(a, p)
+            measure = self.risks[a % len(self.risks)]
+            given = arguments_for(measure, None if p is None else p[a % len(p)])
 
             def both(row: Tensor, m: RiskMeasure = measure, given: tuple = given) -> tuple:
                 value = m(row.clone(), *given).detach()  # the copies are the measure's to change

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torchrisk.noise.counters import scrambled
+
 Array = np.ndarray
 _ANY_WIDTH = 2**31 - 1  # symbols are numbered as they are met, so their count is not known yet
 _LONG = 1 << 20  # indices, from which their memory matters more than the time to widen them
@@ -42,13 +44,6 @@ def reduce_runs(ufunc: Any, values: Array, indptr: Array, empty: Any) -> Array:
     if len(values):
         result[filled] = ufunc.reduceat(values, indptr[:-1][filled])
     return result
-
-
-def _mixed(words: Array) -> Array:
-    """SplitMix64's finaliser, which spreads every bit of a word over all of them."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
-    return words ^ (words >> np.uint64(31))
 
 
 class Affine:
@@ -210,9 +205,9 @@ class Affine:
 
     def hashes(self) -> Array:
         """64 bits for each merged row. Rows with the same bits are taken to be the same."""
-        names = _mixed(self.symbols.astype(np.uint64) + np.uint64(1))
-        terms = _mixed(names ^ self.coefficients.view(np.uint64))
-        return self.total(terms) + _mixed((self.constant + 0.0).view(np.uint64))
+        names = scrambled(self.symbols.astype(np.uint64) + np.uint64(1))
+        terms = scrambled(names ^ self.coefficients.view(np.uint64))
+        return self.total(terms) + scrambled((self.constant + 0.0).view(np.uint64))
 
     def ratios(self, other: "Affine") -> Array:
         """For each pair of merged rows, k if this one's terms are k times the other's, or NaN."""
@@ -229,4 +224,4 @@ class Affine:
 
 def joint_hashes(hashes: Array) -> Array:
     """`[count, k]` to `[count]`, in a way that depends on the order."""
-    return _mixed(hashes + np.arange(hashes.shape[1], dtype=np.uint64)).sum(1, dtype=np.uint64)
+    return scrambled(hashes + np.arange(hashes.shape[1], dtype=np.uint64)).sum(1, dtype=np.uint64)

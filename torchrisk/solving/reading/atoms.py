@@ -88,6 +88,11 @@ def _magnitudes(low: Array, high: Array) -> tuple[Array, Array]:
     return np.abs(np.maximum(np.maximum(low, -high), 0)), np.abs(np.maximum(-low, high))
 
 
+def _reciprocal(lengths: Array) -> Array:
+    """With 0 for that of 0."""
+    return np.where(lengths > 0, 1 / lengths, 0)
+
+
 class Linear(Atom):
     """The product of a dense matrix, `[count or 1, width, arity]`, which is kept as it is."""
 
@@ -284,7 +289,17 @@ class NegativeEntropy(Atom):
         return np.full_like(low, -1 / np.e), np.maximum(self.values(high), 0)
 
 
-class Huber(Atom):
+class _OfMagnitudes(Atom):
+    """It is convex, and increasing in the absolute value of each argument."""
+
+    def shape(self, low: Array, high: Array) -> Shape:
+        return Shape(True, False, low >= 0, high <= 0)
+
+    def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return super().interval(*_magnitudes(low, high))
+
+
+class Huber(_OfMagnitudes):
     pairs = ((0, 0),)
 
     def __init__(self, delta: float) -> None:
@@ -298,12 +313,6 @@ class Huber(Atom):
 
     def curvatures(self, a: Array, adjoint: Array) -> Array:
         return adjoint * (np.abs(a) <= self._delta)
-
-    def shape(self, low: Array, high: Array) -> Shape:
-        return Shape(True, False, low >= 0, high <= 0)
-
-    def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
-        return super().interval(*_magnitudes(low, high))
 
 
 class LogSumExp(Atom):
@@ -323,7 +332,7 @@ class LogSumExp(Atom):
         return Shape(True, False, True, False)
 
 
-class PowerNorm(Atom):
+class PowerNorm(_OfMagnitudes):
     """The p-norm for a finite p above 1, which is smooth except at zero."""
 
     def __init__(self, arity: int, p: float) -> None:
@@ -333,23 +342,13 @@ class PowerNorm(Atom):
     def values(self, a: Array) -> Array:
         return np.linalg.norm(a, self._p, axis=1, keepdims=True)
 
-    def _inverse(self, a: Array) -> Array:
-        length = self.values(a)
-        return np.where(length > 0, 1 / length, 0)
-
     def slopes(self, a: Array) -> Array:
-        return np.sign(a) * np.abs(a * self._inverse(a)) ** (self._p - 1)
+        return np.sign(a) * np.abs(a * _reciprocal(self.values(a))) ** (self._p - 1)
 
     def curvatures(self, a: Array, adjoint: Array) -> Array:
-        inverse = self._inverse(a)
+        inverse = _reciprocal(self.values(a))
         diagonal = np.nan_to_num(np.abs(a * inverse) ** (self._p - 2), posinf=0)
         return adjoint * (self._p - 1) * inverse * np.hstack([diagonal, -np.ones_like(inverse)])
-
-    def shape(self, low: Array, high: Array) -> Shape:
-        return Shape(True, False, low >= 0, high <= 0)
-
-    def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
-        return super().interval(*_magnitudes(low, high))
 
 
 class Nonsmooth(Atom):
@@ -409,28 +408,18 @@ class CVaR(Nonsmooth):
         return low.min(1, keepdims=True), high.max(1, keepdims=True)
 
 
-class Norm(Nonsmooth):
+class Norm(_OfMagnitudes, Nonsmooth):
     def __init__(self, arity: int) -> None:
         self.arity, self.pairs = arity, np.arange(arity + 1).repeat(2).reshape(-1, 2)
 
     def values(self, a: Array) -> Array:
         return np.linalg.norm(a, axis=1, keepdims=True)
 
-    def _inverse(self, a: Array) -> Array:
-        length = self.values(a)
-        return np.where(length > 0, 1 / length, 0)
-
     def slopes(self, a: Array) -> Array:
-        return a * self._inverse(a)
+        return a * _reciprocal(self.values(a))
 
     def curvatures(self, a: Array, adjoint: Array) -> Array:
-        return adjoint * self._inverse(a) * np.append(np.ones(self.arity), -1)
-
-    def shape(self, low: Array, high: Array) -> Shape:
-        return Shape(True, False, low >= 0, high <= 0)
-
-    def interval(self, low: Array, high: Array) -> tuple[Array, Array]:
-        return super().interval(*_magnitudes(low, high))
+        return adjoint * _reciprocal(self.values(a)) * np.append(np.ones(self.arity), -1)
 
 
 class Elementwise(Atom):

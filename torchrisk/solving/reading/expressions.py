@@ -138,8 +138,10 @@ class Expressions:
 
     def apply(self, atom: Atom, arguments: Affine) -> Affine:
         """Its results. Instances of a nonsmooth atom with the same arguments share a symbol."""
-        if atom.arity == len(atom.pairs) == 1 and (arguments.symbols // self.variables == 1).all():
-            arguments = self.shortened(arguments)  # or each who reads it would meet all its terms
+        is_curved_scalar = atom.arity == 1 and len(atom.pairs) == 1
+        if is_curved_scalar and (arguments.symbols // self.variables == 1).all():
+            # A sum of rivals' variables gets a symbol, or each reader would meet all its terms.
+            arguments = self.shortened(arguments)
         block, places = Block(atom, arguments.merged(), self.size), None
         if isinstance(atom, Nonsmooth) and not atom.by_instance and block.count > 1:
             keys = joint_hashes(block.by_instance(block.arguments.hashes()))

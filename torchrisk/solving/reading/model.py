@@ -135,7 +135,7 @@ class Model(Variables):
         """
         engine, rows = self.problem.engine, self.problem.sample.parts[about.key].xi.shape[2]
         given = about.measures, len(about.members), _probabilities(about, rows), engine.start
-        if engine.layout.has_recourse or not about.measures.custom:
+        if engine.layout.has_recourse or not about.measures.is_custom:
             return RiskReader(*given)
         try:
             reader = RiskReader(*given, may_be_opaque=False)
@@ -307,8 +307,8 @@ class Model(Variables):
         return any(isinstance(risk, Composite) and risk.agents[0] == first for risk in self.risks)
 
     def reads_rivals(self, rows: Affine) -> Array:
-        is_read = np.arange(2 * self.graph.variables) // self.graph.variables
-        return rows.largest(self.graph.propagated(largest_rule, is_read)[0], 0) > 0
+        is_rivals = np.repeat([0, 1], self.graph.variables)
+        return rows.largest(self.graph.propagated(largest_rule, is_rivals)[0], 0) > 0
 
     @cached_property
     def is_once_for_all_rows(self) -> Array:

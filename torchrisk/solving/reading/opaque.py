@@ -13,7 +13,7 @@ from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import Atom, times, unbounded
 from torchrisk.solving.reading.operands import as_array
 
-_BYTES_A_DERIVATIVE = 100  # with its places in the Jacobian and in the KKT matrix
+BYTES_A_DERIVATIVE = 100  # with its places in the Jacobian and in the KKT matrix
 
 
 def _leaves(graph: Evaluation) -> list[Tensor]:
@@ -44,7 +44,7 @@ class Opaque(Atom):
         #: How many of the results are costs.
         self.costs = graph.outputs[0].shape[1]
         self._work = len(outputs) * (self.arity + self.width)
-        size = _BYTES_A_DERIVATIVE * len(outputs) * self.arity * (own + self.width)
+        size = BYTES_A_DERIVATIVE * len(outputs) * self.arity * (own + self.width)
         what = f"the derivatives of a cost that cannot be read, in {self.arity:,} variables,"
         require(size, torch.device("cpu"), what, "write it with plain torch operations")
         self.pairs = np.stack(np.divmod(np.arange(own * self.arity), self.arity), 1)
@@ -98,10 +98,8 @@ class Opaque(Atom):
     def _by_differences(self, adjoint: Array, gradient: Tensor) -> Tensor:
         """`[instances, d, d]`: the Hessian in the owners' entries."""
         own, seed = self._graph.own.detach(), torch.from_numpy(adjoint).to(self._outputs)
-        lengths, columns = (
-            torch.where(own == 0, 1, own.abs()) * torch.finfo(own.dtype).eps ** 0.5,
-            [],
-        )
+        lengths = torch.where(own == 0, 1, own.abs()) * torch.finfo(own.dtype).eps ** 0.5
+        columns = []
         for j, axis in enumerate(torch.eye(own.shape[1]).to(own)):
             moved = self._evaluate(self._x, lengths * axis)
             there = pull_backs([torch.cat(list(moved.outputs), 1)], [seed], [moved.own])[0]

@@ -13,9 +13,7 @@ from torchrisk.engine import Operation, Tape, Unreadable, View
 from torchrisk.solving.reading import linear, nonsmooth, smooth
 from torchrisk.solving.reading.affine import Affine
 from torchrisk.solving.reading.expressions import LONG_SUM
-from torchrisk.solving.reading.operands import Operands, argument, as_array, grouped, substituted
-
-__all__ = ["Reader", "argument", "as_array", "grouped", "needed_steps", "substituted"]
+from torchrisk.solving.reading.operands import Operands, substituted
 
 _RULES = linear.RULES | smooth.RULES | nonsmooth.RULES
 #: A symbol may occur many times in a result of these, and a loop of them would double its terms.

@@ -13,10 +13,10 @@ from torchrisk.risk.entropic import entropic, evar
 from torchrisk.risk.stacked import OwnMeasures
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.atoms import Atom, Shape, unbounded
+from torchrisk.solving.reading.opaque import BYTES_A_DERIVATIVE
 from torchrisk.solving.reading.operands import as_array
 
 WEIGHT_ROUNDING = 1e-12  # by which weights may miss their sum, or the radius of an EVaR
-_BYTES_A_DERIVATIVE = 100  # with its place in the KKT matrix
 _MOVE = 1e-6  # of the costs' spread, for a derivative by differences
 
 
@@ -84,7 +84,7 @@ class OpaqueMeasure(Atom):
         )
         what = f"the Hessian of {type(self._of_instances[0]).__name__}, which cannot be read,"
         instead = "write it with plain torch operations, or use fewer scenarios"
-        require(_BYTES_A_DERIVATIVE * p.size * self.arity, torch.device("cpu"), what, instead)
+        require(BYTES_A_DERIVATIVE * p.size * self.arity, torch.device("cpu"), what, instead)
         self.pairs = np.indices((self.arity,) * 2).reshape(2, -1).T
 
     def _tensor(self, values: Array) -> Any:

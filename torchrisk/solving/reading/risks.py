@@ -290,17 +290,12 @@ def split(
     varying, left = _terms(rest, first[~is_common], count), rest.only(is_left)
     width = int(varying.counts.max())
     is_empty = not width and product is None
-    if (
-        not may_factor
-        or is_empty
-        or width > n
-        or width * len(left) > _MOST_PADDING * len(left.symbols)
-    ):
+    is_sparse = width * len(left) > _MOST_PADDING * len(left.symbols)
+    if not may_factor or is_empty or width > n or is_sparse:
         return (common, RowCosts(left)) if product is None else split(graph, whole, count, False)
     table, rows = np.zeros((len(left), width)), left.rows
-    table[rows, (np.cumsum(~is_common) - 1)[pair[is_left]] - varying.indptr[rows // n]] = (
-        left.coefficients
-    )
+    columns = (np.cumsum(~is_common) - 1)[pair[is_left]] - varying.indptr[rows // n]
+    table[rows, columns] = left.coefficients
     indptr = pointers((np.arange(width) < varying.counts[:, None]).ravel())
     ones, zeros = np.ones(len(varying.symbols)), np.zeros(count * width)
     found = RowCosts(
@@ -320,9 +315,8 @@ def _side_by_side(first: RowCosts, second: RowCosts, count: int) -> RowCosts:
     assert first.table is not None and second.table is not None
     agents = max(len(first.table), len(second.table))
     tables = [np.broadcast_to(t, (agents, *t.shape[1:])) for t in (first.table, second.table)]
-    places = np.split(np.arange(len(first.rows) + len(second.rows)), [len(first.rows)])
-    order = np.hstack([some.reshape(count, -1) for some in places]).ravel()
-    return RowCosts(Affine.joined([first.rows, second.rows]).take(order), np.concatenate(tables, 2))
+    rows = Affine.side_by_side([first.rows, second.rows], count)
+    return RowCosts(rows, np.concatenate(tables, 2))
 
 
 def row_spreads(count: int, costs: RowCosts, values: Array, sizes: Array) -> Array:

@@ -92,11 +92,6 @@ class SmoothTail(atoms.Atom):
         return atoms.unbounded(self, low)
 
 
-def _arguments(rows: Affine, last: Affine) -> Affine:
-    order = np.arange(len(rows)).reshape(len(last), -1), len(rows) + np.arange(len(last))
-    return Affine.joined([rows, last]).take(np.column_stack(order).ravel())
-
-
 def smoothed(whole: Model, least_rows: int, window: int) -> Model:
     """With such an atom for each CVaR that has a table of at least so many rows."""
     model = copy.copy(whole)
@@ -108,14 +103,16 @@ def smoothed(whole: Model, least_rows: int, window: int) -> Model:
                 mass = block.atom.caps.sum(1, keepdims=True)
                 parts = costs, np.zeros((1, 1)), mass, block.atom.caps / mass
                 atom = SmoothTail(risks.MeanAndTail(np.arange(block.count), *parts), window)
-                block = Block(atom, _arguments(costs.rows, common).merged(), block.first)
+                arguments = Affine.side_by_side([costs.rows, common], block.count)
+                block = Block(atom, arguments.merged(), block.first)
         graph.blocks.append(block)
     model.risks, agents, terms = [], [], []
     for tail in whole.cvars:
         if tail.costs.table is None or tail.p.shape[1] < least_rows:
             model.risks.append(tail)
             continue
-        arguments = _arguments(tail.costs.rows, Affine.of_constants(np.zeros(len(tail.agents))))
+        zeros = Affine.of_constants(np.zeros(len(tail.agents)))
+        arguments = Affine.side_by_side([tail.costs.rows, zeros], len(zeros))
         agents.append(tail.agents)
         terms.append(graph.apply(SmoothTail(tail, window), arguments))
     model.objective = risks.added(model.objective, agents, terms)

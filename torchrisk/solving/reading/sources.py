@@ -14,7 +14,8 @@ from torchrisk.solving.reading.atoms import Max
 from torchrisk.solving.reading.expressions import Propagation
 from torchrisk.solving.reading.hinges import with_hinges_added_up
 from torchrisk.solving.reading.opaque import Opaque, Tangent
-from torchrisk.solving.reading.reader import Reader, as_array, needed_steps
+from torchrisk.solving.reading.operands import as_array
+from torchrisk.solving.reading.reader import Reader, needed_steps
 from torchrisk.solving.reading.sizes import size_rule, terms_of
 from torchrisk.solving.reading.variables import Variables
 from torchrisk.tensors import GOLDEN
