@@ -7,7 +7,7 @@ import torch
 
 from torchrisk.domains.active_sets import ActiveSets
 from torchrisk.domains.box import Box
-from torchrisk.domains.polytope import Polytopes
+from torchrisk.domains.polytope import NOT_FINITE, Polytopes
 from torchrisk.domains.region import DomainStack, Region
 from torchrisk.errors import TorchriskError
 
@@ -31,9 +31,8 @@ class ArrayRegion:
         y = np.minimum(np.maximum(x, self._low), self._high)
         for columns, size, project in self._blocks:
             part = x[..., columns]
-            y[..., columns] = project(part.reshape(-1, part.shape[-1] // size, size)).reshape(
-                part.shape
-            )
+            by_agent = part.reshape(-1, part.shape[-1] // size, size)
+            y[..., columns] = project(by_agent).reshape(part.shape)
         return y
 
     def magnitude(self, x: np.ndarray) -> np.ndarray:
@@ -52,7 +51,7 @@ def _projection(block: DomainStack) -> Callable[[np.ndarray], np.ndarray]:
 
     def project(x: np.ndarray) -> np.ndarray:
         if not np.isfinite(x).all():
-            raise TorchriskError("a point with NaN or infinity cannot be projected onto a Polytope")
+            raise TorchriskError(NOT_FINITE)
         return sets.project(x.astype(np.float64, copy=False))
 
     return project

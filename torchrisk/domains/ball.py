@@ -49,24 +49,18 @@ class Ball(Builtin):
         return self.center - self.radius, self.center + self.radius
 
     def _box(self) -> tuple[Tensor, ...]:
-        """None, unless the ball is one point."""
+        """Infinite bounds, unless the ball is one point."""
         return tuple(
             torch.where(self.radius > 0, end, self.center) for end in (-torch.inf, torch.inf)
         )
 
     def _rows(self) -> list[Linear]:
-        return [
-            Linear(
-                "ball", self.center[:, None], torch.where(self.radius > 0, self.radius, torch.inf)
-            )
-        ]
+        radius = torch.where(self.radius > 0, self.radius, torch.inf)  # `_box` fixes a point
+        return [Linear("ball", self.center[:, None], radius)]
 
     def _row_changes(self, shape: Sequence[int]) -> list[Linear]:
-        return [
-            Linear(
-                "ball", self._change("center", shape)[None, None], self._change("radius", ())[None]
-            )
-        ]
+        center, radius = self._change("center", shape), self._change("radius", ())
+        return [Linear("ball", center[None, None], radius[None])]
 
     def _centre(self, x: Tensor, size: Tensor) -> Tensor:
         return self.center.expand_as(x)

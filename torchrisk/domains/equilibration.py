@@ -39,7 +39,8 @@ def implied_bounds(
             np.bincount(row, v, len(ends))[row] for v in (least, np.abs(least), is_infinite)
         )
         rounding = 64 * np.finfo(float).eps * (sizes + np.abs(ends[row]))
-        room = np.where(infinite > is_infinite, np.inf, ends[row] - (total - least) + rounding)
+        has_open_rest = infinite - is_infinite > 0  # another term of its row has no least value
+        room = np.where(has_open_rest, np.inf, ends[row] - (total - least) + rounding)
         before = np.concatenate([low, high])
         np.minimum.at(high, entry[a > 0], (room / a)[a > 0])
         np.maximum.at(low, entry[a < 0], (room / a)[a < 0])
@@ -82,7 +83,9 @@ def entry_sizes(rows: Any, rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -
     sizes = np.where(np.bincount(entry, minlength=len(low)) > 0, sizes, sizes.clip(None, typical))
     unusual = np.isfinite(sizes) & ((sizes > _ALIKE * typical) | (sizes < typical / _ALIKE))
     are_alike = not unusual.any() or _share_one_unit(magnitudes)
-    return np.where(np.isfinite(sizes) & (not are_alike), sizes, typical)
+    if are_alike:
+        return np.full(len(sizes), typical)
+    return np.where(np.isfinite(sizes), sizes, typical)
 
 
 def _share_one_unit(rows: Any) -> bool:

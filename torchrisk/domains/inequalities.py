@@ -15,9 +15,9 @@ _IDLE = 1e-3  # a row whose terms are all near 0 is judged against this share of
 _FAR_ROW = 1e6  # units from which a row, a bound or a point counts as far
 _TIGHT = 1e-7  # a slack below this share of its terms counts as none
 _RIDGE = 1e-11  # keeps a system with redundant rows regular; refinement takes its effect out
-_MENDINGS = 8  # times that rows are added to those that a nearly feasible point must meet
+_REPAIRS = 8  # times that rows are added to those that a nearly feasible point must meet
 _SMALL = 1 << 16  # entries of a dense system, up to which an active-set method beats Clarabel
-_FAR = 1e8  # a row that is slack by this many times the worst excess cannot become active
+_NEVER_ACTIVE = 1e8  # a row that is slack by this many times the worst excess stays inactive
 _MOST_PROGRAMS = 200  # linear programs that are spent on bounds for single entries
 
 
@@ -108,15 +108,9 @@ class Inequalities:
         used = is_equality | (rhs < far)
         while True:
             cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(int(used.sum()) - equal)]
-            given = (
-                square,
-                linear,
-                sparse.csc_matrix(rows if used.all() else rows[used]),
-                rhs[used],
-                cones,
-                settings,
-            )
-            result = clarabel.DefaultSolver(*given).solve()
+            matrix = sparse.csc_matrix(rows if used.all() else rows[used])
+            solver = clarabel.DefaultSolver(square, linear, matrix, rhs[used], cones, settings)
+            result = solver.solve()
             if not (missed := ~used & (rows @ np.array(result.x) > rhs)).any():
                 break
             used |= missed
@@ -127,7 +121,7 @@ class Inequalities:
         active[used] |= np.array(result.z) > np.array(result.s)
         return np.array(result.x) * self.unit, active
 
-    def _flat(self, active: np.ndarray, unit: np.ndarray) -> Any:
+    def _onto_face(self, active: np.ndarray, unit: np.ndarray) -> Any:
         """The projection onto these rows of `_conic` as equalities, or onto their null space.
 
         Distances are measured in `unit`.
@@ -161,7 +155,7 @@ class Inequalities:
         found = x.clip(self.low, self.high)
         for k in np.flatnonzero(self.excess(found) > _MET):
             near = self._by_least_squares(x[k])
-            near = self._mended(x[k]) if near is None else near
+            near = self._repaired(x[k]) if near is None else near
             found[k] = self._nearest(x[k]) if near is None else near
         return found
 
@@ -175,8 +169,8 @@ class Inequalities:
         return rows.toarray(), rhs, equal
 
     @cached_property
-    def _dense(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The same, with each equality as two inequalities."""
+    def _dense_inequalities(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """`dense`, with each equality as two inequalities."""
         if self.dense is None:
             return None
         rows, rhs, equal = self.dense
@@ -186,14 +180,14 @@ class Inequalities:
         """Lawson and Hanson's least distance program, which is far quicker for a small system."""
         from scipy.optimize import nnls
 
-        if self._dense is None:
+        if self._dense_inequalities is None:
             return None
-        rows, rhs = self._dense
+        rows, rhs = self._dense_inequalities
         over = rows @ x - rhs
         size, target = over.max(), np.eye(1, len(x) + 1, len(x))[0]
         if not size > 0:
             return None
-        matrix = np.vstack([-rows.T, (over / size).clip(-_FAR)])
+        matrix = np.vstack([-rows.T, (over / size).clip(-_NEVER_ACTIVE)])
         try:
             duals = nnls(matrix, target)[0]
         except (RuntimeError, ValueError):  # it did not converge, or x is beyond the floats
@@ -208,16 +202,16 @@ class Inequalities:
         exact = slack <= _MET * np.abs(y).max() and self.excess(y[None])[0] <= _MET
         return y if exact else None
 
-    def _mended(self, x: np.ndarray, reach: float = _TIGHT) -> np.ndarray | None:
+    def _repaired(self, x: np.ndarray, reach: float = _TIGHT) -> np.ndarray | None:
         """A point of the set within `reach` of x, if meeting the rows that it misses gives one.
 
         From so near, Clarabel's answer would be farther off than x itself.
         """
         (rows, rhs, equal), y, most = self._conic, x, reach * np.abs(x / self.unit).max()
         active = np.arange(len(rhs)) < equal
-        for _ in range(_MENDINGS if (rows @ (x / self.unit) - rhs).max() <= most else 0):
+        for _ in range(_REPAIRS if (rows @ (x / self.unit) - rhs).max() <= most else 0):
             active |= rows @ (y / self.unit) >= rhs
-            y = self._flat(active, self.unit)(x[None])[0]
+            y = self._onto_face(active, self.unit)(x[None])[0]
             if np.abs((y - x) / self.unit).max() > most:
                 break
             if self.excess(inside := y.clip(self.low, self.high)[None])[0] <= _MET:
@@ -229,16 +223,16 @@ class Inequalities:
         for _ in range(3):  # from very far, the first answer is only near the set
             far, weights = max(np.abs(x).max() / self.unit.max(), 1), self._metric**2
             rough, active = self._clarabel(weights / far, -weights * x / self.unit / far)
-            euclidean = [(x, np.ones_like(x))] * bool(far < _FAR_ROW)
+            euclidean = [(x, np.ones_like(x))] if far < _FAR_ROW else []
             for near, unit in [*euclidean, (rough, self.unit)]:
-                y = self._flat(active, unit)(near[None]).clip(self.low, self.high)
+                y = self._onto_face(active, unit)(near[None]).clip(self.low, self.high)
                 agrees = np.abs(y - rough).max() <= 1e-4 * max(np.abs(rough).max(), self.unit.max())
                 if agrees and self.excess(y)[0] <= _MET:
                     return y[0]
             x = np.nan_to_num(rough).clip(self.low, self.high)
             if self.excess(x[None])[0] <= _MET:
                 return x
-        return self.retract(x[None])[0] if (y := self._mended(x, 1.0)) is None else y
+        return self.retract(x[None])[0] if (y := self._repaired(x, 1.0)) is None else y
 
     @cached_property
     def centre(self) -> Any:
@@ -262,7 +256,7 @@ class Inequalities:
 
     @cached_property
     def _onto_affine_hull(self) -> Any:
-        return self._flat(np.isinf(self._slacks), self.unit)
+        return self._onto_face(np.isinf(self._slacks), self.unit)
 
     def along(self, v: np.ndarray) -> np.ndarray:
         """The part of `v`, `[points, d]`, along which the set has width."""
@@ -293,37 +287,27 @@ class Inequalities:
         crossed = (_times(self._conic[0], moves / self.unit) / self._slacks).max(1, initial=1)
         return (self.centre + moves / crossed[:, None]).clip(self.low, self.high)
 
-    def lowest(self, g: np.ndarray, box: tuple[np.ndarray, np.ndarray] | None = None) -> Any:
-        """SciPy's result for the least `g @ x`, in `unit` and with `g` over `_price_level(g)`."""
+    def lowest(self, g: np.ndarray) -> Any:
+        """SciPy's result for the least `g @ x`, in `unit` and with `g` over `_cost_scale(g)`."""
         from scipy.optimize import linprog
 
         tolerances = dict.fromkeys(
             ("primal_feasibility_tolerance", "dual_feasibility_tolerance"), 1e-10
         )
         return linprog(
-            g * self.unit / self._price_level(g),
+            g * self.unit / self._cost_scale(g),
             self._scaled[self.equal :],
             self.rhs[self.equal :],
             self._scaled[: self.equal],
             self.rhs[: self.equal],
-            (np.stack(box or (self.low, self.high)) / self.unit).T,
+            (np.stack([self.low, self.high]) / self.unit).T,
             options=tolerances,
         )
 
-    def _price_level(self, g: np.ndarray) -> float:
-        """The median cost of a unit, so that one very dear entry does not hide the others."""
+    def _cost_scale(self, g: np.ndarray) -> float:
+        """The median cost of a unit, so that one very large coefficient does not hide the others."""
         costs = np.sort(np.abs(g * self.unit)[g != 0])
         return max(costs[(len(costs) - 1) // 2], costs[-1] / _FAR_ROW) if len(costs) else 1.0
-
-    def multipliers(self, g: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """The rows' multipliers at the least `g @ x`, or if that is unbounded, within a box.
-
-        They are zeros if none is found.
-        """
-        if (found := self.lowest(g)).status and (found := self.lowest(g, box)).status:
-            return np.zeros_like(self.rhs)
-        marginals = np.concatenate([found.eqlin.marginals, found.ineqlin.marginals.clip(None, 0)])
-        return -marginals * self._price_level(g)
 
     @cached_property
     def hull(self) -> tuple[np.ndarray, np.ndarray]:

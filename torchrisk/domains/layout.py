@@ -17,7 +17,8 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.labels import Axes
 from torchrisk.tensors import Index, as_index
 
-PLAYERS = ""  # which is no part's name
+#: The key in `Layout.of_part` for all agents but the markets. No part can have this name.
+PLAYERS = ""
 
 
 def _views(structure: Structure) -> list[tuple[str, Structure, slice]]:
@@ -106,8 +107,9 @@ class Layout:
     def name_of(self, i: int) -> str:
         """For a message. A population's member has its index, as in `cars[17]`."""
         k = self.position_of(i)
-        is_member = self.structures[k].members is not None
-        return self.names[k] + f"[{i - self.firsts[k]}]" * is_member
+        if self.structures[k].members is None:
+            return self.names[k]
+        return f"{self.names[k]}[{i - self.firsts[k]}]"
 
     def size_of(self, i: int) -> int:
         return self.sizes[self.position_of(i)]

@@ -18,6 +18,8 @@ from torchrisk.errors import TorchriskError
 from torchrisk.labels import Axes, aligned, axes_of, merged
 from torchrisk.tensors import as_float, change_of, is_tracked
 
+NOT_FINITE = "a point with NaN or infinity cannot be projected onto a Polytope"
+
 
 def _array(name: str, value: Any) -> np.ndarray:
     return as_float(name, value).detach().cpu().double().numpy()
@@ -131,9 +133,8 @@ class Polytope(Bounded):
                     f"the Polytope's rows have {self._size()} columns, and the action has {size} "
                     f"entries (shape {list(shape)})"
                 )
-            given = [m for m in (self.A_eq, self.A_ub) if m is not None] or [
-                sparse.csr_array((0, size))
-            ]
+            given = [m for m in (self.A_eq, self.A_ub) if m is not None]
+            given = given or [sparse.csr_array((0, size))]
             rhs = np.concatenate([self.b_eq, self.b_ub])
             rows = given[0] if len(given) == 1 else sparse.vstack(given, "csr")
             rows = rows[rhs < np.inf] if np.isinf(rhs).any() else rows
@@ -163,11 +164,9 @@ class Polytope(Bounded):
         rows, bounds = system.conflict()
         names = [f"A_eq[{k}]" for k in range(system.equal)]
         names += [f"A_ub[{k}]" for k in np.flatnonzero(self.b_ub < np.inf)]
-        shown = ", ".join(names[k] for k in rows[:12]) + ", ..." * (len(rows) > 12)
-        raise TorchriskError(
-            f"the Polytope is empty: no point meets the row{'s' * (len(rows) > 1)} {shown}"
-            + " within low and high" * bounds
-        )
+        shown = ", ".join(names[k] for k in rows[:12]) + (", ..." if len(rows) > 12 else "")
+        noun, within = "rows" if len(rows) > 1 else "row", " within low and high" if bounds else ""
+        raise TorchriskError(f"the Polytope is empty: no point meets the {noun} {shown}{within}")
 
     @classmethod
     def _stack(cls, domains: Sequence[Any], shape: Sequence[int]) -> Any:
@@ -210,7 +209,7 @@ class Polytopes(Builtin):
 
     def _project(self, x: Tensor) -> Tensor:
         if not bool(x.isfinite().all()):
-            raise TorchriskError("a point with NaN or infinity cannot be projected onto a Polytope")
+            raise TorchriskError(NOT_FINITE)
         return self._each(Inequalities.project, x)
 
     def _tidy(self, x: Tensor) -> Tensor:

@@ -80,12 +80,16 @@ class Region:
         self._in_block = {
             k: (b, place) for b, given in enumerate(kinds.values()) for place, k in enumerate(given)
         }
+        self._describe_blocks()
+
+    def _describe_blocks(self) -> None:
+        """What the stacks tell of each entry and of each action."""
         diameters = self._by_part(lambda domain: domain._diameter())
         self.diameters = diameters
         if self._has_parts:
             self.diameters = self._by_action(diameters.square(), "sum").sqrt()
         #: Entries of a box, which can each have their own step size and unit.
-        self.separate = torch.zeros(self.size, dtype=torch.bool, device=like.device)
+        self.separate = torch.zeros(self.size, dtype=torch.bool, device=self._like.device)
         #: How far each entry can range.
         self.widths = diameters[self._part]
         #: Actions whose domain is bounded and has a linear minimiser.
@@ -97,7 +101,7 @@ class Region:
             torch.full_like(self.widths, -torch.inf),
             torch.full_like(self.widths, torch.inf),
         )
-        #: The bounds that make up the domains, together with `rows`.
+        #: The bounds that make up the domains, together with `sparse_rows`.
         self.box = self.hull[0].clone(), self.hull[1].clone()
         #: Actions in a polytope, whose projection takes a solver.
         self.in_polytope = torch.zeros_like(self.closed)
@@ -209,7 +213,7 @@ class Region:
         units = self.units.nan_to_num(posinf=1)
         return self.magnitude(x / units) * units
 
-    def rows(self, members: Sequence[int]) -> list[Linear]:
+    def _dense_rows(self, members: Sequence[int]) -> list[Linear]:
         """The limits of these actions, of one size, beyond `box`. Rows of zeros fill up."""
         limits = self.sparse_rows(members)
         return [limit._replace(matrix=dense(limit.matrix, self._like)) for limit in limits]
@@ -222,7 +226,7 @@ class Region:
         found: dict[str, list[tuple[Tensor, Linear]]] = {}
         if self._has_parts:
             for a, i in enumerate(members):
-                for limit in self.rows([i]):
+                for limit in self._dense_rows([i]):
                     found.setdefault(limit.kind, []).append((self.owner.new_tensor([a]), limit))
         else:
             place = torch.full((self.count,), -1, device=self.owner.device)
@@ -269,7 +273,7 @@ class Region:
         return *changes, is_moved
 
     def row_changes(self, members: Sequence[int]) -> Iterator[tuple[slice, list[Linear]]]:
-        """Zeros with the derivatives of the `rows` of these actions, for those that have any.
+        """Zeros with the derivatives of the `sparse_rows` of these actions, for those that have any.
 
         Each comes with its actions' places among the `members`.
         """

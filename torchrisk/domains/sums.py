@@ -136,7 +136,7 @@ class _Summed(Bounded):
 
     def _box(self) -> tuple[Tensor, ...]:
         """A set of one point has its entries fixed."""
-        single = self._single(*self._slack())
+        single = self._is_one_point(*self._slack())
         point = self._project(self.low) if bool(single.any()) else self.low
         return torch.where(single, point, self.low), torch.where(single, point, self.high)
 
@@ -151,11 +151,10 @@ class _Summed(Bounded):
     def _filled(self, most: float) -> Tensor:
         """Each entry has the same share of its room, and together they use `most` of the slack."""
         slack, caps = self._slack()
-        return self.low + caps * most * (slack / caps.sum(-1, keepdim=True)).nan_to_num(0).clamp(
-            max=1
-        )
+        share = (slack / caps.sum(-1, keepdim=True)).nan_to_num(0).clamp(max=1)
+        return self.low + caps * most * share
 
-    def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
+    def _is_one_point(self, slack: Tensor, caps: Tensor) -> Tensor:
         """Whether the set is one point."""
         return slack <= 1e-12 * self.total.abs()
 
@@ -188,8 +187,10 @@ class Simplex(_Summed):
     def _centre(self, x: Tensor, size: Tensor) -> Tensor:
         return self._filled(1.0).expand_as(x)
 
-    def _single(self, slack: Tensor, caps: Tensor) -> Tensor:
-        return super()._single(slack, caps) | (caps.sum(-1, keepdim=True) <= slack * (1 + 1e-12))
+    def _is_one_point(self, slack: Tensor, caps: Tensor) -> Tensor:
+        return super()._is_one_point(slack, caps) | (
+            caps.sum(-1, keepdim=True) <= slack * (1 + 1e-12)
+        )
 
     def _along(self, v: Tensor) -> Tensor:
         v = super()._along(v)

@@ -151,9 +151,5 @@ class TreeRegion(Region):
             matrix[mine[:, None], mine] = self.of_row.clip_jacobian(z[mine], size[mine])
         return matrix
 
-    def excess_by_row(self, x: Tensor) -> Tensor:
-        """`[..., rows, actions]`."""
-        return self.of_row.excess(x[..., self._entries])
-
     def excess(self, x: Tensor) -> Tensor:
-        return self.excess_by_row(x).amax(-2)
+        return self.of_row.excess(x[..., self._entries]).amax(-2)
