@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine.group import Group
-from torchrisk.model.paths import with_parameters
+from torchrisk.model.paths import distribution_with
 from torchrisk.noise.members import MemberStream
 from torchrisk.noise.sampling import BLOCK, Key, Stream
 from torchrisk.noise.scenarios import Rows
@@ -19,7 +19,9 @@ def batched_noise(group: Group, attached: bool = False) -> Any:
     if not (varied := group.varied("noise")):
         return None
     varied = varied if attached else {key: value.detach() for key, value in varied.items()}
-    return SimpleNamespace(**varied) if isinstance(noise, Rows) else with_parameters(noise, varied)
+    return (
+        SimpleNamespace(**varied) if isinstance(noise, Rows) else distribution_with(noise, varied)
+    )
 
 
 class GroupStream:

@@ -1,4 +1,4 @@
-"""Electric cars that charge when power is cheap, and make it dear by doing so."""
+"""Electric cars that charge when power is cheap, and raise its price by doing so."""
 
 from typing import Any
 

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchrisk.errors import TorchriskError
+from torchrisk.games.text import read_text
 from torchrisk.terminal import warn
 
 #: The columns that are used, by their names and places in MATPOWER's manual.
@@ -159,7 +159,7 @@ def _cost(row: _Row) -> tuple[list[float], list[tuple[float, float]]]:
         raise row.error(
             f"its model is {model:g}, and must be 1 (piecewise linear) or 2 (polynomial)"
         )
-    if count % 1 or count < 2 * (model == _PIECEWISE):
+    if count % 1 or count < (2 if model == _PIECEWISE else 0):
         raise row.error(f"its n is {count:g}, which is no number of points or of coefficients")
     length = int(count) * (2 if model == _PIECEWISE else 1)
     values = [row.number(f"parameter {k + 1}", 4 + k) for k in range(length)]
@@ -170,28 +170,17 @@ def _cost(row: _Row) -> tuple[list[float], list[tuple[float, float]]]:
         raise row.error("the outputs of a piecewise-linear cost must rise from point to point")
     slopes = np.diff(costs) / np.diff(outputs)
     intercepts = costs[:-1] - slopes * outputs[:-1]
-    if (
-        (np.outer(outputs, slopes) + intercepts).max(1) - costs > _ROUNDING * abs(costs).max()
-    ).any():
+    envelope = (np.outer(outputs, slopes) + intercepts).max(1)
+    if (envelope - costs > _ROUNDING * abs(costs).max()).any():
         raise row.error("its piecewise-linear cost is not convex: its slopes must not fall")
     return [], list(zip(slopes.tolist(), intercepts.tolist(), strict=True))
 
 
-def _text(path: Any) -> str:
-    try:
-        content = Path(path).expanduser().read_bytes()
-    except (OSError, TypeError) as error:
-        reason = getattr(error, "strerror", "it is no path")
-        raise TorchriskError(f"cannot read the case file {path}: {reason}") from None
-    if content.startswith(b"MATLAB "):
-        raise TorchriskError(f"{path} is a MAT-file; write it as text with MATPOWER's savecase")
-    is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
-
-
 def read_case(path: Any) -> Case:
-    name = f"the case file {path}"
-    tables = _tables(_text(path), name)
+    name, text = f"the case file {path}", read_text("case", path)
+    if text.startswith("MATLAB "):
+        raise TorchriskError(f"{path} is a MAT-file; write it as text with MATPOWER's savecase")
+    tables = _tables(text, name)
     for field in ("baseMVA", "bus", "gen", "branch", "gencost"):
         if not tables.get(field) and not (field == "branch" and field in tables):
             raise TorchriskError(f"{name} has no mpc.{field}, which a market needs")

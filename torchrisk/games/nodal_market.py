@@ -264,7 +264,7 @@ def _with_lines(operator: Operator, case: Case, places: dict[int, int], flow: st
     ends = [(places[b.start], places[b.end]) for b in case.branches]
     operator.ends = torch.from_numpy(np.array(ends, np.int64).reshape(-1, 2).T.copy())
     table = [
-        (case.base * _susceptance(b, flow), b.shift * (flow == "reactance"), b.rating)
+        (case.base * _susceptance(b, flow), b.shift if flow == "reactance" else 0.0, b.rating)
         for b in case.branches
     ]
     columns = torch.from_numpy(np.reshape(table, (-1, 3)).T.copy())

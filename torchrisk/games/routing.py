@@ -75,7 +75,7 @@ def routing(
     )
     shared = {
         key: torch.tensor(getattr(roads, key), device="cpu")
-        for key in (*Network._fields[2:6], "surcharge")
+        for key in ("capacity", "free_flow_time", "b", "power", "surcharge")
     }
     names, origins = [f"origin{origin}" for origin in demand], {}
     for name, risk, (origin, row) in zip(names, risks(names, alphas), demand.items(), strict=True):

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchrisk.errors import TorchriskError
+from torchrisk.games.text import read_text
 
 _FIELDS = ("init node", "term node", "capacity", "length", "free flow time", "b", "power")
 _TOLL = 8  # the place of a link's toll, after its speed limit
@@ -36,13 +36,7 @@ Trips = dict[int, dict[int, float]]
 
 class _File:
     def __init__(self, what: str, path: Any) -> None:
-        try:
-            text = Path(path).expanduser().read_bytes()
-        except (OSError, TypeError) as error:
-            reason = getattr(error, "strerror", "it is no path")
-            raise TorchriskError(f"cannot read the {what} file {path}: {reason}") from None
-        utf16 = text[:2] in (b"\xff\xfe", b"\xfe\xff")
-        self._lines = text.decode("utf-16" if utf16 else "utf-8-sig", "replace").splitlines()
+        self._lines = read_text(what, path).splitlines()
         self._name, self._line = f"the {what} file {path}", 0
         tags = (re.match(r"\s*<([^>]*)>([^~]*)", line) for line in self._lines)
         self._tags = {" ".join(tag[1].upper().split()): tag[2].strip() for tag in tags if tag}
@@ -99,7 +93,7 @@ def read_network(path: Any) -> Network:
         toll = file.number("toll", cells[_TOLL]) if per_toll else 0.0
         links.append([tail, head, capacity, *rest, per_toll * toll + per_length * length])
     if len(links) != count or not links:
-        cause = ", so it is cut short" * (len(links) < count)
+        cause = ", so it is cut short" if len(links) < count else ""
         raise file.error(f"has {len(links)} links and says that it has {count}{cause}")
     ends, values, surcharge = np.split(np.array(links).T, [2, -1])
     first_thru_node = int(file.tag("FIRST THRU NODE", 1))

@@ -91,8 +91,9 @@ def notes_on(agent: Agent) -> list[str]:
         decided = set(map(id, action_tensors(agent)))
         fixed = [n for n, p in agent.named_parameters() if id(p) not in decided and p.requires_grad]
         if fixed := [name for name in fixed if not name.startswith("risk.")]:
+            shown = ", ".join(fixed[:6]) + (", ..." if len(fixed) > 6 else "")
             notes.append(
-                f"the parameters {', '.join(fixed[:6])}{', ...' * (len(fixed) > 6)} were held "
+                f"the parameters {shown} were held "
                 "fixed, since only `action` is decided; to make them decisions, pass them, or "
                 "their module, as `action` or as a part of it, and use x in forward"
             )
@@ -155,7 +156,8 @@ def check_parts(agent: Any) -> None:
         )
     tensors = action_tensors(agent)
     if any(tensor.numel() == 0 for tensor in tensors):
-        raise TorchriskError(f"{'a part of ' * (len(tensors) > 1)}the action has no entries")
+        subject = "a part of the action" if len(tensors) > 1 else "the action"
+        raise TorchriskError(f"{subject} has no entries")
     if len(set(map(id, tensors))) < len(tensors):
         raise TorchriskError(
             "two parts of its action share a parameter; put both in one module, where they may"

@@ -100,10 +100,11 @@ class Game(nn.Module):
         return {key: value for key, value in super().__getstate__().items() if key != "_layout"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        missing = {"common_noise": False} | (
-            {} if "equalities" in state["_modules"] else {"equalities": None}
-        )
-        missing |= {} if "graph" in state["_parameters"] else {"graph": None}
+        missing: dict[str, Any] = {"common_noise": False}  # what earlier releases did not save
+        if "equalities" not in state["_modules"]:
+            missing["equalities"] = None
+        if "graph" not in state["_parameters"]:
+            missing["graph"] = None
         super().__setstate__(missing | state)
         vars(self).pop("_layout", None)  # games saved by 0.1.0 hold one
 
@@ -136,10 +137,8 @@ class Game(nn.Module):
         if name not in self:
             raise TorchriskError(f"the game has no agent {name!r}")
         _refuse_populations(self, [name], "others")
-        layout, flat = (
-            layout_of(self) if self.graph is not None else self._layout,
-            joint_action(self),
-        )
+        layout = layout_of(self) if self.graph is not None else self._layout
+        flat = joint_action(self)
         k, near = layout.position[name], None
         if layout.links is not None and layout.links.can_be_added:
             near = Neighbors(layout.links, [layout.firsts[k]], flat)(flat[None])[0, 0]
@@ -215,14 +214,14 @@ def _warn_of_separate_noise(agents: Mapping[str, Agent]) -> None:
     random = {name: n for name, n in noises.items() if not isinstance(n, Replay | None)}
     is_joined = any(isinstance(agents[name], Population) for name in random)
     holders = list({id(noise): name for name, noise in random.items()}.values())
-    # Either no two agents share an object, or two distributions look the same and are not.
-    apart, seen = holders[:2] * (len(holders) == len(random) and not is_joined), dict[str, str]()
-    for name in holders if not apart else ():
-        if (
-            isinstance(random[name], Distribution)
-            and seen.setdefault(repr(random[name]), name) != name
-        ):
-            apart = [seen[repr(random[name])], name]
+    if len(holders) == len(random) and not is_joined:  # no two agents share an object
+        apart = holders[:2]
+    else:  # two distributions may look the same, and be different objects
+        apart, seen = [], dict[str, str]()
+        for name in holders:
+            if isinstance(random[name], Distribution):
+                first = seen.setdefault(repr(random[name]), name)
+                apart = apart if first == name else [first, name]
     if len(apart) > 1:
         warnings.warn(
             f"common_noise does not join agents {apart[0]!r} and {apart[1]!r}: each holds a noise "
@@ -317,21 +316,22 @@ def region_of_some(
 
 
 def check_start(game: Game, region: Region, start: Tensor) -> None:
-    """A start outside a polytope is no error, since users cannot be asked for a point inside."""
-    free = region.in_polytope.clone()
-    free |= region.is_tracked  # nor for one that stays inside while a bound is trained
-    by_name = [  # nor for a network's, a price, or one for all members of a population
+    """Raise if a start is outside its domain, unless users cannot be asked for one inside.
+
+    They cannot for a polytope, a bound that is being trained, a network, a price, or one start for
+    all members of a population. A start of zeros stands for no guess at all.
+    """
+    by_name = [
         structure.has_module
         or structure.is_market
         or (isinstance(entry, Population) and entry._start_may_be_outside)
         for structure, entry in zip(game._layout.structures, game.values(), strict=True)
     ]
-    free |= torch.from_numpy(np.repeat(by_name, game._layout.counts)).to(free.device)
-    free |= region.norm(start) == 0  # nor for zeros, which stand for no guess at all
-    free = free[region.owner] & start.isfinite().all()
-    check_inside(
-        game, region, torch.where(free, region.project(start.nan_to_num(0, 0, 0)), start), "start"
-    )
+    is_excused = torch.from_numpy(np.repeat(by_name, game._layout.counts)).to(start.device)
+    is_excused |= region.in_polytope | region.is_tracked | (region.norm(start) == 0)
+    is_projected = is_excused[region.owner] & start.isfinite().all()
+    projected = region.project(start.nan_to_num(0, 0, 0))
+    check_inside(game, region, torch.where(is_projected, projected, start), "start")
 
 
 def drawers(game: Game) -> list[str]:

@@ -35,10 +35,9 @@ class Equal:
         try:
             self._difference: Tensor = left - right
         except RuntimeError:
-            if (
-                not (isinstance(left, Tensor) and isinstance(right, Tensor))
-                or left.shape == right.shape
-            ):
+            if not (isinstance(left, Tensor) and isinstance(right, Tensor)):
+                raise
+            if left.shape == right.shape:
                 raise
             raise TorchriskError(
                 f"the sides of Equal have the shapes {list(left.shape)} and {list(right.shape)}, "
@@ -132,7 +131,7 @@ def by_entry(items: Sequence[Item], flags: Iterable[bool]) -> Tensor:
 
 
 def reduced(result: Any, dimensions: Iterable[Sequence[int]]) -> Any:
-    """The same containers, with each tensor's largest values over its turn of `dimensions`."""
+    """The same containers, with the k-th tensor's maximum over the k-th of the `dimensions`."""
     turns = iter(dimensions)
 
     def walk(part: Any) -> Any:

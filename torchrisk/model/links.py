@@ -48,9 +48,9 @@ def _in_order(nodes: list[Any], labels: Sequence[str]) -> list[Any]:
             return [by_number[number] for number in numbers]
     if not is_numbering(labels):
         lacking = [label for label in labels if label not in by_text][:4]
+        hint = f"; it has no node for {lacking}" if lacking else ""
         raise TorchriskError(
-            "the graph's nodes must be the agents' names, or their numbers from 0 or 1"
-            + f"; it has no node for {lacking}" * bool(lacking)
+            f"the graph's nodes must be the agents' names, or their numbers from 0 or 1{hint}"
         )
     if is_numeric and list(by_number) != sorted(by_number):
         raise TorchriskError(
@@ -91,7 +91,7 @@ class Links:
     def __init__(self, graph: Tensor, layout: Layout) -> None:
         count, self._graph = layout.count, graph
         if graph.shape != (count, count):
-            members = ", each member of a population included" * layout.has_populations
+            members = ", each member of a population included" if layout.has_populations else ""
             raise TorchriskError(
                 f"the graph must have a row and a column for each of the {count:,} agents"
                 f"{members}, and has shape {list(graph.shape)}"

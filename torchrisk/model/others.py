@@ -206,7 +206,7 @@ class Others:
     def _rival_structures(self) -> list[Structure]:
         """For a lone agent, its own."""
         counts = self._layout.count_alike
-        return [s for s, count in counts.items() if count > (s == self._own)] or [self._own]
+        return [s for s, count in counts.items() if s != self._own or count > 1] or [self._own]
 
     def _rival_structure(self) -> Structure:
         if len(structures := self._rival_structures()) > 1:
@@ -252,8 +252,10 @@ class Others:
         return None
 
     def _outputs(self, method: str, args: tuple, kwargs: dict[str, Any]) -> Tensor:
-        self._profile.note(EACH, *["total"] * (method == "total"))
-        if method != "total":
+        self._profile.note(EACH)
+        if method == "total":
+            self._profile.note("total")
+        else:
             self._notice(None)
         everyone = range(len(self._layout.names))
         agents = [i for i in everyone if i != self._position or method == "total"]

@@ -51,9 +51,9 @@ def value_at(root: Any, path: Path) -> Any:
             holder = _child(holder, key)
         except (AttributeError, LookupError):
             names = _names(holder)[:_SHOWN]
+            hint = f"; it has {names}" if names else ""
             raise TorchriskError(
-                f"vary names {'.'.join(path)!r}, and {where} has no {key!r}"
-                + f"; it has {names}" * bool(names)
+                f"vary names {'.'.join(path)!r}, and {where} has no {key!r}{hint}"
             ) from None
     return holder
 
@@ -80,7 +80,7 @@ def replaced(holder: Any, values: Mapping[Path, Any]) -> Any:
     keys = dict.fromkeys(path[0] for path in values)
     new = {key: replaced(_child(holder, key), below(values, [key])) for key in keys}
     if isinstance(holder, Distribution):
-        return with_parameters(holder, new)
+        return distribution_with(holder, new)
     if isinstance(holder, list | tuple):
         fields = getattr(holder, "_fields", [""] * len(holder))
         items = [new.get(str(k), new.get(fields[k], item)) for k, item in enumerate(holder)]
@@ -106,7 +106,7 @@ def _in_one_dtype(arguments: dict[str, Any]) -> dict[str, Any]:
     return arguments | {key: value.double() for key, value in floats.items()}
 
 
-def with_parameters(noise: Distribution, new: Mapping[str, Any]) -> Distribution:
+def distribution_with(noise: Distribution, new: Mapping[str, Any]) -> Distribution:
     """It is made anew, since a distribution derives other values from its parameters."""
     accepted = inspect.signature(type(noise)).parameters
     # Those that default to None are alternatives, such as `probs` and `logits`.

@@ -23,7 +23,7 @@ from torchrisk.labels import (
     merged,
 )
 from torchrisk.model.agent import Agent, structure_of
-from torchrisk.model.paths import Path, below, replaced, value_at, with_parameters
+from torchrisk.model.paths import Path, below, distribution_with, replaced, value_at
 from torchrisk.noise.scenarios import Rows
 from torchrisk.risk.base import is_built_in, numbers_in, requirements
 from torchrisk.tensors import as_float
@@ -120,7 +120,7 @@ def first_bad_value(agent: Agent, values: Mapping[Path, Tensor]) -> tuple[int, s
         if isinstance(template, Tensor) and not template.is_floating_point():
             tests.append((path, lambda v: v == v.round(), "a whole number, as the agent's is"))
     if isinstance(agent.noise, Distribution) and (varied := below(values, ["noise"])):
-        noise = with_parameters(agent.noise, {key: v.detach() for (key,), v in varied.items()})
+        noise = distribution_with(agent.noise, {key: v.detach() for (key,), v in varied.items()})
         for (key,) in varied:
             rule = noise.arg_constraints[key]
             tests.append((("noise", key), rule.check, f"allowed in a {type(noise).__name__}"))

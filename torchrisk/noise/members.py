@@ -33,9 +33,8 @@ class MemberStream(Stream):
         self._batched, self._count = batched, count
         self.is_shared = batched is None and (sobol or common or not _is_random(noise))
         self._is_common = common
-        self.block = (
-            block if self.is_shared else min(block, 1 << (_NUMBERS // count).bit_length() - 1)
-        )
+        most_rows = 1 << ((_NUMBERS // count).bit_length() - 1)  # rounded down to a power of 2
+        self.block = block if self.is_shared else min(block, most_rows)
 
     def of_members(self, start: int, stop: int) -> Tensor:
         """`[members or 1, n, *event]`."""

@@ -99,7 +99,7 @@ class Rows:
         if not bool(table.sum().isfinite()) and not bool(table.isfinite().all()):
             row, col = (~table.isfinite()).nonzero()[0].tolist()
             where = repr(self.columns[col]) if self.columns else col
-            missing = "; that is a missing value" * bool(table[row, col].isnan())
+            missing = "; that is a missing value" if table[row, col].isnan() else ""
             raise TorchriskError(
                 f"the scenarios hold {table[row, col]} in row {row} (from 0), column {where}"
                 + missing
