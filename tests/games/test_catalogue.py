@@ -5,6 +5,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import fsolve
 
@@ -141,3 +142,10 @@ def test_charging():
 def test_each_can_be_saved(name):
     game = getattr(tr.games, name)()
     assert list(pickle.loads(pickle.dumps(game))) == list(game)
+
+
+@pytest.mark.parametrize(("make", "width"), [(tr.games.routing, 5), (tr.games.wind, 1)])
+def test_results_by_scenario_keep_the_index_of_the_table(make, width):
+    table = pd.DataFrame(np.linspace(0.5, 1, 3 * width).reshape(3, -1), ["mon", "tue", "wed"])
+    frame = tr.solve(make(scenarios=table)).to_frame(by="scenario")
+    assert list(frame.index) == ["mon", "tue", "wed"]

@@ -305,7 +305,7 @@ class Inequalities:
         )
 
     def _cost_scale(self, g: np.ndarray) -> float:
-        """The median cost of a unit, so that one very large coefficient does not hide the others."""
+        """The median cost of a unit, so that one very large coefficient hides no others."""
         costs = np.sort(np.abs(g * self.unit)[g != 0])
         return max(costs[(len(costs) - 1) // 2], costs[-1] / _FAR_ROW) if len(costs) else 1.0
 

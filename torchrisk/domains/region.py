@@ -214,12 +214,14 @@ class Region:
         return self.magnitude(x / units) * units
 
     def _dense_rows(self, members: Sequence[int]) -> list[Linear]:
-        """The limits of these actions, of one size, beyond `box`. Rows of zeros fill up."""
         limits = self.sparse_rows(members)
         return [limit._replace(matrix=dense(limit.matrix, self._like)) for limit in limits]
 
     def sparse_rows(self, members: Sequence[int]) -> list[Linear]:
-        """The same, with a large polytope's as `SparseRows`."""
+        """The constraints of these actions, of one size, beyond `box`. Rows of zeros fill up.
+
+        A large polytope's are `SparseRows`.
+        """
         places = self._places
         if (run := places.within_one_owner(members)) is not None:
             return self._joined(run[0], partial(self._rows_of, some=run[1]))
@@ -273,7 +275,7 @@ class Region:
         return *changes, is_moved
 
     def row_changes(self, members: Sequence[int]) -> Iterator[tuple[slice, list[Linear]]]:
-        """Zeros with the derivatives of the `sparse_rows` of these actions, for those that have any.
+        """Zeros with the derivatives of these actions' `sparse_rows`, for those that have any.
 
         Each comes with its actions' places among the `members`.
         """

@@ -89,6 +89,15 @@ def values_of(table: tr.Scenarios | tr.Replay) -> torch.Tensor:
     return table._tracked.get("values", table.values)
 
 
+def on_rows_of(
+    table: tr.Scenarios | tr.Replay, values: torch.Tensor, columns: Sequence[str] | None = None
+) -> tr.Scenarios:
+    """Other values for the table's rows, which keep their probabilities and their index."""
+    scenarios = tr.Scenarios(values, getattr(table, "probabilities", None), columns=columns)
+    scenarios._index = table._index
+    return scenarios
+
+
 def vector(values: Sequence[Any]) -> torch.Tensor:
     return as_float("the numbers", list(values))
 

@@ -11,7 +11,16 @@ from torch import Tensor
 
 import torchrisk as tr
 from torchrisk.games import matpower
-from torchrisk.games.arguments import Numbers, as_table, by_label, number, numbers, risks, values_of
+from torchrisk.games.arguments import (
+    Numbers,
+    as_table,
+    by_label,
+    number,
+    numbers,
+    on_rows_of,
+    risks,
+    values_of,
+)
 from torchrisk.games.matpower import Branch, Case, read_case
 
 #: Cheap hydro power in the north cannot all reach the city at bus 4.
@@ -302,7 +311,4 @@ def _loads(scenarios: Any, loads: dict[str, float]) -> tr.Scenarios:
             f"the scenarios multiply the loads, and the least is {factors.abs().min():g}; divide "
             "loads in MW by those of the case"
         )
-    values = factors * factors.new_tensor(list(loads.values()))
-    scaled = tr.Scenarios(values, getattr(table, "probabilities", None), columns=labels)
-    scaled._index = table._index
-    return scaled
+    return on_rows_of(table, factors * factors.new_tensor(list(loads.values())), labels)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, as_table, by_label, risks
+from torchrisk.games.arguments import Numbers, as_table, by_label, on_rows_of, risks
 from torchrisk.games.tntp import Network, read_network, read_trips
 
 #: Six drivers go from 1 to 2. Link times are 10 x, 50 + x, 50 + x, 10 + x and 10 x.
@@ -111,7 +111,7 @@ def _factors(scenarios: Any, labels: list[str]) -> tr.Scenarios:
             f"scenario {row} leaves the link {labels[link]} no capacity: its factor is "
             f"{values[row, link]:g}; for a road that is shut, use a small one such as 0.01"
         )
-    return tr.Scenarios(values, getattr(table, "probabilities", None), columns=labels)
+    return on_rows_of(table, values, labels)
 
 
 def _shortest_routes(

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Kumaraswamy
 
 import torchrisk as tr
-from torchrisk.games.arguments import Numbers, named, number, numbers, risks, values_of
+from torchrisk.games.arguments import Numbers, named, number, numbers, on_rows_of, risks, values_of
 
 
 class Producer(tr.Agent):
@@ -51,7 +51,7 @@ def wind(
                 f"the scenarios must be shares of capacity from 0 to 1, in 1 or {len(names)} "
                 f"columns; got {shares.shape[1]}, from {shares.min():g} to {shares.max():g}"
             )
-        winds = [tr.Scenarios(s, table.probabilities) for s in shares.expand(-1, len(names)).T]
+        winds = [on_rows_of(table, s) for s in shares.expand(-1, len(names)).T]
     producers, sizes = {}, numbers("capacity", capacity, names)
     for name, risk, size, noise in zip(names, risks(names, alphas), sizes, winds, strict=True):
         producers[name] = Producer(size / 2, tr.Box(0, size), noise, risk)
