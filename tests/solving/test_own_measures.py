@@ -71,9 +71,10 @@ def test_a_measure_that_is_not_translation_equivariant(noise, whole):
     assert solution.risk["0"] == pytest.approx(float(risk(output(x, None, rows))))
 
 
-def test_a_perfect_hedge_is_at_the_tip_of_the_standard_deviation():
+@pytest.mark.parametrize("fee", [0, 0.01])
+def test_a_perfect_hedge_is_at_the_tip_of_the_standard_deviation(fee):
     def cost(x, others, xi):
-        return xi[:, 0] + 2 * xi[:, 1] - (xi - 1) @ x
+        return xi[:, 0] + 2 * xi[:, 1] - (xi - 1) @ x + fee * x[:2].abs().sum()
 
     risk = Own(lambda costs, _: costs.mean() + costs.std())
     game = tr.Game([agent(cost, [0, 0, 0], tr.Box(-5, 5), tr.Scenarios(TABLE), risk)])

@@ -127,11 +127,11 @@ class Model(Variables):
 
         return self._sources.read(key, recorded, partial(self.outputs, key, sample=sample))
 
-    def _read_measure(self, about: Costs, outputs: list[Affine] | None) -> RiskReader | None:
-        """None if it is to be `composed` with the costs, which are the first of these outputs.
+    def _read_measure(self, about: Costs) -> RiskReader | None:
+        """None for a user's own measure that is better `composed` with the costs.
 
         A `Composite` has a dense Hessian over the rows for an opaque measure, and no cone for a
-        norm. But only a `Composite` lets kinks in the costs have epigraphs under any measure.
+        norm. With recourse, or as a part of another measure, there is no choice.
         """
         engine, rows = self.problem.engine, self.problem.sample.parts[about.key].xi.shape[2]
         given = about.measures, len(about.members), _probabilities(about, rows), engine.start
@@ -141,16 +141,14 @@ class Model(Variables):
             reader = RiskReader(*given, may_be_opaque=False)
         except Unreadable:
             return None
-        blocks = self.graph.blocks_under(outputs[:1] if outputs else [])
-        has_kinks = any(isinstance(block.atom, atoms.Nonsmooth) for block in blocks)
-        return None if reader.has_norm and not has_kinks else reader
+        return None if reader.has_norm else reader
 
     def _read_group(self, about: Costs) -> _GroupCosts:
         problem, engine, key = self.problem, self.problem.engine, about.key
-        outputs, measure = self._read_outputs(key), None
-        if about.measures.has_custom and not (measure := self._read_measure(about, outputs)):
+        measure = self._read_measure(about) if about.measures.has_custom else None
+        if about.measures.has_custom and measure is None:
             self.composed.add(key)
-            outputs = self._read_outputs(key)
+        outputs = self._read_outputs(key)
         if outputs is None:
             require_no_limit_over_rows(engine, key, self.sources[key].obstacle)
             grapher = engine.grapher(key, problem.sample)
