@@ -70,6 +70,24 @@ def test_each_origin_takes_its_best_reply(tmp_path, side, origins, scenarios):
         assert risk == pytest.approx(least_risk(links, origin, row, times, alpha), rel=2e-6)
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_start_that_overloads_steep_links(tmp_path, seed):
+    """The quickest routes on empty roads then cost over 1e20 times as much as the answer."""
+    links, trips = grid(4, 8, seed)
+    *_, capacity, empty = np.array(links).T
+    is_steep = np.arange(len(links)) % 7 == 0
+    power, capacity = np.where(is_steep, 17.0, 4.0), np.where(is_steep, capacity / 20, capacity)
+    game = tr.games.routing(*write(tmp_path, links, trips))
+    for origin in game.values():
+        origin.power, origin.capacity = torch.tensor(power), torch.tensor(capacity)
+    solution = certified(game)
+    times = empty * (1 + 0.15 * (sum(solution.actions.values()).numpy() / capacity) ** power)
+    for origin, row in trips.items():
+        least = least_risk(links, origin, row, times[None], 1)
+        assert solution.risk[f"origin{origin}"] == pytest.approx(least, rel=2e-6)
+    assert solution.iterations < 100
+
+
 def test_an_answer_counts_as_inside_its_domain(tmp_path):
     game = tr.games.routing(*write(tmp_path, *grid(4, 8)))
     solution = certified(game)

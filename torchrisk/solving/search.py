@@ -118,19 +118,19 @@ class Search:
         return self.best
 
     def attempt(self, attempt: Attempt, x: Array, history: Any = None) -> bool:
-        """Whether it led to a complete answer. Iterates that outgrow their units get new ones."""
+        """Whether it led to a complete answer. Iterates far from their units get new ones."""
         for _ in range(_RESCALINGS):
             self.monitor.note(attempt.name)
-            self._attempt = attempt
+            self._attempt, self._was_checked, self._has_flattened = attempt, False, False
             self.path = path = self._new_path(attempt, x, history)
             self._due = min(self.due, max(_DUE / path.blocks.count, _POLISHED_SLOWLY))
             with self.monitor.timed("Newton steps"):
                 if follow_central_path(path, self._must_stop, self._is_done, self.monitor):
                     return True
-            if self.has_run_off or not self._has_outgrown(path):
+            if self.has_run_off or not self._needs_new_units(path):
                 break
             x, history = path.iterate.z[: len(x)], None
-            attempt = attempt._replace(name="new units, after growth", mu=1)
+            attempt = attempt._replace(name="new units, for other sizes", mu=1)
             if growth.has_large_multipliers(path.iterate):
                 attempt = attempt._replace(counts_large_costs=True)
         return False
@@ -162,10 +162,10 @@ class Search:
         may_fold &= not attempt.accepts_unstable
         return CentralPath(self._structure, Blocks(form, attempt.fewest_blocks), first, may_fold)
 
-    def _has_outgrown(self, path: CentralPath) -> bool:
+    def _needs_new_units(self, path: CentralPath) -> bool:
         if not self._attempt.counts_large_costs and growth.has_large_multipliers(path.iterate):
             return True
-        return growth.has_moved_far(path.first, path.iterate)
+        return self._has_flattened or growth.has_moved_far(path.first, path.iterate)
 
     def _must_stop(self, newton: Newton) -> bool:
         assert self.path is not None and self.history is not None
@@ -173,7 +173,9 @@ class Search:
             self.first, self._first_terms = newton.iterate, newton.terms
         self.history.keep(newton.iterate)
         self.has_run_off = growth.has_run_off(self.first, self._first_terms, newton)
-        return self.has_run_off or self._has_outgrown(self.path)
+        # An answer at which all gradients vanish is flat too, so it first gets its check.
+        self._has_flattened = self._was_checked and growth.has_flattened(newton)
+        return self.has_run_off or self._needs_new_units(self.path)
 
     def _is_done(self, newton: Newton, predictor: Direction) -> bool:
         assert self.path is not None
@@ -187,7 +189,7 @@ class Search:
                 return True
             if error > _POLISHED_SLOWLY:
                 return False
-        self._due = error / _SHARPER
+        self._due, self._was_checked = error / _SHARPER, True
         newton.release()
         return any(
             self.accepts(self.polished(newton.structure, guess), iterate)

@@ -1,4 +1,4 @@
-"""Telling when the iterates have outgrown their units, and when they have run off for good."""
+"""Telling when the iterates need new units, and when they have run off for good."""
 
 import numpy as np
 
@@ -27,6 +27,16 @@ def has_large_multipliers(iterate: Iterate) -> bool:
     products = np.abs(iterate.adjoint[rows]) / units.multiplier[rows]
     cost_unit = units.row_cost_unit[rows][products.argmax()]
     return bool(products.max() > _GROWTH and units.cost_unit.max() > _GROWTH * cost_unit)
+
+
+def has_flattened(newton: Newton) -> bool:
+    """Whether curved costs have become far smaller than their units, as they do after a start that
+    is high on a steep power.
+    """
+    if not newton.iterate.conditions.form.program.layers:
+        return False
+    costs, units = newton.terms @ newton.length, newton.iterate.gradient_unit @ newton.length
+    return bool(_GROWTH * costs < units)
 
 
 def has_run_off(first: Iterate, first_terms: Array, newton: Newton) -> bool:
