@@ -14,11 +14,11 @@ from torchrisk.solving.reading.affine import Array
 
 State = tuple[Array, ...]
 #: An equality is regularized as if its multiplier moved by one unit for each of this share of its
-#: size. That lets dependent equalities be factored without pivoting. With less, the penalty of an
-#: active constraint that is eliminated would drown the proximal term in rounding.
-DUAL_REGULARIZATION = 1e-7
-#: The same for the rows that tie on a kink. Each has a small weight, so it must be held harder.
-TIE_REGULARIZATION = 1e-9
+#: size. That lets dependent equalities be factored.
+DUAL_REGULARIZATION = 1e-9
+#: The same in the polish, where active constraints are eliminated, and a larger penalty would drown
+#: the proximal term in rounding.
+ACTIVE_REGULARIZATION = 1e-7
 _LEAST_SLOPE = 2e-7  # added to that of a projection, which is 0 across the domain's boundary
 _OUTLIER = 10.0  # Gondzio's correctors pull back the products that are off mu by this factor
 
@@ -125,16 +125,21 @@ def mean_product(cones: Sequence[Cone], otherwise: float) -> float:
 class Equalities(Cone):
     """`g = pull * y`."""
 
+    regularization = DUAL_REGULARIZATION
+
     def violation(self, g: Array) -> Array:
         return g if self.pull is None else g - self.pull * self.dual
 
     def scaling(self, g: Array, weight: Array) -> Array:
         unit = np.maximum(weight * self.cost_unit / self.size, np.abs(self.dual))
-        softness = DUAL_REGULARIZATION * self.size / unit
+        softness = self.regularization * self.size / unit
         return 1 / (softness if self.pull is None else softness + self.pull)
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:
         return scaling * self.violation(g)
+
+    def guess(self, predicted: State) -> Cone:
+        return self.with_state(*self.state, regularization=ACTIVE_REGULARIZATION)
 
 
 class Orthant(Cone):
@@ -209,6 +214,7 @@ class ActiveSet(Equalities):
     """Inequalities, of which the active ones are equalities and the others are left out."""
 
     is_active: Array
+    regularization = ACTIVE_REGULARIZATION
 
     @property
     def guessed(self) -> Array:

@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from torchrisk.solving.ipm.cones import TIE_REGULARIZATION, State
+from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION, State
 from torchrisk.solving.ipm.layers import Hessian, Layer, inverse, total
 from torchrisk.solving.ipm.tails import OFF_CENTRE, decreasing_root
 from torchrisk.solving.reading.affine import Array
@@ -231,7 +231,7 @@ class ActiveExponential(ExponentialLayer):
     def _stiffness(self) -> Array:
         t = self._t
         weights = self.is_free * np.where(t > 0, self.slopes, self.atom.p)
-        return weights / (t + TIE_REGULARIZATION * self.size)
+        return weights / (t + DUAL_REGULARIZATION * self.size)
 
     def stepped(self, direction: State, lengths: Array | float) -> State:
         """A weight that a step would more than halve falls exponentially, and so stays above 0."""

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION, Cone, State
+from torchrisk.solving.ipm.cones import ACTIVE_REGULARIZATION, Cone, State
 from torchrisk.solving.reading.affine import Array
 
 
@@ -157,7 +157,7 @@ class ActiveCones(_Cones):
     def scaling(self, g: Array, weight: Array) -> Array:
         (normal, _, norm), price = self._normal(g), np.abs(self.state[0][:, :1])
         unit = np.maximum(weight[:: self.block, None] * self.cost_unit / self.size, price)
-        self._penalty = unit / (DUAL_REGULARIZATION * self.size) * self.is_active
+        self._penalty = unit / (ACTIVE_REGULARIZATION * self.size) * self.is_active
         eye, outer = np.eye(self.block), normal[:, :, None] * normal[:, None]
         across = np.zeros_like(outer)
         across[:, 1:, 1:] = (eye - outer)[:, 1:, 1:] * (price / norm)[:, None]

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchrisk.solving.ipm.cones import TIE_REGULARIZATION, Cone, State
+from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION, Cone, State
 from torchrisk.solving.reading.affine import Array
 from torchrisk.solving.reading.risks import MeanAndTail, of_agents
 
@@ -299,7 +299,7 @@ class ActiveTail(TailState):
         return (np.abs(self.risk.excess(g)) * self.is_tied).max(1) / self.size[:, 0]
 
     def scaling(self, g: Array, weight: Array) -> Array:
-        self._slopes = self.is_tied / (TIE_REGULARIZATION * self.size)
+        self._slopes = self.is_tied / (DUAL_REGULARIZATION * self.size)
         return self.gram(self.risk.caps * self._slopes)
 
     def offset(self, g: Array, scaling: Array, target: Any) -> Array:

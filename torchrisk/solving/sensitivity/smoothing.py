@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.engine import Costs
-from torchrisk.solving.ipm.cones import TIE_REGULARIZATION
+from torchrisk.solving.ipm.cones import DUAL_REGULARIZATION
 from torchrisk.solving.ipm.layers import CVaRLayer
 from torchrisk.solving.ipm.tails import TailState
 from torchrisk.solving.reading import atoms
@@ -123,7 +123,7 @@ class Smoothing:
         """The W that holds these rows at zero."""
         units, duals = self._response.units, self._response.iterate.adjoint
         unit = np.maximum(units.row_cost_unit[rows] / units.size[rows], np.abs(duals[rows]))
-        return unit / (TIE_REGULARIZATION * units.size[rows])
+        return unit / (DUAL_REGULARIZATION * units.size[rows])
 
     def _settle_norms(self) -> None:
         """Tie each idle norm's variable to its value, since the kernel may give its row weight."""
