@@ -1,4 +1,5 @@
 import os
+from collections import defaultdict
 from pathlib import Path
 
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -12,6 +13,21 @@ import torchrisk as tr
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test with `quick_cases(n)` keeps n of its cases, evenly spread, and the rest are slow."""
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("quick_cases") and not item.get_closest_marker("slow"):
+            cases[item.function].append(item)
+    for some in cases.values():
+        (count,) = some[0].get_closest_marker("quick_cases").args
+        quick = {k * len(some) // count for k in range(count)}
+        for k, item in enumerate(some):
+            if k not in quick:
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -20,6 +20,7 @@ def marked(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if trains else [])
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_examples(page, command, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)

@@ -74,6 +74,7 @@ def test_the_learned_hedge_has_a_thinner_tail_than_black_scholes(example):
     assert risks["network"] < risks["Black-Scholes"]
 
 
+@pytest.mark.slow
 def test_the_funds_keep_their_mandate(example):
     for w in example("fund")["solution"].actions.values():
         assert (w - 1 / 12).abs().sum() < 0.4 + 1e-8
@@ -135,11 +136,13 @@ def test_cautious_owners_shun_the_noon(example):
     assert loads[0, 11:15].sum() < 0.1 * loads[2, 11:15].sum()
 
 
+@pytest.mark.slow
 def test_the_gradient_picks_the_best_firms_to_subsidise(example):
     saved = example("protection")["saved"]
     assert max(saved, key=saved.get) == "by the gradient"
 
 
+@pytest.mark.slow
 def test_tolls_save_time(example):
     first, second = example("routing")["totals"]
     assert second < first

@@ -103,6 +103,7 @@ def test_draws_are_the_global_generators_without_using_it(noise):
     assert torch.equal(found, noise.sample((9,)))
 
 
+@pytest.mark.slow
 def test_threads_do_not_disturb_each_other():
     def work(seed):
         game = cournot(noises=[dist.Beta(2.0, 2.0)] * 2)

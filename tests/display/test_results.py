@@ -105,6 +105,7 @@ def test_long_tables_are_cut_and_say_so():
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text():
     table = tr.Scenarios(np.zeros((1, 5)), columns=NAMES)
     game = tr.Game({name: seeker([1] * 5, table) for name in NAMES})

@@ -36,6 +36,7 @@ def inside(domain, x):
     return excess <= 1e-9 and (x >= domain.low).all() and (x <= domain.high).all()
 
 
+@pytest.mark.quick_cases(1)
 @each
 @given(x=points, y=points)
 def test_projection(domain, x, y):

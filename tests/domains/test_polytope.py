@@ -38,6 +38,7 @@ def test_against_other_solvers(seed, unit):
     assert z @ domain.linear_minimizer(z).numpy() / unit == pytest.approx(least, abs=1e-7)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("bounded", [True, False])
 def test_solving_in_one(seed, bounded):
@@ -73,6 +74,7 @@ def test_learning_in_one(learner):
     assert (run.trajectory["0"].numpy() @ [1, 2]).max() <= 2 + 1e-12
 
 
+@pytest.mark.slow
 def test_a_plain_loop_and_copies():
     game = triangle()
     np.testing.assert_allclose(game["0"].action.detach(), [2, 0], atol=1e-9)

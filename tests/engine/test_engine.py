@@ -128,6 +128,7 @@ CASES = {
 }
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("case", CASES)
 def test_learning_matches_the_plain_loop(case):
     game = tr.Game(CASES[case]())
@@ -192,6 +193,7 @@ class Formula(tr.Agent):
         return (values[-1] + xi * x).sum(-1)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.integers(0, 9), st.integers(0, 2), st.integers(0, 20)), max_size=8),
     st.integers(1, 3),

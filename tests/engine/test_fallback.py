@@ -62,6 +62,7 @@ def game_with(term, agents):
     return tr.Game([kind([0.1] * 4, tr.Box(0, 1), noise, tr.CVaR(0.6)) for _ in range(agents)])
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(("agents", "trials"), [(1, 1), (2, 2)])
 @pytest.mark.parametrize("term", TERMS)
 def test_learning(term, agents, trials):

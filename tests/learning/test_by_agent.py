@@ -44,6 +44,7 @@ def on_replays(episodes):
     return cournot(noises=noises), [noise.values.numpy() for noise in noises]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     st.tuples(st.integers(0, 9), st.integers(0, 9)), st.sampled_from([tr.FirstOrder, Algorithm1])
@@ -107,6 +108,7 @@ def test_a_learner_moves_as_it_does_without_its_fixed_rival(learner, tmp_path):
     assert (run.trajectory["still"] == 0.25).all()
 
 
+@pytest.mark.slow
 def test_the_best_response_to_a_fixed_rival_settles():
     run = tr.learn(cournot(), {"a": tr.Fixed(), "b": tr.Streaming()}, episodes=600, trials=2)
     assert run.settled
@@ -137,6 +139,7 @@ def test_different_learners_share_the_prices_of_limits():
     assert abs(run.multipliers[0, 0] - 0.574) < 0.01
 
 
+@pytest.mark.slow
 def test_own_limits_take_each_learners_samples_and_spare_a_fixed_agent():
     class Capped(tr.Agent):
         def forward(self, x, others, xi):

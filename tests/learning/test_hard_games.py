@@ -28,6 +28,7 @@ def test_streaming_loses_no_trial_on_thin_tails(episodes, trials):
     assert run.settled
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("noise", "risk", "worst"),
     [
@@ -78,6 +79,7 @@ def test_optimistic_step_for_step():
     np.testing.assert_allclose(flat(run.actions), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_optimistic_loses_little_in_the_papers_game():
     assert times_limit(tr.learn(cournot(1e3), tr.Optimistic(), episodes=400, trials=100)) < 1.5
 

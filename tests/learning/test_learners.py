@@ -37,6 +37,7 @@ def algorithm_1(xi, lr, true_var=False):
     return np.array(path)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("lr", [0.05, 0.9])
 def test_algorithm_1_step_for_step(lr):
     noises = replay(200), replay(200, seed=1)
@@ -100,6 +101,7 @@ def test_sobol():
         tr.learn(cournot(noises=[Beta(2.0, 2.0)] * 2), episodes=5, sampling="sobol")
 
 
+@pytest.mark.slow
 def test_a_window_and_a_schedule():
     game = cournot(noises=(replay(300), replay(300, seed=1)))
     run = tr.learn(game, tr.FirstOrder(lambda t: 0.1, window=70), episodes=300)
@@ -108,6 +110,7 @@ def test_a_window_and_a_schedule():
     )
 
 
+@pytest.mark.slow
 def test_zeroth_order_converges_without_autograd():
     def cost(x, others, xi):
         x, y = x.item(), others.sum().item()
@@ -133,6 +136,7 @@ def test_zeroth_order_plays_inside(domain):
     assert run.actions["0"][0, 0] - run.actions["0"][0, 1] > 0.3
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
 def test_a_trial_depends_on_its_seed_and_number_alone(learner):
     game, state = tr.games.cournot(), torch.get_rng_state()
@@ -145,6 +149,7 @@ def test_a_trial_depends_on_its_seed_and_number_alone(learner):
     assert (game["firm1"].action.item(), game["firm1"].action.grad) == (0.5, None)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
 def test_dtype_and_device_reach_every_tensor(learner):
     game = tr.games.cournot(markets=2, demand=[2, 2.2])
@@ -186,6 +191,7 @@ def test_a_refused_observation_leaves_no_labels_behind():
     assert live.observe(pd.Series({"c": 0.7, "d": 0.1}))["0"] == pytest.approx(0.7)
 
 
+@pytest.mark.slow
 def test_a_window_follows_a_change_of_regime():
     xi = np.random.default_rng(0).random(1400) - 0.45 * (np.arange(1400) >= 1000)
     game = cournot(noises=[tr.Replay(xi)] * 2)

@@ -62,6 +62,7 @@ def mixed(size=3):
     return tr.Game({"homes": homes, "other": other})
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("game", "settings"),
     [
@@ -209,6 +210,7 @@ def test_the_command_takes_it_from_a_file_and_resumes(command, tmp_path):
     assert "no subclass of Learner" in command("learn", "cournot", "--learner", f"{file}:Other")[2]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("unit", "dtype"), [(1e-3, "float32"), (1e4, "float64")])
 def test_two_point_finds_a_point_on_a_face_from_cost_values_in_any_units(unit, dtype):
     def cost(x, others, xi):

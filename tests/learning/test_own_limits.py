@@ -16,6 +16,7 @@ def capped(cap=0.6):
     return tr.Game([first, agent(lambda x, o, xi: (x - 0.3) ** 2, noise=None)])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
 def test_only_the_owner_pays(learner):
     run = tr.learn(capped(), learner, episodes=200)
@@ -28,6 +29,7 @@ def lender(limits, noise=UNIFORM):
     return tr.Game([limited(lambda x, o, xi: -1e3 * x + 0 * xi, limits, 0, tr.Box(0, 1e4), noise)])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("learner", [tr.FirstOrder(samples=8), tr.Minibatch(samples=32)], ids=repr)
 def test_a_limit_on_cvar_in_real_units(learner):
     run = tr.learn(lender(lambda x, o, xi: tr.cvar(x * xi, 0.2) - 900), learner, episodes=300)

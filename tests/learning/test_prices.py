@@ -25,6 +25,7 @@ def test_a_cap_and_its_price_in_closed_form(learner):
     assert run.curves["violation/constraint/0"][:, -1].max() < 2e-3
 
 
+@pytest.mark.slow
 def test_a_slack_limit_is_free_and_an_equality_has_either_sign():
     slack, forced = (tr.learn(capped(1, k), episodes=600) for k in ("constraints", "equalities"))
     assert slack.multipliers.item() == pytest.approx(0, abs=1e-6)
@@ -83,6 +84,7 @@ def test_an_equality_must_be_affine():
         tr.learn(game, episodes=10)
 
 
+@pytest.mark.slow
 def test_prices_are_logged_stored_and_resumed(tmp_path, no_pictures):
     def game(cap=0.5):
         return tr.Game(dict(cournot()), lambda x: x["a"] - cap, equalities=lambda x: x["b"] - 0.3)

@@ -37,6 +37,7 @@ class Matrix(tr.Agent):
         return ((x - x.new_tensor([[0.5, 9.0], [4.0, 0.5]])) ** 2).sum() + 0 * xi
 
 
+@pytest.mark.slow
 def test_an_optimizer_that_mixes_entries_rests_at_the_answer_in_a_box():
     def muon(parameters):
         optimizer = optim.Muon(parameters, lr=0.05, weight_decay=0)
@@ -55,6 +56,7 @@ def test_an_optimizer_that_mixes_entries_rests_at_the_answer_in_a_box():
     assert (game["a"].action - expected).abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_weight_decay_is_warned_of_and_its_rest_is_not_settled():
     with pytest.warns(RuntimeWarning, match="weight_decay of 0.01"):
         run = tr.learn(target(300), tr.Minibatch("AdamW(lr=1)", samples=16), episodes=1500)
@@ -178,6 +180,7 @@ def test_a_frozen_parameter_stays_in_a_joint_group():
     assert bias == 1 and (found - NEAREST.flatten()).abs().max() < 0.01
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("copied", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
 def test_a_copy_of_a_projected_optimizer_projects(copied):
     optimizer = copied(on_simplex(x := nn.Parameter(torch.full((6,), 1 / 6))))

@@ -31,6 +31,7 @@ def test_a_start_at_the_answer_has_settled(start):
     assert tr.learn(tr.Game([one]), episodes=200, dtype="float32").settled
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("game", "learner", "every", "words"),
     [
@@ -123,6 +124,7 @@ def test_actions_that_follow_a_cycle_in_the_noise_are_not_settled(amplitude, set
     assert run.settled == settled and ("noise that drifts" in run.message) != settled
 
 
+@pytest.mark.slow
 def test_a_perfect_hedge_has_settled_although_its_costs_have_no_spread():
     game = tr.Game([agent(lambda x, others, xi: ((x - 3) * xi) ** 2, 0.0, tr.Box(0, 9))])
     run = tr.learn(game, tr.Streaming(), episodes=1000)
@@ -135,6 +137,7 @@ def test_one_agent_is_not_told_to_check_monotonicity():
     assert "Optimistic" not in run.message
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("cost", "start", "high", "answer"),
     [

@@ -97,6 +97,7 @@ class Name(enum.StrEnum):
     south = "South"
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("names", [list(Name), np.array(["North", "South"])], ids=["enum", "numpy"])
 def test_names_of_any_class_of_text_are_stored(tmp_path, names):
     game = tr.Game(dict(zip(names, tr.games.cournot().values(), strict=True)))

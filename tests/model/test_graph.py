@@ -58,6 +58,7 @@ def on(graph, size, singles=0):
     return tr.Game([*map(Node, values[:singles].tolist()), *[rest] * bool(rest)], graph=graph)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("size", "singles"), [(6, 6), (200, 3), (3000, 0)])
 def test_solve_gives_the_closed_form(size, singles, monkeypatch):
     monkeypatch.setattr("torchrisk.engine.grouping.CHUNK", 1024)
@@ -86,6 +87,7 @@ def test_networkx_nodes_are_matched_to_names():
     assert np.allclose(joint(solution), [10, 102], rtol=1e-4)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("batched", [True, False])
 def test_learning_gives_the_closed_form(batched):
     graph = random_graph(size := 100 if batched else 4, 2)

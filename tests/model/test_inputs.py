@@ -25,6 +25,7 @@ def shifted_action(x, others, xi):
     return (x - xi) ** 2
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("cost", [shifted, shifted_in_numpy, shifted_action])
 @pytest.mark.parametrize("table", [tr.Scenarios, tr.Replay])
 def test_a_cost_that_writes_to_its_arguments(cost, table):

@@ -162,6 +162,7 @@ def test_an_arrow_table_keeps_the_index_that_pandas_left():
     assert crowd.action.tolist() == [0.3, 0.1, 0.2] and crowd._labels == ("z", "x", "y")
 
 
+@pytest.mark.slow
 def test_numpy_integers_count_episodes(tmp_path):
     run = tr.learn(cournot(), episodes=np.int64(5), trials=np.int32(2), logdir=tmp_path)
     assert (

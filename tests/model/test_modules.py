@@ -100,6 +100,7 @@ def test_a_network_without_a_gradient_has_not_settled():
     assert "never moved" in tr.learn(game, tr.Minibatch("Adam"), episodes=40).message
 
 
+@pytest.mark.slow
 def test_solve_does_not_certify_a_network():
     solution = tr.solve(private_costs(lambda: network(200)), samples=64)
     assert solution.status == "not_convex" and "Minibatch" in solution.message

@@ -54,6 +54,7 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr("torchrisk.engine.grouping.CHUNK", 8)
 
 
+@pytest.mark.slow
 @settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.sampled_from([1, 2, 20, 90]), st.integers(0, 99))
 def test_it_is_the_same_game_as_its_members_one_by_one(size, seed):
@@ -82,6 +83,7 @@ class Taxed(Home):
         return {"fuse": x.sum() - 14}
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("size", [20, 400])
 def test_beside_an_agent_of_another_shape_with_own_and_shared_limits(
     size, small_chunks, monkeypatch
@@ -139,6 +141,7 @@ def test_named_parts_have_their_own_paths(small_chunks):
     assert tr.nash_gap(game, together.actions)["all"].max() < 1e-6
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("path", "make"),
     [
@@ -224,6 +227,7 @@ def test_own_limits_are_learned_for_each_member():
     assert torch.allclose(run.actions["homes"][0], solution.actions["homes"], atol=1)
 
 
+@pytest.mark.slow
 def test_live_takes_one_observation_for_all_or_one_for_each():
     live = tr.Live(tr.Game({"sellers": tr.Population(Seller(0.0, tr.Box(0, 100)), 3)}))
     costs = np.array([10.0, 20, 30])

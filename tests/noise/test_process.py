@@ -117,6 +117,7 @@ def test_each_sample_is_made_from_the_actions_of_its_episode():
     assert np.abs(run.trajectory["0"].numpy() - path).max() < 1e-13
 
 
+@pytest.mark.slow
 def test_learners_reach_the_stable_point_on_independent_paths():
     run = tr.learn(changing(0.5), episodes=800, trials=4, equilibrium="solve", gap=True)
     assert run.settled
@@ -126,6 +127,7 @@ def test_learners_reach_the_stable_point_on_independent_paths():
     assert max(run.gap.values()) < 1e-3
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     "learner",
     [*LEARNERS, tr.FirstOrder(window=5), {"a": tr.Fixed(), "b": tr.Streaming(samples=16)}],

@@ -92,6 +92,7 @@ def assert_tested_and_right(game, expected):
     np.testing.assert_allclose(entries(solution), entries(expected), atol=1e-5)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("make", "name"),
     [

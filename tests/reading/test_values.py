@@ -200,6 +200,7 @@ def game_of(kind, steps):
     return tr.Game([player(0.3), player(0.6)], common_noise=True)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", ["group", "population", "recourse"])
 @settings(max_examples=5)
 @given(compositions(OPERATIONS))

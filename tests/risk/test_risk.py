@@ -109,6 +109,7 @@ def test_the_pure_torch_path_agrees(monkeypatch):
     torch.testing.assert_close((tr.cvar(costs, 0.3), tail(costs, levels)), expected)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ["exact", "mask"])
 @pytest.mark.parametrize(("drift", "digits"), [(0, 9), (1e-4, 9), (0.1, 9), (0, 2)])
 def test_a_running_tail_is_the_tail_whatever_it_remembers(estimator, drift, digits):

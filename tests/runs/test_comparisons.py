@@ -37,6 +37,7 @@ def test_a_sweep_keeps_each_run_and_pools_the_seeds(tmp_path):
     assert len(distances.collections) == 2
 
 
+@pytest.mark.slow
 def test_labels_stay_text_and_inside_the_folder(tmp_path):
     labels = ["../up", "point-1", "$x^$", "A", "a"]
     learners = dict.fromkeys(labels, tr.FirstOrder()) | {

@@ -9,6 +9,7 @@ def first_card(folder):
     return [value for _, value in curves[min(tag for tag in curves if not tag.startswith("_"))]]
 
 
+@pytest.mark.slow
 def test_it_falls_as_a_run_converges_and_the_verdict_is_logged(tmp_path):
     run = tr.learn(cournot(), episodes=600, trials=4, logdir=tmp_path)
     curve, logged = first_card(tmp_path), scalars(tmp_path)

@@ -21,6 +21,7 @@ def assert_no_doubled_steps(folder):
         assert steps == sorted(set(steps)), tag
 
 
+@pytest.mark.slow
 def test_a_run_loads_back_and_is_never_overwritten(tmp_path):
     game = tr.games.cournot()
     first, second = (

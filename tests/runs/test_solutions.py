@@ -22,6 +22,7 @@ def assert_same_solution(a, b):
         torch.testing.assert_close(getattr(a, key), getattr(b, key), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_the_folder_opens_whole(tmp_path):
     table = tr.Scenarios(torch.randn(60, 2, generator=torch.manual_seed(0)), columns=["=A1", "B"])
     game = tr.games.portfolio(table, turnover=0.1)
@@ -46,6 +47,7 @@ def test_the_folder_opens_whole(tmp_path):
         assert_same_solution(torch.load(tmp_path / "mine.pt", weights_only=True), solution)
 
 
+@pytest.mark.slow
 def test_the_command_never_writes_over_results(command):
     for folder in ("out", str(Path("out-2").absolute())):
         assert (
@@ -78,6 +80,7 @@ def test_a_full_disk_loses_no_solution_and_leaves_no_half(tmp_path, monkeypatch)
         tr.load_solution(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_interrupt_keeps_the_best_point(tmp_path, monkeypatch):
     from torchrisk.runs.solution_folder import SolutionFolder
 

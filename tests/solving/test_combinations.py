@@ -75,6 +75,7 @@ def assert_held_out_risk(case, solution):
     assert found == pytest.approx(risks, rel=1e-4)
 
 
+@pytest.mark.quick_cases(15)
 @pytest.mark.parametrize("pair", PAIRS, ids=" and ".join)
 def test_a_pair_is_right_by_cvxpy(pair):
     case, options = Case(set(pair) & set(IN_THE_GAME), PAIRS.index(pair)), {}

@@ -124,6 +124,7 @@ SMALL = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", SMALL)
 def test_against_differences(name):
     theta, direction = np.array([0.5, 0.9, 1.1]), np.array([0.7, -0.4, 0.5])
@@ -175,6 +176,7 @@ def test_an_optimizer_changes_bounds_and_alphas_in_place():
     assert list(game.state_dict()) == ["agents.0.action"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("side", "origins"), [(4, 8), (13, 3)])
 def test_total_flows_have_a_gradient_and_an_origins_do_not(tmp_path, side, origins):
     files = write(tmp_path, (network := grid(side, origins))[0], network[1])
@@ -200,6 +202,7 @@ def test_total_flows_have_a_gradient_and_an_origins_do_not(tmp_path, side, origi
             torch.stack(list(solution.actions.values())).pow(3).sum().backward()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_given_is_said():
     theta = leaf(1.0)
     game = tr.Game([agent(lambda x, o, xi: (x - theta * xi) ** 4)])
@@ -271,6 +274,7 @@ KINKS = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", KINKS)
 def test_an_answer_on_a_kink_against_differences(name):
     def make(t):
@@ -307,6 +311,7 @@ DOMAINS = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", DOMAINS)
 def test_recourse_against_differences(name):
     assert_matches_differences(lambda t: two_stages(t, DOMAINS[name](t)))
@@ -319,6 +324,7 @@ IN_ROWS = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", IN_ROWS)
 def test_kinks_in_the_rows_of_a_tail_have_the_slope_across_many_pieces(name):
     def make(t):

@@ -292,6 +292,7 @@ def test_an_exponential_that_is_1e78_at_the_start():
     assert found == pytest.approx(450 - math.log(12.5) / 0.4, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_maximum_in_each_scenario_takes_the_steps_of_a_sum_of_hinges():
     demands = tr.Scenarios(np.random.default_rng(0).lognormal(4, 0.5, (8192, 2)))
 

@@ -77,6 +77,7 @@ def iterative(pattern):
 BACK_ENDS = [DenseLU, SparseLU, batched, iterative]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("back_end", BACK_ENDS)
 @given(data=st.data(), transposed=st.booleans(), threshold=st.sampled_from([0, 1]))
 def test_each_back_end_agrees_with_a_dense_solve(back_end, data, transposed, threshold):
@@ -250,6 +251,7 @@ class Dam(tr.Agent):
         return -prices @ (release * (1 - 0.002 * near[:HOURS])) + release @ release / 2
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("reads", "alpha", "is_limited"),
     [("sum", 1, True), ("total", 0.25, False), ("graph", 0.25, True)],
@@ -276,6 +278,7 @@ def test_krylov_steps_route_many_origins(request, tmp_path):
     torch.testing.assert_close(sum(certified(game).actions.values()), flows, rtol=0, atol=1)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("game", "words"),
     [

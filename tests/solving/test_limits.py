@@ -45,6 +45,7 @@ LIMITS = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", LIMITS)
 def test_limits_with_kinks_against_cvxpy(name):
     (ours, theirs), w = LIMITS[name], cp.Variable(6)
@@ -186,6 +187,7 @@ def test_infeasible_is_said_with_the_limits_that_conflict():
     assert tr.solve(tr.Game([tight])).message.startswith("Infeasible")
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_not_convex():
     for limit in (
         lambda x: 1 - (x - 2) ** 2,
@@ -199,6 +201,7 @@ def test_a_limit_that_is_not_convex():
         assert not tr.check(game, points=2).convexity.passed
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("limit", "words"),
     [

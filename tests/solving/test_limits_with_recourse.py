@@ -142,6 +142,7 @@ def seeker(domain, risk, given=None):
     return tr.Game([agent(cost, plan, {"base": tr.Box(-1, 1), "point": domain}, targets, risk)])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("risk, given", [(1.0, None), (0.4, None), (0.4, [0, 0, 1, 1, 2, 2])])
 def test_a_domain_of_ones_own(risk, given):
     own, built_in = (certified(seeker(d, risk, given)) for d in (Disc(), tr.Ball(1)))

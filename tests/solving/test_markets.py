@@ -172,6 +172,7 @@ def test_bootstrap_intervals_hold_the_first_stage():
     assert "[" in str(solution)
 
 
+@pytest.mark.slow
 def test_results_show_the_first_stage_and_open_again(tmp_path):
     solution = certified(market(), logdir=tmp_path)
     assert "base/output" in str(solution) and len(str(solution).splitlines()) < 30
@@ -183,6 +184,7 @@ def test_results_show_the_first_stage_and_open_again(tmp_path):
     torch.testing.assert_close(opened.actions, solution.actions, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_payment(tmp_path):
     swept = tr.sweep(market, {"payment": [0.0, 10.0]}, logdir=tmp_path)
     built = [row["action/peak/capacity"] for row in swept.rows]

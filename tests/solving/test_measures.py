@@ -15,6 +15,7 @@ FREE = tr.Box(-math.inf, math.inf)
 SEEDS = [*range(2, 19, 2), *(pytest.param(k, marks=pytest.mark.slow) for k in range(171, 228))]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_cvxpy_confirms_each_measure_and_each_nesting(seed):
     found = random_risks.outcome(seed)
@@ -200,6 +201,7 @@ PARAMETERS = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("is_nested", [False, True])
 @pytest.mark.parametrize("make", PARAMETERS.values(), ids=PARAMETERS)
 def test_gradients_to_a_measures_parameters(make, is_nested):

@@ -89,6 +89,7 @@ def test_a_measure_that_falls_as_a_cost_rises_is_named_as_the_cause():
     assert not solution.certified and "risk measure" in solution.message
 
 
+@pytest.mark.slow
 def test_a_sweep_over_unlike_measures_gives_each_its_own_answer_and_name():
     blend = tr.MeanCVaR(0.5, 0.5)
     risks = [

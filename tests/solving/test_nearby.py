@@ -61,6 +61,7 @@ GAMES = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", GAMES)
 def test_a_bootstrap_reads_again_only_where_it_must(name, monkeypatch):
     make, keeps_reading = GAMES[name]

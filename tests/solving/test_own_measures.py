@@ -90,6 +90,7 @@ def test_thousands_of_samples_of_a_cost_that_is_no_table(function):
     assert found.actions["0"] == pytest.approx(float(expected.actions["0"]), abs=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("function", [semideviation, hidden_entropic])
 @pytest.mark.parametrize("as_population", [False, True])
 def test_each_agent_has_its_own_parameter_and_its_gradient(function, as_population):

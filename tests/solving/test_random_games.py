@@ -9,6 +9,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 48))]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("real", [False, True], ids=["plain", "real"])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_cvxpy_confirms_the_certificate(seed, real):
@@ -30,6 +31,7 @@ def test_the_gap_at_a_point_that_is_no_equilibrium(seed):
 FEW = [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))]
 
 
+@pytest.mark.quick_cases(7)
 @pytest.mark.parametrize("seed", FEW)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_gets_its_true_verdict(family, seed):
@@ -47,6 +49,7 @@ def scaled(values, factor):
     return factor * values
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("seed", FEW[2:6])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_judge_accepts_the_reference_and_no_other_answer(family, seed):

@@ -19,6 +19,7 @@ FREE = published.FREE
 MEASURES = [(0.2, 0.5), (0.3, 0.8), (0.25, 1), (0.4, 0.6), (0.25, 0.5), (0.3, 0.7)]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("contracts", ["forward", "option", "securities"])
 def test_each_traders_weights_price_every_contract(contracts):
     game = studies.risk_market(studies.some_days(8), contracts, MEASURES)
@@ -91,6 +92,7 @@ INDEXES = [
 ]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("index", INDEXES, ids=lambda index: str(index.dtype))
 def test_the_table_by_scenario_has_the_users_index(index, tmp_path):
     tr.solve(store(TABLE.set_axis(index)), logdir=tmp_path)
@@ -185,6 +187,7 @@ def test_a_picture_keeps_its_units_apart():
     assert bars == {"added": 3, "forward": 4, "Price: forward": 1}
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_frame_and_a_picture_with_each_status():
     result = tr.sweep(hedged_market, {"investment": [-1.0, 1.0, 2.0]}, time_limit=60)
     assert result.to_frame()["status"].tolist() == ["unbounded", "solved", "solved"]

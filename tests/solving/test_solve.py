@@ -192,6 +192,7 @@ def test_actions_a_hair_away_from_zero():
     assert gaps == pytest.approx({"a": 0.25, "b": 0.36}, rel=0.005)
 
 
+@pytest.mark.slow
 def test_sampling_error():
     rows = np.random.default_rng(0).normal(size=400)
     game = tr.Game(

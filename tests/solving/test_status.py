@@ -59,6 +59,7 @@ def test_a_far_answer_is_not_unbounded(cost):
     assert solution.actions["0"] >= 0.999e14
 
 
+@pytest.mark.slow
 def test_the_other_statuses():
     solved = tr.solve(cournot(), samples=64)
     assert (solved.status, solved.ray) == ("solved", None)
@@ -144,12 +145,14 @@ def with_opaque_kink(x, others, xi):
     return (x - 0.3) * (2 if x.item() > 0.3 else -1) + x * x / 9 + 1
 
 
+@pytest.mark.slow
 def test_an_opaque_kink_is_named_in_the_log_and_reached_by_cutting_planes(capsys):
     solution = certified(tr.Game({"a": agent(with_opaque_kink, noise=None)}), verbose=True)
     assert "opaque: 'a', since it branches" in capsys.readouterr().err
     assert solution.actions["a"].item() == pytest.approx(0.3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_opaque_kink_is_named_after_a_stall(monkeypatch):
     monkeypatch.setattr("torchrisk.solving.planes._MOST_VARIABLES", 0)
     solution = tr.solve(tr.Game({"a": agent(with_opaque_kink, noise=None)}))

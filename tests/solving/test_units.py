@@ -179,6 +179,7 @@ MODELS = {
 }
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("name", MODELS)
 def test_one_agent(name):
     make, action, least = MODELS[name]

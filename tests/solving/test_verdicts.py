@@ -47,6 +47,7 @@ def test_agents_who_outbid_each_other_diverge(name):
     assert ray.min() > 0.99 * ray.max() > 0
 
 
+@pytest.mark.slow
 def test_outbidding_ends_only_at_a_far_cap():
     players = [outbidder(lambda o: o.sum(), domain=tr.Box(0, 1e20)) for _ in range(2)]
     solution = solved(tr.Game(players))
