@@ -5,6 +5,7 @@ import json
 
 import torchrisk as tr
 from torchrisk.cli.parser import build_parser
+from torchrisk.learning.me import Me
 
 
 def _parameters(function):
@@ -34,9 +35,11 @@ def names():
     report, sweep = tr.check(game, points=2, samples=8), tr.sweep(game, {"alpha": [1]}, samples=8)
     # Users meet these as results, and never make one.
     results = {"check()": report, "check().split": report.split, "sweep()": sweep}
+    results["equilibria()"] = tr.equilibria(game, starts=1, samples=8)
+    kinds = {name: type(result) for name, result in results.items()} | {"me": Me}
     found = {}
-    for name, result in results.items():
-        found |= {key: value for key, value in _class(name, type(result)).items() if key != name}
+    for name, kind in kinds.items():
+        found |= {key: value for key, value in _class(name, kind).items() if key != name}
     for prefix, module in {"": tr, "games.": tr.games, "theory.": tr.theory}.items():
         for name in module.__all__:
             value = getattr(module, name)
@@ -47,6 +50,7 @@ def names():
     found["Others"] = []  # `forward` is given one; only the package can make one
     # A learner's methods are the package's own protocol.
     learners = (
+        "Fixed.",
         "Optimistic.",
         "Minibatch.",
         "FirstOrder.",

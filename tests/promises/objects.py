@@ -82,6 +82,47 @@ def with_a_rule():
     return tr.Game([Planner(parts, {"level": tr.Box(-1, 1)}, rows, tr.CVaR(0.75))])
 
 
+class Producer(tr.Agent):
+    def forward(self, x, others, xi):
+        return x["plant"] + (x["sold"] / 2 - others["price"]) * x["sold"] + xi * x["spare"]
+
+    def subject_to(self, x, others, xi):
+        return {"balance": tr.Equal(x["sold"] + x["spare"], x["plant"])}
+
+
+def unserved(others, xi):
+    return 2 + 4 * xi - others.sum()["sold"]
+
+
+def on_a_tree():
+    """A population with recourse, an equality of its own and a nested risk, in a market."""
+    rows, given = tr.Scenarios([0.1, 0.4, 0.9, 1.3]), [0, 0, 1, 1]
+    action = {"plant": 0.0, "sold": tr.Recourse(0.0), "spare": tr.Recourse(0.0)}
+    one = Producer(action, tr.Box(0, 9), rows, tr.Nested(tr.MeanCVaR(0.5, 0.5), given))
+    price = tr.Market(unserved, tr.Recourse(0.0), tr.Box(0, 20), rows)
+    return tr.Game({"firms": tr.Population(one, 2), "price": price}, common_noise=True)
+
+
+def under_each_measure():
+    rows = tr.Scenarios([0.1, 0.4, 0.9])
+    measures = {
+        "sum": 0.5 * tr.Mean() + 0.3 * tr.CVaR(0.5) + 0.2 * tr.WorstCase(),
+        "entropic": tr.Entropic(2),
+        "evar": tr.EVaR(0.6),
+        "robust": tr.Robust(tr.CVaR(0.8), [[0.6, 0.3, 0.1], [0.2, 0.3, 0.5]]),
+    }
+    return tr.Game({k: Saver([0.2, 0.1], tr.Box(0, 2), rows, v) for k, v in measures.items()})
+
+
+def crowded(xi, t, actions):
+    return xi + 0.1 * actions["a"].sum()
+
+
+def with_noise_that_reacts():
+    noise = tr.Process(Uniform(0.0, 1.0), crowded)
+    return tr.Game({k: Saver([0.2, 0.1], tr.Box(0, 2), noise, tr.CVaR(0.5)) for k in "ab"})
+
+
 def games():
     catalogue = ("cournot", "kelly", "line_of_equilibria", "wind", "matrix", "river_basin")
     returns = tr.Scenarios([[0.1, -0.1], [-0.05, 0.2]], columns=["A", "B"])
@@ -98,7 +139,18 @@ def games():
         "rule": with_a_rule(),
         "fleet": tr.games.charging(3, hours, population=True),
         "capacity": tr.games.capacity(DAYS, alphas=0.5),
+        "nodal_market": tr.games.nodal_market(),
+        "tree": on_a_tree(),
+        "measures": under_each_measure(),
+        "process": with_noise_that_reacts(),
     }
+
+
+def after_three_samples():
+    live = tr.Live(tr.games.cournot())
+    for xi in (0.2, 0.9, 0.5):
+        live.observe(xi)
+    return live
 
 
 def everything():
@@ -115,13 +167,19 @@ def everything():
             "live": tr.Live(game),
             "priced": tr.Live(tr.games.river_basin(), tr.Optimistic(window=9)),
             "minibatch": tr.Minibatch(samples=8),
+            "by agent": {"firm1": tr.TwoPoint(samples=4), "firm2": tr.Fixed()},
+            "equilibria": tr.equilibria(game, starts=2, samples=64),
             "loss": tr.TailLoss(game["firm1"]),
             "optimizer": optimizer,
             "report": tr.check(game, points=2, samples=64),
             "sweep": tr.sweep(game, {"alpha": [0.5, 1]}, samples=64),
             "error": tr.TorchriskError("kept"),
         },
-        "state-dicts": {"game": own_game().state_dict(), "optimizer": optimizer.state_dict()},
+        "state-dicts": {
+            "game": own_game().state_dict(),
+            "optimizer": optimizer.state_dict(),
+            "live": after_three_samples().state_dict(),
+        },
     }
 
 

@@ -12,7 +12,7 @@ import torch
 
 import torchrisk as tr
 from tests.helpers import assert_same_run, flat
-from tests.promises import objects
+from tests.promises import folders, objects
 from torchrisk.pickles import RESULTS
 
 HERE = Path(__file__).parent
@@ -32,12 +32,12 @@ def test_a_stored_run_opens_and_resumes(stored, tmp_path, no_pictures):
     expected = json.loads((stored.parents[1] / "expected.json").read_text())[stored.parent.name]
     (_, before), (key, after) = expected.items()
     episodes, run = int(key.removeprefix("extended to ")), tr.load_run(folder)
-    first = next(iter(run.actions))
-    np.testing.assert_allclose(run.actions[first], before, atol=1e-10)
-    tr.resume(folder, episodes=episodes - 7)  # a folder keeps its rule, however often it is resumed
-    np.testing.assert_allclose(
-        tr.resume(folder, episodes=episodes).actions[first], after, atol=1e-9
-    )
+    np.testing.assert_allclose(folders.first_action(run), before, atol=1e-10)
+    has_source = json.loads(stored.read_text())["source"] is not None
+    game = None if has_source else folders.RUNS[stored.parent.name][0]()
+    for stop in (episodes - 7, episodes):  # a folder keeps its rule, however often it is resumed
+        run = tr.resume(folder, game, episodes=stop)
+    np.testing.assert_allclose(folders.first_action(run), after, atol=1e-9)
 
 
 def test_a_stored_solution_opens():
@@ -56,6 +56,19 @@ def test_a_stored_solution_keeps_why_it_stopped():
     assert solution.status == "unbounded"
     assert solution.iterations > 0
     assert solution.ray["trader"].tolist() == [1, 1]
+
+
+def test_a_stored_solution_keeps_its_scenarios_and_keys():
+    solution = tr.load_solution(HERE / "format-4/solution")
+    sold, price = solution.actions["firms"]["sold"], solution.actions["price"]
+    np.testing.assert_allclose(sold.sum(0)[:3], 2 + 4 * np.array([0.1, 0.4, 0.9]), 1e-6)
+    assert price[3] == 20  # the cap, at which demand is shed
+    assert solution.convexity["firms"] == "proved"
+    np.testing.assert_allclose(solution.weights["firms"].sum(1), 1)
+    risks = (solution.weights["firms"] * solution.costs["firms"]).sum(1)
+    np.testing.assert_allclose(risks, solution.risk["firms"], 1e-6)
+    np.testing.assert_allclose(solution.dual("balance", "firms"), price - sold, atol=1e-6)
+    assert len(solution.to_frame(by="scenario")) == 4
 
 
 @pytest.mark.slow
@@ -136,6 +149,20 @@ def test_saved_populations_rules_and_recourse_are_whole():
     assert load(folder, "parts")["minibatch"] == tr.Minibatch(samples=8)
 
 
+def test_saved_measures_learners_and_live_states_are_whole():
+    folder = HERE / "saved-0.4.0"
+    games, parts = load(folder, "games"), load(folder, "parts")
+    costs = torch.tensor([3.0, 1, 2], dtype=torch.float64)
+    for name, agent in objects.under_each_measure().items():
+        assert games["measures"][name].risk(costs) == agent.risk(costs)
+    assert parts["by agent"] == {"firm1": tr.TwoPoint(samples=4), "firm2": tr.Fixed()}
+    assert parts["equilibria"].message.startswith("Found 1 certified equilibrium")
+    assert parts["equilibria"][0].certified
+    live = tr.Live(tr.games.cournot())
+    live.load_state_dict(torch.load(folder / "state-dicts.pt", weights_only=True)["live"])
+    assert live.observe(0.7) == objects.after_three_samples().observe(0.7)
+
+
 @released
 def test_state_dicts(folder):
     stored = torch.load(folder / "state-dicts.pt", weights_only=True)
@@ -163,5 +190,6 @@ def test_what_is_saved_now_names_only_the_modules_of_public_classes():
     staying = {kind.__module__ for kind in public if isinstance(kind, type)}
     staying |= {f"torchrisk.games.{name}" for name in tr.games.__all__}
     staying.add("torchrisk.actions.parts")  # its class holds an action with named parts
+    staying.add("torchrisk.solving.report.comparison")  # and its class what `equilibria` returns
     assert tr.Solution.__module__ in named
     assert {module for module in named if module.startswith("torchrisk")} <= staying

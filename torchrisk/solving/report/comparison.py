@@ -81,7 +81,7 @@ class Equilibria(list[Solution]):
 
     message = ""
 
-    def page(self) -> Page:
+    def _page(self) -> Page:
         page: Page = [self.message]
         if len(self) < 2:
             return page
@@ -128,10 +128,10 @@ class Equilibria(list[Solution]):
         return figure
 
     def __str__(self) -> str:
-        return f"{self.message}\n{self[0]}" if len(self) == 1 else as_text(self.page())
+        return f"{self.message}\n{self[0]}" if len(self) == 1 else as_text(self._page())
 
     def _repr_html_(self) -> str:
-        return as_html(self.page()) + (self[0]._repr_html_() if len(self) == 1 else "")
+        return as_html(self._page()) + (self[0]._repr_html_() if len(self) == 1 else "")
 
 
 def _dots(axes: Any, kind: str, some: Differences) -> None:
