@@ -1,4 +1,4 @@
-"""Ranks that divide a population, or a bootstrap, give the results of one process."""
+"""Ranks that divide a population give the results of one process."""
 
 import os
 
@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchrisk as tr
-from tests.helpers import UNIFORM, cournot
+from tests.helpers import UNIFORM
 from tests.learning.test_own_learner import Shaken
 from tests.learning.test_team import launch
 
@@ -56,8 +56,6 @@ def on_each_rank():
         tr.resume(name, game, learner, episodes=6)
         run = tr.learn(game, learner, **options | {"episodes": episodes})
         found[name] = run.trajectory, run.curves, run.message
-    found["bootstrap"] = tr.solve(cournot(), samples=64, bootstrap=5).intervals
-    found["apart"] = tr.solve(cournot(), samples=64, seed=rank, bootstrap=5).intervals
 
     class Failing(tr.Learner):
         def step(self, me, state, t):
@@ -70,7 +68,7 @@ def on_each_rank():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
-def test_ranks_divide_a_population_and_a_bootstrap(tmp_path):
+def test_ranks_divide_a_population(tmp_path):
     for name, (game, learner, options) in cases().items():
         tr.learn(game, learner, logdir=tmp_path / name, **options | {"episodes": 5})
     script = "import torchrisk.runs.job as job; job.Job._finish = lambda *args: None\n"
@@ -86,7 +84,3 @@ def test_ranks_divide_a_population_and_a_bootstrap(tmp_path):
             wanted = alone.trajectory, alone.curves
             torch.testing.assert_close((trajectory, curves), wanted, rtol=1e-9, atol=1e-10)
             assert message == alone.message
-    for rank, results in enumerate(found):
-        for key, seed in (("bootstrap", 0), ("apart", rank)):
-            wanted = tr.solve(cournot(), samples=64, seed=seed, bootstrap=5).intervals
-            torch.testing.assert_close(results[key], wanted, rtol=0, atol=1e-12)

@@ -23,7 +23,7 @@ from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.iterative import KrylovSchur
 from torchrisk.solving.kkt.krylov import Krylov
 from torchrisk.solving.kkt.partition import with_border
-from torchrisk.solving.kkt.sparse import SparseLU
+from torchrisk.solving.kkt.sparse import SparseDirect
 from torchrisk.solving.kkt.symmetric import SymmetricLDL
 from torchrisk.solving.kkt.system import OffDiagonal, Pattern, TableValues, Values
 from torchrisk.solving.kkt.wide import WideSchur, analyse_wide
@@ -74,7 +74,7 @@ def iterative(pattern):
     return KrylovSchur(pattern, np.zeros(pattern.size, bool), analyse)
 
 
-BACK_ENDS = [DenseLU, SparseLU, batched, iterative]
+BACK_ENDS = [DenseLU, SparseDirect, batched, iterative]
 
 
 @pytest.mark.quick_cases(1)
@@ -145,9 +145,9 @@ def fleet(agents, k):
     [
         (lambda: lattice(5, 5), DenseLU),
         (lambda: full(np.ones((300, 300)))[0], DenseLU),
-        (lambda: lattice(1, 10_000), SparseLU),
-        (lambda: lattice(1, 10_000, wraps=True), SparseLU),
-        (lambda: lattice(100, 100), SparseLU),
+        (lambda: lattice(1, 10_000), SparseDirect),
+        (lambda: lattice(1, 10_000, wraps=True), SparseDirect),
+        (lambda: lattice(100, 100), SparseDirect),
         (
             lambda: of_graph(np.random.default_rng(0).integers(10**4, size=(2, 40_000)), 10**4),
             KrylovSchur,
@@ -326,7 +326,7 @@ def test_leaves_are_eliminated_without_changing_the_solution(monkeypatch, thresh
     pattern = of_graph((np.r_[children, parents], np.r_[parents, children]), 1200)
     terms = np.r_[random.choice([-4.0, 4.0], 1200), random.uniform(-1, 1, 2 * 1199)]
     values = Values(terms, *np.ones((2, 1200)))
-    system, matrix, b = SparseLU(pattern), without_units(pattern, values), random.random(1200)
+    system, matrix, b = SparseDirect(pattern), without_units(pattern, values), random.random(1200)
     for _ in range(2):  # the first factorisation finds the leaves
         factors = system.factor(values, threshold)
         np.testing.assert_allclose(matrix @ factors.solve(b), b, atol=1e-10)
@@ -367,3 +367,9 @@ def test_a_solve_gives_the_blas_threads_back():
         before = threadpool_info()
         certified(tr.games.cournot())
         assert threadpool_info() == before
+
+
+def test_a_negative_diagonal_is_pivoted_unless_the_matrix_is_definite():
+    pattern, terms = with_diagonal([0, 1], [1, 0], [0, 0]), np.array([-1e-17, -1e-17, 1, 1])
+    factors = SparseDirect(pattern).factor(Values(terms, np.ones(2), np.ones(2)), threshold=0.1)
+    np.testing.assert_allclose(factors.solve(np.array([1.0, 2])), [2, 1])

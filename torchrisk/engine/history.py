@@ -97,7 +97,7 @@ class History:
     @cached_property
     def places(self) -> list[Index]:
         """For each `Costs.key`, those of its agents among the `count` that this rank evaluates."""
-        agents = self.engine.agents(on_this_rank=True).nonzero()[:, 0].cpu().numpy()
+        agents = self.engine.agent_mask(on_this_rank=True).nonzero()[:, 0].cpu().numpy()
         groups, device = self.engine._groups, self.engine.device
         return [as_index(np.searchsorted(agents, group.members), device) for group in groups]
 

@@ -14,12 +14,9 @@ from torchrisk.noise.scenarios import Rows, Scenarios
 from torchrisk.noise.seeds import generator
 
 
-def replicate(
-    engine: Engine, used: Sample, samples: int | None, seed: int, number: int, as_weights: bool
-) -> Sample:
+def replicate(engine: Engine, used: Sample, samples: int | None, seed: int, number: int) -> Sample:
     """Tables resampled with replacement, and distributions drawn afresh.
 
-    `as_weights`, a table keeps its rows, and gets the probabilities with which they were drawn.
     Tables of one length get the same rows, since they are usually columns of the same days.
     """
     has_draws = any(group.noisy and not group.has_table for group in engine._groups)
@@ -31,13 +28,7 @@ def replicate(
             rows = torch.randint(
                 n, (1, n), generator=generator(seed, "bootstrap", number, n), device="cpu"
             )
-            rows = rows.to(engine.device)
-            if as_weights:
-                counts = rows[0].bincount(minlength=n).double()[None]
-                odds = counts if sample.p is None else counts * sample.p
-                result[g] = GroupSample(sample.xi, odds / odds.sum(1, keepdim=True))
-            else:
-                result[g] = sample.take(rows, weighted=True)
+            result[g] = sample.take(rows.to(engine.device), weighted=True)
     return Sample(result)
 
 

@@ -226,6 +226,12 @@ class Snapshot:
         return part
 
     @property
+    def has_cvar_in_limits(self) -> bool:
+        """Whether a limit was seen to call `cvar` over the rows, which gets their probabilities."""
+        own = [group.limits.cvars for group in self._groups if group.limits]
+        return any(any(calls.over_samples) for calls in (*own, *self.shared_cvars.values()))
+
+    @property
     def is_divisible(self) -> bool:
         """Whether a population has several chunks."""
         return len({group.positions[0] for group in self._groups}) < len(self._groups)
@@ -247,7 +253,7 @@ class Snapshot:
         """`[..., m]`, where each rank knows only its agents'. The m values have these owners."""
         return values if self.division is None else self.division.joined(values, owners)
 
-    def agents(self, on_this_rank: bool = False) -> Tensor:
+    def agent_mask(self, on_this_rank: bool = False) -> Tensor:
         """`[N]`: whether it evaluates an agent."""
         found = torch.zeros(self.layout.count, dtype=torch.bool, device=self.device)
         for group in self._groups if on_this_rank else self._of_all_ranks:

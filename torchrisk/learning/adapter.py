@@ -91,7 +91,7 @@ class Adapter(Algorithm):
     def holders(self, context: Context, key: str) -> Tensor | None:
         if not key.startswith("agent/"):
             return None
-        k, found = int(key.split("/")[1]), torch.zeros_like(context.engine.agents())
+        k, found = int(key.split("/")[1]), torch.zeros_like(context.engine.agent_mask())
         found[slice(*context.engine.layout.firsts[k : k + 2])] = True
         return found
 

@@ -160,7 +160,7 @@ class Algorithm:
         """For a tensor of the state that is sharded by agent: a mask `[N]` of the agents in its
         second dimension. None for a tensor that every rank has whole.
         """
-        return context.engine.agents() if key in self._sample_keys else None
+        return context.engine.agent_mask() if key in self._sample_keys else None
 
     def completed(self, context: Context, state: State, episode: int) -> State | None:
         """The state after that episode, with whatever the steps have kept only in the `cache`.

@@ -75,7 +75,7 @@ class ByAgent(Algorithm):
             owner = context.engine.region.owner
             context.cache["parts"] = parts
             context.cache["entries"] = [
-                its_context.engine.agents()[owner] for _, its_context in parts
+                its_context.engine.agent_mask()[owner] for _, its_context in parts
             ]
         return context.cache["parts"]
 

@@ -206,7 +206,7 @@ class _BestResponses:
             sample = Sample(list(islice(parts, engine.group_count)))
             if learner.gradients:
                 slope, risk = engine.gradient(Costs.weights_and_risk, y, x, sample)
-                slope = slope + charge * engine.agents()[self._region.owner]
+                slope = slope + charge * engine.agent_mask()[self._region.owner]
             else:
                 risk, again = (_risks(engine, y, x, sample)[0] for _ in range(2))
                 # A simulator that draws numbers of its own would show gains by chance.

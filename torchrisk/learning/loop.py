@@ -191,7 +191,7 @@ class Loop:
         self.state = {key: value.to(device) for key, value in state.items()}
         self._player.state = {k: v[mine.start : mine.stop] for k, v in self.state.items()}
         if self._is_divided:
-            on_this_rank = self._player.engine.agents(on_this_rank=True)
+            on_this_rank = self._player.engine.agent_mask(on_this_rank=True)
             for key, value in self._player.state.items():
                 if (holders := self._player.holders(key)) is not None:
                     self._player.state[key] = value[:, on_this_rank[holders]]
@@ -257,7 +257,7 @@ class Loop:
         """The ranks' parts of the state, each in the places of the agents that it reports."""
         player, division = self._player, self._player.engine.division
         assert division is not None
-        on_this_rank, state = player.engine.agents(on_this_rank=True), dict(self.state)
+        on_this_rank, state = player.engine.agent_mask(on_this_rank=True), dict(self.state)
         for key, mine in sorted(self.state.items()):
             if (holders := player.holders(key)) is not None:
                 whole = mine.new_zeros(len(mine), int(holders.sum()), *mine.shape[2:])

@@ -86,7 +86,7 @@ class Optimizers:
         self, factory: Factory, engine: Engine, x: Tensor, seed: int, trials: Sequence[int]
     ) -> None:
         self._factory, self._layout, self._seed, self._trials = factory, engine.layout, seed, trials
-        self._is_mine = engine.agents()[engine.region.owner]
+        self._is_mine = engine.agent_mask()[engine.region.owner]
         first = self._runner(x, 0)
         self._is_shared = _can_serve_all_trials(first)
         self.is_entrywise = isinstance(first.optimizer, ENTRYWISE)

@@ -77,10 +77,10 @@ class Player:
         self.asynchrony = Asynchrony(context, awake)
         self.state |= self.asynchrony.init(self.state["x"])
         #: `[N]`: whether an agent never moves.
-        self.is_fixed = torch.zeros_like(self.engine.agents())
+        self.is_fixed = torch.zeros_like(self.engine.agent_mask())
         for its_learner, its_context in self.parts:
             if not its_learner.moves:
-                self.is_fixed |= its_context.engine.agents()
+                self.is_fixed |= its_context.engine.agent_mask()
         self.episode = 0
         #: The actions before the latest episode.
         self.previous = self.state["x"]
@@ -142,7 +142,7 @@ class Player:
     def holders(self, key: str) -> Tensor | None:
         """As `Algorithm.holders`, for the whole state."""
         if key.startswith("history/") and key.endswith("/rows"):
-            return self.parts[int(key.split("/")[1])][1].engine.agents()
+            return self.parts[int(key.split("/")[1])][1].engine.agent_mask()
         return self.learner.holders(self.context, key)
 
     def check_gradients(self, x: Tensor) -> str | None:

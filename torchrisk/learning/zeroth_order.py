@@ -83,7 +83,7 @@ class ZerothOrderMomentum(Algorithm):
     def _radii(self, context: Context) -> Tensor:
         """Each agent's delta, `[N]`."""
         region, layout = context.engine.region, context.engine.layout
-        room, moves = region.room(), (region.dimensions() > 0) & context.engine.agents()
+        room, moves = region.room(), (region.dimensions() > 0) & context.engine.agent_mask()
         delta = room / 4 if self.delta is None else torch.full_like(room, self.delta)
         too_wide = region.known & (delta > room * (1 + 1e-9))
         for i in (moves & (too_wide | ~delta.isfinite() | (delta <= 0))).nonzero()[:1, 0].tolist():

@@ -130,7 +130,7 @@ class Search:
             if self.has_run_off or not self._needs_new_units(path):
                 break
             x, history = path.iterate.z[: len(x)], None
-            attempt = attempt._replace(name="new units, for other sizes", mu=1)
+            attempt = attempt._replace(name="new units, at the current iterate", mu=1)
             if growth.has_large_multipliers(path.iterate):
                 attempt = attempt._replace(counts_large_costs=True)
         return False

@@ -76,8 +76,8 @@ def equilibrium(
         add_holdout(solution, drawn, warm.x, tol, monitor)
 
     if bootstrap:
-        resolve = Bootstrap(drawn, problem, warm, tol, monitor)
-        add_intervals(solution, problem.engine.layout, resolve, bootstrap, monitor, warm.x)
+        answers = Bootstrap(drawn, solver, warm, tol, monitor).answers(bootstrap)
+        add_intervals(solution, problem.engine.layout, answers, bootstrap)
     if differentiable and torch.is_grad_enabled():
         attach(solution, outcome, drawn.attached())
     elif differentiable:

@@ -38,9 +38,10 @@ _VERY_LARGE = 1e3
 _ALIKE = 3.0  # up to this many times its owner's cost unit, a variable's product keeps that unit
 _MOST_ROWS = 1000  # beyond which a risk's barrier would only slow the path
 _ENOUGH_ROWS = 32  # of a recourse, to tell orders of magnitude
-#: A length is cut as if its cost were a power, whose degree is measured within these bounds.
-_HIGH_DEGREE, _HIGHEST_DEGREE = 5, 20
-_CUTS = 10  # at most
+#: A length is cut as if its cost were a power, whose degree is measured within these bounds. Below
+#: them, one cut would go too far. Above them, as for an exponential, the cuts would be too small.
+_LEAST_DEGREE, _MOST_DEGREE = 5, 20
+_CUTS = 10  # the most rounds of cutting
 _LOW_DEGREE = 2.5  # all lengths are halved while the costs grow faster than this power of them
 _LOWERINGS = 12  # of an epigraph variable, each by a factor of 10, until its cost is finite
 _MOST_FOR_A_CAP = 10.0  # beyond which a price's barrier would only delay the path
@@ -102,13 +103,13 @@ class _Magnitudes:
         self.slopes = program.matrices(np.abs(jacobian))[0] @ np.abs(weights)
 
     @cached_property
-    def bends(self) -> Array:
+    def curvature_terms(self) -> Array:
         """`|H| |z|`: how much each gradient changes if all variables double."""
         return abs(self.hessian) @ np.abs(self.z)
 
     def degree(self, weights: Array) -> float:
         """If the costs are a power of the variables, that power. Otherwise it may be far more."""
-        return float(1 + weights @ self.bends / (weights @ self.slopes))
+        return float(1 + weights @ self.curvature_terms / (weights @ self.slopes))
 
     def largest_terms(self, length: Array) -> Array:
         """That of each row, if each variable has this length."""
@@ -280,7 +281,7 @@ def _short_of_steep_walls(
 
     def products(near: _Magnitudes, length: Array) -> Array:
         # A gradient's terms may cancel at the start, as two hours' prices do for a battery.
-        slopes = np.maximum(near.slopes, near.bends / _STEEP)
+        slopes = np.maximum(near.slopes, near.curvature_terms / _STEEP)
         return finite_or_zero(slopes * length / nominal) * is_owned
 
     near = _Magnitudes(form, interior(form, x, length))
@@ -292,10 +293,8 @@ def _short_of_steep_walls(
         is_steep = may_cut & (excess > _VERY_LARGE) & np.isfinite(excess)
         shorter = length.copy()
         if is_steep.any():
-            degree = np.fmax(1 + near.bends[:count] / near.slopes[:count], _HIGH_DEGREE)
-            shorter[:count][is_steep] /= (excess ** (1 / degree.clip(max=_HIGHEST_DEGREE)))[
-                is_steep
-            ]
+            degree = np.fmax(1 + near.curvature_terms[:count] / near.slopes[:count], _LEAST_DEGREE)
+            shorter[:count][is_steep] /= (excess ** (1 / degree.clip(max=_MOST_DEGREE)))[is_steep]
         elif near.degree(length / nominal * is_owned) > _LOW_DEGREE:
             shorter[:count][may_cut] /= 2
         else:

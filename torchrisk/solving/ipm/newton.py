@@ -115,7 +115,8 @@ class NewtonPattern:
             first_stage = np.r_[form.variables.reach == 0, is_over_rows, risks.is_inner]
         pattern = Pattern(rows, columns, owners, blocks, scenarios.tables, first_stage)
         found = analysed(pattern, earlier)
-        self.system, self.analysed = found.system, found if pattern.terms <= _KEPT_TERMS else None
+        self.system = found.system
+        self.analysed = found if pattern.terms <= _KEPT_TERMS else None
 
     def _pattern_of_x(
         self, form: StandardForm, weights: NodeWeights, own: Array, unknown: Array

@@ -20,7 +20,8 @@ from torchrisk.solving.reading.affine import Array
 _FADE = 1e-14
 #: The proximal term, which keeps the answer near the iterate where it is not unique.
 REGULARIZATION = 1e-7
-_OVER_THE_PATH = 100  # it is at least so many times `System.least_proximal`, as no barrier helps
+#: The polish has no barrier, so it needs so many times `System.least_proximal`.
+_WITHOUT_BARRIER = 100
 _FACTORISATIONS = 6  # a guess that needs more corrections is better made at a smaller mu
 _STEPS, _GAIN = 8, 10.0  # on one factorisation, while each cuts the residual by this factor
 _ROUNDING = 4e-16  # a residual that cannot be cut further
@@ -99,7 +100,7 @@ def polish(
 ) -> Polished | None:
     """`may_go_on` is called before each factorisation."""
     found, fewest_wrong, start = None, np.inf, guess.z
-    regularization = max(REGULARIZATION, _OVER_THE_PATH * structure.system.least_proximal)
+    regularization = max(REGULARIZATION, _WITHOUT_BARRIER * structure.system.least_proximal)
     for _ in range(_FACTORISATIONS):
         if found is not None:
             found.newton.release()

@@ -38,7 +38,7 @@ def _signature(form: StandardForm) -> tuple:
 
 
 class WarmStart:
-    """It holds plain arrays, and so keeps no game alive."""
+    """It holds arrays and the KKT analysis, and so keeps no game alive."""
 
     def __init__(self, form: StandardForm, units: Units) -> None:
         self.units, self._signature, self._saved = units, _signature(form), list[_Saved]()
@@ -73,6 +73,7 @@ class WarmStart:
                 )
                 if (residual := iterate.residual()) <= _NEAR * iterate.mu:
                     return iterate
-                # Earlier iterates have about the same residual, or a somewhat smaller one.
+                # Skip the iterates whose mu is too small to pass, even if their residual is
+                # `_APART` times smaller. The first is always tried.
                 least_mu = min(residual / _NEAR / _APART, self._saved[0].mu)
         return None

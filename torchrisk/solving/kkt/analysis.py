@@ -9,7 +9,7 @@ from torchrisk.solving.kkt.dense import DenseLU
 from torchrisk.solving.kkt.graph import Adjacency
 from torchrisk.solving.kkt.iterative import KrylovSchur
 from torchrisk.solving.kkt.partition import partition
-from torchrisk.solving.kkt.sparse import SparseLU
+from torchrisk.solving.kkt.sparse import SparseDirect
 from torchrisk.solving.kkt.system import Pattern, System
 from torchrisk.solving.kkt.wide import analyse_wide
 
@@ -48,7 +48,7 @@ def analyse(pattern: Pattern) -> System:
         return BatchedSchur(pattern, found, analyse)
     if _fills_up(pattern, graph):
         return KrylovSchur(pattern, graph.is_dense, analyse)
-    return SparseLU(pattern, graph)
+    return SparseDirect(pattern, graph)
 
 
 def _fills_up(pattern: Pattern, graph: Adjacency) -> bool:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.solving.kkt.partition import Components, Partition
-from torchrisk.solving.kkt.sparse import SparseLU
+from torchrisk.solving.kkt.sparse import SparseDirect
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, System, Values, times
 from torchrisk.solving.reading.affine import int32_if_long
 
@@ -104,8 +104,8 @@ class BatchedSchur:
         self.least_proximal = _FOR_INVERSES if inverts and self._pattern is None else 0.0
 
     @cached_property
-    def _sparse(self) -> SparseLU | None:
-        return None if self._pattern is None else SparseLU(self._pattern)
+    def _sparse(self) -> SparseDirect | None:
+        return None if self._pattern is None else SparseDirect(self._pattern)
 
     def _assembled(self, values: Values) -> Array:
         data = np.bincount(self._places, values.terms, self.nonzeros)

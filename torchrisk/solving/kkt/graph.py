@@ -22,7 +22,7 @@ class Adjacency:
         columns = np.concatenate([pattern.columns, *firsts], dtype=np.int32)
         links = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
         self.links: Any = links + links.T
-        #: Whether the pattern itself is, as that of a game with a potential is.
+        #: Whether the pattern is symmetric, as in a game with a potential.
         self.is_symmetric = not pattern.blocks and self.links.nnz == links.nnz
         self.degrees: Array = np.diff(self.links.indptr)
         for block in pattern.blocks:

@@ -46,7 +46,7 @@ def fill_reducing_order(graph: Adjacency) -> Array:
     return place
 
 
-class SparseLU:
+class SparseDirect:
     name, uses_threshold, is_iterative = "sparse factors", True, False
     least_proximal = 0.0
 
@@ -108,8 +108,9 @@ class _InOrder:
             self._rest = _InOrder(leaves.rows, leaves.columns, len(leaves.rest))
 
     def factor(self, data: Array, threshold: float) -> Factors | None:
-        # Only multipliers are left, as those of a network's nodes. They need no pivoting.
-        if (data[self._diagonal] < 0).all() and (found := self._ldl.factor(data)):
+        # Where only multipliers are left, as those of a network's nodes, no pivoting is needed.
+        found = self._ldl.factor(data) if (data[self._diagonal] < 0).all() else None
+        if found is not None and found.is_negative_definite:
             return found
         if not self._has_sought_leaves:
             self._seek_leaves(data)

@@ -24,9 +24,12 @@ from torchrisk.solving.kkt.system import Array
 from torchrisk.solving.reading.affine import int32_if_long, pointers
 
 #: Two mirrored entries may differ by this share of their size, which iterative refinement makes
-#: up for; or where their terms cancel, by the second share of their diagonal entries.
-_ASYMMETRY, _ROUNDING = 1e-9, 1e-14
-_STRONG = 1e-3  # of the diagonal entries: all entries that are larger serve the tree equally well
+#: up for.
+_ASYMMETRY = 1e-9
+#: Where their terms cancel, they may differ by this share of `sqrt(|A_ii A_jj|)`.
+_ROUNDING = 1e-14
+#: All entries above this share of that root are equally good edges of the spanning tree.
+_STRONG = 1e-3
 
 
 class _Forest(NamedTuple):
@@ -59,7 +62,7 @@ class SymmetricLDL:
             return self._analysis.factor(terms) if self._analysis else None
         analysis, self._given = _Analysis(*self._given), None
         found = analysis.factor(terms)
-        self._analysis = analysis if found else None
+        self._analysis = analysis if analysis.may_be_symmetric else None
         return found
 
 
@@ -74,7 +77,9 @@ class _Analysis:
         self._places = int32_if_long(places + self._count * (rows > columns))
         self._columns, self._rows = np.divmod(keys, self._size)
         self._starts = pointers(np.bincount(self._columns, minlength=self._size))
-        self._diagonal = self._starts[1:] - 1
+        self._diagonal = self._starts[1:] - 1  # each is in the pattern, and last in its column
+        #: False once no scales were found for a matrix.
+        self.may_be_symmetric = True
         self._upper = sparse.csc_array(
             (np.empty(self._count), self._rows, self._starts), (self._size,) * 2
         )
@@ -94,13 +99,15 @@ class _Analysis:
             self._tree = tree = self._spanning_tree(entries)
             found = self._scaled(entries, tree)
         if found is None:
+            self.may_be_symmetric = False
             return None
         with self.solver_for(found[1]) as solver:
             pivots = solver.factors()[1]
         if not pivots.all():  # QDLDL has then stopped there, and does not say so
             return None
         negatives = int(np.count_nonzero(pivots < 0) + np.count_nonzero(found[0] < 0))
-        return _Factors(self, *found, diagonal, before, after, negatives)
+        is_definite = bool((pivots < 0).all() and (found[0] > 0).all())
+        return _Factors(self, *found, diagonal, before, after, negatives, is_definite)
 
     def _take_out_decoupled(self, entries: Array) -> tuple[Any, Any]:
         """The columns of the unknowns that are found first, and the rows of those that are found
@@ -185,6 +192,7 @@ class _Factors(NamedTuple):
     after: Any
     #: Among the pivots and the scales.
     negatives: int
+    is_negative_definite: bool
 
     def solve(self, b: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
         before, after = self.before, self.after

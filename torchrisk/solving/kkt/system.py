@@ -46,13 +46,15 @@ class Pattern(NamedTuple):
         in_tables = 2 * sum(len(rows) * len(columns) for rows, columns in self.tables)
         return len(self.rows) + in_tables + sum(b.size * b.shape[1] for b in self.blocks)
 
+    def _arrays(self) -> list[Any]:
+        rows, columns, owners, blocks, tables, is_first_stage = self
+        of_tables = [ends for table in tables for ends in table]
+        return [rows, columns, owners, is_first_stage, *blocks, *of_tables]
+
     def equals(self, other: "Pattern") -> bool:
-        mine, its = (
-            [*p[:3], p.is_first_stage, *p.blocks, *(ends for table in p.tables for ends in table)]
-            for p in (self, other)
-        )
+        mine, its = self._arrays(), other._arrays()
         is_alike = (len(self.blocks), len(mine)) == (len(other.blocks), len(its))
-        return is_alike and all(map(np.array_equal, mine, its))  # type: ignore[arg-type]
+        return is_alike and all(map(np.array_equal, mine, its))
 
     def flat(self) -> "Pattern":
         """With each entry of a block or a table as a term."""
@@ -119,8 +121,7 @@ class System(Protocol):
     #: For the log.
     name: str
     nonzeros: int
-    #: The proximal term that it needs to keep its digits where the answer is not unique, as the
-    #: level of a battery that is never full or empty is not.
+    #: The least proximal term at which it stays accurate where the solution is not unique.
     least_proximal: float
     #: Whether some part of it keeps its pivots on the diagonal, as far as a threshold allows.
     uses_threshold: bool

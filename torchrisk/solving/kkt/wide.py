@@ -47,7 +47,7 @@ class _WrittenOut:
     def __init__(self, system: System) -> None:
         self._system, self.name, self.nonzeros = system, system.name, system.nonzeros
         self.uses_threshold, self.is_iterative = system.uses_threshold, system.is_iterative
-        self.least_proximal = 0.0
+        self.least_proximal = system.least_proximal
 
     def factor(self, values: Values, threshold: float = 0.0) -> Factors | None:
         flat = Values(values.flat(), values.row_scale, values.column_scale)

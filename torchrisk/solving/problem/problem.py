@@ -59,7 +59,7 @@ class Problem:
 
     @cached_property
     def reported(self) -> dict[int, None]:
-        """Each `Costs.key` whose costs and weights in each row a solution keeps."""
+        """Each `Costs.key` whose costs and weights in each row a solution keeps; an ordered set."""
         layout, keys = self.engine.layout, list[int]()
         for about, part in zip(self.cost_groups, self.sample.parts, strict=True):
             members = layout.structures[layout.position_of(about.members[0])].members or 0

@@ -55,7 +55,7 @@ class Samples:
         holdout: Any = None,
         is_resampled: bool = False,
     ) -> None:
-        self._engine, self._count, self._seed = engine, count, seed
+        self._engine, self.count, self.seed = engine, count, seed
         self.unseen: Sampled | None = None
         if engine.layout.has_recourse:
             table, unseen = self._tables(holdout)
@@ -67,7 +67,7 @@ class Samples:
             self.seen, self.unseen = ((engine, s) for s in hold_out(engine, holdout, count, seed))
 
     def _tables(self, holdout: Any) -> tuple[JointScenarios, Any]:
-        engine, count, seed = self._engine, self._count, self._seed
+        engine, count, seed = self._engine, self.count, self.seed
         table = table_of(engine, count, seed)
         if holdout is None:
             return table, None
@@ -84,15 +84,13 @@ class Samples:
         rows = rows.to(engine.device)
         return table.take(rows[held:].sort().values), table.take(rows[:held].sort().values)
 
-    def replicate(self, number: int, as_weights: bool = False) -> Sampled:
-        """With recourse it is Rubin's Bayesian bootstrap, which weighs each row anew. Otherwise,
-        `as_weights`, a table's rows stay too, and weigh as much as they were drawn.
-        """
+    def replicate(self, number: int) -> Sampled:
+        """With recourse it is Rubin's Bayesian bootstrap, which weighs each row anew."""
         engine, sample = self.seen
         if not isinstance(engine, EngineOverRows):
-            return engine, replicate(engine, sample, self._count, self._seed, number, as_weights)
+            return engine, replicate(engine, sample, self.count, self.seed, number)
         odds = torch.empty(len(engine.table.p), dtype=torch.float64, device="cpu")
-        odds = odds.exponential_(generator=generator(self._seed, "bootstrap", number))
+        odds = odds.exponential_(generator=generator(self.seed, "bootstrap", number))
         odds = odds.to(engine.table.p) * engine.table.p
         return _on(EngineOverRows(self._engine, engine.table._replace(p=odds / odds.sum())))
 

@@ -112,6 +112,7 @@ class Linear(Atom):
         """The latest product is kept, since each part of the final check asks for it."""
         if not np.array_equal(a, self._latest[0]):
             self._latest = a.copy(), times(self.matrix, a)
+            self._latest[1].flags.writeable = False
         return self._latest[1]
 
     def slopes(self, a: Array) -> Array:

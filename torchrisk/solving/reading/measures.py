@@ -48,7 +48,7 @@ _RULES: dict[type, _Rule] = {
 }
 
 
-def reduced(evaluator: Evaluator, measures: Measures, costs: Tensor, p: Tensor | None) -> Tensor:
+def risks_of(evaluator: Evaluator, measures: Measures, costs: Tensor, p: Tensor | None) -> Tensor:
     """`[agents, n]` to `[agents]`. Each evaluator meets the same calls, in the same order."""
     return evaluator.reduce(measures.stacked(), costs, Probabilities(p))
 
@@ -79,8 +79,8 @@ class RiskReader(Evaluator):
         self._nodes = [np.zeros(0, np.int64)]
         costs = torch.arange(len(free), device="cpu").view(count, -1)
         with torch.no_grad():
-            self._outputs = reduced(self, measures, costs, torch.from_numpy(p)).numpy()
-        #: Built-in measures have all three. The rules must prove them of a user's own.
+            self._outputs = risks_of(self, measures, costs, torch.from_numpy(p)).numpy()
+        #: Built-in measures have these three properties. For a user's own, each must be proved.
         self.is_convex = self.is_increasing = self.is_translation_equivariant = True
         if measures.has_custom:
             self._prove()

@@ -18,7 +18,7 @@ from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.composite import Composite
 from torchrisk.solving.reading.domains import domain_rows
 from torchrisk.solving.reading.expressions import largest_rule
-from torchrisk.solving.reading.measures import RiskReader, reduced
+from torchrisk.solving.reading.measures import RiskReader, risks_of
 from torchrisk.solving.reading.operands import as_array
 from torchrisk.solving.reading.sources import SourceReading, Sources
 from torchrisk.solving.reading.variables import Variables
@@ -55,7 +55,7 @@ class Model(Variables):
     ) -> None:
         """With `tangent_points`, `[count, entries]`, opaque functions become cutting planes.
 
-        If it `keeps_costs`, it can be `weighed_as` another problem.
+        If it `keeps_costs`, it can be `reweighted` for another problem.
         """
         super().__init__(problem, tangent_points)
         engine = problem.engine
@@ -73,7 +73,8 @@ class Model(Variables):
         self._kept_costs: list[_GroupCosts] = []
         for about in problem.cost_groups:
             self._add_risks(about, costs := self._read_group(about))
-            self._kept_costs += [costs] if keeps_costs else []
+            if keeps_costs:
+                self._kept_costs.append(costs)
         self._read_shared()
         rows, owners, kinds = zip(*self._constraints, strict=True)
         #: Each is at most 0, or equal to 0.
@@ -89,7 +90,7 @@ class Model(Variables):
         self.rounding = self._sources.rounding
         del self._sources
 
-    def weighed_as(self, problem: Problem) -> "Model":
+    def reweighted(self, problem: Problem) -> "Model":
         """For a problem that differs in nothing but the probabilities of its rows."""
         model = copy.copy(self)
         model.problem, model.graph, model._kept_costs = problem, self.graph.copy(), []
@@ -117,7 +118,7 @@ class Model(Variables):
         if key not in self.composed:
             return outputs
         (costs, limits), about = outputs, self.problem.cost_groups[key]
-        return reduced(Evaluator(), about.measures, costs, about.p)[:, None], limits
+        return risks_of(Evaluator(), about.measures, costs, about.p)[:, None], limits
 
     def _read_outputs(self, key: int) -> list[Affine] | None:
         engine, sample = self.problem.engine, self.problem.sample

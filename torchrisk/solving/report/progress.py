@@ -76,7 +76,7 @@ class Monitor:
             f"read: {actions:,} variables and {form.size - actions:,} auxiliary ones; "
             f"{len(form.rows.owner[form.inequalities]):,} inequalities, "
             f"{len(form.rows.owner[form.equalities]):,} equalities, {cones:,} norm cones, "
-            f"{in_risks:,} rows in tails; {len(form.program.jacobian.columns):,} nonzeros\n"
+            f"{in_risks:,} rows under risks; {len(form.program.jacobian.columns):,} nonzeros\n"
             f"KKT system: {system.nonzeros:,} nonzeros, by {system.name}\n"
             f"{'step':>5} {'mu':>9} {'primal':>9} {'residual':>9} {'length':>7} {'proximal':>9}"
         )

@@ -12,7 +12,7 @@ from torchrisk.engine import Costs, pull_backs
 from torchrisk.risk.base import Evaluator, RiskMeasure
 from torchrisk.risk.measures import CVaR
 from torchrisk.solving.ipm.layers import CVaRLayer
-from torchrisk.solving.reading.measures import reduced
+from torchrisk.solving.reading.measures import risks_of
 from torchrisk.solving.sensitivity.response import Adjoint, Change, Response
 from torchrisk.solving.sensitivity.risks import Weights
 from torchrisk.tensors import change_of
@@ -30,7 +30,7 @@ class CompositeChanges(Evaluator):
         self.changes = [Change(costs, lambda adjoint: cone.graph.by_row(adjoint.composites[k][1]))]
         #: `[agents]`: zeros with the derivatives of the risks at fixed costs.
         self.of_measure = costs.new_zeros(len(costs))
-        reduced(self, about.measures, costs.detach(), about.p)
+        risks_of(self, about.measures, costs.detach(), about.p)
 
     def apply(self, measure: RiskMeasure, costs: Tensor, p: Tensor | None) -> Tensor:
         (inputs, outputs), k, graph = next(self._calls), self._number, self._cone.graph
