@@ -30,7 +30,7 @@ def rows() -> list[Row]:
 
 def picture(table: list[Row]) -> Figure:
     groups = [(peer, list(some)) for peer, some in groupby(table, lambda row: row.peer)]
-    figure = Figure(figsize=(9, 0.24 * len(table) + 1), layout="constrained")
+    figure = Figure(figsize=(9, 0.24 * len(table) + 2), layout="constrained")
     heights = [len(some) for _, some in groups]
     panels = figure.subplots(len(groups), sharex=True, height_ratios=heights)
     for axes, (peer, some) in zip(panels, groups, strict=True):
@@ -43,14 +43,14 @@ def picture(table: list[Row]) -> Figure:
         axes.bar_label(bars, [f"{row.speed:g}" for row in some], padding=3, fontsize=9)
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set(xscale="log", xlim=(0.04, 500), ylim=(len(some) - 0.5, -0.5))
-        axes.text(
-            1.01, 1, f"{peer}  ", transform=axes.transAxes, ha="left", va="top", fontweight="bold"
-        )
+        axes.set_title(f"Beside {peer}", loc="left", size=10, weight="bold", pad=2)
         axes.spines[["top", "right", "left"]].set_visible(False)
         axes.tick_params(which="both", left=False, bottom=axes is panels[-1])
         axes.spines["bottom"].set_color("0.8")
     panels[-1].xaxis.set_major_formatter("{x:g}")
-    panels[-1].set_xlabel("torchrisk's speed over the peer's; below 1, the peer is faster")
+    panels[-1].set_xlabel(
+        "torchrisk's speed over the peer's (log scale); below 1, the peer is faster"
+    )
     return figure
 
 

@@ -41,3 +41,20 @@ def test_a_point_that_diverges_is_a_row_with_a_note():
 def test_bad_grids(grid, words):
     with pytest.raises(tr.TorchriskError, match=words):
         tr.sweep(cournot(), grid)
+
+
+@pytest.mark.parametrize("caps", [[4, 20], [20, 4]])
+def test_a_limit_keeps_its_column_where_another_is_absent(caps):
+    def make(cap):
+        def limits(x):
+            return ({"carbon": x["0"][0] - cap} if cap < 20 else {}) | {"water": x["0"][1] - 50}
+
+        def cost(x, others, xi):
+            return ((x - x.new_tensor([10, 100])) ** 2).sum() / 2 + 0 * xi
+
+        return tr.Game([agent(cost, [0.0, 0.0], tr.Box(0, 200), None)], limits)
+
+    result = tr.sweep(make, {"cap": caps})
+    lines = {line.get_label(): line.get_ydata() for line in result.plot().axes[0].lines}
+    assert lines["'water'"] == pytest.approx([50, 50])
+    assert lines["'carbon'"] == pytest.approx([6, float("nan")], nan_ok=True)

@@ -119,3 +119,29 @@ def test_the_gradient_in_a_factor_of_one_on_the_mean():
     certified(game, differentiable=True).actions["0"].backward()
     # The action is 2 - mean - deviation / factor.
     assert factor.grad == pytest.approx(float((ROWS.values - ROWS.values.mean()).abs().mean()))
+
+
+def test_a_measure_that_returns_a_vector_is_named():
+    class Pair(tr.RiskMeasure):
+        def forward(self, costs):
+            return costs[:2]
+
+    game = tr.games.cournot()
+    game["firm1"].risk = Pair()
+    with pytest.raises(tr.TorchriskError, match=r"Pair must return one number.*\[2\]"):
+        tr.solve(game, samples=16)
+
+
+@pytest.mark.parametrize(("reduce", "answer"), [(torch.mean, None), (torch.amax, 10)])
+def test_a_measure_may_ignore_probabilities_only_if_they_do_not_matter(reduce, answer):
+    class Plain(tr.RiskMeasure):
+        def forward(self, costs, probabilities=None):
+            return reduce(costs)
+
+    rows = tr.Scenarios([10.0, 90.0], [0.99, 0.01])
+    one = agent(lambda x, _, xi: x**2 / 2 + (xi - 100) * x, 0.0, tr.Box(0, 500), rows, Plain())
+    if answer is None:
+        with pytest.raises(tr.TorchriskError, match="Plain.forward ignores its probabilities"):
+            tr.solve(tr.Game([one]))
+    else:
+        assert certified(tr.Game([one])).actions["0"] == pytest.approx(answer)

@@ -149,7 +149,13 @@ class Evaluator:
         rows = [v.reshape(-1, costs.shape[-1]) for v in (costs, *given)]
 
         def one(*row: Tensor) -> Tensor:
-            return measure(*(v.clone() for v in row)).reshape(())
+            risk = measure(*(v.clone() for v in row))
+            if risk.numel() != 1:
+                raise TorchriskError(
+                    f"the risk measure {type(measure).__name__} must return one number for a row "
+                    f"of costs, got the shape {list(risk.shape)}"
+                )
+            return risk.reshape(())
 
         if len(rows[0]) > 1:
             with suppress(Exception):  # the loop raises it again if mapping was not the cause

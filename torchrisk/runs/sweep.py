@@ -18,7 +18,7 @@ from torchrisk.runs.folder import Place, claim
 from torchrisk.runs.sweep_columns import Column, drawn, settings_in
 from torchrisk.runs.sweep_folder import run_folders, save_sweep
 from torchrisk.runs.sweep_points import Points, values_of
-from torchrisk.runs.sweep_rows import Found, Learning, Row, Solving
+from torchrisk.runs.sweep_rows import Found, Learning, Row, Solving, with_numbered_limits
 from torchrisk.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -160,6 +160,7 @@ def swept(
             mine = range(len(every))[first + team.rank : first + team.rank + 1]
             found += itertools.chain(*team.gather(lambda mine=mine: [*map(run, mine)]))  # type: ignore[misc]
             bar.update(len(found) - bar.n)
+    found = with_numbered_limits(found)
     result = Sweep(
         [some.row for some in found],
         folder,

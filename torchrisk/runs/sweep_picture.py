@@ -22,6 +22,8 @@ _ACROSS, _PANELS = 3, 9
 _PANEL, _CURVES = (4.8, 4.2), (4.4, 3.1)  # inches; panels of curves alone share one legend
 _LETTERS_ACROSS = 36  # that fit side by side under a panel; more are slanted
 _LETTERS = 24  # in one line of a slanted label
+#: Matplotlib's ten colours, and then a paler one of each.
+_PALETTE = [colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 2))]
 _STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--", "X:", "*-.", "<-", ">--"]
 
 
@@ -134,20 +136,30 @@ def _by_setting(
     titles = sorted(panels, key=lambda title: title not in ERRORS.values())
     if titles[:1] == [ERRORS["squared_error"]]:  # when tuning, the rest would be clutter
         titles = [t for t in titles if t != "Risk" and (len(keys) == 1 or t in ERRORS.values())]
-    colours: dict[str, Any] = {}
+    # A few agents come first, so that each has its colour in all sweeps of a game.
+    agents = dict.fromkeys(agent for _, agent, _ in columns.values() if agent)
+    colours = dict(zip(agents, _PALETTE, strict=False)) if len(agents) <= LINES else {}
+    settings = {row[first] for row in rows}
+    is_slanted = not has_numbers and sum(map(len, settings)) > _LETTERS_ACROSS
 
     def draw(axes: Any, title: str) -> None:
         _draw(axes, title, _lines(rows, keys, panels.get(title, {})), colours)
         for x, status in {r[first]: r["status"] for r in rows if _has_failed(r)}.items():
-            axes.axvline(x, color="C3", linestyle=":", linewidth=1)
+            axes.axvline(x, color="black", linestyle=":", linewidth=1)
             place = {"transform": axes.get_xaxis_transform(), "rotation": 90, "ha": "right"}
-            axes.text(x, 0.02, status.replace("_", " "), color="C3", size=8, **place)
+            axes.text(x, 0.02, status.replace("_", " "), size=8, **place)
         axes.set_xlabel(for_plot(first))
-        if not has_numbers and sum(map(len, {row[first] for row in rows})) > _LETTERS_ACROSS:
+        if is_slanted:
             texts = [textwrap.fill(label.get_text(), _LETTERS) for label in axes.get_xticklabels()]
             axes.set_xticks(axes.get_xticks(), texts, rotation=45, ha="right", size=8)
-        if has_numbers and _is_geometric(sorted({row[first] for row in rows})):
+            if axes.get_legend() is not None:
+                lines = [line for line in axes.lines if line.get_marker() != "None"]
+                legend(axes, lines, below=False)
+        if has_numbers and _is_geometric(sorted(settings)):
             axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:g}")
+        elif all(type(value) is int for value in settings):
+            axes.xaxis.get_major_locator().set_params(integer=True)
 
     shown = {title: partial(draw, title=title) for title in titles[:_PANELS] or [""]}
     return shown, heading("Axes", _PANELS, len(titles)) if len(titles) > _PANELS else ""
@@ -166,13 +178,12 @@ def _draw(axes: Any, title: str, lines: list[_Series], colours: dict[str, Any]) 
         lines.sort(key=lambda line: min(line.finite))
     elif count > LINES:
         lines.sort(key=lambda line: max(line.finite) - min(line.finite), reverse=True)
-    pairs, lines = [*map(colormaps["tab20"], range(20))], lines[:LINES]
-    palette, styles = [*pairs[::2], *pairs[1::2]], dict[str, str]()
+    lines, styles = lines[:LINES], dict[str, str]()
     by_agent = any(line.agent for line in lines)
     for line in lines:
         label = f"{line.agent} {line.detail}".strip()
         colour = colours.setdefault(
-            line.agent if by_agent else label, palette[len(colours) % len(palette)]
+            line.agent if by_agent else label, _PALETTE[len(colours) % len(_PALETTE)]
         )
         style = styles.setdefault(
             line.detail if by_agent else "", _STYLES[len(styles) % len(_STYLES)]

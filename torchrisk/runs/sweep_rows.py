@@ -1,5 +1,7 @@
 """Solving or learning at one point of a sweep, and the row that says what was found."""
 
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +27,28 @@ class Found(NamedTuple):
     row: Row
     columns: dict[str, Column | None]
     run: Run | None = None
+
+
+class _Limit(NamedTuple):
+    """It stands for a column's name until all points are known."""
+
+    kind: str
+    label: str
+
+
+def with_numbered_limits(found: Sequence[Found]) -> list[Found]:
+    """A limit with a key keeps its column, also where other points lack some limits."""
+    names: dict[Any, str] = {}
+    counts = Counter[str]()
+    for key in (key for some in found for key in some.row):
+        if isinstance(key, _Limit) and key not in names:
+            names[key] = f"{key.kind}/{counts[key.kind]}"
+            counts[key.kind] += 1
+    columns = {name: (f"{key.kind.title()}s", "", key.label) for key, name in names.items()}
+    return [
+        Found({names.get(key, key): v for key, v in row.items()}, its_columns | columns, run)
+        for row, its_columns, run in found
+    ]
 
 
 def _by_agent(agents: Descriptions, actions: Any, risks: Any, shown_rules: Any) -> Row:
@@ -53,14 +77,13 @@ class Solving:
         row: Row = {"status": solution.status}
         row["gap"] = float(max(by_quantile(agents, solution.gap).values()))
         row |= {} if solution.converged else {"note": solution.message}
-        columns: dict[str, Column | None] = {}
+        of_limits: dict[Any, float] = {}
         for kind, values in (("price", solution.prices), ("multiplier", solution.multipliers)):
-            found = [] if values is None else values.tolist()
-            row |= {f"{kind}/{k}": value for k, value in enumerate(found)}
-            labels = enumerate(solution._labels[f"{kind}s"])
-            columns |= {f"{kind}/{k}": (f"{kind.title()}s", "", label) for k, label in labels}
-        row |= _by_agent(agents, actions, solution.risk, solution._rules)
-        return Found(point.settings | row, columns | columns_of(agents))
+            if values is not None:
+                limits = (_Limit(kind, label) for label in solution._labels[f"{kind}s"])
+                of_limits |= zip(limits, values.tolist(), strict=True)
+        row |= of_limits | _by_agent(agents, actions, solution.risk, solution._rules)
+        return Found(point.settings | row, columns_of(agents))
 
     def _start(self, game: Game) -> Solution | None:
         """The point before, unless the starts differ: those may choose between equilibria."""

@@ -158,6 +158,7 @@ class Search:
                 )
             self.monitor.describe(form, self._structure.system)
         self.history.analysed = self._structure.analysed
+        first = first.regularized(self._structure.system.least_proximal)
         may_fold = conditions.is_risk_weighted or attempt.is_cautious
         may_fold &= not attempt.accepts_unstable
         return CentralPath(self._structure, Blocks(form, attempt.fewest_blocks), first, may_fold)

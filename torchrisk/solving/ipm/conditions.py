@@ -83,6 +83,16 @@ class Iterate:
                 )
         return replace(self, cones=cones, extra_barrier=extra_barrier)
 
+    def regularized(self, least: float) -> "Iterate":
+        """With at least this regularization of the equalities."""
+        cones = [
+            cone.with_state(*cone.state, regularization=least)
+            if isinstance(cone, Equalities) and cone.regularization < least
+            else cone
+            for cone in self.cones
+        ]
+        return replace(self, cones=cones)
+
     def multipliers(self, duals: Sequence[Array]) -> Array:
         """The coefficient of each row in the Lagrangians, given each cone's multipliers."""
         form, found = self.conditions.form, np.empty(len(self.point.rows))

@@ -21,7 +21,7 @@ _LEAST_LEAVES, _LEAST_SHARE = 500, 0.15  # below either, SuperLU takes less time
 _MOST_PRODUCTS = 16  # in `C D⁻¹ B` for one leaf, beyond which its dense kernels win too
 #: An unknown whose diagonal is below this share of its column, as an equality's multiplier is,
 #: would be a poor pivot. Its neighbours go first.
-_POOR_PIVOT = 1e-6
+POOR_PIVOT = 1e-6
 
 
 def find_leaves(rows: Array, columns: Array, data: Array) -> Array | None:
@@ -29,7 +29,7 @@ def find_leaves(rows: Array, columns: Array, data: Array) -> Array | None:
     sizes, counts = np.abs(data), np.bincount(columns)
     largest = np.maximum.reduceat(sizes, pointers(counts)[:-1])
     is_leaf = (np.bincount(rows) - 1) * (counts - 1) <= _MOST_PRODUCTS
-    is_leaf &= sizes[rows == columns] > _POOR_PIVOT * largest
+    is_leaf &= sizes[rows == columns] > POOR_PIVOT * largest
     is_leaf[np.maximum(rows, columns)[is_leaf[rows] & is_leaf[columns] & (rows != columns)]] = False
     least = max(_LEAST_LEAVES, _LEAST_SHARE * len(is_leaf))
     return is_leaf if least <= is_leaf.sum() < len(is_leaf) else None
@@ -71,7 +71,7 @@ class Leaves:
         A very small threshold only keeps out equalities' multipliers, which are never leaves.
         """
         d = np.abs(data[self._d])
-        if not d.all() or threshold < _POOR_PIVOT:
+        if not d.all() or threshold < POOR_PIVOT:
             return bool(d.all())
         return bool((d[self._leaf_of_c] > threshold * np.abs(data[self._c])).all())
 

@@ -1,7 +1,7 @@
 """The general sparse factorisation, in one order that is chosen once.
 
 A symmetric matrix goes to QDLDL. Of any other, or for pivoting, the leaves of the elimination tree
-are taken out. What is left goes to QDLDL too if it is symmetric and negative definite, and
+are taken out. What is left goes to QDLDL too if it is symmetric with a negative diagonal, and
 otherwise to SuperLU.
 """
 
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 
 from torchrisk.solving.form.derivatives import with_values
 from torchrisk.solving.kkt.graph import Adjacency
-from torchrisk.solving.kkt.leaves import Leaves, find_leaves
+from torchrisk.solving.kkt.leaves import POOR_PIVOT, Leaves, find_leaves
 from torchrisk.solving.kkt.symmetric import SymmetricLDL
 from torchrisk.solving.kkt.system import Array, Factors, Pattern, Values, between
 
@@ -109,8 +109,9 @@ class _InOrder:
 
     def factor(self, data: Array, threshold: float) -> Factors | None:
         # Where only multipliers are left, as those of a network's nodes, no pivoting is needed.
+        # Dependent rows leave a pivot that is all rounding, which only a careful solve minds.
         found = self._ldl.factor(data) if (data[self._diagonal] < 0).all() else None
-        if found is not None and found.is_negative_definite:
+        if found is not None and (found.is_negative_definite or threshold < POOR_PIVOT):
             return found
         if not self._has_sought_leaves:
             self._seek_leaves(data)

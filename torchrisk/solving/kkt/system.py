@@ -121,7 +121,8 @@ class System(Protocol):
     #: For the log.
     name: str
     nonzeros: int
-    #: The least proximal term at which it stays accurate where the solution is not unique.
+    #: The least proximal term, on the variables and on the equalities' multipliers, at which it
+    #: stays accurate where those are not unique.
     least_proximal: float
     #: Whether some part of it keeps its pivots on the diagonal, as far as a threshold allows.
     uses_threshold: bool

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.engine import Unreadable, record
+from torchrisk.errors import TorchriskError
 from torchrisk.risk.base import (
     Evaluator,
     Mean,
@@ -18,10 +19,11 @@ from torchrisk.risk.base import (
     RiskMeasure,
     by_agent,
     is_built_in,
+    require_probabilities,
 )
 from torchrisk.risk.entropic import Entropic, EVaR
 from torchrisk.risk.measures import CVaR, WorstCase
-from torchrisk.risk.stacked import Measures
+from torchrisk.risk.stacked import Measures, OwnMeasures
 from torchrisk.solving.reading import atoms, risk_atoms
 from torchrisk.solving.reading.affine import Affine, Array
 from torchrisk.solving.reading.composite import LEAST_SLOPE, Call, RiskGraph
@@ -33,6 +35,7 @@ from torchrisk.tensors import uneven
 
 #: The worst case is a CVaR whose caps no weight can reach.
 _LOOSE_CAP = 2.0
+_TESTED_ROWS = 101  # enough for a tail of 1 % to have more than one
 _CANCELLED = 1e-12  # a sum below this share of its terms is zero but for rounding
 
 #: From a measure, probabilities `[count, k]` and a function that gives a parameter `[count, 1]`,
@@ -51,6 +54,24 @@ _RULES: dict[type, _Rule] = {
 def risks_of(evaluator: Evaluator, measures: Measures, costs: Tensor, p: Tensor | None) -> Tensor:
     """`[agents, n]` to `[agents]`. Each evaluator meets the same calls, in the same order."""
     return evaluator.reduce(measures.stacked(), costs, Probabilities(p))
+
+
+def _require_use_of_probabilities(measure: RiskMeasure, like: Tensor) -> None:
+    """Raise if a cost counts more when it is given twice, and not when it is twice as likely."""
+    one = measure.risks[0] if isinstance(measure, OwnMeasures) else measure
+    require_probabilities(one)
+    costs, odds = uneven(like.new_ones(1, _TESTED_ROWS))[0], like.new_ones(_TESTED_ROWS)
+    odds[costs >= costs.median()] = 2
+    try:
+        plain, weighted = one(costs.clone()), one(costs.clone(), odds / odds.sum())
+        repeated = one(costs.repeat_interleave(odds.long()))
+    except Exception:  # it may hold something for each of the true rows
+        return
+    if weighted == plain and not torch.isclose(repeated, plain):
+        raise TorchriskError(
+            f"the samples are not equally likely here, and {type(one).__name__}.forward ignores "
+            "its probabilities; weigh the costs with those where they are not None"
+        )
 
 
 class _SparseExpressions(Expressions):
@@ -121,6 +142,8 @@ class RiskReader(Evaluator):
 
     def _read(self, measure: RiskMeasure, costs: Affine, probabilities: Array) -> Affine:
         graph, p = self._graph, torch.from_numpy(probabilities).to(self._like)
+        if bool((p != p[:, :1]).any()):
+            _require_use_of_probabilities(measure, self._like)
 
         def call(flat: Tensor) -> list[Tensor]:
             return [Evaluator().apply(measure, flat.view(p.shape), p)]

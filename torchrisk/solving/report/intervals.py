@@ -24,6 +24,11 @@ def add_intervals(
     if len(answers) > 1:
         columns = torch.stack(answers).split(max(_NUMBERS // len(answers), 1), 1)
         solution.intervals = layout.unpack(torch.cat([_ends(some) for some in columns], 1))
+    if layout.has_recourse:
+        solution.message += (
+            " The bootstrap drops no row, so its intervals leave out the sampling error of a worst "
+            "case, or of a limit that must hold in every row."
+        )
     if missed:
         solution.message += (
             f" {missed} of {missed + len(answers)} bootstrap games did not converge, and are left "
