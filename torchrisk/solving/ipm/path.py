@@ -42,8 +42,8 @@ _SHORT = 0.2  # a step that was cut to less than this share counts as trouble
 #: so many times the last, plus so much.
 _CORRECTORS, _LONG_ENOUGH, _LONGER = 2, 0.7, (1.5, 0.2)
 _RISE = 1.05  # a corrector that would raise mu by more than this factor is not taken
-#: A linear solve may leave this share of the target mu, or of the iterate's residual if that is
-#: more.
+#: The residual that a linear solve may leave, as a share of the target mu. A share of the iterate's
+#: residual would save solves, but markets with nested risk and securities then stall.
 _ACCURACY = 0.01
 _ROUGH_MU = 1e-4  # above it, the predictor needs no refinement
 _ROUNDING = 1e-12  # a residual that no step has to lower
@@ -123,7 +123,7 @@ class CentralPath:
             return None
         iterate = self.iterate
         targets = [cone.target(0.0, None, 0.0) for cone in iterate.cones]
-        accuracy = np.inf if iterate.mu > _ROUGH_MU else max(iterate.mu, self.residual)
+        accuracy = np.inf if iterate.mu > _ROUGH_MU else iterate.mu
         # Constraints over the rows have epsilon as their weight, which must fall with the tails'.
         epsilon = 0.0 if iterate.conditions.weights.has_constraints_over_rows else iterate.epsilon
         return newton.direction(targets, epsilon, accuracy)
@@ -179,7 +179,7 @@ class CentralPath:
         """
         iterate, blocks = self.iterate, self.blocks
         fraction = 1 - min(max(self.error**0.5, _LEAST_MARGIN), _MOST_MARGIN)
-        accuracy = _ACCURACY * max(mu or self.error, self.residual)
+        accuracy = _ACCURACY * (mu or self.error)
         remaining = 0.0
         if iterate.mu and iterate.infeasibility:
             remaining = min(mu / iterate.mu, mu * min(mu / _FEASIBLE, 1) / iterate.infeasibility)
