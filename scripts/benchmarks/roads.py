@@ -14,10 +14,10 @@ from scipy.sparse.csgraph import dijkstra
 
 import torchrisk as tr
 from benchmarks.measure import apart, timed
-from benchmarks.published import TIME_LIMIT
 from torchrisk.games.tntp import Network, Trips, read_network, read_trips
 
 GAP = 1e-6
+TIME_LIMIT = 900
 
 
 def _read(files: tuple[Path, Path]) -> tuple[Network, Trips]:

@@ -1,6 +1,7 @@
 """The final check against wrong answers, with and without recourse."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -75,3 +76,16 @@ def test_one_wrong_row_whatever_its_weight(row, moved):
     z[row] += 0.01 * (moved != "price")
     z[4 + row] += 0.01 * (moved != "output")
     assert not passes(z=z)
+
+
+@pytest.mark.parametrize("missed_by", [1e-8, 1e-7, 1e-5])
+def test_an_iterate_that_just_misses_its_polytope_is_projected(missed_by):
+    domain = tr.Polytope(A_eq=[[1.0, 1.0]], b_eq=[1.0], low=0, high=1)
+    game = tr.Game([agent(lambda x, o, xi: x[0] ** 2 + 3 * x[1] ** 2, [0.5, 0.5], domain, None)])
+    solver = solver_of(game)
+    right = solver.best(None).iterate
+    iterate = replace(right, z=right.z + missed_by)
+    assert not solver.search.checked(iterate).verdict.is_feasible
+    verdict = solver.search.checked(iterate, may_project=True).verdict
+    assert verdict.is_complete
+    assert verdict.x.tolist() == pytest.approx([0.75, 0.25], abs=1e-9)

@@ -182,14 +182,15 @@ class Search:
         assert self.path is not None
         iterate = newton.iterate
         of_nodes = iterate.mu * (iterate.barrier / iterate.weights).max()
-        if (error := max(self.path.error, of_nodes / _NODES_BEHIND)) > self._due:
-            return False
+        error = max(self.path.error, of_nodes / _NODES_BEHIND)
         if newton.structure.system.is_iterative:
-            # A polish takes as long as a dozen steps there, so the iterate is tried first.
-            if self.accepts(None, iterate):
+            # A polish takes as long as a dozen steps there, so each iterate is tried first.
+            if error <= self.due and self.accepts(None, iterate):
                 return True
             if error > _POLISHED_SLOWLY:
                 return False
+        if error > self._due:
+            return False
         self._due, self._was_checked = error / _SHARPER, True
         newton.release()
         return any(
@@ -208,14 +209,16 @@ class Search:
             self.checked(polished.newton.iterate, polished.newton)
         ):
             return True
-        return self.path.error < _CHECKED_AS_IT_IS and self._keep(self.checked(iterate))
+        if not self.path.error < _CHECKED_AS_IT_IS:
+            return False
+        return self._keep(self.checked(iterate, may_project=True))
 
     def checked(
-        self, iterate: Iterate, newton: Newton | None = None, is_final: bool = False
+        self, iterate: Iterate, newton: Newton | None = None, may_project: bool = False
     ) -> Checked:
         assert self.path is not None
         with self.monitor.timed("final check"):
-            verdict = self.check(self.weights, answer_at(iterate, is_final))
+            verdict = self.check(self.weights, answer_at(iterate, may_project))
         return Checked(verdict, newton, self.path.least_error < ACCURATE, iterate)
 
     def _keep(self, found: Checked) -> bool:
@@ -228,7 +231,7 @@ class Search:
     def best_so_far(self) -> Checked | None:
         """Also among those that were not checked yet, for a path that was cut short."""
         if self.path is not None and self.path.least_error < np.inf:
-            self._keep(self.checked(self.path.best, is_final=True))
+            self._keep(self.checked(self.path.best, may_project=True))
         return self.best
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchrisk.solving.certify.bound import Answer
+from torchrisk.solving.certify.check import EXCESS
 from torchrisk.solving.ipm.conditions import Iterate
 from torchrisk.solving.ipm.cones import ActiveSet, Orthant
 from torchrisk.solving.ipm.tails import RiskCone
@@ -11,11 +12,11 @@ _NO_MULTIPLIER = 1e-18  # of its unit: what the polish leaves of a multiplier of
 _NOISE = 1e-12  # of its length: a variable that is this near to zero or to a bound is put on it
 
 
-def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
+def answer_at(iterate: Iterate, may_project: bool = False) -> Answer:
     """A variable whose bound is active is put exactly on it.
 
     On the central path that would upset the constraints, so there it is done for prices alone.
-    If it `is_final`, the actions are projected onto their domains.
+    With `may_project`, actions that miss their domains are projected onto them.
     """
     form, length = iterate.conditions.form, iterate.conditions.units.length
     z, model, count = iterate.z.clip(form.low, form.high), form.model, len(form.bound_signs)
@@ -32,9 +33,9 @@ def answer_at(iterate: Iterate, is_final: bool = False) -> Answer:
         z[j[is_on]] = np.where(form.bound_signs > 0, form.high[j], form.low[j])[is_on]
     if len(form.projected):
         z[: len(model.low)] = model.variables_of(model.problem.region.clip(model.entries_of(z)))
-    if is_final:
+    if may_project:
         region, x = model.problem.region, model.entries_of(z)
-        if bool(x.isfinite().all() and region.outside(x).any()):
+        if bool(x.isfinite().all() and (region.excess(x) > EXCESS).any()):
             z[: len(model.low)] = model.variables_of(region.project(x))
     shares = [cone.shares for cone in iterate.cones if isinstance(cone, RiskCone)]
     units = iterate.conditions.units
