@@ -185,7 +185,7 @@ class Search:
         error = max(self.path.error, of_nodes / _NODES_BEHIND)
         if newton.structure.system.is_iterative:
             # A polish takes as long as a dozen steps there, so each iterate is tried first.
-            if error <= self.due and self.accepts(None, iterate):
+            if (error <= self._due or self._was_checked) and self.accepts(None, iterate):
                 return True
             if error > _POLISHED_SLOWLY:
                 return False
@@ -211,7 +211,8 @@ class Search:
             return True
         if not self.path.error < _CHECKED_AS_IT_IS:
             return False
-        return self._keep(self.checked(iterate, may_project=True))
+        # Until a polish has failed, a few more steps give a more exact answer than a projection.
+        return self._keep(self.checked(iterate, may_project=self._was_checked))
 
     def checked(
         self, iterate: Iterate, newton: Newton | None = None, may_project: bool = False
