@@ -211,8 +211,8 @@ class Search:
             return True
         if not self.path.error < _CHECKED_AS_IT_IS:
             return False
-        # Until a polish has failed, a few more steps give a more exact answer than a projection.
-        return self._keep(self.checked(iterate, may_project=self._was_checked))
+        # While the KKT error still falls, more steps give a more exact answer than a projection.
+        return self._keep(self.checked(iterate, may_project=self.path.idle > 0))
 
     def checked(
         self, iterate: Iterate, newton: Newton | None = None, may_project: bool = False
