@@ -17,7 +17,7 @@ from benchmarks.measure import apart, timed
 from torchrisk.games.tntp import Network, Trips, read_network, read_trips
 
 GAP = 1e-6
-TIME_LIMIT = 900
+TIME_LIMIT = 900  # seconds for the city with incidents, which takes about a third of that
 
 
 def _read(files: tuple[Path, Path]) -> tuple[Network, Trips]:

@@ -15,7 +15,6 @@ from torchrisk.errors import about, whole_number
 from torchrisk.memory import require
 from torchrisk.model.game import drawers
 from torchrisk.noise.sampling import has_sobol, require_own_rows
-from torchrisk.noise.scenarios import Rows
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _THIN_TAIL_SAMPLES = 16384, 64, 1024
 _ALL_SAMPLES = 1 << 21  # about 2 GB in a solve
@@ -58,7 +57,7 @@ def fixed_sample(engine: Engine, samples: int | None, seed: int, purpose: str = 
     size = held = 0
     for group in engine._groups:
         noise, row = group.noise, engine.examples[group.positions[0]][0]
-        rows = len(noise) if isinstance(noise, Rows) else n if group.noisy else 1
+        rows = len(noise) if group.has_table else n if group.noisy else 1
         is_shared = _one_draw(engine, group) or (group.population and group.shares_noise)
         copies = 1 if is_shared else 2 * len(group)
         held = max(held, rows * HELD_A_ROW * len(group) * engine.start.element_size())

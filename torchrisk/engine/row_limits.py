@@ -13,7 +13,6 @@ from torchrisk.errors import TorchriskError, about
 from torchrisk.model.agent import Agent, Method
 from torchrisk.model.limits import Item, by_entry, flattened, items_of, labels, reduced
 from torchrisk.model.others import Others
-from torchrisk.noise.scenarios import Rows
 from torchrisk.tensors import as_index, assemble
 
 
@@ -79,9 +78,8 @@ class RowLimits:
         for k in group.positions:
             self._items[k] = items
         if lengths := limits.cvars.own_lengths:
-            noise = group.noise
-            is_fixed = isinstance(noise, Rows) and engine._transforms[group.positions[0]] is None
-            if not (is_fixed and lengths == {len(noise)}):
+            is_fixed = group.has_table and engine._transforms[group.positions[0]] is None
+            if not (is_fixed and lengths == {len(group.noise)}):
                 raise TorchriskError(
                     f"its subject_to gives cvar {max(lengths)} probabilities, and its "
                     "noise is no table of that many rows"

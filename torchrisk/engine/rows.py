@@ -98,10 +98,10 @@ def _of_members(engine: Engine, k: int, count: int, seeds: tuple[int, str]) -> T
     """For the population at this position, whose members differ in their noise."""
     chunks = []
     for group in (group for group in engine._groups if group.positions[0] == k):
-        if isinstance(noise := group.noise, Rows):
+        if group.has_table:
             chunks.append(batched_noise(group).values)
         else:
-            how = [has_sobol(noise)], engine.game.common_noise
+            how = [has_sobol(group.noise)], engine.game.common_noise
             chunks.append(GroupStream(group, drawers(engine.game), seeds, *how).rows(0, count))
     return torch.cat(chunks)
 

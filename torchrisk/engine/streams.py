@@ -10,18 +10,14 @@ from torchrisk.engine.group import Group
 from torchrisk.model.paths import distribution_with
 from torchrisk.noise.members import MemberStream
 from torchrisk.noise.sampling import BLOCK, Key, Stream
-from torchrisk.noise.scenarios import Rows
 
 
 def batched_noise(group: Group, attached: bool = False) -> Any:
     """That of a population's members, with them as a first dimension; None if they share one."""
-    noise = group.noise
     if not (varied := group.varied("noise")):
         return None
     varied = varied if attached else {key: value.detach() for key, value in varied.items()}
-    return (
-        SimpleNamespace(**varied) if isinstance(noise, Rows) else distribution_with(noise, varied)
-    )
+    return SimpleNamespace(**varied) if group.has_table else distribution_with(group.noise, varied)
 
 
 class GroupStream:
